@@ -1,0 +1,36 @@
+"""MeLoDy: text or music in, 24 kHz music out.
+
+The names below are the public interface. They load on first use, so that `melody-hf --help` needs no torch.
+"""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "AngleScheduler": "melody_hf.scheduler",
+    "AudioAutoencoderKL": "melody_hf.models.autoencoder",
+    "DualPathDiffusionModel": "melody_hf.models.dpd",
+    "MeLoDyPipeline": "melody_hf.pipeline",
+    "MeLoDyPipelineOutput": "melody_hf.pipeline",
+    "MuLanModel": "melody_hf.models.mulan",
+    "SemanticLM": "melody_hf.models.lm",
+    "SemanticTokenizer": "melody_hf.models.semantic",
+    "Timeline": "melody_hf.pipeline",
+}
+# diffusers looks for a component's base class in the module that model_index.json names, which is this one.
+_BASES = {"ModelMixin": "diffusers", "SchedulerMixin": "diffusers", "PreTrainedModel": "transformers"}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    home = _HOMES.get(name) or _BASES.get(name)
+    if home is None:
+        raise AttributeError(f"module 'melody_hf' has no attribute {name!r}")
+    return getattr(importlib.import_module(home), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

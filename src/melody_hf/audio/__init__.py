@@ -1,0 +1,1 @@
+"""Reading, writing and analysing audio. Nothing here knows about the models."""
