@@ -1,0 +1,129 @@
+"""Decoding an audio file of any common format, block by block, through the FFmpeg that PyAV carries."""
+
+import contextlib
+import io
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, Self
+
+import av
+import numpy as np
+
+from melody_hf.files import PathLike
+
+_BLOCK = 1 << 16
+_MAX_DAMAGE = 0.02  # share of packets; playable MP3s often carry a broken frame or a stray tag
+_STATE_THEIR_LENGTH = {"flac", "aiff", "mov"}  # other containers only estimate it
+
+
+class AudioFile:
+    """A file, or its bytes, decoded block by block. The format is told by content. Use it in a `with`."""
+
+    def __init__(self, source: PathLike | bytes, name: str | None = None) -> None:
+        self.name = name or ("the audio" if isinstance(source, bytes) else os.fspath(source))
+        with contextlib.ExitStack() as stack:
+            file = io.BytesIO(source) if isinstance(source, bytes) else stack.enter_context(_open(source))
+            if not file.read(1):
+                raise ValueError(f"Cannot read {self.name}: the file is empty.")
+            file.seek(0)
+            try:
+                # With no protocol allowed, a playlist cannot make FFmpeg open other files or addresses.
+                self._container = stack.enter_context(
+                    av.open(_Nameless(file), "r", options={"protocol_whitelist": "none"}, metadata_errors="replace")
+                )
+            except av.FFmpegError as error:
+                raise self._unreadable("it is damaged, or not audio") from error
+            streams = [s for s in self._container.streams.audio if s.codec_context and s.sample_rate and s.channels]
+            if not streams:
+                raise self._unreadable("it has no sound that can be decoded")
+            self._stream = streams[0]
+            self._resources = stack.pop_all()
+        self.sample_rate: int = self._stream.sample_rate
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._resources.close()
+
+    @property
+    def tags(self) -> dict[str, str]:
+        """The file's own tags, under lower-case names."""
+        tags = {key.lower(): value for key, value in (self._container.metadata | self._stream.metadata).items()}
+        return {"software": tags["encoder"]} | tags if "encoder" in tags else tags
+
+    @property
+    def stated_seconds(self) -> float:
+        """The length according to the header: 0 if unknown, and in some formats only an estimate."""
+        return float((self._stream.duration or 0) * (self._stream.time_base or 0))
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """Yield float32 (channels, N) blocks, once. Damage may come to light only after the last."""
+        length = 0
+        try:
+            for frame in self._float_frames():
+                channels = frame.layout.nb_channels
+                interleaved = np.frombuffer(memoryview(frame.planes[0]), np.float32, frame.samples * channels)
+                check_finite(interleaved, self.name)
+                length += frame.samples
+                yield interleaved.reshape(-1, channels).T.copy()
+        except av.FFmpegError as error:
+            raise self._unreadable(f"it is damaged after {length / self.sample_rate:.1f} s") from error
+        if length == 0:
+            raise ValueError(f"Cannot read {self.name}: it is empty, with no samples.")
+        seconds, container = length / self.sample_rate, self._container.format.name.partition(",")[0]
+        if container in _STATE_THEIR_LENGTH and seconds < 0.98 * self.stated_seconds - 0.2:
+            raise self._unreadable(f"it is cut short, at {seconds:.1f} s of {self.stated_seconds:.1f} s")
+
+    def _float_frames(self) -> Iterator[av.AudioFrame]:
+        """Frames in one form, though MP3s joined end to end may change their rate or channels midway."""
+        converter, form, layout = None, None, None
+        for frame in self._frames():
+            frame.pts = None
+            if converter is None or form != (frame.format.name, frame.layout.nb_channels, frame.sample_rate):
+                yield from converter.resample(None) if converter else ()
+                form = (frame.format.name, frame.layout.nb_channels, frame.sample_rate)
+                layout = layout or frame.layout
+                converter = av.AudioResampler("flt", layout, self.sample_rate, frame_size=_BLOCK)
+            yield from converter.resample(frame)
+        yield from converter.resample(None) if converter else ()
+
+    def _frames(self) -> Iterator[av.AudioFrame]:
+        packets = damaged = 0
+        for packet in self._container.demux(self._stream):
+            packets += 1
+            try:
+                yield from self._stream.decode(packet)
+            except av.FFmpegError:
+                damaged += 1
+        if damaged > max(1, _MAX_DAMAGE * packets):
+            raise self._unreadable(f"{damaged} of its {packets} packets are damaged")
+
+    def _unreadable(self, cause: str) -> ValueError:
+        return ValueError(f"Cannot read {self.name}: {cause}. Export it again as WAV, FLAC, MP3, Ogg or M4A.")
+
+
+class _Nameless:
+    """A file without its name, whose extension would sway FFmpeg's choice of format."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.read, self.tell, self._seek = file.read, file.tell, file.seek
+
+    def seek(self, offset: int, whence: int) -> int:
+        try:
+            return self._seek(offset, whence)
+        except (OSError, ValueError):  # FFmpeg seeks before the start of a very short file, and expects a code
+            return -1
+
+
+def _open(path: PathLike) -> BinaryIO:
+    try:
+        return Path(path).expanduser().open("rb")
+    except OSError as error:
+        raise type(error)(f"Cannot read {os.fspath(path)}: {error.strerror}. Name a readable audio file.") from error
+
+
+def check_finite(samples: np.ndarray, name: str) -> None:
+    if not np.isfinite(samples).all():
+        raise ValueError(f"Cannot read {name}: it has non-finite samples (NaN or infinity). Remove them first.")

@@ -1,0 +1,25 @@
+"""Measuring and limiting the level."""
+
+import numpy as np
+
+TARGET_RMS = 0.1  # -20 dBFS: the level at which the models hear and make music
+_KNEE = 0.8
+_CEILING = 0.999  # still below full scale when rounded to 16 bits
+
+
+def rms(samples: np.ndarray) -> float:
+    """The root mean square over all axes; 0 for no samples."""
+    flat = np.ravel(samples)
+    if flat.size == 0:
+        return 0.0
+    # einsum sums in float64 without making a float64 copy of what may be hours of audio.
+    return float(np.sqrt(np.einsum("n,n->", flat, flat, dtype=np.float64) / flat.size))
+
+
+def soft_limit(samples: np.ndarray) -> np.ndarray:
+    """Leave samples within ±0.8 as they are, and bend the rest smoothly to stay inside ±1."""
+    limited = np.array(samples, dtype=np.float32)
+    loud = np.abs(limited) > _KNEE
+    peaks, room = limited[loud], _CEILING - _KNEE
+    limited[loud] = np.sign(peaks) * (_KNEE + room * np.tanh((np.abs(peaks) - _KNEE) / room))
+    return limited

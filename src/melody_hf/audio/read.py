@@ -1,0 +1,112 @@
+"""The one reader of audio: files of any common format, arrays, and rows of `datasets`."""
+
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from melody_hf.audio.decode import AudioFile, check_finite
+from melody_hf.files import PathLike
+
+_MAX_CHANNELS = 8  # of an array: an axis longer than this is taken for time
+
+
+class Audio(NamedTuple):
+    samples: np.ndarray  # float32, (channels, N)
+    sample_rate: int
+
+
+class AudioDecoder(Protocol):
+    """What an audio column of `datasets` yields when torchcodec is installed."""
+
+    def get_all_samples(self) -> Any: ...
+
+
+AudioInput: TypeAlias = PathLike | Audio | tuple[int, Any] | Mapping[str, Any] | AudioDecoder
+
+
+def load_audio(source: AudioInput, max_seconds: float = 7200) -> Audio:
+    """Read a path, a `(sample_rate, array)` pair or a `datasets` audio row, at its own rate and channels."""
+    if isinstance(source, str | os.PathLike):
+        return _from_file(AudioFile(source), max_seconds)
+    if isinstance(source, Audio):
+        return _from_array(source.samples, source.sample_rate, max_seconds, channels_first=True)
+    if isinstance(source, tuple | list) and len(source) == 2:
+        return _from_array(source[1], source[0], max_seconds)
+    if hasattr(source, "get_all_samples"):
+        decoded = source.get_all_samples()
+        return _from_array(decoded.data, decoded.sample_rate, max_seconds, channels_first=True)
+    if isinstance(source, Mapping):
+        if source.get("array") is not None:
+            return _from_array(source["array"], source.get("sampling_rate"), max_seconds)
+        if source.get("bytes") is not None:
+            return _from_file(AudioFile(source["bytes"], source.get("path")), max_seconds)
+        if inner := source.get("path") or source.get("audio"):
+            return load_audio(inner, max_seconds)
+    raise ValueError(
+        f"Cannot take audio from this {type(source).__name__}. Give a path, a (sample_rate, array) pair, "
+        'or a `datasets` audio row (with "array" and "sampling_rate", "bytes" or "path").'
+    )
+
+
+def _from_file(file: AudioFile, max_seconds: float) -> Audio:
+    with file:
+        _check_length(file.stated_seconds, max_seconds, file.name)
+        blocks, length = [], 0
+        for block in file.blocks():
+            length += block.shape[1]
+            _check_length(length / file.sample_rate, max_seconds, file.name)
+            blocks.append(block)
+    return Audio(np.concatenate(blocks, axis=1), file.sample_rate)
+
+
+def _from_array(array: Any, rate: Any, max_seconds: float, channels_first: bool = False) -> Audio:
+    if not isinstance(rate, numbers.Real) or not float(rate).is_integer() or float(rate) < 1:
+        got = rate if isinstance(rate, numbers.Real) else f"a {type(rate).__name__}"
+        raise ValueError(f"The sample rate must be a positive whole number, as in (44100, array), but got {got}.")
+    rate = int(float(rate))
+    samples = _as_float(array)
+    if samples.size == 0:
+        raise ValueError("The audio is empty: its array has no samples.")
+    samples = samples if channels_first and samples.ndim == 2 else _channels_first(samples)
+    _check_length(samples.shape[1] / rate, max_seconds, "the audio")
+    check_finite(samples, "the audio")
+    return Audio(np.ascontiguousarray(samples), rate)
+
+
+def _as_float(array: Any) -> np.ndarray:
+    if hasattr(array, "detach"):  # a torch tensor, perhaps in bfloat16, which NumPy lacks
+        array = (array.float() if array.is_floating_point() else array).detach().cpu().numpy()
+    samples = np.asarray(array)
+    if samples.dtype.kind not in "fiu":
+        raise ValueError(f"Audio samples must be floats or integers, but got {samples.dtype}.")
+    if samples.dtype.kind == "f":
+        return samples.astype(np.float32)
+    bits = 8 * samples.dtype.itemsize
+    if bits == 64:  # Python's integers, which do not say what their full scale is
+        bits = 16
+        if samples.dtype.kind == "u" or samples.min(initial=0) < -32768 or samples.max(initial=0) > 32767:
+            raise ValueError("The full scale of these 64-bit integers is unknown. Give int16, int32 or floats in ±1.")
+    scaled = samples.astype(np.float32) / 2.0 ** (bits - 1)
+    return scaled - 1 if samples.dtype.kind == "u" else scaled
+
+
+def _channels_first(samples: np.ndarray) -> np.ndarray:
+    shape = samples.shape
+    if samples.ndim == 3 and shape[0] == 1:  # a batch of one, as the pipeline returns
+        samples = samples[0]
+    if samples.ndim in (1, 2) and samples.size == max(samples.shape):
+        return samples.reshape(1, -1)
+    if samples.ndim == 2 and min(samples.shape) <= _MAX_CHANNELS < max(samples.shape):
+        return samples if samples.shape[0] < samples.shape[1] else samples.T
+    raise ValueError(
+        f"The layout of an audio array of shape {shape} is ambiguous. "
+        f"Give one clip as (N,), (channels, N) or (N, channels), with at most {_MAX_CHANNELS} channels."
+    )
+
+
+def _check_length(seconds: float, max_seconds: float, name: str) -> None:
+    if seconds > max_seconds:
+        raise ValueError(f"Cannot read {name}: it is longer than the limit of {max_seconds:g} s. Cut it shorter.")

@@ -1,0 +1,112 @@
+"""Writing WAV, FLAC, MP3 and Ogg. The codecs load on first use, so that `check_output` costs little."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from melody_hf.audio.resample import resample
+from melody_hf.files import PathLike, check_writable, replacing
+
+_FORMATS = {".wav": "WAV", ".flac": "FLAC", ".mp3": "MP3", ".ogg": "OGG"}
+_TAGS = ("title", "comment", "software")
+_MAX_CHANNELS = {"WAV": 64, "FLAC": 8, "OGG": 8, "MP3": 2}
+_MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
+_MAX_TAG_BYTES = 2000  # libsndfile drops a longer text when it reads a WAV
+_BLOCK = 1 << 15  # libsndfile's Vorbis encoder overflows the stack on one long write
+
+
+def check_output(path: PathLike) -> None:
+    """Fail now, and not after the work, if `write_audio` could not write to `path`."""
+    if Path(path).suffix.lower() not in _FORMATS and not Path(path).is_dir():
+        raise ValueError(f"Cannot tell the audio format of {path}. End its name with one of {', '.join(_FORMATS)}.")
+    check_writable(path)
+
+
+def write_audio(path: PathLike, samples: np.ndarray, sample_rate: int, tags: Mapping[str, str] | None = None) -> None:
+    """Write float (channels, N) samples in the format of the extension, tagged with title, comment and software.
+
+    WAV and FLAC take 16 bits where that loses nothing, else 24; a WAV that passes full scale takes floats.
+    A rate that MP3 or Ogg lacks moves to one that it has, and more channels than a format holds become mono.
+    """
+    check_output(path)
+    samples = _checked(path, samples, sample_rate)
+    if unknown := set(tags or ()) - set(_TAGS):
+        raise ValueError(f"Cannot write the tags {sorted(unknown)}. Choose from {', '.join(_TAGS)}.")
+    texts = {key: _storable(text) for key, text in (tags or {}).items() if text}
+    kind = _FORMATS[Path(path).suffix.lower()]
+    if len(samples) > _MAX_CHANNELS[kind]:  # without the speakers' places, no stereo mix is right
+        samples = samples.mean(axis=0, keepdims=True)
+    rate = _supported_rate(kind, int(sample_rate))
+    samples = resample(samples, sample_rate, rate)
+    with replacing(path) as draft:
+        if kind == "MP3":
+            _write_mp3(draft, samples, rate, texts)
+        else:
+            _write_sndfile(draft, kind, samples, rate, texts)
+
+
+def _checked(path: PathLike, samples: np.ndarray, sample_rate: int) -> np.ndarray:
+    samples = np.atleast_2d(samples)
+    if samples.dtype.kind != "f" or samples.ndim != 2 or samples.size == 0 or len(samples) > _MAX_CHANNELS["WAV"]:
+        raise ValueError(f"Cannot write {path}: give floats as (channels, N), not {samples.dtype} as {samples.shape}.")
+    if not np.isfinite(samples).all():
+        raise ValueError(f"Cannot write {path}: the audio has non-finite samples (NaN or infinity).")
+    if sample_rate < 1:
+        raise ValueError(f"Cannot write {path}: the sample rate must be positive, but is {sample_rate}.")
+    return samples
+
+
+def _storable(text: str) -> str:
+    return text.replace("\0", " ").encode(errors="replace")[:_MAX_TAG_BYTES].decode(errors="ignore")
+
+
+def _supported_rate(kind: str, rate: int) -> int:
+    if kind == "MP3":
+        return next((allowed for allowed in _MP3_RATES if allowed >= rate), _MP3_RATES[-1])
+    return min(max(rate, 8000), 192_000) if kind == "OGG" else rate
+
+
+def _subtype(kind: str, samples: np.ndarray) -> str:
+    if kind == "OGG":
+        return "VORBIS"
+    if kind == "WAV" and max(samples.max(), -samples.min()) > 1:
+        return "FLOAT"
+    steps = (samples[:, start : start + _BLOCK] * 2**15 for start in range(0, samples.shape[1], _BLOCK))
+    return "PCM_16" if all(np.array_equal(block, np.rint(block)) for block in steps) else "PCM_24"
+
+
+def _write_sndfile(path: Path, kind: str, samples: np.ndarray, rate: int, tags: Mapping[str, str]) -> None:
+    import soundfile
+
+    subtype = _subtype(kind, samples)
+    if kind == "WAV" and samples.size * {"PCM_16": 2, "PCM_24": 3, "FLOAT": 4}[subtype] > 2**32 - 2**16:
+        kind = "RF64"  # a plain WAV ends at 4 GB
+    try:
+        with soundfile.SoundFile(path, "w", rate, len(samples), subtype, format=kind) as file:
+            for key, text in tags.items():
+                setattr(file, key, text)
+            for start in range(0, samples.shape[1], _BLOCK):
+                block = samples[:, start : start + _BLOCK].T
+                if subtype.startswith("PCM"):  # rounded here, with the reader's scale, to make a round trip exact
+                    block = np.clip(np.rint(block * 2**23), -(2**23), 2**23 - 1).astype(np.int32) << 8
+                file.write(block)
+    except soundfile.LibsndfileError as error:
+        raise OSError(f"Cannot write {kind} at {rate} Hz in {path.parent}: {error.error_string}") from error
+
+
+def _write_mp3(path: Path, samples: np.ndarray, rate: int, tags: Mapping[str, str]) -> None:
+    import av  # libsndfile's MP3 tags hold only Latin-1
+
+    layout = "mono" if len(samples) == 1 else "stereo"
+    with path.open("wb") as file, av.open(file, "w", format="mp3") as container:
+        container.metadata.update(tags)
+        stream = container.add_stream("libmp3lame", rate=rate, layout=layout)
+        assert isinstance(stream, av.AudioStream)
+        stream.bit_rate = (128_000 if rate >= 32000 else 80_000 if rate >= 16000 else 32_000) * len(samples)
+        for start in range(0, samples.shape[1], _BLOCK):
+            block = np.ascontiguousarray(samples[:, start : start + _BLOCK].clip(-1, 1))
+            frame = av.AudioFrame.from_ndarray(block, format="fltp", layout=layout)
+            frame.sample_rate, frame.pts = rate, start
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))

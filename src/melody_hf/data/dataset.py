@@ -1,0 +1,96 @@
+"""Reading a prepared data set."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from melody_hf.audio.beats import Beat
+from melody_hf.data.layout import FULL_SCALE, SAMPLE_RATE, read_manifest
+from melody_hf.files import PathLike
+
+_VALIDATION_SHARE = 0.03
+
+
+class PreparedDataset:
+    """Mono 24 kHz clips with their texts and beats, memory-mapped, in the order of their recordings' names."""
+
+    sample_rate = SAMPLE_RATE
+
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = Path(folder).resolve()
+        manifest = read_manifest(self.folder)
+        if "fingerprint" not in manifest:
+            raise ValueError(f"{folder} is not finished. Run the same `melody-hf prepare` again to go on with it.")
+        self.fingerprint: str = manifest["fingerprint"]
+        table = pa.concat_tables(_map_shard(self.folder / name, size) for name, size in manifest["shards"].items())
+        waves = [clip.values.to_numpy(zero_copy_only=True) for chunk in table["audio"].chunks for clip in chunk]
+        # Sorted, so that a clip's index does not depend on the order in which files were added.
+        labels = table.drop_columns("audio").combine_chunks()
+        keys = list(zip(labels["recording"].to_pylist(), labels["start"].to_pylist(), strict=True))
+        order = sorted(range(len(keys)), key=keys.__getitem__)
+        self._labels = {name: labels[name] for name in labels.column_names}
+        self._rows = order
+        self._waves = [waves[row] for row in order]
+        self._held_out = _held_out([keys[row][0] for row in order])
+        self.lengths = np.array([len(wave) for wave in self._waves], dtype=np.int64)
+
+    def __len__(self) -> int:
+        return len(self._waves)
+
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        return type(self), (self.folder,)  # a worker process maps the files itself
+
+    def indices(self, split: str) -> np.ndarray:
+        """The clips of "train" or "validation". All clips of a recording are on one side."""
+        if split not in ("train", "validation"):
+            raise ValueError(f'There is no split {split!r}. Choose "train" or "validation".')
+        return np.flatnonzero(self._held_out == (split == "validation"))
+
+    def audio(self, index: int, start: int = 0, length: int | None = None) -> np.ndarray:
+        """Float32 samples from `start`: `length` of them, with zeros past the end, or else all that remain."""
+        if start < 0 or (length is not None and length < 0):
+            raise ValueError(f"start and length cannot be negative, but are {start} and {length}.")
+        piece = self._waves[index][start : None if length is None else start + length]
+        samples = np.empty(len(piece) if length is None else length, np.float32)
+        np.multiply(piece, np.float32(1 / FULL_SCALE), out=samples[: len(piece)])
+        samples[len(piece) :] = 0
+        return samples
+
+    def captions(self, index: int) -> list[str]:
+        return self._label("captions", index)
+
+    def tags(self, index: int) -> list[str]:
+        return self._label("tags", index)
+
+    def texts(self, index: int) -> list[str]:
+        """What training pairs the clip with, at random: each caption, and the tags as one text. Never empty."""
+        return [text for text in (*self.captions(index), ", ".join(self.tags(index))) if text] or ["music"]
+
+    def beat(self, index: int) -> Beat | None:
+        bpm = self._label("bpm", index)
+        return None if bpm is None else Beat(bpm, self._label("beats_per_bar", index), self._label("first_beat", index))
+
+    def recording(self, index: int) -> str:
+        return self._label("recording", index)
+
+    def _label(self, column: str, index: int) -> Any:
+        return self._labels[column][self._rows[index]].as_py()
+
+
+def _map_shard(path: Path, size: int) -> pa.Table:
+    if not path.is_file() or path.stat().st_size != size:
+        raise OSError(f"{path} is missing or cut short. Copy the folder again, or run `melody-hf prepare` again.")
+    with pa.memory_map(str(path)) as file:
+        return pa.ipc.open_stream(file).read_all()
+
+
+def _held_out(recordings: list[str]) -> np.ndarray:
+    """By a hash of the name, so that adding recordings does not move others across the split."""
+    draws = {name: int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) / 2**64 for name in set(recordings)}
+    ranked = sorted(draws, key=draws.__getitem__)
+    count = max(sum(draw < _VALIDATION_SHARE for draw in draws.values()), int(len(ranked) >= 3))
+    chosen = set(ranked[: min(count, len(ranked) - 1)])
+    return np.array([name in chosen for name in recordings])

@@ -1,0 +1,108 @@
+"""Finding the recordings in a folder, and the labels that belong to each."""
+
+import collections
+import hashlib
+import logging
+import os
+import posixpath
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+
+from melody_hf.data.labels import Labels
+from melody_hf.data.layout import MANIFEST
+from melody_hf.data.sheets import SHEET_NAMES, read_captions, read_sheet
+from melody_hf.data.source import Recording, Source
+
+logger = logging.getLogger(__name__)
+
+# A file with such a name is meant as audio, and is reported if it is not. Any other is judged by its first bytes.
+_AUDIO_NAME = re.compile(r"\.(aac|aif[cf]?|ape|au|caf|flac|m4[ab]|mka|mp[234]|og[ag]|opus|wave?|web[am]|wma|wv)$", re.I)
+_AUDIO_START = re.compile(
+    rb"(RIF[FX]|RF64)....WAVE|FORM....AIF|fLaC|OggS|ID3[\2-\4]|\.snd|caff\0|\x1a\x45\xdf\xa3"
+    rb"|....ftyp(M4A|mp4|iso|dash)|\xff[\xfb\xfa\xf3\xf2\xe3\xf1\xf9]",
+    re.DOTALL,
+)
+
+
+def list_files(folder: Path) -> list[str]:
+    """Relative paths in a fixed order, through links, without hidden files and prepared data sets."""
+    names, visited = [], set()
+    for parent, folders, files in os.walk(folder, followlinks=True, onerror=_warn_unlisted):
+        real = Path(parent).resolve()
+        if real in visited or MANIFEST in files:
+            folders.clear()
+            continue
+        visited.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith(".") and name != "__MACOSX")
+        prefix = Path(parent).relative_to(folder)
+        names += [(prefix / name).as_posix() for name in files if not name.startswith(".")]
+    return sorted(names)
+
+
+def folder_source(folder: Path, files: list[str], encoding: str | None = None) -> Source:
+    """The recordings among `files`. A sheet's row and a .txt beside the file both count."""
+    audio = [name for name in files if _is_audio(folder / name)]
+    if not audio:
+        raise ValueError(f"Found no audio in {folder}. Name a folder with WAV, FLAC, MP3, M4A, Ogg or Opus files.")
+    listed: dict[str, Labels] = {}
+    for name, labels in _sheet_rows(folder, files, audio, encoding):
+        listed[name] = listed[name].merged(labels) if name in listed else labels
+    texts = {_loose(name): name for name in files if name.lower().endswith(".txt")}
+    recordings = []
+    for name in audio:
+        labels = listed.pop(name, Labels())
+        if text := texts.get(_loose(f"{name}.txt")) or texts.get(_loose(f"{_stem(name)}.txt")):
+            labels = labels.merged(read_captions(folder / text, encoding))
+        shown = os.fsencode(name).decode(errors="backslashreplace")  # Arrow holds only valid UTF-8
+        recordings.append(Recording(shown, folder / name, labels, _stamp(folder / name, labels), shown))
+    recordings += [Recording(name, None, labels) for name, labels in listed.items()]
+    return Source(recordings, stamps={recording.name: recording.stamp for recording in recordings})
+
+
+def _sheet_rows(folder: Path, files: list[str], audio: list[str], encoding: str | None) -> Iterator[tuple[str, Labels]]:
+    """Rows under the name of the file that they mean, though typed in another case, or with no extension or folder."""
+    exact = set(audio)
+    by_path, by_name = collections.defaultdict(set), collections.defaultdict(set)
+    for name in audio:
+        for spelling in (_loose(name), _loose(_stem(name))):
+            by_path[spelling].add(name)
+            by_name[posixpath.basename(spelling)].add(name)
+    for sheet in (name for name in files if posixpath.basename(name).lower() in SHEET_NAMES):
+        for typed, labels in read_sheet(folder / sheet, encoding):
+            name = posixpath.normpath(posixpath.join(posixpath.dirname(sheet), typed))
+            if name not in exact:
+                parts = _loose(name).split("/")
+                tails = ("/".join(parts[start:]) for start in range(len(parts)))  # for another machine's full path
+                matches = next((by_path[tail] for tail in tails if tail in by_path), None) or by_name.get(_loose(typed))
+                if matches and len(matches) > 1:
+                    raise ValueError(f"{folder / sheet}: {typed} could be any of {sorted(matches)}. Give it in full.")
+                name = min(matches) if matches else name
+            yield name, labels
+
+
+def _is_audio(path: Path) -> bool:
+    if _AUDIO_NAME.search(path.name):
+        return path.is_file() or not path.exists()  # a broken link is reported; a pipe would never end
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        return _AUDIO_START.match(file.read(16)) is not None
+
+
+def _stamp(path: Path, labels: Labels) -> str:
+    status = path.stat() if path.exists() else None
+    return hashlib.sha256(ascii((status and (status.st_size, status.st_mtime_ns), labels)).encode()).hexdigest()[:16]
+
+
+def _stem(name: str) -> str:
+    return posixpath.splitext(name)[0]
+
+
+def _loose(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def _warn_unlisted(error: OSError) -> None:
+    logger.warning("Skipped the folder %s: %s.", error.filename, error.strerror)

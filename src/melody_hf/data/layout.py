@@ -1,0 +1,67 @@
+"""The files of a prepared data set: what `datasets.load_from_disk` reads, and a manifest with our version."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from melody_hf.files import replacing
+
+VERSION = 1
+MANIFEST = "melody_dataset.json"
+SAMPLE_RATE = 24000
+FULL_SCALE = 32768
+SCHEMA = pa.schema(
+    {
+        "recording": pa.string(),
+        "start": pa.int64(),  # of the clip in its recording, in samples
+        "audio": pa.list_(pa.int16()),
+        "captions": pa.list_(pa.string()),
+        "tags": pa.list_(pa.string()),
+        "bpm": pa.float64(),  # null, like the next two, where there is no beat
+        "beats_per_bar": pa.int32(),
+        "first_beat": pa.float64(),
+    }
+)
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    if not (folder / MANIFEST).is_file():
+        raise FileNotFoundError(f"{folder} is not a prepared data set. Make one: melody-hf prepare SOURCE -o FOLDER")
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        newer = manifest["version"] > VERSION
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{folder / MANIFEST} is damaged. Delete the folder and prepare it again.") from error
+    if newer:
+        raise ValueError(
+            f"{folder} has format version {manifest['version']}, and this melody-hf reads up to version {VERSION}. "
+            "Upgrade melody-hf, or prepare the data again in a new folder."
+        )
+    return manifest
+
+
+def write_manifest(folder: Path, settings: dict[str, Any], **finished: Any) -> None:
+    """Without `finished` (the shards and the fingerprint), the data set is marked as being under way."""
+    write_json(folder / MANIFEST, {"version": VERSION, "sample_rate": SAMPLE_RATE, "settings": settings, **finished})
+
+
+def write_datasets_index(folder: Path, shards: list[str], fingerprint: str) -> None:
+    """The two files that `Dataset.save_to_disk` would add, which would copy all the audio to do so."""
+    write_json(folder / "dataset_info.json", {"description": f"Mono int16 clips at {SAMPLE_RATE} Hz, for melody-hf."})
+    state = {
+        "_data_files": [{"filename": name} for name in shards],
+        "_fingerprint": fingerprint,
+        "_format_columns": None,
+        "_format_kwargs": {},
+        "_format_type": None,
+        "_output_all_columns": False,
+        "_split": None,
+    }
+    write_json(folder / "state.json", state)
+
+
+def write_json(path: Path, content: Any) -> None:
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")

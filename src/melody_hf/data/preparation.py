@@ -1,0 +1,238 @@
+"""`prepare`: bring a prepared data set up to date with its source."""
+
+import dataclasses
+import hashlib
+import logging
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+from tqdm.auto import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
+
+from melody_hf.data import layout
+from melody_hf.data.clips import Decoded, UnreadableError, clip_beat, decoded
+from melody_hf.data.dataset import PreparedDataset
+from melody_hf.data.folder import folder_source, list_files
+from melody_hf.data.labels import own_tags
+from melody_hf.data.shards import Entry, ShardWriter, read_journals, remove_others
+from melody_hf.data.source import Recording, Source
+from melody_hf.data.stream import hub_source, parquet_source
+from melody_hf.files import PathLike
+
+logger = logging.getLogger(__name__)
+
+_LOCK = ".lock"
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """What the prepared data set holds, including what earlier runs put there."""
+
+    recordings: int
+    clips: int
+    seconds: float
+    reused: int  # recordings that an earlier run had finished
+    skipped: dict[str, str]  # name -> "unreadable", "missing", "silent" or "vocal"
+
+
+@dataclasses.dataclass(frozen=True)
+class _Steps:
+    """The paper's two optional steps."""
+
+    is_vocal: Callable[[np.ndarray], bool] | None = None
+    caption: Callable[[tuple[str, ...]], str] | None = None
+
+
+def prepare(
+    source: PathLike,
+    output: PathLike,
+    *,
+    vocal_tagger: str | None = None,
+    vocal_threshold: float = 0.2,
+    caption_model: str | None = None,
+    config: str | None = None,
+    split: str = "train",
+    encoding: str | None = None,
+    overwrite: bool = False,
+) -> Report:
+    """Turn a folder of audio, Parquet files or a Hub data set into a prepared data set, doing only what is not done.
+
+    `vocal_tagger` and `caption_model` are Hub ids or folders; without them, no model is loaded. `config` and `split`
+    choose within a Hub data set. `encoding` is for text files that are not Unicode. With `overwrite`, a data set
+    made from another source or with other models is replaced, and not refused.
+    """
+    if not 0 < vocal_threshold < 1:
+        raise ValueError(f"The vocal threshold is a probability between 0 and 1, but got {vocal_threshold}.")
+    output = Path(output).expanduser()
+    _check_output(output)
+    found = _open_source(str(source), config, split, encoding)
+    vocals = vocal_tagger and [str(vocal_tagger), vocal_threshold]
+    settings = {"revision": found.revision, "vocals": vocals, "captions": caption_model and str(caption_model)}
+    output.mkdir(parents=True, exist_ok=True)
+    with FileLock(output / _LOCK):  # every process of a distributed run may come here at once
+        manifest = layout.read_manifest(output) if (output / layout.MANIFEST).exists() else {}
+        before = read_journals(output)
+        kept = _reusable(before, found, manifest.get("settings") == settings, output, overwrite)
+        done = _current(kept, found)
+        reused = sum(not entry.skipped for entry in done.values())
+        whole = kept.keys() == before.keys() and manifest.get("shards") == _sizes(kept)
+        if not (whole and (found.stamps is None or found.stamps.keys() == done.keys())):
+            steps = _load_steps(vocal_tagger, vocal_threshold, caption_model)
+            (output / "state.json").unlink(missing_ok=True)
+            layout.write_manifest(output, manifest.get("settings", settings))
+            remove_others(output, kept)
+            layout.write_manifest(output, settings)  # only now is all that remains made with these settings
+            _add_recordings(found, done, steps, output)
+            done = _finish(found, settings, output)
+    entries = done.values()
+    return Report(
+        recordings=sum(not entry.skipped for entry in entries),
+        clips=sum(entry.clips for entry in entries),
+        seconds=sum(entry.samples for entry in entries) / layout.SAMPLE_RATE,
+        reused=reused,
+        skipped={name: entry.skipped for name, entry in sorted(done.items()) if entry.skipped},
+    )
+
+
+def open_dataset(source: PathLike, cache_folder: PathLike) -> PreparedDataset:
+    """Open a prepared data set as it is, or anything that `prepare` takes by way of `cache_folder`."""
+    if (Path(source).expanduser() / layout.MANIFEST).is_file():
+        return PreparedDataset(Path(source).expanduser())
+    prepare(source, cache_folder, overwrite=True)
+    return PreparedDataset(Path(cache_folder).expanduser())
+
+
+def _check_output(output: Path) -> None:
+    if output.exists() and not output.is_dir():
+        raise NotADirectoryError(f"{output} is a file. Name a new or empty folder for the prepared data set.")
+    visible = [path.name for path in output.glob("[!.]*")]
+    if visible and layout.MANIFEST not in visible:
+        raise FileExistsError(f"{output} holds other files. Name a new or empty folder for the prepared data set.")
+
+
+def _open_source(source: str, config: str | None, split: str, encoding: str | None) -> Source:
+    try:
+        "".encode(encoding or "utf-8")
+    except LookupError as error:
+        raise ValueError(f"There is no encoding {encoding!r}. Name one such as cp1251 or shift_jis.") from error
+    path = Path(source).expanduser()
+    if (path / layout.MANIFEST).is_file():
+        raise ValueError(f"{source} is already prepared. Give it to training as it is.")
+    if path.is_dir():
+        files = list_files(path)
+        tables = [name for name in files if name.lower().endswith(".parquet") and Path(name).stem != "metadata"]
+        if not tables:
+            return folder_source(path, files, encoding)
+        of_split = [name for name in tables if split in re.split(r"[/._-]", name)]
+        return parquet_source([path / name for name in of_split or tables])
+    if path.is_file():
+        if path.suffix.lower() != ".parquet":
+            raise ValueError(f"{source} is a single file, and not Parquet. Name the folder that holds the audio.")
+        return parquet_source([path])
+    if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", source) and not path.parent.is_dir() and path.suffix != ".parquet":
+        return hub_source(source, config, split, encoding)
+    raise FileNotFoundError(f"There is no {source}. Name a folder, a Parquet file or a Hub data set (owner/name).")
+
+
+def _reusable(
+    journals: dict[Path, dict[str, Entry]], source: Source, same_settings: bool, output: Path, overwrite: bool
+) -> dict[Path, dict[str, Entry]]:
+    """The shards in which no recording has since changed or gone."""
+    stamps = source.stamps
+    stored = {name for entries in journals.values() for name, entry in entries.items() if not entry.skipped}
+    if stored and not overwrite and not (same_settings and (stamps is None or stored & stamps.keys())):
+        raise FileExistsError(
+            f"{output} was prepared from other data or with other models. Name a new folder, or pass --overwrite."
+        )
+    return {
+        shard: entries
+        for shard, entries in journals.items()
+        if same_settings
+        and (stamps is None or all(entry.skipped or stamps.get(name) == entry.stamp for name, entry in entries.items()))
+    }
+
+
+def _current(journals: dict[Path, dict[str, Entry]], source: Source) -> dict[str, Entry]:
+    return {
+        name: entry
+        for entries in journals.values()
+        for name, entry in entries.items()
+        if source.stamps is None or source.stamps.get(name) == entry.stamp
+    }
+
+
+def _sizes(journals: dict[Path, dict[str, Entry]]) -> dict[str, int]:
+    return {shard.name: shard.stat().st_size for shard in journals if shard.exists()}
+
+
+def _load_steps(vocal_tagger: str | None, vocal_threshold: float, caption_model: str | None) -> _Steps:
+    steps = _Steps()
+    if vocal_tagger:
+        from melody_hf.data.vocals import VocalDetector
+
+        steps = dataclasses.replace(steps, is_vocal=VocalDetector(vocal_tagger, vocal_threshold))
+    if caption_model:
+        from melody_hf.data.captions import Captioner
+
+        steps = dataclasses.replace(steps, caption=Captioner(caption_model))
+    return steps
+
+
+def _add_recordings(source: Source, done: dict[str, Entry], steps: _Steps, output: Path) -> None:
+    total = None if source.stamps is None else len(source.stamps) - len(done)
+    waiting = (recording for recording in source.recordings if recording.name not in done)
+    writer = ShardWriter(output)
+    try:
+        with logging_redirect_tqdm():
+            for recording in tqdm(waiting, "Preparing", total, unit="file", disable=None):
+                _add_recording(recording, steps, writer, output)
+    finally:
+        writer.commit()
+
+
+def _add_recording(recording: Recording, steps: _Steps, writer: ShardWriter, scratch: Path) -> None:
+    if recording.audio is None:
+        reason, message = "missing", f"{recording.name} is listed, but its audio is not there."
+    else:
+        try:
+            with decoded(recording.audio, recording.name, scratch) as audio:
+                if writer.add(recording.name, recording.stamp, _rows(recording, audio, steps)):
+                    return
+                reason = "silent" if next(audio.clips(), None) is None else "vocal"
+                message = f"{recording.name} is {reason}."
+        except UnreadableError as error:
+            reason, message = "unreadable", str(error)
+    logger.warning("Skipped: %s", message)
+    writer.skip(recording.name, recording.stamp, reason)
+
+
+def _rows(recording: Recording, audio: Decoded, steps: _Steps) -> Iterator[dict[str, Any]]:
+    labels = recording.labels
+    captions = labels.captions
+    tags = labels.tags or (() if captions else own_tags(recording.path, audio.file_tags))
+    for start, samples in audio.clips():
+        if steps.is_vocal and steps.is_vocal(samples):
+            continue
+        if steps.caption and tags and not captions:
+            captions = (steps.caption(tags),)
+        beat = clip_beat(samples, start, labels)
+        timing = dataclasses.asdict(beat) if beat else dict.fromkeys(("bpm", "beats_per_bar", "first_beat"))
+        yield {"start": start, "audio": samples, "captions": captions, "tags": tags, **timing}
+
+
+def _finish(source: Source, settings: dict[str, Any], output: Path) -> dict[str, Entry]:
+    journals = read_journals(output)
+    done = _current(journals, source)
+    digests = [entry.digest for _, entry in sorted(done.items()) if not entry.skipped]
+    if not digests:
+        remove_others(output, ())
+        raise ValueError(f"None of the {len(done)} recordings could be used. The warnings above name each cause.")
+    fingerprint = hashlib.sha256("".join(digests).encode()).hexdigest()[:16]
+    shards = _sizes(journals)
+    layout.write_datasets_index(output, list(shards), fingerprint)
+    layout.write_manifest(output, settings, shards=shards, fingerprint=fingerprint)
+    return done

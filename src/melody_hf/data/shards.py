@@ -1,0 +1,115 @@
+"""Writing clips into Arrow shards so that a run can stop anywhere and go on later.
+
+A shard holds whole recordings. Its journal, written after it, lists them, and the files skipped meanwhile.
+A shard with no journal does not count.
+"""
+
+import dataclasses
+import hashlib
+import json
+import os
+import time
+import zlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from melody_hf.data.layout import FULL_SCALE, SCHEMA, write_json
+
+SHARD_BYTES = 256 << 20
+SHARD_SECONDS = 300  # of work: the most that a power cut can cost
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """What became of one recording."""
+
+    stamp: str
+    clips: int = 0
+    samples: int = 0
+    digest: str = ""
+    skipped: str = ""  # the reason, if it gave no clips
+
+
+def read_journals(folder: Path) -> dict[Path, dict[str, Entry]]:
+    """The entries of each shard that is whole."""
+    journals = {}
+    for path in sorted(folder.glob("shard-*.json")):
+        shard = path.with_suffix(".arrow")
+        try:
+            journal = json.loads(path.read_bytes())
+        except ValueError:
+            continue
+        if journal["bytes"] == (shard.stat().st_size if shard.exists() else 0):
+            journals[shard] = {name: Entry(**entry) for name, entry in journal["recordings"].items()}
+    return journals
+
+
+def remove_others(folder: Path, kept: Iterable[Path]) -> None:
+    """Delete outdated shards, and the drafts of a run that was killed."""
+    stems = {shard.stem for shard in kept}
+    for path in [*folder.glob("shard-*.json"), *folder.glob("shard-*.arrow"), *folder.glob(".*.partial*")]:
+        if path.stem not in stems:
+            path.unlink()
+
+
+class ShardWriter:
+    """Appends recordings. Call `commit` at the end, also after an error, to keep those that are complete."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._draft = folder / ".shard.partial"
+        self._number = max((int(path.stem[6:]) + 1 for path in folder.glob("shard-*.json")), default=0)
+        self._file: BinaryIO | None = None
+        self._entries: dict[str, tuple[Entry, int]] = {}  # with the size of the shard up to there
+        self._began = time.monotonic()
+
+    def add(self, name: str, stamp: str, clips: Iterable[Mapping[str, Any]]) -> bool:
+        """Write rows of `SCHEMA` whose audio is float. Returns whether there were any."""
+        digest, count, samples = hashlib.sha256(), 0, 0
+        for clip in clips:
+            wave = np.rint(clip["audio"] * FULL_SCALE).astype(np.int16)
+            labels = {"recording": name} | {key: value for key, value in clip.items() if key != "audio"}
+            self._write(labels, wave)
+            digest.update(json.dumps([labels, len(wave), zlib.crc32(wave.data)]).encode())
+            count, samples = count + 1, samples + len(wave)
+        if count:
+            self._record(name, Entry(stamp, count, samples, digest.hexdigest()[:16]))
+        return count > 0
+
+    def skip(self, name: str, stamp: str, reason: str) -> None:
+        self._record(name, Entry(stamp, skipped=reason))
+
+    def commit(self) -> None:
+        entries, file, number = self._entries, self._file, self._number
+        self._entries, self._file, self._number, self._began = {}, None, number + 1, time.monotonic()
+        size = max((end for _, end in entries.values()), default=0)
+        shard = self._folder / f"shard-{number:05d}.arrow"
+        if file is not None:
+            with file:
+                file.truncate(size)  # drops the clips of a recording that was interrupted
+                os.fsync(file.fileno())
+            if size:
+                self._draft.replace(shard)
+            self._draft.unlink(missing_ok=True)
+        if entries:
+            recordings = {name: dataclasses.asdict(entry) for name, (entry, _) in entries.items()}
+            write_json(shard.with_suffix(".json"), {"bytes": size, "recordings": recordings})
+
+    def _write(self, labels: Mapping[str, Any], wave: np.ndarray) -> None:
+        if self._file is None:
+            # Message by message, and not through a stream writer, so that the file can be cut after any of them.
+            self._file = self._draft.open("wb")
+            self._file.write(SCHEMA.serialize())
+        audio = pa.ListArray.from_arrays(pa.array([0, len(wave)], pa.int32()), wave)
+        columns = {name: [value] for name, value in labels.items()} | {"audio": audio}
+        self._file.write(pa.RecordBatch.from_pydict(columns, SCHEMA).serialize())
+
+    def _record(self, name: str, entry: Entry) -> None:
+        size = self._file.tell() if self._file else 0
+        self._entries[name] = entry, size
+        if size >= SHARD_BYTES or time.monotonic() - self._began >= SHARD_SECONDS:
+            self.commit()

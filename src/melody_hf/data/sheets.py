@@ -1,0 +1,136 @@
+"""Reading metadata sheets and caption files as Excel, Notepad or a person saved them."""
+
+import codecs
+import csv
+import io
+import json
+import logging
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from melody_hf.data.labels import Labels, column_role, labels_from_row
+
+logger = logging.getLogger(__name__)
+
+SHEET_NAMES = ("metadata.csv", "metadata.tsv", "metadata.jsonl")
+_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_Row = tuple[int, list[tuple[str, Any]]]  # the line number, and (column, value) pairs
+
+
+def read_sheet(path: Path, encoding: str | None = None) -> list[tuple[str, Labels]]:
+    """Each row's file name, with forward slashes, and its labels."""
+    text = _read_text(path, encoding)
+    rows = _json_rows(path, text) if path.suffix.lower() == ".jsonl" else _table_rows(path, text)
+    entries = []
+    for line, cells in rows:
+        where = f"{path}, line {line}"
+        names = [(column, value) for column, value in cells if column_role(column) == "file"]
+        names.sort(key=lambda cell: "name" not in cell[0].lower())  # file_name outranks path or audio
+        name = next((value.strip() for _, value in names if isinstance(value, str) and value.strip()), None)
+        if name is None:
+            logger.warning("%s has no file_name and is left out.", where)
+        elif column_role(name) != "file":  # sheets joined end to end repeat their header
+            entries.append((name.replace("\\", "/"), labels_from_row(cells, where)))
+    if text.strip() and not entries:
+        raise ValueError(f"{path} names no audio files. Give each row a file_name, or remove the sheet.")
+    return entries
+
+
+def read_captions(path: Path, encoding: str | None = None) -> Labels:
+    """A text file with one caption a line."""
+    return labels_from_row([("captions", _read_text(path, encoding).split("\n"))], str(path))
+
+
+def _read_text(path: Path, encoding: str | None) -> str:
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf")):
+        raise ValueError(f"{path} is a workbook or a document, not text. Save it as CSV or plain text.")
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if marked is None and data.count(0) > len(data) / 8:  # UTF-16 without its mark
+        marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(marked) if marked else _decode_unmarked(path, data, encoding)
+    except UnicodeDecodeError as error:
+        raise ValueError(f"Cannot decode {path} at byte {error.start}. Save it as UTF-8, or set --encoding.") from error
+    return re.sub("[\ufeff\u200b\0\x1a]", "", re.sub(r"\r+\n?", "\n", text))
+
+
+def _decode_unmarked(path: Path, data: bytes, encoding: str | None) -> str:
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            return data.decode(encoding)
+    text = data.decode("cp1252")
+    example = re.findall(r"\w*[^\0-\x7f]+\w*", text)[0]
+    logger.warning("%s is not UTF-8, and was read as cp1252. If %r is wrong, set --encoding.", path, example)
+    return text
+
+
+def _json_rows(path: Path, text: str) -> Iterator[_Row]:
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.strip():
+            continue
+        try:
+            row = json.loads(line.strip().removesuffix(","))
+        except json.JSONDecodeError as error:
+            raise ValueError(f"{path}, line {number}: {error.msg}. Write one JSON object a line.") from error
+        if not isinstance(row, dict):
+            raise ValueError(f"{path}, line {number} is not an object. Write one JSON object a line.")
+        yield number, list(row.items())
+
+
+def _table_rows(path: Path, text: str) -> Iterator[_Row]:
+    if not text.strip():
+        return
+    lines = text.split("\n")
+    start, delimiter, header = _find_header(path, lines)
+    reader = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = start + 1
+    try:
+        for cells in reader:
+            if _trimmed(cells):
+                yield line, list(zip(header, _fitted(cells, header, delimiter, f"{path}, line {line}"), strict=False))
+            line = start + reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f'{path}, line {line}: a quotation mark is not closed where its cell ends. Write "" for one inside a cell.'
+        ) from error
+
+
+def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
+    """The first line, under any title rows, that names the file column: its number, delimiter and columns."""
+    for number, line in enumerate(lines[:100], 1):
+        splits = [(mark, next(csv.reader([line[:10_000]], delimiter=mark, skipinitialspace=True))) for mark in ",;\t|"]
+        delimiter, header = max(splits, key=lambda split: sum(column_role(cell) is not None for cell in split[1]))
+        roles = {column_role(cell) for cell in header}
+        if "file" in roles and roles - {"file", None}:
+            return number, delimiter, header
+    raise ValueError(
+        f"{path} has no header row. It needs a file_name column and one such as caption, tags or bpm: file_name,caption"
+    )
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1].strip():
+        cells = cells[:-1]
+    return cells
+
+
+def _fitted(cells: list[str], header: list[str], delimiter: str, where: str) -> list[str]:
+    cells, width = _trimmed(cells), len(header)
+    if len(cells) <= width:
+        return cells
+    # Commas typed in the only text column, if that is the last, can belong nowhere else.
+    texts = [index for index, column in enumerate(header) if column_role(column) in ("captions", "tags")]
+    if texts == [width - 1]:
+        return [*cells[: width - 1], f"{delimiter} ".join(cells[width - 1 :])]
+    raise ValueError(f"{where} has {len(cells)} cells for {width} columns. Quote any text that contains {delimiter!r}.")

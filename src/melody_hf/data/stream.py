@@ -1,0 +1,96 @@
+"""Recordings streamed from Parquet files or from a data set on the Hub."""
+
+import hashlib
+import posixpath
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from melody_hf.data.folder import folder_source, list_files
+from melody_hf.data.labels import column_role, labels_from_row
+from melody_hf.data.source import Recording, Source
+
+_ROWS_IN_MEMORY = 8
+
+
+def parquet_source(files: list[Path]) -> Source:
+    stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+
+    def recordings() -> Iterator[Recording]:
+        import datasets
+
+        names = [str(file) for file in files]
+        yield from _recordings(datasets.IterableDataset.from_parquet(names, batch_size=_ROWS_IN_MEMORY), names[0])
+
+    return Source(recordings(), revision=hashlib.sha256(ascii(stamps).encode()).hexdigest()[:16])
+
+
+def hub_source(repo: str, config: str | None, split: str, encoding: str | None) -> Source:
+    """Stream a data set at its newest commit. One that is a plain folder of audio is downloaded and read as such."""
+    import huggingface_hub
+
+    try:
+        info = huggingface_hub.dataset_info(repo)
+    except Exception as error:  # the HTTP library's own errors are not OSErrors
+        raise FileNotFoundError(
+            f"{repo} is no folder here, and the Hub did not give a data set of that name ({type(error).__name__}). "
+            "Check the name and the connection, and run `hf auth login` if it is private."
+        ) from error
+    files = [sibling.rfilename for sibling in info.siblings or ()]
+    if not any(name.endswith((".parquet", ".arrow", ".tar")) for name in files):
+        # `datasets` cannot open the audiofolder layout without torchcodec.
+        folder = Path(huggingface_hub.snapshot_download(repo, repo_type="dataset", revision=info.sha))
+        return folder_source(folder, list_files(folder), encoding)
+
+    def recordings() -> Iterator[Recording]:
+        import datasets
+
+        yield from _recordings(
+            datasets.load_dataset(repo, config, split=split, revision=info.sha, streaming=True), repo
+        )
+
+    return Source(recordings(), revision=f"{repo}@{info.sha}/{config or ''}/{split}")
+
+
+def _recordings(dataset: Any, origin: str) -> Iterator[Recording]:
+    features = dataset.features or {}
+    # As Arrow, audio stays in its encoded bytes, which our own reader decodes: torchcodec is not needed.
+    batches = dataset.with_format("arrow").iter(batch_size=_ROWS_IN_MEMORY)
+    column = None
+    for number, row in enumerate(row for batch in batches for row in batch.to_pylist()):
+        column = column or _audio_column(row, features, origin)
+        audio = row.pop(column) or {}
+        audio = {"bytes": audio} if isinstance(audio, bytes) else audio
+        path = posixpath.basename(audio.get("path") or "")
+        cells = [(name, _class_names(features.get(name), value)) for name, value in row.items() if column_role(name)]
+        labels = labels_from_row(cells, f"{origin}, row {number}")
+        yield Recording(f"{number:09d}/{path}".rstrip("/"), _fetched(audio, origin), labels, path=path)
+
+
+def _audio_column(row: Mapping[str, Any], features: Mapping[str, Any], origin: str) -> str:
+    declared = [name for name, feature in features.items() if type(feature).__name__ == "Audio"]
+    shaped = [name for name, value in row.items() if isinstance(value, dict) and {"bytes", "array"} & value.keys()]
+    raw = [name for name, value in row.items() if isinstance(value, bytes)]
+    if columns := declared or shaped or raw:
+        return "audio" if "audio" in columns else columns[0]
+    raise ValueError(f"{origin} has no audio column, only {', '.join(row)}. Name a data set that holds the audio.")
+
+
+def _class_names(feature: Any, value: Any) -> Any:
+    """The names behind a ClassLabel's numbers."""
+    if isinstance(value, list):
+        return [_class_names(getattr(feature, "feature", None), item) for item in value]
+    if isinstance(value, int) and hasattr(feature, "int2str"):
+        return feature.int2str(value) if value >= 0 else None
+    return value
+
+
+def _fetched(audio: Mapping[str, Any], origin: str) -> Path | Mapping[str, Any] | None:
+    """A row may hold only the path of its audio, which for local Parquet may be relative to it."""
+    if audio.get("bytes") is not None or audio.get("array") is not None:
+        return audio
+    if not audio.get("path"):
+        return None
+    if audio["path"].startswith("hf://"):
+        return audio
+    return Path(origin).parent / audio["path"] if Path(origin).is_file() else None
