@@ -1,0 +1,78 @@
+"""Bass lines, arpeggios, strums and chords: a pattern played over the harmony."""
+
+import random
+
+from melody_hf.corpus.notation import Step, beats_of, fits, read_steps
+from melody_hf.corpus.style import Part
+from melody_hf.corpus.theory import Harmony, Note, at_or_above, nearest, pitches_in, voice
+
+ARPEGGIO = "abcdefgh"
+STRUM_GAP = 0.018  # beats between one string and the next
+
+
+def write_accompaniment(part: Part, harmony: Harmony, rng: random.Random) -> list[Note]:
+    patterns = [pattern for pattern in part.patterns if fits(pattern, harmony.beats_per_bar)]
+    pattern, section = rng.choice(patterns), 4 * harmony.beats_per_bar
+    riff = [rng.choice((0, 0, 0, 1, 2, 3, -1, -2, 5)) for _ in range(32)]
+    notes: list[Note] = []
+    voicing: tuple[int, ...] = ()
+    for first in range(0, len(harmony.chords), section):
+        for step in read_steps(pattern, first, first + section):
+            # An off-beat chord held over the bar line anticipates the next harmony.
+            pushed = step.symbol in "xX" and step.start % 1 >= 0.5 and step.start % 1 + step.length > 1
+            beat = step.start + 0.5 * pushed
+            voicing = voice(harmony.at(beat), part.voicing, part.low, voicing)
+            step = step._replace(length=harmony.held_for(beat, max(step.length, part.ring)))
+            if step.symbol in "xXmDU":
+                notes += _chord(step, voicing)
+                continue
+            if step.symbol in ARPEGGIO:
+                octave, place = divmod(ARPEGGIO.index(step.symbol), len(voicing))
+                pitch = voicing[place] + 12 * octave
+            elif step.symbol == "r":
+                place = int(step.start % len(beats_of(pattern)) * 4) % len(riff)
+                pitch = _riff_note(riff[place], step.start, part.low, harmony)
+            elif step.symbol in "w>" and notes:
+                pitch = _walk(step, notes[-1].pitch, part.low, harmony, rng)
+            else:
+                pitch = _degree(step, part.low, harmony)
+            notes.append(Note(step.start, step.length, pitch, 0.76 if step.start % 1 == 0 else 0.66))
+        if rng.random() < part.change:
+            pattern = rng.choice(patterns)
+    return notes
+
+
+def _chord(step: Step, voicing: tuple[int, ...]) -> list[Note]:
+    strings = voicing[:-5:-1] if step.symbol == "U" else voicing
+    gap = STRUM_GAP if step.symbol in "DU" else 0.0
+    velocity = {"X": 0.88, "D": 0.78, "U": 0.62}.get(step.symbol, 0.68)
+    return [
+        Note(step.start + i * gap, max(step.length - i * gap, gap), pitch, velocity, muted=step.symbol == "m")
+        for i, pitch in enumerate(strings)
+    ]
+
+
+def _degree(step: Step, low: int, harmony: Harmony) -> int:
+    chord = harmony.at(step.start)
+    root = at_or_above(chord.root, low)
+    if step.symbol == "v":
+        return root + chord.scale[4] - (12 if root - 5 >= low - 2 else 0)
+    octave, place = divmod(int(step.symbol) - 1 if step.symbol.isdigit() else 0, 7)
+    return root + chord.scale[place] + 12 * octave
+
+
+def _riff_note(rungs: int, beat: float, low: int, harmony: Harmony) -> int:
+    ladder = pitches_in(harmony.key.classes("pentatonic"), low - 7, low + 26)
+    return ladder[ladder.index(nearest(ladder, at_or_above(harmony.at(beat).root, low))) + rungs]
+
+
+def _walk(step: Step, last: int, low: int, harmony: Harmony, rng: random.Random) -> int:
+    """A note on the way to the next root, or, for `>`, the one beside it. A new chord gets its own root."""
+    chord = harmony.at(step.start)
+    if step.start % 1 == 0 and chord != harmony.at(step.start - 1):
+        return at_or_above(chord.root, low)
+    next_bar = (step.start // harmony.beats_per_bar + 1) * harmony.beats_per_bar
+    goal = at_or_above(harmony.at(next_bar).root, low)
+    classes = chord.above_root(chord.scale) if step.symbol == ">" or step.start % 2 else chord.classes
+    options = [pitch for pitch in pitches_in(classes, low - 1, low + 17) if pitch not in (last, goal)]
+    return nearest(options, goal + (last - goal) / 20 if step.symbol == ">" else last + rng.choice((-3, -1, 2, 4)))

@@ -1,0 +1,100 @@
+"""Captions and tags, filled into the templates of tables/wording.toml from what a piece really plays."""
+
+import random
+import re
+from collections.abc import Sequence
+
+from melody_hf.corpus.compose import Piece, Track
+from melody_hf.corpus.style import table
+
+PACES = ((78, "slow"), (100, "relaxed"), (122, "medium"), (148, "quick"), (float("inf"), "fast"))
+ENERGY_OF_PACE = {"slow": "calm", "relaxed": "calm", "medium": "easy", "quick": "lively", "fast": "lively"}
+LONG_WORDS = range(25, 41)
+
+
+def write_captions(piece: Piece, rng: random.Random) -> list[str]:
+    """Two bare names, three phrases, two sentences and a description."""
+    templates, names = table("wording")["templates"], piece.style.names
+    texture = "solo" if len(_instruments(piece)) == 1 else "band"
+    phrases = rng.sample(templates["phrases"] + templates[f"{texture}_phrases"], 3)
+    sentences = rng.sample(templates["sentences"] + templates[f"{texture}_sentences"], 2)
+    captions = [rng.choice(names[:2]), rng.choice(names[1:])]
+    captions += [_fill(template, piece, rng) for template in phrases]
+    captions += [_sentence(template, piece, rng) for template in sentences]
+    return [*captions, _description(piece, texture, rng)]
+
+
+def write_tags(piece: Piece) -> list[str]:
+    tags = [piece.style.names[0], *_instruments(piece), *_moods(piece)[:2], _pace(piece), piece.harmony.key.mode]
+    return list(dict.fromkeys(tags + ["waltz"] * (piece.harmony.beats_per_bar == 3)))
+
+
+def _description(piece: Piece, texture: str, rng: random.Random) -> str:
+    wording = table("wording")
+    while True:
+        roles = [_role(track, rng) for track in rng.sample(piece.tracks, len(piece.tracks))]
+        details = [*roles[:3], *rng.sample(wording["templates"]["details"], 4)]
+        text = _sentence(rng.choice(wording["templates"][f"{texture}_openings"]), piece, rng)
+        for detail in dict.fromkeys(details):
+            text += " " + _sentence(detail, piece, rng)
+            if len(text.split()) >= LONG_WORDS.start + 3:
+                break
+        if len(text.split()) in LONG_WORDS:
+            return text
+
+
+def _role(track: Track, rng: random.Random) -> str:
+    part = track.part
+    chordal = any(symbol in pattern for pattern in part.patterns for symbol in "xXDUm")
+    low = part.low < 40
+    role = "tune" if part.tune else "beat" if part.grooves else "chords" if chordal else "bass" if low else "figure"
+    return rng.choice(table("wording")["roles"][role]).replace("{player}", track.instrument.name)
+
+
+def _sentence(template: str, piece: Piece, rng: random.Random) -> str:
+    text = _fill(template, piece, rng)
+    return text[0].upper() + text[1:]
+
+
+def _fill(template: str, piece: Piece, rng: random.Random) -> str:
+    wording, style, players = table("wording"), piece.style, _instruments(piece)
+    mood, other_mood = rng.sample(_moods(piece), 2)
+    # A name that already says "solo" or "music" would stutter in a template that adds the word.
+    names = [
+        name for name in style.names if not {"solo", "music"} & set(name.split()) & set(re.findall(r"\w+", template))
+    ]
+    space = "dry" if style.reverb < 0.13 else "room" if style.room < 1.6 else "hall"
+    text = template.format(
+        name=rng.choice(names[:2] if rng.random() < 0.4 else names),
+        mood=mood,
+        other_mood=other_mood,
+        word=rng.choice(style.words or [other_mood]),
+        pace=rng.choice(wording["paces"][_pace(piece)]),
+        scene=rng.choice([*style.scenes, *style.scenes, *_feeling(piece)["scenes"]]),
+        player=rng.choice(players),
+        players=_listed(rng.sample(players, min(len(players), rng.choice((2, 3))))),
+        mode=piece.harmony.key.mode,
+        metre=rng.choice(wording["metres"]["swung" if style.swing > 0.6 else str(piece.harmony.beats_per_bar)]),
+        space=rng.choice(wording["spaces"][space]),
+    )
+    return re.sub(r"\b([Aa]) (?=[aeio8]|u(?!k))", r"\1n ", text)
+
+
+def _pace(piece: Piece) -> str:
+    return next(name for limit, name in PACES if piece.bpm * piece.style.felt < limit)
+
+
+def _feeling(piece: Piece) -> dict[str, list[str]]:
+    return table("wording")["feelings"][piece.style.energy or ENERGY_OF_PACE[_pace(piece)]][piece.harmony.key.mode]
+
+
+def _moods(piece: Piece) -> list[str]:
+    return _feeling(piece)["moods"]
+
+
+def _instruments(piece: Piece) -> list[str]:
+    return list(dict.fromkeys(track.instrument.name for track in piece.tracks))
+
+
+def _listed(words: Sequence[str]) -> str:
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else words[0]

@@ -1,0 +1,79 @@
+"""From a style to a piece: key, tempo, harmony, and each part's notes as a player would time them."""
+
+import math
+import random
+from dataclasses import dataclass
+
+from melody_hf.corpus.accompaniment import write_accompaniment
+from melody_hf.corpus.drums import write_drums
+from melody_hf.corpus.melody import write_tune
+from melody_hf.corpus.style import Instrument, Part, Style, load_instruments, table
+from melody_hf.corpus.theory import Chord, Harmony, Key, Note, parse_chord
+
+SECONDS = 20
+# A small model learns harmony sooner from few keys. These are C, G, D, F and A major, or their relative minors.
+USUAL_SIGNATURES = (0, 7, 2, 5, 9)
+ANY_KEY_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Track:
+    part: Part
+    instrument: Instrument
+    notes: list[Note]  # in seconds
+
+
+@dataclass(frozen=True)
+class Piece:
+    style: Style
+    bpm: float
+    harmony: Harmony
+    tracks: list[Track]
+
+
+def compose(style: Style, rng: random.Random) -> Piece:
+    bpm = round(rng.uniform(*style.bpm), 1)
+    harmony = _harmonise(style, bpm, rng)
+    tracks = []
+    for part in style.parts:
+        if rng.random() < part.chance:
+            write = write_tune if part.tune else write_drums if part.grooves else write_accompaniment
+            instrument = load_instruments()[rng.choice(part.play)]
+            tracks.append(Track(part, instrument, _perform(write(part, harmony, rng), part, style, bpm, rng)))
+    return Piece(style, bpm, harmony, tracks)
+
+
+def _harmonise(style: Style, bpm: float, rng: random.Random) -> Harmony:
+    mode = "minor" if rng.random() < style.minor else "major"
+    signature = rng.randrange(12) if rng.random() < ANY_KEY_SHARE else rng.choice(USUAL_SIGNATURES)
+    key = Key((signature + 9 * (mode == "minor")) % 12, mode)
+    metre = 3 if rng.random() < style.waltz else 4
+    progressions = table("harmony")[style.harmony][mode]
+    verse, bridge = rng.choice(progressions).split(), rng.choice(progressions).split()
+    bars = verse * max(1, rng.choice((4, 8, 8)) // len(verse)) + bridge
+    chords: list[Chord] = []
+    for i in range(4 * math.ceil(SECONDS * bpm / 60 / metre / 4)):
+        symbols = bars[i % len(bars)].split(",")
+        chords += [parse_chord(symbols[beat * len(symbols) // metre], key) for beat in range(metre)]
+    return Harmony(key, metre, tuple(chords))
+
+
+def _perform(notes: list[Note], part: Part, style: Style, bpm: float, rng: random.Random) -> list[Note]:
+    played = []
+    for note in notes:
+        start, end = _swing(note.start, style), _swing(note.start + note.length, style)
+        seconds = max(0.0, start * 60 / bpm + rng.gauss(0, style.looseness / 1000))
+        velocity = note.velocity * part.touch * (1 + rng.gauss(0, style.looseness / 80))
+        if seconds < SECONDS - 0.05:
+            length = max(0.02, (end - start) * part.gate * 60 / bpm)
+            played.append(Note(seconds, length, note.pitch, min(1.0, max(0.1, velocity)), note.muted))
+    return sorted(played)
+
+
+def _swing(beat: float, style: Style) -> float:
+    """Delay the second half of each swung unit. Triplets are already where they belong."""
+    if beat % 1 > 0.01 and abs(beat * 3 - round(beat * 3)) < 1e-6:
+        return beat
+    whole, phase = divmod(beat / style.swing_unit, 1)
+    late = (style.swing - 0.5) * 2 * min(phase, 1 - phase)
+    return (whole + phase + late) * style.swing_unit

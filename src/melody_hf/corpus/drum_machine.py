@@ -1,0 +1,48 @@
+"""Synthesized drums: each is a falling tone plus a band of noise, as tables/drums.toml describes it."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from melody_hf.corpus.effects import RATE, clock, filtered, rms
+from melody_hf.corpus.style import table
+
+
+@dataclass(frozen=True)
+class Drum:
+    decay: float
+    gain: float = 1.0
+    hertz: float = 0.0
+    fall: float = 0.0  # the tone starts this many times its pitch higher
+    fall_time: float = 0.02
+    noise: float = 0.0
+    noise_decay: float = 0.0
+    band: tuple[float, float] = (200, 11_000)
+    attack: float = 0.0003
+    bursts: int = 0  # the several hands of a clap
+    grains: float = 0.0  # collisions a second, for seeds in a shell
+    drive: float = 1.0
+
+
+@lru_cache(maxsize=1024)
+def strike(machine: str, key: int, take: int) -> np.ndarray:
+    """One hit. Each `take` is the same machine tuned a little differently."""
+    drums = table("drums")
+    name = next(name for name, number in drums["keys"].items() if number == key)
+    drum = Drum(**(drums["machines"]["909"] | drums["machines"][machine])[name])
+    rng = np.random.default_rng([key, take])
+    tuning, damping = rng.uniform(0.9, 1.12), rng.uniform(0.85, 1.2)
+    time = clock(int((6 * max(drum.decay, drum.noise_decay) * damping + 3 * drum.attack + 0.03) * RATE))
+    cycles = drum.hertz * tuning * (time + drum.fall * drum.fall_time * (1 - np.exp(-time / drum.fall_time)))
+    hit = np.sin(2 * np.pi * cycles) * np.exp(-time / (drum.decay * damping))
+    if drum.noise:
+        noise = rng.standard_normal(len(time))
+        if drum.grains:
+            noise *= rng.random(len(time)) < drum.grains / RATE
+        noise = filtered(noise, (round(drum.band[0] * tuning), drum.band[1]), "bandpass")
+        since_burst = time - 0.011 * np.minimum(time // 0.011, drum.bursts)
+        decay = np.where(time < 0.011 * drum.bursts, 0.004, (drum.noise_decay or drum.decay) * damping)
+        hit = hit + drum.noise * 0.4 / rms(noise) * noise * np.exp(-np.minimum(since_burst / decay, 30))
+    hit = np.tanh(drum.drive * hit * np.minimum(time / drum.attack, 1)) * np.minimum((time[-1] - time) / 0.02, 1)
+    return (hit * drum.gain / np.abs(hit).max()).astype(np.float32)

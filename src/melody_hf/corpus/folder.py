@@ -1,0 +1,123 @@
+"""Writing the corpus as an audio folder: FLAC files and a metadata.jsonl."""
+
+import json
+import math
+import multiprocessing
+import random
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import soundfile
+from tqdm import tqdm
+
+from melody_hf.corpus.captions import write_captions, write_tags
+from melody_hf.corpus.compose import SECONDS, compose
+from melody_hf.corpus.effects import RATE
+from melody_hf.corpus.render import render
+from melody_hf.corpus.soundfont import find_soundfonts
+from melody_hf.corpus.style import Style, rotation, select_styles
+from melody_hf.files import PathLike, check_writable, replacing
+
+METADATA = "metadata.jsonl"
+RECIPE = ".recipe"
+MAX_HOURS = 5000  # keeps the pieces' numbers within six digits
+BATCH = 1000
+Job = tuple[int, Style]
+
+
+def write_corpus(
+    folder: PathLike,
+    hours: float,
+    seed: int = 0,
+    workers: int = 1,
+    styles: str | Sequence[str] | None = None,
+    soundfonts: Sequence[PathLike] | None = None,
+    progress: bool = True,
+) -> Path:
+    """Fill `folder` with at least `hours` of captioned music, keeping the pieces that an earlier call finished.
+
+    `styles="synthesized"` selects the styles that need neither FluidSynth nor a soundfont.
+    """
+    if not 0 < hours <= MAX_HOURS:
+        raise ValueError(f"hours must be above 0 and at most {MAX_HOURS}, not {hours}.")
+    if workers < 1:
+        raise ValueError(f"workers must be at least 1, not {workers}.")
+    chosen = select_styles(styles)
+    fonts = find_soundfonts(soundfonts) if soundfonts or any(style.needs_soundfont for style in chosen) else ()
+    folder = Path(folder)
+    _claim(folder, {"seed": seed, "styles": [s.name for s in chosen], "soundfonts": [font.name for font in fonts]})
+
+    order = rotation(chosen)
+    finished = [int(path.name[:6]) for path in folder.glob("[0-9]" * 6 + "-*.flac")]
+    numbers = sorted({*range(max(1, math.ceil(round(hours * 3600 / SECONDS, 6)))), *finished})
+    rows: list[dict[str, Any]] = []
+    with tqdm(total=len(numbers), desc="Composing", unit="piece", disable=None if progress else True) as bar:
+        for first in range(0, len(numbers), BATCH):
+            # Pieces of one style share their rendered notes, so within a batch they are made together.
+            jobs = sorted(((i, order[i % len(order)]) for i in numbers[first : first + BATCH]), key=lambda j: j[1].name)
+            for row in _run(jobs, folder, seed, fonts, workers):
+                rows.append(row)
+                bar.update()
+            rows.sort(key=lambda row: row["file_name"])
+            with replacing(folder / METADATA) as draft:
+                draft.write_text("".join(json.dumps(row) + "\n" for row in rows), encoding="utf-8")
+    return folder
+
+
+def _claim(folder: Path, recipe: dict[str, Any]) -> None:
+    """Make sure that the folder is new or holds this same corpus, so that two are never mixed."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file. Name a folder for the corpus.")
+    folder.mkdir(parents=True, exist_ok=True)
+    check_writable(folder / METADATA)
+    text = json.dumps(recipe)
+    if any(not path.name.startswith(".") for path in folder.iterdir()):
+        if not (folder / RECIPE).is_file():
+            raise FileExistsError(f"{folder} holds files that are not a corpus. Name a new or empty folder.")
+        if (folder / RECIPE).read_text(encoding="utf-8") != text:
+            raise ValueError(
+                f"{folder} was made with another seed, other styles or other soundfonts. "
+                f"Repeat those in {folder / RECIPE}, or name a new folder."
+            )
+    for leftover in folder.glob(".*.partial.flac"):  # from a run that was killed
+        leftover.unlink()
+    with replacing(folder / RECIPE) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def _run(jobs: list[Job], folder: Path, seed: int, fonts: Sequence[Path], workers: int) -> Iterator[dict[str, Any]]:
+    write = partial(_write_piece, folder=folder, seed=seed, fonts=fonts)
+    if workers == 1:
+        yield from map(write, jobs)
+        return
+    # Forking is unsafe in a caller that has threads, as a training script does.
+    with ProcessPoolExecutor(min(workers, len(jobs)), multiprocessing.get_context("spawn")) as pool:
+        yield from pool.map(write, jobs, chunksize=8)
+
+
+def _write_piece(job: Job, folder: Path, seed: int, fonts: Sequence[Path]) -> dict[str, Any]:
+    number, style = job
+    # Separate streams, so that skipping the rendering of a finished piece leaves its captions as they were.
+    notes, sound, words = (random.Random(f"{seed}/{number}/{stream}") for stream in ("notes", "sound", "words"))
+    piece = compose(style, notes)
+    path = folder / f"{number:06d}-{style.name}.flac"
+    if not path.exists():
+        audio = render(piece, fonts, sound)
+        with replacing(path) as draft:
+            try:
+                soundfile.write(draft, audio, RATE, subtype="PCM_16")
+            except soundfile.LibsndfileError as error:
+                raise OSError(f"Cannot write {path}: {error.error_string} Check the free space and rerun.") from error
+    return {
+        "file_name": path.name,
+        "captions": write_captions(piece, words),
+        "tags": write_tags(piece),
+        "style": style.name,
+        "bpm": piece.bpm,
+        "beats_per_bar": piece.harmony.beats_per_bar,
+        "first_beat": 0.0,
+        "key": str(piece.harmony.key),
+    }
