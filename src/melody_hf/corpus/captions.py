@@ -14,27 +14,40 @@ LONG_WORDS = range(25, 41)
 
 def write_captions(piece: Piece, rng: random.Random) -> list[str]:
     """Two bare names, three phrases, two sentences and a description."""
-    templates, names = table("wording")["templates"], piece.style.names
+    templates, names = _templates(piece), piece.style.names
     texture = "solo" if len(_instruments(piece)) == 1 else "band"
     phrases = rng.sample(templates["phrases"] + templates[f"{texture}_phrases"], 3)
     sentences = rng.sample(templates["sentences"] + templates[f"{texture}_sentences"], 2)
-    captions = [rng.choice(names[:2]), rng.choice(names[1:])]
+    usual = rng.choice(names[:2])
+    captions = [usual, rng.choice([name for name in names if name != usual] or names)]
     captions += [_fill(template, piece, rng) for template in phrases]
     captions += [_sentence(template, piece, rng) for template in sentences]
     return [*captions, _description(piece, texture, rng)]
 
 
 def write_tags(piece: Piece) -> list[str]:
-    tags = [piece.style.names[0], *_instruments(piece), *_moods(piece)[:2], _pace(piece), piece.harmony.key.mode]
-    return list(dict.fromkeys(tags + ["waltz"] * (piece.harmony.beats_per_bar == 3)))
+    tags = [piece.style.names[0], *_instruments(piece), *_moods(piece)[:2], _pace(piece)]
+    if piece.pitched:
+        tags.append(piece.harmony.key.mode)
+    if piece.harmony.beats_per_bar == 3:
+        tags.append("waltz")
+    return list(dict.fromkeys(tags))
+
+
+def _templates(piece: Piece) -> dict[str, list[str]]:
+    """Those that can be true of the piece: percussion alone has neither key nor tune."""
+    return {
+        kind: [text for text in texts if piece.pitched or not re.search("{mode}|melody|tune", text)]
+        for kind, texts in table("wording")["templates"].items()
+    }
 
 
 def _description(piece: Piece, texture: str, rng: random.Random) -> str:
-    wording = table("wording")
+    templates = _templates(piece)
     while True:
         roles = [_role(track, rng) for track in rng.sample(piece.tracks, len(piece.tracks))]
-        details = [*roles[:3], *rng.sample(wording["templates"]["details"], 4)]
-        text = _sentence(rng.choice(wording["templates"][f"{texture}_openings"]), piece, rng)
+        details = [*roles[:3], *rng.sample(templates["details"], 4)]
+        text = _sentence(rng.choice(templates[f"{texture}_openings"]), piece, rng)
         for detail in dict.fromkeys(details):
             text += " " + _sentence(detail, piece, rng)
             if len(text.split()) >= LONG_WORDS.start + 3:

@@ -30,6 +30,10 @@ class Piece:
     harmony: Harmony
     tracks: list[Track]
 
+    @property
+    def pitched(self) -> bool:
+        return not all(track.instrument.is_kit for track in self.tracks)
+
 
 def compose(style: Style, rng: random.Random) -> Piece:
     bpm = round(rng.uniform(*style.bpm), 1)
@@ -39,7 +43,8 @@ def compose(style: Style, rng: random.Random) -> Piece:
         if rng.random() < part.chance:
             write = write_tune if part.tune else write_drums if part.grooves else write_accompaniment
             instrument = load_instruments()[rng.choice(part.play)]
-            tracks.append(Track(part, instrument, _perform(write(part, harmony, rng), part, style, bpm, rng)))
+            notes = _perform(write(part, harmony, rng), part, style, bpm, 4 * harmony.beats_per_bar, rng)
+            tracks.append(Track(part, instrument, notes))
     return Piece(style, bpm, harmony, tracks)
 
 
@@ -58,12 +63,16 @@ def _harmonise(style: Style, bpm: float, rng: random.Random) -> Harmony:
     return Harmony(key, metre, tuple(chords))
 
 
-def _perform(notes: list[Note], part: Part, style: Style, bpm: float, rng: random.Random) -> list[Note]:
+def _perform(notes: list[Note], part: Part, style: Style, bpm: float, phrase: int, rng: random.Random) -> list[Note]:
     played = []
     for note in notes:
         start, end = _swing(note.start, style), _swing(note.start + note.length, style)
         seconds = max(0.0, start * 60 / bpm + rng.gauss(0, style.looseness / 1000))
         velocity = note.velocity * part.touch * (1 + rng.gauss(0, style.looseness / 80))
+        if part.tune and style.swing > 0.6:  # swung lines lean on the off-beats
+            velocity *= 1.1 if note.start % 1 == 0.5 else 0.92
+        if style.looseness and not part.grooves:  # a player grows towards the middle of a phrase
+            velocity *= 0.94 + 0.1 * math.sin(math.pi * (note.start / phrase % 1))
         if seconds < SECONDS - 0.05:
             length = max(0.02, (end - start) * part.gate * 60 / bpm)
             played.append(Note(seconds, length, note.pitch, min(1.0, max(0.1, velocity)), note.muted))

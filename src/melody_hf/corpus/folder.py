@@ -119,5 +119,5 @@ def _write_piece(job: Job, folder: Path, seed: int, fonts: Sequence[Path]) -> di
         "bpm": piece.bpm,
         "beats_per_bar": piece.harmony.beats_per_bar,
         "first_beat": 0.0,
-        "key": str(piece.harmony.key),
+        "key": str(piece.harmony.key) if piece.pitched else None,
     }

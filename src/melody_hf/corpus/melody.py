@@ -17,7 +17,7 @@ def write_tune(part: Part, harmony: Harmony, rng: random.Random) -> list[Note]:
     cells, endings = ([cell for cell in rhythms[kind] if len(cell.split()) == metre] for kind in ("cells", "cadences"))
     form = rng.choice(FORMS)
     motifs = {
-        letter: _motif(rng.choice(endings if letter == "z" else cells), metre, rhythms["leaps"], rng)
+        letter: _motif(rng.choice(endings if letter == "z" else cells), metre, rhythms["leaps"], rhythms["turns"], rng)
         for letter in sorted(set(form))
     }
     span = part.high - part.low
@@ -31,12 +31,12 @@ def write_tune(part: Part, harmony: Harmony, rng: random.Random) -> list[Note]:
     return _ornament(notes, part, harmony, rng)
 
 
-def _motif(cell: str, metre: int, leaps: float, rng: random.Random) -> Motif:
+def _motif(cell: str, metre: int, leaps: float, turns: float, rng: random.Random) -> Motif:
     direction, motif = rng.choice((-1, 1)), []
     for step in read_steps(cell, 0, metre):
         size = rng.choice((2, 2, 2, 3, 4)) if rng.random() < leaps else int(rng.random() > 0.08)
         motif.append((step, direction * size))
-        if size > 2 or rng.random() < 0.28:  # a wide leap is always followed by a turn back
+        if size > 2 or rng.random() < turns:  # a wide leap is always followed by a turn back
             direction = -direction
     return motif
 

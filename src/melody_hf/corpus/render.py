@@ -14,7 +14,7 @@ from melody_hf.corpus.drum_machine import strike
 from melody_hf.corpus.effects import RATE, clock, filtered, rms
 from melody_hf.corpus.soundfont import sampler
 from melody_hf.corpus.style import Instrument, Part, table
-from melody_hf.corpus.synthesizer import synthesize
+from melody_hf.corpus.synthesizer import hertz_of, synthesize
 from melody_hf.corpus.theory import Note
 
 SAMPLES = SECONDS * RATE
@@ -115,7 +115,12 @@ def _release(seconds: float) -> np.ndarray:
 def _held_note(instrument: Instrument, font: Path | None, pitch: int, layer: int, samples: int) -> np.ndarray:
     if font is None or instrument.program is None:
         return synthesize(instrument, pitch, samples)
-    return sampler(font).note(instrument.bank, instrument.program, pitch, layer, samples)
+    note = sampler(font).note(instrument.bank, instrument.program, pitch, layer, samples)
+    if instrument.course:  # the second string of a pair is a little flat, and the pick reaches it later
+        index = np.arange(samples)
+        note += 0.8 * np.interp(index * 2 ** (-instrument.course / 1200) - RATE // 150, index, note, left=0)
+    # Some samples carry rumble from the room in which they were recorded, far below the note.
+    return filtered(note, round(hertz_of(pitch) * 0.4), "highpass")
 
 
 @lru_cache(maxsize=1024)

@@ -72,10 +72,12 @@ class Sampler:
         if preset is None:
             raise ValueError(f"{self.font} has no program {program} in bank {bank}. Name a General MIDI soundfont.")
         self.synth.program_select(0, self.font_id, *preset)
-        self.synth.noteon(0, pitch, velocity)
-        audio = self._read(samples)
-        self.synth.all_sounds_off(0)
-        self._read(2 * FLUID_BLOCK)
+        # A voice's gain ramps from that of its last note. Striking twice makes the result independent of history.
+        for length in (2 * FLUID_BLOCK, samples):
+            self.synth.noteon(0, pitch, velocity)
+            audio = self._read(length)
+            self.synth.all_sounds_off(0)
+            self._read(2 * FLUID_BLOCK)
         return audio
 
     def _read(self, samples: int) -> np.ndarray:

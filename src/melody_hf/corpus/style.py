@@ -23,6 +23,7 @@ class Instrument:
     program: int | None = None
     bank: int = 0
     prefer: str = ""
+    course: float = 0.0
     # A synthesized drum kit:
     machine: str = ""
     # A synthesized patch:
