@@ -6,6 +6,9 @@ A pattern is a loop of beats with spaces between them, and a beat is divided eve
 
 from typing import NamedTuple
 
+PITCHED_SYMBOLS = frozenset(" |.-123456789vw>rabcdefghxXmDU")
+DRUM_SYMBOLS = frozenset(" |.-Xxo?")
+
 
 class Step(NamedTuple):
     start: float

@@ -8,6 +8,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from melody_hf.corpus.notation import DRUM_SYMBOLS, PITCHED_SYMBOLS, fits
+
 SYNTHESIZED = "synthesized"  # stands for every style that needs no soundfont
 HOME = Path(__file__).parent
 
@@ -127,6 +129,9 @@ def read_style(name: str, kind: str, fields: dict[str, Any]) -> Style:
         style = Style(name, kind, **{**fields, "parts": parts})
         if not parts or style.harmony not in table("harmony"):
             raise ValueError(f"it needs parts, and a harmony out of {', '.join(table('harmony'))}")
+        for metre in (3, 4) if style.waltz else (4,):
+            if stuck := [part for part in parts if not _can_play(part, metre)]:
+                raise ValueError(f"the part for {stuck[0].play[0]} has nothing that fits a bar of {metre} beats")
     except (TypeError, ValueError) as error:
         raise ValueError(f"Correct the style {name!r} in {kind}.toml: {error}.") from error
     return style
@@ -146,7 +151,19 @@ def _read_part(fields: dict[str, Any]) -> Part:
         raise ValueError(f"rhythms.toml has no {part.tune!r}")
     if unknown := sorted(set(part.play) - set(load_instruments())):
         raise ValueError(f"instruments.toml has no {unknown[0]!r}")
+    if unknown := sorted({drum for groove in part.grooves for drum in groove} - set(table("drums")["keys"])):
+        raise ValueError(f"drums.toml has no {unknown[0]!r}")
+    hits = "".join(line for groove in part.grooves for line in groove.values())
+    if unknown := sorted(set("".join(part.patterns)) - PITCHED_SYMBOLS | set(hits) - DRUM_SYMBOLS):
+        raise ValueError(f"the symbol {unknown[0]!r} means nothing in this kind of part")
     return part
+
+
+def _can_play(part: Part, metre: int) -> bool:
+    if part.tune:
+        return any(len(cell.split()) == metre for cell in table("rhythms")[part.tune]["cells"])
+    choices = [[pattern] for pattern in part.patterns] + [list(groove.values()) for groove in part.grooves]
+    return any(all(fits(line, metre) for line in lines) for lines in choices)
 
 
 def select_styles(names: str | Sequence[str] | None = None) -> list[Style]:

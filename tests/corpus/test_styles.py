@@ -1,0 +1,95 @@
+import random
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+
+from melody_hf.corpus.captions import write_captions, write_tags
+from melody_hf.corpus.compose import compose
+from melody_hf.corpus.style import load_styles, read_style, rotation, select_styles, table
+
+STYLES = load_styles()
+
+
+def captions_of(style, seed):
+    return write_captions(compose(style, random.Random(seed)), random.Random(seed))
+
+
+def test_at_least_thirty_instruments_and_thirty_genres():
+    kinds = Counter(style.kind for style in STYLES.values())
+    assert kinds["instruments"] >= 30
+    assert kinds["bands"] + kinds["electronic"] >= 30
+
+
+def test_every_prefix_of_the_rotation_is_balanced():
+    order = rotation(select_styles())
+    for stop in range(1, len(order) + 1):
+        counts = Counter(style.name for style in order[:stop])
+        assert all(abs(counts[name] - s.weight * stop / len(order)) < 1.5 for name, s in STYLES.items())
+    assert counts == {name: style.weight for name, style in STYLES.items()}
+
+
+def test_selecting_styles():
+    assert [style.name for style in select_styles("rock, harp,rock")] == ["harp", "rock"]
+    names = {style.name for style in select_styles(["synthesized", "harp"])}
+    assert {"techno", "chiptune", "maracas", "harp"} <= names and "piano" not in names
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"tempo": 3}, "tempo"),
+        ({"harmony": "serial"}, "a harmony out of"),
+        ({"parts": [{"play": ["kazoo"], "tune": "song"}]}, "no 'kazoo'"),
+        ({"parts": [{"play": ["flute"], "patterns": "nothing"}]}, "no 'nothing'"),
+        ({"parts": [{"play": ["flute"]}]}, "exactly one of"),
+        ({"parts": [{"play": ["flute"], "patterns": ["1 q"]}]}, "symbol 'q'"),
+        ({"parts": [{"play": ["kit"], "grooves": [{"gong": "x"}]}]}, "no 'gong'"),
+        ({"waltz": 0.5, "parts": [{"play": ["flute"], "patterns": ["1 5"]}]}, "3 beats"),
+        ({"waltz": 0.5, "parts": [{"play": ["flute"], "tune": "bebop"}]}, "3 beats"),
+    ],
+)
+def test_a_mistake_in_a_style_is_named(change, message):
+    fields = {"names": ["a", "b"], "bpm": [90, 100], "parts": [{"play": ["flute"], "tune": "song"}]}
+    with pytest.raises(ValueError, match=f"'mine' in bands.toml.*{message}"):
+        read_style("mine", "bands", fields | change)
+
+
+def test_captions_run_from_a_name_to_a_description():
+    for seed, style in enumerate(STYLES.values()):
+        captions = captions_of(style, seed)
+        assert len(captions) == 8
+        assert captions[0] != captions[1] and {*captions[:2]} <= set(style.names)
+        assert all(caption.endswith(".") for caption in captions[5:])
+        assert 25 <= len(captions[7].split()) <= 40
+        assert not any("{" in caption or "bpm" in caption for caption in captions)
+
+
+def test_moods_and_tempo_words_follow_the_music():
+    slow_minor = replace(STYLES["flute"], bpm=(60, 60), minor=1)
+    fast_major = replace(STYLES["flute"], bpm=(160, 160), minor=0)
+    sombre, bright = (
+        set(" ".join(c for seed in range(25) for c in captions_of(style, seed)).lower().split())
+        for style in (slow_minor, fast_major)
+    )
+    assert {"sad", "slow", "minor"} <= sombre - bright
+    assert {"happy", "fast", "major"} <= bright - sombre
+
+
+def test_tags_name_only_the_instruments_that_play():
+    heard = set()
+    for seed in range(12):
+        piece = compose(STYLES["jazz"], random.Random(seed))
+        lead = piece.tracks[0].instrument.name
+        assert {"saxophone", "trumpet"} & set(write_tags(piece)) == {lead}
+        heard.add(lead)
+    assert len(heard) == 2
+
+
+def test_percussion_is_given_no_key():
+    text = " ".join(caption for seed in range(30) for caption in captions_of(STYLES["maracas"], seed))
+    assert "major" not in text and "melody" not in text
+
+
+def test_every_energy_has_words():
+    assert {style.energy for style in STYLES.values()} - {""} == set(table("wording")["feelings"])
