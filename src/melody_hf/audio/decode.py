@@ -9,10 +9,12 @@ from typing import BinaryIO, Self
 
 import av
 import numpy as np
+import soundfile
 
 from melody_hf.files import PathLike
 
 _BLOCK = 1 << 16
+_SMALL_OGG = 1 << 17  # bytes: more than its headers and one page
 _MAX_DAMAGE = 0.02  # share of packets; playable MP3s often carry a broken frame or a stray tag
 _STATE_THEIR_LENGTH = {"flac", "aiff", "mov"}  # other containers only estimate it
 
@@ -24,8 +26,12 @@ class AudioFile:
         self.name = name or ("the audio" if isinstance(source, bytes) else os.fspath(source))
         with contextlib.ExitStack() as stack:
             file = io.BytesIO(source) if isinstance(source, bytes) else stack.enter_context(_open(source))
-            if not file.read(1):
+            head = file.read(_SMALL_OGG)
+            if not head:
                 raise ValueError(f"Cannot read {self.name}: the file is empty.")
+            if not file.seekable():
+                raise ValueError(f"Cannot read {self.name}: it is a pipe. Save the audio to a file first.")
+            self._small = head if len(head) < _SMALL_OGG else None
             file.seek(0)
             try:
                 # With no protocol allowed, a playlist cannot make FFmpeg open other files or addresses.
@@ -62,19 +68,28 @@ class AudioFile:
         """Yield float32 (channels, N) blocks, once. Damage may come to light only after the last."""
         length = 0
         try:
-            for frame in self._float_frames():
-                channels = frame.layout.nb_channels
-                interleaved = np.frombuffer(memoryview(frame.planes[0]), np.float32, frame.samples * channels)
+            for interleaved in self._interleaved():
                 check_finite(interleaved, self.name)
-                length += frame.samples
-                yield interleaved.reshape(-1, channels).T.copy()
-        except av.FFmpegError as error:
+                length += len(interleaved)
+                yield interleaved.T.copy()
+        except (av.FFmpegError, soundfile.LibsndfileError) as error:
             raise self._unreadable(f"it is damaged after {length / self.sample_rate:.1f} s") from error
         if length == 0:
             raise ValueError(f"Cannot read {self.name}: it is empty, with no samples.")
         seconds, container = length / self.sample_rate, self._container.format.name.partition(",")[0]
         if container in _STATE_THEIR_LENGTH and seconds < 0.98 * self.stated_seconds - 0.2:
             raise self._unreadable(f"it is cut short, at {seconds:.1f} s of {self.stated_seconds:.1f} s")
+
+    def _interleaved(self) -> Iterator[np.ndarray]:
+        # FFmpeg gets the length of an Ogg Vorbis file wrong when all its sound lies on one page.
+        if self._small and (self._container.format.name, self._stream.codec_context.name) == ("ogg", "vorbis"):
+            with soundfile.SoundFile(io.BytesIO(self._small)) as file:
+                while len(block := file.read(_BLOCK, "float32", always_2d=True)):
+                    yield block
+            return
+        for frame in self._float_frames():
+            shape = frame.samples, frame.layout.nb_channels
+            yield np.frombuffer(memoryview(frame.planes[0]), np.float32, shape[0] * shape[1]).reshape(shape)
 
     def _float_frames(self) -> Iterator[av.AudioFrame]:
         """Frames in one form, though MP3s joined end to end may change their rate or channels midway."""

@@ -52,7 +52,7 @@ class UnreadableError(ValueError):
 def decoded(audio: Path | Mapping[str, Any], name: str, scratch: Path) -> Iterator[Decoded]:
     file_tags: dict[str, str] = {}
     length, energy, peak = 0, 0.0, 0.0
-    with tempfile.SpooledTemporaryFile(_SPOOL_BYTES, dir=scratch) as spool:
+    with tempfile.SpooledTemporaryFile(_SPOOL_BYTES, dir=str(scratch)) as spool:
         for block in _mono_blocks(audio, name, file_tags):
             spool.write(block.data)
             length += len(block)

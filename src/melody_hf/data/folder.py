@@ -92,7 +92,7 @@ def _is_audio(path: Path) -> bool:
 
 
 def _stamp(path: Path, labels: Labels) -> str:
-    status = path.stat() if path.exists() else None
+    status = path.stat() if os.access(path, os.R_OK) else None  # so that a chmod counts as a change
     return hashlib.sha256(ascii((status and (status.st_size, status.st_mtime_ns), labels)).encode()).hexdigest()[:16]
 
 

@@ -56,7 +56,7 @@ def labels_from_row(row: Iterable[tuple[str, Any]], where: str) -> Labels:
         if role and value is not None and str(value).strip().lower() not in _BLANKS:
             found[role].append((column, value))
     # A column such as "tempo" often holds words ("slow"), which describe the music as tags do.
-    words = [(column, value) for column, value in found["bpm"] if re.fullmatch(r"\D+", str(value))]
+    words = [(column, value) for column, value in found["bpm"] if re.fullmatch(r"(?!inf$)[^\d#]+", str(value))]
     tempi = [cell for cell in found["bpm"] if cell not in words]
     tags = [text for _, value in found["tags"] + words for text in _texts(value)]
     metre = _number(found["beats_per_bar"], 1, 32, where)
@@ -98,7 +98,8 @@ def _number(cells: list[tuple[str, Any]], low: float, high: float, where: str, o
         return None
     column, value = cells[0]
     # No value here reaches the thousands, so a comma is a decimal comma. "3/4" is a metre, "120 bpm" a tempo.
-    text = re.sub(r"\s*(bpm|s|/\s*(2|4|8|16))$", "", str(value).strip().lower()).replace(",", ".").replace("−", "-")
+    text = unicodedata.normalize("NFKC", str(value)).strip().lower()
+    text = re.sub(r"\s*(bpm|s|/\s*(2|4|8|16))$", "", text).replace(",", ".").replace("−", "-")
     try:
         number = float(text)
     except ValueError:

@@ -50,7 +50,7 @@ def write_manifest(folder: Path, settings: dict[str, Any], **finished: Any) -> N
 def write_datasets_index(folder: Path, shards: list[str], fingerprint: str) -> None:
     """The two files that `Dataset.save_to_disk` would add, which would copy all the audio to do so."""
     write_json(folder / "dataset_info.json", {"description": f"Mono int16 clips at {SAMPLE_RATE} Hz, for melody-hf."})
-    state = {
+    state: dict[str, Any] = {
         "_data_files": [{"filename": name} for name in shards],
         "_fingerprint": fingerprint,
         "_format_columns": None,

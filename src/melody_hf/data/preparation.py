@@ -79,6 +79,9 @@ def prepare(
         kept = _reusable(before, found, manifest.get("settings") == settings, output, overwrite)
         done = _current(kept, found)
         reused = sum(not entry.skipped for entry in done.values())
+        for name, entry in done.items():
+            if entry.skipped and entry.skipped != "vocal":
+                logger.warning("Skipped, as before: %s is %s.", name, entry.skipped)
         whole = kept.keys() == before.keys() and manifest.get("shards") == _sizes(kept)
         if not (whole and (found.stamps is None or found.stamps.keys() == done.keys())):
             steps = _load_steps(vocal_tagger, vocal_threshold, caption_model)

@@ -59,7 +59,8 @@ def _read_text(path: Path, encoding: str | None) -> str:
     try:
         text = data.decode(marked) if marked else _decode_unmarked(path, data, encoding)
     except UnicodeDecodeError as error:
-        raise ValueError(f"Cannot decode {path} at byte {error.start}. Save it as UTF-8, or set --encoding.") from error
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"Cannot decode {path}, line {line}. Save it as UTF-8, or set --encoding.") from error
     return re.sub("[\ufeff\u200b\0\x1a]", "", re.sub(r"\r+\n?", "\n", text))
 
 
@@ -69,6 +70,9 @@ def _decode_unmarked(path: Path, data: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError:
         if encoding:
             return data.decode(encoding)
+        lenient = data.decode("utf-8", errors="replace")
+        if len(re.findall(r"[^\0-\x7f]", lenient)) >= 2 * lenient.count("\ufffd"):
+            raise  # UTF-8 with a stray byte: cp1252 would garble every other accent
     text = data.decode("cp1252")
     example = re.findall(r"\w*[^\0-\x7f]+\w*", text)[0]
     logger.warning("%s is not UTF-8, and was read as cp1252. If %r is wrong, set --encoding.", path, example)

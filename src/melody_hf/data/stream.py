@@ -92,5 +92,10 @@ def _fetched(audio: Mapping[str, Any], origin: str) -> Path | Mapping[str, Any] 
     if not audio.get("path"):
         return None
     if audio["path"].startswith("hf://"):
-        return audio
+        from huggingface_hub import HfFileSystem
+
+        try:
+            return {"bytes": HfFileSystem().read_bytes(audio["path"])}
+        except FileNotFoundError:
+            return None
     return Path(origin).parent / audio["path"] if Path(origin).is_file() else None

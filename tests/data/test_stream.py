@@ -1,0 +1,146 @@
+import hashlib
+import json
+import os
+import subprocess
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote, urlparse
+
+import datasets
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from melody_hf.data import PreparedDataset, open_dataset, preparation, prepare
+
+COMMIT = "1" * 40
+
+
+@pytest.fixture
+def parquet(music, record):
+    """Rows with bytes, with only a path, and with damaged bytes, as `datasets` writes them."""
+    audio = [
+        {"bytes": record("a.flac").read_bytes(), "path": "a.flac"},
+        {"bytes": None, "path": record("b.wav", seconds=1).name},
+        {"bytes": b"damaged", "path": None},
+        {"bytes": record("d.ogg", seconds=2).read_bytes(), "path": None},
+    ]
+    genre = datasets.ClassLabel(names=["folk", "jazz"])
+    features = datasets.Features(sound=datasets.Audio(), text=datasets.Value("string"), genre=genre)
+    table = pa.table({"sound": audio, "text": ["One", None, "Three", "Four"], "genre": [1, 0, 0, -1]})
+    pq.write_table(table.cast(features.arrow_schema), music / "train-0.parquet")
+    return music / "train-0.parquet"
+
+
+@pytest.fixture
+def hub(music, tmp_path, monkeypatch):
+    """A stand-in Hub on loopback that serves the `music` folder as the data set me/music."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            path = unquote(urlparse(self.path).path)
+            files = {file.name: file.read_bytes() for file in music.iterdir()}
+            listing = [{"type": "file", "path": name, "size": len(data), "oid": COMMIT} for name, data in files.items()]
+            info = {"id": "me/music", "sha": COMMIT, "siblings": [{"rfilename": name} for name in files]}
+            body = None
+            if "/me/music/resolve/" in path:
+                body = files.get(path.rpartition("/")[2])
+            elif path.endswith((f"/tree/{COMMIT}", "/tree/main")):
+                body = json.dumps(listing).encode()
+            elif "/paths-info/" in path:
+                asked = unquote(self.rfile.read(int(self.headers["Content-Length"])).decode())
+                body = json.dumps([entry for entry in listing if entry["path"] in asked]).encode()
+            elif path.startswith("/api/datasets/me/music") and "/tree/" not in path:
+                body = json.dumps(info).encode()
+            self.answer(body, path)
+
+        def answer(self, body, path):
+            status, headers = 200, {"X-Repo-Commit": COMMIT, "ETag": hashlib.sha1(path.encode()).hexdigest()}
+            if body is None:
+                status, body, headers["X-Error-Code"] = 404, b"", "EntryNotFound"
+            elif span := self.headers["Range"]:
+                first, last = span.removeprefix("bytes=").split("-")
+                status, body = 206, body[int(first) : int(last) + 1]
+            self.send_response(status)
+            for name, value in (headers | {"Content-Length": len(body)}).items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(b"" if self.command == "HEAD" else body)
+
+        do_HEAD = do_POST = do_GET
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def test_parquet(parquet, tmp_path):
+    assert prepare(parquet, tmp_path / "out").skipped == {"000000002": "unreadable"}
+    dataset = open_dataset(parquet.parent, tmp_path / "out")
+    assert dataset.lengths.tolist() == [12000, 24000, 48000]
+    assert [dataset.texts(index) for index in range(3)] == [["One", "jazz"], ["folk"], ["Four"]]
+
+
+def test_a_stream_goes_on_where_it_stopped(parquet, tmp_path, monkeypatch):
+    def interrupt_in_last_row(samples, start, labels):
+        if len(samples) == 48000:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(preparation, "clip_beat", interrupt_in_last_row)
+        prepare(parquet, tmp_path / "out")
+    report = prepare(parquet, tmp_path / "out")
+    assert (report.reused, report.recordings) == (2, 3)
+
+
+def test_decoded_arrays_and_tables_without_audio(tmp_path):
+    audio = [{"array": np.sin(np.arange(8000)), "sampling_rate": 16000}]
+    pq.write_table(pa.table({"audio": audio}), tmp_path / "a.parquet")
+    assert open_dataset(tmp_path / "a.parquet", tmp_path / "out").lengths.tolist() == [12000]
+    pq.write_table(pa.table({"caption": ["One"]}), tmp_path / "b.parquet")
+    with pytest.raises(ValueError, match="no audio column, only caption"):
+        prepare(tmp_path / "b.parquet", tmp_path / "other")
+
+
+def prepare_from_hub(hub, tmp_path, repo):
+    """In a new process, because the libraries read their endpoint when they are imported."""
+    script = (
+        "import sys, datasets.config; from melody_hf.cli import main;"
+        "datasets.config.USE_PARQUET_EXPORT = datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False;"  # other hosts
+        "sys.exit(main(sys.argv[1:]))"
+    )
+    settings = {
+        "HF_ENDPOINT": hub,
+        "HF_HOME": str(tmp_path / "home"),
+        "HF_HUB_DISABLE_TELEMETRY": "1",
+        "USE_TORCH": "0",
+    }
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("HF_")} | settings
+    command = [sys.executable, "-c", script, "prepare", repo, "-o", "out"]
+    return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120)
+
+
+def test_a_hub_data_set_is_streamed(parquet, hub, tmp_path):
+    run = prepare_from_hub(hub, tmp_path, "me/music")
+    assert run.returncode == 0, run.stderr
+    assert PreparedDataset(tmp_path / "out").texts(0) == ["One", "jazz"]
+    assert not list((tmp_path / "home").rglob("*.parquet"))
+
+
+def test_a_hub_audiofolder(music, record, hub, tmp_path):
+    record("a.wav")
+    (music / "metadata.csv").write_text("file_name,caption\na.wav,One")
+    run = prepare_from_hub(hub, tmp_path, "me/music")
+    assert run.returncode == 0, run.stderr
+    assert PreparedDataset(tmp_path / "out").texts(0) == ["One"]
+
+
+def test_an_unknown_hub_data_set(record, hub, tmp_path):
+    record("a.wav")
+    assert "me/typo is no folder here" in prepare_from_hub(hub, tmp_path, "me/typo").stderr
