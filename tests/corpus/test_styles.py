@@ -1,6 +1,8 @@
 import random
+import tomllib
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -93,3 +95,11 @@ def test_percussion_is_given_no_key():
 
 def test_every_energy_has_words():
     assert {style.energy for style in STYLES.values()} - {""} == set(table("wording")["feelings"])
+
+
+def test_the_style_in_the_manual_plays():
+    manual = (Path(__file__).parents[2] / "docs" / "corpus.md").read_text(encoding="utf-8")
+    [(name, fields)] = tomllib.loads(manual.split("```toml")[1].split("```")[0]).items()
+    piece = compose(read_style(name, "bands", fields), random.Random(0))
+    assert piece.harmony.beats_per_bar == 3
+    assert len(piece.tracks) >= 3 and all(track.notes for track in piece.tracks)

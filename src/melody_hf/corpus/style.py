@@ -129,7 +129,7 @@ def read_style(name: str, kind: str, fields: dict[str, Any]) -> Style:
         style = Style(name, kind, **{**fields, "parts": parts})
         if not parts or style.harmony not in table("harmony"):
             raise ValueError(f"it needs parts, and a harmony out of {', '.join(table('harmony'))}")
-        for metre in (3, 4) if style.waltz else (4,):
+        for metre in [3] * (style.waltz > 0) + [4] * (style.waltz < 1):
             if stuck := [part for part in parts if not _can_play(part, metre)]:
                 raise ValueError(f"the part for {stuck[0].play[0]} has nothing that fits a bar of {metre} beats")
     except (TypeError, ValueError) as error:
