@@ -55,7 +55,7 @@ def test_texts_come_from_the_best_place(music, output, record):
     record("Film_Scores/2.flac", genre="Baroque", title="Air")
     record("calm_harp_03.wav")
     record("train/4.wav")
-    row = {"file_name": "1.flac", "captions": ["A waltz", "In three"], "tags": ["piano", "slow"], "seed": 3}
+    row = {"file_name": "1.flac", "captions": ["A waltz", "In three\ud83c"], "tags": ["piano", "slow"], "seed": 3}
     (music / "metadata.jsonl").write_text(json.dumps(row))
     dataset = open_dataset(music, output)
     assert [dataset.texts(index) for index in range(4)] == [

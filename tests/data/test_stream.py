@@ -87,6 +87,20 @@ def test_parquet(parquet, tmp_path):
     assert [dataset.texts(index) for index in range(3)] == [["One", "jazz"], ["folk"], ["Four"]]
 
 
+def test_a_bad_number_costs_a_row_only_its_beat(record, tmp_path, caplog):
+    rows = {"audio": [record("a.wav").read_bytes()], "caption": ["One"], "bpm": [9000]}
+    pq.write_table(pa.table(rows), tmp_path / "a.parquet")
+    assert open_dataset(tmp_path / "a.parquet", tmp_path / "out").texts(0) == ["One"]
+    assert "bpm is 9000" in caplog.text
+
+
+def test_tables_beside_the_music_are_not_taken_for_it(music, record, tmp_path):
+    record("a.wav")
+    pq.write_table(pa.table({"file_name": ["a.wav"], "caption": ["One"]}), music / "metadata.parquet")
+    pq.write_table(pa.table({"plays": [3]}), music / "statistics.parquet")
+    assert open_dataset(music, tmp_path / "out").texts(0) == ["One"]
+
+
 def test_a_stream_goes_on_where_it_stopped(parquet, tmp_path, monkeypatch):
     def interrupt_in_last_row(samples, start, labels):
         if len(samples) == 48000:

@@ -12,12 +12,20 @@ from melody_hf.audio.resample import resample
 _RATE, _FFT, _HOP = 16000, 512, 128
 _FPS = _RATE / _HOP
 _BAND_EDGES = np.unique(np.geomspace(1, _FFT // 2, 40).astype(int))
-_BASS_BANDS = 6  # up to 220 Hz
+_REGISTERS = [3, 8, 22]  # the bands at which the bass, the middle and the treble begin
+# A second, finer spectrum in semitones from A1, for harmony and for bowed notes, which change pitch but not level.
+_NOTE_FFT, _NOTE_HOP = 2048, 256
+_NOTE_EDGES = np.ceil(55 * 2 ** ((np.arange(73) - 0.5) / 12) * _NOTE_FFT / _RATE).astype(int)
 _ONSET_LEAD = 0.004  # seconds by which the flux peaks before the onset that causes it
 _MIN_SECONDS = 3.0
 _TEMPI = np.geomspace(50, 200, 560)
 _PRIOR_BPM, _PRIOR_OCTAVES = 110.0, 0.8
 _MIN_PULSE = 0.15
+# Rounded from a logistic regression on the project's corpus. The cues are the flux in the four registers, then the
+# harmonic change over half a beat and over two beats.
+_BEAT_WEIGHTS = np.array([0.4, 0.9, -0.5, 0.5, 0.8, 0.0])
+_DOWNBEAT_WEIGHTS = np.array([0.1, 0.9, 0.5, 0.0, 0.4, 2.3])
+_COMMON_TIME_WEIGHT = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,27 +47,35 @@ def estimate_beat(
     if np.ndim(mono) != 1:
         raise ValueError(f"Give mono samples of shape (N,), not {np.shape(mono)}.")
     level = rms(mono)
+    if not math.isfinite(level):
+        raise ValueError("Cannot find a beat in non-finite samples (NaN or infinity). Remove them first.")
     if len(mono) < _MIN_SECONDS * sample_rate or level < 1e-5:
         return None
     samples = resample(mono, sample_rate, _RATE) / level
-    flux = _flux(samples)
-    onsets, bass = _peaks(flux.mean(axis=1)), _peaks(flux[:, :_BASS_BANDS].mean(axis=1))
+    flux = _rise(np.log1p(_bands(samples, _FFT, _HOP, _BAND_EDGES)), frames=2)
+    notes = _bands(samples, _NOTE_FFT, _NOTE_HOP, _NOTE_EDGES)
+    onsets = _peaks(flux.mean(axis=1))
     if bpm is None:
-        rough, pulse = _rough_tempo(onsets)
-        if pulse < _MIN_PULSE:
+        new_notes = _rise(np.log1p(notes / 10), frames=3).mean(axis=1)
+        rhythm = onsets + _peaks(np.interp(np.arange(len(flux)) * _HOP / _NOTE_HOP, np.arange(len(notes)), new_notes))
+        rough, pulse = _rough_tempo(rhythm)
+        if pulse < _MIN_PULSE * max(1, math.sqrt(10 * _FPS / len(flux))):  # chance does better under 10 s
             return None
-        bpm = _exact_tempo(onsets, rough)
-    beats = _beat_times(onsets + 0.5 * bass, bpm)
-    metre, downbeat = _bar(samples, bass, beats, (beats_per_bar,) if beats_per_bar else (4, 3))
-    return Beat(float(bpm), metre, float(beats[0] + downbeat * 60 / bpm + _ONSET_LEAD))
+        bpm = _exact_tempo(rhythm, rough)
+    halves = np.arange(_phase(onsets, bpm), len(flux) / _FPS, 30 / bpm)
+    metre, downbeat = _bar(flux, notes, halves, (beats_per_bar,) if beats_per_bar else (4, 3))
+    return Beat(float(bpm), metre, float((halves[downbeat] + _ONSET_LEAD) % (metre * 60 / bpm)))
 
 
-def _flux(samples: np.ndarray) -> np.ndarray:
-    """The rise of the log spectrum, (frames, bands). Frame i is centred on sample i * hop."""
-    frames = sliding_window_view(np.pad(samples, _FFT // 2, mode="reflect"), _FFT)[::_HOP]
-    spectra = np.abs(np.fft.rfft(frames * np.hanning(_FFT).astype(np.float32)))
-    bands = np.log1p(np.sqrt(np.add.reduceat(spectra**2, _BAND_EDGES[:-1], axis=1)))
-    return np.pad(np.maximum(bands[2:] - bands[:-2], 0), ((1, 1), (0, 0)))
+def _bands(samples: np.ndarray, size: int, hop: int, edges: np.ndarray) -> np.ndarray:
+    """Magnitudes between the bins `edges`, (frames, bands). Frame i is centred on sample i * hop."""
+    frames = sliding_window_view(np.pad(samples, size // 2, mode="reflect"), size)[::hop]
+    spectra = np.abs(np.fft.rfft(frames * np.hanning(size).astype(np.float32))[:, : edges[-1]])
+    return np.sqrt(np.add.reduceat(spectra**2, edges[:-1], axis=1))
+
+
+def _rise(levels: np.ndarray, frames: int) -> np.ndarray:
+    return np.pad(np.maximum(levels[frames:] - levels[:-frames], 0), ((frames - 1, 1), (0, 0)))
 
 
 def _peaks(curve: np.ndarray) -> np.ndarray:
@@ -74,7 +90,7 @@ def _rough_tempo(onsets: np.ndarray) -> tuple[float, float]:
     correlation = np.fft.irfft(np.abs(np.fft.rfft(onsets - onsets.mean(), 2 * length)) ** 2)[:length]
     correlation /= np.arange(length, 0, -1)
     correlation /= correlation[0] + 1e-12
-    lags = np.outer(60 * _FPS / _TEMPI, [1, 2, 3, 4, 6, 8])
+    lags = np.outer(60 * _FPS / _TEMPI, [0.5, 1, 2, 3, 4, 8])  # the half rules out two thirds of the true tempo
     usable = lags < 0.6 * length
     pulse = (np.interp(lags, np.arange(length), correlation) * usable).sum(axis=1) / usable.sum(axis=1)
     best = np.argmax(pulse * np.exp(-0.5 * (np.log2(_TEMPI / _PRIOR_BPM) / _PRIOR_OCTAVES) ** 2))
@@ -90,34 +106,36 @@ def _exact_tempo(onsets: np.ndarray, rough: float) -> float:
     return tempi[np.interp(bins, np.arange(len(power)), power).sum(axis=1).argmax()]
 
 
-def _beat_times(onsets: np.ndarray, bpm: float) -> np.ndarray:
-    """The grid of this tempo that lies on the strongest onsets."""
+def _phase(onsets: np.ndarray, bpm: float) -> float:
+    """The first time of the grid of this tempo that lies on the strongest onsets."""
     period = 60 / bpm
     grids = np.arange(0, period, 0.002)[:, None] + np.arange(0, len(onsets) / _FPS, period)
     smooth = np.convolve(onsets, np.hanning(5), "same")
-    grid = grids[np.interp(grids * _FPS, np.arange(len(onsets)), smooth, right=0).sum(axis=1).argmax()]
-    return grid
+    return grids[np.interp(grids * _FPS, np.arange(len(onsets)), smooth, right=0).sum(axis=1).argmax(), 0]
 
 
-def _bar(samples: np.ndarray, bass: np.ndarray, beats: np.ndarray, metres: tuple[int, ...]) -> tuple[int, int]:
-    """The metre and the index of a downbeat: bars begin where the harmony changes and the bass strikes."""
-    if len(beats) < 2 * max(metres):
+def _bar(flux: np.ndarray, notes: np.ndarray, halves: np.ndarray, metres: tuple[int, ...]) -> tuple[int, int]:
+    """The metre, and which of the half beats is a downbeat: the loudest onsets may well be the off-beats."""
+    if len(halves) < 4 * max(metres):
         return metres[0], 0
-    chroma = _chroma(samples, beats)
-    change = 1 - (chroma[1:] * chroma[:-1]).sum(axis=1)
-    strike = np.interp(beats[1:-1] * _FPS, np.arange(len(bass)), np.convolve(bass, np.hanning(7), "same"))
-    accent = sum(weight * (cue - cue.mean()) / (cue.std() + 1e-9) for weight, cue in ((1, change), (0.5, strike)))
-    index = np.arange(1, len(beats) - 1)
-    choices = [(metre, first) for metre in metres for first in range(metre)]
-    return max(choices, key=lambda c: np.mean(np.asarray(accent)[index % c[0] == c[1]]) - 0.15 * (c[0] != 4))
+    times, half = halves[1:-1], halves[1] - halves[0]
+    registers = [np.convolve(bands.mean(axis=1), np.hanning(7), "same") for bands in np.split(flux, _REGISTERS, axis=1)]
+    strikes = [np.interp(times * _FPS, np.arange(len(flux)), register) for register in registers]
+    cues = np.stack([*strikes, _harmonic_change(notes, times, half), _harmonic_change(notes, times, 4 * half)], axis=1)
+    cues = (cues - cues.mean(axis=0)) / (cues.std(axis=0) + 1e-9)
+    index = np.arange(1, len(halves) - 1)
+
+    def score(choice: tuple[int, int]) -> float:
+        metre, first = choice
+        on_beats, on_downbeats = (cues[(index - first) % step == 0].mean(axis=0) for step in (2, 2 * metre))
+        return on_beats @ _BEAT_WEIGHTS + on_downbeats @ _DOWNBEAT_WEIGHTS + _COMMON_TIME_WEIGHT * (metre == 4)
+
+    return max(((metre, first) for metre in metres for first in range(2 * metre)), key=score)
 
 
-def _chroma(samples: np.ndarray, beats: np.ndarray) -> np.ndarray:
-    """A unit vector of the twelve pitch classes between each beat and the next."""
-    size = int((beats[1] - beats[0]) * _RATE)
-    frames = sliding_window_view(np.pad(samples, (0, 2 * size)), size)[(beats[:-1] * _RATE).astype(int)]
-    hertz = np.fft.rfftfreq(size, 1 / _RATE)
-    tonal = (hertz > 55) & (hertz < 1500)
-    pitch_class = np.rint(12 * np.log2(hertz[tonal] / 440)) % 12
-    chroma = np.abs(np.fft.rfft(frames * np.hanning(size)))[:, tonal] @ (pitch_class[:, None] == np.arange(12))
-    return chroma / (np.linalg.norm(chroma, axis=1, keepdims=True) + 1e-9)
+def _harmonic_change(notes: np.ndarray, times: np.ndarray, span: float) -> np.ndarray:
+    """The cosine distance between the pitch classes in the `span` seconds before each time and those after it."""
+    totals = notes.reshape(len(notes), -1, 12)[:, 1:5].sum(axis=1).cumsum(axis=0)
+    frames = np.rint((times + np.array([[-span], [0], [span]])) * _RATE / _NOTE_HOP).astype(int)
+    before, after = np.diff(totals[frames.clip(0, len(notes) - 1)], axis=0)
+    return 1 - (before * after).sum(axis=1) / (np.linalg.norm(before, axis=1) * np.linalg.norm(after, axis=1) + 1e-9)

@@ -3,9 +3,10 @@
 import contextlib
 import io
 import os
+import types
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import Any, BinaryIO, Self
 
 import av
 import numpy as np
@@ -36,9 +37,9 @@ class AudioFile:
             try:
                 # With no protocol allowed, a playlist cannot make FFmpeg open other files or addresses.
                 self._container = stack.enter_context(
-                    av.open(_Nameless(file), "r", options={"protocol_whitelist": "none"}, metadata_errors="replace")
+                    av.open(_nameless(file), "r", options={"protocol_whitelist": "none"}, metadata_errors="replace")
                 )
-            except av.FFmpegError as error:
+            except (av.FFmpegError, OSError) as error:
                 raise self._unreadable("it is damaged, or not audio") from error
             streams = [s for s in self._container.streams.audio if s.codec_context and s.sample_rate and s.channels]
             if not streams:
@@ -119,17 +120,12 @@ class AudioFile:
         return ValueError(f"Cannot read {self.name}: {cause}. Export it again as WAV, FLAC, MP3, Ogg or M4A.")
 
 
-class _Nameless:
-    """A file without its name, whose extension would sway FFmpeg's choice of format."""
+def _nameless(file: BinaryIO) -> Any:
+    """The file without its name, whose extension would sway FFmpeg's choice of format.
 
-    def __init__(self, file: BinaryIO) -> None:
-        self.read, self.tell, self._seek = file.read, file.tell, file.seek
-
-    def seek(self, offset: int, whence: int) -> int:
-        try:
-            return self._seek(offset, whence)
-        except (OSError, ValueError):  # FFmpeg seeks before the start of a very short file, and expects a code
-            return -1
+    The methods are the built-in ones: PyAV would swallow a Ctrl-C that arrived in Python code called from FFmpeg.
+    """
+    return types.SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
 
 
 def _open(path: PathLike) -> BinaryIO:

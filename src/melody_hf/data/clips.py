@@ -22,6 +22,7 @@ from melody_hf.data.layout import SAMPLE_RATE
 MAX_CLIP = 30 * SAMPLE_RATE
 _SILENCE = 3e-4  # -70 dBFS
 _MAX_PEAK = 1.25  # the limiter rounds this off without flattening it; peakier music stays under the target level
+_MIN_RATE = 1000
 _SPOOL_BYTES = 8 << 20
 
 
@@ -77,13 +78,15 @@ def _mono_blocks(audio: Path | Mapping[str, Any], name: str, file_tags: dict[str
         if isinstance(audio, Path) or audio.get("bytes") is not None:
             with AudioFile(audio if isinstance(audio, Path) else audio["bytes"], name) as file:
                 file_tags.update(file.tags)
-                yield from _mixed(file.blocks(), file.sample_rate)
+                yield from _mixed(file.blocks(), file.sample_rate, name)
         else:
             samples, rate = load_audio(audio, max_seconds=math.inf)
-            yield from _mixed([samples], rate)
+            yield from _mixed([samples], rate, name)
     except (ValueError, OSError) as error:
         raise UnreadableError(str(error)) from error
 
 
-def _mixed(blocks: Iterable[np.ndarray], rate: int) -> Iterator[np.ndarray]:
+def _mixed(blocks: Iterable[np.ndarray], rate: int, name: str) -> Iterator[np.ndarray]:
+    if rate < _MIN_RATE:
+        raise ValueError(f"Cannot use {name}: a sample rate of {rate} Hz holds no music. Its header may be damaged.")
     return resample_blocks((block[0] if len(block) == 1 else block.mean(axis=0) for block in blocks), rate, SAMPLE_RATE)

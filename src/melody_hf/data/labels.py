@@ -89,7 +89,8 @@ def _texts(value: Any) -> list[str]:
 
 
 def _distinct(texts: Iterable[str]) -> tuple[str, ...]:
-    tidy = (unicodedata.normalize("NFC", " ".join(text.split())) for text in texts)
+    valid = (re.sub("[\0\ud800-\udfff]", " ", text) for text in texts)  # JSON can carry half an emoji; Arrow cannot
+    tidy = (unicodedata.normalize("NFC", " ".join(text.split())) for text in valid)
     return tuple(dict.fromkeys(text for text in tidy if text))
 
 

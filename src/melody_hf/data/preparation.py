@@ -20,7 +20,7 @@ from melody_hf.data.folder import folder_source, list_files
 from melody_hf.data.labels import own_tags
 from melody_hf.data.shards import Entry, ShardWriter, read_journals, remove_others
 from melody_hf.data.source import Recording, Source
-from melody_hf.data.stream import hub_source, parquet_source
+from melody_hf.data.stream import holds_audio, hub_source, parquet_source
 from melody_hf.files import PathLike
 
 logger = logging.getLogger(__name__)
@@ -127,10 +127,12 @@ def _open_source(source: str, config: str | None, split: str, encoding: str | No
         raise ValueError(f"{source} is already prepared. Give it to training as it is.")
     if path.is_dir():
         files = list_files(path)
-        tables = [name for name in files if name.lower().endswith(".parquet") and Path(name).stem != "metadata"]
+        tables = [name for name in files if name.lower().endswith(".parquet") and holds_audio(path / name)]
         if not tables:
             return folder_source(path, files, encoding)
         of_split = [name for name in tables if split in re.split(r"[/._-]", name)]
+        if not of_split and split != "train":
+            raise ValueError(f"No Parquet file in {source} has {split!r} in its path. Name another split.")
         return parquet_source([path / name for name in of_split or tables])
     if path.is_file():
         if path.suffix.lower() != ".parquet":

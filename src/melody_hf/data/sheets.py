@@ -10,11 +10,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import pyarrow.parquet as pq
+
 from melody_hf.data.labels import Labels, column_role, labels_from_row
 
 logger = logging.getLogger(__name__)
 
-SHEET_NAMES = ("metadata.csv", "metadata.tsv", "metadata.jsonl")
+SHEET_NAMES = ("metadata.csv", "metadata.tsv", "metadata.jsonl", "metadata.parquet")
 _MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,8 +29,13 @@ _Row = tuple[int, list[tuple[str, Any]]]  # the line number, and (column, value)
 
 def read_sheet(path: Path, encoding: str | None = None) -> list[tuple[str, Labels]]:
     """Each row's file name, with forward slashes, and its labels."""
-    text = _read_text(path, encoding)
-    rows = _json_rows(path, text) if path.suffix.lower() == ".jsonl" else _table_rows(path, text)
+    if path.suffix.lower() == ".parquet":
+        rows = [(number, list(row.items())) for number, row in enumerate(pq.read_table(path).to_pylist(), 1)]
+    elif text := _read_text(path, encoding).rstrip():
+        rows = list(_json_rows(path, text) if path.suffix.lower() == ".jsonl" else _table_rows(path, text))
+    else:
+        logger.warning("%s is empty.", path)
+        return []
     entries = []
     for line, cells in rows:
         where = f"{path}, line {line}"
@@ -39,7 +46,7 @@ def read_sheet(path: Path, encoding: str | None = None) -> list[tuple[str, Label
             logger.warning("%s has no file_name and is left out.", where)
         elif column_role(name) != "file":  # sheets joined end to end repeat their header
             entries.append((name.replace("\\", "/"), labels_from_row(cells, where)))
-    if text.strip() and not entries:
+    if not entries:
         raise ValueError(f"{path} names no audio files. Give each row a file_name, or remove the sheet.")
     return entries
 
@@ -93,8 +100,6 @@ def _json_rows(path: Path, text: str) -> Iterator[_Row]:
 
 
 def _table_rows(path: Path, text: str) -> Iterator[_Row]:
-    if not text.strip():
-        return
     lines = text.split("\n")
     start, delimiter, header = _find_header(path, lines)
     reader = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=delimiter, skipinitialspace=True, strict=True)

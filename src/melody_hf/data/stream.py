@@ -1,16 +1,31 @@
 """Recordings streamed from Parquet files or from a data set on the Hub."""
 
 import hashlib
+import logging
 import posixpath
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 from melody_hf.data.folder import folder_source, list_files
-from melody_hf.data.labels import column_role, labels_from_row
+from melody_hf.data.labels import Labels, column_role, labels_from_row
 from melody_hf.data.source import Recording, Source
 
+logger = logging.getLogger(__name__)
+
 _ROWS_IN_MEMORY = 8
+
+
+def holds_audio(parquet: Path) -> bool:
+    """Whether a Parquet file found in a folder is a data set, and not some table that lies beside the music."""
+    try:
+        fields = pq.read_schema(parquet)
+    except pa.ArrowInvalid as error:
+        raise ValueError(f"{parquet} is damaged, or not Parquet. Replace it or remove it.") from error
+    return any(pa.types.is_struct(field.type) or "binary" in str(field.type) for field in fields)
 
 
 def parquet_source(files: list[Path]) -> Source:
@@ -37,7 +52,7 @@ def hub_source(repo: str, config: str | None, split: str, encoding: str | None) 
             "Check the name and the connection, and run `hf auth login` if it is private."
         ) from error
     files = [sibling.rfilename for sibling in info.siblings or ()]
-    if not any(name.endswith((".parquet", ".arrow", ".tar")) for name in files):
+    if not any(name.endswith((".parquet", ".arrow", ".tar")) and "metadata." not in name for name in files):
         # `datasets` cannot open the audiofolder layout without torchcodec.
         folder = Path(huggingface_hub.snapshot_download(repo, repo_type="dataset", revision=info.sha))
         return folder_source(folder, list_files(folder), encoding)
@@ -63,8 +78,17 @@ def _recordings(dataset: Any, origin: str) -> Iterator[Recording]:
         audio = {"bytes": audio} if isinstance(audio, bytes) else audio
         path = posixpath.basename(audio.get("path") or "")
         cells = [(name, _class_names(features.get(name), value)) for name, value in row.items() if column_role(name)]
-        labels = labels_from_row(cells, f"{origin}, row {number}")
+        labels = _labels(cells, f"{origin}, row {number}")
         yield Recording(f"{number:09d}/{path}".rstrip("/"), _fetched(audio, origin), labels, path=path)
+
+
+def _labels(cells: list[tuple[str, Any]], where: str) -> Labels:
+    """Unlike a sheet, a stream cannot be checked beforehand, so a bad number must not end the run."""
+    try:
+        return labels_from_row(cells, where)
+    except ValueError as error:
+        logger.warning("%s The beat will be estimated.", error)
+        return labels_from_row([cell for cell in cells if column_role(cell[0]) in ("captions", "tags")], where)
 
 
 def _audio_column(row: Mapping[str, Any], features: Mapping[str, Any], origin: str) -> str:
