@@ -1,0 +1,70 @@
+"""What is played, more than how it sounds: pitch, onsets and loudness of 24 kHz audio at 25 Hz."""
+
+import functools
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from melody_hf.audio.spectra import log_mel, magnitudes, project
+
+SAMPLE_RATE, HOP = 24_000, 960
+LOWEST_NOTE, NOTES, CANDIDATES = 28, 96, 68  # MIDI numbers: fundamentals from E1 to B6, partials above them
+CROSSOVER_NOTE = 60  # semitones under middle C need the longer window
+HARMONICS = {0: 1.0, 12: 0.8, 19: 0.65, 24: 0.5, 28: 0.4}  # semitones above the fundamental: weight
+MEL_BANDS, SUBFRAMES = 40, 4
+ONSET_BANDS = (2, 5, 10, 12, 11)  # in mel bands: kick, bass and toms, notes, snare, cymbals
+FEATURE_SIZE = NOTES + MEL_BANDS * SUBFRAMES
+DESCRIPTOR_SIZE = CANDIDATES + 12 + len(ONSET_BANDS) + 1
+
+
+class Spectra(NamedTuple):
+    semitones: Tensor  # (B, T, NOTES) square roots of magnitudes
+    mels: Tensor  # (B, T * SUBFRAMES, MEL_BANDS) logarithms
+
+    def features(self) -> Tensor:
+        """(B, T, FEATURE_SIZE), near unit scale: a network's input."""
+        return torch.cat([4 * self.semitones, self.mels.reshape(*self.semitones.shape[:2], -1) / 2], -1)
+
+
+def analyse(audio: Tensor) -> Spectra:
+    """`audio` is (B, T * HOP)."""
+    low, high = (project(magnitudes(audio, size, HOP), _semitone_filters(size)) for size in (4096, 2048))
+    split = CROSSOVER_NOTE - LOWEST_NOTE
+    semitones = torch.cat([low[..., :split], high[..., split:]], -1).sqrt()
+    return Spectra(semitones, log_mel(audio, SAMPLE_RATE, 768, HOP // SUBFRAMES, MEL_BANDS))
+
+
+def describe(spectra: Spectra) -> Tensor:
+    """(B, T, DESCRIPTOR_SIZE), scaled so that distances between frames weigh notes over rhythm over level."""
+    semitones, mels = spectra
+    surroundings = F.avg_pool1d(semitones, 5, 1, 2, count_include_pad=False)
+    partials = (semitones - surroundings).clamp(min=0)
+    tonality = (4 * partials.norm(dim=-1, keepdim=True) / (semitones.norm(dim=-1, keepdim=True) + 0.05)).clamp(max=1)
+    summed = torch.stack([weight * partials[..., up : up + CANDIDATES] for up, weight in HARMONICS.items()]).sum(0)
+    salience = summed.square() * partials[..., :CANDIDATES].sqrt()  # a fundamental must itself be there
+    chroma = partials[..., : NOTES - 24].square().unflatten(-1, (-1, 12)).sum(-2)
+
+    audible = torch.logaddexp(mels, mels.new_tensor(-1.0))
+    before = F.pad(audible, (0, 0, 2, -2), mode="replicate")
+    rise = (audible - before).clamp(min=0).unflatten(1, (-1, SUBFRAMES)).mean(2)
+    onsets = torch.stack([band.mean(-1) for band in rise.split(ONSET_BANDS, -1)], -1)
+    loudness = (semitones.pow(4).sum(-1, keepdim=True).sqrt() + 0.01).log()
+    return torch.cat(
+        [
+            tonality.square() * F.normalize(salience, dim=-1),
+            0.7 * tonality.square() * F.normalize(chroma, dim=-1),
+            0.8 * (2 * (onsets - 0.05).clamp(min=0)).tanh(),
+            0.25 * (loudness + 1),
+        ],
+        -1,
+    )
+
+
+@functools.cache
+def _semitone_filters(size: int) -> Tensor:
+    hertz = torch.linspace(0, SAMPLE_RATE / 2, size // 2 + 1, device="cpu")[:, None]
+    centres = 440 * 2 ** ((torch.arange(NOTES) + LOWEST_NOTE - 69) / 12)
+    widths = (0.05 * centres).clamp(min=SAMPLE_RATE / size)
+    return (1 - (hertz - centres).abs() / widths).clamp(min=0) * 4 / size

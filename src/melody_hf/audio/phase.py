@@ -1,0 +1,79 @@
+"""Audio from STFT magnitudes: integrate the phase gradients that they imply, then refine with Griffin-Lim."""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from melody_hf.audio.spectra import istft, stft
+
+HANN_SPREAD = 0.25645  # the Gaussian nearest to a Hann window of size n is exp(-π t² / (0.25645 n²))
+MAIN_LOBE = 2  # bins on either side of a partial
+MOMENTUM = 0.9
+
+
+class KnownAudio(NamedTuple):
+    """Samples that a reconstruction must pass through. `weight` is 1 where they are fixed and 0 where it is free."""
+
+    samples: Tensor  # (B, N)
+    weight: Tensor  # (N,)
+
+    def impose(self, audio: Tensor) -> Tensor:
+        return torch.lerp(audio, self.samples, self.weight)
+
+
+def reconstruct(magnitude: Tensor, hop: int, rounds: int, noise: Tensor, known: KnownAudio | None = None) -> Tensor:
+    """(B, frames, bins) -> (B, frames * hop). `noise` is uniform in [0, 1), shaped like `magnitude`."""
+    size = 2 * (magnitude.shape[-1] - 1)
+    spectrum = torch.polar(magnitude, estimate_phase(magnitude, hop, noise, known))
+    previous = None
+    for _ in range(rounds):  # fast Griffin-Lim (Perraudin et al. 2013)
+        audio = istft(spectrum, hop)
+        consistent = stft(known.impose(audio) if known else audio, size, hop)
+        ahead = consistent if previous is None else consistent.sub(previous, alpha=MOMENTUM / (1 + MOMENTUM))
+        spectrum = ahead * (magnitude * (ahead.real.square() + ahead.imag.square() + 1e-20).rsqrt())
+        previous = consistent
+    return istft(spectrum, hop)
+
+
+def estimate_phase(magnitude: Tensor, hop: int, noise: Tensor, known: KnownAudio | None = None) -> Tensor:
+    """Peaks advance through time at their own frequency; every other bin follows the peak that it climbs to.
+
+    The gradients are those of Průša et al. 2017. Climbing replaces their heap, so that a whole frame is one step.
+    """
+    count, bins = magnitude.shape[-2:]
+    size = 2 * (bins - 1)
+    index = torch.arange(bins, device=magnitude.device)
+    level = (magnitude + 1e-4).log()
+    below, above = level[..., (index - 1).abs()], level[..., (index + 1).clamp(max=bins - 1)]
+    is_peak = (level >= below) & (level >= above)
+    to_the_left = torch.where(is_peak, index, 0).cummax(-1).values
+    to_the_right = torch.where(is_peak, index, bins - 1).flip(-1).cummin(-1).values.flip(-1)
+    peak = torch.where(above > level, to_the_right, to_the_left)
+
+    offset = (0.5 * (above - below) / (2 * level - above - below + 1e-6)).clamp(-0.5, 0.5)  # a parabola's vertex
+    frequency = (index + offset).gather(-1, peak)
+    earlier = torch.cat([frequency[:, :1], frequency[:, :-1]], 1).gather(-1, peak)
+    advance = math.pi * hop / size * (frequency + earlier.clamp(frequency - 1, frequency + 1))
+
+    padded = F.pad(level, (0, 0, 1, 1), mode="replicate")
+    growth = (padded[:, 2:] - padded[:, :-2]) / 2
+    slope = (-HANN_SPREAD * size / hop * growth).clamp(-math.pi, math.pi) - math.pi  # -π: frames start half early
+    across = slope.cumsum(-1) - slope / 2
+    step = advance + across - across.gather(-1, peak)
+    # Steady energy away from any peak is noise, which would buzz at the frame rate if its phase were coherent.
+    diffuse = ((index - peak).abs() > MAIN_LOBE) & (growth.abs() < 0.25)
+    step = (step + 2 * math.pi * noise * diffuse) % (2 * math.pi)
+
+    fixed = [False] * count
+    if known:
+        known_phase = stft(known.samples, size, hop).angle()
+        reach = size // (4 * hop)  # a frame is anchored when the heavy middle of its window is known
+        free = 1 - known.weight.view(1, count, hop).amin(-1)
+        fixed = (F.max_pool1d(free, 2 * reach + 1, 1, reach)[0] == 0).tolist()
+    phases = [2 * math.pi * noise[:, 0]]
+    for frame, (source, change) in enumerate(zip(peak.unbind(1), step.unbind(1), strict=True)):
+        phases.append(known_phase[:, frame] if fixed[frame] else phases[-1].gather(-1, source) + change)
+    return torch.stack(phases[1:], 1)

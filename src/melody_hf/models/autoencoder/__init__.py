@@ -1,0 +1,3 @@
+from melody_hf.models.autoencoder.model import AudioAutoencoderKL
+
+__all__ = ["AudioAutoencoderKL"]

@@ -1,0 +1,74 @@
+"""The paper's codec: a HiFi-GAN generator, and its mirror image as the encoder."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+SLOPE = 0.1
+
+
+class ResidualStack(nn.Module):
+    def __init__(self, channels: int, kernel: int, dilations: Sequence[int]) -> None:
+        super().__init__()
+        self.dilated = nn.ModuleList(
+            nn.Conv1d(channels, channels, kernel, dilation=d, padding=d * (kernel // 2)) for d in dilations
+        )
+        self.plain = nn.ModuleList(nn.Conv1d(channels, channels, kernel, padding=kernel // 2) for _ in dilations)
+
+    def forward(self, x: Tensor) -> Tensor:
+        for dilated, plain in zip(self.dilated, self.plain, strict=True):
+            x = x + plain(F.leaky_relu(dilated(F.leaky_relu(x, SLOPE)), SLOPE))
+        return x
+
+
+class ReceptiveFieldFusion(nn.Module):
+    """HiFi-GAN's mean of residual stacks with different kernels."""
+
+    def __init__(self, channels: int, kernels: Sequence[int], dilations: Sequence[int]) -> None:
+        super().__init__()
+        self.stacks = nn.ModuleList(ResidualStack(channels, kernel, dilations) for kernel in kernels)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return sum((stack(x) for stack in self.stacks), torch.zeros_like(x)) / len(self.stacks)
+
+
+class WaveformEncoder(nn.Sequential):
+    """(B, 1, N) -> (B, 2 * latent_channels, N / hop): means, then log-variances."""
+
+    def __init__(
+        self,
+        latent_channels: int,
+        rates: Sequence[int] = (2, 3, 4, 4),
+        widths: Sequence[int] = (32, 64, 128, 256),
+        kernels: Sequence[int] = (5, 7, 9, 9),
+        stack_kernels: Sequence[int] = (3, 7, 11),
+        dilations: Sequence[int] = (1, 3, 5, 1, 3, 5, 1, 3, 5, 1, 3),  # this deep to meet the published 40M
+    ) -> None:
+        inputs = (widths[0] // 2, *widths)
+        layers: list[nn.Module] = [nn.Conv1d(1, inputs[0], 7, padding=3)]
+        for rate, before, width, kernel in zip(rates, inputs, widths, kernels, strict=False):
+            down = nn.Conv1d(before, width, kernel, rate, padding=(kernel - rate + 1) // 2)
+            layers += [nn.LeakyReLU(SLOPE), down, ReceptiveFieldFusion(width, stack_kernels, dilations)]
+        super().__init__(*layers, nn.LeakyReLU(SLOPE), nn.Conv1d(widths[-1], 2 * latent_channels, 7, padding=3))
+
+
+class WaveformDecoder(nn.Sequential):
+    """(B, latent_channels, L) -> (B, 1, L * hop)."""
+
+    def __init__(
+        self,
+        latent_channels: int,
+        rates: Sequence[int] = (4, 4, 3, 2),
+        widths: Sequence[int] = (768, 384, 192, 96),
+        kernels: Sequence[int] = (9, 9, 7, 5),
+        stack_kernels: Sequence[int] = (3, 7),  # without HiFi-GAN's 11, to meet the published 60.1M
+        dilations: Sequence[int] = (1, 3, 5),
+    ) -> None:
+        inputs = (2 * widths[0], *widths)
+        layers: list[nn.Module] = [nn.Conv1d(latent_channels, inputs[0], 7, padding=3)]
+        for rate, before, width, kernel in zip(rates, inputs, widths, kernels, strict=False):
+            up = nn.ConvTranspose1d(before, width, kernel, rate, (kernel - rate + 1) // 2, (kernel - rate) % 2)
+            layers += [nn.LeakyReLU(SLOPE), up, ReceptiveFieldFusion(width, stack_kernels, dilations)]
+        super().__init__(*layers, nn.LeakyReLU(SLOPE), nn.Conv1d(widths[-1], 1, 7, padding=3), nn.Tanh())

@@ -1,0 +1,54 @@
+"""The beat clock: where each token or frame falls in the bar. Not in the paper; a small LM keeps no beat without it.
+
+A clock is a tensor (B, 3): the position in beats at the window's start, beats per second, and beats per bar.
+Zero beats per second means that no beat is known.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from melody_hf.audio.beats import Beat
+
+TOKEN_RATE = 25
+PERIODS_IN_BARS = (4, 2, 1)
+PERIODS_IN_BEATS = (2, 1, 1 / 2, 1 / 3, 1 / 4)
+CLOCK_SIZE = 2 * (len(PERIODS_IN_BARS) + len(PERIODS_IN_BEATS)) + 3
+
+# What the LM chooses from: class 0 is "no beat", then every tempo in each metre.
+METRES = (4, 3)
+SLOWEST, FASTEST, TEMPO_STEPS = 40.0, 240.0, 64
+BEAT_CLASSES = 1 + len(METRES) * TEMPO_STEPS
+
+
+def clock_at(beat: Beat | None, seconds: float) -> Tensor:
+    """(3,): the clock of a window that starts at `seconds`."""
+    if beat is None:
+        return torch.tensor([0.0, 0.0, 4.0])
+    cycle = PERIODS_IN_BARS[0] * beat.beats_per_bar  # wrapped in double precision, so an endless stream stays exact
+    return torch.tensor([(seconds - beat.first_beat) * beat.bpm / 60 % cycle, beat.bpm / 60, beat.beats_per_bar])
+
+
+def clock_features(clock: Tensor, seconds: Tensor) -> Tensor:
+    """(B, 3) and times (T,) from the window's start -> (B, T, CLOCK_SIZE), all zero where no beat is known."""
+    start, speed, metre = clock.float()[:, None].unbind(-1)
+    beats = start + speed * seconds
+    turns = [beats / (bars * metre) for bars in PERIODS_IN_BARS] + [beats / period for period in PERIODS_IN_BEATS]
+    angles = 2 * math.pi * torch.stack(turns, -1)
+    steady = torch.stack([torch.ones_like(speed), 2 * (speed.clamp(min=0.1) / 2).log2(), (metre == 3).float()], -1)
+    return torch.cat([angles.cos(), angles.sin(), steady.expand(-1, len(seconds), -1)], -1) * (speed > 0)[..., None]
+
+
+def beat_class(beat: Beat | None) -> int:
+    if beat is None:
+        return 0
+    step = round(math.log(beat.bpm / SLOWEST, FASTEST / SLOWEST) * (TEMPO_STEPS - 1))
+    return 1 + (beat.beats_per_bar % 3 == 0) * TEMPO_STEPS + min(max(step, 0), TEMPO_STEPS - 1)
+
+
+def class_beat(index: int) -> Beat | None:
+    if index == 0:
+        return None
+    metre, step = divmod(index - 1, TEMPO_STEPS)
+    return Beat(float(round(SLOWEST * (FASTEST / SLOWEST) ** (step / (TEMPO_STEPS - 1)))), METRES[metre])

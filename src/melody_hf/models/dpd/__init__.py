@@ -1,0 +1,3 @@
+from melody_hf.models.dpd.model import DualPathDiffusionModel
+
+__all__ = ["DualPathDiffusionModel"]

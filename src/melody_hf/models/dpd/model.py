@@ -1,0 +1,161 @@
+"""Dual-path diffusion: the velocity network v̂(z_noisy; tokens, angles) of the paper's section 4.1."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from diffusers.configuration_utils import ConfigMixin, register_to_config
+from diffusers.loaders import PeftAdapterMixin
+from diffusers.models.modeling_utils import ModelMixin
+from diffusers.utils import BaseOutput
+from diffusers.utils.accelerate_utils import apply_forward_hook
+from torch import Tensor, nn
+
+from melody_hf.models.attention import Rotation, rotation
+from melody_hf.models.clock import CLOCK_SIZE, TOKEN_RATE, clock_features
+from melody_hf.models.dpd.blocks import MLP, CoarsePath, DualPathBlock, FinePath, RMSNorm, TokenMemory
+from melody_hf.models.dpd.segments import column_positions, count_segments, overlap_add, sandglass_stride, segment
+
+
+@dataclass
+class DualPathDiffusionOutput(BaseOutput):
+    sample: Tensor  # (B, D, L) velocities
+
+
+class WindowCondition(NamedTuple):
+    """All that does not change from one sampling step to the next."""
+
+    frames: Tensor  # (B, L or 1, hidden), added to the input
+    pooled: Tensor  # (B, 1, hidden), for FiLM
+    memories: list[TokenMemory]  # one for each block
+    positions: list[Rotation]
+
+
+class AngleEmbedding(nn.Module):
+    """E_δ = MLP(cos δ ⊗ e_start + sin δ ⊗ e_end)."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.start, self.end = nn.Parameter(torch.randn(256)), nn.Parameter(torch.randn(256))
+        self.mlp = MLP(256, size)
+
+    def forward(self, angles: Tensor) -> Tensor:
+        angles = angles[..., None]
+        return self.mlp((angles.cos() * self.start + angles.sin() * self.end).to(self.start.dtype))
+
+
+class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
+    """Predicts the velocity of latents whose frames each have their own angle. The defaults are the paper's."""
+
+    _supports_gradient_checkpointing = True
+    _no_split_modules = ("DualPathBlock",)
+
+    @register_to_config
+    def __init__(
+        self,
+        latent_channels: int = 16,
+        hidden_size: int = 768,
+        num_blocks: int = 8,
+        num_heads: int = 12,  # this width and the next two are not published: they give the published 296.6M
+        feed_forward_size: int = 3072,
+        sru_size: int = 1120,
+        segment_size: int = 64,
+        vocab_size: int = 1024,
+        frames_per_token: int = 10,
+        window_tokens: int = 250,
+        context_tokens: int = 187,  # kept from the last window when continuing: all but ⌈250 / 4⌉
+        near_identity: bool = True,  # not in the paper; without it a short training run gives mush
+        aligned_tokens: bool = False,  # add each token to its own frames, which attention is slow to learn
+        style_size: int = 0,  # add MuLan's quantised embedding, for tokens that carry notes and not timbre
+        beat_clock: bool = False,  # place onsets more finely than a token's 40 ms
+        trained_with: dict[str, str] | None = None,  # the `weights_id` of each component that made its data
+    ) -> None:
+        super().__init__()
+        if segment_size % 2 or hidden_size % (2 * num_heads):
+            raise ValueError("segment_size must be even, and hidden_size a multiple of twice num_heads.")
+        size = hidden_size
+        self.angle_embedding = AngleEmbedding(size)
+        self.token_embedding, self.token_mlp = nn.Embedding(vocab_size, size), MLP(size, size)
+        self.align = nn.Linear(3 * size, frames_per_token * size, bias=False) if aligned_tokens else None
+        self.style_mlp = MLP(style_size, size) if style_size else None
+        self.clock_projection = nn.Linear(CLOCK_SIZE, size, bias=False) if beat_clock else None
+        self.input_projection, self.input_norm = nn.Linear(latent_channels, size, bias=False), RMSNorm(size)
+        nn.init.normal_(self.input_projection.weight, std=1.5 * latent_channels**-0.5)  # as loud as the conditions
+        self.blocks = nn.ModuleList(
+            DualPathBlock(
+                CoarsePath(size, num_heads, feed_forward_size, sandglass_stride(i, num_blocks), near_identity),
+                FinePath(size, sru_size, near_identity),
+            )
+            for i in range(1, num_blocks + 1)
+        )
+        self.output_norm, self.output_projection = RMSNorm(size), nn.Linear(size, latent_channels, bias=False)
+        self.gradient_checkpointing = False
+
+    @apply_forward_hook
+    def condition(
+        self,
+        tokens: Tensor,
+        style: Tensor | None = None,
+        clock: Tensor | None = None,
+        conditioned: Tensor | None = None,
+    ) -> WindowCondition:
+        """Encode a window's tokens (B, T). Rows where `conditioned` (B,) is false see only the clock."""
+        config, device, (batch, count) = self.config, tokens.device, tokens.shape
+        conditioned = tokens.new_ones(batch, dtype=torch.bool) if conditioned is None else conditioned
+        embedded = self.token_mlp(self.token_embedding(tokens))  # E_ST
+        pooled = embedded.mean(1, keepdim=True)
+        frames = torch.zeros_like(pooled)
+        if self.align is not None:
+            padded = F.pad(embedded, (0, 0, 1, 1))
+            neighbours = torch.cat([padded[:, :-2], embedded, padded[:, 2:]], -1)
+            frames = self.align(neighbours).reshape(batch, -1, config.hidden_size)  # (B, L, hidden)
+        if self.style_mlp is not None and style is not None:
+            timbre = self.style_mlp(style.to(self.dtype) * config.style_size**0.5)[:, None]
+            frames, pooled = frames + timbre, pooled + timbre
+        frames, pooled = frames * conditioned[:, None, None], pooled * conditioned[:, None, None]
+        length = count * config.frames_per_token
+        if self.clock_projection is not None and clock is not None:
+            seconds = torch.arange(length, device=device) / (config.frames_per_token * TOKEN_RATE)
+            frames = frames + self.clock_projection(clock_features(clock, seconds).to(self.dtype))
+
+        def rotation_at(times: Tensor) -> Rotation:  # one axis for latents and tokens, counted in tokens
+            return rotation(times[..., None], config.hidden_size // config.num_heads)
+
+        rows = conditioned.nonzero()[:, 0], (~conditioned).nonzero()[:, 0]
+        token_positions = rotation_at(torch.arange(count, device=device) + 0.5)
+        segments = count_segments(length, config.segment_size)
+        memories, positions = [], []
+        for block in self.blocks:
+            keys, values = block.coarse.cross_attention.keys_and_values(embedded[rows[0]], token_positions)
+            memories.append(TokenMemory(keys.transpose(1, 2), values.transpose(1, 2), *rows))
+            columns = column_positions(config.segment_size, segments, block.coarse.stride, device)
+            positions.append(rotation_at(columns / config.frames_per_token))
+        return WindowCondition(frames, pooled, memories, positions)
+
+    def forward(
+        self,
+        sample: Tensor,
+        angles: Tensor,
+        tokens: Tensor | WindowCondition,
+        style: Tensor | None = None,
+        clock: Tensor | None = None,
+        conditioned: Tensor | None = None,
+        return_dict: bool = True,
+    ) -> DualPathDiffusionOutput | tuple[Tensor]:
+        """`sample` is (B, D, L) and `angles` broadcasts to (B, L). `tokens` may be the result of `condition`."""
+        condition = self.condition(tokens, style, clock, conditioned) if isinstance(tokens, Tensor) else tokens
+        batch, _, length = sample.shape
+        angle_embedding = self.angle_embedding(angles.expand(batch, length))
+        hidden = self.input_projection(sample.transpose(1, 2).to(self.dtype)) + angle_embedding + condition.frames
+        segments = segment(self.input_norm(hidden), self.config.segment_size)  # (B, K, S, hidden)
+        count = segments.shape[2]
+        starts = torch.arange(count, device=sample.device) * length // count
+        modulation = (angle_embedding[:, starts] + condition.pooled)[:, None]  # (B, 1, S, hidden)
+        for block, positions, memory in zip(self.blocks, condition.positions, condition.memories, strict=True):
+            if self.gradient_checkpointing and torch.is_grad_enabled():
+                segments = self._gradient_checkpointing_func(block, segments, positions, memory, modulation)
+            else:
+                segments = block(segments, positions, memory, modulation)
+        velocity = self.output_projection(self.output_norm(overlap_add(segments, length))).transpose(1, 2)
+        return DualPathDiffusionOutput(sample=velocity) if return_dict else (velocity,)

@@ -1,0 +1,3 @@
+from melody_hf.models.lm.model import SemanticLM, SemanticLMConfig
+
+__all__ = ["SemanticLM", "SemanticLMConfig"]

@@ -1,0 +1,148 @@
+"""The semantic LM of the paper's Eq. 1: a LLaMA that writes semantic tokens after MuLan's 12.
+
+Slot t of a window holds token t - 1 (or a start token) and predicts token t. To fill a gap, the slots after the gap
+are moved to the front of the sequence and keep their rotary positions, so the model sees what it must lead into and
+how far away that is.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from diffusers.utils.accelerate_utils import apply_forward_hook
+from torch import Tensor, nn
+from transformers import AttentionInterface, LlamaConfig, LlamaModel, PreTrainedConfig, PreTrainedModel
+
+from melody_hf.models.attention import Rotation, attend, rotation
+from melody_hf.models.clock import BEAT_CLASSES, CLOCK_SIZE, TOKEN_RATE, clock_features
+from melody_hf.models.mulan import MuLanTokens
+
+
+def _causal_attention(_: nn.Module, query: Tensor, key: Tensor, value: Tensor, *a: Any, **k: Any) -> tuple[Tensor, None]:
+    return attend(query.to(value.dtype), key.to(value.dtype), value, causal=True).transpose(1, 2), None
+
+
+AttentionInterface.register("melody_causal", _causal_attention)
+
+
+class SemanticLMConfig(PreTrainedConfig):
+    """The defaults are the paper's."""
+
+    model_type = "melody_semantic_lm"
+
+    hidden_size: int = 1024  # the paper says 2048, which would be 1.2B parameters and not its 429.5M
+    intermediate_size: int = 4096
+    num_hidden_layers: int = 24
+    num_attention_heads: int = 8
+    vocab_size: int = 1024
+    num_quantizers: int = 12
+    codebook_size: int = 1024
+    window_tokens: int = 250
+    context_tokens: int = 187  # kept when the window moves on
+    # If set, prefix tokens are embedded through MuLan's codebooks of this width, and their sum is added to every
+    # slot: twelve fresh tables would memorise a small corpus.
+    style_size: int = 0
+    beat_clock: bool = False
+    trained_with: dict[str, str] | None = None  # the `weights_id` of each component that made its data
+
+
+class Prefix(NamedTuple):
+    inputs: Tensor  # (B, 12, hidden)
+    style: Tensor  # (B, 1, hidden), added to every slot
+
+
+class SemanticLMOutput(NamedTuple):
+    logits: Tensor  # (B, T, vocab_size)
+    beat_logits: Tensor | None  # (B, BEAT_CLASSES)
+
+
+class SemanticLM(PreTrainedModel):
+    config_class = SemanticLMConfig
+    main_input_name = "tokens"
+    supports_gradient_checkpointing = True
+    _supports_sdpa = True
+    _no_split_modules = ("LlamaDecoderLayer",)
+
+    def __init__(self, config: SemanticLMConfig) -> None:
+        super().__init__(config)
+        size = config.hidden_size
+        self.start_token = config.vocab_size
+        prefix_rows = 0 if config.style_size else config.num_quantizers * config.codebook_size
+        llama = LlamaConfig(
+            vocab_size=config.vocab_size + 1 + prefix_rows,
+            hidden_size=size,
+            intermediate_size=config.intermediate_size,
+            num_hidden_layers=config.num_hidden_layers,
+            num_attention_heads=config.num_attention_heads,
+            attn_implementation="melody_causal",
+        )
+        self.llama = LlamaModel(llama)
+        self.marks = nn.Embedding(2, size)  # "no prompt", and "this slot is after the gap"
+        self.style_projection = nn.Linear(config.style_size, 2 * size) if config.style_size else None
+        self.clock_projection = nn.Linear(CLOCK_SIZE, size, bias=False) if config.beat_clock else None
+        self.beat_head = nn.Linear(size, BEAT_CLASSES) if config.beat_clock else None
+        self.head = nn.Linear(size, config.vocab_size, bias=False)
+        self.post_init()
+
+    @apply_forward_hook
+    def embed_prefix(self, prompt: MuLanTokens, conditioned: Tensor | None = None) -> Prefix:
+        """Rows where `conditioned` (B,) is false get a blank prefix, for guidance."""
+        if self.style_projection is None:
+            tables = torch.arange(self.config.num_quantizers, device=prompt.codes.device) * self.config.codebook_size
+            inputs = self.llama.embed_tokens(self.start_token + 1 + tables + prompt.codes)
+            style = torch.zeros_like(inputs[:, :1])
+        else:
+            inputs, styles = self.style_projection(4 * prompt.vectors.cumsum(1).to(self.dtype)).chunk(2, -1)
+            style = styles[:, -1:]
+        kept = inputs.new_ones(1, dtype=torch.bool) if conditioned is None else conditioned[:, None, None]
+        return Prefix(torch.where(kept, inputs, self.marks.weight[0]), style * kept)
+
+    def slot_offsets(self, prefix: Prefix, clock: Tensor | None, count: int) -> Tensor:
+        """(B, count, hidden): what each slot gets besides its token."""
+        offsets = prefix.style.expand(-1, count, -1)
+        if self.clock_projection is None or clock is None:
+            return offsets
+        seconds = torch.arange(count, device=clock.device) / TOKEN_RATE
+        return offsets + self.clock_projection(clock_features(clock, seconds).to(self.dtype))
+
+    def arrange(self, tokens: Tensor, prefix: Prefix, offsets: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
+        """The input sequence (B, 12 + T, hidden) with the last `ahead` (B,) slots first, and each slot's time (B, T)."""
+        count = tokens.shape[1]
+        index = torch.arange(count, device=tokens.device)
+        times = (index - ahead[:, None]) % count
+        slots = self.llama.embed_tokens(F.pad(tokens[:, :-1], (1, 0), value=self.start_token)) + offsets
+        slots = slots.take_along_dim(times[..., None], 1) + (index < ahead[:, None])[..., None] * self.marks.weight[1]
+        return torch.cat([prefix.inputs.to(slots.dtype), slots], 1), times
+
+    def positions(self, times: Tensor) -> Rotation:
+        """Rotary positions (B, 12 + T, head size) of the prefix and of slots at `times`."""
+        prefix = torch.arange(-self.config.num_quantizers, 0, device=times.device).expand(len(times), -1)
+        return rotation(torch.cat([prefix, times], 1), self.config.hidden_size // self.config.num_attention_heads)
+
+    def _run(self, hidden: Tensor, times: Tensor) -> Tensor:
+        positions = self.positions(times)
+        for layer in self.llama.layers:  # not `self.llama`, which takes positions out of order for packed sequences
+            hidden = layer(hidden, position_embeddings=positions)
+        return self.llama.norm(hidden)
+
+    @apply_forward_hook
+    def beat_logits(self, prompt: MuLanTokens) -> Tensor:
+        """(B, BEAT_CLASSES): the tempo and metre that suit a prompt. Needs `beat_clock`."""
+        assert self.beat_head is not None
+        return self.beat_head(self._run(self.embed_prefix(prompt).inputs, prompt.codes[:, :0])[:, -1]).float()
+
+    def forward(
+        self,
+        tokens: Tensor,
+        prompt: MuLanTokens,
+        clock: Tensor | None = None,
+        conditioned: Tensor | None = None,
+        ahead: Tensor | None = None,
+    ) -> SemanticLMOutput:
+        """Logits for each of `tokens` (B, T), in the order of time, given those before it and the slots `ahead`."""
+        ahead = tokens.new_zeros(len(tokens)) if ahead is None else ahead
+        prefix = self.embed_prefix(prompt, conditioned)
+        inputs, times = self.arrange(tokens, prefix, self.slot_offsets(prefix, clock, tokens.shape[1]), ahead)
+        hidden, first = self._run(inputs, times), self.config.num_quantizers
+        logits = self.head(hidden[:, first:].take_along_dim(times.argsort(1)[..., None], 1))
+        return SemanticLMOutput(logits, None if self.beat_head is None else self.beat_head(hidden[:, first - 1]))

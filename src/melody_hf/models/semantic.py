@@ -1,0 +1,117 @@
+"""Semantic tokens at 25 Hz: k-means on the states of a Wav2Vec2-Conformer."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from diffusers.utils.accelerate_utils import apply_forward_hook
+from torch import Tensor, nn
+from transformers import PreTrainedConfig, PreTrainedModel, Wav2Vec2ConformerConfig
+from transformers import initialization as init
+from transformers.models.wav2vec2_conformer import modeling_wav2vec2_conformer as stock
+
+from melody_hf.audio import descriptors
+from melody_hf.models.codebook import nearest
+
+TOKEN_HOP = descriptors.HOP
+TILE_TOKENS, CONTEXT_TOKENS = 200, 25  # long audio is read in windows of 10 s
+PAPER_CONFORMER = {
+    "hidden_size": 1024,
+    "num_hidden_layers": 8,  # not published; these give the published 199.5M
+    "num_attention_heads": 16,
+    "intermediate_size": 4096,
+    "position_embeddings_type": "rotary",
+    "hidden_act": "swish",
+    "feat_extract_norm": "layer",
+    "conv_stride": [5, 3, 2, 2, 2, 2, 2, 2],  # 960 in all: the stock 320 would give 75 Hz
+    "conv_kernel": [10, 5, 3, 3, 3, 3, 2, 2],
+    "conv_dim": [512] * 8,
+    "layerdrop": 0.0,  # skipped layers would leave distributed training waiting for their gradients
+    "hidden_dropout": 0.0,
+    "attention_dropout": 0.0,
+    "activation_dropout": 0.0,
+    "conformer_conv_dropout": 0.0,
+}
+
+
+class SemanticTokenizerConfig(PreTrainedConfig):
+    """The defaults are the paper's."""
+
+    model_type = "melody_semantic_tokenizer"
+
+    conformer: dict[str, Any] | None = None  # arguments of `Wav2Vec2ConformerConfig` that differ from the paper's
+    # "spectral" reads spectra and clusters its predictions of pitch and onsets, which a CPU can train.
+    front_end: str = "waveform"
+    num_clusters: int = 1024
+    weights_id: str | None = None  # names these weights, for the models trained on their tokens
+
+
+class FrameNorm(nn.LayerNorm):
+    """In place of the Conformer's BatchNorm, whose result depends on how a batch is split between processes."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x.transpose(1, 2)).transpose(1, 2)
+
+
+class SemanticTokenizer(PreTrainedModel):
+    config_class = SemanticTokenizerConfig
+    main_input_name = "audio"
+    supports_gradient_checkpointing = True
+    _supports_sdpa = True
+    centres: Tensor
+
+    def __init__(self, config: SemanticTokenizerConfig) -> None:
+        super().__init__(config)
+        self.conformer_config = conformer = Wav2Vec2ConformerConfig(**PAPER_CONFORMER | (config.conformer or {}))
+        conformer._attn_implementation = "sdpa"
+        size, spectral = conformer.hidden_size, config.front_end == "spectral"
+        self.feature_encoder = None if spectral else stock.Wav2Vec2ConformerFeatureEncoder(conformer)
+        self.projection = nn.Linear(descriptors.FEATURE_SIZE if spectral else conformer.conv_dim[-1], size)
+        self.mask_embedding = nn.Embedding(1, size)
+        self.encoder = stock.Wav2Vec2ConformerEncoder(conformer)
+        del self.encoder.pos_conv_embed  # built by transformers, but never called
+        for layer in self.encoder.layers:
+            layer.conv_module.batch_norm = FrameNorm(size)
+        self.head = nn.Linear(size, descriptors.DESCRIPTOR_SIZE) if spectral else nn.Identity()
+        clustered = descriptors.DESCRIPTOR_SIZE if spectral else size
+        self.register_buffer("centres", torch.empty(config.num_clusters, clustered))
+        self.post_init()
+
+    def _init_weights(self, module: nn.Module) -> None:
+        super()._init_weights(module)
+        if module is self:
+            init.normal_(self.centres, std=0.1)
+        elif isinstance(module, stock.Wav2Vec2ConformerRotaryEmbedding):
+            init.copy_(module.inv_freq, type(module)(self.conformer_config).inv_freq)
+
+    def features(self, audio: Tensor) -> Tensor:
+        """(B, T * TOKEN_HOP) -> (B, T, features): the front end."""
+        if self.feature_encoder is None:
+            return descriptors.analyse(audio).features().to(self.dtype)
+        strides, kernels = self.conformer_config.conv_stride, self.conformer_config.conv_kernel
+        overhang = sum((kernel - 1) * math.prod(strides[:i]) for i, kernel in enumerate(kernels)) + 1 - TOKEN_HOP
+        padded = F.pad(10 * audio, (overhang // 2, overhang - overhang // 2))  # unit variance at the working level
+        features = self.feature_encoder(padded.to(self.dtype)).transpose(1, 2)
+        return F.layer_norm(features, features.shape[-1:])
+
+    def contextualize(self, features: Tensor, masked: Tensor | None = None) -> Tensor:
+        """The states that k-means clusters. Frames where `masked` (B, T) is true are hidden from the Conformer."""
+        hidden = self.projection(features)
+        if masked is not None:
+            hidden = torch.where(masked[..., None], self.mask_embedding.weight.to(hidden.dtype), hidden)
+        return self.head(self.encoder(hidden).last_hidden_state)
+
+    def forward(self, audio: Tensor) -> Tensor:
+        """(B, N) -> states (B, ⌈N / TOKEN_HOP⌉, D)."""
+        return self.contextualize(self.features(F.pad(audio, (0, -audio.shape[-1] % TOKEN_HOP))))
+
+    @apply_forward_hook
+    def encode(self, audio: Tensor) -> Tensor:
+        """24 kHz audio (B, N) of any length -> tokens (B, ⌈N / TOKEN_HOP⌉)."""
+        tiles = []
+        for start in range(0, math.ceil(audio.shape[-1] / TOKEN_HOP), TILE_TOKENS):
+            first = max(0, start - CONTEXT_TOKENS)
+            states = self(audio[:, first * TOKEN_HOP : (start + TILE_TOKENS + CONTEXT_TOKENS) * TOKEN_HOP])
+            tiles.append(nearest(states[:, start - first : start - first + TILE_TOKENS], self.centres))
+        return torch.cat(tiles, 1)

@@ -1,0 +1,94 @@
+"""The sizes of each component. A preset lists only what differs from the classes' defaults, which are the paper's."""
+
+import string
+from typing import Any
+
+from transformers import BertConfig, BertModel, BertTokenizer
+
+from melody_hf.models.autoencoder import AudioAutoencoderKL
+from melody_hf.models.dpd import DualPathDiffusionModel
+from melody_hf.models.lm import SemanticLM, SemanticLMConfig
+from melody_hf.models.mulan import MuLanConfig, MuLanModel
+from melody_hf.models.semantic import SemanticTokenizer, SemanticTokenizerConfig
+from melody_hf.scheduler import AngleScheduler
+
+Preset = dict[str, dict[str, Any]]
+
+
+def _transformer(width: int, layers: int, heads: int, inner: int) -> dict[str, Any]:
+    return {"hidden_size": width, "num_hidden_layers": layers, "num_attention_heads": heads, "intermediate_size": inner}
+
+
+PAPER: Preset = {"mulan": {"text_encoder_name": "google-bert/bert-base-uncased"}}
+
+_SPECTRAL_CODEC = {"codec": "spectral", "hop_length": 480, "standardize": True, "tile_frames": 500}
+_SMALL_AST = {"num_mel_bins": 64, "max_length": 256, "frequency_stride": 16, "time_stride": 16}
+_SMALL_CONFORMER = {"position_embeddings_type": None, "conv_depthwise_kernel_size": 7}
+_GUIDED_DPD = {"frames_per_token": 2, "segment_size": 16, "aligned_tokens": True, "beat_clock": True}
+
+MINI: Preset = {
+    "vae": _SPECTRAL_CODEC | {"latent_channels": 32, "encoder_context": 8, "decoder_context": 14},
+    "text_encoder": _transformer(384, 6, 12, 1536),
+    "mulan": {
+        "ast": _SMALL_AST | _transformer(128, 4, 4, 384),
+        "hop_length": 360,
+        "text_size": 384,
+        "embedding_size": 64,
+        "text_encoder_name": "sentence-transformers/all-MiniLM-L6-v2",
+        "freeze_text_encoder": True,
+    },
+    "semantic_tokenizer": {"front_end": "spectral", "conformer": _SMALL_CONFORMER | _transformer(160, 2, 4, 320)},
+    "lm": _transformer(256, 4, 4, 704) | {"style_size": 64, "beat_clock": True, "context_tokens": 150},
+    "dpd": _GUIDED_DPD
+    | {"latent_channels": 32, "hidden_size": 192, "num_blocks": 4, "num_heads": 3}
+    | {"feed_forward_size": 576, "sru_size": 96, "style_size": 64, "context_tokens": 75},
+    "pipeline": {"num_inference_steps": 10, "guidance_scale": 2.0, "lm_guidance_scale": 2.0, "top_p": 0.95},
+}
+
+TINY: Preset = {
+    "vae": _SPECTRAL_CODEC
+    | {"latent_channels": 8, "encoder_context": 4, "decoder_context": 6, "phase_rounds": 2}
+    | {"encoder_options": {"width": 16, "depth": 1}, "decoder_options": {"width": 16, "depth": 1}},
+    "text_encoder": _transformer(16, 1, 2, 32) | {"vocab_size": 256, "max_position_embeddings": 128},
+    "mulan": {"ast": _SMALL_AST | _transformer(16, 1, 2, 32) | {"max_length": 64}, "text_size": 16}
+    | {"projection_size": 16, "embedding_size": 8, "codebook_size": 16},
+    "semantic_tokenizer": {"front_end": "spectral", "num_clusters": 32}
+    | {"conformer": _SMALL_CONFORMER | _transformer(16, 1, 2, 32)},
+    "lm": _transformer(16, 1, 2, 32) | {"vocab_size": 32, "style_size": 8, "beat_clock": True},
+    "dpd": _GUIDED_DPD
+    | {"latent_channels": 8, "hidden_size": 16, "num_blocks": 2, "num_heads": 2, "vocab_size": 32}
+    | {"feed_forward_size": 32, "sru_size": 8, "style_size": 8},
+    "pipeline": {"num_inference_steps": 2, "lm_guidance_scale": 2.0},
+}
+
+PRESETS = {"paper": PAPER, "mini": MINI, "tiny": TINY}
+
+
+def build_components(name: str) -> dict[str, Any]:
+    """The pipeline's arguments for a preset, untrained and with no download."""
+    if name not in PRESETS:
+        raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(PRESETS)}.")
+    preset = PRESETS[name]
+    text_encoder = BertModel(BertConfig(**preset.get("text_encoder", {})))
+    models = {
+        "vae": AudioAutoencoderKL(**preset.get("vae", {})),
+        "text_encoder": text_encoder,
+        "mulan": MuLanModel(MuLanConfig(**preset.get("mulan", {}))),
+        "semantic_tokenizer": SemanticTokenizer(SemanticTokenizerConfig(**preset.get("semantic_tokenizer", {}))),
+        "lm": SemanticLM(SemanticLMConfig(**preset.get("lm", {}))),
+        "dpd": DualPathDiffusionModel(**preset.get("dpd", {})),
+    }
+    return {
+        **{key: model.eval() for key, model in models.items()},
+        "tokenizer": _letter_tokenizer(text_encoder.config.max_position_embeddings),
+        "scheduler": AngleScheduler(),
+        "preset": name,
+        "defaults": preset.get("pipeline"),
+    }
+
+
+def _letter_tokenizer(limit: int) -> BertTokenizer:
+    """Spells words out. It serves until MuLan's training loads the pretrained encoder and its vocabulary."""
+    letters = string.ascii_lowercase + string.digits
+    pieces = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *letters, *(f"##{c}" for c in letters), *string.punctuation]
+    return BertTokenizer(vocab={piece: index for index, piece in enumerate(pieces)}, model_max_length=limit)
