@@ -69,6 +69,16 @@ def test_compressed_formats_come_back_in_time(tmp_path, container, codec):
     assert np.std(samples[:, 4000:44000] - tones()[:, 4000:44000]) < 0.04
 
 
+@pytest.mark.parametrize("channels", [8, 10])
+def test_many_planar_channels(tmp_path, channels):
+    path = tmp_path / "a.ogg"
+    noise = np.random.default_rng(0).normal(0, 0.1, (20000, channels))
+    with soundfile.SoundFile(path, "w", 44100, channels) as file:
+        for _ in range(4):
+            file.write(noise)
+    assert load_audio(path).samples.shape == (channels, 80000)
+
+
 def test_flac_of_unknown_length(tmp_path):
     path = tmp_path / "a.flac"
     soundfile.write(path, tones().T, 48000)

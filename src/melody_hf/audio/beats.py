@@ -14,8 +14,9 @@ _FPS = _RATE / _HOP
 _BAND_EDGES = np.unique(np.geomspace(1, _FFT // 2, 40).astype(int))
 _REGISTERS = [3, 8, 22]  # the bands at which the bass, the middle and the treble begin
 # A second, finer spectrum in semitones from A1, for harmony and for bowed notes, which change pitch but not level.
-_NOTE_FFT, _NOTE_HOP = 2048, 256
-_NOTE_EDGES = np.ceil(55 * 2 ** ((np.arange(73) - 0.5) / 12) * _NOTE_FFT / _RATE).astype(int)
+_NOTE_RATE, _NOTE_FFT, _NOTE_HOP = 8000, 1024, 128
+_NOTE_FPS = _NOTE_RATE / _NOTE_HOP
+_NOTE_EDGES = np.ceil(55 * 2 ** ((np.arange(73) - 0.5) / 12) * _NOTE_FFT / _NOTE_RATE).astype(int)
 _ONSET_LEAD = 0.004  # seconds by which the flux peaks before the onset that causes it
 _MIN_SECONDS = 3.0
 _TEMPI = np.geomspace(50, 200, 560)
@@ -53,11 +54,11 @@ def estimate_beat(
         return None
     samples = resample(mono, sample_rate, _RATE) / level
     flux = _rise(np.log1p(_bands(samples, _FFT, _HOP, _BAND_EDGES)), frames=2)
-    notes = _bands(samples, _NOTE_FFT, _NOTE_HOP, _NOTE_EDGES)
+    notes = _bands(resample(samples, _RATE, _NOTE_RATE), _NOTE_FFT, _NOTE_HOP, _NOTE_EDGES)
     onsets = _peaks(flux.mean(axis=1))
     if bpm is None:
-        new_notes = _rise(np.log1p(notes / 10), frames=3).mean(axis=1)
-        rhythm = onsets + _peaks(np.interp(np.arange(len(flux)) * _HOP / _NOTE_HOP, np.arange(len(notes)), new_notes))
+        new_notes = _rise(np.log1p(notes / 5), frames=3).mean(axis=1)
+        rhythm = onsets + _peaks(np.interp(np.arange(len(flux)) * _NOTE_FPS / _FPS, np.arange(len(notes)), new_notes))
         rough, pulse = _rough_tempo(rhythm)
         if pulse < _MIN_PULSE * max(1, math.sqrt(10 * _FPS / len(flux))):  # chance does better under 10 s
             return None
@@ -70,8 +71,10 @@ def estimate_beat(
 def _bands(samples: np.ndarray, size: int, hop: int, edges: np.ndarray) -> np.ndarray:
     """Magnitudes between the bins `edges`, (frames, bands). Frame i is centred on sample i * hop."""
     frames = sliding_window_view(np.pad(samples, size // 2, mode="reflect"), size)[::hop]
-    spectra = np.abs(np.fft.rfft(frames * np.hanning(size).astype(np.float32))[:, : edges[-1]])
-    return np.sqrt(np.add.reduceat(spectra**2, edges[:-1], axis=1))
+    window, bins = np.hanning(size).astype(np.float32), np.arange(size // 2 + 1)[:, None]
+    members = ((edges[:-1] <= bins) & (bins < edges[1:])).astype(np.float32)
+    pieces = np.array_split(frames, len(frames) // 256 + 1)  # small enough to stay in the processor's cache
+    return np.sqrt(np.concatenate([np.abs(np.fft.rfft(piece * window)) ** 2 @ members for piece in pieces]))
 
 
 def _rise(levels: np.ndarray, frames: int) -> np.ndarray:
@@ -136,6 +139,6 @@ def _bar(flux: np.ndarray, notes: np.ndarray, halves: np.ndarray, metres: tuple[
 def _harmonic_change(notes: np.ndarray, times: np.ndarray, span: float) -> np.ndarray:
     """The cosine distance between the pitch classes in the `span` seconds before each time and those after it."""
     totals = notes.reshape(len(notes), -1, 12)[:, 1:5].sum(axis=1).cumsum(axis=0)
-    frames = np.rint((times + np.array([[-span], [0], [span]])) * _RATE / _NOTE_HOP).astype(int)
+    frames = np.rint((times + np.array([[-span], [0], [span]])) * _NOTE_FPS).astype(int)
     before, after = np.diff(totals[frames.clip(0, len(notes) - 1)], axis=0)
     return 1 - (before * after).sum(axis=1) / (np.linalg.norm(before, axis=1) * np.linalg.norm(after, axis=1) + 1e-9)

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import os
 import types
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ import soundfile
 from melody_hf.files import PathLike
 
 _BLOCK = 1 << 16
+_DTYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
 _SMALL_OGG = 1 << 17  # bytes: more than its headers and one page
 _MAX_DAMAGE = 0.02  # share of packets; playable MP3s often carry a broken frame or a stray tag
 _STATE_THEIR_LENGTH = {"flac", "aiff", "mov"}  # other containers only estimate it
@@ -72,7 +74,7 @@ class AudioFile:
             for interleaved in self._interleaved():
                 check_finite(interleaved, self.name)
                 length += len(interleaved)
-                yield interleaved.T.copy()
+                yield np.ascontiguousarray(interleaved.T)
         except (av.FFmpegError, soundfile.LibsndfileError) as error:
             raise self._unreadable(f"it is damaged after {length / self.sample_rate:.1f} s") from error
         if length == 0:
@@ -88,22 +90,16 @@ class AudioFile:
                 while len(block := file.read(_BLOCK, "float32", always_2d=True)):
                     yield block
             return
-        for frame in self._float_frames():
-            shape = frame.samples, frame.layout.nb_channels
-            yield np.frombuffer(memoryview(frame.planes[0]), np.float32, shape[0] * shape[1]).reshape(shape)
-
-    def _float_frames(self) -> Iterator[av.AudioFrame]:
-        """Frames in one form, though MP3s joined end to end may change their rate or channels midway."""
-        converter, form, layout = None, None, None
-        for frame in self._frames():
-            frame.pts = None
-            if converter is None or form != (frame.format.name, frame.layout.nb_channels, frame.sample_rate):
-                yield from converter.resample(None) if converter else ()
-                form = (frame.format.name, frame.layout.nb_channels, frame.sample_rate)
+        # MP3s joined end to end may change their rate or channels midway.
+        layout = None
+        for (_, channels, rate), run in itertools.groupby(self._frames(), _form):
+            frames = _gathered(run)
+            if rate != self.sample_rate or (layout and channels != layout.nb_channels):
+                converter = av.AudioResampler("flt", layout, self.sample_rate)
+                frames = itertools.chain.from_iterable(map(converter.resample, itertools.chain(frames, [None])))
+            for frame in frames:
                 layout = layout or frame.layout
-                converter = av.AudioResampler("flt", layout, self.sample_rate, frame_size=_BLOCK)
-            yield from converter.resample(frame)
-        yield from converter.resample(None) if converter else ()
+                yield _as_float(frame)
 
     def _frames(self) -> Iterator[av.AudioFrame]:
         packets = damaged = 0
@@ -118,6 +114,39 @@ class AudioFile:
 
     def _unreadable(self, cause: str) -> ValueError:
         return ValueError(f"Cannot read {self.name}: {cause}. Export it again as WAV, FLAC, MP3, Ogg or M4A.")
+
+
+def _form(frame: av.AudioFrame) -> tuple[str, int, int]:
+    return frame.format.name, frame.layout.nb_channels, frame.sample_rate
+
+
+def _gathered(frames: Iterator[av.AudioFrame]) -> Iterator[av.AudioFrame]:
+    queue = av.AudioFifo()
+    for frame in frames:
+        frame.pts = None  # else the queue refuses the gap left by a damaged packet
+        queue.write(frame)
+        while (block := queue.read(_BLOCK)) is not None:
+            yield block
+    if (rest := queue.read()) is not None:
+        yield rest
+
+
+def _as_float(frame: av.AudioFrame) -> np.ndarray:
+    """(N, channels). PyAV's resampler could do this, but often swallows a Ctrl-C."""
+    dtype, channels = np.dtype(_DTYPES[frame.format.packed.name]), frame.layout.nb_channels
+    if frame.format.is_planar:
+        samples = np.stack([np.frombuffer(memoryview(plane), dtype, frame.samples) for plane in frame.planes]).T
+    else:
+        samples = np.frombuffer(memoryview(frame.planes[0]), dtype, frame.samples * channels).reshape(-1, channels)
+    return full_scale(samples)
+
+
+def full_scale(samples: np.ndarray) -> np.ndarray:
+    """A float32 copy, in which the range of an integer type becomes ±1."""
+    floats = samples.astype(np.float32)
+    if samples.dtype.kind != "f":
+        floats /= 2.0 ** (8 * samples.dtype.itemsize - 1)
+    return floats - 1 if samples.dtype.kind == "u" else floats
 
 
 def _nameless(file: BinaryIO) -> Any:

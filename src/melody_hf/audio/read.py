@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from melody_hf.audio.decode import AudioFile, check_finite
+from melody_hf.audio.decode import AudioFile, check_finite, full_scale
 from melody_hf.files import PathLike
 
 _MAX_CHANNELS = 8  # of an array: an axis longer than this is taken for time
@@ -82,15 +82,11 @@ def _as_float(array: Any) -> np.ndarray:
     samples = np.asarray(array)
     if samples.dtype.kind not in "fiu":
         raise ValueError(f"Audio samples must be floats or integers, but got {samples.dtype}.")
-    if samples.dtype.kind == "f":
-        return samples.astype(np.float32)
-    bits = 8 * samples.dtype.itemsize
-    if bits == 64:  # Python's integers, which do not say what their full scale is
-        bits = 16
-        if samples.dtype.kind == "u" or samples.min(initial=0) < -32768 or samples.max(initial=0) > 32767:
+    if samples.dtype.kind != "f" and samples.dtype.itemsize == 8:  # Python's integers, which state no full scale
+        if samples.min(initial=0) < -32768 or samples.max(initial=0) > 32767:
             raise ValueError("The full scale of these 64-bit integers is unknown. Give int16, int32 or floats in ±1.")
-    scaled = samples.astype(np.float32) / 2.0 ** (bits - 1)
-    return scaled - 1 if samples.dtype.kind == "u" else scaled
+        samples = samples.astype(np.int16)
+    return full_scale(samples)
 
 
 def _channels_first(samples: np.ndarray) -> np.ndarray:
