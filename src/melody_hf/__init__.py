@@ -12,12 +12,12 @@ _HOMES = {
     "AngleScheduler": "melody_hf.scheduler",
     "AudioAutoencoderKL": "melody_hf.models.autoencoder",
     "DualPathDiffusionModel": "melody_hf.models.dpd",
-    "MeLoDyPipeline": "melody_hf.pipeline",
-    "MeLoDyPipelineOutput": "melody_hf.pipeline",
+    "MeLoDyPipeline": "melody_hf.pipeline.melody",
+    "MeLoDyPipelineOutput": "melody_hf.pipeline.output",
     "MuLanModel": "melody_hf.models.mulan",
     "SemanticLM": "melody_hf.models.lm",
     "SemanticTokenizer": "melody_hf.models.semantic",
-    "Timeline": "melody_hf.pipeline",
+    "Timeline": "melody_hf.pipeline.prompts",
 }
 # diffusers looks for a component's base class in the module that model_index.json names, which is this one.
 _BASES = {"ModelMixin": "diffusers", "SchedulerMixin": "diffusers", "PreTrainedModel": "transformers"}

@@ -1,5 +1,6 @@
 """Writing WAV, FLAC, MP3 and Ogg. The codecs load on first use, so that `check_output` costs little."""
 
+import struct
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -21,6 +22,17 @@ def check_output(path: PathLike) -> None:
     if Path(path).suffix.lower() not in _FORMATS and not Path(path).is_dir():
         raise ValueError(f"Cannot tell the audio format of {path}. End its name with one of {', '.join(_FORMATS)}.")
     check_writable(path)
+
+
+def numbered(path: Path, count: int) -> list[Path]:
+    """Where a batch goes: `name.wav` for one clip, else `name-0.wav`, `name-1.wav` and so on."""
+    return [path] if count == 1 else [path.with_stem(f"{path.stem}-{index}") for index in range(count)]
+
+
+def endless_wav_header(sample_rate: int) -> bytes:
+    """For mono 16-bit samples. Players take the largest sizes to mean that the length is unknown."""
+    layout = struct.pack("<IHHIIHH", 16, 1, 1, sample_rate, 2 * sample_rate, 2, 16)
+    return b"RIFF\xff\xff\xff\xffWAVEfmt " + layout + b"data\xff\xff\xff\xff"
 
 
 def write_audio(path: PathLike, samples: np.ndarray, sample_rate: int, tags: Mapping[str, str] | None = None) -> None:
