@@ -40,7 +40,8 @@ def describe(spectra: Spectra) -> Tensor:
     """(B, T, DESCRIPTOR_SIZE), scaled so that distances between frames weigh notes over rhythm over level."""
     semitones, mels = spectra
     surroundings = F.avg_pool1d(semitones, 5, 1, 2, count_include_pad=False)
-    partials = (semitones - surroundings).clamp(min=0)
+    blur = 1 + (1 - torch.arange(NOTES, device=semitones.device) / 20).clamp(min=0)  # bass peaks span several semitones
+    partials = blur * (semitones - surroundings).clamp(min=0)
     tonality = (4 * partials.norm(dim=-1, keepdim=True) / (semitones.norm(dim=-1, keepdim=True) + 0.05)).clamp(max=1)
     summed = torch.stack([weight * partials[..., up : up + CANDIDATES] for up, weight in HARMONICS.items()]).sum(0)
     salience = summed.square() * partials[..., :CANDIDATES].sqrt()  # a fundamental must itself be there
@@ -55,7 +56,7 @@ def describe(spectra: Spectra) -> Tensor:
         [
             tonality.square() * F.normalize(salience, dim=-1),
             0.7 * tonality.square() * F.normalize(chroma, dim=-1),
-            0.8 * (2 * (onsets - 0.05).clamp(min=0)).tanh(),
+            (2 * (onsets - 0.05).clamp(min=0)).tanh(),
             0.25 * (loudness + 1),
         ],
         -1,

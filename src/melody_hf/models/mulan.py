@@ -45,7 +45,6 @@ class MuLanConfig(PreTrainedConfig):
 class MuLanModel(PreTrainedModel):
     config_class = MuLanConfig
     main_input_name = "audio"
-    supports_gradient_checkpointing = True
     _supports_sdpa = True
     codebooks: Tensor
 

@@ -57,7 +57,6 @@ class FrameNorm(nn.LayerNorm):
 class SemanticTokenizer(PreTrainedModel):
     config_class = SemanticTokenizerConfig
     main_input_name = "audio"
-    supports_gradient_checkpointing = True
     _supports_sdpa = True
     centres: Tensor
 

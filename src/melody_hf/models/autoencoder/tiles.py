@@ -55,7 +55,9 @@ class DecodingStream:
         if not before and not after:
             return None
         length = frames * self.hop
-        samples = torch.cat([self.samples, self.samples.new_zeros(len(following), length - before - after), following], -1)
+        samples = torch.cat(
+            [self.samples, self.samples.new_zeros(len(following), length - before - after), following], -1
+        )
         place = torch.arange(length, device=samples.device)
         weight = torch.maximum(before - 1 - place, place - (length - after)) / CROSSFADE
         return KnownAudio(samples, weight.clamp(0, 1))

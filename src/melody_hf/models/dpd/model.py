@@ -48,7 +48,6 @@ class AngleEmbedding(nn.Module):
 class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
     """Predicts the velocity of latents whose frames each have their own angle. The defaults are the paper's."""
 
-    _supports_gradient_checkpointing = True
     _no_split_modules = ("DualPathBlock",)
 
     @register_to_config
@@ -90,7 +89,6 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
             for i in range(1, num_blocks + 1)
         )
         self.output_norm, self.output_projection = RMSNorm(size), nn.Linear(size, latent_channels, bias=False)
-        self.gradient_checkpointing = False
 
     @apply_forward_hook
     def condition(
@@ -153,9 +151,6 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         starts = torch.arange(count, device=sample.device) * length // count
         modulation = (angle_embedding[:, starts] + condition.pooled)[:, None]  # (B, 1, S, hidden)
         for block, positions, memory in zip(self.blocks, condition.positions, condition.memories, strict=True):
-            if self.gradient_checkpointing and torch.is_grad_enabled():
-                segments = self._gradient_checkpointing_func(block, segments, positions, memory, modulation)
-            else:
-                segments = block(segments, positions, memory, modulation)
+            segments = block(segments, positions, memory, modulation)
         velocity = self.output_projection(self.output_norm(overlap_add(segments, length))).transpose(1, 2)
         return DualPathDiffusionOutput(sample=velocity) if return_dict else (velocity,)

@@ -18,7 +18,9 @@ from melody_hf.models.clock import BEAT_CLASSES, CLOCK_SIZE, TOKEN_RATE, clock_f
 from melody_hf.models.mulan import MuLanTokens
 
 
-def _causal_attention(_: nn.Module, query: Tensor, key: Tensor, value: Tensor, *a: Any, **k: Any) -> tuple[Tensor, None]:
+def _causal_attention(
+    _: nn.Module, query: Tensor, key: Tensor, value: Tensor, *a: Any, **k: Any
+) -> tuple[Tensor, None]:
     return attend(query.to(value.dtype), key.to(value.dtype), value, causal=True).transpose(1, 2), None
 
 
@@ -59,7 +61,6 @@ class SemanticLMOutput(NamedTuple):
 class SemanticLM(PreTrainedModel):
     config_class = SemanticLMConfig
     main_input_name = "tokens"
-    supports_gradient_checkpointing = True
     _supports_sdpa = True
     _no_split_modules = ("LlamaDecoderLayer",)
 

@@ -1,0 +1,12 @@
+"""Train the audio VAE.
+
+    accelerate launch examples/train_vae.py --train_data_dir MUSIC --output_dir OUT
+
+`--help` lists the flags. To change the examples or the losses, subclass the stage here.
+"""
+
+from melody_hf.training.run import main
+from melody_hf.training.stages.vae import AutoencoderStage
+
+if __name__ == "__main__":
+    main(AutoencoderStage)

@@ -1,0 +1,39 @@
+"""Which examples make up each step, as a pure function of the seed."""
+
+import functools
+
+import numpy as np
+import torch
+
+from melody_hf.training.stage import Batch, Draw, Stage, collate
+
+
+@functools.lru_cache(maxsize=4)
+def _shuffled(seed: int, epoch: int, count: int) -> np.ndarray:
+    return np.random.default_rng([seed, 0, epoch]).permutation(count)
+
+
+class Batches(torch.utils.data.Dataset[list[Batch]]):
+    """Item n is this process's share of step n: a batch for each round of accumulation.
+
+    The clips run through in shuffled epochs that ignore the edges of batches, so fewer clips than a batch will do.
+    """
+
+    def __init__(
+        self, stage: Stage, clips: np.ndarray, seed: int, size: int, rounds: int = 1, rank: int = 0, processes: int = 1
+    ) -> None:
+        self.stage, self.clips, self.seed = stage, clips, seed
+        self.total = size * rounds * processes
+        self.places = np.arange(self.total).reshape(rounds, processes, size)[:, rank].tolist()
+
+    def __getitem__(self, step: int) -> list[Batch]:
+        return [collate([self._example(step, place) for place in places]) for places in self.places]
+
+    def held_out(self, index: int) -> Batch:
+        """Like item `index`, but made as at step 0: a stage may vary its examples as training goes on."""
+        return collate([self._example(0, index * self.total + place) for place in self.places[0]])
+
+    def _example(self, step: int, place: int) -> Batch:
+        epoch, index = divmod(step * self.total + place, len(self.clips))
+        clip = int(self.clips[_shuffled(self.seed, epoch, len(self.clips))[index]])
+        return self.stage.example(Draw(clip, step, np.random.default_rng([self.seed, 1, step, place])))

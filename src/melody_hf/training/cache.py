@@ -1,0 +1,122 @@
+"""Tokens, latents and embeddings of every clip, computed once.
+
+A cache's folder is named after the data and the weights that made it, so a stale one is never read.
+"""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from accelerate import PartialState
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from melody_hf.data import PreparedDataset
+from melody_hf.files import replacing
+from melody_hf.models.mulan import pool_text
+from melody_hf.pipeline.melody import MeLoDyPipeline
+from melody_hf.pipeline.settings import autocast
+
+CACHE_VERSION = 1
+SHARD_CLIPS = 256
+TEXT_BATCH, TEXT_TOKENS = 64, 128
+
+
+def weights_id(*modules: nn.Module) -> str:
+    """A name for weights, which storing them in fp16 does not change."""
+    digest = hashlib.sha256()
+    for module in modules:
+        for name, tensor in sorted(module.state_dict().items()):
+            digest.update(name.encode() + tensor.detach().half().cpu().numpy().tobytes())
+    return digest.hexdigest()[:16]
+
+
+class Features:
+    """An array for each clip, memory-mapped."""
+
+    def __init__(self, shards: list[Path]) -> None:
+        self.shards = shards
+        self._open = [tuple(np.load(s / f"{name}.npy", mmap_mode="r") for name in ("values", "edges")) for s in shards]
+
+    def __getitem__(self, clip: int) -> np.ndarray:
+        (values, edges), row = self._open[clip // SHARD_CLIPS], clip % SHARD_CLIPS
+        return values[edges[row] : edges[row + 1]]
+
+    def __reduce__(self) -> tuple[type, tuple[list[Path]]]:
+        return type(self), (self.shards,)
+
+
+class FeatureCache:
+    def __init__(self, folder: Path, pipe: MeLoDyPipeline, data: PreparedDataset) -> None:
+        self.folder, self.pipe, self.data = folder, pipe, data
+        self.device = PartialState().device
+
+    def tokens(self) -> Features:
+        """(T,) for each clip."""
+        model = self.pipe.semantic_tokenizer
+        return self._of_audio("tokens", model, model, lambda audio: model.encode(audio)[0].short())
+
+    def latents(self) -> Features:
+        """(L, D) for each clip, before `normalize`."""
+        vae = self.pipe.vae
+
+        def encode(audio: Tensor) -> Tensor:
+            return vae.encode(audio[None]).latent_dist.mode()[0].T.half()
+
+        return self._of_audio("latents", vae, vae.encoder, encode)
+
+    def audio_embeddings(self) -> Features:
+        """(1, E) for each clip."""
+        mulan = self.pipe.mulan
+        return self._of_audio("mulan", mulan, mulan, lambda audio: mulan.embed_audio(audio).half())
+
+    def text_states(self) -> Features:
+        """(texts, text_size) for each clip: the text encoder's pooled states."""
+
+        def compute(clips: range) -> list[Tensor]:
+            texts = [self.data.texts(clip) for clip in clips]
+            unique = sorted({text for group in texts for text in group}, key=lambda text: (len(text), text))
+            states: dict[str, Tensor] = {}
+            for first in range(0, len(unique), TEXT_BATCH):
+                batch = unique[first : first + TEXT_BATCH]
+                inputs = self.pipe.tokenizer(
+                    batch, padding=True, truncation=True, max_length=TEXT_TOKENS, return_tensors="pt"
+                )
+                inputs = inputs.to(self.device)
+                with autocast(self.device, "auto"):
+                    pooled = pool_text(self.pipe.text_encoder, inputs.input_ids, inputs.attention_mask)
+                states.update(zip(batch, pooled.half(), strict=True))
+            return [torch.stack([states[text] for text in group]) for group in texts]
+
+        return self._features("texts", self.pipe.text_encoder, self.pipe.text_encoder, compute)
+
+    def _of_audio(self, kind: str, model: nn.Module, source: nn.Module, encode: Callable[[Tensor], Tensor]) -> Features:
+        def compute(clips: range) -> list[Tensor]:
+            return [encode(torch.from_numpy(self.data.audio(clip))[None].to(self.device)) for clip in clips]
+
+        return self._features(kind, model, source, compute)
+
+    @torch.no_grad()
+    def _features(
+        self, kind: str, model: nn.Module, source: nn.Module, compute: Callable[[range], list[Tensor]]
+    ) -> Features:
+        """Processes share the shards out among them, and finished ones survive an interruption."""
+        state = PartialState()
+        folder = self.folder / f"{kind}-v{CACHE_VERSION}-{self.data.fingerprint[:16]}-{weights_id(source)}"
+        folder.mkdir(parents=True, exist_ok=True)
+        shards = {first: folder / f"{first:09d}" for first in range(0, len(self.data), SHARD_CLIPS)}
+        mine = list(shards)[state.process_index :: state.num_processes]
+        if missing := [first for first in mine if not shards[first].is_dir()]:
+            home = next(model.parameters()).device
+            model.to(self.device).eval()
+            for first in tqdm(missing, desc=f"Caching {kind}", disable=not state.is_main_process):
+                arrays = [a.cpu().numpy() for a in compute(range(first, min(first + SHARD_CLIPS, len(self.data))))]
+                with replacing(shards[first]) as draft:
+                    draft.mkdir()
+                    np.save(draft / "values.npy", np.concatenate(arrays))
+                    np.save(draft / "edges.npy", np.cumsum([0, *map(len, arrays)]))
+            model.to(home)
+        state.wait_for_everyone()
+        return Features(list(shards.values()))

@@ -1,0 +1,69 @@
+"""Muon (Jordan et al. 2024) for the hidden matrices and AdamW for the rest, as one optimizer.
+
+`torch.optim.Muon` always computes in bf16, which a processor without it emulates hundreds of times more slowly.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from melody_hf.pipeline.settings import fast_dtype
+
+MOMENTUM, BETAS = 0.9, (0.9, 0.98)
+NARROWEST = 64  # input and output layers narrower than this are left to AdamW
+
+
+def orthogonalize(matrix: Tensor) -> Tensor:
+    """Push the singular values towards one, by five Newton-Schulz steps."""
+    x = (matrix / (matrix.norm() + 1e-12)).to(fast_dtype(matrix.device) or torch.float32)
+    x = x.T.contiguous() if (tall := x.shape[0] > x.shape[1]) else x
+    for _ in range(5):
+        gram = x @ x.T
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.7750, alpha=2.0315), x, beta=3.4445)
+    return x.T if tall else x
+
+
+class Muon(torch.optim.Optimizer):
+    def __init__(self, groups: Iterable[dict[str, Any]], lr: float, weight_decay: float) -> None:
+        super().__init__(groups, {"lr": lr, "weight_decay": weight_decay, "orthogonal": False})
+
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                if parameter.grad is not None:
+                    update = self._orthogonal if group["orthogonal"] else self._adam
+                    direction, scale = update(parameter.grad, self.state[parameter])
+                    parameter.mul_(1 - group["lr"] * group["weight_decay"]).add_(direction, alpha=-group["lr"] * scale)
+
+    @staticmethod
+    def _orthogonal(gradient: Tensor, state: dict[str, Tensor]) -> tuple[Tensor, float]:
+        if not state:
+            state["momentum"] = torch.zeros_like(gradient)
+        ahead = gradient.lerp(state["momentum"].lerp_(gradient, 1 - MOMENTUM), MOMENTUM)
+        return orthogonalize(ahead), 0.2 * max(gradient.shape) ** 0.5  # as large as an AdamW update
+
+    @staticmethod
+    def _adam(gradient: Tensor, state: dict[str, Tensor]) -> tuple[Tensor, float]:
+        if not state:
+            state.update(step=torch.zeros(()), mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+        step = float(state["step"].add_(1))
+        state["mean"].lerp_(gradient, 1 - BETAS[0])
+        state["square"].lerp_(gradient.square(), 1 - BETAS[1])
+        return state["mean"] / state["square"].sqrt().add_(1e-9), (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
+
+
+def build_optimizer(model: nn.Module, kind: str, lr: float, weight_decay: float) -> torch.optim.Optimizer:
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    hidden = {id(m.weight) for m in model.modules() if isinstance(m, nn.Linear) and min(m.weight.shape) >= NARROWEST}
+    groups: list[dict[str, Any]] = [
+        {"params": [p for p in trained if id(p) in hidden], "orthogonal": True},
+        {"params": [p for p in trained if id(p) not in hidden and p.ndim > 1]},
+        {"params": [p for p in trained if p.ndim <= 1], "weight_decay": 0.0},
+    ]
+    groups = [group for group in groups if group["params"]]
+    if kind == "muon":
+        return Muon(groups, lr, weight_decay)
+    return torch.optim.AdamW(groups, lr, BETAS, weight_decay=weight_decay)

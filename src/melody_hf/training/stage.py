@@ -1,0 +1,134 @@
+"""What the loop asks of a stage."""
+
+import functools
+import hashlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from melody_hf.data import PreparedDataset
+from melody_hf.pipeline.melody import MeLoDyPipeline
+from melody_hf.training.cache import FeatureCache
+
+Batch = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a preset trains a stage. Flags override it."""
+
+    batch_size: int  # over all processes
+    learning_rate: float
+    steps: int
+    seconds: float  # of audio in an example
+    optimizer: str = "adamw"
+    warmup_steps: int = 40
+    weight_decay: float = 0.01
+    ema_decay: float = 0.0
+    options: dict[str, Any] = field(default_factory=dict)  # the stage's own
+
+
+class Draw(NamedTuple):
+    """One example to make. All its randomness comes from `rng`, which depends only on the seed, the step and the
+    example's place in the whole batch. So a resumed run, and any number of processes, see the same examples."""
+
+    clip: int
+    step: int
+    rng: np.random.Generator
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.from_numpy(self.rng.standard_normal(shape, np.float32))
+
+    def chance(self, probability: float) -> bool:
+        return bool(self.rng.random() < probability)
+
+    def start(self, available: int, length: int) -> int:
+        """Where a crop of `length` begins."""
+        return int(self.rng.integers(max(0, available - length) + 1))
+
+
+class Stage(nn.Module):
+    """Its submodules are trained. The rest of `pipe` is only read."""
+
+    name: ClassVar[str]
+    recipes: ClassVar[dict[str, Recipe]]  # by preset
+    components: ClassVar[tuple[str, ...]] = ()  # of the pipeline, which it trains
+    sources: ClassVar[tuple[str, ...]] = ()  # the components that make its data
+    blocks: ClassVar[tuple[str, ...]] = ()  # class names of the repeated layers
+    option_defaults: ClassVar[dict[str, Any]] = {}  # each becomes a flag
+    loss_weights: dict[str, float]  # names without a weight are only logged
+
+    def __init__(self, pipe: MeLoDyPipeline, data: PreparedDataset, recipe: Recipe, cache: FeatureCache) -> None:
+        super().__init__()
+        self.pipe, self.data, self.recipe, self.cache = pipe, data, recipe, cache
+        self.options = self.option_defaults | recipe.options
+        self.training_clips = data.indices("train")
+
+    @property
+    def is_fine_tuning(self) -> bool:
+        """Whether its component was trained before."""
+        configs = [getattr(self.pipe, name).config for name in self.components[:1]]
+        return any(getattr(config, "weights_id", None) or getattr(config, "trained_with", None) for config in configs)
+
+    @property
+    def _no_split_modules(self) -> list[str]:
+        """What accelerate's FSDP shards one by one."""
+        return sorted({type(module).__name__ for module in self.modules()} & set(self.blocks))
+
+    def begin(self) -> None:
+        """What precedes the first step."""
+
+    def example(self, draw: Draw) -> Batch:
+        """Tensors with a leading batch axis, made on the CPU."""
+        raise NotImplementedError
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        """Named scalar losses."""
+        raise NotImplementedError
+
+    def provenance(self) -> dict[str, str | None]:
+        return {name: getattr(self.pipe, name).config.weights_id for name in self.sources}
+
+    def identity(self) -> dict[str, Any]:
+        """The models that a checkpoint of this stage belongs to."""
+        shapes = [(name, *parameter.shape) for name, parameter in self.named_parameters() if parameter.requires_grad]
+        return {"layout": hashlib.sha256(repr(shapes).encode()).hexdigest()[:16], **self.provenance()}
+
+    def enable_gradient_checkpointing(self) -> None:
+        """Recompute each of the `blocks` in the backward pass, in place of keeping what it computed."""
+        for module in self.modules():
+            if type(module).__name__ in self.blocks:
+                module.forward = functools.partial(checkpoint, module.forward, use_reentrant=False)
+
+    def compile_parts(self) -> None:
+        self.compile(dynamic=False)
+
+    def finish(self, rng: np.random.Generator) -> None:
+        """What follows the last step: statistics, codebooks, provenance."""
+
+    def samples(self, clip: int) -> dict[str, np.ndarray]:
+        """Named 24 kHz audio that shows how far the model has come."""
+        return {}
+
+    def save(self, folder: Path, repo_id: str | None) -> None:
+        self.pipe.save_pretrained(folder, **{"push_to_hub": True, "repo_id": repo_id} if repo_id else {})
+
+    def crop(self, draw: Draw, length: int) -> np.ndarray:
+        return self.data.audio(draw.clip, draw.start(int(self.data.lengths[draw.clip]), length), length)
+
+    def opening(self, clip: int, seconds: int) -> Tensor:
+        """(1, 1, N) on the stage's device."""
+        return torch.from_numpy(self.data.audio(clip)[: seconds * self.data.sample_rate])[None, None].to(self.device)
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
+
+def collate(examples: list[Batch]) -> Batch:
+    return {name: torch.cat([example[name] for example in examples]) for name in examples[0]}

@@ -1,0 +1,100 @@
+"""DPD: the multi-chunk velocity loss of the paper's Eq. 6."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from melody_hf.models.clock import TOKEN_RATE
+from melody_hf.scheduler import chunk_angles
+from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
+from melody_hf.training.windows import Windows, embed_centres, masked_mean
+
+CHUNKS = 4
+SHORT_CROPS = 3
+# Four independent angles almost never give what sampling meets, so these are mixed in.
+SHARES = {"chunks": 0.1, "whole": 0.5, "continuation": 0.25, "inpainting": 0.15}
+
+
+def draw_angles(draw: Draw, count: int, frames_per_token: int, kind: str) -> Tensor:
+    """(1, L): each frame's angle. Known frames are at exactly zero."""
+    if kind == "chunks":
+        return chunk_angles(
+            torch.tensor(draw.rng.uniform(0, math.pi / 2, (1, CHUNKS))).float(), count * frames_per_token
+        )
+    first = 0 if kind == "whole" else int(draw.rng.random() ** 1.5 * 0.75 * count)
+    last = count - int(draw.rng.random() * 0.5 * (count - first)) if kind == "inpainting" else count
+    angles = torch.zeros(1, count * frames_per_token)
+    angles[:, first * frames_per_token : last * frames_per_token] = draw.rng.uniform(0, math.pi / 2)
+    return angles
+
+
+class DiffusionStage(Stage):
+    """Options: `text_share` (see `Windows`); `only_chunks`, for the paper's angles alone; and `whole_every`: only
+    every n-th step takes whole windows, and the others three times as many crops of a third the length."""
+
+    name = "dpd"
+    components = ("dpd",)
+    sources = ("semantic_tokenizer", "mulan", "vae")
+    blocks = ("FinePath", "SelfAttention", "FeedForward")
+    recipes: ClassVar = {
+        "paper": Recipe(96, 5e-4, 400_000, 10.0, warmup_steps=2000, ema_decay=0.9999),
+        "mini": Recipe(5, 3e-3, 6000, 10.0, "muon", options={"text_share": 0.6, "whole_every": 4}),
+        "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
+    }
+    option_defaults: ClassVar = {"text_share": 0.0, "only_chunks": False, "whole_every": 1}
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.dpd, self.windows = self.pipe.dpd, Windows(self, self.options["text_share"])
+        self.latents = self.cache.latents()
+        self.loss_weights = {"velocity": 1.0}
+
+    def begin(self) -> None:
+        if not self.is_fine_tuning:
+            embed_centres(self.dpd.token_embedding.weight, self.pipe.semantic_tokenizer.centres, 0.4)
+        self.dpd.register_to_config(trained_with=self.provenance())
+
+    def example(self, draw: Draw) -> Batch:
+        count = max(SHORT_CROPS, round(self.recipe.seconds * TOKEN_RATE))
+        if draw.step % self.options["whole_every"] == 0:
+            return self._window(draw, count)
+        clips = [draw.clip, *draw.rng.choice(self.training_clips, SHORT_CROPS - 1)]
+        return collate([self._window(draw._replace(clip=clip), count // SHORT_CROPS) for clip in clips])
+
+    def _window(self, draw: Draw, count: int) -> Batch:
+        frames = self.dpd.config.frames_per_token
+        start, window = self.windows.draw(draw, count)
+        stored = self.latents[draw.clip][start * frames : (start + count) * frames]
+        latents = torch.from_numpy(np.resize(stored, (count * frames, stored.shape[1]))).float().T[None]
+        kind = "chunks" if self.options["only_chunks"] else draw.rng.choice(list(SHARES), p=list(SHARES.values()))
+        angles = draw_angles(draw, count, frames, kind)
+        return window | {"latents": latents, "angles": angles, "noise": draw.normal(*latents.shape)}
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        scheduler, angles = self.pipe.scheduler, batch["angles"]
+        latents = self.pipe.vae.normalize(batch["latents"])
+        noisy = scheduler.add_noise(latents, batch["noise"], angles)
+        style = self.windows.prompt(batch).vectors.sum(1)
+        predicted = self.dpd(noisy, angles, batch["tokens"], style, batch["clock"], batch["conditioned"]).sample
+        errors = (predicted.float() - scheduler.get_velocity(latents, batch["noise"], angles)).square().mean(1)
+        # At angle zero the velocity is pure noise, which nothing can predict.
+        counted = (angles > 0) & batch["real"].repeat_interleave(self.dpd.config.frames_per_token, 1)
+        return {"velocity": masked_mean(errors, counted)}
+
+    def compile_parts(self) -> None:
+        for block in self.dpd.blocks:
+            for part in (
+                block.coarse.self_attention,
+                block.coarse.cross_attention,
+                block.coarse.feed_forward,
+                block.fine,
+            ):
+                part.compile(dynamic=False)
+
+    def samples(self, clip: int) -> dict[str, np.ndarray]:
+        audio = self.opening(clip, 5)[0].cpu().numpy()
+        cover = self.pipe.vary((self.data.sample_rate, audio), strength=1, generator=torch.Generator().manual_seed(0))
+        return {"original": audio[0], "from_its_tokens": cover.audios[0, 0]}

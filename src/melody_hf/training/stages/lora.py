@@ -1,0 +1,65 @@
+"""A LoRA: the LM's and DPD's own losses, with only low-rank additions trained."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor, nn
+
+from melody_hf.pipeline.lora import TARGETS, add_adapter
+from melody_hf.training.stage import Batch, Draw, Recipe, Stage
+from melody_hf.training.stages.dpd import DiffusionStage
+from melody_hf.training.stages.lm import LanguageModelStage
+
+ADAPTER = "default"
+
+
+class LoraStage(Stage):
+    """Options: `rank`, and `text_share`, the share of prompts that come from a clip's texts and not its sound."""
+
+    name = "lora"
+    sources = DiffusionStage.sources
+    blocks = LanguageModelStage.blocks + DiffusionStage.blocks
+    recipes: ClassVar = {
+        "paper": Recipe(8, 2e-4, 2000, 10.0, options={"text_share": 0.0}),
+        "mini": Recipe(6, 2e-3, 600, 5.0, warmup_steps=10),
+        "tiny": Recipe(4, 1e-2, 20, 2.0, warmup_steps=2),
+    }
+    option_defaults: ClassVar = {"rank": 16, "text_share": 0.6}
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.pipe.check_components()
+        recipe = replace(self.recipe, options={"text_share": self.options["text_share"]})
+        self.parts = nn.ModuleDict(
+            {part.name: part(self.pipe, self.data, recipe, self.cache) for part in (LanguageModelStage, DiffusionStage)}
+        )
+        for component, targets in TARGETS.items():
+            add_adapter(getattr(self.pipe, component), ADAPTER, self.options["rank"], self.options["rank"], targets)
+        self.loss_weights = {"tokens": 0.2, "beat": 0.01, "velocity": 1.0}
+
+    def example(self, draw: Draw) -> Batch:
+        return {
+            f"{name}/{key}": value for name, part in self.parts.items() for key, value in part.example(draw).items()
+        }  # type: ignore[operator]
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        losses: dict[str, Tensor] = {}
+        for name, part in self.parts.items():
+            losses |= part({key.partition("/")[2]: value for key, value in batch.items() if key.startswith(f"{name}/")})
+        return losses
+
+    def compile_parts(self) -> None:
+        for part in self.parts.values():
+            part.compile_parts()  # type: ignore[operator]
+
+    def samples(self, clip: int) -> dict[str, np.ndarray]:
+        return self.parts["lm"].samples(clip)  # type: ignore[operator]
+
+    def save(self, folder: Path, repo_id: str | None) -> None:
+        self.pipe.save_lora_weights(folder, ADAPTER)
+        if repo_id:
+            from melody_hf.pipeline.hub import push_lora
+
+            push_lora(folder, repo_id)

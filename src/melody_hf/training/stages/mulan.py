@@ -1,0 +1,146 @@
+"""MuLan: a contrastive loss between clips and their texts, then the RVQ."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from accelerate.utils import send_to_device
+from torch import Tensor
+from transformers import ASTModel
+
+from melody_hf.models.codebook import nearest
+from melody_hf.models.mulan import MuLanConfig, MuLanModel, pool_text
+from melody_hf.pipeline.storage import load_text_encoder
+from melody_hf.training.augment import recolour
+from melody_hf.training.cache import TEXT_TOKENS, weights_id
+from melody_hf.training.kmeans import fit_centres
+from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
+
+AUDIOSET_AST = "MIT/ast-finetuned-audioset-10-10-0.4593"
+TEMPERATURE = 0.1
+TEXT_NOISE = 0.25  # on a frozen encoder's states, in their own deviations: wordings near a known one act like it
+RVQ_CLIPS, RVQ_BATCHES, RVQ_JITTER = 5000, 15, 0.15
+
+
+def gather_with_gradient(x: Tensor) -> Tensor:
+    """Every process's rows. All compute the same loss and gradients are averaged, so each scales its own share up."""
+    if not dist.is_initialized():
+        return x
+    parts = [torch.empty_like(x) for _ in range(dist.get_world_size())]
+    dist.all_gather(parts, x.detach().contiguous())
+    parts[dist.get_rank()] = x.detach() + len(parts) * (x - x.detach())
+    return torch.cat(parts)
+
+
+def contrastive_loss(first: Tensor, second: Tensor) -> Tensor:
+    """Each row of either must pick its own partner out of the other."""
+    with torch.autocast(first.device.type, enabled=False):
+        logits = first @ second.T / TEMPERATURE
+    labels = torch.arange(len(logits), device=logits.device)
+    return (F.cross_entropy(logits, labels) + F.cross_entropy(logits.T, labels)) / 2
+
+
+class MuLanStage(Stage):
+    """Options: the pretrained `audio_encoder` (an AST) and `text_encoder` that an untrained MuLan starts from, each a
+    Hub id, a folder or "none"; and `paraphrase`, the weight of a loss between two texts of one clip."""
+
+    name = "mulan"
+    components = ("mulan", "text_encoder", "tokenizer")
+    blocks = ("ASTLayer", "BertLayer")
+    recipes: ClassVar = {
+        "paper": Recipe(96, 4e-5, 200_000, 10.24, warmup_steps=2000, options={"audio_encoder": AUDIOSET_AST}),
+        "mini": Recipe(64, 2e-3, 1200, 3.84, "muon", options={"paraphrase": 0.5}),
+        "tiny": Recipe(8, 3e-3, 20, 0.64, warmup_steps=2),
+    }
+    option_defaults: ClassVar = {"audio_encoder": "none", "text_encoder": "", "paraphrase": 0.0}
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        if not self.is_fine_tuning:
+            self._start_from_pretrained()
+        self.mulan, frozen = self.pipe.mulan, self.pipe.mulan.config.freeze_text_encoder
+        self.text_states = self.cache.text_states() if frozen else None
+        self.text_encoder = None if frozen else self.pipe.text_encoder
+        if pooler := getattr(self.pipe.text_encoder, "pooler", None):
+            pooler.requires_grad_(False)  # never called, and distributed training would wait for its gradient
+        self.loss_weights = {"contrastive": 1.0, "paraphrase": self.options["paraphrase"]}
+
+    def _start_from_pretrained(self) -> None:
+        config, tower = self.pipe.mulan.config.to_dict(), None
+        if (name := self.options["text_encoder"] or config["text_encoder_name"] or "none") != "none":
+            self.pipe.register_modules(**load_text_encoder(name))
+            config |= {"text_encoder_name": name, "text_size": self.pipe.text_encoder.config.hidden_size}
+        if (name := self.options["audio_encoder"]) != "none":
+            try:
+                tower = ASTModel.from_pretrained(name, use_safetensors=True, dtype=torch.float32)
+            except Exception as error:
+                raise OSError(f'Could not load the AST {name}. Give --audio_encoder a folder, or "none".') from error
+            layout = {
+                k: v for k, v in tower.config.to_diff_dict().items() if isinstance(v, int | float) or k == "hidden_act"
+            }
+            config |= {"ast": layout, "hop_length": 240}
+        mulan = MuLanModel(MuLanConfig(**config))
+        if tower is not None:
+            mulan.audio_tower.load_state_dict(tower.state_dict())
+        self.pipe.register_modules(mulan=mulan)
+
+    def example(self, draw: Draw) -> Batch:
+        audio = self.crop(draw, self.mulan.window_length)
+        example = {"audio": torch.from_numpy(recolour(draw, audio, 0.7) if draw.chance(0.3) else audio)[None]}
+        texts = self.data.texts(draw.clip)
+        chosen = np.resize(draw.rng.permutation(len(texts)), 2 if self.options["paraphrase"] else 1)
+        if self.text_states is not None:
+            states = torch.from_numpy(self.text_states[draw.clip][chosen]).float()
+            return example | {"states": (states + TEXT_NOISE * states.std() * draw.normal(*states.shape))[None]}
+        inputs = self.pipe.tokenizer(
+            [texts[i] for i in chosen],
+            padding="max_length",
+            truncation=True,
+            max_length=TEXT_TOKENS,
+            return_tensors="pt",
+        )
+        return example | {"input_ids": inputs.input_ids[None], "attention_mask": inputs.attention_mask[None]}
+
+    def _text_states(self, batch: Batch) -> Tensor:
+        """(B, texts, text_size)."""
+        if self.text_encoder is None:
+            return batch["states"]
+        ids, mask = batch["input_ids"], batch["attention_mask"]
+        return pool_text(self.text_encoder, ids.flatten(0, 1), mask.flatten(0, 1)).unflatten(0, ids.shape[:2])
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        audio = gather_with_gradient(self.mulan(batch["audio"]))
+        texts = gather_with_gradient(self.mulan.embed_text(self._text_states(batch))).unbind(1)
+        losses = {"contrastive": torch.stack([contrastive_loss(audio, text) for text in texts]).mean()}
+        return losses | ({"paraphrase": contrastive_loss(*texts)} if len(texts) == 2 else {})
+
+    def compile_parts(self) -> None:
+        self.mulan.audio_tower.compile(dynamic=False)
+
+    def finish(self, rng: np.random.Generator) -> None:
+        """Fit each codebook to what the ones before it leave of both kinds of embedding.
+
+        Fresh jitter in each batch keeps the later codebooks from memorising a small data set.
+        """
+        mulan, pools = self.mulan, []
+        for clips in np.array_split(chosen := rng.permutation(self.training_clips)[:RVQ_CLIPS], -(-len(chosen) // 32)):
+            inputs = send_to_device(collate([self.example(Draw(clip, 0, rng)) for clip in clips]), self.device)
+            pools += [mulan(inputs["audio"]), mulan.embed_text(self._text_states(inputs)).flatten(0, 1)]
+        pool, generator = torch.cat(pools), torch.Generator().manual_seed(int(rng.integers(2**62)))
+        count, size = mulan.config.codebook_size, mulan.config.embedding_size
+        for level, codebook in enumerate(mulan.codebooks):
+
+            def next_batch(earlier: Tensor = mulan.codebooks[:level]) -> Tensor:
+                vectors = pool[torch.randint(len(pool), (6 * count,), generator=generator)]
+                vectors = vectors + RVQ_JITTER / size**0.5 * torch.randn(vectors.shape, generator=generator).to(pool)
+                for centres in earlier:
+                    vectors = vectors - centres[nearest(vectors, centres)]
+                return vectors
+
+            batches = min(RVQ_BATCHES, 3 + len(pool) // 100)
+            codebook.copy_(
+                fit_centres(next_batch, count, batches, generator, codebook if self.is_fine_tuning else None)
+            )
+        mulan.config.weights_id = weights_id(mulan)

@@ -1,0 +1,100 @@
+"""The audio VAE: the paper's VAE-GAN for the waveform codec, and magnitude losses for the spectral one."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from melody_hf.audio.spectra import mel_filters, project
+from melody_hf.models.autoencoder.model import LatentDistribution
+from melody_hf.models.autoencoder.spectral import COMPRESSION, FFT_SIZE
+from melody_hf.training.augment import SAMPLE_RATE, recolour, transpose
+from melody_hf.training.cache import weights_id
+from melody_hf.training.discriminators import Discriminators
+from melody_hf.training.stage import Batch, Draw, Recipe, Stage
+
+STFT_SIZES = (8192, 4096, 2048, 512, 128, 64, 32)  # each with a window of half and a hop of a quarter
+WAVEFORM_WEIGHTS = {"stft": 50.0, "kl": 5e-3, "feature_matching": 20.0, "adversarial": 1.0, "discriminator": 1.0}
+SPECTRAL_WEIGHTS = {"magnitude": 1.0, "log_mel": 0.1, "kl": 1.5e-3}
+SPECTRAL_GAN_WEIGHTS = {"feature_matching": 0.05, "adversarial": 0.005, "discriminator": 0.05}
+MEL_FILTERS = mel_filters(FFT_SIZE, 80, SAMPLE_RATE)
+STATISTICS_CLIPS = 400
+
+
+def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
+    total = real.new_zeros((), dtype=torch.float32)
+    for size in STFT_SIZES:
+        window = torch.hann_window(size // 2, device=real.device)
+        both = torch.cat([real, fake])[:, 0].float()
+        spectra = torch.stft(both, size, size // 4, size // 2, window, pad_mode="constant", return_complex=True)
+        total = total + F.l1_loss(*(torch.view_as_real(spectra).square().sum(-1) + 1e-12).sqrt().chunk(2))
+    return total
+
+
+def spectral_losses(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
+    """The squared error leans on loud bins, where the notes are; the log-mel error looks after the quiet ones."""
+    mels = [(project(x.clamp(min=1e-3) ** (1 / COMPRESSION), MEL_FILTERS) + 0.02).log() for x in (real, fake)]
+    return {"magnitude": ((0.5 + real) * (fake - real).square()).mean(), "log_mel": F.l1_loss(*mels)}
+
+
+class AutoencoderStage(Stage):
+    """Options: `discriminator_width` (0 for no GAN), `augment`, and `decoder_only`, which keeps DPD valid."""
+
+    name = "vae"
+    components = ("vae",)
+    blocks = ("ResidualStack", "ConvNeXtBlock")
+    recipes: ClassVar = {
+        "paper": Recipe(32, 2e-4, 1_000_000, 0.512, options={"discriminator_width": 32}),
+        "mini": Recipe(48, 4e-3, 2500, 0.8, "muon", options={"augment": 0.5}),
+        "tiny": Recipe(4, 5e-3, 20, 0.4, warmup_steps=2),
+    }
+    option_defaults: ClassVar = {"discriminator_width": 0, "augment": 0.0, "decoder_only": False}
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.vae, width = self.pipe.vae, self.options["discriminator_width"]
+        self.is_spectral = self.vae.config.codec == "spectral"
+        self.discriminators = Discriminators(self.vae.config.codec, width) if width else None
+        self.loss_weights = SPECTRAL_WEIGHTS | SPECTRAL_GAN_WEIGHTS if self.is_spectral else WAVEFORM_WEIGHTS
+        self.vae.encoder.requires_grad_(not self.options["decoder_only"])
+
+    def example(self, draw: Draw) -> Batch:
+        hop = self.vae.config.hop_length
+        frames = max(1, round(self.recipe.seconds * SAMPLE_RATE / hop))
+        length = frames * hop
+        if draw.chance(self.options["augment"]):
+            audio = transpose(draw, self.crop(draw, length * 5 // 4), length)
+            if draw.chance(0.25):  # two clips at once are denser than any that a small corpus has
+                other = draw._replace(clip=int(draw.rng.choice(self.training_clips)))
+                audio = 0.8 * audio + 0.5 * self.crop(other, length)
+            audio = recolour(draw, audio)
+        else:
+            audio = self.crop(draw, length)
+        target = self.vae.represent(torch.from_numpy(audio)[None, None])
+        return {"target": target, "noise": draw.normal(1, self.vae.config.latent_channels, frames)}
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        real, vae = batch["target"], self.vae
+        posterior = LatentDistribution(vae.encoder(real).float())
+        latents = posterior.mean + posterior.std * batch["noise"]
+        fake = vae.decoder(latents if vae.config.standardize else vae.denormalize(vae.normalize(latents))).float()
+        losses = spectral_losses(real, fake) if self.is_spectral else {"stft": multi_resolution_stft_loss(real, fake)}
+        losses["kl"] = posterior.kl().mean() / latents[0].numel()
+        return losses | (self.discriminators.losses(real, fake) if self.discriminators else {})
+
+    def finish(self, rng: np.random.Generator) -> None:
+        if self.options["decoder_only"]:
+            return
+        if self.vae.config.standardize:
+            clips = rng.permutation(self.training_clips)[:STATISTICS_CLIPS]
+            latents = torch.cat([self.vae.encode(self.opening(clip, 5)).latent_dist.mode()[0] for clip in clips], -1)
+            self.vae.latent_mean.copy_(latents.mean(-1, keepdim=True))
+            self.vae.latent_std.copy_(latents.std(-1, keepdim=True, correction=0).clamp(min=0.05))
+        self.vae.register_to_config(weights_id=weights_id(self.vae.encoder))
+
+    def samples(self, clip: int) -> dict[str, np.ndarray]:
+        audio = self.opening(clip, 5)
+        rebuilt = self.vae(audio, generator=torch.Generator().manual_seed(0)).sample
+        return {"original": audio[0, 0].cpu().numpy(), "round_trip": rebuilt[0, 0].cpu().numpy()}
