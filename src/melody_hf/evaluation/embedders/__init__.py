@@ -8,8 +8,6 @@ import numpy as np
 
 from melody_hf.files import PathLike
 
-AUDIOSET_AST = "MIT/ast-finetuned-audioset-10-10-0.4593"
-
 
 class Embedder(Protocol):
     name: str
@@ -20,7 +18,7 @@ class Embedder(Protocol):
         """Embeddings (frames, D) and label probabilities (frames, labels) of mono audio, whatever its level."""
 
 
-def load_embedder(name_or_path: PathLike = AUDIOSET_AST) -> Embedder:
+def load_embedder(name_or_path: PathLike) -> Embedder:
     """A VGGish or YAMNet ONNX file, or the Hub id or folder of a transformers audio model."""
     path = Path(name_or_path)
     if path.suffix.lower() == ".onnx" or path.is_file():

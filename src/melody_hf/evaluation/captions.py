@@ -1,0 +1,65 @@
+"""Captions to generate from, and pairing them with audio files."""
+
+import csv
+import io
+import posixpath
+from pathlib import Path
+
+from melody_hf.data.labels import column_role
+from melody_hf.data.sheets import read_captions, read_sheet
+from melody_hf.evaluation.clips import Entry, list_clips
+
+YOUTUBE_ID_LENGTH = 11
+
+
+def load_captions(path: Path) -> dict[str, str]:
+    """By the name of their clip, from MusicCaps' CSV, a metadata sheet, a .txt of lines or a captioned folder."""
+    if not path.exists():
+        raise FileNotFoundError(f"There are no captions at {path}. Name a CSV, JSON Lines or text file, or a folder.")
+    if path.is_dir():
+        captions = {entry.name: entry.caption for entry in list_clips(path) if entry.caption}
+    elif path.suffix.lower() == ".txt":
+        captions = {f"line {number}": text for number, text in enumerate(read_captions(path).captions, 1)}
+    elif (nameless := _table_without_files(path)) is not None:
+        captions = nameless
+    else:
+        captions = {name: labels.captions[0] for name, labels in read_sheet(path) if labels.captions}
+    if not captions:
+        raise ValueError(f"Found no captions in {path}. Give a sheet with a caption column, or a .txt with one a line.")
+    return captions
+
+
+def with_captions(entries: list[Entry], captions: dict[str, str]) -> list[Entry]:
+    """Give each the caption listed under its name, whatever the extension, or under the YouTube id it starts with."""
+    listed = {posixpath.splitext(name)[0]: text for name, text in captions.items()} | captions
+
+    def caption(entry: Entry) -> str | None:
+        stem = posixpath.splitext(entry.name)[0]
+        base = posixpath.basename(stem)
+        names = (entry.name, stem, base, base.lstrip("[")[:YOUTUBE_ID_LENGTH])
+        return next((listed[name] for name in names if name in listed), entry.caption)
+
+    return [entry._replace(caption=caption(entry)) for entry in entries]
+
+
+def _table_without_files(path: Path) -> dict[str, str] | None:
+    """A CSV with captions and no file names, such as MusicCaps'. None for any other file."""
+    data = path.read_bytes()
+    first = data[:10_000].decode("utf-8-sig", errors="replace").partition("\n")[0]
+    delimiter = max(",;\t", key=first.count)
+    header = [cell.strip(' "\r') for cell in first.split(delimiter)]
+    roles = [column_role(cell) for cell in header]
+    if path.suffix.lower() not in (".csv", ".tsv") or "file" in roles or "captions" not in roles:
+        return None
+    try:
+        rows = list(csv.reader(io.StringIO(data.decode("utf-8-sig"), newline=""), delimiter=delimiter, strict=True))
+    except (UnicodeDecodeError, csv.Error) as error:
+        raise ValueError(f"Cannot read {path} ({error}). Save it as CSV in UTF-8.") from error
+    captions = {}
+    for number, row in enumerate(rows[1:], 2):
+        if any(row[len(header) :]):
+            raise ValueError(f"{path}, row {number} has too many cells. Quote any text that contains {delimiter!r}.")
+        cells = dict(zip(header, row, strict=False))
+        if text := cells.get(header[roles.index("captions")], "").strip():
+            captions[cells.get("ytid") or f"row {number}"] = text
+    return captions

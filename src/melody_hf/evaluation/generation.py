@@ -1,0 +1,62 @@
+"""Generating the clips to measure, and counting what each cost."""
+
+import collections
+import contextlib
+import json
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from melody_hf.audio.write import write_audio
+from melody_hf.evaluation.clips import Clip, Take
+from melody_hf.files import replacing
+from melody_hf.pipeline.melody import MeLoDyPipeline
+from melody_hf.scheduler import AngleScheduler
+
+
+def generate_clips(
+    pipe: MeLoDyPipeline, takes: Sequence[Take], seconds: float, steps: int, schedule: str
+) -> Iterator[Clip]:
+    """A take's semantic tokens and starting noise depend on its seed alone, not on `steps` or `schedule`."""
+    own = pipe.scheduler
+    pipe.register_modules(scheduler=AngleScheduler(schedule))
+    try:
+        for number, (caption, seed) in enumerate(takes):
+            generator = torch.Generator().manual_seed(seed)
+            with counting_evaluations(pipe) as counts:
+                started = time.perf_counter()
+                audio = pipe(caption, seconds, num_inference_steps=steps, generator=generator).audios[0].mean(0)
+                speed = seconds / (time.perf_counter() - started)
+            yield Clip(f"{number:05d}-seed{seed}.flac", caption, audio, {"speed": speed, **counts})
+    finally:
+        pipe.register_modules(scheduler=own)
+
+
+@contextlib.contextmanager
+def counting_evaluations(pipe: MeLoDyPipeline) -> Iterator[collections.Counter[str]]:
+    """Count the rows that reach each network's output, so that a guided pass counts twice however it is batched."""
+    counts: collections.Counter[str] = collections.Counter()
+    outputs = {pipe.lm.head: "lm_evaluations", pipe.lm.beat_head: "lm_evaluations", pipe.dpd: "dpd_evaluations"}
+
+    def count(module: torch.nn.Module, inputs: tuple[torch.Tensor, ...], _: Any) -> None:
+        counts[outputs[module]] += len(inputs[0])
+
+    with contextlib.ExitStack() as hooks:
+        for module in outputs.keys() - {None}:
+            hooks.enter_context(module.register_forward_hook(count))
+        yield counts
+
+
+def keeping(clips: Iterable[Clip], folder: Path) -> Iterator[Clip]:
+    """Pass the clips on, and leave them in `folder` with their captions, as `melody-hf listen` reads them."""
+    folder.parent.mkdir(exist_ok=True)
+    with replacing(folder) as draft:
+        draft.mkdir()
+        with (draft / "metadata.jsonl").open("w", encoding="utf-8") as sheet:
+            for clip in clips:
+                write_audio(draft / clip.name, clip.audio, MeLoDyPipeline.sample_rate)
+                print(json.dumps({"file_name": clip.name, "caption": clip.caption}), file=sheet)
+                yield clip
