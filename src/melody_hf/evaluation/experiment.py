@@ -29,7 +29,7 @@ PAPER_FIGURE = ("flute", "saxophone", "acoustic guitar")  # the prompts whose sp
 class System(NamedTuple):
     name: str
     clips: Iterable[Clip]
-    count: int
+    size: int
 
 
 def evaluate(
@@ -106,7 +106,7 @@ def _empty_gallery(plan: Plan, systems: int) -> Gallery:
 
 
 def _exhibiting(system: System, gallery: Gallery) -> Iterator[Clip]:
-    for clip in tqdm(system.clips, desc=system.name, total=system.count, unit="clip", disable=None):
+    for clip in tqdm(system.clips, desc=system.name, total=system.size, unit="clip", disable=None):
         shown = gallery.get(clip.caption or clip.name)
         if shown is not None and system.name not in shown:
             shown[system.name] = exhibit(clip.audio)

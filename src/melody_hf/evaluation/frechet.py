@@ -16,7 +16,7 @@ class FrechetReference:
 
     def __init__(self, embeddings: np.ndarray) -> None:
         self._mean, deviations = _centred(embeddings)
-        self._factor = np.linalg.qr(deviations, mode="r").T  # (D, at most frames)
+        self._factor = np.transpose(np.linalg.qr(deviations, mode="r"))  # (D, at most frames)
 
     def distance(self, embeddings: np.ndarray) -> float:
         mean, deviations = _centred(embeddings)

@@ -22,15 +22,16 @@ def generate_clips(
 ) -> Iterator[Clip]:
     """A take's semantic tokens and starting noise depend on its seed alone, not on `steps` or `schedule`."""
     own = pipe.scheduler
-    pipe.register_modules(scheduler=AngleScheduler(schedule))
+    # By keyword: diffusers takes a positional argument for a default, and drops it when the scheduler is copied.
+    pipe.register_modules(scheduler=AngleScheduler(schedule=schedule))
     try:
         for number, (caption, seed) in enumerate(takes):
             generator = torch.Generator().manual_seed(seed)
             with counting_evaluations(pipe) as counts:
                 started = time.perf_counter()
-                audio = pipe(caption, seconds, num_inference_steps=steps, generator=generator).audios[0].mean(0)
+                audios = pipe(caption, seconds, num_inference_steps=steps, generator=generator, return_dict=False)[0]
                 speed = seconds / (time.perf_counter() - started)
-            yield Clip(f"{number:05d}-seed{seed}.flac", caption, audio, {"speed": speed, **counts})
+            yield Clip(f"{number:05d}-seed{seed}.flac", caption, audios[0].mean(0), {"speed": speed, **counts})
     finally:
         pipe.register_modules(scheduler=own)
 
