@@ -116,8 +116,9 @@ def test_captions_come_from_any_manifest(tmp_path, name, content, encoding):
     assert list(load_captions(tmp_path / name).values()) == ["Café jazz", "fast, loud"]
 
 
-def test_musiccaps_captions_find_their_downloads(tmp_path):
-    (tmp_path / "musiccaps.csv").write_text(MUSICCAPS)
+@pytest.mark.parametrize("column", ["ytid", "YTID"])
+def test_musiccaps_captions_find_their_downloads(tmp_path, column):
+    (tmp_path / "musiccaps.csv").write_text(MUSICCAPS.replace("ytid", column))
     entries = [Entry(name, None, None) for name in ("-aaaaaaaa.1.wav", "eval/[bbbbbbbbbb2]-[0-10].flac", "other.wav")]
     captions = [entry.caption for entry in with_captions(entries, load_captions(tmp_path / "musiccaps.csv"))]
     assert captions == ["A harp, played\nslowly.", "Fast drums.", None]

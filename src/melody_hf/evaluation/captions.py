@@ -45,9 +45,9 @@ def with_captions(entries: list[Entry], captions: dict[str, str]) -> list[Entry]
 def _table_without_files(path: Path) -> dict[str, str] | None:
     """A CSV with captions and no file names, such as MusicCaps'. None for any other file."""
     data = path.read_bytes()
-    first = data[:10_000].decode("utf-8-sig", errors="replace").partition("\n")[0]
+    first = data[:10_000].decode("utf-8-sig", errors="replace").replace("\r", "\n").partition("\n")[0]
     delimiter = max(",;\t", key=first.count)
-    header = [cell.strip(' "\r') for cell in first.split(delimiter)]
+    header = [cell.strip(' "').lower() for cell in first.split(delimiter)]
     roles = [column_role(cell) for cell in header]
     if path.suffix.lower() not in (".csv", ".tsv") or "file" in roles or "captions" not in roles:
         return None
