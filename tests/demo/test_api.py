@@ -1,0 +1,187 @@
+import contextlib
+import html
+import pickle
+import shutil
+import sys
+import time
+import types
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import numpy as np
+import pytest
+import soundfile
+import torch
+from gradio_client import Client, handle_file
+from gradio_client.exceptions import AppError
+from PIL import Image
+
+from melody_hf.demo import limits
+from melody_hf.demo.server import serving
+
+
+@pytest.fixture
+def connect(url, tmp_path):
+    with contextlib.ExitStack() as stack:
+
+        def connect(url=url, download_files=tmp_path):
+            client = Client(url, verbose=False, download_files=download_files, analytics_enabled=False)
+            stack.callback(client.close)
+            return client
+
+        yield connect
+
+
+@pytest.fixture
+def clip(tmp_path):
+    """Four seconds in stereo, not at the model's rate."""
+    tone = 0.2 * np.sin(np.arange(4 * 16000) / 5)
+    soundfile.write(tmp_path / "it's mine.wav", np.stack([tone, tone / 2], 1), 16000)
+    return tmp_path / "it's mine.wav"
+
+
+def until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def listen(client, prompt="harp"):
+    job = client.submit(prompt, api_name="/stream")
+    until(lambda: job.outputs() or job.done())
+    return job
+
+
+def test_it_listens_on_loopback_with_a_route_for_each_verb(url, connect):
+    assert url.startswith("http://127.0.0.1:")
+    routes = connect().view_api(return_format="dict")["named_endpoints"]
+    assert set(routes) == {"/generate", "/extend", "/inpaint", "/vary", "/stream", "/steer", "/stop"}
+
+
+def test_eight_clients_at_once_each_get_their_own_clip(pipe, connect):
+    def ask(number):
+        return connect().predict(f"tune {number}", 1 + number % 2, seed=number, api_name="/generate")
+
+    with ThreadPoolExecutor(8) as pool:
+        results = list(pool.map(ask, range(8)))
+    for number, (audio, _, python) in enumerate(results):
+        expected = pipe(f"tune {number}", 1 + number % 2, generator=torch.Generator().manual_seed(number))
+        np.testing.assert_allclose(soundfile.read(audio)[0], expected.audios[0, 0], atol=1e-6)
+        assert f"'tune {number}'" in python
+
+
+@pytest.mark.parametrize(
+    ("verb", "arguments", "marked"),
+    [
+        ("generate", {"audio_duration": 2, "bpm": 120, "loop": True, "temperature": 0.5}, None),
+        ("extend", {"seconds": 1, "negative_prompt": "drums"}, (0.8, 1)),
+        ("inpaint", {"start": 1, "end": 2, "num_inference_steps": 3}, (0.25, 0.5)),
+        ("vary", {"strength": 0.3, "guidance_scale": 1}, (0, 1)),
+    ],
+)
+def test_the_python_makes_the_same_clip_and_the_picture_marks_the_change(
+    pipe, connect, clip, tmp_path, monkeypatch, verb, arguments, marked
+):
+    upload = {"reference_audio" if verb == "generate" else "audio": handle_file(clip)}
+    prompt = "<b>'); raise SystemExit # \"../../harp\n"
+    audio, picture, python = connect().predict(prompt=prompt, **upload, **arguments, api_name=f"/{verb}")
+
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(pipe.folder, "tiny")
+    exec(python, {})
+    assert np.array_equal(soundfile.read(audio)[0], soundfile.read("result.wav")[0])
+
+    red, green, blue = np.asarray(Image.open(picture).convert("RGB"))[40:-60].transpose(2, 0, 1)
+    edges = np.flatnonzero(((red < 110) & (green > 170) & (blue > 170)).mean(0) > 0.9) / red.shape[1]
+    assert marked == (pytest.approx((edges[[0, -1]] - 0.085) / 0.885, abs=0.02) if edges.size else None)
+
+
+def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path):
+    (tmp_path / "text.wav").write_text("not audio")
+    soundfile.write(tmp_path / "long.flac", np.zeros(8000 * (limits.UPLOAD_SECONDS + 1)), 8000)
+    soundfile.write(tmp_path / "wide.flac", np.zeros((8000, 6)), 8000)
+    client = connect()
+    for route, arguments, message in [
+        ("/generate", {"prompt": " "}, "The prompt is empty"),
+        ("/generate", {"prompt": "a" * 501}, "Shorten it"),
+        ("/generate", {"prompt": "harp", "audio_duration": 61}, "maximum value 60"),
+        ("/generate", {"prompt": "harp", "bpm": 5}, "from 30 to 300"),
+        ("/generate", {"prompt": "harp", "seed": -1}, "The seed must be"),
+        ("/extend", {"audio": None}, "Upload one"),
+        ("/extend", {"audio": handle_file(tmp_path / "text.wav")}, "Cannot read the clip: it is damaged"),
+        ("/vary", {"audio": handle_file(tmp_path / "long.flac")}, "limit of 120 s"),
+        ("/vary", {"audio": handle_file(tmp_path / "wide.flac")}, "mono or stereo"),
+        ("/inpaint", {"audio": handle_file(clip), "start": 3, "end": 9}, "inside the clip"),
+        ("/inpaint", {"audio": handle_file(clip), "start": None}, "The start must be"),
+        ("/stream", {"prompt": ""}, "The prompt is empty"),
+    ]:
+        with pytest.raises(AppError, match=message) as refusal:
+            client.predict(**arguments, api_name=route)
+        assert "melody-demo" not in str(refusal.value)
+
+
+def test_a_refusal_quotes_text_as_text():
+    with pytest.raises(AppError) as refusal, limits.refusals():
+        raise ValueError("<img src=x>")
+    assert refusal.value.message == html.escape("<img src=x>")
+
+
+def test_a_file_of_the_server_cannot_be_named(url, clip):
+    assert httpx.get(f"{url}gradio_api/file={clip}").status_code == 403
+    named = {"path": str(clip), "meta": {"_type": "gradio.FileData"}}
+    call = httpx.post(f"{url}gradio_api/call/vary", json={"data": [named, "", 0.5, 0, "", 2, 1, 1]})
+    assert "event: error" in httpx.get(f"{url}gradio_api/call/vary/{call.json()['event_id']}").text
+
+
+def test_an_upload_over_the_limit_is_refused(url):
+    large = bytes(limits.UPLOAD_MEGABYTES * 2**20 + 1)
+    assert httpx.post(f"{url}gradio_api/upload", files={"files": ("large.wav", large)}, timeout=60).status_code == 413
+
+
+def test_listeners_are_apart_and_a_full_radio_locks_nobody_out(connect, steered, monkeypatch):
+    monkeypatch.setattr(limits, "RADIO_LISTENERS", 2)
+    first, second, third = (connect(download_files=False) for _ in range(3))
+    jobs = listen(first), listen(second)
+    with pytest.raises(AppError, match="The radio is full"):
+        third.predict("harp", api_name="/stream")
+    assert third.predict("harp", 1, api_name="/generate")
+
+    second.predict("techno at 999 bpm", api_name="/steer")
+    first.predict("techno", api_name="/steer")
+    until(lambda: jobs[0].outputs()[-1][1] == "Playing: techno" and "999" in jobs[1].outputs()[-1][1])
+    assert steered == ["techno"]
+    assert jobs[1].outputs()[-1][1].startswith("Playing: harp (bpm must be")
+    first.predict(api_name="/stop")
+    assert jobs[0].result(60)[1] == "Stopped."
+    assert not jobs[1].done()
+    second.predict(api_name="/stop")
+    jobs[1].result(60)
+
+
+def test_a_stream_ends_at_its_limit(connect, monkeypatch):
+    monkeypatch.setattr(limits, "RADIO_MINUTES", 0.01)
+    assert "A stream ends after" in listen(connect(download_files=False)).result(60)[1]
+
+
+def test_on_zero_gpu_clips_go_through_the_decorator_and_the_radio_does_not(pipe, connect, monkeypatch):
+    """A stand-in for `spaces`, whose real decorator pickles each call over to another process."""
+    calls = []
+
+    def on_gpu(function):
+        def call(*arguments):
+            calls.append(arguments[0])
+            return pickle.loads(pickle.dumps(function(*pickle.loads(pickle.dumps(arguments)))))
+
+        return call
+
+    monkeypatch.setenv("SPACES_ZERO_GPU", "true")
+    monkeypatch.setitem(sys.modules, "spaces", types.SimpleNamespace(GPU=on_gpu))
+    monkeypatch.setattr(type(pipe), "to", lambda self, device: calls.append(device) or self)
+    monkeypatch.setattr(limits, "RADIO_MINUTES", 0.01)
+    with serving(pipe) as page:
+        client = connect(page.local_url, download_files=False)
+        assert client.predict("harp", 1, api_name="/generate")
+        assert listen(client).outputs()[0][1] == "Playing: harp"
+        client.close()
+    assert calls == ["cuda", "__call__"]
