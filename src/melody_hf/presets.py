@@ -49,7 +49,9 @@ TINY: Preset = {
     "vae": _SPECTRAL_CODEC
     | {"latent_channels": 8, "encoder_context": 4, "decoder_context": 6, "phase_rounds": 2}
     | {"encoder_options": {"width": 16, "depth": 1}, "decoder_options": {"width": 16, "depth": 1}},
-    "text_encoder": _transformer(16, 1, 2, 32) | {"vocab_size": 256, "max_position_embeddings": 128},
+    "text_encoder": _transformer(16, 1, 2, 32)
+    | {"vocab_size": 256, "max_position_embeddings": 128}
+    | {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0},
     "mulan": {"ast": _SMALL_AST | _transformer(16, 1, 2, 32) | {"max_length": 64}, "text_size": 16}
     | {"projection_size": 16, "embedding_size": 8, "codebook_size": 16},
     "semantic_tokenizer": {"front_end": "spectral", "num_clusters": 32}

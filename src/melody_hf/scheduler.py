@@ -46,6 +46,7 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
     def __init__(self, schedule: str = "linear") -> None:
         if schedule not in ("linear", "uniform"):
             raise ValueError(f'schedule must be "linear" or "uniform", not {schedule!r}.')
+        self.register_to_config(_use_default_values=[])  # diffusers would take a positional argument for unset
         self.set_timesteps(20)
 
     def set_timesteps(

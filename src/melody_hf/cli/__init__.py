@@ -7,9 +7,11 @@ from collections.abc import Sequence
 
 from melody_hf import __version__
 
-COMMAND_MODULES = ("corpus", "prepare")
+COMMAND_MODULES = ("generate", "corpus", "prepare", "train", "evaluate", "listen", "demo", "push")
 EXTRA_OF_MODULE = {
-    **dict.fromkeys(("datasets", "pyarrow", "peft", "fluidsynth", "scipy", "tensorboard"), "train"),
+    **dict.fromkeys(
+        ("datasets", "pyarrow", "peft", "fluidsynth", "scipy", "tensorboard", "onnxruntime", "pyloudnorm"), "train"
+    ),
     **dict.fromkeys(("gradio", "matplotlib"), "demo"),
 }
 

@@ -22,7 +22,7 @@ BEFORE_TOKENS = 200
 CROSSFADE = 1 / TOKEN_RATE  # into a gap; out of it, what is left of the last token, from 8 to 48 ms
 SHORTEST_CROSSFADE = 0.008
 LEVEL_SECONDS, LEVEL_RAMP_SECONDS = 4.0, 0.25
-LARGEST_CORRECTION = 4.0
+LARGEST_BOOST = 10.0
 
 
 def excerpt(audio: Audio, start: float, end: float) -> Audio:
@@ -77,18 +77,18 @@ def _channel_gains(audio: Audio) -> np.ndarray:
     return np.array(gains, np.float32)[:, None]
 
 
-def _match_level(new: np.ndarray, level: float, ramp_in: bool, ramp_out: bool) -> np.ndarray:
-    """Bring (B, N) to an RMS of `level`. The gain eases in and out, since the joins are already continuous."""
-    place, ramp = np.arange(new.shape[-1], dtype=np.float32), LEVEL_RAMP_SECONDS * SAMPLE_RATE
-    weight = np.minimum(place / ramp if ramp_in else 1, place[::-1] / ramp if ramp_out else 1).clip(0, 1)
-    ratios = np.array([[level / max(rms(row), SILENCE)] for row in new], np.float32)
-    return new * (1 + weight * (ratios.clip(1 / LARGEST_CORRECTION, LARGEST_CORRECTION) - 1))
+def _match_level(new: np.ndarray, level: float, ramp_in: float, ramp_out: float) -> np.ndarray:
+    """Bring (B, N) to an RMS of `level`. The gain eases in and out over so many samples, to keep a join continuous."""
+    place = np.arange(1, new.shape[-1] + 1, dtype=np.float32)
+    weight = np.minimum(place / max(ramp_in, 1), place[::-1] / max(ramp_out, 1)).clip(0, 1)
+    ratios = np.array([[level / max(rms(row), 1e-9)] for row in new], np.float32)
+    return new * (1 + weight * (ratios.clip(0, LARGEST_BOOST) - 1))
 
 
-def _to_channels(new: np.ndarray, rate: int, length: int, gains: np.ndarray) -> np.ndarray:
-    """(B, N) at 24 kHz -> (B, channels, length)."""
+def _at_rate(new: np.ndarray, rate: int, length: int) -> np.ndarray:
+    """(B, N) at 24 kHz -> (B, length)."""
     new = resample(new, SAMPLE_RATE, rate)[:, :length]
-    return soft_limit(np.pad(new, ((0, 0), (0, length - new.shape[-1])))[:, None] * gains)
+    return np.pad(new, ((0, 0), (0, length - new.shape[-1])))
 
 
 def fill_region(sampler: Sampler, result: np.ndarray, rate: int, region: Region, kept_until: float) -> np.ndarray:
@@ -123,11 +123,13 @@ def fill_region(sampler: Sampler, result: np.ndarray, rate: int, region: Region,
         sampler.start(first)
     passages = sampler.play(count, trailing.passage if trailing else None)
     new = render(sampler, passages, count * TOKEN_HOP, leading, trailing)
-    if leading or trailing:
-        new = _match_level(new / gain, rms(nearby.samples.mean(0)), leading is not None, trailing is not None)
 
     first_at, start_at, end_at, last_at = (round(seconds * rate) for seconds in (first, start, end, last))
-    patch = _to_channels(new, rate, last_at - first_at, _channel_gains(nearby))
+    patch = _at_rate(new, rate, last_at - first_at) / gain
+    if (leading or trailing) and (level := rms(nearby.samples.mean(0))) > SILENCE:
+        ramp = LEVEL_RAMP_SECONDS * rate
+        patch = _match_level(patch, level, ramp * bool(leading), ramp * bool(trailing))
+    patch = soft_limit(patch[:, None] * _channel_gains(nearby))
     span = slice(max(0, first_at), min(last_at, result.shape[-1]))
     patch = patch[..., span.start - first_at : span.stop - first_at]
     fade_in, fade_out = start_at - span.start, max(0, span.stop - end_at)
@@ -150,5 +152,6 @@ def render_variation(sampler: Sampler, audio: Audio, strength: float) -> tuple[n
     sampler.beats = [beat] * len(sampler.beats)
     angle = math.pi / 2 * math.sin(strength * math.pi / 2)  # timbre gives way only near π/2
     new = render(sampler, sampler.play(count, source=source, angle=angle, keep_beat=True), max(1, len(mono)))
-    new *= np.array([[rms(mono) / max(rms(row), SILENCE)] for row in new], np.float32) if len(mono) else 0
-    return fade_edges(_to_channels(new, audio.sample_rate, audio.samples.shape[-1], _channel_gains(audio))), new
+    result = _at_rate(new, audio.sample_rate, audio.samples.shape[-1]) / gain
+    result = _match_level(result, rms(audio.samples.mean(0)), 0, 0)
+    return fade_edges(soft_limit(result[:, None] * _channel_gains(audio))), new

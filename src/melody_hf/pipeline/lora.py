@@ -6,6 +6,7 @@ component's rank, alpha and targets, and the components whose tokens it was trai
 
 import json
 import os
+import warnings
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -29,9 +30,10 @@ TARGETS = {
 def add_adapter(model: nn.Module, name: str, r: int, lora_alpha: float, target_modules: str) -> None:
     import peft
 
-    peft.inject_adapter_in_model(
-        peft.LoraConfig(r=r, lora_alpha=lora_alpha, target_modules=target_modules), model, name
-    )
+    config = peft.LoraConfig(r=r, lora_alpha=lora_alpha, target_modules=target_modules)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Already found a `peft_config`")  # several adapters are intended
+        peft.inject_adapter_in_model(config, model, name)
 
 
 def _read(

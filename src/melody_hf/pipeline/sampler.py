@@ -4,6 +4,7 @@ Every task writes new tokens and latents between a known passage before and a kn
 empty. The work goes window by window, and in each window only the new frames have an angle other than zero.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -72,7 +73,7 @@ class Sampler:
     ) -> None:
         self.pipe, self.settings, self.generators, self.progress = pipe, settings, generators, progress
         self.device, rows = pipe._execution_device, len(generators)
-        self.scheduler = type(pipe.scheduler).from_config(pipe.scheduler.config)
+        self.scheduler = copy.copy(pipe.scheduler)
         self.direction, *self.coming = directions
         self.empty = self.recent = Passage(
             torch.zeros(rows, 0, dtype=torch.long, device=self.device),
@@ -83,7 +84,7 @@ class Sampler:
         self.steps_taken = 0
 
     def start(self, seconds: float, before: Passage | None = None, beat: Beat | None = None) -> None:
-        """Move to `seconds` of the result. Music that is already there keeps its `beat`, unless a tempo is asked for."""
+        """Move to `seconds` of the result. Music already there keeps its `beat`, unless a tempo is asked for."""
         while self.coming and self.coming[0].seconds <= seconds:
             self.direction = self.coming.pop(0)
         self.seconds, self.recent = seconds, before or self.empty

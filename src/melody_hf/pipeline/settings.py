@@ -15,7 +15,7 @@ StepCallback = Callable[[Any, int, torch.Tensor, dict[str, torch.Tensor]], dict[
 
 @dataclass(frozen=True)
 class Settings:
-    """The defaults are the paper's. A checkpoint's own `defaults` replace them, and a call's arguments replace those."""
+    """The defaults are the paper's. A checkpoint's `defaults` replace them, and a call's arguments replace those."""
 
     num_inference_steps: int = 20
     guidance_scale: float = 2.5

@@ -2,8 +2,10 @@
 run may resume on another number of processes."""
 
 import json
+import math
 import re
 import shutil
+import time
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -34,9 +36,21 @@ def like(tensor: Tensor, model: Tensor) -> Tensor:
     return tensor.to(model.device)
 
 
+def _state(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((path / "state.json").read_text()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def stage_of(path: Path) -> str | None:
+    return _state(path).get("stage")
+
+
 def newest_first(folder: Path) -> list[Path]:
+    """By time and not by step: the folder may still hold an earlier, longer run."""
     found = [path for path in folder.glob("checkpoint-*") if re.fullmatch(r"checkpoint-\d+", path.name)]
-    return sorted(found, key=lambda path: -int(path.name.rpartition("-")[2]))
+    return sorted(found, key=lambda path: -_state(path).get("saved_at", math.inf))
 
 
 def write_checkpoint(folder: Path, state: dict[str, Any], tensors: dict[str, Tensor], keep: int) -> None:
@@ -48,17 +62,10 @@ def write_checkpoint(folder: Path, state: dict[str, Any], tensors: dict[str, Ten
     with replacing(folder / f"checkpoint-{state['step']}") as draft:
         draft.mkdir()
         save_file(tensors, draft / "tensors.safetensors")
-        (draft / "state.json").write_text(json.dumps(state | {"format_version": CHECKPOINT_VERSION}, indent=2))
-    same_stage = [path for path in newest_first(folder) if stage_of(path) == state["stage"]]
-    for old in [path for path in same_stage if int(path.name.rpartition("-")[2]) <= state["step"]][keep:]:
+        stamp = {"format_version": CHECKPOINT_VERSION, "saved_at": time.time()}
+        (draft / "state.json").write_text(json.dumps(state | stamp, indent=2))
+    for old in [path for path in newest_first(folder) if stage_of(path) == state["stage"]][keep:]:
         shutil.rmtree(old)
-
-
-def stage_of(path: Path) -> str | None:
-    try:
-        return str(json.loads((path / "state.json").read_text())["stage"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
 
 
 def read_checkpoint(candidates: Iterable[Path], stage: str) -> tuple[dict[str, Any], dict[str, Tensor]] | None:

@@ -57,6 +57,7 @@ def train(stage_class: type[Stage], args: argparse.Namespace) -> None:
     if args.gradient_checkpointing:
         stage.enable_gradient_checkpointing()
     if args.compile:
+        torch._dynamo.config.recompile_limit = 64  # one graph for each width and length of window
         stage.compile_parts()
     loop = Loop(stage, accelerator, args)
     loop.identity = {"data": data.fingerprint, "optimizer": stage.recipe.optimizer, "models": stage.identity()}

@@ -1,4 +1,4 @@
-"""Sampling from the LM over a preallocated key-value cache. `generate()` spends most of a small model's time in Python."""
+"""Sampling from the LM over a preallocated key-value cache: `generate()` is nearly all overhead at small sizes."""
 
 from dataclasses import dataclass
 

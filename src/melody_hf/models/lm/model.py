@@ -107,7 +107,7 @@ class SemanticLM(PreTrainedModel):
         return offsets + self.clock_projection(clock_features(clock, seconds).to(self.dtype))
 
     def arrange(self, tokens: Tensor, prefix: Prefix, offsets: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
-        """The input sequence (B, 12 + T, hidden) with the last `ahead` (B,) slots first, and each slot's time (B, T)."""
+        """The inputs (B, 12 + T, hidden) with the last `ahead` (B,) slots first, and each slot's time (B, T)."""
         count = tokens.shape[1]
         index = torch.arange(count, device=tokens.device)
         times = (index - ahead[:, None]) % count

@@ -1,0 +1,54 @@
+import pytest
+import torch
+
+from melody_hf import AudioAutoencoderKL
+from melody_hf.models.autoencoder.model import LatentDistribution
+
+NARROW = {"stack_kernels": [3], "dilations": [1]}
+WAVEFORM = {"encoder_options": NARROW | {"widths": [2, 4, 4, 8]}, "decoder_options": NARROW | {"widths": [8, 4, 4, 2]}}
+SPECTRAL = {"codec": "spectral", "hop_length": 480, "encoder_options": {"width": 8}, "decoder_options": {"width": 8}}
+
+
+def build(shake, options):
+    return shake(AudioAutoencoderKL(**options, tile_frames=20, encoder_context=12, decoder_context=14), 0.02)
+
+
+@pytest.mark.parametrize("options", [WAVEFORM, SPECTRAL], ids=["waveform", "spectral"])
+@torch.no_grad()
+def test_tiled_encoding_equals_whole(shake, options):
+    vae = build(shake, options)
+    audio = torch.randn(2, 1, 70 * vae.config.hop_length - 5) / 10
+    tiled = vae.encode(audio).latent_dist.mode()
+    vae.disable_tiling()
+    assert tiled.shape == (2, 16, 70)
+    torch.testing.assert_close(tiled, vae.encode(audio).latent_dist.mode(), atol=1e-4, rtol=0)
+    assert vae(audio).sample.shape == audio.shape
+
+
+@torch.no_grad()
+def test_tiled_decoding_equals_whole(shake):
+    vae, latents = build(shake, WAVEFORM), torch.randn(2, 16, 75)
+    tiled = vae.decode(latents).sample
+    vae.disable_tiling()
+    torch.testing.assert_close(tiled, vae.decode(latents).sample, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("sizes", [[75], [1] * 75, [3, 40, 2, 30]])
+@torch.no_grad()
+def test_a_decoding_stream_yields_every_sample_once(shake, sizes):
+    vae, latents = build(shake, SPECTRAL), torch.randn(1, 16, 75)
+    vae.register_to_config(phase_rounds=0)
+    stream = vae.decoding_stream(latents[..., :0], torch.zeros(1, 0))
+    *early, last = latents.split(sizes, -1)
+    assert sum(part.shape[-1] for part in (*map(stream.push, early), stream.finish(last))) == 75 * 480
+
+
+def test_the_papers_latents_are_a_third_clamped():
+    assert AudioAutoencoderKL(**WAVEFORM).normalize(torch.tensor([-9, 1.5, 4])).tolist() == [-1, 0.5, 1]
+
+
+def test_kl_is_that_of_torch():
+    distribution = LatentDistribution(torch.randn(2, 6, 5))
+    normal = torch.distributions.Normal
+    expected = torch.distributions.kl_divergence(normal(distribution.mean, distribution.std), normal(0, 1))
+    torch.testing.assert_close(distribution.kl(), expected.sum((1, 2)))

@@ -1,0 +1,165 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from melody_hf import MeLoDyPipeline
+from melody_hf.cli import main as command
+from melody_hf.training import all_stages
+from melody_hf.training.run import main
+from melody_hf.training.stages.dpd import DiffusionStage
+
+pytestmark = pytest.mark.filterwarnings("ignore:Untrained")
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def meddling(action):
+    """The DPD stage, with `action(step, losses)` applied while it trains."""
+
+    class Meddled(DiffusionStage):
+        steps = 0
+
+        def forward(self, batch):
+            self.steps += self.training
+            losses = super().forward(batch)
+            return (self.training and action(self.steps, losses)) or losses
+
+    return Meddled
+
+
+def test_accumulation_equals_a_larger_batch(workshop, tmp_path):
+    large = workshop.train("lm", tmp_path / "a", 1, "--train_batch_size=6")
+    split = workshop.train("lm", tmp_path / "b", 1, "--train_batch_size=2", "--gradient_accumulation_steps=3")
+    first, second = (
+        {k: v for k, v in workshop.checkpoint(run, 1).items() if k.endswith("/mean")} for run in (large, split)
+    )
+    assert first
+    torch.testing.assert_close(first, second)
+
+
+def test_fewer_and_shorter_clips_than_a_batch_train(workshop, tune, tmp_path):
+    import soundfile
+
+    (tmp_path / "music").mkdir()
+    soundfile.write(tmp_path / "music" / "only.wav", tune(1.3)[0], 24_000)
+    assert (
+        command(["train", str(tmp_path / "music"), "-o", str(tmp_path / "out"), "--preset=tiny", "--minutes=0.05"]) == 0
+    )
+    pipe = MeLoDyPipeline.from_pretrained(tmp_path / "out")
+    assert all(pipe.dpd.config.trained_with.values())
+    assert pipe("only", 1).audios.any()
+
+
+def test_an_interrupted_train_command_goes_on_with_its_stage(workshop, tmp_path, monkeypatch):
+    seen = []
+
+    def train(stage, args):
+        seen.append((stage.name, args.preset))
+        if len(seen) == 3:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(all_stages, "train", train)
+    arguments = ["train", str(workshop.data), "-o", str(tmp_path), "--preset=tiny"]
+    assert (command(arguments), command(arguments)) == (130, 0)
+    assert seen == [("vae", "tiny"), *((name, None) for name in ("semantic", "mulan", "mulan", "lm", "dpd"))]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_a_checkpoint(workshop, tmp_path, number):
+    with pytest.raises(SystemExit) as stop:
+        workshop.train("dpd", tmp_path, 50, stage=meddling(lambda step, _: step == 3 and os.kill(os.getpid(), number)))
+    assert stop.value.code == 128 + number
+    assert workshop.checkpoint(tmp_path, 3)
+
+
+def test_a_non_finite_loss_skips_its_step(workshop, tmp_path):
+    stage = meddling(lambda step, losses: step == 2 and {"velocity": losses["velocity"] * torch.nan})
+    workshop.train("dpd", tmp_path, 3, "--checkpointing_steps=1", "--checkpoints_total_limit=3", stage=stage)
+    first, second, third = (workshop.checkpoint(tmp_path, step)["weights/dpd.output_norm.weight"] for step in (1, 2, 3))
+    assert torch.equal(first, second)
+    assert not torch.equal(second, third)
+
+
+def test_a_loss_that_stays_non_finite_stops_the_run(workshop, tmp_path):
+    stage = meddling(lambda step, losses: step > 2 and {"velocity": losses["velocity"] * torch.inf})
+    with pytest.raises(FloatingPointError, match="lower --learning_rate"):
+        workshop.train("dpd", tmp_path, 100, "--checkpointing_steps=10", stage=stage)
+    assert all(tensor.isfinite().all() for tensor in workshop.checkpoint(tmp_path, 20).values())
+    assert not (tmp_path / "model_index.json").exists()
+
+
+def test_a_truncated_checkpoint_loses_only_itself(workshop, tmp_path, capsys):
+    workshop.train("dpd", tmp_path, 4, "--checkpointing_steps=2")
+    expected = {key: tensor.clone() for key, tensor in workshop.checkpoint(tmp_path, 4).items()}
+    os.truncate(tmp_path / "checkpoint-4" / "tensors.safetensors", 5000)
+    with pytest.warns(UserWarning, match="checkpoint-4, which is damaged"):
+        workshop.train("dpd", tmp_path, 4, "--resume_from_checkpoint=latest")
+    assert "Resuming from step 2." in capsys.readouterr().out
+    torch.testing.assert_close(workshop.checkpoint(tmp_path, 4), expected, rtol=0, atol=0)
+
+
+KILLED_WHILE_SAVING = """
+import os, signal
+from melody_hf.training import checkpoints, run
+from melody_hf.training.stages.dpd import DiffusionStage
+
+def save_half(tensors, path, save=checkpoints.save_file, calls=[]):
+    save(tensors, path)
+    calls.append(path)
+    if len(calls) == 2:
+        os.truncate(path, 5000)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+checkpoints.save_file = save_half
+run.main(DiffusionStage)
+"""
+
+
+def test_a_kill_during_a_save_loses_only_that_save(workshop, tmp_path, capsys):
+    flags = [*workshop.flags("dpd", tmp_path, 9), "--checkpointing_steps=2", "--checkpoints_total_limit=1"]
+    assert subprocess.run([sys.executable, "-c", KILLED_WHILE_SAVING, *flags]).returncode == -signal.SIGKILL
+    workshop.train("dpd", tmp_path, 5, "--resume_from_checkpoint=latest")
+    assert "Resuming from step 2." in capsys.readouterr().out
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_a_checkpoint_of_a_newer_format_is_refused(workshop, tmp_path):
+    state = workshop.train("dpd", tmp_path, 1) / "checkpoint-1" / "state.json"
+    state.write_text(state.read_text().replace('"format_version": 1', '"format_version": 2'))
+    with pytest.raises(ValueError, match="format version 2"):
+        workshop.train("dpd", tmp_path, 2, "--resume_from_checkpoint=checkpoint-1")
+
+
+def test_the_saved_weights_are_the_moving_average_and_tensorboard_has_samples(workshop, tmp_path):
+    tensors = workshop.checkpoint(workshop.train("dpd", tmp_path, 4), 4)
+    saved = MeLoDyPipeline.from_pretrained(tmp_path).dpd.output_norm.weight
+    assert torch.equal(saved, tensors["average/dpd.output_norm.weight"])
+    assert not torch.equal(saved, tensors["weights/dpd.output_norm.weight"])
+    tags = EventAccumulator(str(tmp_path / "logs" / "dpd")).Reload().Tags()
+    assert "validation/velocity" in tags["scalars"]
+    assert "audio/from_its_tokens" in tags["audio"]
+    assert "spectrogram/from_its_tokens" in tags["images"]
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--train_data_dir=nowhere", "not a folder"),
+        ("--resume_from_checkpoint=checkpoint-7", "not an intact checkpoint"),
+        ("--pretrained_model_name_or_path=./nowhere", "no checkpoint"),
+    ],
+)
+def test_bad_flags_end_with_a_message(workshop, tmp_path, flag, message):
+    with pytest.raises(SystemExit, match=message):
+        main(DiffusionStage, [*workshop.flags("dpd", tmp_path, 1), flag])
+
+
+def test_the_dpd_example_needs_no_data(tmp_path):
+    launch = [sys.executable, "-m", "accelerate.commands.launch", EXAMPLES / "train_dpd.py", "--max_train_steps=2"]
+    subprocess.run(launch, cwd=tmp_path, check=True)
+    assert MeLoDyPipeline.from_pretrained(tmp_path / "runs" / "dpd")("techno", 1).audios.any()

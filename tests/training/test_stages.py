@@ -1,0 +1,125 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from transformers import ASTConfig, ASTModel
+
+from melody_hf import MeLoDyPipeline
+from melody_hf.models.codebook import nearest
+from melody_hf.training.discriminators import Discriminators
+from melody_hf.training.kmeans import fit_centres
+from melody_hf.training.muon import orthogonalize
+from melody_hf.training.stage import Draw
+from melody_hf.training.stages.dpd import draw_angles
+
+pytestmark = pytest.mark.filterwarnings("ignore:Untrained")
+
+
+def test_the_loss_falls_and_the_result_opens(workshop, case, tmp_path):
+    workshop.train(case, tmp_path, 80)
+    first, *_, last = (line[workshop.cases[case][3]] for line in workshop.losses(tmp_path))
+    assert last < 0.98 * first
+    pipe = MeLoDyPipeline.from_pretrained(workshop.root / "spectral" if case == "lora" else tmp_path)
+    if case == "lora":
+        pipe.load_lora_weights(tmp_path)
+    if workshop.cases[case][1] == "spectral":
+        assert np.isfinite(pipe("techno", 1).audios).all()
+
+
+def test_a_resumed_run_equals_an_unbroken_one(workshop, case, tmp_path):
+    whole = workshop.train(case, tmp_path / "whole", 6)
+    workshop.train(case, tmp_path / "halves", 3)
+    halves = workshop.train(case, tmp_path / "halves", 6, "--resume_from_checkpoint=latest")
+    assert [line["step"] for line in workshop.losses(halves)] == [3, 6]
+    torch.testing.assert_close(workshop.checkpoint(halves, 6), workshop.checkpoint(whole, 6), rtol=0, atol=0)
+    torch.testing.assert_close(workshop.result(halves), workshop.result(whole), rtol=0, atol=0)
+
+
+def test_fp16_autocast_stays_finite(workshop, case, tmp_path):
+    dtypes = set()
+
+    class InHalf(workshop.cases[case][0]):
+        def forward(self, batch):
+            with torch.autocast("cpu", torch.float16):  # accelerate grants fp16 only to a GPU
+                return super().forward(batch)
+
+    hook = torch.nn.modules.module.register_module_forward_hook(
+        lambda *call: dtypes.add(getattr(call[2], "dtype", None))
+    )
+    try:
+        workshop.train(case, tmp_path, 2, stage=InHalf)
+    finally:
+        hook.remove()
+    assert torch.float16 in dtypes
+    assert math.isfinite(workshop.losses(tmp_path)[0]["loss"])
+    assert any(key.startswith("optimizer/") for key in workshop.checkpoint(tmp_path, 2))  # so no gradient overflowed
+
+
+def test_gradient_checkpointing_changes_nothing(workshop, case, tmp_path):
+    plain = workshop.train(case, tmp_path / "plain", 1)
+    frugal = workshop.train(case, tmp_path / "frugal", 1, "--gradient_checkpointing")
+    torch.testing.assert_close(workshop.checkpoint(frugal, 1), workshop.checkpoint(plain, 1))
+
+
+def test_mulan_starts_from_a_pretrained_ast_and_bert(workshop, tmp_path):
+    sizes = {"hidden_size": 12, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
+    ast = ASTModel(ASTConfig(**sizes, max_length=32, num_mel_bins=32))
+    ast.save_pretrained(tmp_path / "ast")
+    start = MeLoDyPipeline.from_preset("tiny")
+    for part in (start.text_encoder, start.tokenizer):
+        part.save_pretrained(tmp_path / "bert")
+    flags = f"--audio_encoder={tmp_path / 'ast'}", f"--text_encoder={tmp_path / 'bert'}"
+    pipe = MeLoDyPipeline.from_pretrained(workshop.train("mulan", tmp_path / "out", 0, *flags))
+    torch.testing.assert_close(pipe.mulan.audio_tower.state_dict(), ast.state_dict())
+    torch.testing.assert_close(pipe.text_encoder.state_dict(), start.text_encoder.state_dict())
+
+
+def test_a_new_encoder_gets_a_new_cache_and_outdates_dpd_but_a_new_decoder_does_not(workshop, tmp_path):
+    def train(case, *flags):
+        workshop.run(workshop.cases[case][0], "--train_data_dir", workshop.data, "--output_dir", tmp_path, *flags)
+        return MeLoDyPipeline.from_pretrained(tmp_path)
+
+    train("vae", "--preset=tiny", "--max_train_steps=2")
+    train("dpd", "--preset=tiny", "--max_train_steps=1")
+    assert train("vae", "--decoder_only", "--max_train_steps=2")("harp", 1).audios.any()
+    with pytest.raises(ValueError, match="another vae"):
+        train("vae", "--max_train_steps=2")("harp", 1)
+    with pytest.raises(ValueError, match="checkpoint was made with other"):
+        train("dpd", "--max_train_steps=3", "--resume_from_checkpoint=latest")
+    assert train("dpd", "--max_train_steps=1")("harp", 1).audios.any()
+    assert len(list(tmp_path.glob("cache/latents-*"))) == 2
+
+
+def test_each_gan_loss_reaches_only_its_own_player():
+    judges, fake = Discriminators("waveform", 1), torch.randn(1, 1, 2400, requires_grad=True)
+    losses = judges.losses(torch.randn(1, 1, 2400), fake)
+    assert len(judges) == 5 + 3
+    for name, loss in losses.items():
+        to_fake, to_judge = torch.autograd.grad(loss, [fake, next(judges.parameters())], None, True, allow_unused=True)
+        assert (to_fake is None, to_judge is None) == (name == "discriminator", name != "discriminator")
+
+
+def test_kmeans_finds_uneven_clusters_and_leaves_no_centre_dead(seeded):
+    generator = seeded()
+    truth = 10 * torch.randn(12, 4, generator=generator)
+
+    def next_batch():
+        picks = torch.multinomial(torch.arange(1.0, 13) ** 2, 3000, True, generator=generator)
+        return truth[picks] + 0.1 * torch.randn(3000, 4, generator=generator)
+
+    centres = fit_centres(next_batch, 32, 20, generator, start=torch.full((32, 4), 99.0))
+    assert len(nearest(next_batch(), centres).unique()) == 32
+    assert torch.cdist(truth, centres).amin(1).median() < 0.2
+
+
+def test_muon_evens_out_singular_values():
+    values = torch.linalg.svdvals(orthogonalize(torch.randn(96, 32) * torch.logspace(0, 1.5, 32)).float())
+    assert 0.6 < values.min() <= values.max() < 1.3
+
+
+@pytest.mark.parametrize(("kind", "runs"), [("chunks", 4), ("whole", 1), ("continuation", 2), ("inpainting", 3)])
+def test_training_angles_have_the_shapes_that_sampling_meets(kind, runs):
+    angles = draw_angles(Draw(0, 0, np.random.default_rng(1)), 100, 2, kind)[0]
+    values = angles.unique_consecutive()
+    assert (len(angles), len(values), int((values == 0).sum())) == (200, runs, 0 if kind == "chunks" else runs - 1)
