@@ -155,7 +155,7 @@ class Benchmark:
                 low, middle, high = np.percentile(values, [25, 50, 75])
                 yield f"{source}, {name}: seam ratio {middle:.2f} (quartiles {low:.2f} to {high:.2f}){level}"
             if tempi:
-                yield f"{source}, extend keeps the tempo in {share(tempi)}, and the key or a neighbour in {share(keys)}"
+                yield f"{source}, extend keeps the tempo in {share(tempi)}, the key or a neighbour in {share(keys)}"
 
     def tempo(self):
         asked = [
@@ -188,7 +188,7 @@ class Benchmark:
             for results, halves in ((timelines, np.split(audio, 2)), (steers, (before, next(stream)[0]))):
                 leans = [self.embed(half) @ (plain[new] - plain[old]) for half in halves]
                 results.append(leans[0] < 0 < leans[1])
-        yield f"the 3 s on each side of a change are nearer their own prompt: Timeline {share(timelines)}, steer {share(steers)}"
+        yield f"each side is nearer its own prompt: Timeline {share(timelines)}, steer {share(steers)}"
         pairs = [
             [
                 self.label(self.pipe(p, 4, negative_prompt=n, generator=seeded(seed)).audios[0, 0], name)
@@ -197,7 +197,8 @@ class Benchmark:
             for (p, avoid, name), seed in itertools.product(NEGATIVES, range(CLIPS // len(NEGATIVES)))
         ]
         without, with_it = np.array(pairs).T
-        yield f"a negative prompt lowers its label in {share(with_it < without)}, from {without.mean():.3f} to {with_it.mean():.3f}"
+        yield f"a negative prompt lowers its label in {share(with_it < without)}"
+        yield f"  from {without.mean():.3f} to {with_it.mean():.3f} in the mean"
 
     def endurance(self):
         stream = self.pipe.stream("jazz piano", generator=seeded(0))
@@ -206,11 +207,10 @@ class Benchmark:
             pieces = np.array_split(audio, 12)
             movement = min(float(log_mel(torch.from_numpy(piece), RATE).std(0).mean()) for piece in pieces)
             labels = np.mean([[self.label(piece, name) for name in ("Piano", "Jazz")] for piece in pieces], 0)
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
             pages = int(Path("/proc/self/statm").read_text().split()[1])
             yield (
                 f"minute {minute}: {20 * np.log10(rms(audio)):.1f} dBFS, piano {labels[0]:.2f}, jazz {labels[1]:.2f}, "
-                f"least movement in 5 s {movement:.2f}, memory {pages * resource.getpagesize() / 1e6:.0f} MB (peak {peak:.0f})"
+                f"least movement in 5 s {movement:.2f}, memory {pages * resource.getpagesize() / 1e6:.0f} MB"
             )
 
 

@@ -20,12 +20,18 @@ from torch.distributed.fsdp import fully_shard
 from melody_hf.training import run
 from melody_hf.training.checkpoints import whole
 
+def shard(stage, optimizer):  # what accelerate does for FSDP, which it offers only on a GPU
+    names = {parameter: name for name, parameter in stage.named_parameters()}
+    for module in [m for m in stage.modules() if type(m).__name__ in stage._no_split_modules] + [stage]:
+        fully_shard(module)
+    for group in optimizer.param_groups:
+        group["params"] = [stage.get_parameter(names[parameter]) for parameter in group["params"]]
+    return stage, optimizer
+
 class Watched(run.Loop):
     def __init__(self, stage, accelerator, args):
-        if "sharded" in args.output_dir.name:  # what accelerate does for FSDP, which it offers only on a GPU
-            for module in [m for m in stage.modules() if type(m).__name__ in stage._no_split_modules] + [stage]:
-                fully_shard(module)
-            accelerator.prepare_model = lambda model, **_: model
+        if "sharded" in args.output_dir.name:
+            accelerator.prepare = shard
         super().__init__(stage, accelerator, args)
         assert self.is_sharded == ("sharded" in args.output_dir.name)
 

@@ -116,7 +116,7 @@ class Stage(nn.Module):
         return {}
 
     def save(self, folder: Path, repo_id: str | None) -> None:
-        self.pipe.save_pretrained(folder, **{"push_to_hub": True, "repo_id": repo_id} if repo_id else {})
+        self.pipe.save_pretrained(folder, push_to_hub=repo_id is not None, repo_id=repo_id)
 
     def crop(self, draw: Draw, length: int) -> np.ndarray:
         return self.data.audio(draw.clip, draw.start(int(self.data.lengths[draw.clip]), length), length)

@@ -124,10 +124,10 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         token_positions = rotation_at(torch.arange(count, device=device) + 0.5)
         segments = count_segments(length, config.segment_size)
         memories, positions = [], []
-        for block in self.blocks:
-            keys, values = block.coarse.cross_attention.keys_and_values(embedded[rows[0]], token_positions)
+        for coarse in (module for module in self.blocks.modules() if isinstance(module, CoarsePath)):
+            keys, values = coarse.cross_attention.keys_and_values(embedded[rows[0]], token_positions)
             memories.append(TokenMemory(keys.transpose(1, 2), values.transpose(1, 2), *rows))
-            columns = column_positions(config.segment_size, segments, block.coarse.stride, device)
+            columns = column_positions(config.segment_size, segments, coarse.stride, device)
             positions.append(rotation_at(columns / config.frames_per_token))
         return WindowCondition(frames, pooled, memories, positions)
 

@@ -97,4 +97,4 @@ class DiffusionStage(Stage):
     def samples(self, clip: int) -> dict[str, np.ndarray]:
         audio = self.opening(clip, 5)[0].cpu().numpy()
         cover = self.pipe.vary((self.data.sample_rate, audio), strength=1, generator=torch.Generator().manual_seed(0))
-        return {"original": audio[0], "from_its_tokens": cover.audios[0, 0]}
+        return {"original": audio[0], "from_its_tokens": np.asarray(cover[0])[0, 0]}

@@ -72,4 +72,4 @@ class LanguageModelStage(Stage):
         if not self.pipe.dpd.config.trained_with:
             return {}
         music = self.pipe(self.data.texts(clip)[0], 5, generator=torch.Generator().manual_seed(0))
-        return {"from_text": music.audios[0, 0]}
+        return {"from_text": np.asarray(music[0])[0, 0]}

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 
 from melody_hf.pipeline.lora import TARGETS, add_adapter
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
@@ -32,30 +32,28 @@ class LoraStage(Stage):
         super().__init__(*arguments)
         self.pipe.check_components()
         recipe = replace(self.recipe, options={"text_share": self.options["text_share"]})
-        self.parts = nn.ModuleDict(
-            {part.name: part(self.pipe, self.data, recipe, self.cache) for part in (LanguageModelStage, DiffusionStage)}
-        )
+        self.lm = LanguageModelStage(self.pipe, self.data, recipe, self.cache)
+        self.dpd = DiffusionStage(self.pipe, self.data, recipe, self.cache)
+        self.parts = (self.lm, self.dpd)
         for component, targets in TARGETS.items():
             add_adapter(getattr(self.pipe, component), ADAPTER, self.options["rank"], self.options["rank"], targets)
         self.loss_weights = {"tokens": 0.2, "beat": 0.01, "velocity": 1.0}
 
     def example(self, draw: Draw) -> Batch:
-        return {
-            f"{name}/{key}": value for name, part in self.parts.items() for key, value in part.example(draw).items()
-        }  # type: ignore[operator]
+        return {f"{part.name}/{key}": value for part in self.parts for key, value in part.example(draw).items()}
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         losses: dict[str, Tensor] = {}
-        for name, part in self.parts.items():
-            losses |= part({key.partition("/")[2]: value for key, value in batch.items() if key.startswith(f"{name}/")})
+        for part in self.parts:
+            losses |= part({key.partition("/")[2]: v for key, v in batch.items() if key.startswith(f"{part.name}/")})
         return losses
 
     def compile_parts(self) -> None:
-        for part in self.parts.values():
-            part.compile_parts()  # type: ignore[operator]
+        for part in self.parts:
+            part.compile_parts()
 
     def samples(self, clip: int) -> dict[str, np.ndarray]:
-        return self.parts["lm"].samples(clip)  # type: ignore[operator]
+        return self.lm.samples(clip)
 
     def save(self, folder: Path, repo_id: str | None) -> None:
         self.pipe.save_lora_weights(folder, ADAPTER)

@@ -29,14 +29,15 @@ def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
         window = torch.hann_window(size // 2, device=real.device)
         both = torch.cat([real, fake])[:, 0].float()
         spectra = torch.stft(both, size, size // 4, size // 2, window, pad_mode="constant", return_complex=True)
-        total = total + F.l1_loss(*(torch.view_as_real(spectra).square().sum(-1) + 1e-12).sqrt().chunk(2))
+        of_real, of_fake = (torch.view_as_real(spectra).square().sum(-1) + 1e-12).sqrt().chunk(2)
+        total = total + F.l1_loss(of_fake, of_real)
     return total
 
 
 def spectral_losses(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
     """The squared error leans on loud bins, where the notes are; the log-mel error looks after the quiet ones."""
     mels = [(project(x.clamp(min=1e-3) ** (1 / COMPRESSION), MEL_FILTERS) + 0.02).log() for x in (real, fake)]
-    return {"magnitude": ((0.5 + real) * (fake - real).square()).mean(), "log_mel": F.l1_loss(*mels)}
+    return {"magnitude": ((0.5 + real) * (fake - real).square()).mean(), "log_mel": F.l1_loss(mels[0], mels[1])}
 
 
 class AutoencoderStage(Stage):
