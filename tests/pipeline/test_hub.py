@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from huggingface_hub import ModelCard, SpaceCard, constants
+from huggingface_hub import ModelCard, SpaceCard, constants, snapshot_download
 
 from melody_hf import MeLoDyPipeline
 from melody_hf.cli import main
@@ -210,6 +210,15 @@ def test_a_revision_outlives_a_push_that_replaces_its_files(hub, pipe, tmp_path)
     assert "text_encoder/model.safetensors" not in hub.files("me/tunes")
     assert np.array_equal(play(MeLoDyPipeline.from_pretrained("me/tunes", revision=first)), play(pipe))
     assert np.array_equal(play(MeLoDyPipeline.from_pretrained("me/tunes")), play(other))
+
+
+def test_a_cached_text_encoder_needs_no_hub(hub, stored, tmp_path):
+    parts = [path for part in ("text_encoder", "tokenizer") for path in (stored[0] / part).iterdir()]
+    hub.created["me/encoder"] = {}
+    hub.commit("me/encoder", {path.name: path.read_bytes() for path in parts})
+    snapshot_download("me/encoder", cache_dir=tmp_path)
+    del hub.created["me/encoder"]  # any request now fails
+    assert storage.load_text_encoder("me/encoder", cache_dir=tmp_path)["text_encoder"].config.hidden_size == 16
 
 
 def test_tokens_are_honoured(hub, pipe, monkeypatch):

@@ -29,8 +29,10 @@ def load_text_encoder(name: str, dtype: torch.dtype = torch.float32, **hub: Any)
     """The `text_encoder` and `tokenizer` components, from the cache if they are there: that needs no network."""
 
     def load(**options: Any) -> dict[str, Any]:
-        encoder = AutoModel.from_pretrained(name, dtype=dtype, use_safetensors=True, **hub | options)
-        return {"text_encoder": encoder, "tokenizer": AutoTokenizer.from_pretrained(name, **hub | options)}
+        options = hub | options
+        # With peft installed, transformers asks the Hub for an adapter too, and heeds only `adapter_kwargs` there.
+        encoder = AutoModel.from_pretrained(name, dtype=dtype, use_safetensors=True, adapter_kwargs=options, **options)
+        return {"text_encoder": encoder, "tokenizer": AutoTokenizer.from_pretrained(name, **options)}
 
     try:
         try:
