@@ -17,6 +17,7 @@ from gradio_client.exceptions import AppError
 from PIL import Image
 
 from melody_hf.demo import limits
+from melody_hf.demo.picture import LEFT, WIDTH
 from melody_hf.demo.server import serving
 
 
@@ -93,8 +94,8 @@ def test_the_python_makes_the_same_clip_and_the_picture_marks_the_change(
     assert np.array_equal(soundfile.read(audio)[0], soundfile.read("result.wav")[0])
 
     red, green, blue = np.asarray(Image.open(picture).convert("RGB"))[40:-60].transpose(2, 0, 1)
-    edges = np.flatnonzero(((red < 110) & (green > 170) & (blue > 170)).mean(0) > 0.9) / red.shape[1]
-    assert marked == (pytest.approx((edges[[0, -1]] - 0.085) / 0.885, abs=0.02) if edges.size else None)
+    edges = np.flatnonzero(((red < 110) & (green > 170) & (blue > 170)).mean(0) > 0.9)
+    assert marked == (pytest.approx((edges[[0, -1]] - LEFT) / WIDTH, abs=0.02) if edges.size else None)
 
 
 def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path):

@@ -31,7 +31,7 @@ def refusals() -> Iterator[None]:
         raise
     except (ValueError, FloatingPointError) as error:
         # Gradio renders the message as HTML, and it may quote the visitor.
-        raise gr.Error(html.escape(str(error), quote=False), title="Sorry", print_exception=False) from error
+        raise gr.Error(html.escape(str(error), quote=False), print_exception=False) from error
 
 
 def checked_prompt(text: str | None) -> str | None:

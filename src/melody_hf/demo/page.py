@@ -10,7 +10,6 @@ import gradio as gr
 from melody_hf.demo import limits
 from melody_hf.demo.radio import Radio
 from melody_hf.demo.studio import Studio
-from melody_hf.pipeline.checks import FASTEST_BPM, SLOWEST_BPM
 
 EXAMPLES = ["smoky jazz piano", "driving techno", "gentle harp", "reggae", "8-bit chiptune", "slow string quartet"]
 MINI = (
@@ -64,8 +63,8 @@ def _generate_tab(studio: Studio) -> tuple[gr.Audio, list[Any]]:
             with gr.Row():
                 bpm = gr.Number(
                     BLANK,
-                    label="Tempo (bpm)",
-                    placeholder=f"{SLOWEST_BPM} to {FASTEST_BPM}",
+                    label="Tempo, bpm",
+                    placeholder="Any",
                     visible=studio.pipe.lm.config.beat_clock,
                     min_width=90,
                 )
@@ -129,7 +128,7 @@ def _prompt(label: str, **options: Any) -> gr.Textbox:
 
 
 def _seed() -> gr.Number:
-    return gr.Number(BLANK, label="Seed", placeholder="Random", min_width=90)
+    return gr.Number(BLANK, label="Seed", placeholder="Any", min_width=90)
 
 
 def _upload(label: str, **options: Any) -> gr.Audio:
@@ -153,7 +152,9 @@ def _result(verb: str) -> list[Any]:
     return [
         gr.Audio(label="Result", interactive=False, autoplay=True, buttons=["download"], elem_id=f"{verb}-result"),
         gr.Image(label="Spectrogram", show_label=False, interactive=False, buttons=[], elem_id=f"{verb}-picture"),
-        gr.Code(label="The same in Python", language="python", interactive=False, wrap_lines=True, lines=3),
+        gr.Code(
+            label="The same in Python", language="python", interactive=False, wrap_lines=True, show_line_numbers=False
+        ),
     ]
 
 

@@ -1,12 +1,12 @@
-"""The spectrogram of a result."""
+"""The spectrogram of a result. Pillow draws it: a matplotlib figure holds megabytes until the next full collection."""
 
-import io
 import math
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
-from PIL import Image
+from matplotlib import colormaps
+from matplotlib.ticker import MaxNLocator
+from PIL import Image, ImageDraw, ImageFont
 
 from melody_hf.audio.read import Audio
 from melody_hf.audio.spectra import log_mel
@@ -16,32 +16,37 @@ from melody_hf.pipeline.conditioning import gain_to_working_level, to_mono
 
 INK = "#858b98"  # readable on the light page and on the dark one
 MARK = "#22d3ee"  # not in the colour map
-COLUMNS = 1000
+SIZE, LEFT, TOP, WIDTH, HEIGHT = (900, 330), 80, 8, 784, 280
+FFT_SIZE, DARKEST, BRIGHTEST = 2048, -2.5, 5.5
 
 
 def spectrogram(audio: Audio, changed: Region | None = None) -> Image.Image:
     """On a transparent ground, with a frame around the seconds that `changed`."""
-    mono = to_mono(audio)
-    levelled = torch.from_numpy(np.pad(mono * gain_to_working_level(mono), (0, max(0, 2048 - len(mono)))))
-    hop = min(2048, max(120, len(mono) // COLUMNS))
-    bands = log_mel(levelled, SAMPLE_RATE, size=2048, hop=hop, bands=128).T.numpy()
     seconds = audio.samples.shape[-1] / audio.sample_rate
-
-    figure = Figure(figsize=(6, 2.2), dpi=150)
-    axes = figure.add_axes((0.085, 0.13, 0.885, 0.85))
-    axes.imshow(bands, origin="lower", aspect="auto", extent=(0, seconds, 0, 1), cmap="magma", vmin=-2.5, vmax=5.5)
-    axes.set_yticks([_height(hertz) for hertz in (250, 1000, 4000)], ["250", "1 k", "4 k"])
-    axes.xaxis.set_major_formatter("{x:g} s")
-    axes.tick_params(colors=INK, labelsize=11)
-    axes.set_frame_on(False)
+    picture = Image.new("RGBA", SIZE)
+    picture.paste(_bands(to_mono(audio)).resize((WIDTH, HEIGHT)), (LEFT, TOP))
+    draw, font = ImageDraw.Draw(picture), ImageFont.load_default(22)
+    for hertz, label in ((250, "250 Hz"), (1000, "1 kHz"), (4000, "4 kHz")):
+        draw.text((LEFT - 6, TOP + HEIGHT * (1 - _height(hertz))), label, INK, font, anchor="rm")
+    for tick in MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(0, seconds):
+        if tick <= seconds:
+            x = LEFT + WIDTH * tick / seconds
+            draw.line((x, TOP + HEIGHT, x, TOP + HEIGHT + 6), INK, 2)
+            draw.text((x, TOP + HEIGHT + 12), f"{tick:g} s", INK, font, anchor="mt")
     if changed:
-        axes.axvspan(*changed, fill=False, edgecolor=MARK, linewidth=2.5, clip_on=False)
-        label = {"facecolor": MARK, "linewidth": 0, "pad": 2}
-        axes.text(sum(changed) / 2, 0.97, "new", ha="center", va="top", fontsize=11, bbox=label)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="tiff", transparent=True)  # uncompressed, since Gradio encodes it again
-    figure.clear()  # its cycles would hold the arrays until the next full collection
-    return Image.open(buffer).copy()
+        start, end = (LEFT + WIDTH * edge / seconds for edge in changed)
+        middle = (start + end) / 2
+        draw.rectangle((start - 2, TOP - 2, end + 2, TOP + HEIGHT + 2), outline=MARK, width=5)
+        draw.rectangle((middle - 28, TOP, middle + 28, TOP + 26), MARK)
+        draw.text((middle, TOP + 11), "new", "black", font, anchor="mm")
+    return picture
+
+
+def _bands(mono: np.ndarray) -> Image.Image:
+    levelled = torch.from_numpy(np.pad(mono * gain_to_working_level(mono), (0, max(0, FFT_SIZE - len(mono)))))
+    hop = min(FFT_SIZE, max(120, len(mono) // WIDTH))
+    levels = log_mel(levelled, SAMPLE_RATE, FFT_SIZE, hop, bands=128).T.flip(0).numpy()
+    return Image.fromarray(colormaps["magma"]((levels - DARKEST) / (BRIGHTEST - DARKEST), bytes=True))
 
 
 def _height(hertz: float) -> float:

@@ -5,6 +5,8 @@ import copy
 import importlib
 import os
 import tempfile
+import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,13 +19,11 @@ from melody_hf.demo.studio import Studio
 from melody_hf.pipeline.melody import MeLoDyPipeline
 
 CSS = """
-.app { max-width: 1200px !important; }
+.app { max-width: 1200px !important; padding-inline: clamp(8px, 2vw, 32px) !important; }
 #about .html-container { padding: 0; }
-@media (max-width: 480px) {
-    .app { padding: 8px !important; }
-    .tab-container button { padding: 0 8px !important; }
-}
+.tab-container button { padding-inline: clamp(8px, 2vw, 16px) !important; }
 """
+CLOSING_SECONDS = 20
 SESSIONS = 100  # Gradio would remember the last 10,000 visitors' inputs, and the page needs none of them
 
 
@@ -45,7 +45,7 @@ def serving(
             studio = Studio(pipe.to("cuda"), folder, lora, spaces.GPU)
         else:
             radio, studio = Radio(pipe), Studio(pipe, folder, lora)
-        page = build_page(studio, radio)
+        page, earlier = build_page(studio, radio), set(threading.enumerate())
         page.launch(
             server_name=host,
             server_port=port,
@@ -61,6 +61,15 @@ def serving(
             yield page
         finally:
             page.close(verbose=False)
+            _await_workers(set(threading.enumerate()) - earlier)
+
+
+def _await_workers(threads: set[threading.Thread]) -> None:
+    """Gradio runs our functions on daemon threads, and Python aborts if it exits while one of them is inside torch."""
+    deadline = time.monotonic() + CLOSING_SECONDS
+    for thread in threads:
+        if thread.name.startswith("AnyIO"):
+            thread.join(max(0, deadline - time.monotonic()))
 
 
 @contextlib.contextmanager

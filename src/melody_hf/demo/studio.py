@@ -154,7 +154,7 @@ class Studio:
         def report(pipe: MeLoDyPipeline, step: int, angle: torch.Tensor, tensors: dict[str, torch.Tensor]) -> None:
             nonlocal frames
             frames += tensors["latents"].shape[-1]
-            progress(min(1, frames * pipe.vae.config.hop_length / pipe.sample_rate / steps / seconds), desc="Playing")
+            progress(min(1, frames * pipe.vae.config.hop_length / pipe.sample_rate / steps / seconds), desc="Rendering")
 
         progress(0, desc="Composing")
         generator = torch.Generator().manual_seed(seed)
