@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from melody_hf import MeLoDyPipeline, Timeline
-from melody_hf.audio.beats import estimate_beat
+from melody_hf.audio.beats import Beat, estimate_beat
 from melody_hf.audio.loudness import TARGET_RMS, rms
 from melody_hf.audio.read import load_audio
 from melody_hf.audio.spectra import log_mel, magnitudes
@@ -52,10 +52,14 @@ def decibels(first, second):
     return 20 * np.log10(rms(first) / rms(second))
 
 
-def bar_of(audio):
-    beat = estimate_beat(audio, RATE)
-    bar = 60 / beat.bpm * beat.beats_per_bar if beat else 2.0
-    return bar / 2 if bar > 3 else bar
+def bar_of(beat):
+    """In seconds. Music with no beat has no like places, and gets any."""
+    return 60 / beat.bpm * beat.beats_per_bar if beat else 2.0
+
+
+def loop_bar(length, bpm):
+    beats = round(length / RATE * bpm / 60) if bpm else 0
+    return bar_of(bpm and Beat(bpm, 3 if beats % 4 else 4))
 
 
 def seam_ratio(audio, seconds, bar):
@@ -93,7 +97,7 @@ class Benchmark:
         self.pipe.set_progress_bar_config(disable=True)
         data = PreparedDataset(args.corpus)
         held_out = data.indices("validation")[:CLIPS]
-        self.tempi = [data.beat(index).bpm for index in held_out]
+        self.beats = [data.beat(index) for index in held_out]
         middles = (self.middle(path) for path in sorted(args.recordings.glob("*.ogg")))
         self.clips = {
             "corpus": [data.audio(index, 0, samples(20)) for index in held_out],
@@ -119,7 +123,8 @@ class Benchmark:
             ratios, levels, tempi, keys = {}, {}, [], []
             for seed, clip in enumerate(clips):
                 # The crossfade into new music is centred 20 ms before the cut.
-                cut, bar, pipe = 9 + seed * 0.047, bar_of(clip), self.pipe
+                beat = self.beats[seed] if source == "corpus" else estimate_beat(clip, RATE)
+                cut, bar, pipe = 9 + seed * 0.047, bar_of(beat), self.pipe
                 given, at = clip[: samples(cut)], samples(cut)
                 longer = pipe.extend((RATE, given), seconds=7, generator=seeded(seed)).audios[0, 0]
                 filled = pipe.inpaint((RATE, clip), [(cut, cut + 2.5)], generator=seeded(seed)).audios[0, 0]
@@ -131,9 +136,11 @@ class Benchmark:
                     "hard splice": [seam_ratio(np.concatenate([given, clip[samples(13.37) :]]), cut, bar)],
                     "extend": [seam_ratio(longer, cut - 0.02, bar)],
                     "inpaint": [seam_ratio(filled, at, bar) for at in (cut - 0.02, cut + 2.51)],
-                    "loop": [seam_ratio(twice, length / RATE, bar_of(twice))],
+                    "loop": [seam_ratio(twice, length / RATE, loop_bar(length, out.bpms[0]))],
                     # Windows meet every 3 s, and the decoder's chunks a little earlier.
-                    "stream": [seam_ratio(streamed, at, bar_of(streamed)) for at in (3, first / RATE + 3)],
+                    "stream": [
+                        seam_ratio(streamed, at, bar_of(estimate_beat(streamed, RATE))) for at in (3, first / RATE + 3)
+                    ],
                 }
                 joins = {
                     "extend": (longer, at),
@@ -148,7 +155,7 @@ class Benchmark:
                         abs(decibels(audio[at : at + 2 * RATE], audio[at - 2 * RATE : at]))
                     )
                 if source == "corpus":
-                    tempi.append(keeps_tempo(longer[len(given) :], self.tempi[seed]))
+                    tempi.append(keeps_tempo(longer[len(given) :], beat.bpm))
                     keys.append((scale_of(longer[len(given) :]) - scale_of(given)) % 12 in (0, 1, 11))
             for name, values in ratios.items():
                 level = f", level step {np.median(levels[name]):.1f} dB" if name in levels else ""

@@ -1,12 +1,13 @@
 """Take real optimizer steps with each `paper` stage, measure its memory, then run a prompt through to audio.
 
-    python benchmarks/paper_memory.py
+    python benchmarks/paper_memory.py [vae semantic mulan lm dpd generate]
 
-Each stage takes one step plainly and one with gradient checkpointing, on one example, in the half precision that the
+Each stage takes one step plainly and one with gradient checkpointing, in the half precision that the
 processor has. Activations are the tensors that autograd keeps for the backward pass. It needs about 18 GB.
 """
 
 import gc
+import sys
 import tempfile
 from pathlib import Path
 
@@ -39,23 +40,25 @@ def step(loop):
             kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
         return tensor
 
-    rounds = Batches(loop.stage, loop.stage.training_clips, 0, 1)[loop.step]
+    size = 2 if loop.stage.name == "mulan" else 1  # a contrastive loss needs a negative
+    rounds = Batches(loop.stage, loop.stage.training_clips, 0, size)[loop.step]
     with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
         loss = loop.train_step(rounds)["loss"]
     assert loop.bad_steps == 0, "the step was skipped"
-    return loss, sum(kept.values()) / 1e9
+    return loss, sum(kept.values()) / 1e9 / size
 
 
-def main(folder):
+def main(folder, names):
     corpus, music = write_corpus(folder / "corpus", 0.001, styles="synthesized", progress=False), folder / "music"
     music.mkdir()
-    soundfile.write(music / "clip.wav", *soundfile.read(next(corpus.glob("*.flac")), frames=245_760))
+    for start in (0, 200_000):
+        soundfile.write(music / f"{start}.wav", *soundfile.read(next(corpus.glob("*.flac")), 245_760, start))
     data, pipe = open_dataset(music, folder / "data"), MeLoDyPipeline.from_preset("paper")
     half = fast_dtype(torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu"))
     accelerator = Accelerator(mixed_precision={torch.float16: "fp16", torch.bfloat16: "bf16", None: "no"}[half])
     print("| Stage | Trained | Weights, gradients, AdamW, EMA | Activations an example | With checkpointing | Losses |")
     print("|---|---|---|---|---|---|")
-    for stage_class in SHARES:
+    for stage_class in (stage for stage in SHARES if stage.name in names):
         flags = ["--audio_encoder=none", "--text_encoder=none"] * (stage_class.name == "mulan")
         args = build_parser(stage_class).parse_args([f"--output_dir={folder}", *flags])
         stage = stage_class(pipe, data, chosen_recipe(stage_class, "paper", args), FeatureCache(folder, pipe, data))
@@ -73,10 +76,12 @@ def main(folder):
         accelerator.free_memory()
         gc.collect()
     del pipe
+    if "generate" not in names:
+        return
     audio = MeLoDyPipeline.from_preset("paper").to(accelerator.device)("jazz piano", 2, num_inference_steps=2).audios
     print(f"\nUntrained, 2 s in 2 steps: shape {audio.shape}, peak {abs(audio).max():.3f}")
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+        main(Path(scratch), sys.argv[1:] or [*(stage.name for stage in SHARES), "generate"])

@@ -42,7 +42,8 @@ MINI: Preset = {
     "dpd": _GUIDED_DPD
     | {"latent_channels": 32, "hidden_size": 192, "num_blocks": 4, "num_heads": 3}
     | {"feed_forward_size": 576, "sru_size": 96, "style_size": 64, "context_tokens": 75},
-    "pipeline": {"num_inference_steps": 10, "guidance_scale": 2.0, "lm_guidance_scale": 2.0, "top_p": 0.95},
+    "pipeline": {"num_inference_steps": 8, "guidance_scale": 1.5, "lm_guidance_scale": 2.0}
+    | {"temperature": 0.9, "top_p": 0.95},
 }
 
 TINY: Preset = {

@@ -3,6 +3,7 @@ import torch
 
 from melody_hf import AudioAutoencoderKL
 from melody_hf.models.autoencoder.model import LatentDistribution
+from melody_hf.models.autoencoder.spectral import carry_residual
 
 NARROW = {"stack_kernels": [3], "dilations": [1]}
 WAVEFORM = {"encoder_options": NARROW | {"widths": [2, 4, 4, 8]}, "decoder_options": NARROW | {"widths": [8, 4, 4, 2]}}
@@ -41,6 +42,15 @@ def test_a_decoding_stream_yields_every_sample_once(shake, sizes):
     stream = vae.decoding_stream(latents[..., :0], torch.zeros(1, 0))
     *early, last = latents.split(sizes, -1)
     assert sum(part.shape[-1] for part in (*map(stream.push, early), stream.finish(last))) == 75 * 480
+
+
+def test_what_the_codec_misses_in_known_audio_dies_away_on_both_sides():
+    weight = torch.ones(300 * 240)
+    weight[20 * 240 : 280 * 240] = 0
+    known = torch.where(torch.arange(300) < 150, 1.0, -1.0).view(1, 300, 1)
+    carried = carry_residual(torch.zeros(1, 300, 1), known, weight).flatten()
+    assert carried[[0, 17, 150, 282, 299]].tolist() == pytest.approx([1, 1, 0, -1, -1], abs=0.01)
+    assert -0.05 < carried.diff().min() <= carried.diff().max() <= 1e-6
 
 
 def test_the_papers_latents_are_a_third_clamped():

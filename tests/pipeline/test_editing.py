@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 import soundfile
 
+from melody_hf.audio.beats import Beat
+from melody_hf.models.clock import beat_class
+
 
 def level(samples):
     return 20 * np.log10(np.sqrt(np.mean(np.square(samples))))
@@ -84,6 +87,12 @@ def test_vary_keeps_the_level_and_moves_further_with_strength(tiny, tune, seeded
         return float((seen[-1] - seen[3]).norm())
 
     assert distance(0) == 0 < distance(0.1) < distance(0.5) < distance(1)
+
+
+def test_a_heard_tempo_is_doubled_when_the_lm_expects_that(tiny, tune):
+    tiny.lm.beat_head.bias.data[beat_class(Beat(120))] = 50
+    slow = np.repeat(tune(6), 2, -1)  # 60 bpm
+    assert tiny.extend((24_000, slow), seconds=1).bpms == [pytest.approx(120, rel=0.01)]
 
 
 def test_edits_take_batches(tiny, tune):

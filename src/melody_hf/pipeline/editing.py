@@ -149,7 +149,8 @@ def render_variation(sampler: Sampler, audio: Audio, strength: float) -> tuple[n
     # One tempo holds for a short clip, but a long performance drifts away from any clock.
     beat = estimate_beat(mono, SAMPLE_RATE) if len(mono) <= 2 * HEARD_SECONDS * SAMPLE_RATE else None
     sampler.start(0.0, sampler.empty, beat)
-    sampler.beats = [beat] * len(sampler.beats)
+    if any(sampler.direction.bpms):  # a tempo in the prompt cannot move the input's rhythm
+        sampler.beats = [beat] * len(sampler.beats)
     angle = math.pi / 2 * math.sin(strength * math.pi / 2)  # timbre gives way only near π/2
     new = render(sampler, sampler.play(count, source=source, angle=angle, keep_beat=True), max(1, len(mono)))
     result = _at_rate(new, audio.sample_rate, audio.samples.shape[-1]) / gain

@@ -19,7 +19,7 @@ from melody_hf.models.lm.decoding import write_tokens
 from melody_hf.models.mulan import MuLanTokens
 from melody_hf.pipeline.conditioning import Direction
 from melody_hf.pipeline.settings import Settings, autocast
-from melody_hf.pipeline.tempo import choose_beat
+from melody_hf.pipeline.tempo import choose_beat, likeliest_octave
 
 AFTER_TOKENS = 50  # how much of the passage after a gap the models see
 TURN_TOKENS = (
@@ -98,7 +98,9 @@ class Sampler:
         if self.pipe.lm.config.beat_clock:
             rows = zip(self.beat_logits(), self.generators, self.direction.bpms, self.beats, strict=True)
             self.beats = [
-                beat if keep_unless_asked and bpm is None else choose_beat(logits, generator, self.seconds, bpm, beat)
+                likeliest_octave(logits, beat)
+                if keep_unless_asked and bpm is None
+                else choose_beat(logits, generator, self.seconds, bpm, beat)
                 for logits, generator, bpm, beat in rows
             ]
 

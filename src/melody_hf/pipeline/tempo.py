@@ -37,6 +37,16 @@ def choose_beat(
     return beat and replace(beat, first_beat=seconds)
 
 
+def likeliest_octave(logits: Tensor, beat: Beat | None) -> Beat | None:
+    """A tempo heard in audio may be half or twice the one that the models learned such music at."""
+    if beat is None:
+        return None
+    octaves = [replace(beat, bpm=beat.bpm * factor) for factor in (1, 2, 0.5)]
+    return max(
+        (b for b in octaves if b == beat or SLOWEST <= b.bpm <= FASTEST), key=lambda b: float(logits[beat_class(b)])
+    )
+
+
 def choose_loop_beat(logits: Tensor, generator: torch.Generator, duration: float) -> Beat | None:
     """Among the tempi at which `duration` is a whole number of bars, one that suits the prompt."""
     free = class_beat(_draw(logits, generator))

@@ -15,7 +15,14 @@ from torch import Tensor
 
 from melody_hf.audio.phase import KnownAudio, reconstruct
 from melody_hf.audio.spectra import magnitudes
-from melody_hf.models.autoencoder.spectral import COMPRESSION, FFT_HOP, FFT_SIZE, SpectralDecoder, SpectralEncoder
+from melody_hf.models.autoencoder.spectral import (
+    COMPRESSION,
+    FFT_HOP,
+    FFT_SIZE,
+    SpectralDecoder,
+    SpectralEncoder,
+    carry_residual,
+)
 from melody_hf.models.autoencoder.tiles import DecodingStream
 from melody_hf.models.autoencoder.waveform import WaveformDecoder, WaveformEncoder
 
@@ -130,6 +137,8 @@ class AudioAutoencoderKL(ModelMixin, AutoencoderMixin, ConfigMixin):
         if self.config.codec == "waveform":
             audio = decoded[:, 0]
         else:
+            if known:
+                decoded = carry_residual(decoded, self.represent(known.samples[:, None]), known.weight)
             noise = torch.rand(decoded.shape, generator=generator, device=generator.device if generator else None)
             magnitude = decoded.clamp(min=1e-4).log().div(COMPRESSION).exp()
             audio = reconstruct(magnitude, FFT_HOP, self.config.phase_rounds, noise.to(decoded.device), known)

@@ -7,7 +7,24 @@ from torch import Tensor, nn
 FFT_SIZE, FFT_HOP, COMPRESSION = 1536, 240, 0.3
 BINS = FFT_SIZE // 2 + 1
 ENVELOPE_BANDS = 48
+RESIDUAL_FRAMES = 25  # the time constant of `carry_residual`
 TYPICAL_VALUE = 0.5  # of a compressed magnitude at the working level
+
+
+def carry_residual(decoded: Tensor, known: Tensor, weight: Tensor) -> Tensor:
+    """Let what the codec misses in known audio die away into the new frames, where it would otherwise stop at once.
+
+    `decoded` and `known` are compressed magnitudes (B, frames, BINS); `weight` (N,) is above zero on known samples.
+    """
+    unknown = (weight.view(1, -1, FFT_HOP) == 0).any(-1).float()
+    reach = FFT_SIZE // (2 * FFT_HOP) - 1  # further out, a window is nearly zero
+    whole = F.max_pool1d(unknown, 2 * reach + 1, 1, reach)[0] == 0
+    frames = torch.arange(len(whole), device=whole.device)
+    distance = (frames[:, None] - frames[whole]).abs()  # (frames, known frames)
+    if not distance.numel():
+        return decoded
+    share = (-distance / 2).softmax(-1) * (-distance.amin(-1, keepdim=True) / RESIDUAL_FRAMES).exp()
+    return torch.where(whole[:, None], known, decoded + share @ (known - decoded)[:, whole])
 
 
 class ConvNeXtBlock(nn.Module):
