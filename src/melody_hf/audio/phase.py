@@ -49,9 +49,12 @@ def estimate_phase(magnitude: Tensor, hop: int, noise: Tensor, known: KnownAudio
     level = (magnitude + 1e-4).log()
     below, above = level[..., (index - 1).abs()], level[..., (index + 1).clamp(max=bins - 1)]
     is_peak = (level >= below) & (level >= above)
-    to_the_left = torch.where(is_peak, index, 0).cummax(-1).values
-    to_the_right = torch.where(is_peak, index, bins - 1).flip(-1).cummin(-1).values.flip(-1)
-    peak = torch.where(above > level, to_the_right, to_the_left)
+    passed = is_peak.cumsum(-1)  # the n-th peak is at places[n], with the spectrum's ends on either side
+    places = F.pad(torch.full_like(passed, bins - 1), (0, 2), value=bins - 1).scatter_(
+        -1, passed * is_peak, index.expand_as(passed)
+    )
+    places[..., 0] = 0
+    peak = places.gather(-1, passed + (above > level))
 
     offset = (0.5 * (above - below) / (2 * level - above - below + 1e-6)).clamp(-0.5, 0.5)  # a parabola's vertex
     frequency = (index + offset).gather(-1, peak)

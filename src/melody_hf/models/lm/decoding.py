@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from melody_hf.models.attention import Rotation, attend, rotate
 from melody_hf.models.lm.model import Prefix, SemanticLM
 
+FEW_ROWS = 4
+
 
 @dataclass(frozen=True)
 class TokenSampling:
@@ -35,22 +37,33 @@ def _norm(norm: nn.Module, x: Tensor) -> Tensor:
     return F.rms_norm(x.float(), x.shape[-1:], norm.weight.float(), norm.variance_epsilon).to(x.dtype)  # type: ignore
 
 
+def _project(layer: nn.Module, x: Tensor) -> Tensor:
+    """`layer(x)`. For a few rows, W xᵀ took under half the time of x Wᵀ with MKL on an AMD EPYC."""
+    if x.is_cpu and type(layer) is nn.Linear and x.shape[0] * x.shape[1] <= FEW_ROWS:
+        return (layer.weight @ x.flatten(0, 1).T).T.contiguous().view(*x.shape[:2], -1)
+    return layer(x)
+
+
 def advance(lm: SemanticLM, inputs: Tensor, positions: Rotation, cache: Tensor, filled: int) -> Tensor:
     """Logits (B, V) after `inputs`: a whole prefill when `filled` is 0, and one slot after that."""
     batch, count, _ = inputs.shape
-    hidden, heads, end = inputs, (batch, count, lm.config.num_attention_heads, -1), filled + count
-    by = positions[0][:, filled:end, None], positions[1][:, filled:end, None]
-    for layer, (keys, values) in zip(lm.llama.layers, cache, strict=True):
+    hidden, heads, end = inputs, lm.config.num_attention_heads, filled + count
+    by = positions[0][:, None, filled:end], positions[1][:, None, filled:end]
+    new, seen = cache[..., filled:end, :].unbind(), cache[..., :end, :].unbind()
+    for layer, fresh, (keys, values) in zip(lm.llama.layers, new, seen, strict=True):
         attention, x = layer.self_attn, _norm(layer.input_layernorm, hidden)
-        queries = rotate(attention.q_proj(x).view(heads), by).transpose(1, 2)
-        keys[:, :, filled:end] = rotate(attention.k_proj(x).view(heads), by).transpose(1, 2)
-        values[:, :, filled:end] = attention.v_proj(x).view(heads).transpose(1, 2)
-        read = attend(queries, keys[:, :, :end], values[:, :, :end], causal=filled == 0)
-        hidden = hidden + attention.o_proj(read.transpose(1, 2).flatten(2))
-        hidden = hidden + layer.mlp(_norm(layer.post_attention_layernorm, hidden))
+        parts = torch.stack([_project(part, x) for part in (attention.q_proj, attention.k_proj, attention.v_proj)])
+        parts = parts.view(3, batch, count, heads, -1).transpose(2, 3)  # (3, B, heads, T, head size)
+        parts[:2] = rotate(parts[:2], by)
+        fresh.copy_(parts[1:])
+        read = attend(parts[0], keys, values, causal=filled == 0)
+        hidden = hidden + _project(attention.o_proj, read.transpose(1, 2).flatten(2))
+        mlp, x = layer.mlp, _norm(layer.post_attention_layernorm, hidden)
+        hidden = hidden + _project(mlp.down_proj, F.silu(_project(mlp.gate_proj, x)) * _project(mlp.up_proj, x))
     return lm.head(_norm(lm.llama.norm, hidden[:, -1])).float()
 
 
+@torch.inference_mode()  # a step is hundreds of tiny operations, and this makes each one cheaper
 def write_tokens(
     lm: SemanticLM,
     prefix: Prefix,
