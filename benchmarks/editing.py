@@ -168,8 +168,8 @@ class Benchmark:
         asked = [
             (prompt, round(bpm * factor)) for prompt, bpm in RHYTHMIC.items() for factor in (0.88, 0.96, 1.04, 1.12)
         ]
-        clips = [self.pipe(prompt, 8, bpm=bpm, generator=seeded(bpm)).audios[0, 0] for prompt, bpm in asked]
-        yield f"bpm is followed in {share([keeps_tempo(clip, bpm) for clip, (_, bpm) in zip(clips, asked, strict=True)])}"
+        kept = [keeps_tempo(self.pipe(p, 8, bpm=bpm, generator=seeded(bpm)).audios[0, 0], bpm) for p, bpm in asked]
+        yield f"bpm is followed in {share(kept)}"
 
     def prompts(self):
         for source, clips in self.clips.items():

@@ -7,10 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+import torch
 
+from melody_hf import AngleScheduler
 from melody_hf.audio.beats import estimate_beat
 from melody_hf.cli import main
 from melody_hf.evaluation.musicality import in_key, pulse
+from melody_hf.models.lm.decoding import Decoder
+from melody_hf.models.lm.products import has_int8_kernel
 from melody_hf.pipeline.conditioning import PromptEncoder
 from melody_hf.pipeline.storage import SHIPPED
 
@@ -32,6 +36,31 @@ def test_it_plays_what_it_is_asked_for_in_time_and_in_key(mini, seeded):
     assert pulse(clips[1]) > 0.5
     assert estimate_beat(clips[1], 24_000).bpm == pytest.approx(126, rel=0.01)
     assert in_key(clips[2]) > 0.8
+
+
+def test_the_lm_in_8_bits_stays_within_a_hundredth_of_a_nat(mini, seeded):
+    lm, tokens = mini.lm, torch.randint(1024, (1, 40), generator=seeded())
+    with torch.inference_mode():
+        prompt = mini.mulan.quantize(PromptEncoder(mini).text("jazz piano")[None])
+        prefix = lm.embed_prefix(prompt)
+        inputs, times = lm.arrange(tokens, prefix, lm.slot_offsets(prefix, None, 40), torch.zeros(1).long())
+        decoder = Decoder(lm, lm.positions(times), int8=True)
+        fast = torch.cat([decoder.advance(part) for part in inputs.split([13] + [1] * 39, 1)]).log_softmax(-1)
+        plain = lm(tokens, prompt).logits[0].log_softmax(-1)
+    assert (plain.exp() * (plain - fast)).sum(-1).max() < 0.01
+    assert ((plain - fast).abs().max() > 1e-3) == has_int8_kernel(lm.head.weight)
+
+
+def test_the_default_solver_is_nearer_the_exact_result_than_the_papers_at_twice_the_steps(mini, seeded, monkeypatch):
+    def latents(steps):
+        return mini("jazz piano", 2, num_inference_steps=steps, output_type="latent", generator=seeded()).audios
+
+    monkeypatch.setattr(mini, "precision", "fp32")
+    exact, default = latents(24), latents(None)
+    with monkeypatch.context() as patch:
+        patch.setattr(mini, "scheduler", AngleScheduler())
+        papers = latents(2 * mini.config.defaults["num_inference_steps"])
+    assert np.linalg.norm(default - exact) < min(np.linalg.norm(papers - exact), 0.12 * np.linalg.norm(exact))
 
 
 def blocks(language):

@@ -42,7 +42,8 @@ MINI: Preset = {
     "dpd": _GUIDED_DPD
     | {"latent_channels": 32, "hidden_size": 192, "num_blocks": 4, "num_heads": 3}
     | {"feed_forward_size": 576, "sru_size": 96, "style_size": 64, "context_tokens": 75},
-    "pipeline": {"num_inference_steps": 8, "guidance_scale": 1.5, "lm_guidance_scale": 2.0}
+    "scheduler": {"solver_order": 2},
+    "pipeline": {"num_inference_steps": 4, "guidance_scale": 1.5, "lm_guidance_scale": 2.0}
     | {"temperature": 0.9, "top_p": 0.95},
 }
 
@@ -84,7 +85,7 @@ def build_components(name: str) -> dict[str, Any]:
     return {
         **{key: model.eval() for key, model in models.items()},
         "tokenizer": _letter_tokenizer(text_encoder.config.max_position_embeddings),
-        "scheduler": AngleScheduler(),
+        "scheduler": AngleScheduler(**preset.get("scheduler", {})),
         "preset": name,
         "defaults": preset.get("pipeline"),
     }

@@ -37,15 +37,17 @@ def _per_frame(angles: Tensor | float, sample: Tensor) -> Tensor:
 
 
 class AngleScheduler(SchedulerMixin, ConfigMixin):
-    """The paper's DDIM sampler. Its timesteps are angles."""
+    """The paper's DDIM sampler, whose timesteps are angles. `solver_order=2` needs fewer steps."""
 
     order = 1
     init_noise_sigma = 1.0
 
     @register_to_config
-    def __init__(self, schedule: str = "linear") -> None:
+    def __init__(self, schedule: str = "linear", solver_order: int = 1) -> None:
         if schedule not in ("linear", "uniform"):
             raise ValueError(f'schedule must be "linear" or "uniform", not {schedule!r}.')
+        if solver_order not in (1, 2):
+            raise ValueError(f"solver_order must be 1 or 2, not {solver_order!r}.")
         self.register_to_config(_use_default_values=[])  # diffusers would take a positional argument for unset
         self.set_timesteps(20)
 
@@ -59,6 +61,7 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
         self.num_inference_steps = num_inference_steps
         self.timesteps = (start - sizes.cumsum(0) + sizes).float().to(device)
         self.step_sizes = sizes.float().to(device)
+        self._earlier: tuple[Tensor, Tensor] | None = None
 
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
         return sample
@@ -78,7 +81,19 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
     ) -> AngleSchedulerOutput | tuple[Tensor, Tensor]:
         """Eq. 9: z_{δ-ω} = cos ω · z_δ - sin ω · v̂, where `timestep` δ is one of `timesteps`."""
         angle = torch.as_tensor(timestep, device=self.timesteps.device)
-        size = self.step_sizes.take((self.timesteps - angle).abs().argmin())
+        index = (self.timesteps - angle).abs().argmin()
+        size = self.step_sizes.take(index)
         previous = size.cos() * sample - size.sin() * model_output
         clean = angle.cos() * sample - angle.sin() * model_output
+        if self.config.solver_order == 2:
+            previous = previous + self._correction(angle, size, clean)
         return AngleSchedulerOutput(previous, clean) if return_dict else (previous, clean)
+
+    def _correction(self, angle: Tensor, size: Tensor, clean: Tensor) -> Tensor | float:
+        """Eq. 9 integrates d(z / sin δ) = ẑ d(cot δ) with the clean estimate ẑ held still. This adds its slope."""
+        earlier, self._earlier = self._earlier, (angle, clean)
+        if earlier is None:
+            return 0.0
+        slope = torch.where(earlier[0] > angle, (earlier[1] - clean) / (earlier[0] - angle), 0)
+        target = (angle - size).clamp(min=0)
+        return -slope * (size * target.cos() + torch.xlogy(target.sin(), target.sin() / angle.sin().clamp(min=1e-6)))

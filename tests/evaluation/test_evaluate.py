@@ -5,7 +5,7 @@ import shutil
 import pytest
 import torch
 
-from melody_hf import MeLoDyPipeline
+from melody_hf import AngleScheduler, MeLoDyPipeline
 from melody_hf.cli import main
 from melody_hf.evaluation.captions import load_captions, with_captions
 from melody_hf.evaluation.clips import Entry, Take
@@ -56,8 +56,8 @@ def test_every_schedule_starts_from_the_same_tokens_and_noise(monkeypatch):
     own, condition = pipe.scheduler, pipe.dpd.condition
     monkeypatch.setattr(pipe.dpd, "condition", lambda *inputs: tokens.append(inputs[0]) or condition(*inputs))
     pipe.dpd.register_forward_pre_hook(lambda _, inputs: calls.append((inputs[0].clone(), float(inputs[1].max()))))
-    list(generate_clips(pipe, [Take("harp", 5)], 1, 2, "uniform"))
-    list(generate_clips(pipe, [Take("harp", 5)], 1, 5, "linear"))
+    list(generate_clips(pipe, [Take("harp", 5)], 1, 2, AngleScheduler("uniform")))
+    list(generate_clips(pipe, [Take("harp", 5)], 1, 5, AngleScheduler("linear")))
     assert torch.equal(*tokens) and torch.equal(calls[0][0], calls[2][0])
     assert [calls[1][1], calls[3][1]] == pytest.approx([math.pi / 4, math.pi / 2 - 0.453786])
     assert pipe.scheduler is own

@@ -20,6 +20,7 @@ from melody_hf.evaluation.plan import Plan
 from melody_hf.evaluation.results import Results, provenance, stored, write_results
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.pipeline.settings import Settings
+from melody_hf.scheduler import AngleScheduler
 
 CODEC_CLIPS = 32
 GALLERY_CLIPS = 48  # about 8 MB of page
@@ -41,16 +42,16 @@ def evaluate(
     schedules: Sequence[str] = (),
     keep_audio: bool = False,
 ) -> Results:
-    """Write `results.json` and `report.html` in `output`. Without `steps` or `schedules`, the model's own count."""
+    """Write `results.json` and `report.html` in `output`. `schedules` put the paper's sampler in the model's place."""
     defaults = Settings(**pipe.config.defaults or {})
     steps = sorted(set(steps or [defaults.num_inference_steps]))
-    schedules = sorted(set(schedules or [pipe.scheduler.config.schedule]))
+    schedulers = [AngleScheduler(name) for name in sorted(set(schedules))] or [pipe.scheduler]
     skipped: list[str] = []
     if plan.audio:
         systems = [System("audio", read_clips(plan.audio, plan.seconds, skipped), len(plan.audio))]
     else:
         kept = output / "audio" if keep_audio else None
-        systems = [_generated(plan, pipe, count, schedule, kept) for count in steps for schedule in schedules]
+        systems = [_generated(plan, pipe, count, each, kept) for count in steps for each in schedulers]
 
     seen, reference = {}, None
     if plan.reference:
@@ -64,9 +65,11 @@ def evaluate(
         _search_training([clip for clips in seen.values() for clip in clips], plan, skipped)
 
     figures = {name: summarise(clips, None if name == "reference" else reference) for name, clips in seen.items()}
-    if len(schedules) == 2 and not plan.audio:
+    if len(schedulers) == 2 and not plan.audio:
         figures |= {f"linear - uniform, {count} steps": _advantage_of_linear(figures, count) for count in steps}
-    sampling = dataclasses.asdict(defaults) | {"num_inference_steps": steps, "schedule": schedules}
+    sampling = dataclasses.asdict(defaults) | {"num_inference_steps": steps}
+    sampling["schedule"] = [scheduler.config.schedule for scheduler in schedulers]
+    sampling["solver_order"] = schedulers[0].config.solver_order
     del sampling["callback_on_step_end"]
     results = provenance(pipe) | {
         "embedder": {"name": embedder.name, "weights": embedder.weights_id},
@@ -82,8 +85,8 @@ def evaluate(
     return results
 
 
-def _generated(plan: Plan, pipe: MeLoDyPipeline, steps: int, schedule: str, kept: Path | None) -> System:
-    clips = generate_clips(pipe, plan.takes, plan.seconds, steps, schedule)
+def _generated(plan: Plan, pipe: MeLoDyPipeline, steps: int, scheduler: AngleScheduler, kept: Path | None) -> System:
+    clips, schedule = generate_clips(pipe, plan.takes, plan.seconds, steps, scheduler), scheduler.config.schedule
     clips = keeping(clips, kept / f"{schedule}-{steps}") if kept else clips
     return System(f"{schedule}, {steps} steps", clips, len(plan.takes))
 

@@ -18,12 +18,11 @@ from melody_hf.scheduler import AngleScheduler
 
 
 def generate_clips(
-    pipe: MeLoDyPipeline, takes: Sequence[Take], seconds: float, steps: int, schedule: str
+    pipe: MeLoDyPipeline, takes: Sequence[Take], seconds: float, steps: int, scheduler: AngleScheduler
 ) -> Iterator[Clip]:
-    """A take's semantic tokens and starting noise depend on its seed alone, not on `steps` or `schedule`."""
+    """A take's semantic tokens and starting noise depend on its seed alone, not on `steps` or `scheduler`."""
     own = pipe.scheduler
-    # By keyword: diffusers takes a positional argument for a default, and drops it when the scheduler is copied.
-    pipe.register_modules(scheduler=AngleScheduler(schedule=schedule))
+    pipe.register_modules(scheduler=scheduler)
     try:
         for number, (caption, seed) in enumerate(takes):
             generator = torch.Generator().manual_seed(seed)

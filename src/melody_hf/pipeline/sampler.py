@@ -116,7 +116,6 @@ class Sampler:
 
         With a `source`, its tokens stand in for the LM's, and its latents, noised to `angle`, for pure noise.
         """
-        self.scheduler.set_timesteps(self.settings.num_inference_steps, self.device, angle)
         config, done = self.pipe.dpd.config, 0
         while done < count:
             span = self._follow_directions(count - done, keep_beat)
@@ -129,6 +128,7 @@ class Sampler:
                 if source is not None:
                     noisy = self.scheduler.add_noise(source.part(done, done + new).latents, noisy, angle)
                     self.progress(LM_SHARE * new / TOKEN_RATE)
+                self.scheduler.set_timesteps(self.settings.num_inference_steps, self.device, angle)
                 fresh = self._denoise(self.recent.tail(kept), Passage(tokens[:, :new], noisy), following.part(0, ahead))
                 self.recent = join(self.recent, fresh).tail(config.window_tokens)
                 self.seconds += new / TOKEN_RATE
@@ -163,7 +163,7 @@ class Sampler:
 
     def _write(self, count: int, after: Tensor) -> Tensor:
         """Eq. 1: the LM's next `count` tokens."""
-        lm, sampling = self.pipe.lm, self.settings.tokens
+        lm, sampling, int8 = self.pipe.lm, self.settings.tokens, self.pipe.precision == "auto"
         prefix = lm.embed_prefix(*self._guided(sampling.guidance_scale))
         tokens, known = self.recent.tokens, self.recent.length
         for kept, new, ahead in plan_windows(
@@ -172,7 +172,7 @@ class Sampler:
             first = tokens.shape[1] - kept
             gumbel = -(-self._draw(torch.rand, (new, lm.config.vocab_size)).log()).log()
             clock = self._clock(first - known)
-            fresh = write_tokens(lm, prefix, clock, tokens[:, first:], after[:, :ahead], gumbel, sampling)
+            fresh = write_tokens(lm, prefix, clock, tokens[:, first:], after[:, :ahead], gumbel, sampling, int8)
             tokens = torch.cat([tokens, fresh], 1)
             self.progress(LM_SHARE * new / TOKEN_RATE)
         return tokens[:, known:]

@@ -1,15 +1,16 @@
 """Sampling from the LM over a preallocated key-value cache: `generate()` is nearly all overhead at small sizes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from melody_hf.models.attention import Rotation, attend, rotate
+from melody_hf.models.attention import Rotation
 from melody_hf.models.lm.model import Prefix, SemanticLM
-
-FEW_ROWS = 4
+from melody_hf.models.lm.products import product, weight_of
 
 
 @dataclass(frozen=True)
@@ -33,34 +34,52 @@ def sample(logits: Tensor, gumbel: Tensor, settings: TokenSampling) -> Tensor:
     return (logits + gumbel).argmax(-1)
 
 
-def _norm(norm: nn.Module, x: Tensor) -> Tensor:
-    return F.rms_norm(x.float(), x.shape[-1:], norm.weight.float(), norm.variance_epsilon).to(x.dtype)  # type: ignore
+def _after_norm(norm: Any, *layers: nn.Module) -> Tensor:
+    """One matrix for `layers` side by side, which takes a unit vector: the RMS norm's gain is folded into it."""
+    return torch.cat([weight_of(layer) for layer in layers]).mul_(norm.weight * len(norm.weight) ** 0.5)
 
 
-def _project(layer: nn.Module, x: Tensor) -> Tensor:
-    """`layer(x)`. For a few rows, W xᵀ took under half the time of x Wᵀ with MKL on an AMD EPYC."""
-    if x.is_cpu and type(layer) is nn.Linear and x.shape[0] * x.shape[1] <= FEW_ROWS:
-        return (layer.weight @ x.flatten(0, 1).T).T.contiguous().view(*x.shape[:2], -1)
-    return layer(x)
+def _matrices(layer: Any) -> Iterator[Tensor]:
+    attention, mlp = layer.self_attn, layer.mlp
+    yield _after_norm(layer.input_layernorm, attention.q_proj, attention.k_proj, attention.v_proj)
+    yield weight_of(attention.o_proj)
+    yield _after_norm(layer.post_attention_layernorm, mlp.gate_proj, mlp.up_proj)
+    yield weight_of(mlp.down_proj)
 
 
-def advance(lm: SemanticLM, inputs: Tensor, positions: Rotation, cache: Tensor, filled: int) -> Tensor:
-    """Logits (B, V) after `inputs`: a whole prefill when `filled` is 0, and one slot after that."""
-    batch, count, _ = inputs.shape
-    hidden, heads, end = inputs, lm.config.num_attention_heads, filled + count
-    by = positions[0][:, None, filled:end], positions[1][:, None, filled:end]
-    new, seen = cache[..., filled:end, :].unbind(), cache[..., :end, :].unbind()
-    for layer, fresh, (keys, values) in zip(lm.llama.layers, new, seen, strict=True):
-        attention, x = layer.self_attn, _norm(layer.input_layernorm, hidden)
-        parts = torch.stack([_project(part, x) for part in (attention.q_proj, attention.k_proj, attention.v_proj)])
-        parts = parts.view(3, batch, count, heads, -1).transpose(2, 3)  # (3, B, heads, T, head size)
-        parts[:2] = rotate(parts[:2], by)
-        fresh.copy_(parts[1:])
-        read = attend(parts[0], keys, values, causal=filled == 0)
-        hidden = hidden + _project(attention.o_proj, read.transpose(1, 2).flatten(2))
-        mlp, x = layer.mlp, _norm(layer.post_attention_layernorm, hidden)
-        hidden = hidden + _project(mlp.down_proj, F.silu(_project(mlp.gate_proj, x)) * _project(mlp.up_proj, x))
-    return lm.head(_norm(lm.llama.norm, hidden[:, -1])).float()
+class Decoder:
+    """LLaMA's layers for one window, in as few operations as they allow: at small sizes each is mostly overhead."""
+
+    def __init__(self, lm: SemanticLM, positions: Rotation, int8: bool) -> None:
+        self.lm, self.filled = lm, 0
+        self.layers = [[product(matrix, int8) for matrix in _matrices(layer)] for layer in lm.llama.layers]
+        gain, (batch, slots, size) = lm.llama.norm.weight, positions[0].shape
+        self.floor = gain.new_full((), (lm.llama.norm.variance_epsilon * len(gain)) ** 0.5)
+        # Queries, keys and values turn in one operation, the values by no angle: (B, T, 3, 1, 2, head size / 2).
+        cos, sin = (part.to(gain.dtype).view(batch, slots, 1, 2, -1) for part in positions)
+        sin = torch.cat([-sin[..., :1, :], sin[..., 1:, :]], -2)
+        self.cos = torch.stack([cos, cos, torch.ones_like(cos)], 2)
+        self.sin = torch.stack([sin, sin, torch.zeros_like(sin)], 2)
+        self.cache = gain.new_empty(len(self.layers), 3, batch, lm.config.num_attention_heads, slots, size)
+        self.slots = self.cache.unflatten(-1, (2, -1)).permute(0, 2, 4, 1, 3, 5, 6)  # laid out like `cos`
+
+    def _unit(self, x: Tensor) -> Tensor:
+        return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True).hypot_(self.floor)
+
+    def advance(self, inputs: Tensor) -> Tensor:
+        """Logits (B, V) after `inputs` (B, T, hidden): a whole prefill at first, and one slot after that."""
+        (batch, count, _), hidden, start = inputs.shape, inputs.flatten(0, 1), self.filled
+        self.filled = end = start + count
+        cos, sin, new = self.cos[:, start:end], self.sin[:, start:end], self.slots[:, :, start:end]
+        seen = (self.cache[:, part, :, :, first:end].unbind() for part, first in enumerate((start, 0, 0)))
+        for (to_qkv, to_out, to_inner, from_inner), slot, *qkv in zip(self.layers, new.unbind(), *seen, strict=True):
+            parts = to_qkv(self._unit(hidden)).view(slot.shape)
+            slot.copy_((parts * cos).addcmul_(parts.flip(-2), sin))
+            read = F.scaled_dot_product_attention(*qkv, is_causal=start == 0)
+            hidden = hidden + to_out(read.transpose(1, 2).reshape(hidden.shape))
+            gate, inner = to_inner(self._unit(hidden)).chunk(2, -1)
+            hidden += from_inner(F.silu(gate).mul_(inner))
+        return self.lm.head(self.lm.llama.norm(hidden.view(batch, count, -1)[:, -1])).float()
 
 
 @torch.inference_mode()  # a step is hundreds of tiny operations, and this makes each one cheaper
@@ -72,6 +91,7 @@ def write_tokens(
     after: Tensor,
     gumbel: Tensor,
     settings: TokenSampling,
+    int8: bool = False,
 ) -> Tensor:
     """Sample tokens (B, T) to follow `before` and to lead into `after`.
 
@@ -84,19 +104,12 @@ def write_tokens(
     window = window.repeat(copies, 1)
     offsets = lm.slot_offsets(prefix, clock.repeat(copies, 1), window.shape[1])
     inputs, times = lm.arrange(window, prefix, offsets, window.new_full((len(window),), ahead))
-    cos, sin = lm.positions(times)
-    positions = cos.to(inputs.dtype), sin.to(inputs.dtype)
-    config = lm.config
-    cache = inputs.new_empty(
-        config.num_hidden_layers, 2, len(window), config.num_attention_heads, inputs.shape[1], cos.shape[-1]
-    )
-
-    filled, fresh, written = 0, inputs[:, : config.num_quantizers + ahead + known + 1], []
+    decoder, written = Decoder(lm, lm.positions(times), int8), []
+    fresh = inputs[:, : lm.config.num_quantizers + ahead + known + 1]
     for step in range(count):
-        logits = advance(lm, fresh, positions, cache, filled)
+        logits = decoder.advance(fresh)
         if copies == 2:
             logits = torch.lerp(logits[batch:], logits[:batch], settings.guidance_scale)
         written.append(sample(logits, gumbel[:, step], settings))
-        filled += fresh.shape[1]
         fresh = (lm.llama.embed_tokens(written[-1].repeat(copies)) + offsets[:, known + step + 1])[:, None]
     return torch.stack(written, 1)
