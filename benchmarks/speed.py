@@ -1,8 +1,9 @@
-"""Seconds from a prompt to 10 s of samples, beside a peer's architecture with random weights.
+"""Time from a prompt to samples, beside two peers' architectures and the machine's limits.
 
-    python benchmarks/speed.py [--rows mini stream stable-audio-3 paper] [--model M] [--device D]
+    python benchmarks/speed.py [--rows ROW ...] [--model M] [--device D]
 
-Each row runs in a process of its own, so that its peak memory is its own. Run nothing else meanwhile.
+Each row runs in a process of its own, so that its peak memory is its own. Run nothing else meanwhile. On two cores
+the rows `paper` and `musicgen` take a quarter of an hour, and the others together five minutes.
 """
 
 import argparse
@@ -12,111 +13,194 @@ import resource
 import statistics
 import subprocess
 import sys
-import time
+import tempfile
 from pathlib import Path
+from unittest import mock
 
-SECONDS = 10
+import peers
+import torch
+from timing import limits, median_time, stopwatches, timed, to_int8
+from torch.utils.flop_counter import FlopCounterMode
 
+from melody_hf import AngleScheduler, MeLoDyPipeline
+from melody_hf.models.clock import TOKEN_RATE
+from melody_hf.models.lm.products import has_int8_kernel
+from melody_hf.pipeline.sampler import Sampler
+from melody_hf.pipeline.settings import fast_dtype
 
-def median_time(work, repeats, device):
-    import torch
-
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        work()
-        if device != "cpu":
-            torch.accelerator.synchronize()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:])  # the first one warms up
+SECONDS, PROMPT = 10, "jazz piano"
+IMPORTS = "from diffusers import DiffusionPipeline; from transformers import BertModel"
 
 
 def ours(args, preset=None):
-    from melody_hf import MeLoDyPipeline
-
     pipe = MeLoDyPipeline.from_preset(preset) if preset else MeLoDyPipeline.from_pretrained(args.model)
     pipe.set_progress_bar_config(disable=True)
     return pipe.to(args.device)
 
 
+def peak_memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+@torch.no_grad()
+def work_of(pipe, evaluations):
+    """For 10 s: the GB of weights that the LM reads, and the GFLOP of DPD and of the VAE's decoder."""
+    config, device, tokens = pipe.dpd.config, pipe.device, SECONDS * TOKEN_RATE
+    latents = torch.zeros(1, config.latent_channels, tokens * config.frames_per_token, device=device)
+    condition = pipe.dpd.condition(torch.zeros(1, tokens, dtype=torch.long, device=device))
+    with FlopCounterMode(display=False) as dpd:
+        pipe.dpd(latents, latents[:, 0], condition)
+    with FlopCounterMode(display=False) as decoder:
+        pipe.vae.decoder(latents[..., ::SECONDS])
+    weights = sum(parameter.numel() for parameter in pipe.lm.llama.layers.parameters())
+    amounts = tokens * weights, evaluations * dpd.get_total_flops(), SECONDS * decoder.get_total_flops()
+    return dict(zip(("LM", "DPD", "decoder"), (amount / 1e9 for amount in amounts), strict=True))
+
+
+def staged(pipe, name, args, repeats, work, **options):
+    """The whole time, and each stage's mean time and rate."""
+    pipe(PROMPT, SECONDS if repeats > 1 else 1, **options | {"num_inference_steps": 1})
+    stages = {"LM": (Sampler, "_write"), "DPD": (Sampler, "_denoise"), "decoder": (pipe.vae, "_decode")}
+    with stopwatches(args.device, **stages) as totals:
+        times = [timed(lambda: pipe(PROMPT, SECONDS, **options), args.device) for _ in range(repeats)]
+    yield name, statistics.median(times), "s"
+    weight = pipe.lm.head.weight
+    weight_bytes = 1 if pipe.precision == "auto" and has_int8_kernel(weight) else weight.element_size()
+    for stage, total in totals.items():
+        rate = work[stage] * repeats / total
+        yield f"{name}: {stage}", total / repeats, "s"
+        yield f"{name}: {stage}", *((rate * weight_bytes, "GB/s") if stage == "LM" else (rate, "GFLOPS"))
+
+
+def machine(args):
+    for name, rate in limits(args.device, fast_dtype(torch.device(args.device))).items():
+        yield f"machine: {name}", rate, "GB/s" if name == "bandwidth" else "GFLOPS"
+
+
 def mini(args):
     pipe = ours(args)
-    times = {}
-    for pipe.precision in ("auto", "fp32"):
-        times[f"{args.model}, {pipe.precision}"] = median_time(lambda: pipe("jazz piano", SECONDS), 5, args.device)
-    return times
+    with mock.patch.object(pipe.dpd, "forward", wraps=pipe.dpd.forward) as forward:
+        pipe(PROMPT, SECONDS)
+    evaluations = sum(len(call.args[0]) for call in forward.call_args_list)
+    yield from staged(pipe, "mini", args, 9, work_of(pipe, evaluations))
+    yield "mini: peak memory", peak_memory(), "GB"
+    pipe.precision, pipe.scheduler = "fp32", AngleScheduler()
+    plain = median_time(lambda: pipe(PROMPT, SECONDS, num_inference_steps=20, guided_share=1), 3, args.device)
+    yield "mini in fp32, 20 steps of the paper's sampler", plain, "s"
 
 
 def stream(args):
-    chunks = ours(args).stream("jazz piano", chunk_seconds=3)
-    return {f"{args.model}, stream": median_time(lambda: next(chunks), 10, args.device) * SECONDS / 3}
+    pipe = ours(args)
+    chunks = pipe.stream(PROMPT)
+    yield "stream: first chunk's length", next(chunks).shape[-1] / pipe.sample_rate, "s"
+    yield "stream: first chunk", median_time(lambda: next(pipe.stream(PROMPT)), 5, args.device), "s"
+    yield "stream: later chunks' length", next(chunks).shape[-1] / pipe.sample_rate, "s"
+    yield "stream: later chunks", median_time(lambda: next(chunks), 10, args.device), "s"
+
+
+def long(args):
+    pipe = ours(args)
+    pipe(PROMPT, SECONDS)
+    for seconds, repeats in ((60, 3), (600, 1)):
+        times = [timed(lambda seconds=seconds: pipe(PROMPT, seconds), args.device) for _ in range(repeats)]
+        yield f"mini, {seconds} s", statistics.median(times), "s"
+        yield f"mini, {seconds} s: peak memory less the output", peak_memory() - seconds * pipe.sample_rate * 4e-9, "GB"
+
+
+def cold(args):
+    with tempfile.TemporaryDirectory() as folder:
+        flags = [f"--model={args.model}", f"--device={args.device}", f"--output={folder}/clip.wav"]
+        commands = {"cold: imports": ["-c", IMPORTS], "cold: generate": ["-m", "melody_hf", "generate", PROMPT, *flags]}
+        for name, command in commands.items():
+
+            def run(command=command):
+                subprocess.run([sys.executable, *command], check=True, capture_output=True)
+
+            yield name, median_time(run, 3, "cpu"), "s"
 
 
 def paper(args):
     pipe = ours(args, "paper")
-    return {
-        "paper, untrained, 5 steps": median_time(lambda: pipe("jazz", SECONDS, num_inference_steps=5), 1, args.device)
-    }
+    work = work_of(pipe, 2 * 5)
+    for pipe.precision, name in (("auto", "paper"), ("fp32", "paper in fp32")):
+        yield from staged(pipe, name, args, 1, work, num_inference_steps=5)
 
 
-def stable_audio_3(args):
-    """8 steps with no guidance, and the decoder. Its text encoder is left out, in its favour."""
-    import torch
-    from diffusers import AutoencoderSAME, StableAudio3DiTModel
-
-    from melody_hf.pipeline.settings import fast_dtype
-
-    network = StableAudio3DiTModel(embed_dim=1024, depth=20, num_heads=16, use_differential_attention=False).eval()
-    codec = AutoencoderSAME().eval()
-    frames = -(-SECONDS * codec.config.sampling_rate // codec.downsampling_ratio)
-
-    @torch.no_grad()
-    def generate():
-        like = {"device": args.device, "dtype": network.dtype}
-        latents, text = torch.randn(1, 256, frames, **like), torch.randn(1, 257, 768, **like)
-        for level in torch.linspace(1, 1 / 8, 8, **like):
-            latents = latents - network(latents, level[None], text, text[:, 0]).sample / 8
-        return codec.decode(latents).sample.float().cpu()
-
-    times = {}
-    for dtype in filter(None, (torch.float32, fast_dtype(torch.device(args.device)))):
-        for model in (network, codec):
-            torch.nn.Module.to(model, args.device, dtype)
-        times[f"Stable Audio 3 small, {str(dtype).removeprefix('torch.')}"] = median_time(generate, 3, args.device)
-    return times
+def peer(name, build, repeats, args):
+    """In fp32, in the processor's half precision if it has one, and on a CPU with int8 linear layers."""
+    models, generate = build(args.device)
+    half = fast_dtype(torch.device(args.device))
+    for dtype in filter(None, (torch.float32, half, args.device == "cpu" and torch.int8)):
+        for model in models:
+            torch.nn.Module.to(model, args.device, torch.float32 if dtype == torch.int8 else dtype)
+            if dtype == torch.int8:
+                to_int8(model)
+        seconds = median_time(lambda: generate(SECONDS), repeats, args.device, lambda: generate(1))
+        yield f"{name} in {str(dtype).removeprefix('torch.')}", seconds, "s"
 
 
-ROWS = {"mini": mini, "stream": stream, "stable-audio-3": stable_audio_3, "paper": paper}
+ROWS = {row.__name__: row for row in (machine, mini, stream, long, cold, paper)} | {
+    "stable-audio-3": lambda args: peer("Stable Audio 3 small", peers.stable_audio_3, 3, args),
+    "musicgen": lambda args: peer("MusicGen-small", peers.musicgen, 1, args),
+}
+
+
+def ratios(found):
+    """Those whose rows were run. A peer counts at its best precision."""
+    times = {name: value for name, value, unit in found if unit == "s"}
+    rates = {name: value for name, value, unit in found if unit in ("GFLOPS", "GB/s")}
+    for name, _, _ in found:
+        if name.startswith(("Stable", "MusicGen")):
+            best = name.partition(" in ")[0]
+            times[best] = min(times[name], times.get(best, times[name]))
+    if {"cold: imports", "mini"} <= times.keys():
+        times["imports + mini"] = times["cold: imports"] + times["mini"]
+    pairs = [
+        (times, "Stable Audio 3 small", "mini"),
+        (times, "stream: later chunks' length", "stream: later chunks"),
+        (times, "stream: first chunk", "stream: first chunk's length"),
+        (times, "mini, 600 s", "mini, 60 s"),
+        (times, "cold: generate", "imports + mini"),
+        (times, "MusicGen-small", "paper"),
+        (times, "paper in fp32", "paper"),
+    ]
+    for name in (name for name in rates if not name.startswith("machine")):
+        is_half = name.endswith("DPD") and "fp32" not in name and "machine: half" in rates
+        pairs.append((rates, name, f"machine: {'bandwidth' if name.endswith('LM') else 'half' if is_half else 'fp32'}"))
+    return [(f"{a} ÷ {b}", values[a] / values[b], "×") for values, a, b in pairs if {a, b} <= values.keys()]
 
 
 def processor():
     info = Path("/proc/cpuinfo")
     names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
-    return f"{len(names)} cores of {names[0].partition(':')[2].strip()}" if names else platform.processor()
+    name = names[0].partition(":")[2].strip() if names else platform.processor()
+    return f"{torch.get_num_threads()} threads of {name}, {torch.backends.cpu.get_cpu_capability()}"
+
+
+def show(found):
+    for name, value, unit in found:
+        print(f"{name:<58}{value:8.2f} {unit}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--rows", nargs="+", choices=ROWS, default=["mini", "stream", "stable-audio-3"])
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     parser.add_argument("--model", default="melody-mini")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--child", choices=ROWS, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.child:
-        times = ROWS[args.child](args)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        print(json.dumps([(name, seconds, peak) for name, seconds in times.items()]))
+        print(json.dumps(list(ROWS[args.child](args))))
         return
-    results = []
+    print(f"{processor()}; on {args.device}; torch {torch.__version__}\n")
+    found = []
     for row in args.rows:
         child = subprocess.run([sys.executable, *sys.argv, f"--child={row}"], check=True, stdout=subprocess.PIPE)
-        results += json.loads(child.stdout.splitlines()[-1])
-    peer = min((seconds for name, seconds, _ in results if name.startswith("Stable")), default=None)
-    print(f"{processor()}, on {args.device}\n")
-    print("| Model | Seconds for 10 s | Of real time | Of the peer's best | Peak memory |\n|---|---|---|---|---|")
-    for name, seconds, peak in results:
-        ratio = f"{peer / seconds:.1f}×" if peer else ""
-        print(f"| {name} | {seconds:.2f} | {SECONDS / seconds:.2f}× | {ratio} | {peak / 1e9:.2f} GB |")
+        figures = json.loads(child.stdout.splitlines()[-1])
+        show(figures)
+        found += figures
+    print()
+    show(ratios(found))
 
 
 if __name__ == "__main__":

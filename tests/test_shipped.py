@@ -53,7 +53,8 @@ def test_the_lm_in_8_bits_stays_within_a_hundredth_of_a_nat(mini, seeded):
 
 def test_the_default_solver_is_nearer_the_exact_result_than_the_papers_at_twice_the_steps(mini, seeded, monkeypatch):
     def latents(steps):
-        return mini("jazz piano", 2, num_inference_steps=steps, output_type="latent", generator=seeded()).audios
+        options = {"num_inference_steps": steps, "guided_share": 1, "output_type": "latent"}
+        return mini("jazz piano", 2, generator=seeded(), **options).audios
 
     monkeypatch.setattr(mini, "precision", "fp32")
     exact, default = latents(24), latents(None)

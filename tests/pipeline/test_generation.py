@@ -223,3 +223,11 @@ def test_bad_input_is_named_before_any_sampling(tiny, arguments, message):
     tiny.dpd = tiny.vae = None
     with pytest.raises(ValueError, match=message):
         tiny(**{"prompt": "harp"} | arguments)
+
+
+@pytest.mark.parametrize(("share", "rows"), [(1, [2, 2, 2, 2]), (0.5, [2, 2, 1, 1]), (0, [1, 1, 1, 1])])
+def test_only_the_first_steps_are_guided(tiny, share, rows):
+    seen = []
+    tiny.dpd.register_forward_pre_hook(lambda _, inputs: seen.append(len(inputs[0])))
+    tiny("harp", 1, num_inference_steps=4, guided_share=share)
+    assert seen == rows

@@ -85,6 +85,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         loop: bool = False,
         num_inference_steps: int | None = None,
         guidance_scale: float | None = None,
+        guided_share: float | None = None,
         lm_guidance_scale: float | None = None,
         temperature: float | None = None,
         top_k: int | None = None,
@@ -104,7 +105,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             bpm: The tempo. Without it, a tempo written in the prompt counts, or else the LM chooses.
             loop: Make the end run into the start, in whole bars. With a fixed tempo the duration moves to fit.
             guidance_scale: Classifier-free guidance on DPD; 1 is none.
-            lm_guidance_scale: The same on the LM, which `temperature`, `top_k` (0 is off) and `top_p` also shape.
+            guided_share: The share of DPD's steps, from the first, that are guided. The others cost half as much.
+            lm_guidance_scale: Guidance on the LM, which `temperature`, `top_k` (0 is off) and `top_p` also shape.
             num_waveforms_per_prompt: Each prompt's waveforms come back together, best first by MuLan.
             generator: One, or one for each output. It covers every random choice.
             output_type: "np", "pt", or "latent" for what `vae.decode` takes.
@@ -125,6 +127,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             return_dict=return_dict,
             num_inference_steps=num_inference_steps,
             guidance_scale=guidance_scale,
+            guided_share=guided_share,
             lm_guidance_scale=lm_guidance_scale,
             temperature=temperature,
             top_k=top_k,

@@ -5,6 +5,7 @@ empty. The work goes window by window, and in each window only the new frames ha
 """
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -22,9 +23,7 @@ from melody_hf.pipeline.settings import Settings, autocast
 from melody_hf.pipeline.tempo import choose_beat, likeliest_octave
 
 AFTER_TOKENS = 50  # how much of the passage after a gap the models see
-TURN_TOKENS = (
-    4  # all that they see of the past when the prompt changes: any more, and they follow it and not the prompt
-)
+TURN_TOKENS = 4  # all that they see of the past when the prompt changes: with more, they follow it and not the prompt
 LM_SHARE = 0.3  # of the progress bar
 
 
@@ -181,8 +180,11 @@ class Sampler:
         """Eq. 9 at each angle, for the new frames only. The known ones stay clean, at angle zero."""
         first, latents = before.latents.shape[-1], noisy.latents
         is_new = F.pad(latents.new_ones(latents.shape[-1]), (first, after.latents.shape[-1]))
-        predict = self._velocity_model(join(before, noisy, after).tokens, self._clock(-before.length))
-        for angle in self.scheduler.timesteps:
+        tokens, clock = join(before, noisy, after).tokens, self._clock(-before.length)
+        model_at = functools.cache(functools.partial(self._velocity_model, tokens, clock))
+        guided_steps = self.settings.guided_share * len(self.scheduler.timesteps)
+        for step, angle in enumerate(self.scheduler.timesteps):
+            predict = model_at(self.settings.guidance_scale if step < guided_steps else 1)
             velocity = predict(torch.cat([before.latents, latents, after.latents], -1), angle * is_new)
             latents = self.scheduler.step(velocity[..., first : first + latents.shape[-1]], angle, latents).prev_sample
             if callback := self.settings.callback_on_step_end:
@@ -197,9 +199,9 @@ class Sampler:
             )
         return Passage(noisy.tokens, latents)
 
-    def _velocity_model(self, tokens: Tensor, clock: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    def _velocity_model(self, tokens: Tensor, clock: Tensor, scale: float) -> Callable[[Tensor, Tensor], Tensor]:
         """v = v_uncond + scale (v_cond - v_uncond), with both passes in one batch and the conditions encoded once."""
-        dpd, scale, batch = self.pipe.dpd, self.settings.guidance_scale, len(tokens)
+        dpd, batch = self.pipe.dpd, len(tokens)
         prompt, present = self._guided(scale)
         # One row already fills a CPU's cores, and alone it rounds the same way in any batch.
         size = 1 if self.device.type == "cpu" else batch

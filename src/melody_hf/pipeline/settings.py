@@ -19,6 +19,7 @@ class Settings:
 
     num_inference_steps: int = 20
     guidance_scale: float = 2.5
+    guided_share: float = 1.0
     lm_guidance_scale: float = 1.0
     temperature: float = 1.0
     top_k: int = 0
@@ -28,7 +29,8 @@ class Settings:
     def __post_init__(self) -> None:
         check_count("num_inference_steps", self.num_inference_steps)
         check_count("top_k", self.top_k, 0)
-        check_number("top_p", self.top_p, 0, 1)
+        for name in ("top_p", "guided_share"):
+            check_number(name, getattr(self, name), 0, 1)
         for name in ("guidance_scale", "lm_guidance_scale", "temperature"):
             check_number(name, getattr(self, name), 0)
 

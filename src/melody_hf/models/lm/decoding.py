@@ -54,6 +54,7 @@ class Decoder:
         self.lm, self.filled = lm, 0
         self.layers = [[product(matrix, int8) for matrix in _matrices(layer)] for layer in lm.llama.layers]
         gain, (batch, slots, size) = lm.llama.norm.weight, positions[0].shape
+        self.gain = gain * len(gain) ** 0.5
         self.floor = gain.new_full((), (lm.llama.norm.variance_epsilon * len(gain)) ** 0.5)
         # Queries, keys and values turn in one operation, the values by no angle: (B, T, 3, 1, 2, head size / 2).
         cos, sin = (part.to(gain.dtype).view(batch, slots, 1, 2, -1) for part in positions)
@@ -68,7 +69,7 @@ class Decoder:
 
     def advance(self, inputs: Tensor) -> Tensor:
         """Logits (B, V) after `inputs` (B, T, hidden): a whole prefill at first, and one slot after that."""
-        (batch, count, _), hidden, start = inputs.shape, inputs.flatten(0, 1), self.filled
+        count, hidden, start = inputs.shape[1], inputs.flatten(0, 1), self.filled
         self.filled = end = start + count
         cos, sin, new = self.cos[:, start:end], self.sin[:, start:end], self.slots[:, :, start:end]
         seen = (self.cache[:, part, :, :, first:end].unbind() for part, first in enumerate((start, 0, 0)))
@@ -79,7 +80,7 @@ class Decoder:
             hidden = hidden + to_out(read.transpose(1, 2).reshape(hidden.shape))
             gate, inner = to_inner(self._unit(hidden)).chunk(2, -1)
             hidden += from_inner(F.silu(gate).mul_(inner))
-        return self.lm.head(self.lm.llama.norm(hidden.view(batch, count, -1)[:, -1])).float()
+        return self.lm.head(self._unit(hidden[count - 1 :: count]).mul_(self.gain)).float()
 
 
 @torch.inference_mode()  # a step is hundreds of tiny operations, and this makes each one cheaper
