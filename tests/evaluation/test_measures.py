@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
+from melody_hf.corpus import write_corpus
 from melody_hf.evaluation import memorisation
 from melody_hf.evaluation.clips import Clip, list_clips
 from melody_hf.evaluation.embedders import load_embedder
@@ -84,11 +85,10 @@ def shuffled(audio, rng):
     return np.concatenate([parts[index] for index in rng.permutation(len(parts))])
 
 
-def test_held_out_music_ranks_above_its_noisy_and_shuffled_copies(pieces, yamnet_file):
+def test_held_out_music_ranks_above_its_noisy_and_shuffled_copies(pieces, yamnet_file, tmp_path):
     yamnet, rng = load_embedder(yamnet_file), np.random.default_rng(0)
-    other, held_out = zip(
-        *((a[: 6 * RATE], a[-6 * RATE :]) for a in (e.read() for e in list_clips(pieces))), strict=True
-    )
+    unseen = write_corpus(tmp_path / "unseen", 160 / 3600, seed=1, styles="synthesized", progress=False)
+    other, held_out = ([entry.read()[: 8 * RATE] for entry in list_clips(folder)] for folder in (pieces, unseen))
 
     def embed(clips):
         return np.concatenate([yamnet.analyse(clip, RATE)[0] for clip in clips])

@@ -17,12 +17,15 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from accelerate.state import AcceleratorState
 from huggingface_hub import ModelCard, SpaceCard, constants, snapshot_download
 
 from melody_hf import MeLoDyPipeline
 from melody_hf.cli import main
 from melody_hf.pipeline import storage
 from melody_hf.pipeline.lora import TARGETS, add_adapter
+from melody_hf.training import run
+from melody_hf.training.stages.dpd import DiffusionStage
 
 TOKEN = "hf_standin"
 REPO = r"(?P<repo>(?:spaces/)?[^/]+/[^/]+?)"
@@ -201,6 +204,20 @@ def test_pushed_loaded_and_offline_audio_are_identical(hub, pipe, tmp_path, monk
         assert np.array_equal(play(loaded), play(pipe))
     with pytest.raises(OSError, match="the Hub did not give it"):
         MeLoDyPipeline.from_pretrained("me/tunes")
+
+
+def test_training_pushes_its_pipeline_without_its_working_files(hub, stored, tune, tmp_path):
+    (tmp_path / "music").mkdir()
+    soundfile.write(tmp_path / "music" / "harp.wav", tune(4)[0], 24_000)
+    flags = {"train_data_dir": tmp_path / "music", "output_dir": tmp_path / "tuned", "max_train_steps": 2}
+    flags |= {"pretrained_model_name_or_path": stored[0], "mixed_precision": "no"}
+    run.main(DiffusionStage, ["--push_to_hub", *(f"--{name}={value}" for name, value in flags.items())])
+    AcceleratorState._reset_state(reset_partial_state=True)
+    assert not [name for name in hub.files("me/tuned") if name.startswith(("checkpoint", "cache", "logs"))]
+    pushed, saved, first = (
+        play(MeLoDyPipeline.from_pretrained(m)) for m in ("me/tuned", tmp_path / "tuned", stored[0])
+    )
+    assert np.array_equal(pushed, saved) and not np.array_equal(pushed, first)
 
 
 def test_a_revision_outlives_a_push_that_replaces_its_files(hub, pipe, tmp_path):

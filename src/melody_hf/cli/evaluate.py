@@ -30,7 +30,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add = parser.add_argument_group("when generating").add_argument
     add("--clips-per-prompt", type=int, metavar="N", help="default: 4, or 1 with --captions")
     add("--steps", type=int, nargs="+", default=[], metavar="N", help="a column for each (default: the model's)")
-    add("--schedule", nargs="+", default=[], choices=("linear", "uniform"), help="a column for each, in first order")
+    add("--schedule", nargs="+", default=[], choices=("linear", "uniform"), help="the paper's sampler with each")
     add("--keep-audio", action="store_true", help="leave each column's clips in audio/, for `melody-hf listen`")
     parser.set_defaults(run=run)
 

@@ -43,7 +43,8 @@ def evaluate(
     keep_audio: bool = False,
 ) -> Results:
     """Write `results.json` and `report.html` in `output`. `schedules` put the paper's sampler in the model's place."""
-    defaults = Settings(**pipe.config.defaults or {})
+    options = {"guided_share": 1.0} if schedules else {}
+    defaults = Settings(**(pipe.config.defaults or {}) | options)
     steps = sorted(set(steps or [defaults.num_inference_steps]))
     schedulers = [AngleScheduler(name) for name in sorted(set(schedules))] or [pipe.scheduler]
     skipped: list[str] = []
@@ -51,7 +52,7 @@ def evaluate(
         systems = [System("audio", read_clips(plan.audio, plan.seconds, skipped), len(plan.audio))]
     else:
         kept = output / "audio" if keep_audio else None
-        systems = [_generated(plan, pipe, count, each, kept) for count in steps for each in schedulers]
+        systems = [_generated(plan, pipe, count, each, kept, **options) for count in steps for each in schedulers]
 
     seen, reference = {}, None
     if plan.reference:
@@ -85,8 +86,11 @@ def evaluate(
     return results
 
 
-def _generated(plan: Plan, pipe: MeLoDyPipeline, steps: int, scheduler: AngleScheduler, kept: Path | None) -> System:
-    clips, schedule = generate_clips(pipe, plan.takes, plan.seconds, steps, scheduler), scheduler.config.schedule
+def _generated(
+    plan: Plan, pipe: MeLoDyPipeline, steps: int, scheduler: AngleScheduler, kept: Path | None, **options: Any
+) -> System:
+    clips = generate_clips(pipe, plan.takes, plan.seconds, steps, scheduler, **options)
+    schedule = scheduler.config.schedule
     clips = keeping(clips, kept / f"{schedule}-{steps}") if kept else clips
     return System(f"{schedule}, {steps} steps", clips, len(plan.takes))
 

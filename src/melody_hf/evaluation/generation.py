@@ -18,7 +18,7 @@ from melody_hf.scheduler import AngleScheduler
 
 
 def generate_clips(
-    pipe: MeLoDyPipeline, takes: Sequence[Take], seconds: float, steps: int, scheduler: AngleScheduler
+    pipe: MeLoDyPipeline, takes: Sequence[Take], seconds: float, steps: int, scheduler: AngleScheduler, **options: Any
 ) -> Iterator[Clip]:
     """A take's semantic tokens and starting noise depend on its seed alone, not on `steps` or `scheduler`."""
     own = pipe.scheduler
@@ -28,7 +28,7 @@ def generate_clips(
             generator = torch.Generator().manual_seed(seed)
             with counting_evaluations(pipe) as counts:
                 started = time.perf_counter()
-                audios = pipe(caption, seconds, num_inference_steps=steps, generator=generator, return_dict=False)[0]
+                audios = pipe(caption, seconds, num_inference_steps=steps, generator=generator, **options).audios
                 speed = seconds / (time.perf_counter() - started)
             yield Clip(f"{number:05d}-seed{seed}.flac", caption, audios[0].mean(0), {"speed": speed, **counts})
     finally:
