@@ -28,7 +28,7 @@ CASES = {
         "stft",
     ),
     "semantic": (SemanticStage, "spectral", [], "descriptors"),
-    "wav2vec2": (SemanticStage, "waveform", ["--example_seconds=0.8", "--learning_rate=2e-3"], "loss"),
+    "wav2vec2": (SemanticStage, "waveform", ["--example_seconds=0.8", "--learning_rate=1e-3"], "contrastive"),
     "mulan": (MuLanStage, "spectral", ["--paraphrase=0.5"], "contrastive"),
     "lm": (LanguageModelStage, "spectral", ["--optimizer=muon"], "tokens"),
     "dpd": (DiffusionStage, "spectral", ["--ema_decay=0.5", "--whole_every=2"], "velocity"),
@@ -54,8 +54,8 @@ class Workshop:
         pipe = MeLoDyPipeline.from_preset("tiny")
         pipe.save_pretrained(root / "spectral")
         narrow = {"stack_kernels": [3], "dilations": [1], "widths": [4] * 4}
-        conformer = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 16}
-        config = SemanticTokenizerConfig(conformer=conformer | {"conv_dim": [8] * 8}, num_clusters=32)
+        conformer = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}
+        config = SemanticTokenizerConfig(conformer=conformer | {"conv_dim": [8] * 6 + [32, 256]}, num_clusters=32)
         vae = AudioAutoencoderKL(encoder_options=narrow, decoder_options=narrow)
         pipe.register_modules(vae=vae, semantic_tokenizer=SemanticTokenizer(config))
         pipe.save_pretrained(root / "waveform")

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 from transformers import ASTConfig, ASTModel
 
@@ -16,10 +17,21 @@ from melody_hf.training.stages.dpd import draw_angles
 pytestmark = pytest.mark.filterwarnings("ignore:Untrained")
 
 
-def test_the_loss_falls_and_the_result_opens(workshop, case, tmp_path):
-    workshop.train(case, tmp_path, 80)
+def held_notes(folder):
+    """Wav2Vec2's task is slow to learn on music. Here a masked frame's neighbours give it away."""
+    for number, notes in enumerate(np.random.default_rng(0).choice([100, 400, 2000, 7500], (6, 20))):
+        hertz = np.repeat(notes, 24_000)
+        soundfile.write(folder / f"{number}.wav", 0.1 * np.sin(math.tau * hertz * np.arange(len(hertz)) / 24e3), 24_000)
+    return f"--train_data_dir={folder}", "--example_seconds=6"
+
+
+def test_the_loss_falls_and_the_result_opens(workshop, case, tmp_path, tmp_path_factory):
+    if case == "wav2vec2":
+        workshop.train(case, tmp_path, 240, *held_notes(tmp_path_factory.mktemp("notes")))
+    else:
+        workshop.train(case, tmp_path, 80)
     first, *_, last = (line[workshop.cases[case][3]] for line in workshop.losses(tmp_path))
-    assert last < 0.98 * first
+    assert last < (0.93 if case == "wav2vec2" else 0.98) * first  # an even guess would already gain it a little
     pipe = MeLoDyPipeline.from_pretrained(workshop.root / "spectral" if case == "lora" else tmp_path)
     if case == "lora":
         pipe.load_lora_weights(tmp_path)

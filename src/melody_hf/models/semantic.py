@@ -27,6 +27,7 @@ PAPER_CONFORMER = {
     "conv_stride": [5, 3, 2, 2, 2, 2, 2, 2],  # 960 in all: the stock 320 would give 75 Hz
     "conv_kernel": [10, 5, 3, 3, 3, 3, 2, 2],
     "conv_dim": [512] * 8,
+    "conv_bias": True,  # or silence would reach each norm as zeros, and its gradient overflow
     "layerdrop": 0.0,  # skipped layers would leave distributed training waiting for their gradients
     "hidden_dropout": 0.0,
     "attention_dropout": 0.0,
@@ -79,6 +80,10 @@ class SemanticTokenizer(PreTrainedModel):
 
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
+        if isinstance(module, nn.Conv1d) and self.feature_encoder is not None:
+            init.kaiming_normal_(module.weight)  # as in transformers' own model: smaller ones are lost in a few steps
+            if module.bias is not None:
+                init.normal_(module.bias, std=0.1)
         if module is self:
             init.normal_(self.centres, std=0.1)
         elif isinstance(module, stock.Wav2Vec2ConformerRotaryEmbedding):

@@ -22,29 +22,31 @@ FRAMES_PER_CENTRE = 8  # in each batch of k-means
 class ContrastiveHead(nn.Module):
     """Wav2Vec2's task (Baevski et al. 2020): tell a masked frame's quantised features from other masked frames'.
 
-    transformers' version draws its own noise, which a resumed or distributed run could not repeat.
+    transformers' version draws its own noise, which a resumed or distributed run could not repeat. It also
+    drops distractors that share the target's code, so that a codebook which collapses to one entry has no loss at all.
     """
 
     def __init__(self, feature_size: int, hidden_size: int) -> None:
         super().__init__()
         self.choose = nn.Linear(feature_size, GROUPS * ENTRIES)
         nn.init.normal_(self.choose.weight)  # sharp from the start, or the noise would pick the targets
-        self.entries = nn.Parameter(torch.rand(GROUPS, ENTRIES, TARGET_SIZE // GROUPS))
+        self.entries = nn.Parameter(torch.randn(GROUPS, ENTRIES, TARGET_SIZE // GROUPS))
         self.project_target, self.project_state = (
             nn.Linear(TARGET_SIZE, TARGET_SIZE),
             nn.Linear(hidden_size, TARGET_SIZE),
         )
 
     def forward(self, features: Tensor, states: Tensor, batch: Batch) -> dict[str, Tensor]:
-        logits = self.choose(features).float().unflatten(-1, (GROUPS, ENTRIES))  # (B, T, groups, entries)
+        # What all frames share would give them all one code. With the usual eps, flat features would pass for diverse.
+        changes = F.instance_norm(features.float().mT, eps=1e-10).mT
+        logits = self.choose(changes).float().unflatten(-1, (GROUPS, ENTRIES))  # (B, T, groups, entries)
         soft = ((logits + batch["gumbel"]) / batch["softness"][:, None, None, None]).softmax(-1)
         codes = soft.argmax(-1)
         hard = F.one_hot(codes, ENTRIES) + soft - soft.detach()
         targets = self.project_target(torch.einsum("btge,ged->btgd", hard, self.entries).flatten(2))
         similarity = F.normalize(self.project_state(states).float(), dim=-1) @ F.normalize(targets.float(), dim=-1).mT
-        differs = (codes[:, :, None] != codes[:, None]).any(-1)
         own = torch.eye(codes.shape[1], dtype=torch.bool, device=codes.device)
-        scores = (similarity.float() / TEMPERATURE).masked_fill(~(own | batch["distractors"] & differs), -torch.inf)
+        scores = (similarity.float() / TEMPERATURE).masked_fill(~(own | batch["distractors"]), -torch.inf)
         errors = -scores.log_softmax(-1).diagonal(dim1=1, dim2=2)
         usage = logits.softmax(-1).mean(1)  # within each example, so that a batch may be split between processes
         perplexity = (-(usage * (usage + 1e-7).log()).sum(-1)).exp()
