@@ -1,8 +1,14 @@
+import os
+
 import numpy as np
 import pytest
 import torch
 
 from melody_hf import MeLoDyPipeline
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, would fight over the cores
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 
 
 def shake(model, size=0.05):

@@ -21,14 +21,14 @@ def generate_clips(
     pipe: MeLoDyPipeline, takes: Sequence[Take], seconds: float, steps: int, scheduler: AngleScheduler, **options: Any
 ) -> Iterator[Clip]:
     """A take's semantic tokens and starting noise depend on its seed alone, not on `steps` or `scheduler`."""
-    own = pipe.scheduler
+    own, options = pipe.scheduler, options | {"num_inference_steps": steps}
     pipe.register_modules(scheduler=scheduler)
     try:
         for number, (caption, seed) in enumerate(takes):
             generator = torch.Generator().manual_seed(seed)
             with counting_evaluations(pipe) as counts:
                 started = time.perf_counter()
-                audios = pipe(caption, seconds, num_inference_steps=steps, generator=generator, **options).audios
+                audios = pipe(caption, seconds, generator=generator, return_dict=False, **options)[0]
                 speed = seconds / (time.perf_counter() - started)
             yield Clip(f"{number:05d}-seed{seed}.flac", caption, audios[0].mean(0), {"speed": speed, **counts})
     finally:

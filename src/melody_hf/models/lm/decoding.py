@@ -73,10 +73,10 @@ class Decoder:
         self.filled = end = start + count
         cos, sin, new = self.cos[:, start:end], self.sin[:, start:end], self.slots[:, :, start:end]
         seen = (self.cache[:, part, :, :, first:end].unbind() for part, first in enumerate((start, 0, 0)))
-        for (to_qkv, to_out, to_inner, from_inner), slot, *qkv in zip(self.layers, new.unbind(), *seen, strict=True):
+        for (to_qkv, to_out, to_inner, from_inner), slot, q, k, v in zip(self.layers, new.unbind(), *seen, strict=True):
             parts = to_qkv(self._unit(hidden)).view(slot.shape)
             slot.copy_((parts * cos).addcmul_(parts.flip(-2), sin))
-            read = F.scaled_dot_product_attention(*qkv, is_causal=start == 0)
+            read = F.scaled_dot_product_attention(q, k, v, is_causal=start == 0)
             hidden = hidden + to_out(read.transpose(1, 2).reshape(hidden.shape))
             gate, inner = to_inner(self._unit(hidden)).chunk(2, -1)
             hidden += from_inner(F.silu(gate).mul_(inner))
