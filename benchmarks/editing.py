@@ -82,6 +82,10 @@ def scale_of(audio):
     return int(np.argmax([np.roll(fifths, -first)[:7].sum() for first in range(12)]))
 
 
+def keeps_key(audio, given):
+    return (scale_of(audio) - scale_of(given)) % 12 in (0, 1, 11)
+
+
 def keeps_tempo(audio, bpm):
     beat = estimate_beat(audio, RATE)
     return beat is not None and any(abs(beat.bpm * factor / bpm - 1) < 0.03 for factor in (0.5, 1, 2))
@@ -120,7 +124,7 @@ class Benchmark:
 
     def seams(self):
         for source, clips in self.clips.items():
-            ratios, levels, tempi, keys = {}, {}, [], []
+            ratios, levels, tempi, keys, true_keys = {}, {}, [], [], []
             for seed, clip in enumerate(clips):
                 # The crossfade into new music is centred 20 ms before the cut.
                 beat = self.beats[seed] if source == "corpus" else estimate_beat(clip, RATE)
@@ -133,6 +137,7 @@ class Benchmark:
                 chunks = list(itertools.islice(pipe.stream(reference_audio=(RATE, clip), generator=seeded(seed)), 3))
                 streamed, first = np.concatenate(chunks, -1)[0], chunks[0].shape[-1]
                 found = {
+                    "untouched": [seam_ratio(clip, cut, bar)],
                     "hard splice": [seam_ratio(np.concatenate([given, clip[samples(13.37) :]]), cut, bar)],
                     "extend": [seam_ratio(longer, cut - 0.02, bar)],
                     "inpaint": [seam_ratio(filled, at, bar) for at in (cut - 0.02, cut + 2.51)],
@@ -156,13 +161,15 @@ class Benchmark:
                     )
                 if source == "corpus":
                     tempi.append(keeps_tempo(longer[len(given) :], beat.bpm))
-                    keys.append((scale_of(longer[len(given) :]) - scale_of(given)) % 12 in (0, 1, 11))
+                    keys.append(keeps_key(longer[len(given) :], given))
+                    true_keys.append(keeps_key(clip[len(given) : len(longer)], given))
             for name, values in ratios.items():
                 level = f", level step {np.median(levels[name]):.1f} dB" if name in levels else ""
                 low, middle, high = np.percentile(values, [25, 50, 75])
                 yield f"{source}, {name}: seam ratio {middle:.2f} (quartiles {low:.2f} to {high:.2f}){level}"
             if tempi:
                 yield f"{source}, extend keeps the tempo in {share(tempi)}, the key or a neighbour in {share(keys)}"
+                yield f"  the clips' own continuations keep the key or a neighbour in {share(true_keys)}"
 
     def tempo(self):
         asked = [

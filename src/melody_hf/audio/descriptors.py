@@ -13,6 +13,7 @@ SAMPLE_RATE, HOP = 24_000, 960
 LOWEST_NOTE, NOTES, CANDIDATES = 28, 96, 68  # MIDI numbers: fundamentals from E1 to B6, partials above them
 CROSSOVER_NOTE = 60  # semitones under middle C need the longer window
 HARMONICS = {0: 1.0, 12: 0.8, 19: 0.65, 24: 0.5, 28: 0.4}  # semitones above the fundamental: weight
+CHROMA_WEIGHT = 0.7
 MEL_BANDS, SUBFRAMES = 40, 4
 ONSET_BANDS = (2, 5, 10, 12, 11)  # in mel bands: kick, bass and toms, notes, snare, cymbals
 FEATURE_SIZE = NOTES + MEL_BANDS * SUBFRAMES
@@ -55,12 +56,17 @@ def describe(spectra: Spectra) -> Tensor:
     return torch.cat(
         [
             tonality.square() * F.normalize(salience, dim=-1),
-            0.7 * tonality.square() * F.normalize(chroma, dim=-1),
+            CHROMA_WEIGHT * tonality.square() * F.normalize(chroma, dim=-1),
             (2 * (onsets - 0.05).clamp(min=0)).tanh(),
             0.25 * (loudness + 1),
         ],
         -1,
     )
+
+
+def pitch_classes(described: Tensor) -> Tensor:
+    """(..., DESCRIPTOR_SIZE) -> (..., 12) shares of power, which sum to 1 for clear notes and to 0 for noise."""
+    return (described[..., CANDIDATES : CANDIDATES + 12] / CHROMA_WEIGHT).square()
 
 
 @functools.cache

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from melody_hf.audio.beats import Beat, estimate_beat
+from melody_hf.audio.descriptors import pitch_classes
 from melody_hf.audio.loudness import rms, soft_limit
 from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import resample
@@ -14,6 +15,7 @@ from melody_hf.models.mulan import SAMPLE_RATE
 from melody_hf.models.semantic import TOKEN_HOP
 from melody_hf.pipeline.checks import Region
 from melody_hf.pipeline.conditioning import SILENCE, gain_to_working_level, to_mono
+from melody_hf.pipeline.key import key_bias
 from melody_hf.pipeline.rendering import Recording, fade_edges, render
 from melody_hf.pipeline.sampler import AFTER_TOKENS, Passage, Sampler
 
@@ -117,7 +119,12 @@ def fill_region(sampler: Sampler, result: np.ndarray, rate: int, region: Region,
     resumed = resumed[None, : known * TOKEN_HOP]
     trailing = _part(_listen(sampler, gain * resumed), 1, known) if _is_usable(resumed) else None
 
-    if leading or trailing:
+    sampler.token_bias = None
+    if heard := [side.passage.tokens for side in (leading, trailing) if side]:
+        tokenizer = sampler.pipe.semantic_tokenizer
+        if tokenizer.config.front_end == "spectral":  # only then are the tokens' notes known
+            centres = tokenizer.centres.float().to(sampler.device)
+            sampler.token_bias = key_bias(pitch_classes(centres), torch.cat(heard, 1))
         sampler.start(first, leading.passage if leading else sampler.empty, _beat_around(before[0], after, start, end))
     else:
         sampler.start(first)

@@ -22,6 +22,8 @@ from melody_hf.pipeline.tempo import choose_loop_beat
 SHORTEST_WINDOW = 50  # tokens; a shorter clip is cut from one of these, since the models never saw less
 LOOP_LEAD_IN = 25  # tokens played before a loop and dropped, so that its start has the tails of earlier notes
 LOOP_CLOSING = 100  # tokens written to lead back into the start
+LOOP_BLEND = 12  # tokens over which the closing gives way to the lead-in, which runs into the start by itself
+EASE_FRAMES = 15
 EDGE_FADE = 120  # samples
 
 
@@ -45,6 +47,13 @@ def _decoder(sampler: Sampler, before: Recording | None = None) -> DecodingStrea
     return vae.decoding_stream(vae.denormalize(passage.latents), samples, sampler.generators)
 
 
+def _eased(latents: Tensor, before: Tensor) -> Tensor:
+    """Spread the step from the last token of `before` over the next frames. An offset leaves their attacks whole."""
+    length = latents.shape[-1]
+    share = 1 - torch.arange(1, length + 1, device=latents.device) / min(length, EASE_FRAMES)
+    return latents + share.clamp(min=0) * (before[..., -2:] - latents[..., :2]).mean(-1, keepdim=True)
+
+
 def render(
     sampler: Sampler,
     passages: Iterable[Passage],
@@ -56,7 +65,13 @@ def render(
     vae, decoder = sampler.pipe.vae, _decoder(sampler, before)
     audio, filled, coming = np.zeros((len(sampler.generators), length), np.float32), 0, length
     for passage in passages:
-        latents, coming = vae.denormalize(passage.latents), coming - passage.length * TOKEN_HOP
+        latents, is_first, coming = passage.latents, coming == length, coming - passage.length * TOKEN_HOP
+        if vae.config.codec == "spectral":  # a waveform's latents carry phase, and cannot be held
+            if before and is_first:
+                latents = _eased(latents, before.passage.latents)
+            if after and coming <= 0:
+                latents = _eased(latents.flip(-1), after.passage.latents.flip(-1)).flip(-1)
+        latents = vae.denormalize(latents)
         if coming > 0:
             samples = decoder.push(latents)
         elif after is None:
@@ -115,6 +130,9 @@ def render_loop(sampler: Sampler, length: int) -> np.ndarray:
     start = opening.part(LOOP_LEAD_IN, LOOP_LEAD_IN + AFTER_TOKENS)
     whole = join(opening, *sampler.play(closing, after=start, keep_beat=True))
     sampler.beats = beats
+    lead_in = opening.part(LOOP_LEAD_IN - LOOP_BLEND, LOOP_LEAD_IN).latents
+    frames = lead_in.shape[-1]
+    whole.latents[..., -frames:].lerp_(lead_in, torch.linspace(0, 1, frames, device=lead_in.device))
 
     vae, decoder = sampler.pipe.vae, _decoder(sampler)
     tiles = vae.denormalize(whole.latents).split(vae.config.tile_frames, -1)

@@ -79,6 +79,7 @@ class Sampler:
             torch.zeros(rows, pipe.dpd.config.latent_channels, 0, device=self.device),
         )
         self.beats: list[Beat | None] = [None] * rows
+        self.token_bias: Tensor | None = None  # (B, V), added to the LM's logits
         self.seconds = 0.0
         self.steps_taken = 0
 
@@ -170,6 +171,8 @@ class Sampler:
         ):
             first = tokens.shape[1] - kept
             gumbel = -(-self._draw(torch.rand, (new, lm.config.vocab_size)).log()).log()
+            if self.token_bias is not None:
+                gumbel += self.token_bias[:, None]
             clock = self._clock(first - known)
             fresh = write_tokens(lm, prefix, clock, tokens[:, first:], after[:, :ahead], gumbel, sampling, int8)
             tokens = torch.cat([tokens, fresh], 1)
