@@ -203,16 +203,18 @@ class Benchmark:
                 leans = [self.embed(half) @ (plain[new] - plain[old]) for half in halves]
                 results.append(leans[0] < 0 < leans[1])
         yield f"each side is nearer its own prompt: Timeline {share(timelines)}, steer {share(steers)}"
-        pairs = [
-            [
-                self.label(self.pipe(p, 4, negative_prompt=n, generator=seeded(seed)).audios[0, 0], name)
-                for n in (None, avoid)
+
+    def negatives(self):
+        lowered = []
+        for prompt, avoid, name in NEGATIVES:
+            seeds = range(2 * CLIPS // len(NEGATIVES))
+            clips = [
+                [self.pipe(prompt, 4, negative_prompt=n, generator=seeded(s)) for s in seeds] for n in (None, avoid)
             ]
-            for (p, avoid, name), seed in itertools.product(NEGATIVES, range(CLIPS // len(NEGATIVES)))
-        ]
-        without, with_it = np.array(pairs).T
-        yield f"a negative prompt lowers its label in {share(with_it < without)}"
-        yield f"  from {without.mean():.3f} to {with_it.mean():.3f} in the mean"
+            without, with_it = np.array([[self.label(clip.audios[0, 0], name) for clip in row] for row in clips])
+            lowered += list(with_it < without)
+            yield f"{prompt}, not {avoid}: from {without.mean():.3f} to {with_it.mean():.3f}"
+        yield f"a negative prompt lowers its label in {share(lowered)}"
 
     def endurance(self):
         stream = self.pipe.stream("jazz piano", generator=seeded(0))
@@ -229,7 +231,7 @@ class Benchmark:
 
 
 if __name__ == "__main__":
-    parts = ["seams", "tempo", "prompts", "endurance"]
+    parts = ["seams", "tempo", "prompts", "negatives", "endurance"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--corpus", type=Path, required=True)
     parser.add_argument("--recordings", type=Path, required=True, help="a folder of Ogg files")

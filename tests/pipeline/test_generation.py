@@ -7,6 +7,7 @@ import torch
 
 from melody_hf import AudioAutoencoderKL, DualPathDiffusionModel, SemanticLM, Timeline
 from melody_hf.models.lm import SemanticLMConfig
+from melody_hf.pipeline.conditioning import PromptEncoder
 from melody_hf.pipeline.prompts import split_tempo
 from melody_hf.pipeline.sampler import plan_windows
 
@@ -231,3 +232,13 @@ def test_only_the_first_steps_are_guided(tiny, share, rows):
     tiny.dpd.register_forward_pre_hook(lambda _, inputs: seen.append(len(inputs[0])))
     tiny("harp", 1, num_inference_steps=4, guided_share=share)
     assert seen == rows
+
+
+def test_a_negative_prompt_is_taken_out_of_the_prompt(mini):
+    encoder = PromptEncoder(mini)
+    negatives = [{}, {"violin": 1}, {"violin and piano": 1}]
+    plain, without, itself = encoder.direction(0, [{"violin and piano": 1}] * 3, negatives, [None] * 3, None).embeddings
+    violin, piano = encoder.text("violin"), encoder.text("piano")
+    assert without @ violin < 0.6 * (plain @ violin)
+    assert without @ piano > 0.9 * (plain @ piano)
+    torch.testing.assert_close(itself, plain)

@@ -15,6 +15,7 @@ from melody_hf.models.mulan import SAMPLE_RATE, MuLanTokens, pool_text
 from melody_hf.pipeline.prompts import Blend, split_tempo
 
 SILENCE = 1e-5  # RMS; levelling anything quieter would only raise noise
+AVOIDANCE = 0.6  # how much of what a prompt shares with its negative is taken out: guidance alone barely moves it
 
 
 class Direction(NamedTuple):
@@ -74,12 +75,14 @@ class PromptEncoder:
         has_clock = self.pipe.lm.config.beat_clock
         texts, tempi = zip(*(split_tempo(blend) if has_clock else (blend, None) for blend in blends), strict=True)
         embeddings = torch.stack([self.blend(*row) for row in zip(texts, heard, strict=True)])
-        quantize = self.pipe.mulan.quantize
+        quantize, avoided = self.pipe.mulan.quantize, torch.stack([self.blend(negative) for negative in negatives])
+        shared = (embeddings * avoided).sum(-1, keepdim=True).clamp(min=0)
+        embeddings = torch.where(shared > 0, F.normalize(embeddings - AVOIDANCE * shared * avoided), embeddings)
         return Direction(
             seconds,
             embeddings,
             quantize(embeddings),
-            quantize(torch.stack([self.blend(negative) for negative in negatives])) if any(negatives) else None,
+            quantize(avoided) if any(negatives) else None,
             torch.tensor([bool(negative) for negative in negatives], device=self.device),
             [bpm or tempo for tempo in tempi],
         )
