@@ -4,6 +4,7 @@ import torch
 from melody_hf import AudioAutoencoderKL
 from melody_hf.models.autoencoder.model import LatentDistribution
 from melody_hf.models.autoencoder.spectral import carry_residual
+from melody_hf.models.autoencoder.waveform import Conv
 
 NARROW = {"stack_kernels": [3], "dilations": [1]}
 WAVEFORM = {"encoder_options": NARROW | {"widths": [2, 4, 4, 8]}, "decoder_options": NARROW | {"widths": [8, 4, 4, 2]}}
@@ -51,6 +52,14 @@ def test_what_the_codec_misses_in_known_audio_dies_away_on_both_sides():
     carried = carry_residual(torch.zeros(1, 300, 1), known, weight).flatten()
     assert carried[[0, 17, 150, 282, 299]].tolist() == pytest.approx([1, 1, 0, -1, -1], abs=0.01)
     assert -0.05 < carried.diff().min() <= carried.diff().max() <= 1e-6
+
+
+@pytest.mark.parametrize("geometry", [{"stride": 3, "padding": 2}, {"dilation": 5, "padding": 10}])
+def test_the_channels_last_convolution_is_torchs_in_values_and_gradients(geometry):
+    conv, x = Conv(4, 6, 5, **geometry), torch.randn(2, 4, 31, requires_grad=True)
+    results = conv(x), torch.nn.Conv1d.forward(conv, x)
+    torch.testing.assert_close(*results)
+    torch.testing.assert_close(*(torch.autograd.grad(y.square().mean(), [x, conv.weight]) for y in results))
 
 
 def test_the_papers_latents_are_a_third_clamped():

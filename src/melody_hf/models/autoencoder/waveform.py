@@ -9,13 +9,22 @@ from torch import Tensor, nn
 SLOPE = 0.1
 
 
+class Conv(nn.Conv1d):
+    """Conv1d with the channels last in memory, which torch offers only in 2-D. It saves two reorderings a layer."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        picture = x[:, :, None].contiguous(memory_format=torch.channels_last)
+        geometry = (1, self.stride[0]), (0, int(self.padding[0])), (1, self.dilation[0])
+        return F.conv2d(picture, self.weight[:, :, None], self.bias, *geometry)[:, :, 0]
+
+
 class ResidualStack(nn.Module):
     def __init__(self, channels: int, kernel: int, dilations: Sequence[int]) -> None:
         super().__init__()
         self.dilated = nn.ModuleList(
-            nn.Conv1d(channels, channels, kernel, dilation=d, padding=d * (kernel // 2)) for d in dilations
+            Conv(channels, channels, kernel, dilation=d, padding=d * (kernel // 2)) for d in dilations
         )
-        self.plain = nn.ModuleList(nn.Conv1d(channels, channels, kernel, padding=kernel // 2) for _ in dilations)
+        self.plain = nn.ModuleList(Conv(channels, channels, kernel, padding=kernel // 2) for _ in dilations)
 
     def forward(self, x: Tensor) -> Tensor:
         for dilated, plain in zip(self.dilated, self.plain, strict=True):
@@ -47,11 +56,11 @@ class WaveformEncoder(nn.Sequential):
         dilations: Sequence[int] = (1, 3, 5, 1, 3, 5, 1, 3, 5, 1, 3),  # this deep to meet the published 40M
     ) -> None:
         inputs = (widths[0] // 2, *widths)
-        layers: list[nn.Module] = [nn.Conv1d(1, inputs[0], 7, padding=3)]
+        layers: list[nn.Module] = [Conv(1, inputs[0], 7, padding=3)]
         for rate, before, width, kernel in zip(rates, inputs, widths, kernels, strict=False):
-            down = nn.Conv1d(before, width, kernel, rate, padding=(kernel - rate + 1) // 2)
+            down = Conv(before, width, kernel, rate, padding=(kernel - rate + 1) // 2)
             layers += [nn.LeakyReLU(SLOPE), down, ReceptiveFieldFusion(width, stack_kernels, dilations)]
-        super().__init__(*layers, nn.LeakyReLU(SLOPE), nn.Conv1d(widths[-1], 2 * latent_channels, 7, padding=3))
+        super().__init__(*layers, nn.LeakyReLU(SLOPE), Conv(widths[-1], 2 * latent_channels, 7, padding=3))
 
 
 class WaveformDecoder(nn.Sequential):
@@ -67,8 +76,8 @@ class WaveformDecoder(nn.Sequential):
         dilations: Sequence[int] = (1, 3, 5),
     ) -> None:
         inputs = (2 * widths[0], *widths)
-        layers: list[nn.Module] = [nn.Conv1d(latent_channels, inputs[0], 7, padding=3)]
+        layers: list[nn.Module] = [Conv(latent_channels, inputs[0], 7, padding=3)]
         for rate, before, width, kernel in zip(rates, inputs, widths, kernels, strict=False):
             up = nn.ConvTranspose1d(before, width, kernel, rate, (kernel - rate + 1) // 2, (kernel - rate) % 2)
             layers += [nn.LeakyReLU(SLOPE), up, ReceptiveFieldFusion(width, stack_kernels, dilations)]
-        super().__init__(*layers, nn.LeakyReLU(SLOPE), nn.Conv1d(widths[-1], 1, 7, padding=3), nn.Tanh())
+        super().__init__(*layers, nn.LeakyReLU(SLOPE), Conv(widths[-1], 1, 7, padding=3), nn.Tanh())
