@@ -6,6 +6,7 @@ from melody_hf.audio.beats import Beat
 from melody_hf.models.clock import beat_class, class_beat, clock_at, clock_features
 from melody_hf.models.lm import SemanticLMConfig
 from melody_hf.models.lm.decoding import TokenSampling, sample, write_tokens
+from melody_hf.models.lm.products import product
 from melody_hf.models.mulan import MuLanTokens
 
 SMALL = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
@@ -41,6 +42,14 @@ def test_cached_and_uncached_decoding_agree(lm, prompt, known, ahead, scale):
         )
         window[:, known + step] = (blank + scale * (guided - blank) + gumbel[:, step]).argmax(-1)
     assert torch.equal(cached, window[:, known : known + 12])
+
+
+@pytest.mark.parametrize("rows", [1, 2, 9])
+@pytest.mark.parametrize(("threads", "outputs"), [(1, 12), (4, 12), (8, 12), (2, 7)])
+def test_a_product_is_the_plain_one_on_any_number_of_threads(rows, threads, outputs, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    weight, x = torch.randn(outputs, 16), torch.randn(rows, 16)
+    torch.testing.assert_close(product(weight, int8=False)(x), x @ weight.T)
 
 
 def test_the_model_is_transformers_llama(lm, prompt):

@@ -1,5 +1,6 @@
 """x Wᵀ for the few rows of a decoding step, whose time is that of reading W from memory."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,15 @@ def product(weight: Tensor, int8: bool) -> Product:
         scales = (torch.maximum(weight.amax(1), -weight.amin(1)).float() / 127).clamp(min=1e-12).bfloat16()
         rounded = (weight / scales.float()[:, None]).round_().clamp_(-127, 127).to(torch.int8)
         return lambda x: torch._weight_int8pack_mm(x.bfloat16(), rounded, scales).to(x.dtype)
-    if weight.is_cpu:  # for a few rows, MKL takes W xᵀ in a half to three quarters of the time
-        return lambda x: (weight @ x.T).T.contiguous() if len(x) <= FEW_ROWS else F.linear(x, weight)
-    return lambda x: F.linear(x, weight)
+    if not weight.is_cpu:
+        return lambda x: F.linear(x, weight)
+    shares = weight.unflatten(0, (math.gcd(len(weight), torch.get_num_threads()), -1)).mT
+
+    def on_cpu(x: Tensor) -> Tensor:
+        if len(x) == 1:  # a share of W for each thread reads it a third faster than MKL's own product with a vector
+            return torch.bmm(x.expand(len(shares), 1, -1), shares).view(1, -1)
+        if len(x) <= FEW_ROWS:  # MKL takes W xᵀ in a half to three quarters of the time
+            return (weight @ x.T).T.contiguous()
+        return F.linear(x, weight)
+
+    return on_cpu
