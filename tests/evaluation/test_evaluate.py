@@ -107,6 +107,9 @@ def test_bad_input_is_named(run, systems, tmp_path, capsys):
     [
         ("prompts.txt", "Café jazz\r\n\r\nfast, loud\r\n", "utf-16"),
         ("prompts.csv", "id;Caption\r\n1;Café jazz\r\n;\r\n2;fast, loud\r\n", "utf-8-sig"),
+        ("prompts.csv", "My prompts\r\n\r\nprompt\tid\r\nCafé\xa0jazz\t1\r\nfast, loud\t2\r\n", "utf-16"),
+        ("prompts.csv", "caption\nCafé jazz\nfast, loud\n", "cp1252"),
+        ("sheet.csv", 'Captions\nfile_name,caption\na.wav,Café jazz\nb.wav,"fast, loud"\n', "utf-8"),
         ("sheet.csv", 'file_name,caption\na.wav,Café jazz\nb.wav,"fast, loud"\n', "cp1252"),
         ("sheet.jsonl", '{"file_name": "a", "text": "Café jazz"}\n{"file_name": "b", "text": "fast, loud"}', "utf-8"),
     ],
@@ -121,7 +124,7 @@ def test_musiccaps_captions_find_their_downloads(tmp_path, column):
     (tmp_path / "musiccaps.csv").write_text(MUSICCAPS.replace("ytid", column))
     entries = [Entry(name, None, None) for name in ("-aaaaaaaa.1.wav", "eval/[bbbbbbbbbb2]-[0-10].flac", "other.wav")]
     captions = [entry.caption for entry in with_captions(entries, load_captions(tmp_path / "musiccaps.csv"))]
-    assert captions == ["A harp, played\nslowly.", "Fast drums.", None]
+    assert captions == ["A harp, played slowly.", "Fast drums.", None]
 
 
 def test_seeds_are_shared_by_the_built_in_prompts_and_not_by_captions(tmp_path):

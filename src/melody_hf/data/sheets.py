@@ -6,7 +6,7 @@ import io
 import json
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +51,19 @@ def read_sheet(path: Path, encoding: str | None = None) -> list[tuple[str, Label
     return entries
 
 
+def read_prompt_table(path: Path) -> dict[str, str] | None:
+    """A table's captions by `ytid` or line, if like MusicCaps' it names no files. None for any other table."""
+    lines = _read_text(path, None).rstrip().split("\n")
+    if _find_header(lines, _names_files) or not (header := _find_header(lines, lambda roles: "captions" in roles)):
+        return None
+    prompts = {}
+    for line, cells in _rows_under(path, lines, *header):
+        if captions := labels_from_row([cell for cell in cells if column_role(cell[0]) == "captions"], "").captions:
+            ytid = next((value.strip() for column, value in cells if column.strip().lower() == "ytid"), None)
+            prompts[ytid or f"row {line}"] = captions[0]
+    return prompts
+
+
 def read_captions(path: Path, encoding: str | None = None) -> Labels:
     """A text file with one caption a line."""
     return labels_from_row([("captions", _read_text(path, encoding).split("\n"))], str(path))
@@ -82,7 +95,7 @@ def _decode_unmarked(path: Path, data: bytes, encoding: str | None) -> str:
             raise  # UTF-8 with a stray byte: cp1252 would garble every other accent
     text = data.decode("cp1252")
     example = re.findall(r"\w*[^\0-\x7f]+\w*", text)[0]
-    logger.warning("%s is not UTF-8, and was read as cp1252. If %r is wrong, set --encoding.", path, example)
+    logger.warning("%s was read as cp1252. If %r is wrong, save it as UTF-8, or set --encoding.", path, example)
     return text
 
 
@@ -101,7 +114,14 @@ def _json_rows(path: Path, text: str) -> Iterator[_Row]:
 
 def _table_rows(path: Path, text: str) -> Iterator[_Row]:
     lines = text.split("\n")
-    start, delimiter, header = _find_header(path, lines)
+    if header := _find_header(lines, _names_files):
+        return _rows_under(path, lines, *header)
+    raise ValueError(
+        f"{path} has no header row. It needs a file_name column and one such as caption, tags or bpm: file_name,caption"
+    )
+
+
+def _rows_under(path: Path, lines: list[str], start: int, delimiter: str, header: list[str]) -> Iterator[_Row]:
     reader = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=delimiter, skipinitialspace=True, strict=True)
     line = start + 1
     try:
@@ -115,17 +135,18 @@ def _table_rows(path: Path, text: str) -> Iterator[_Row]:
         ) from error
 
 
-def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
-    """The first line, under any title rows, that names the file column: its number, delimiter and columns."""
+def _names_files(roles: set[str | None]) -> bool:
+    return "file" in roles and bool(roles - {"file", None})
+
+
+def _find_header(lines: list[str], fits: Callable[[set[str | None]], bool]) -> tuple[int, str, list[str]] | None:
+    """The first line, under any title rows, whose columns' roles fit: its number, delimiter and columns."""
     for number, line in enumerate(lines[:100], 1):
         splits = [(mark, next(csv.reader([line[:10_000]], delimiter=mark, skipinitialspace=True))) for mark in ",;\t|"]
         delimiter, header = max(splits, key=lambda split: sum(column_role(cell) is not None for cell in split[1]))
-        roles = {column_role(cell) for cell in header}
-        if "file" in roles and roles - {"file", None}:
+        if fits({column_role(cell) for cell in header}):
             return number, delimiter, header
-    raise ValueError(
-        f"{path} has no header row. It needs a file_name column and one such as caption, tags or bpm: file_name,caption"
-    )
+    return None
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -1,12 +1,9 @@
 """Captions to generate from, and pairing them with audio files."""
 
-import csv
-import io
 import posixpath
 from pathlib import Path
 
-from melody_hf.data.labels import column_role
-from melody_hf.data.sheets import read_captions, read_sheet
+from melody_hf.data.sheets import read_captions, read_prompt_table, read_sheet
 from melody_hf.evaluation.clips import Entry, list_clips
 
 YOUTUBE_ID_LENGTH = 11
@@ -20,7 +17,7 @@ def load_captions(path: Path) -> dict[str, str]:
         captions = {entry.name: entry.caption for entry in list_clips(path) if entry.caption}
     elif path.suffix.lower() == ".txt":
         captions = {f"line {number}": text for number, text in enumerate(read_captions(path).captions, 1)}
-    elif (nameless := _table_without_files(path)) is not None:
+    elif path.suffix.lower() in (".csv", ".tsv") and (nameless := read_prompt_table(path)) is not None:
         captions = nameless
     else:
         captions = {name: labels.captions[0] for name, labels in read_sheet(path) if labels.captions}
@@ -40,26 +37,3 @@ def with_captions(entries: list[Entry], captions: dict[str, str]) -> list[Entry]
         return next((listed[name] for name in names if name in listed), entry.caption)
 
     return [entry._replace(caption=caption(entry)) for entry in entries]
-
-
-def _table_without_files(path: Path) -> dict[str, str] | None:
-    """A CSV with captions and no file names, such as MusicCaps'. None for any other file."""
-    data = path.read_bytes()
-    first = data[:10_000].decode("utf-8-sig", errors="replace").replace("\r", "\n").partition("\n")[0]
-    delimiter = max(",;\t", key=first.count)
-    header = [cell.strip(' "').lower() for cell in first.split(delimiter)]
-    roles = [column_role(cell) for cell in header]
-    if path.suffix.lower() not in (".csv", ".tsv") or "file" in roles or "captions" not in roles:
-        return None
-    try:
-        rows = list(csv.reader(io.StringIO(data.decode("utf-8-sig"), newline=""), delimiter=delimiter, strict=True))
-    except (UnicodeDecodeError, csv.Error) as error:
-        raise ValueError(f"Cannot read {path} ({error}). Save it as CSV in UTF-8.") from error
-    captions = {}
-    for number, row in enumerate(rows[1:], 2):
-        if any(row[len(header) :]):
-            raise ValueError(f"{path}, row {number} has too many cells. Quote any text that contains {delimiter!r}.")
-        cells = dict(zip(header, row, strict=False))
-        if text := cells.get(header[roles.index("captions")], "").strip():
-            captions[cells.get("ytid") or f"row {number}"] = text
-    return captions
