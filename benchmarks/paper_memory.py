@@ -33,6 +33,7 @@ def gigabytes(tensors):
 def step(loop):
     """The loss, and the gigabytes that autograd kept besides weights and their half-precision copies."""
     weights = {shape for p in loop.stage.parameters() for shape in (p.shape, p.shape[::-1])}
+    weights |= {(*shape[:2], 1, shape[2]) for shape in weights if len(shape) == 3}  # as the codec convolves them
     kept = {}
 
     def note(tensor):
