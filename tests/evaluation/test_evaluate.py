@@ -114,9 +114,10 @@ def test_bad_input_is_named(run, systems, tmp_path, capsys):
         ("sheet.jsonl", '{"file_name": "a", "text": "Café jazz"}\n{"file_name": "b", "text": "fast, loud"}', "utf-8"),
     ],
 )
-def test_captions_come_from_any_manifest(tmp_path, name, content, encoding):
+def test_captions_come_from_any_manifest(tmp_path, caplog, name, content, encoding):
     (tmp_path / name).write_bytes(content.encode(encoding))
     assert list(load_captions(tmp_path / name).values()) == ["Café jazz", "fast, loud"]
+    assert caplog.text.count("read as cp1252") == (encoding == "cp1252")
 
 
 @pytest.mark.parametrize("column", ["ytid", "YTID"])

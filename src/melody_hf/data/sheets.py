@@ -31,11 +31,43 @@ def read_sheet(path: Path, encoding: str | None = None) -> list[tuple[str, Label
     """Each row's file name, with forward slashes, and its labels."""
     if path.suffix.lower() == ".parquet":
         rows = [(number, list(row.items())) for number, row in enumerate(pq.read_table(path).to_pylist(), 1)]
-    elif text := _read_text(path, encoding).rstrip():
-        rows = list(_json_rows(path, text) if path.suffix.lower() == ".jsonl" else _table_rows(path, text))
-    else:
+        return _entries(path, rows)
+    return _parse_sheet(path, _read_text(path, encoding))
+
+
+def read_prompts(path: Path) -> dict[str, str]:
+    """Each row's first caption, by its file name. In a table with none, like MusicCaps', by `ytid` or line."""
+    if path.suffix.lower() not in (".csv", ".tsv"):
+        return _first_captions(read_sheet(path))
+    text = _read_text(path, None)
+    lines = text.rstrip().split("\n")
+    if _find_header(lines, _names_files) or not (header := _find_header(lines, lambda roles: "captions" in roles)):
+        return _first_captions(_parse_sheet(path, text))
+    entries = []
+    for line, cells in _rows_under(path, lines, *header):
+        ytid = next((value.strip() for column, value in cells if column.strip().lower() == "ytid"), None)
+        captions = [cell for cell in cells if column_role(cell[0]) == "captions"]
+        entries.append((ytid or f"row {line}", labels_from_row(captions, f"{path}, line {line}")))
+    return _first_captions(entries)
+
+
+def read_captions(path: Path, encoding: str | None = None) -> Labels:
+    """A text file with one caption a line."""
+    return labels_from_row([("captions", _read_text(path, encoding).split("\n"))], str(path))
+
+
+def _first_captions(entries: list[tuple[str, Labels]]) -> dict[str, str]:
+    return {name: labels.captions[0] for name, labels in entries if labels.captions}
+
+
+def _parse_sheet(path: Path, text: str) -> list[tuple[str, Labels]]:
+    if not (text := text.rstrip()):
         logger.warning("%s is empty.", path)
         return []
+    return _entries(path, list(_json_rows(path, text) if path.suffix.lower() == ".jsonl" else _table_rows(path, text)))
+
+
+def _entries(path: Path, rows: list[_Row]) -> list[tuple[str, Labels]]:
     entries = []
     for line, cells in rows:
         where = f"{path}, line {line}"
@@ -49,24 +81,6 @@ def read_sheet(path: Path, encoding: str | None = None) -> list[tuple[str, Label
     if not entries:
         raise ValueError(f"{path} names no audio files. Give each row a file_name, or remove the sheet.")
     return entries
-
-
-def read_prompt_table(path: Path) -> dict[str, str] | None:
-    """A table's captions by `ytid` or line, if like MusicCaps' it names no files. None for any other table."""
-    lines = _read_text(path, None).rstrip().split("\n")
-    if _find_header(lines, _names_files) or not (header := _find_header(lines, lambda roles: "captions" in roles)):
-        return None
-    prompts = {}
-    for line, cells in _rows_under(path, lines, *header):
-        if captions := labels_from_row([cell for cell in cells if column_role(cell[0]) == "captions"], "").captions:
-            ytid = next((value.strip() for column, value in cells if column.strip().lower() == "ytid"), None)
-            prompts[ytid or f"row {line}"] = captions[0]
-    return prompts
-
-
-def read_captions(path: Path, encoding: str | None = None) -> Labels:
-    """A text file with one caption a line."""
-    return labels_from_row([("captions", _read_text(path, encoding).split("\n"))], str(path))
 
 
 def _read_text(path: Path, encoding: str | None) -> str:

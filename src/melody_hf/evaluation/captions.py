@@ -3,7 +3,7 @@
 import posixpath
 from pathlib import Path
 
-from melody_hf.data.sheets import read_captions, read_prompt_table, read_sheet
+from melody_hf.data.sheets import read_captions, read_prompts
 from melody_hf.evaluation.clips import Entry, list_clips
 
 YOUTUBE_ID_LENGTH = 11
@@ -17,10 +17,8 @@ def load_captions(path: Path) -> dict[str, str]:
         captions = {entry.name: entry.caption for entry in list_clips(path) if entry.caption}
     elif path.suffix.lower() == ".txt":
         captions = {f"line {number}": text for number, text in enumerate(read_captions(path).captions, 1)}
-    elif path.suffix.lower() in (".csv", ".tsv") and (nameless := read_prompt_table(path)) is not None:
-        captions = nameless
     else:
-        captions = {name: labels.captions[0] for name, labels in read_sheet(path) if labels.captions}
+        captions = read_prompts(path)
     if not captions:
         raise ValueError(f"Found no captions in {path}. Give a sheet with a caption column, or a .txt with one a line.")
     return captions
