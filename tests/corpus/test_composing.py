@@ -124,7 +124,7 @@ def test_every_progression_can_be_read():
 
 @pytest.mark.parametrize("style", load_styles().values(), ids=lambda style: style.name)
 def test_every_style_plays_from_start_to_end(style):
-    for waltz in {0, bool(style.waltz)}:
+    for waltz in {style.waltz == 1, bool(style.waltz)}:
         piece = compose(replace(style, waltz=waltz), random.Random(0))
         assert piece.harmony.beats_per_bar == 4 - waltz
         if len(piece.tracks) > 1:  # a lone tune may enter just after the beat

@@ -60,10 +60,10 @@ def test_a_mistake_in_a_style_is_named(change, message):
 def test_captions_run_from_a_name_to_a_description():
     for seed, style in enumerate(STYLES.values()):
         captions = captions_of(style, seed)
-        assert len(captions) == 8
-        assert captions[0] != captions[1] and {*captions[:2]} <= set(style.names)
-        assert all(caption.endswith(".") for caption in captions[5:])
-        assert 25 <= len(captions[7].split()) <= 40
+        assert len(captions) == 12
+        assert captions[0] != captions[1] and all(any(name in c for name in style.names) for c in captions[:2])
+        assert all(caption.endswith(".") for caption in captions[9:])
+        assert 25 <= len(captions[11].split()) <= 70
         assert not any("{" in caption or "bpm" in caption for caption in captions)
 
 
@@ -81,11 +81,44 @@ def test_moods_and_tempo_words_follow_the_music():
 def test_tags_name_only_the_instruments_that_play():
     heard = set()
     for seed in range(12):
-        piece = compose(STYLES["jazz"], random.Random(seed))
+        piece = compose(replace(STYLES["jazz"], guests=0), random.Random(seed))
         lead = piece.tracks[0].instrument.name
         assert {"saxophone", "trumpet"} & set(write_tags(piece)) == {lead}
         heard.add(lead)
     assert len(heard) == 2
+
+
+@pytest.mark.parametrize("name", ["jazz", "house", "piano-duet"])
+def test_a_guest_plays_the_tune_and_is_named(name):
+    guests = set()
+    for seed in range(25):
+        piece = compose(replace(STYLES[name], guests=1), random.Random(seed))
+        [lead] = [track.instrument for track in piece.tracks if track.part.tune]
+        assert lead == piece.guest
+        assert lead.name in write_captions(piece, random.Random(seed))[0]
+        guests.add(lead.name)
+    assert len(guests) >= 8
+    assert name != "piano-duet" or "piano" not in guests
+
+
+def test_a_mistyped_name_is_one_slip_away():
+    pairs = [(c[0], c[7]) for c in (captions_of(STYLES["saxophone"], seed) for seed in range(40))]
+    assert all(
+        abs(len(name) - len(typed)) <= 1 and (Counter(name) - Counter(typed)).total() <= 1 for name, typed in pairs
+    )
+    assert len({typed for name, typed in pairs if typed != name}) > 15
+
+
+def test_the_benchmark_s_wordings_are_not_captions():
+    wordings = tomllib.loads((Path(__file__).parents[2] / "benchmarks" / "wordings.toml").read_text(encoding="utf-8"))
+    held_out = {prompt.lower() for prompts in wordings.values() for prompt in prompts}
+    known = {name for style in STYLES.values() for name in (*style.names, *table("kin").get(style.name, ()))}
+    assert len(held_out) == 50
+    assert not held_out & known
+
+
+def test_kin_belong_to_styles():
+    assert set(table("kin")) <= set(STYLES)
 
 
 def test_percussion_is_given_no_key():

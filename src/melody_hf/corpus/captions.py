@@ -9,18 +9,22 @@ from melody_hf.corpus.style import table
 
 PACES = ((78, "slow"), (100, "relaxed"), (122, "medium"), (148, "quick"), (float("inf"), "fast"))
 ENERGY_OF_PACE = {"slow": "calm", "relaxed": "calm", "medium": "easy", "quick": "lively", "fast": "lively"}
-LONG_WORDS = range(25, 41)
+LONG_WORDS = range(25, 71)
+KEYBOARD = ("qwertyuiop", "asdfghjkl", "zxcvbnm")
 
 
 def write_captions(piece: Piece, rng: random.Random) -> list[str]:
-    """Two bare names, three phrases, two sentences and a description."""
-    templates, names = _templates(piece), piece.style.names
+    """Two bare names, five phrases, two mistyped texts, two sentences and a description."""
+    templates, names = _templates(piece), _names(piece)
     texture = "solo" if len(_instruments(piece)) == 1 else "band"
     phrases = rng.sample(templates["phrases"] + templates[f"{texture}_phrases"], 3)
-    sentences = rng.sample(templates["sentences"] + templates[f"{texture}_sentences"], 2)
+    phrases += [rng.choice(templates["loose_phrases"]), rng.choice(templates["nameless_phrases"] + ["{kin}"] * 6)]
+    sentences = [rng.choice(templates["sentences"] + templates[f"{texture}_sentences"])]
+    sentences += [rng.choice(templates["loose_sentences"])]
     usual = rng.choice(names[:2])
     captions = [usual, rng.choice([name for name in names if name != usual] or names)]
     captions += [_fill(template, piece, rng) for template in phrases]
+    captions += [_mistype(usual, rng), _mistype(_fill(rng.choice(["{name}", "{mood} {name}"]), piece, rng), rng)]
     captions += [_sentence(template, piece, rng) for template in sentences]
     return [*captions, _description(piece, texture, rng)]
 
@@ -32,6 +36,30 @@ def write_tags(piece: Piece) -> list[str]:
     if piece.harmony.beats_per_bar == 3:
         tags.append("waltz")
     return list(dict.fromkeys(tags))
+
+
+def _names(piece: Piece) -> list[str]:
+    """What the piece is called, the most usual names first. Each has the guest in it, if there is one."""
+    if piece.guest is None:
+        return list(piece.style.names)
+    wording = table("wording")
+    return [
+        pair.format(name=name, guest=guest)
+        for guest in (piece.guest.name, *wording["nicknames"].get(piece.guest.name, ()))
+        for name in piece.style.names[:3]
+        for pair in wording["pairs"]["duet" if piece.style.duet else "guest"]
+    ]
+
+
+def _mistype(text: str, rng: random.Random) -> str:
+    """One slip: a letter dropped, doubled, swapped with the next, or replaced by a like vowel or a key beside it."""
+    i = rng.randrange(1, len(text))
+    before, letter, after = text[:i], text[i], text[i + 1 :]
+    row = next((row for row in KEYBOARD if letter in row), None)
+    slips = ["", letter * 2]
+    if row:
+        slips.append(rng.choice("aeiou" if letter in "aeiou" else row[max(0, row.index(letter) - 1) :][:3]))
+    return rng.choice([*(before + slip + after for slip in slips), before + after[:1] + letter + after[1:]])
 
 
 def _templates(piece: Piece) -> dict[str, list[str]]:
@@ -46,11 +74,14 @@ def _description(piece: Piece, texture: str, rng: random.Random) -> str:
     templates = _templates(piece)
     while True:
         roles = [_role(track, rng) for track in rng.sample(piece.tracks, len(piece.tracks))]
-        details = [*roles[:3], *rng.sample(templates["details"], 4)]
+        details = [*roles[:4], *rng.sample(templates["details"], 4)]
+        for aside in rng.sample(templates["asides"], rng.randrange(3)):
+            details.insert(rng.randrange(len(details)), aside)
         text = _sentence(rng.choice(templates[f"{texture}_openings"]), piece, rng)
+        enough = LONG_WORDS.start + rng.randrange(35)
         for detail in dict.fromkeys(details):
             text += " " + _sentence(detail, piece, rng)
-            if len(text.split()) >= LONG_WORDS.start + 3:
+            if len(text.split()) >= enough:
                 break
         if len(text.split()) in LONG_WORDS:
             return text
@@ -73,12 +104,13 @@ def _fill(template: str, piece: Piece, rng: random.Random) -> str:
     wording, style, players = table("wording"), piece.style, _instruments(piece)
     mood, other_mood = rng.sample(_moods(piece), 2)
     # A name that already says "solo" or "music" would stutter in a template that adds the word.
-    names = [
-        name for name in style.names if not {"solo", "music"} & set(name.split()) & set(re.findall(r"\w+", template))
-    ]
+    repeats = {"solo", "music"} & set(re.findall(r"\w+", template))
+    names = [name for name in _names(piece) if not repeats & set(name.split())] or _names(piece)
+    kin = names if piece.guest else table("kin").get(style.name, names)
     space = "dry" if style.reverb < 0.13 else "room" if style.room < 1.6 else "hall"
     text = template.format(
-        name=rng.choice(names[:2] if rng.random() < 0.4 else names),
+        name=rng.choice(names[:2] if rng.random() < 0.4 else kin if rng.random() < 0.25 else names),
+        kin=rng.choice(kin),
         mood=mood,
         other_mood=other_mood,
         word=rng.choice(style.words or [other_mood]),
@@ -89,6 +121,7 @@ def _fill(template: str, piece: Piece, rng: random.Random) -> str:
         mode=piece.harmony.key.mode,
         metre=rng.choice(wording["metres"]["swung" if style.swing > 0.6 else str(piece.harmony.beats_per_bar)]),
         space=rng.choice(wording["spaces"][space]),
+        **{kind: rng.choice(words) for kind, words in wording["fillers"].items()},
     )
     return re.sub(r"\b([Aa]) (?=[aeio8]|u(?!k))", r"\1n ", text)
 

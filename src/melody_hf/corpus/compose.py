@@ -2,7 +2,7 @@
 
 import math
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from melody_hf.corpus.accompaniment import write_accompaniment
 from melody_hf.corpus.drums import write_drums
@@ -29,6 +29,7 @@ class Piece:
     bpm: float
     harmony: Harmony
     tracks: list[Track]
+    guest: Instrument | None = None  # plays the tune in place of the style's own lead
 
     @property
     def pitched(self) -> bool:
@@ -38,14 +39,26 @@ class Piece:
 def compose(style: Style, rng: random.Random) -> Piece:
     bpm = round(rng.uniform(*style.bpm), 1)
     harmony = _harmonise(style, bpm, rng)
+    has_guest = bool(style.guests) and rng.random() < style.guests
     tracks = []
-    for part in style.parts:
+    for part in _with_guest(style, rng) if has_guest else style.parts:
         if rng.random() < part.chance:
             write = write_tune if part.tune else write_drums if part.grooves else write_accompaniment
             instrument = load_instruments()[rng.choice(part.play)]
             notes = _perform(write(part, harmony, rng), part, style, bpm, 4 * harmony.beats_per_bar, rng)
             tracks.append(Track(part, instrument, notes))
-    return Piece(style, bpm, harmony, tracks)
+    return Piece(style, bpm, harmony, tracks, tracks[0].instrument if has_guest else None)
+
+
+def _with_guest(style: Style, rng: random.Random) -> list[Part]:
+    """The style's parts, led by another instrument: at the front of the mix, and without the usual lead's effects."""
+    instruments, backing = load_instruments(), [part for part in style.parts if not part.tune]
+    partners = {instruments[name].name for part in backing for name in part.play} if style.duet else set()
+    guest = rng.choice([name for name in table("guests") if instruments[name].name not in partners])
+    lead = next((part for part in style.parts if part.tune), Part((), tune="hook", scale="pentatonic"))
+    low, high = table("guests")[guest]
+    level = max(part.level for part in style.parts)
+    return [replace(lead, play=[guest], low=low, high=high, level=level, chance=1, drive=0, lowpass=0), *backing]
 
 
 def _harmonise(style: Style, bpm: float, rng: random.Random) -> Harmony:

@@ -98,6 +98,8 @@ class Style:
     compression: float = 0.0
     brightness: float = 0.0
     crackle: float = 0.0
+    guests: float = 0.0
+    duet: bool = False
 
     @property
     def needs_soundfont(self) -> bool:
