@@ -8,11 +8,13 @@ from transformers import ASTConfig, ASTModel
 
 from melody_hf import MeLoDyPipeline
 from melody_hf.models.codebook import nearest
+from melody_hf.training.augment import in_a_room
 from melody_hf.training.discriminators import Discriminators
 from melody_hf.training.kmeans import fit_centres
 from melody_hf.training.muon import orthogonalize
 from melody_hf.training.stage import Draw
 from melody_hf.training.stages.dpd import draw_angles
+from melody_hf.training.stages.vae import waveform_mel_loss
 
 pytestmark = pytest.mark.filterwarnings("ignore:Untrained")
 
@@ -94,13 +96,31 @@ def test_a_new_encoder_gets_a_new_cache_and_outdates_dpd_but_a_new_decoder_does_
 
     train("vae", "--preset=tiny", "--max_train_steps=2")
     train("dpd", "--preset=tiny", "--max_train_steps=1")
-    assert train("vae", "--decoder_only", "--max_train_steps=2")("harp", 1).audios.any()
+    assert train("vae", "--decoder_only", "--waveform_mel=1", "--max_train_steps=2")("harp", 1).audios.any()
     with pytest.raises(ValueError, match="another vae"):
         train("vae", "--max_train_steps=2")("harp", 1)
     with pytest.raises(ValueError, match="checkpoint was made with other"):
         train("dpd", "--max_train_steps=3", "--resume_from_checkpoint=latest")
     assert train("dpd", "--max_train_steps=1")("harp", 1).audios.any()
     assert len(list(tmp_path.glob("cache/latents-*"))) == 2
+
+
+def test_the_waveform_loss_asks_for_more_of_what_phase_recovery_cancels(seeded):
+    audio, vae = 0.1 * torch.randn(1, 9600, generator=seeded()), MeLoDyPipeline.from_preset("tiny").vae
+    true = vae.represent(audio[None])
+    smooth = (true ** (1 / 0.3)).mean().pow(0.3).expand_as(true).clone().requires_grad_()  # the right level on average
+    noise = torch.rand(true.shape, generator=seeded())
+    loss = waveform_mel_loss(audio, smooth, 8, noise)
+    assert waveform_mel_loss(audio, true, 8, noise) < loss / 2
+    assert torch.autograd.grad(loss, smooth)[0].sum() < 0
+
+
+def test_a_room_gives_a_click_a_dying_tail_at_the_same_level():
+    click = np.eye(1, 48_000, dtype=np.float32)[0]
+    heard = in_a_room(Draw(0, 0, np.random.default_rng(0)), click)
+    assert heard.argmax() == 0
+    assert heard[1:4800].std() > 2 * heard[24_000:].std() > 0
+    assert heard.std() == pytest.approx(click.std(), rel=1e-3)
 
 
 def test_each_gan_loss_reaches_only_its_own_player():

@@ -21,6 +21,17 @@ def recolour(draw: Draw, audio: np.ndarray, strength: float = 1.0) -> np.ndarray
     return coloured.astype(np.float32)
 
 
+def in_a_room(draw: Draw, audio: np.ndarray) -> np.ndarray:
+    """With a random reverberation, at the same level. The end's tail wraps round, and stands in for earlier music's."""
+    decay_samples = draw.rng.uniform(0.3, 2.5) * SAMPLE_RATE  # for a fall of 60 dB
+    decay = np.exp(np.arange(len(audio), dtype=np.float32) * np.float32(-6.9 / decay_samples))
+    response = draw.rng.standard_normal(len(audio), np.float32) * decay
+    response *= draw.rng.uniform(0.2, 1) / np.linalg.norm(response)
+    response[0] = 1
+    wet = np.fft.irfft(np.fft.rfft(audio) * np.fft.rfft(response), len(audio))
+    return (wet * (audio.std() / (wet.std() + 1e-9))).astype(np.float32)
+
+
 def transpose(draw: Draw, audio: np.ndarray, length: int) -> np.ndarray:
     """`length` samples of `audio`, played up to three semitones faster or slower and a little out of tune."""
     semitones = draw.rng.integers(-3, 4) + draw.rng.normal(0, 0.12)

@@ -13,7 +13,7 @@ from transformers import ASTModel
 from melody_hf.models.codebook import nearest
 from melody_hf.models.mulan import MuLanConfig, MuLanModel, pool_text
 from melody_hf.pipeline.storage import load_text_encoder
-from melody_hf.training.augment import recolour
+from melody_hf.training.augment import in_a_room, recolour
 from melody_hf.training.cache import TEXT_TOKENS, weights_id
 from melody_hf.training.kmeans import fit_centres
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
@@ -21,6 +21,7 @@ from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
 AUDIOSET_AST = "MIT/ast-finetuned-audioset-10-10-0.4593"
 TEMPERATURE = 0.1
 TEXT_NOISE = 0.25  # on a frozen encoder's states, in their own deviations: wordings near a known one act like it
+FROZEN_TEXTS = 8  # for each clip of a batch: with cached states they cost next to nothing
 RVQ_CLIPS, RVQ_BATCHES, RVQ_JITTER = 5000, 15, 0.15
 
 
@@ -88,9 +89,12 @@ class MuLanStage(Stage):
 
     def example(self, draw: Draw) -> Batch:
         audio = self.crop(draw, self.mulan.window_length)
-        example = {"audio": torch.from_numpy(recolour(draw, audio, 0.7) if draw.chance(0.3) else audio)[None]}
+        if draw.chance(0.4):
+            audio = recolour(draw, in_a_room(draw, audio) if draw.chance(0.3) else audio)
+        example = {"audio": torch.from_numpy(audio)[None]}
         texts = self.data.texts(draw.clip)
-        chosen = np.resize(draw.rng.permutation(len(texts)), 2 if self.options["paraphrase"] else 1)
+        count = FROZEN_TEXTS if self.text_states is not None else 2 if self.options["paraphrase"] else 1
+        chosen = np.resize(draw.rng.permutation(len(texts)), count)
         if self.text_states is not None:
             states = torch.from_numpy(self.text_states[draw.clip][chosen]).float()
             return example | {"states": (states + TEXT_NOISE * states.std() * draw.normal(*states.shape))[None]}
@@ -114,7 +118,7 @@ class MuLanStage(Stage):
         audio = gather_with_gradient(self.mulan(batch["audio"]))
         texts = gather_with_gradient(self.mulan.embed_text(self._text_states(batch))).unbind(1)
         losses = {"contrastive": torch.stack([contrastive_loss(audio, text) for text in texts]).mean()}
-        return losses | ({"paraphrase": contrastive_loss(*texts)} if len(texts) == 2 else {})
+        return losses | ({"paraphrase": contrastive_loss(*texts[:2])} if self.options["paraphrase"] else {})
 
     def compile_parts(self) -> None:
         self.mulan.audio_tower.compile(dynamic=False)
@@ -127,7 +131,7 @@ class MuLanStage(Stage):
         mulan, pools = self.mulan, []
         for clips in np.array_split(chosen := rng.permutation(self.training_clips)[:RVQ_CLIPS], -(-len(chosen) // 32)):
             inputs = send_to_device(collate([self.example(Draw(clip, 0, rng)) for clip in clips]), self.device)
-            pools += [mulan(inputs["audio"]), mulan.embed_text(self._text_states(inputs)).flatten(0, 1)]
+            pools += [mulan(inputs["audio"]), mulan.embed_text(self._text_states(inputs)[:, :2]).flatten(0, 1)]
         pool, generator = torch.cat(pools), torch.Generator().manual_seed(int(rng.integers(2**62)))
         count, size = mulan.config.codebook_size, mulan.config.embedding_size
         for level, codebook in enumerate(mulan.codebooks):

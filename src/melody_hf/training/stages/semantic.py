@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from melody_hf.audio import descriptors
 from melody_hf.models.clock import TOKEN_RATE
 from melody_hf.models.semantic import TOKEN_HOP
-from melody_hf.training.augment import recolour, transpose
+from melody_hf.training.augment import in_a_room, recolour, transpose
 from melody_hf.training.cache import weights_id
 from melody_hf.training.kmeans import fit_centres
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
@@ -89,8 +89,9 @@ class SemanticStage(Stage):
         length = self.count * TOKEN_HOP
         if self.head is None:
             clean = transpose(draw, self.crop(draw, length * 5 // 4), length)
+            heard = in_a_room(draw, clean) if draw.chance(0.25) else clean
             return {
-                "audio": torch.from_numpy(recolour(draw, clean, draw.rng.random()))[None],
+                "audio": torch.from_numpy(recolour(draw, heard, 1.4 * draw.rng.random()))[None],
                 "clean": torch.from_numpy(clean)[None],
                 "masked": self._spans(draw, 0.04, 2),
             }

@@ -7,17 +7,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from melody_hf.audio.spectra import mel_filters, project
+from melody_hf.audio.phase import reconstruct
+from melody_hf.audio.spectra import istft, log_mel, mel_filters, project, stft
 from melody_hf.models.autoencoder.model import LatentDistribution
-from melody_hf.models.autoencoder.spectral import COMPRESSION, FFT_SIZE
-from melody_hf.training.augment import SAMPLE_RATE, recolour, transpose
+from melody_hf.models.autoencoder.spectral import COMPRESSION, FFT_HOP, FFT_SIZE
+from melody_hf.training.augment import SAMPLE_RATE, in_a_room, recolour, transpose
 from melody_hf.training.cache import weights_id
 from melody_hf.training.discriminators import Discriminators
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
 
 STFT_SIZES = (8192, 4096, 2048, 512, 128, 64, 32)  # each with a window of half and a hop of a quarter
 WAVEFORM_WEIGHTS = {"stft": 50.0, "kl": 5e-3, "feature_matching": 20.0, "adversarial": 1.0, "discriminator": 1.0}
-SPECTRAL_WEIGHTS = {"magnitude": 1.0, "log_mel": 0.1, "kl": 1.5e-3}
+SPECTRAL_WEIGHTS = {"magnitude": 1.0, "log_mel": 0.4, "kl": 3e-3}
 SPECTRAL_GAN_WEIGHTS = {"feature_matching": 0.05, "adversarial": 0.005, "discriminator": 0.05}
 MEL_FILTERS = mel_filters(FFT_SIZE, 80, SAMPLE_RATE)
 STATISTICS_CLIPS = 400
@@ -40,18 +41,30 @@ def spectral_losses(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
     return {"magnitude": ((0.5 + real) * (fake - real).square()).mean(), "log_mel": F.l1_loss(mels[0], mels[1])}
 
 
+def waveform_mel_loss(audio: Tensor, fake: Tensor, rounds: int, noise: Tensor) -> Tensor:
+    """The log-mel error after phase recovery, which cancels part of any magnitudes that no signal could have.
+
+    The phase is taken as given, so the gradient tells the decoder where that happens and by how much.
+    """
+    magnitude = fake.clamp(min=1e-3) ** (1 / COMPRESSION)
+    with torch.no_grad():
+        phase = stft(reconstruct(magnitude, FFT_HOP, rounds - 1, noise), FFT_SIZE, FFT_HOP).sgn()
+    return F.l1_loss(log_mel(istft(magnitude * phase, FFT_HOP), SAMPLE_RATE), log_mel(audio, SAMPLE_RATE))
+
+
 class AutoencoderStage(Stage):
-    """Options: `discriminator_width` (0 for no GAN), `augment`, and `decoder_only`, which keeps DPD valid."""
+    """Options: `discriminator_width` (0 for no GAN), `augment`, `decoder_only`, which keeps DPD valid, and
+    `waveform_mel`, the weight of the spectral codec's log-mel error after phase recovery."""
 
     name = "vae"
     components = ("vae",)
     blocks = ("ResidualStack", "ConvNeXtBlock")
     recipes: ClassVar = {
         "paper": Recipe(32, 2e-4, 1_000_000, 0.512, options={"discriminator_width": 32}),
-        "mini": Recipe(48, 4e-3, 2500, 0.8, "muon", options={"augment": 0.5}),
+        "mini": Recipe(48, 4e-3, 2500, 0.8, "muon", options={"augment": 0.7}),
         "tiny": Recipe(4, 5e-3, 20, 0.4, warmup_steps=2),
     }
-    option_defaults: ClassVar = {"discriminator_width": 0, "augment": 0.0, "decoder_only": False}
+    option_defaults: ClassVar = {"discriminator_width": 0, "augment": 0.0, "decoder_only": False, "waveform_mel": 0.0}
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -59,6 +72,7 @@ class AutoencoderStage(Stage):
         self.is_spectral = self.vae.config.codec == "spectral"
         self.discriminators = Discriminators(self.vae.config.codec, width) if width else None
         self.loss_weights = SPECTRAL_WEIGHTS | SPECTRAL_GAN_WEIGHTS if self.is_spectral else WAVEFORM_WEIGHTS
+        self.loss_weights = self.loss_weights | {"waveform_mel": self.options["waveform_mel"]}
         self.vae.encoder.requires_grad_(not self.options["decoder_only"])
 
     def example(self, draw: Draw) -> Batch:
@@ -67,14 +81,18 @@ class AutoencoderStage(Stage):
         length = frames * hop
         if draw.chance(self.options["augment"]):
             audio = transpose(draw, self.crop(draw, length * 5 // 4), length)
-            if draw.chance(0.25):  # two clips at once are denser than any that a small corpus has
+            if draw.chance(0.35):  # two clips at once are denser than any that a small corpus has
                 other = draw._replace(clip=int(draw.rng.choice(self.training_clips)))
                 audio = 0.8 * audio + 0.5 * self.crop(other, length)
-            audio = recolour(draw, audio)
+            audio = recolour(draw, in_a_room(draw, audio) if draw.chance(0.4) else audio, 1.4)
         else:
             audio = self.crop(draw, length)
         target = self.vae.represent(torch.from_numpy(audio)[None, None])
-        return {"target": target, "noise": draw.normal(1, self.vae.config.latent_channels, frames)}
+        example = {"target": target, "noise": draw.normal(1, self.vae.config.latent_channels, frames)}
+        if self.is_spectral and self.options["waveform_mel"]:
+            example["audio"] = torch.from_numpy(audio)[None]
+            example["phase_noise"] = torch.from_numpy(draw.rng.random(target.shape, np.float32))
+        return example
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         real, vae = batch["target"], self.vae
@@ -83,7 +101,14 @@ class AutoencoderStage(Stage):
         fake = vae.decoder(latents if vae.config.standardize else vae.denormalize(vae.normalize(latents))).float()
         losses = spectral_losses(real, fake) if self.is_spectral else {"stft": multi_resolution_stft_loss(real, fake)}
         losses["kl"] = posterior.kl().mean() / latents[0].numel()
+        if "audio" in batch:
+            rounds = vae.config.phase_rounds
+            losses["waveform_mel"] = waveform_mel_loss(batch["audio"], fake, rounds, batch["phase_noise"])
         return losses | (self.discriminators.losses(real, fake) if self.discriminators else {})
+
+    def compile_parts(self) -> None:
+        self.vae.encoder.compile(dynamic=False)
+        self.vae.decoder.compile(dynamic=False)
 
     def finish(self, rng: np.random.Generator) -> None:
         if self.options["decoder_only"]:
