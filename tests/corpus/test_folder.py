@@ -1,12 +1,13 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 import soundfile
 
 from melody_hf.cli import main
-from melody_hf.corpus import soundfont, write_corpus
+from melody_hf.corpus import load_styles, soundfont, write_corpus
 
 PIECE = 20 / 3600
 STYLES = "chiptune,maracas"
@@ -101,6 +102,13 @@ def test_missing_fluidsynth_names_the_package(tmp_path, monkeypatch):
     (tmp_path / "font.sf2").write_bytes(b"RIFF\0\0\0\0sfbk")
     with pytest.raises(OSError, match=r"FluidSynth is missing.*libfluidsynth3"):
         write_corpus(tmp_path / "out", PIECE, soundfonts=[tmp_path / "font.sf2"])
+
+
+def test_a_corpus_without_soundfonts_has_no_guests(tmp_path, monkeypatch):
+    monkeypatch.setattr("melody_hf.corpus.folder.select_styles", lambda _: [replace(load_styles()["trap"], guests=1)])
+    (row,) = rows(write_corpus(tmp_path, PIECE))
+    monkeypatch.setattr("melody_hf.corpus.folder.select_styles", lambda _: [replace(load_styles()["trap"], guests=0)])
+    assert rows(write_corpus(tmp_path / "plain", PIECE)) == [row]
 
 
 def test_synthesized_styles_need_neither_fluidsynth_nor_torch(tmp_path):

@@ -6,6 +6,7 @@ import multiprocessing
 import random
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,8 @@ def write_corpus(
         raise ValueError(f"workers must be at least 1, not {workers}.")
     chosen = select_styles(styles)
     fonts = find_soundfonts(soundfonts) if soundfonts or any(style.needs_soundfont for style in chosen) else ()
+    if not fonts:  # guests play from a soundfont
+        chosen = [replace(style, guests=0) for style in chosen]
     folder = Path(folder)
     _claim(folder, {"seed": seed, "styles": [s.name for s in chosen], "soundfonts": [font.name for font in fonts]})
 
