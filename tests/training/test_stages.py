@@ -105,6 +105,22 @@ def test_a_new_encoder_gets_a_new_cache_and_outdates_dpd_but_a_new_decoder_does_
     assert len(list(tmp_path.glob("cache/latents-*"))) == 2
 
 
+def test_training_only_the_text_tower_keeps_the_lm_valid(workshop, tmp_path):
+    def train(case, *flags):
+        folders = "--train_data_dir", workshop.data, "--output_dir", tmp_path
+        workshop.run(workshop.cases[case][0], *folders, "--max_train_steps=2", *flags)
+        return MeLoDyPipeline.from_pretrained(tmp_path)
+
+    with pytest.raises(ValueError, match="needs a trained MuLan"):
+        train("mulan", "--preset=tiny", "--text_only")
+    before = train("mulan", "--preset=tiny").mulan.state_dict()
+    train("lm", "--preset=tiny")
+    pipe = train("mulan", "--text_only")
+    changed = {name for name, weights in pipe.mulan.state_dict().items() if not weights.equal(before[name])}
+    assert {name.split(".")[0] for name in changed} == {"text_projection"}
+    assert pipe("harp", 1).audios.any()
+
+
 def test_the_waveform_loss_asks_for_more_of_what_phase_recovery_cancels(seeded):
     audio, vae = 0.1 * torch.randn(1, 9600, generator=seeded()), MeLoDyPipeline.from_preset("tiny").vae
     true = vae.represent(audio[None])

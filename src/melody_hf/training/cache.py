@@ -70,7 +70,8 @@ class FeatureCache:
     def audio_embeddings(self) -> Features:
         """(1, E) for each clip."""
         mulan = self.pipe.mulan
-        return self._of_audio("mulan", mulan, mulan, lambda audio: mulan.embed_audio(audio).half())
+        source = nn.Sequential(mulan.audio_tower, mulan.audio_projection)
+        return self._of_audio("mulan", mulan, source, lambda audio: mulan.embed_audio(audio).half())
 
     def text_states(self) -> Features:
         """(texts, text_size) for each clip: the text encoder's pooled states."""

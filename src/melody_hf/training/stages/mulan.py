@@ -45,7 +45,8 @@ def contrastive_loss(first: Tensor, second: Tensor) -> Tensor:
 
 class MuLanStage(Stage):
     """Options: the pretrained `audio_encoder` (an AST) and `text_encoder` that an untrained MuLan starts from, each a
-    Hub id, a folder or "none"; and `paraphrase`, the weight of a loss between two texts of one clip."""
+    Hub id, a folder or "none"; `paraphrase`, the weight of a loss between two texts of one clip; and `text_only`, which
+    teaches a trained MuLan new wordings and keeps the LM and DPD valid."""
 
     name = "mulan"
     components = ("mulan", "text_encoder", "tokenizer")
@@ -55,15 +56,20 @@ class MuLanStage(Stage):
         "mini": Recipe(64, 2e-3, 1200, 3.84, "muon", options={"paraphrase": 0.5}),
         "tiny": Recipe(8, 3e-3, 20, 0.64, warmup_steps=2),
     }
-    option_defaults: ClassVar = {"audio_encoder": "none", "text_encoder": "", "paraphrase": 0.0}
+    option_defaults: ClassVar = {"audio_encoder": "none", "text_encoder": "", "paraphrase": 0.0, "text_only": False}
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        if self.options["text_only"] and not self.is_fine_tuning:
+            raise ValueError("--text_only needs a trained MuLan. Train it once without that flag.")
         if not self.is_fine_tuning:
             self._start_from_pretrained()
         self.mulan, frozen = self.pipe.mulan, self.pipe.mulan.config.freeze_text_encoder
         self.text_states = self.cache.text_states() if frozen else None
         self.text_encoder = None if frozen else self.pipe.text_encoder
+        self.audio_embeddings = self.cache.audio_embeddings() if self.options["text_only"] else None
+        for part in (self.mulan.audio_tower, self.mulan.audio_projection):
+            part.requires_grad_(not self.options["text_only"])
         if pooler := getattr(self.pipe.text_encoder, "pooler", None):
             pooler.requires_grad_(False)  # never called, and distributed training would wait for its gradient
         self.loss_weights = {"contrastive": 1.0, "paraphrase": self.options["paraphrase"]}
@@ -87,12 +93,16 @@ class MuLanStage(Stage):
             mulan.audio_tower.load_state_dict(tower.state_dict())
         self.pipe.register_modules(mulan=mulan)
 
-    def example(self, draw: Draw) -> Batch:
+    def _music(self, draw: Draw) -> Batch:
+        if self.audio_embeddings is not None:
+            return {"embedding": torch.tensor(self.audio_embeddings[draw.clip]).float()}
         audio = self.crop(draw, self.mulan.window_length)
         if draw.chance(0.4):
             audio = recolour(draw, in_a_room(draw, audio) if draw.chance(0.3) else audio)
-        example = {"audio": torch.from_numpy(audio)[None]}
-        texts = self.data.texts(draw.clip)
+        return {"audio": torch.from_numpy(audio)[None]}
+
+    def example(self, draw: Draw) -> Batch:
+        example, texts = self._music(draw), self.data.texts(draw.clip)
         count = FROZEN_TEXTS if self.text_states is not None else 2 if self.options["paraphrase"] else 1
         chosen = np.resize(draw.rng.permutation(len(texts)), count)
         if self.text_states is not None:
@@ -115,7 +125,7 @@ class MuLanStage(Stage):
         return pool_text(self.text_encoder, ids.flatten(0, 1), mask.flatten(0, 1)).unflatten(0, ids.shape[:2])
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        audio = gather_with_gradient(self.mulan(batch["audio"]))
+        audio = gather_with_gradient(batch["embedding"] if "embedding" in batch else self.mulan(batch["audio"]))
         texts = gather_with_gradient(self.mulan.embed_text(self._text_states(batch))).unbind(1)
         losses = {"contrastive": torch.stack([contrastive_loss(audio, text) for text in texts]).mean()}
         return losses | ({"paraphrase": contrastive_loss(*texts[:2])} if self.options["paraphrase"] else {})
@@ -128,6 +138,8 @@ class MuLanStage(Stage):
 
         Fresh jitter in each batch keeps the later codebooks from memorising a small data set.
         """
+        if self.options["text_only"]:
+            return
         mulan, pools = self.mulan, []
         for clips in np.array_split(chosen := rng.permutation(self.training_clips)[:RVQ_CLIPS], -(-len(chosen) // 32)):
             inputs = send_to_device(collate([self.example(Draw(clip, 0, rng)) for clip in clips]), self.device)
