@@ -1,0 +1,24 @@
+"""Make the README's samples and its spectrogram: seed 0 and the default settings, whatever comes out.
+
+python benchmarks/samples.py
+"""
+
+from pathlib import Path
+
+import torch
+
+from melody_hf import MeLoDyPipeline
+from melody_hf.audio.read import Audio
+from melody_hf.demo.picture import spectrogram
+
+DOCS = Path(__file__).parents[1] / "docs"
+PROMPTS = ("jazz piano", "sad cello and piano", "lo-fi hip hop", "epic orchestral trailer", "reggae with saxophone")
+
+pipe = MeLoDyPipeline.from_pretrained("melody-mini")
+(DOCS / "samples").mkdir(exist_ok=True)
+for prompt in PROMPTS:
+    music = pipe(prompt, generator=torch.Generator().manual_seed(0))
+    music.save(DOCS / "samples" / f"{prompt.replace(' ', '-')}.mp3")
+    if prompt == PROMPTS[0]:
+        picture = spectrogram(Audio(samples=music.audios[0], sample_rate=music.sample_rate))
+        picture.quantize(128).save(DOCS / "images" / "jazz-piano.png", optimize=True)
