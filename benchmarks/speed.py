@@ -24,7 +24,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from melody_hf import AngleScheduler, MeLoDyPipeline
 from melody_hf.models.clock import TOKEN_RATE
-from melody_hf.models.lm.products import has_int8_kernel
+from melody_hf.models.packed import can_pack, is_large
 from melody_hf.pipeline.sampler import Sampler
 from melody_hf.pipeline.settings import fast_dtype
 
@@ -65,7 +65,8 @@ def staged(pipe, name, args, repeats, work, **options):
         times = [timed(lambda: pipe(PROMPT, SECONDS, **options), args.device) for _ in range(repeats)]
     yield name, statistics.median(times), "s"
     weight = pipe.lm.head.weight
-    weight_bytes = 1 if pipe.precision == "auto" and has_int8_kernel(weight) else weight.element_size()
+    is_packed = pipe.precision == "auto" and can_pack(weight)
+    weight_bytes = (1 if is_large(weight) else 2) if is_packed else weight.element_size()
     for stage, total in totals.items():
         rate = work[stage] * repeats / total
         yield f"{name}: {stage}", total / repeats, "s"
@@ -165,8 +166,10 @@ def ratios(found):
         (times, "paper in fp32", "paper"),
     ]
     for name in (name for name in rates if not name.startswith("machine")):
-        is_half = name.endswith("DPD") and "fp32" not in name and "machine: half" in rates
-        pairs.append((rates, name, f"machine: {'bandwidth' if name.endswith('LM') else 'half' if is_half else 'fp32'}"))
+        limit = "bandwidth" if name.endswith("LM") else "fp32"
+        if name.endswith("DPD") and "fp32" not in name:
+            limit = "half" if "machine: half" in rates else "int8" if name == "paper: DPD" else limit
+        pairs.append((rates, name, f"machine: {limit}"))
     return [(f"{a} ÷ {b}", values[a] / values[b], "×") for values, a, b in pairs if {a, b} <= values.keys()]
 
 

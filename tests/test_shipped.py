@@ -1,5 +1,6 @@
 """The shipped checkpoint, and the examples in the docs."""
 
+import copy
 import re
 import shlex
 from pathlib import Path
@@ -13,8 +14,9 @@ from melody_hf import AngleScheduler
 from melody_hf.audio.beats import estimate_beat
 from melody_hf.cli import main
 from melody_hf.evaluation.musicality import in_key, pulse
+from melody_hf.models import packed
 from melody_hf.models.lm.decoding import Decoder
-from melody_hf.models.lm.products import has_int8_kernel
+from melody_hf.pipeline import settings
 from melody_hf.pipeline.conditioning import PromptEncoder
 from melody_hf.pipeline.storage import SHIPPED
 
@@ -38,17 +40,36 @@ def test_it_plays_what_it_is_asked_for_in_time_and_in_key(mini, seeded):
     assert in_key(clips[2]) > 0.8
 
 
-def test_the_lm_in_8_bits_stays_within_a_hundredth_of_a_nat(mini, seeded):
-    lm, tokens = mini.lm, torch.randint(1024, (1, 40), generator=seeded())
+@pytest.mark.parametrize(("large", "nats"), [(packed.LARGE, 1e-4), (0, 0.05)], ids=["16 bits", "8 bits, as in paper"])
+def test_the_packed_lm_predicts_what_the_plain_one_does(mini, seeded, monkeypatch, large, nats):
+    monkeypatch.setattr(packed, "LARGE", large)
+    lm, tokens = copy.deepcopy(mini.lm), torch.randint(1024, (1, 40), generator=seeded())
     with torch.inference_mode():
         prompt = mini.mulan.quantize(PromptEncoder(mini).text("jazz piano")[None])
         prefix = lm.embed_prefix(prompt)
         inputs, times = lm.arrange(tokens, prefix, lm.slot_offsets(prefix, None, 40), torch.zeros(1).long())
-        decoder = Decoder(lm, lm.positions(times), int8=True)
+        decoder = Decoder(lm, lm.positions(times), pack=True)
         fast = torch.cat([decoder.advance(part) for part in inputs.split([13] + [1] * 39, 1)]).log_softmax(-1)
         plain = lm(tokens, prompt).logits[0].log_softmax(-1)
-    assert (plain.exp() * (plain - fast)).sum(-1).max() < 0.01
-    assert ((plain - fast).abs().max() > 1e-3) == has_int8_kernel(lm.head.weight)
+    assert (plain.exp() * (plain - fast)).sum(-1).max() < nats
+    assert ((plain - fast).abs().max() > 1e-3) == packed.can_pack(lm.head.weight)
+
+
+def test_dpd_in_8_bits_makes_the_same_latents_within_a_twentieth(mini, seeded, monkeypatch):
+    """Only `paper` is large enough to take this path by itself, and it has no trained weights."""
+    source = 24_000, mini("jazz piano", 2, generator=seeded()).audios[0]
+
+    def latents():
+        seen = []
+        mini.vary(source, strength=1, generator=seeded(), callback_on_step_end=lambda *step: seen.append(step[-1]))
+        return seen[-1]["latents"].numpy()
+
+    monkeypatch.setattr(settings, "fast_dtype", lambda device: None)
+    plain = latents()
+    monkeypatch.setattr(packed, "LARGE", 0)
+    error = np.linalg.norm(latents() - plain) / np.linalg.norm(plain)
+    assert error < 0.05
+    assert (error > 0) == packed.gains_from_int8(mini.dpd)
 
 
 def test_the_default_solver_is_nearer_the_exact_result_than_the_papers_at_twice_the_steps(mini, seeded, monkeypatch):

@@ -27,15 +27,14 @@ class KnownAudio(NamedTuple):
 def reconstruct(magnitude: Tensor, hop: int, rounds: int, noise: Tensor, known: KnownAudio | None = None) -> Tensor:
     """(B, frames, bins) -> (B, frames * hop). `noise` is uniform in [0, 1), shaped like `magnitude`."""
     size = 2 * (magnitude.shape[-1] - 1)
-    spectrum = torch.polar(magnitude, estimate_phase(magnitude, hop, noise, known))
-    previous = None
-    for _ in range(rounds):  # fast Griffin-Lim (Perraudin et al. 2013)
-        audio = istft(spectrum, hop)
-        consistent = stft(known.impose(audio) if known else audio, size, hop)
-        ahead = consistent if previous is None else consistent.sub(previous, alpha=MOMENTUM / (1 + MOMENTUM))
-        spectrum = ahead * (magnitude * (ahead.real.square() + ahead.imag.square() + 1e-20).rsqrt())
-        previous = consistent
-    return istft(spectrum, hop)
+    phase = estimate_phase(magnitude, hop, noise, known)
+    audio, previous = istft(torch.complex(magnitude * phase.cos(), magnitude * phase.sin()), hop), None
+    for _ in range(rounds):  # fast Griffin-Lim (Perraudin et al. 2013), whose momentum is cheaper on the samples
+        current = known.impose(audio) if known else audio
+        ahead = stft(current if previous is None else current - MOMENTUM / (1 + MOMENTUM) * previous, size, hop)
+        power = ahead.real.square() + ahead.imag.square() + 1e-20
+        audio, previous = istft(ahead * (magnitude * power.rsqrt()), hop), current
+    return audio
 
 
 def estimate_phase(magnitude: Tensor, hop: int, noise: Tensor, known: KnownAudio | None = None) -> Tensor:

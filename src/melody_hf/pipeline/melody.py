@@ -34,7 +34,7 @@ Result = MeLoDyPipelineOutput | tuple[Any]
 class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     """Text or music in, 24 kHz music out: MuLan tokens, then semantic tokens, then latents, then samples.
 
-    `precision` is "auto", which runs DPD in half precision and the LM in 8 bits where that is faster, or "fp32".
+    `precision` is "auto", which runs DPD and the LM in half precision or 8 bits where that is faster, or "fp32".
     """
 
     model_cpu_offload_seq = "text_encoder->mulan->semantic_tokenizer->lm->dpd->vae"

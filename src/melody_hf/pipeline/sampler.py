@@ -8,6 +8,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import torch
@@ -19,7 +20,7 @@ from melody_hf.models.clock import TOKEN_RATE, clock_at
 from melody_hf.models.lm.decoding import write_tokens
 from melody_hf.models.mulan import MuLanTokens
 from melody_hf.pipeline.conditioning import Direction
-from melody_hf.pipeline.settings import Settings, autocast
+from melody_hf.pipeline.settings import Settings, arithmetic
 from melody_hf.pipeline.tempo import choose_beat, likeliest_octave
 
 AFTER_TOKENS = 50  # how much of the passage after a gap the models see
@@ -124,7 +125,7 @@ class Sampler:
             plan = plan_windows(self.recent.length, span, following.length, config.window_tokens, config.context_tokens)
             for kept, new, ahead in plan:
                 shape = config.latent_channels, new * config.frames_per_token
-                noisy = self._draw(torch.randn, shape)
+                noisy = self._draw(torch.randn, shape) * self.scheduler.init_noise_sigma
                 if source is not None:
                     noisy = self.scheduler.add_noise(source.part(done, done + new).latents, noisy, angle)
                     self.progress(LM_SHARE * new / TOKEN_RATE)
@@ -163,7 +164,7 @@ class Sampler:
 
     def _write(self, count: int, after: Tensor) -> Tensor:
         """Eq. 1: the LM's next `count` tokens."""
-        lm, sampling, int8 = self.pipe.lm, self.settings.tokens, self.pipe.precision == "auto"
+        lm, sampling, pack = self.pipe.lm, self.settings.tokens, self.pipe.precision == "auto"
         prefix = lm.embed_prefix(*self._guided(sampling.guidance_scale))
         tokens, known = self.recent.tokens, self.recent.length
         for kept, new, ahead in plan_windows(
@@ -174,7 +175,7 @@ class Sampler:
             if self.token_bias is not None:
                 gumbel += self.token_bias[:, None]
             clock = self._clock(first - known)
-            fresh = write_tokens(lm, prefix, clock, tokens[:, first:], after[:, :ahead], gumbel, sampling, int8)
+            fresh = write_tokens(lm, prefix, clock, tokens[:, first:], after[:, :ahead], gumbel, sampling, pack)
             tokens = torch.cat([tokens, fresh], 1)
             self.progress(LM_SHARE * new / TOKEN_RATE)
         return tokens[:, known:]
@@ -184,7 +185,8 @@ class Sampler:
         first, latents = before.latents.shape[-1], noisy.latents
         is_new = F.pad(latents.new_ones(latents.shape[-1]), (first, after.latents.shape[-1]))
         tokens, clock = join(before, noisy, after).tokens, self._clock(-before.length)
-        model_at = functools.cache(functools.partial(self._velocity_model, tokens, clock))
+        fast = arithmetic(self.pipe.dpd, self.device, self.pipe.precision)
+        model_at = functools.cache(functools.partial(self._velocity_model, fast, tokens, clock))
         guided_steps = self.settings.guided_share * len(self.scheduler.timesteps)
         for step, angle in enumerate(self.scheduler.timesteps):
             predict = model_at(self.settings.guidance_scale if step < guided_steps else 1)
@@ -202,7 +204,9 @@ class Sampler:
             )
         return Passage(noisy.tokens, latents)
 
-    def _velocity_model(self, tokens: Tensor, clock: Tensor, scale: float) -> Callable[[Tensor, Tensor], Tensor]:
+    def _velocity_model(
+        self, fast: AbstractContextManager[Any], tokens: Tensor, clock: Tensor, scale: float
+    ) -> Callable[[Tensor, Tensor], Tensor]:
         """v = v_uncond + scale (v_cond - v_uncond), with both passes in one batch and the conditions encoded once."""
         dpd, batch = self.pipe.dpd, len(tokens)
         prompt, present = self._guided(scale)
@@ -210,13 +214,13 @@ class Sampler:
         size = 1 if self.device.type == "cpu" else batch
         groups = torch.arange(len(present), device=self.device).view(-1, batch).split(size, 1)
         passes = []
-        with autocast(self.device, self.pipe.precision):
+        with fast:
             for group in groups:
                 rows, own = group.flatten(), group.flatten() % batch
                 passes.append((own, dpd.condition(tokens[own], prompt.vectors[rows].sum(1), clock[own], present[rows])))
 
         def predict(latents: Tensor, angles: Tensor) -> Tensor:
-            with autocast(self.device, self.pipe.precision):
+            with fast:
                 outputs = [dpd(latents[own], angles, condition).sample.float() for own, condition in passes]
             velocities = torch.cat([output.unflatten(0, (-1, size)) for output in outputs], 1)  # (1 or 2, B, D, L)
             return torch.lerp(velocities[-1], velocities[0], scale)

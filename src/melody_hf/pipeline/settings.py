@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from melody_hf.models.lm.decoding import TokenSampling
+from melody_hf.models.packed import Int8Linears, gains_from_int8
 from melody_hf.pipeline.checks import check_count, check_number
 
 StepCallback = Callable[[Any, int, torch.Tensor, dict[str, torch.Tensor]], dict[str, torch.Tensor] | None]
@@ -69,3 +70,10 @@ def autocast(device: torch.device, precision: str) -> contextlib.AbstractContext
         raise ValueError(f'precision must be "auto" or "fp32", not {precision!r}.')
     dtype = fast_dtype(device) if precision == "auto" else None
     return torch.autocast(device.type, dtype) if dtype else contextlib.nullcontext()
+
+
+def arithmetic(model: torch.nn.Module, device: torch.device, precision: str) -> contextlib.AbstractContextManager[Any]:
+    """The fastest way to run `model` on many rows: half precision, or on a CPU without it, 8 bits for large layers."""
+    if precision == "auto" and device.type == "cpu" and not fast_dtype(device) and gains_from_int8(model):
+        return Int8Linears()
+    return autocast(device, precision)

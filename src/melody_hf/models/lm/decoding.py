@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from melody_hf.models.attention import Rotation
 from melody_hf.models.lm.model import Prefix, SemanticLM
 from melody_hf.models.lm.products import product, weight_of
+from melody_hf.models.packed import Product
 
 
 @dataclass(frozen=True)
@@ -39,22 +40,23 @@ def _after_norm(norm: Any, *layers: nn.Module) -> Tensor:
     return torch.cat([weight_of(layer) for layer in layers]).mul_(norm.weight * len(norm.weight) ** 0.5)
 
 
-def _matrices(layer: Any) -> Iterator[Tensor]:
+def _products(layer: Any, pack: bool) -> Iterator[Product]:
     attention, mlp = layer.self_attn, layer.mlp
-    yield _after_norm(layer.input_layernorm, attention.q_proj, attention.k_proj, attention.v_proj)
-    yield weight_of(attention.o_proj)
-    yield _after_norm(layer.post_attention_layernorm, mlp.gate_proj, mlp.up_proj)
-    yield weight_of(mlp.down_proj)
+    qkv = attention.q_proj, attention.k_proj, attention.v_proj
+    yield product(_after_norm(layer.input_layernorm, *qkv), attention.q_proj, pack)
+    yield product(weight_of(attention.o_proj), attention.o_proj, pack)
+    yield product(_after_norm(layer.post_attention_layernorm, mlp.gate_proj, mlp.up_proj), mlp.gate_proj, pack)
+    yield product(weight_of(mlp.down_proj), mlp.down_proj, pack)
 
 
 class Decoder:
     """LLaMA's layers for one window, in as few operations as they allow: at small sizes each is mostly overhead."""
 
-    def __init__(self, lm: SemanticLM, positions: Rotation, int8: bool) -> None:
-        self.lm, self.filled = lm, 0
-        self.layers = [[product(matrix, int8) for matrix in _matrices(layer)] for layer in lm.llama.layers]
+    def __init__(self, lm: SemanticLM, positions: Rotation, pack: bool) -> None:
+        self.filled = 0
+        self.layers = [list(_products(layer, pack)) for layer in lm.llama.layers]
+        self.head = product(_after_norm(lm.llama.norm, lm.head), lm.head, pack)
         gain, (batch, slots, size) = lm.llama.norm.weight, positions[0].shape
-        self.gain = gain * len(gain) ** 0.5
         self.floor = gain.new_full((), (lm.llama.norm.variance_epsilon * len(gain)) ** 0.5)
         # Queries, keys and values turn in one operation, the values by no angle: (B, T, 3, 1, 2, head size / 2).
         cos, sin = (part.to(gain.dtype).view(batch, slots, 1, 2, -1) for part in positions)
@@ -80,7 +82,7 @@ class Decoder:
             hidden = hidden + to_out(read.transpose(1, 2).reshape(hidden.shape))
             gate, inner = to_inner(self._unit(hidden)).chunk(2, -1)
             hidden += from_inner(F.silu(gate).mul_(inner))
-        return self.lm.head(self._unit(hidden[count - 1 :: count]).mul_(self.gain)).float()
+        return self.head(self._unit(hidden[count - 1 :: count])).float()
 
 
 @torch.inference_mode()  # a step is hundreds of tiny operations, and this makes each one cheaper
@@ -92,7 +94,7 @@ def write_tokens(
     after: Tensor,
     gumbel: Tensor,
     settings: TokenSampling,
-    int8: bool = False,
+    pack: bool = False,
 ) -> Tensor:
     """Sample tokens (B, T) to follow `before` and to lead into `after`.
 
@@ -105,12 +107,13 @@ def write_tokens(
     window = window.repeat(copies, 1)
     offsets = lm.slot_offsets(prefix, clock.repeat(copies, 1), window.shape[1])
     inputs, times = lm.arrange(window, prefix, offsets, window.new_full((len(window),), ahead))
-    decoder, written = Decoder(lm, lm.positions(times), int8), []
+    decoder, written = Decoder(lm, lm.positions(times), pack), []
+    offsets = offsets.unflatten(0, (copies, batch)).unbind(2)
     fresh = inputs[:, : lm.config.num_quantizers + ahead + known + 1]
     for step in range(count):
         logits = decoder.advance(fresh)
         if copies == 2:
             logits = torch.lerp(logits[batch:], logits[:batch], settings.guidance_scale)
         written.append(sample(logits, gumbel[:, step], settings))
-        fresh = (lm.llama.embed_tokens(written[-1].repeat(copies)) + offsets[:, known + step + 1])[:, None]
+        fresh = (lm.llama.embed_tokens(written[-1]) + offsets[known + step + 1]).view(len(window), 1, -1)
     return torch.stack(written, 1)

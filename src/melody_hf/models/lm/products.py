@@ -1,16 +1,15 @@
 """x Wᵀ for the few rows of a decoding step, whose time is that of reading W from memory."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-Product = Callable[[Tensor], Tensor]
+from melody_hf.models.packed import Product, can_pack, packed_product
+
 FEW_ROWS = 4
-VECTOR = 16  # the int8 kernel reads rows in pieces of this many
 
 
 def weight_of(layer: Any) -> Tensor:
@@ -20,17 +19,10 @@ def weight_of(layer: Any) -> Tensor:
     return sum((layer.get_delta_weight(name) for name in layer.active_adapters if name in layer.lora_A), layer.weight)
 
 
-def has_int8_kernel(weight: Tensor) -> bool:
-    fits = weight.is_cpu and weight.shape[1] % VECTOR == 0 and hasattr(torch, "_weight_int8pack_mm")
-    return fits and torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
-
-
-def product(weight: Tensor, int8: bool) -> Product:
-    """With `int8`, where the processor has the kernel, W is rounded row by row to a quarter of its bytes."""
-    if int8 and has_int8_kernel(weight):
-        scales = (torch.maximum(weight.amax(1), -weight.amin(1)).float() / 127).clamp(min=1e-12).bfloat16()
-        rounded = (weight / scales.float()[:, None]).round_().clamp_(-127, 127).to(torch.int8)
-        return lambda x: torch._weight_int8pack_mm(x.bfloat16(), rounded, scales).to(x.dtype)
+def product(weight: Tensor, layer: Any, pack: bool) -> Product:
+    """With `pack`, where the processor allows, W takes a half or a quarter of its bytes, and is kept with `layer`."""
+    if pack and can_pack(weight):
+        return packed_product(weight, layer.weight)
     if not weight.is_cpu:
         return lambda x: F.linear(x, weight)
     shares = weight.unflatten(0, (math.gcd(len(weight), torch.get_num_threads()), -1)).mT
