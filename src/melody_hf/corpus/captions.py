@@ -14,11 +14,12 @@ KEYBOARD = ("qwertyuiop", "asdfghjkl", "zxcvbnm")
 
 
 def write_captions(piece: Piece, rng: random.Random) -> list[str]:
-    """Two bare names, five phrases, two mistyped texts, two sentences and a description."""
+    """Two bare names, six phrases, two mistyped texts, two sentences and a description."""
     templates, names = _templates(piece), _names(piece)
     texture = "solo" if len(_instruments(piece)) == 1 else "band"
     phrases = rng.sample(templates["phrases"] + templates[f"{texture}_phrases"], 3)
     phrases += [rng.choice(templates["loose_phrases"]), rng.choice(templates["nameless_phrases"] + ["{kin}"] * 6)]
+    phrases += [rng.choice(templates["sketch_phrases"])]
     sentences = [rng.choice(templates["sentences"] + templates[f"{texture}_sentences"])]
     sentences += [rng.choice(templates["loose_sentences"])]
     usual = rng.choice(names[:2])
@@ -74,7 +75,7 @@ def _description(piece: Piece, texture: str, rng: random.Random) -> str:
     templates = _templates(piece)
     while True:
         roles = [_role(track, rng) for track in rng.sample(piece.tracks, len(piece.tracks))]
-        details = [*roles[:4], *rng.sample(templates["details"], 4)]
+        details = [*roles[:4], *rng.sample(templates["details"] + templates[f"{texture}_details"], 4)]
         for aside in rng.sample(templates["asides"], rng.randrange(3)):
             details.insert(rng.randrange(len(details)), aside)
         text = _sentence(rng.choice(templates[f"{texture}_openings"]), piece, rng)
@@ -111,6 +112,7 @@ def _fill(template: str, piece: Piece, rng: random.Random) -> str:
     text = template.format(
         name=rng.choice(names[:2] if rng.random() < 0.4 else kin if rng.random() < 0.25 else names),
         kin=rng.choice(kin),
+        sketch=rng.choice(names if piece.guest else table("sketches").get(style.name, names)),
         mood=mood,
         other_mood=other_mood,
         word=rng.choice(style.words or [other_mood]),
