@@ -17,9 +17,10 @@ from melody_hf import MeLoDyPipeline, Timeline
 from melody_hf.audio.beats import Beat, estimate_beat
 from melody_hf.audio.loudness import TARGET_RMS, rms
 from melody_hf.audio.read import load_audio
-from melody_hf.audio.spectra import log_mel, magnitudes
+from melody_hf.audio.spectra import log_mel
 from melody_hf.data import PreparedDataset
 from melody_hf.evaluation.embedders import load_embedder
+from melody_hf.evaluation.musicality import scale_shares
 from melody_hf.pipeline.conditioning import to_mono
 
 RATE, CLIPS = 24_000, 20
@@ -76,10 +77,7 @@ def seam_ratio(audio, seconds, bar):
 
 def scale_of(audio):
     """The best-fitting diatonic scale, as a place on the circle of fifths."""
-    hertz = np.arange(35, 680) * RATE / 8192
-    power = magnitudes(torch.from_numpy(audio), 8192, 2048).square().mean(0).numpy()[35:680]
-    fifths = np.bincount(np.round(12 * np.log2(hertz / 440)).astype(int) * 7 % 12, power, 12)
-    return int(np.argmax([np.roll(fifths, -first)[:7].sum() for first in range(12)]))
+    return int(scale_shares(audio).argmax()) * 7 % 12
 
 
 def keeps_key(audio, given):

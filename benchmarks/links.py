@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from melody_hf import MeLoDyPipeline
-from melody_hf.audio.spectra import log_mel, magnitudes
+from melody_hf.audio.spectra import log_mel
 from melody_hf.corpus.compose import compose
 from melody_hf.corpus.render import render
 from melody_hf.corpus.soundfont import find_soundfonts
@@ -22,7 +22,7 @@ from melody_hf.corpus.style import load_styles
 from melody_hf.evaluation.embedders import load_embedder
 from melody_hf.evaluation.frechet import FrechetReference
 from melody_hf.evaluation.markdown import markdown_table
-from melody_hf.evaluation.musicality import SAMPLE_RATE, at_working_level, in_key, pulse
+from melody_hf.evaluation.musicality import SAMPLE_RATE, at_working_level, in_key, pitch_classes, pulse
 from melody_hf.evaluation.panels import PANEL_OF, PROMPTS, label_rank
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -47,9 +47,7 @@ def piece(prompt: str, seed: str) -> np.ndarray:
 
 def movement(audio: np.ndarray) -> float:
     """The mean cosine distance between the pitch classes of one second and the next."""
-    power = magnitudes(torch.from_numpy(audio), 8192, 2400).square()[:, 34:683]  # 100 Hz to 2 kHz
-    classes = (12 * (torch.arange(34, 683) * SAMPLE_RATE / 8192 / 440).log2()).round().long() % 12
-    chroma = torch.zeros(len(power), 12).index_add(1, classes, power).view(-1, 10, 12).mean(1)
+    chroma = torch.tensor(np.stack([second.mean(0) for second in np.array_split(pitch_classes(audio), 10)]))
     return float(1 - torch.cosine_similarity(chroma[1:], chroma[:-1]).mean())
 
 

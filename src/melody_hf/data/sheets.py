@@ -94,7 +94,7 @@ def _read_text(path: Path, encoding: str | None) -> str:
         text = data.decode(marked) if marked else _decode_unmarked(path, data, encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"Cannot decode {path}, line {line}. Save it as UTF-8, or set --encoding.") from error
+        raise ValueError(f"Cannot decode {path}, line {line}. Save it as UTF-8, or use prepare --encoding.") from error
     return re.sub("[\ufeff\u200b\0\x1a]", "", re.sub(r"\r+\n?", "\n", text))
 
 
@@ -109,7 +109,7 @@ def _decode_unmarked(path: Path, data: bytes, encoding: str | None) -> str:
             raise  # UTF-8 with a stray byte: cp1252 would garble every other accent
     text = data.decode("cp1252")
     example = re.findall(r"\w*[^\0-\x7f]+\w*", text)[0]
-    logger.warning("%s was read as cp1252. If %r is wrong, save it as UTF-8, or set --encoding.", path, example)
+    logger.warning("%s was read as cp1252. If %r is wrong, save it as UTF-8, or use prepare --encoding.", path, example)
     return text
 
 

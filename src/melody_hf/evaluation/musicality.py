@@ -28,12 +28,22 @@ def pulse(audio: np.ndarray) -> float:
 
 def in_key(audio: np.ndarray) -> float:
     """The share of the power from 100 Hz to 2 kHz that lies on the best of the 12 diatonic scales: 7/12 for noise."""
-    power = np.square(_spectrogram(audio, _PITCH_FFT, _PITCH_HOP)).mean(axis=0)
-    hertz = np.arange(len(power)) * SAMPLE_RATE / _PITCH_FFT
+    return float(scale_shares(audio).max())
+
+
+def scale_shares(audio: np.ndarray) -> np.ndarray:
+    """That share for the major scale on each tonic, from A upwards."""
+    power = pitch_classes(audio).mean(axis=0)
+    on_scale = np.isin((np.arange(12) - np.arange(12)[:, None]) % 12, _MAJOR_SCALE)  # (tonics, classes)
+    return on_scale @ power / (power.sum() + 1e-12)
+
+
+def pitch_classes(audio: np.ndarray) -> np.ndarray:
+    """(frames, 12): the power from 100 Hz to 2 kHz on each semitone of the octave, from A upwards."""
+    power = np.square(_spectrogram(audio, _PITCH_FFT, _PITCH_HOP))
+    hertz = np.arange(power.shape[1]) * SAMPLE_RATE / _PITCH_FFT
     bins = np.flatnonzero((hertz > _LOWEST_HERTZ) & (hertz < _HIGHEST_HERTZ))
-    semitones = np.rint(12 * np.log2(hertz[bins] / 440))
-    on_scale = np.isin((semitones - np.arange(12)[:, None]) % 12, _MAJOR_SCALE)  # (tonics, bins)
-    return float((on_scale @ power[bins]).max() / (power[bins].sum() + 1e-12))
+    return power[:, bins] @ (np.rint(12 * np.log2(hertz[bins, None] / 440)) % 12 == np.arange(12))
 
 
 def at_working_level(audio: np.ndarray) -> np.ndarray:

@@ -53,10 +53,10 @@ class Decoder:
     """LLaMA's layers for one window, in as few operations as they allow: at small sizes each is mostly overhead."""
 
     def __init__(self, lm: SemanticLM, positions: Rotation, pack: bool) -> None:
-        self.filled = 0
+        self.lm, self.filled = lm, 0
         self.layers = [list(_products(layer, pack)) for layer in lm.llama.layers]
-        self.head = product(_after_norm(lm.llama.norm, lm.head), lm.head, pack)
         gain, (batch, slots, size) = lm.llama.norm.weight, positions[0].shape
+        self.gain = gain * len(gain) ** 0.5
         self.floor = gain.new_full((), (lm.llama.norm.variance_epsilon * len(gain)) ** 0.5)
         # Queries, keys and values turn in one operation, the values by no angle: (B, T, 3, 1, 2, head size / 2).
         cos, sin = (part.to(gain.dtype).view(batch, slots, 1, 2, -1) for part in positions)
@@ -82,7 +82,7 @@ class Decoder:
             hidden = hidden + to_out(read.transpose(1, 2).reshape(hidden.shape))
             gate, inner = to_inner(self._unit(hidden)).chunk(2, -1)
             hidden += from_inner(F.silu(gate).mul_(inner))
-        return self.head(self._unit(hidden[count - 1 :: count])).float()
+        return self.lm.head(self._unit(hidden[count - 1 :: count]).mul_(self.gain)).float()
 
 
 @torch.inference_mode()  # a step is hundreds of tiny operations, and this makes each one cheaper
