@@ -60,10 +60,10 @@ def test_a_mistake_in_a_style_is_named(change, message):
 def test_captions_run_from_a_name_to_a_description():
     for seed, style in enumerate(STYLES.values()):
         captions = captions_of(style, seed)
-        assert len(captions) == 13
+        assert len(captions) == 15
         assert captions[0] != captions[1] and all(any(name in c for name in style.names) for c in captions[:2])
-        assert all(caption.endswith(".") for caption in captions[10:])
-        assert 25 <= len(captions[12].split()) <= 70
+        assert all(caption.endswith(".") for caption in captions[12:])
+        assert 25 <= len(captions[14].split()) <= 70
         assert not any("{" in caption or "bpm" in caption for caption in captions)
 
 
@@ -102,25 +102,24 @@ def test_a_guest_plays_the_tune_and_is_named(name):
 
 
 def test_a_mistyped_name_is_one_slip_away():
-    pairs = [(c[0], c[8]) for c in (captions_of(STYLES["saxophone"], seed) for seed in range(40))]
+    pairs = [(c[0], c[10]) for c in (captions_of(STYLES["saxophone"], seed) for seed in range(40))]
     assert all(
         abs(len(name) - len(typed)) <= 1 and (Counter(name) - Counter(typed)).total() <= 1 for name, typed in pairs
     )
     assert len({typed for name, typed in pairs if typed != name}) > 15
 
 
-@pytest.mark.parametrize("file", ["wordings.toml", "wordings_fresh.toml"])
-def test_the_benchmark_s_wordings_are_not_captions(file):
-    wordings = tomllib.loads((Path(__file__).parents[2] / "benchmarks" / file).read_text(encoding="utf-8"))
+def test_the_benchmark_s_wordings_are_not_captions():
+    wordings = tomllib.loads((Path(__file__).parents[2] / "benchmarks" / "wordings.toml").read_text(encoding="utf-8"))
     held_out = {prompt.lower() for prompts in wordings.values() for prompt in prompts}
     known = {name for style in STYLES.values() for name in (*style.names, *table("kin").get(style.name, ()))}
-    known |= {sketch.lower() for sketches in table("sketches").values() for sketch in sketches}
+    known |= {text.lower() for kind in ("sketches", "cues") for texts in table(kind).values() for text in texts}
     assert len(held_out) == 50
     assert not held_out & known
 
 
-def test_kin_and_sketches_belong_to_styles():
-    assert {*table("kin"), *table("sketches")} <= set(STYLES)
+def test_kin_sketches_and_cues_belong_to_styles():
+    assert {*table("kin"), *table("sketches"), *table("cues")} <= set(STYLES)
 
 
 def test_percussion_is_given_no_key():

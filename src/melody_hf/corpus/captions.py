@@ -14,12 +14,12 @@ KEYBOARD = ("qwertyuiop", "asdfghjkl", "zxcvbnm")
 
 
 def write_captions(piece: Piece, rng: random.Random) -> list[str]:
-    """Two bare names, six phrases, two mistyped texts, two sentences and a description."""
+    """Two bare names, eight phrases, two mistyped texts, two sentences and a description."""
     templates, names = _templates(piece), _names(piece)
     texture = "solo" if len(_instruments(piece)) == 1 else "band"
     phrases = rng.sample(templates["phrases"] + templates[f"{texture}_phrases"], 3)
     phrases += [rng.choice(templates["loose_phrases"]), rng.choice(templates["nameless_phrases"] + ["{kin}"] * 6)]
-    phrases += [rng.choice(templates["sketch_phrases"])]
+    phrases += [rng.choice(templates["sketch_phrases"]), *rng.sample(templates["cue_phrases"], 2)]
     sentences = [rng.choice(templates["sentences"] + templates[f"{texture}_sentences"])]
     sentences += [rng.choice(templates["loose_sentences"])]
     usual = rng.choice(names[:2])
@@ -107,12 +107,16 @@ def _fill(template: str, piece: Piece, rng: random.Random) -> str:
     # A name that already says "solo" or "music" would stutter in a template that adds the word.
     repeats = {"solo", "music"} & set(re.findall(r"\w+", template))
     names = [name for name in _names(piece) if not repeats & set(name.split())] or _names(piece)
-    kin = names if piece.guest else table("kin").get(style.name, names)
+    kin, sketches, cues = (
+        names if piece.guest else table(kind).get(style.name, names) for kind in ("kin", "sketches", "cues")
+    )
     space = "dry" if style.reverb < 0.13 else "room" if style.room < 1.6 else "hall"
     text = template.format(
         name=rng.choice(names[:2] if rng.random() < 0.4 else kin if rng.random() < 0.25 else names),
         kin=rng.choice(kin),
-        sketch=rng.choice(names if piece.guest else table("sketches").get(style.name, names)),
+        sketch=rng.choice(sketches),
+        cue=rng.choice(cues),
+        other_cue=rng.choice(cues),
         mood=mood,
         other_mood=other_mood,
         word=rng.choice(style.words or [other_mood]),
