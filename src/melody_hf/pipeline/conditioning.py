@@ -13,6 +13,7 @@ from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import resample
 from melody_hf.models.mulan import SAMPLE_RATE, MuLanTokens, pool_text
 from melody_hf.pipeline.prompts import Blend, split_tempo
+from melody_hf.pipeline.spelling import respell
 
 SILENCE = 1e-5  # RMS; levelling anything quieter would only raise noise
 AVOIDANCE = 0.6  # how much of what a prompt shares with its negative is taken out: guidance alone barely moves it
@@ -49,12 +50,12 @@ class PromptEncoder:
             tokenizer, encoder = self.pipe.tokenizer, self.pipe.text_encoder
             limit = min(tokenizer.model_max_length, encoder.config.max_position_embeddings)
             readable = text.encode(errors="replace").decode()  # the tokenizer refuses lone surrogates
+            readable = respell(readable, self.pipe.mulan.config.lexicon, tokenizer)
             if (length := len(tokenizer(readable, verbose=False).input_ids)) > limit:
                 warnings.warn(f"The prompt has {length} tokens; only the first {limit} are read.", stacklevel=2)
             inputs = tokenizer(readable, truncation=True, max_length=limit, return_tensors="pt").to(self.device)
-            self._texts[text] = self.pipe.mulan.embed_text(pool_text(encoder, inputs.input_ids, inputs.attention_mask))[
-                0
-            ]
+            pooled = pool_text(encoder, inputs.input_ids, inputs.attention_mask)
+            self._texts[text] = self.pipe.mulan.embed_text(pooled)[0]
         return self._texts[text]
 
     def audio(self, mono: np.ndarray) -> Tensor:

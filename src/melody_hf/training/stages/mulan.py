@@ -12,6 +12,7 @@ from transformers import ASTModel
 
 from melody_hf.models.codebook import nearest
 from melody_hf.models.mulan import MuLanConfig, MuLanModel, pool_text
+from melody_hf.pipeline.spelling import collect_lexicon
 from melody_hf.pipeline.storage import load_text_encoder
 from melody_hf.training.augment import in_a_room, recolour
 from melody_hf.training.cache import TEXT_TOKENS, weights_id
@@ -20,8 +21,9 @@ from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
 
 AUDIOSET_AST = "MIT/ast-finetuned-audioset-10-10-0.4593"
 TEMPERATURE = 0.1
-TEXT_NOISE = 0.25  # on a frozen encoder's states, in their own deviations: wordings near a known one act like it
+TEXT_NOISE = 0.8  # on a frozen encoder's states, in their own deviations: wordings near a known one act like it
 FROZEN_TEXTS = 8  # for each clip of a batch: with cached states they cost next to nothing
+LEXICON_CLIPS = 20_000
 RVQ_CLIPS, RVQ_BATCHES, RVQ_JITTER = 5000, 15, 0.15
 
 
@@ -134,12 +136,19 @@ class MuLanStage(Stage):
         self.mulan.audio_tower.compile(dynamic=False)
 
     def finish(self, rng: np.random.Generator) -> None:
+        if self.text_states is not None:  # an encoder that trains can learn spellings itself
+            texts = (
+                text for clip in rng.permutation(self.training_clips)[:LEXICON_CLIPS] for text in self.data.texts(clip)
+            )
+            self.mulan.config.lexicon = collect_lexicon(texts, self.pipe.tokenizer)
+        if not self.options["text_only"]:
+            self._fit_codebooks(rng)
+
+    def _fit_codebooks(self, rng: np.random.Generator) -> None:
         """Fit each codebook to what the ones before it leave of both kinds of embedding.
 
         Fresh jitter in each batch keeps the later codebooks from memorising a small data set.
         """
-        if self.options["text_only"]:
-            return
         mulan, pools = self.mulan, []
         for clips in np.array_split(chosen := rng.permutation(self.training_clips)[:RVQ_CLIPS], -(-len(chosen) // 32)):
             inputs = send_to_device(collate([self.example(Draw(clip, 0, rng)) for clip in clips]), self.device)
