@@ -72,5 +72,3 @@ def test_bad_settings_are_named():
         AngleScheduler(solver_order=3)
     with pytest.raises(ValueError, match="at least 1"):
         AngleScheduler().set_timesteps(0)
-    with pytest.raises(ValueError, match="init_noise_sigma"):
-        AngleScheduler(init_noise_sigma=0)

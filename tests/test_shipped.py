@@ -82,7 +82,7 @@ def test_the_default_solver_is_nearer_the_exact_result_than_the_papers_at_twice_
     with monkeypatch.context() as patch:
         patch.setattr(mini, "scheduler", AngleScheduler())
         papers = latents(2 * mini.config.defaults["num_inference_steps"])
-    assert np.linalg.norm(default - exact) < min(np.linalg.norm(papers - exact), 0.12 * np.linalg.norm(exact))
+    assert np.linalg.norm(default - exact) < min(np.linalg.norm(papers - exact), 0.15 * np.linalg.norm(exact))
 
 
 def blocks(language):

@@ -27,7 +27,7 @@ _SMALL_CONFORMER = {"position_embeddings_type": None, "conv_depthwise_kernel_siz
 _GUIDED_DPD = {"frames_per_token": 2, "segment_size": 16, "aligned_tokens": True, "beat_clock": True}
 
 MINI: Preset = {
-    "vae": _SPECTRAL_CODEC | {"latent_channels": 64, "encoder_context": 8, "decoder_context": 14, "phase_rounds": 8},
+    "vae": _SPECTRAL_CODEC | {"latent_channels": 64, "encoder_context": 8, "decoder_context": 14, "phase_rounds": 4},
     "text_encoder": _transformer(384, 6, 12, 1536),
     "mulan": {
         "ast": _SMALL_AST | _transformer(128, 4, 4, 384),
@@ -43,7 +43,7 @@ MINI: Preset = {
     | {"latent_channels": 64, "hidden_size": 192, "num_blocks": 4, "num_heads": 3}
     | {"feed_forward_size": 576, "sru_size": 96, "style_size": 64, "context_tokens": 75},
     "scheduler": {"solver_order": 2},
-    "pipeline": {"num_inference_steps": 4, "guidance_scale": 1.5, "guided_share": 0.5}
+    "pipeline": {"num_inference_steps": 3, "guidance_scale": 1.5, "guided_share": 0.3}
     | {"lm_guidance_scale": 2.0, "temperature": 0.9, "top_p": 0.95},
 }
 

@@ -37,20 +37,17 @@ def _per_frame(angles: Tensor | float, sample: Tensor) -> Tensor:
 
 
 class AngleScheduler(SchedulerMixin, ConfigMixin):
-    """The paper's DDIM sampler, whose timesteps are angles. `solver_order=2` needs fewer steps, and an
-    `init_noise_sigma` under 1 starts from quieter noise, of which a small model leaves less in its music."""
+    """The paper's DDIM sampler, whose timesteps are angles. `solver_order=2` needs fewer steps."""
 
     order = 1
+    init_noise_sigma = 1.0
 
     @register_to_config
-    def __init__(self, schedule: str = "linear", solver_order: int = 1, init_noise_sigma: float = 1.0) -> None:
+    def __init__(self, schedule: str = "linear", solver_order: int = 1) -> None:
         if schedule not in ("linear", "uniform"):
             raise ValueError(f'schedule must be "linear" or "uniform", not {schedule!r}.')
         if solver_order not in (1, 2):
             raise ValueError(f"solver_order must be 1 or 2, not {solver_order!r}.")
-        if not 0 < init_noise_sigma <= 2:
-            raise ValueError(f"init_noise_sigma must be above 0 and at most 2, not {init_noise_sigma!r}.")
-        self.init_noise_sigma = init_noise_sigma
         self.register_to_config(_use_default_values=[])  # diffusers would take a positional argument for unset
         self.set_timesteps(20)
 

@@ -5,7 +5,7 @@ import pytest
 import soundfile
 import torch
 
-from melody_hf import AngleScheduler, AudioAutoencoderKL, DualPathDiffusionModel, SemanticLM, Timeline
+from melody_hf import AudioAutoencoderKL, DualPathDiffusionModel, SemanticLM, Timeline
 from melody_hf.models.lm import SemanticLMConfig
 from melody_hf.pipeline.conditioning import PromptEncoder
 from melody_hf.pipeline.prompts import split_tempo
@@ -242,12 +242,3 @@ def test_a_negative_prompt_is_taken_out_of_the_prompt(mini):
     assert without @ violin < 0.6 * (plain @ violin)
     assert without @ piano > 0.9 * (plain @ piano)
     torch.testing.assert_close(itself, plain)
-
-
-def test_sampling_starts_from_the_scheduler_s_noise_level(tiny, seeded):
-    seen = []
-    tiny.dpd.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
-    for sigma in (1, 0.5):
-        tiny.scheduler = AngleScheduler(init_noise_sigma=sigma)
-        tiny("harp", 1, num_inference_steps=1, generator=seeded())
-    torch.testing.assert_close(seen[1], seen[0] / 2)

@@ -124,8 +124,7 @@ class Sampler:
             tokens = self._write(span, following.tokens) if source is None else source.tokens[:, done : done + span]
             plan = plan_windows(self.recent.length, span, following.length, config.window_tokens, config.context_tokens)
             for kept, new, ahead in plan:
-                shape = config.latent_channels, new * config.frames_per_token
-                noisy = self._draw(torch.randn, shape) * self.scheduler.init_noise_sigma
+                noisy = self._draw(torch.randn, (config.latent_channels, new * config.frames_per_token))
                 if source is not None:
                     noisy = self.scheduler.add_noise(source.part(done, done + new).latents, noisy, angle)
                     self.progress(LM_SHARE * new / TOKEN_RATE)
