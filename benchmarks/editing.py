@@ -122,7 +122,7 @@ class Benchmark:
 
     def seams(self):
         for source, clips in self.clips.items():
-            ratios, levels, tempi, keys, true_keys = {}, {}, [], [], []
+            ratios, levels, tempi, keys, true_tempi, true_keys = {}, {}, [], [], [], []
             for seed, clip in enumerate(clips):
                 # The crossfade into new music is centred 20 ms before the cut.
                 beat = self.beats[seed] if source == "corpus" else estimate_beat(clip, RATE)
@@ -160,6 +160,7 @@ class Benchmark:
                 if source == "corpus":
                     tempi.append(keeps_tempo(longer[len(given) :], beat.bpm))
                     keys.append(keeps_key(longer[len(given) :], given))
+                    true_tempi.append(keeps_tempo(clip[len(given) : len(longer)], beat.bpm))
                     true_keys.append(keeps_key(clip[len(given) : len(longer)], given))
             for name, values in ratios.items():
                 level = f", level step {np.median(levels[name]):.1f} dB" if name in levels else ""
@@ -167,7 +168,7 @@ class Benchmark:
                 yield f"{source}, {name}: seam ratio {middle:.2f} (quartiles {low:.2f} to {high:.2f}){level}"
             if tempi:
                 yield f"{source}, extend keeps the tempo in {share(tempi)}, the key or a neighbour in {share(keys)}"
-                yield f"  the clips' own continuations keep the key or a neighbour in {share(true_keys)}"
+                yield f"  the clips' own continuations, in {share(true_tempi)} and {share(true_keys)}"
 
     def tempo(self):
         asked = [

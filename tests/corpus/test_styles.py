@@ -60,10 +60,10 @@ def test_a_mistake_in_a_style_is_named(change, message):
 def test_captions_run_from_a_name_to_a_description():
     for seed, style in enumerate(STYLES.values()):
         captions = captions_of(style, seed)
-        assert len(captions) == 15
+        assert len(captions) == 16
         assert captions[0] != captions[1] and all(any(name in c for name in style.names) for c in captions[:2])
         assert all(caption.endswith(".") for caption in captions[12:])
-        assert 25 <= len(captions[14].split()) <= 70
+        assert all(25 <= len(caption.split()) <= 70 for caption in captions[14:])
         assert not any("{" in caption or "bpm" in caption for caption in captions)
 
 
@@ -125,6 +125,19 @@ def test_kin_sketches_and_cues_belong_to_styles():
 def test_percussion_is_given_no_key():
     text = " ".join(caption for seed in range(30) for caption in captions_of(STYLES["maracas"], seed))
     assert "major" not in text and "melody" not in text
+
+
+@pytest.mark.parametrize(("name", "is_said"), [("ambient", True), ("techno", False), ("maracas", False)])
+def test_only_a_piece_without_drums_is_said_to_have_none(name, is_said):
+    text = " ".join(caption for seed in range(30) for caption in captions_of(STYLES[name], seed))
+    denials = ("no drums", "without drums", "without any drums", "no percussion", "without percussion")
+    assert {denial in text for denial in denials} == {is_said}
+
+
+def test_one_description_goes_without_the_name():
+    texts = [captions_of(replace(STYLES["reggae"], guests=0), seed)[14:] for seed in range(20)]
+    assert not any("reggae" in nameless.lower() for nameless, _ in texts)
+    assert any("reggae" in named.lower() for _, named in texts)
 
 
 def test_every_energy_has_words():

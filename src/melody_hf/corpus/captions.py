@@ -10,11 +10,12 @@ from melody_hf.corpus.style import table
 PACES = ((78, "slow"), (100, "relaxed"), (122, "medium"), (148, "quick"), (float("inf"), "fast"))
 ENERGY_OF_PACE = {"slow": "calm", "relaxed": "calm", "medium": "easy", "quick": "lively", "fast": "lively"}
 LONG_WORDS = range(25, 71)
+TONAL, DRUMLESS = re.compile("{mode}|melody|tune"), re.compile(r"\b(no|without)( any)? (drum|percussion|beat)", re.I)
 KEYBOARD = ("qwertyuiop", "asdfghjkl", "zxcvbnm")
 
 
 def write_captions(piece: Piece, rng: random.Random) -> list[str]:
-    """Two bare names, eight phrases, two mistyped texts, two sentences and a description."""
+    """Two bare names, eight phrases, two mistyped texts, two sentences, and descriptions with and without a name."""
     templates, names = _templates(piece), _names(piece)
     texture = "solo" if len(_instruments(piece)) == 1 else "band"
     phrases = rng.sample(templates["phrases"] + templates[f"{texture}_phrases"], 3)
@@ -27,7 +28,8 @@ def write_captions(piece: Piece, rng: random.Random) -> list[str]:
     captions += [_fill(template, piece, rng) for template in phrases]
     captions += [_mistype(usual, rng), _mistype(_fill(rng.choice(["{name}", "{mood} {name}"]), piece, rng), rng)]
     captions += [_sentence(template, piece, rng) for template in sentences]
-    return [*captions, _description(piece, texture, rng)]
+    nameless = {kind: [text for text in texts if "{name}" not in text] for kind, texts in templates.items()}
+    return [*captions, *(_description(piece, texture, choices, rng) for choices in (nameless, templates))]
 
 
 def write_tags(piece: Piece) -> list[str]:
@@ -64,15 +66,16 @@ def _mistype(text: str, rng: random.Random) -> str:
 
 
 def _templates(piece: Piece) -> dict[str, list[str]]:
-    """Those that can be true of the piece: percussion alone has neither key nor tune."""
-    return {
-        kind: [text for text in texts if piece.pitched or not re.search("{mode}|melody|tune", text)]
-        for kind, texts in table("wording")["templates"].items()
-    }
+    """Those that can be true of the piece: percussion alone has neither key nor tune, and drums are not denied."""
+    has_drums = any(track.part.grooves or track.instrument.name == "timpani" for track in piece.tracks)
+
+    def is_true(text: str) -> bool:
+        return not ((TONAL.search(text) and not piece.pitched) or (DRUMLESS.search(text) and has_drums))
+
+    return {kind: list(filter(is_true, texts)) for kind, texts in table("wording")["templates"].items()}
 
 
-def _description(piece: Piece, texture: str, rng: random.Random) -> str:
-    templates = _templates(piece)
+def _description(piece: Piece, texture: str, templates: dict[str, list[str]], rng: random.Random) -> str:
     while True:
         roles = [_role(track, rng) for track in rng.sample(piece.tracks, len(piece.tracks))]
         details = [*roles[:4], *rng.sample(templates["details"] + templates[f"{texture}_details"], 4)]
