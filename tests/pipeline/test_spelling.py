@@ -21,6 +21,19 @@ def test_only_slips_are_mended(mini, typed, read):
     assert respell(typed, LEXICON, mini.tokenizer) == read
 
 
+@pytest.mark.parametrize(
+    "typed",
+    ["strumming and plucking", "weightless looping ivories", "a lament for oud and lute", "like Hans Zimmer"],
+)
+def test_inflections_rhymes_and_names_are_not_slips(mini, typed):
+    lexicon = "strum strings looking eighties voices ambient loud flute shimmer"
+    assert respell(typed, lexicon, mini.tokenizer) == typed
+
+
+def test_a_slip_in_title_case_is_mended(mini):
+    assert respell("Slow Clarrinet Waltz", LEXICON, mini.tokenizer) == "Slow clarinet Waltz"
+
+
 def test_without_a_lexicon_nothing_changes(mini):
     assert respell("acordian", "", mini.tokenizer) == "acordian"
 
