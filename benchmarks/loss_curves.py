@@ -29,7 +29,7 @@ for axes, (stage, (title, loss)) in zip(figure.subplots(1, len(PANELS)), PANELS.
         axes.plot(
             *zip(*((r["step"], r[loss]) for r in records if r["split"] == split), strict=True), style, label=split
         )
-    axes.set(title=f"{title}: {loss}", xlabel="step", ylim=(0, None))
+    axes.set(title=f"{title}: {loss}", xlabel="step", ylim=(0, 1.05 * axes.get_ylim()[1]))
     axes.spines[["top", "right"]].set_visible(False)
 figure.axes[0].legend(frameon=False)
 figure.savefig(args.output)

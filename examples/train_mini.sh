@@ -21,8 +21,8 @@ stage vae 2000 --preset mini --compile
 stage vae 250 --decoder_only --waveform_mel 1.5 --train_batch_size 24
 stage semantic 1200
 stage mulan 650
-stage mulan 4900 --text_only --train_batch_size 96 --learning_rate 1.5e-3
-stage lm 2700 --compile
-stage dpd 5300 --compile
+stage mulan 9800 --text_only --train_batch_size 96 --learning_rate 1.5e-3
+stage lm 3800 --compile
+stage dpd 6900 --compile
 
 python "$examples/export_fp16.py" "$out/pipeline" "$out/melody-mini"

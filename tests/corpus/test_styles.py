@@ -114,7 +114,7 @@ def test_the_benchmark_s_wordings_are_not_captions():
     held_out = {prompt.lower() for prompts in wordings.values() for prompt in prompts}
     known = {name for style in STYLES.values() for name in (*style.names, *table("kin").get(style.name, ()))}
     known |= {text.lower() for kind in ("sketches", "cues") for texts in table(kind).values() for text in texts}
-    assert len(held_out) == 50
+    assert len(held_out) == 100
     assert not held_out & known
 
 
