@@ -24,14 +24,17 @@ def judge(found: Beat, truth: Beat, start: float, end: float) -> dict[str, bool]
     return {
         "Tempo within 0.3%, or its half or double": abs(found.bpm / truth.bpm / ratio - 1) < 0.003,
         "Tempo within 0.3%": abs(found.bpm / truth.bpm - 1) < 0.003,
-        "Last beat within 15 ms": distance(last - truth.first_beat, 60 / truth.bpm / max(ratio, 1)) < 0.015,
+        "Last beat within 15 ms": distance(last - truth.first_beat, 60 / truth.bpm / max(ratio, 1))
+        < 0.015,
         "Metre": found.beats_per_bar == truth.beats_per_bar,
         "Downbeat": distance(first - truth.first_beat, truth.beats_per_bar * 60 / truth.bpm) < 0.06,
     }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("folder")
     parser.add_argument("--clips", type=int, default=200)
     args = parser.parse_args()
@@ -42,7 +45,9 @@ def main() -> None:
     for index in indices:
         start = int(rng.uniform(0, 8) * rate)
         if found := estimate_beat(dataset.audio(index, start), rate):
-            results.append(judge(found, dataset.beat(index), start / rate, dataset.lengths[index] / rate))
+            results.append(
+                judge(found, dataset.beat(index), start / rate, dataset.lengths[index] / rate)
+            )
     print(f"Found a pulse in {len(results)} of {len(indices)} clips. Of those:")
     for name in results[0]:
         print(f"| {name} | {np.mean([result[name] for result in results]):.0%} |")

@@ -15,7 +15,9 @@ from melody_hf import MeLoDyPipeline
 from melody_hf.evaluation.clips import list_clips, read_clips
 from melody_hf.evaluation.measures import codec_error
 
-parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser = argparse.ArgumentParser(
+    description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+)
 parser.add_argument("--recordings", type=Path, required=True)
 parser.add_argument("--models", nargs="+", default=["melody-mini"])
 args = parser.parse_args()
@@ -25,4 +27,6 @@ for model in args.models:
     pipe = MeLoDyPipeline.from_pretrained(model)
     with torch.inference_mode():
         errors = np.array([codec_error(audio, pipe) for audio in clips])
-    print(f"{model}: {errors.mean():.3f} ± {errors.std(ddof=1) / len(errors) ** 0.5:.3f} on {len(errors)} recordings")
+    print(
+        f"{model}: {errors.mean():.3f} ± {errors.std(ddof=1) / len(errors) ** 0.5:.3f} on {len(errors)} recordings"
+    )

@@ -71,7 +71,11 @@ def seam_ratio(audio, seconds, bar):
         frames = round(at * 100) + np.arange(-1, 2)
         return np.sqrt(np.square(mel[frames + 4] - mel[frames - 4]).mean())
 
-    places = [at for bars in (-2, -1, 1, 2) if 0.2 < (at := seconds + bars * bar) < len(audio) / RATE - 0.2]
+    places = [
+        at
+        for bars in (-2, -1, 1, 2)
+        if 0.2 < (at := seconds + bars * bar) < len(audio) / RATE - 0.2
+    ]
     return change(seconds) / np.median([change(at) for at in places])
 
 
@@ -86,7 +90,9 @@ def keeps_key(audio, given):
 
 def keeps_tempo(audio, bpm):
     beat = estimate_beat(audio, RATE)
-    return beat is not None and any(abs(beat.bpm * factor / bpm - 1) < 0.03 for factor in (0.5, 1, 2))
+    return beat is not None and any(
+        abs(beat.bpm * factor / bpm - 1) < 0.03 for factor in (0.5, 1, 2)
+    )
 
 
 def share(results):
@@ -95,7 +101,10 @@ def share(results):
 
 class Benchmark:
     def __init__(self, args):
-        self.pipe, self.embedder = MeLoDyPipeline.from_pretrained(args.model), load_embedder(args.embedder)
+        self.pipe, self.embedder = (
+            MeLoDyPipeline.from_pretrained(args.model),
+            load_embedder(args.embedder),
+        )
         self.pipe.set_progress_bar_config(disable=True)
         data = PreparedDataset(args.corpus)
         held_out = data.indices("validation")[:CLIPS]
@@ -103,7 +112,9 @@ class Benchmark:
         middles = (self.middle(path) for path in sorted(args.recordings.glob("*.ogg")))
         self.clips = {
             "corpus": [data.audio(index, 0, samples(20)) for index in held_out],
-            "recordings": list(itertools.islice((clip for clip in middles if clip is not None), CLIPS)),
+            "recordings": list(
+                itertools.islice((clip for clip in middles if clip is not None), CLIPS)
+            ),
         }
 
     @staticmethod
@@ -111,7 +122,11 @@ class Benchmark:
         audio = load_audio(path)
         length, first = 20 * audio.sample_rate, audio.samples.shape[-1] // 2
         mono = to_mono(audio._replace(samples=audio.samples[:, first : first + length]))
-        return mono * np.float32(TARGET_RMS / 2 / rms(mono)) if first > length and rms(mono) > 1e-3 else None
+        return (
+            mono * np.float32(TARGET_RMS / 2 / rms(mono))
+            if first > length and rms(mono) > 1e-3
+            else None
+        )
 
     def embed(self, audio):
         mean = self.embedder.analyse(audio, RATE)[0].mean(0)
@@ -129,20 +144,34 @@ class Benchmark:
                 cut, bar, pipe = 9 + seed * 0.047, bar_of(beat), self.pipe
                 given, at = clip[: samples(cut)], samples(cut)
                 longer = pipe.extend((RATE, given), seconds=7, generator=seeded(seed)).audios[0, 0]
-                filled = pipe.inpaint((RATE, clip), [(cut, cut + 2.5)], generator=seeded(seed)).audios[0, 0]
-                out = pipe(reference_audio=(RATE, clip), audio_duration=8, loop=True, generator=seeded(seed))
+                filled = pipe.inpaint(
+                    (RATE, clip), [(cut, cut + 2.5)], generator=seeded(seed)
+                ).audios[0, 0]
+                out = pipe(
+                    reference_audio=(RATE, clip),
+                    audio_duration=8,
+                    loop=True,
+                    generator=seeded(seed),
+                )
                 twice, length = np.tile(out.audios[0, 0], 2), out.audios.shape[-1]
-                chunks = list(itertools.islice(pipe.stream(reference_audio=(RATE, clip), generator=seeded(seed)), 3))
+                chunks = list(
+                    itertools.islice(
+                        pipe.stream(reference_audio=(RATE, clip), generator=seeded(seed)), 3
+                    )
+                )
                 streamed, first = np.concatenate(chunks, -1)[0], chunks[0].shape[-1]
                 found = {
                     "untouched": [seam_ratio(clip, cut, bar)],
-                    "hard splice": [seam_ratio(np.concatenate([given, clip[samples(13.37) :]]), cut, bar)],
+                    "hard splice": [
+                        seam_ratio(np.concatenate([given, clip[samples(13.37) :]]), cut, bar)
+                    ],
                     "extend": [seam_ratio(longer, cut - 0.02, bar)],
                     "inpaint": [seam_ratio(filled, at, bar) for at in (cut - 0.02, cut + 2.51)],
                     "loop": [seam_ratio(twice, length / RATE, loop_bar(length, out.bpms[0]))],
                     # Windows meet every 3 s, and the decoder's chunks a little earlier.
                     "stream": [
-                        seam_ratio(streamed, at, bar_of(estimate_beat(streamed, RATE))) for at in (3, first / RATE + 3)
+                        seam_ratio(streamed, at, bar_of(estimate_beat(streamed, RATE)))
+                        for at in (3, first / RATE + 3)
                     ],
                 }
                 joins = {
@@ -172,9 +201,14 @@ class Benchmark:
 
     def tempo(self):
         asked = [
-            (prompt, round(bpm * factor)) for prompt, bpm in RHYTHMIC.items() for factor in (0.88, 0.96, 1.04, 1.12)
+            (prompt, round(bpm * factor))
+            for prompt, bpm in RHYTHMIC.items()
+            for factor in (0.88, 0.96, 1.04, 1.12)
         ]
-        kept = [keeps_tempo(self.pipe(p, 8, bpm=bpm, generator=seeded(bpm)).audios[0, 0], bpm) for p, bpm in asked]
+        kept = [
+            keeps_tempo(self.pipe(p, 8, bpm=bpm, generator=seeded(bpm)).audios[0, 0], bpm)
+            for p, bpm in asked
+        ]
         yield f"bpm is followed in {share(kept)}"
 
     def prompts(self):
@@ -183,7 +217,9 @@ class Benchmark:
                 self.pipe(None, 5, reference_audio=(RATE, c), generator=seeded(n)).audios[0, 0]
                 for n, c in enumerate(clips)
             ]
-            likeness = np.stack([self.embed(m) for m in made]) @ np.stack([self.embed(c) for c in clips]).T
+            likeness = (
+                np.stack([self.embed(m) for m in made]) @ np.stack([self.embed(c) for c in clips]).T
+            )
             own = likeness.diagonal()
             others = (likeness.sum(1) - own) / (len(clips) - 1)
             nearest = likeness.argmax(1) == np.arange(len(clips))
@@ -191,14 +227,21 @@ class Benchmark:
                 f"{source}, reference_audio: cosine {own.mean():.2f} to its own, {others.mean():.2f} to the others; "
                 f"above their mean in {share(own > others)}, nearest of all in {share(nearest)}"
             )
-        plain = {p: self.embed(self.pipe(p, 6, generator=seeded(99)).audios[0, 0]) for pair in CHANGES for p in pair}
+        plain = {
+            p: self.embed(self.pipe(p, 6, generator=seeded(99)).audios[0, 0])
+            for pair in CHANGES
+            for p in pair
+        }
         timelines, steers = [], []
         for (old, new), seed in itertools.product(CHANGES, range(CLIPS // len(CHANGES))):
             audio = self.pipe(Timeline({0: old, 3: new}), 6, generator=seeded(seed)).audios[0, 0]
             stream = self.pipe.stream(old, generator=seeded(CLIPS + seed))
             before = next(stream)[0]
             stream.steer(new)
-            for results, halves in ((timelines, np.split(audio, 2)), (steers, (before, next(stream)[0]))):
+            for results, halves in (
+                (timelines, np.split(audio, 2)),
+                (steers, (before, next(stream)[0])),
+            ):
                 leans = [self.embed(half) @ (plain[new] - plain[old]) for half in halves]
                 results.append(leans[0] < 0 < leans[1])
         yield f"each side is nearer its own prompt: Timeline {share(timelines)}, steer {share(steers)}"
@@ -208,9 +251,12 @@ class Benchmark:
         for prompt, avoid, name in NEGATIVES:
             seeds = range(2 * CLIPS // len(NEGATIVES))
             clips = [
-                [self.pipe(prompt, 4, negative_prompt=n, generator=seeded(s)) for s in seeds] for n in (None, avoid)
+                [self.pipe(prompt, 4, negative_prompt=n, generator=seeded(s)) for s in seeds]
+                for n in (None, avoid)
             ]
-            without, with_it = np.array([[self.label(clip.audios[0, 0], name) for clip in row] for row in clips])
+            without, with_it = np.array(
+                [[self.label(clip.audios[0, 0], name) for clip in row] for row in clips]
+            )
             lowered += list(with_it < without)
             yield f"{prompt}, not {avoid}: from {without.mean():.3f} to {with_it.mean():.3f}"
         yield f"a negative prompt lowers its label in {share(lowered)}"
@@ -220,8 +266,12 @@ class Benchmark:
         for minute in range(1, 11):
             audio = np.concatenate(list(itertools.islice(stream, 20)), -1)[0]
             pieces = np.array_split(audio, 12)
-            movement = min(float(log_mel(torch.from_numpy(piece), RATE).std(0).mean()) for piece in pieces)
-            labels = np.mean([[self.label(piece, name) for name in ("Piano", "Jazz")] for piece in pieces], 0)
+            movement = min(
+                float(log_mel(torch.from_numpy(piece), RATE).std(0).mean()) for piece in pieces
+            )
+            labels = np.mean(
+                [[self.label(piece, name) for name in ("Piano", "Jazz")] for piece in pieces], 0
+            )
             pages = int(Path("/proc/self/statm").read_text().split()[1])
             yield (
                 f"minute {minute}: {20 * np.log10(rms(audio)):.1f} dBFS, piano {labels[0]:.2f}, jazz {labels[1]:.2f}, "
@@ -231,7 +281,9 @@ class Benchmark:
 
 if __name__ == "__main__":
     parts = ["seams", "tempo", "prompts", "negatives", "endurance"]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--corpus", type=Path, required=True)
     parser.add_argument("--recordings", type=Path, required=True, help="a folder of Ogg files")
     parser.add_argument("--embedder", required=True)

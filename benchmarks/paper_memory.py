@@ -33,7 +33,9 @@ def gigabytes(tensors):
 def step(loop):
     """The loss, and the gigabytes that autograd kept besides weights and their half-precision copies."""
     weights = {shape for p in loop.stage.parameters() for shape in (p.shape, p.shape[::-1])}
-    weights |= {(*shape[:2], 1, shape[2]) for shape in weights if len(shape) == 3}  # as the codec convolves them
+    weights |= {
+        (*shape[:2], 1, shape[2]) for shape in weights if len(shape) == 3
+    }  # as the codec convolves them
     kept = {}
 
     def note(tensor):
@@ -50,19 +52,32 @@ def step(loop):
 
 
 def main(folder, names):
-    corpus, music = write_corpus(folder / "corpus", 0.001, styles="synthesized", progress=False), folder / "music"
+    corpus, music = (
+        write_corpus(folder / "corpus", 0.001, styles="synthesized", progress=False),
+        folder / "music",
+    )
     music.mkdir()
     for start in (0, 200_000):
-        soundfile.write(music / f"{start}.wav", *soundfile.read(next(corpus.glob("*.flac")), 245_760, start))
+        soundfile.write(
+            music / f"{start}.wav", *soundfile.read(next(corpus.glob("*.flac")), 245_760, start)
+        )
     data, pipe = open_dataset(music, folder / "data"), MeLoDyPipeline.from_preset("paper")
-    half = fast_dtype(torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu"))
-    accelerator = Accelerator(mixed_precision={torch.float16: "fp16", torch.bfloat16: "bf16", None: "no"}[half])
-    print("| Stage | Trained | Weights, gradients, AdamW, EMA | Activations an example | With checkpointing | Losses |")
+    half = fast_dtype(
+        torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+    )
+    accelerator = Accelerator(
+        mixed_precision={torch.float16: "fp16", torch.bfloat16: "bf16", None: "no"}[half]
+    )
+    print(
+        "| Stage | Trained | Weights, gradients, AdamW, EMA | Activations an example | With checkpointing | Losses |"
+    )
     print("|---|---|---|---|---|---|")
     for stage_class in (stage for stage in SHARES if stage.name in names):
         flags = ["--audio_encoder=none", "--text_encoder=none"] * (stage_class.name == "mulan")
         args = build_parser(stage_class).parse_args([f"--output_dir={folder}", *flags])
-        stage = stage_class(pipe, data, chosen_recipe(stage_class, "paper", args), FeatureCache(folder, pipe, data))
+        stage = stage_class(
+            pipe, data, chosen_recipe(stage_class, "paper", args), FeatureCache(folder, pipe, data)
+        )
         loop = Loop(stage, accelerator, args)
         first, plain = step(loop)
         stage.enable_gradient_checkpointing()
@@ -79,7 +94,11 @@ def main(folder, names):
     del pipe
     if "generate" not in names:
         return
-    audio = MeLoDyPipeline.from_preset("paper").to(accelerator.device)("jazz piano", 2, num_inference_steps=2).audios
+    audio = (
+        MeLoDyPipeline.from_preset("paper")
+        .to(accelerator.device)("jazz piano", 2, num_inference_steps=2)
+        .audios
+    )
     print(f"\nUntrained, 2 s in 2 steps: shape {audio.shape}, peak {abs(audio).max():.3f}")
 
 

@@ -10,7 +10,9 @@ def stable_audio_3(device):
     """8 steps with no guidance, and the decoder. Its text encoder is left out, in its favour."""
     from diffusers import AutoencoderSAME, StableAudio3DiTModel
 
-    network = StableAudio3DiTModel(embed_dim=1024, depth=20, num_heads=16, use_differential_attention=False).eval()
+    network = StableAudio3DiTModel(
+        embed_dim=1024, depth=20, num_heads=16, use_differential_attention=False
+    ).eval()
     codec = AutoencoderSAME().eval()
 
     @torch.no_grad()
@@ -39,10 +41,16 @@ def musicgen(device):
         use_causal_conv=False,
         use_conv_shortcut=False,
     )
-    config = hf.MusicgenConfig(text_encoder=text, audio_encoder=codec, decoder=hf.MusicgenDecoderConfig())
+    config = hf.MusicgenConfig(
+        text_encoder=text, audio_encoder=codec, decoder=hf.MusicgenDecoderConfig()
+    )
     model = hf.MusicgenForConditionalGeneration(config).eval()
-    special = dict.fromkeys(("pad_token_id", "bos_token_id", "decoder_start_token_id"), codec.codebook_size)
-    model.generation_config = hf.GenerationConfig(do_sample=True, guidance_scale=3.0, top_k=250, **special)
+    special = dict.fromkeys(
+        ("pad_token_id", "bos_token_id", "decoder_start_token_id"), codec.codebook_size
+    )
+    model.generation_config = hf.GenerationConfig(
+        do_sample=True, guidance_scale=3.0, top_k=250, **special
+    )
 
     def generate(seconds):
         prompt = torch.ones(1, 4, dtype=torch.long, device=device)

@@ -35,7 +35,9 @@ def measure(folder: Path, copies: int) -> str:
                 link.symlink_to(file.resolve())
         command = [sys.executable, "-c", CHILD, str(source), "-o", str(output)]
         began = time.perf_counter()
-        run = subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, stdout=subprocess.PIPE, check=True)
+        run = subprocess.run(
+            command, env=os.environ | {"OMP_NUM_THREADS": "1"}, stdout=subprocess.PIPE, check=True
+        )
         elapsed = time.perf_counter() - began
         seconds = PreparedDataset(output).lengths.sum() / PreparedDataset.sample_rate
     megabytes = int(run.stdout.split()[-1]) * 1024 / 1e6
@@ -43,7 +45,9 @@ def measure(folder: Path, copies: int) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument("--copies", type=int, nargs="+", default=[1, 10])
     args = parser.parse_args()

@@ -12,7 +12,13 @@ from melody_hf.audio.read import Audio
 from melody_hf.demo.picture import spectrogram
 
 DOCS = Path(__file__).parents[1] / "docs"
-PROMPTS = ("jazz piano", "sad cello and piano", "lo-fi hip hop", "epic orchestral trailer", "reggae with saxophone")
+PROMPTS = (
+    "jazz piano",
+    "sad cello and piano",
+    "lo-fi hip hop",
+    "epic orchestral trailer",
+    "reggae with saxophone",
+)
 
 pipe = MeLoDyPipeline.from_pretrained("melody-mini")
 (DOCS / "samples").mkdir(exist_ok=True)

@@ -15,7 +15,9 @@ from melody_hf.evaluation.markdown import markdown_table
 from melody_hf.evaluation.plan import make_plan
 from melody_hf.evaluation.results import table
 
-parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser = argparse.ArgumentParser(
+    description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+)
 parser.add_argument("--embedder", required=True)
 parser.add_argument("--model", default="melody-mini")
 parser.add_argument("--output", type=Path, default=Path("runs/slow-settings"))
@@ -27,4 +29,8 @@ pipe.precision = "fp32"
 pipe.vae.register_to_config(phase_rounds=16)
 args.output.mkdir(parents=True, exist_ok=True)
 plan, embedder = make_plan(clips_per_prompt=8), load_embedder(args.embedder)
-print(markdown_table(table(evaluate(plan, pipe, embedder, args.output, [20], ["linear"], keep_audio=True))))
+print(
+    markdown_table(
+        table(evaluate(plan, pipe, embedder, args.output, [20], ["linear"], keep_audio=True))
+    )
+)

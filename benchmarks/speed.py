@@ -33,36 +33,54 @@ IMPORTS = "from diffusers import DiffusionPipeline; from transformers import Ber
 
 
 def ours(args, preset=None):
-    pipe = MeLoDyPipeline.from_preset(preset) if preset else MeLoDyPipeline.from_pretrained(args.model)
+    pipe = (
+        MeLoDyPipeline.from_preset(preset) if preset else MeLoDyPipeline.from_pretrained(args.model)
+    )
     pipe.set_progress_bar_config(disable=True)
     return pipe.to(args.device)
 
 
 def peak_memory():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e9
+    )
 
 
 @torch.no_grad()
 def work_of(pipe, evaluations):
     """For 10 s: the GB of weights that the LM reads, and the GFLOP of DPD and of the VAE's decoder."""
     config, device, tokens = pipe.dpd.config, pipe.device, SECONDS * TOKEN_RATE
-    latents = torch.zeros(1, config.latent_channels, tokens * config.frames_per_token, device=device)
+    latents = torch.zeros(
+        1, config.latent_channels, tokens * config.frames_per_token, device=device
+    )
     condition = pipe.dpd.condition(torch.zeros(1, tokens, dtype=torch.long, device=device))
     with FlopCounterMode(display=False) as dpd:
         pipe.dpd(latents, latents[:, 0], condition)
     with FlopCounterMode(display=False) as decoder:
         pipe.vae.decoder(latents[..., ::SECONDS])
     weights = sum(parameter.numel() for parameter in pipe.lm.llama.layers.parameters())
-    amounts = tokens * weights, evaluations * dpd.get_total_flops(), SECONDS * decoder.get_total_flops()
+    amounts = (
+        tokens * weights,
+        evaluations * dpd.get_total_flops(),
+        SECONDS * decoder.get_total_flops(),
+    )
     return dict(zip(("LM", "DPD", "decoder"), (amount / 1e9 for amount in amounts), strict=True))
 
 
 def staged(pipe, name, args, repeats, work, **options):
     """The whole time, and each stage's mean time and rate."""
     pipe(PROMPT, SECONDS if repeats > 1 else 1, **options | {"num_inference_steps": 1})
-    stages = {"LM": (Sampler, "_write"), "DPD": (Sampler, "_denoise"), "decoder": (pipe.vae, "_decode")}
+    stages = {
+        "LM": (Sampler, "_write"),
+        "DPD": (Sampler, "_denoise"),
+        "decoder": (pipe.vae, "_decode"),
+    }
     with stopwatches(args.device, **stages) as totals:
-        times = [timed(lambda: pipe(PROMPT, SECONDS, **options), args.device) for _ in range(repeats)]
+        times = [
+            timed(lambda: pipe(PROMPT, SECONDS, **options), args.device) for _ in range(repeats)
+        ]
     yield name, statistics.median(times), "s"
     weight = pipe.lm.head.weight
     is_packed = pipe.precision == "auto" and can_pack(weight)
@@ -70,7 +88,10 @@ def staged(pipe, name, args, repeats, work, **options):
     for stage, total in totals.items():
         rate = work[stage] * repeats / total
         yield f"{name}: {stage}", total / repeats, "s"
-        yield f"{name}: {stage}", *((rate * weight_bytes, "GB/s") if stage == "LM" else (rate, "GFLOPS"))
+        yield (
+            f"{name}: {stage}",
+            *((rate * weight_bytes, "GB/s") if stage == "LM" else (rate, "GFLOPS")),
+        )
 
 
 def machine(args):
@@ -86,7 +107,9 @@ def mini(args):
     yield from staged(pipe, "mini", args, 9, work_of(pipe, evaluations))
     yield "mini: peak memory", peak_memory(), "GB"
     pipe.precision, pipe.scheduler = "fp32", AngleScheduler()
-    plain = median_time(lambda: pipe(PROMPT, SECONDS, num_inference_steps=20, guided_share=1), 3, args.device)
+    plain = median_time(
+        lambda: pipe(PROMPT, SECONDS, num_inference_steps=20, guided_share=1), 3, args.device
+    )
     yield "mini in fp32, 20 steps of the paper's sampler", plain, "s"
 
 
@@ -103,15 +126,25 @@ def long(args):
     pipe = ours(args)
     pipe(PROMPT, SECONDS)
     for seconds, repeats in ((60, 3), (600, 1)):
-        times = [timed(lambda seconds=seconds: pipe(PROMPT, seconds), args.device) for _ in range(repeats)]
+        times = [
+            timed(lambda seconds=seconds: pipe(PROMPT, seconds), args.device)
+            for _ in range(repeats)
+        ]
         yield f"mini, {seconds} s", statistics.median(times), "s"
-        yield f"mini, {seconds} s: peak memory less the output", peak_memory() - seconds * pipe.sample_rate * 4e-9, "GB"
+        yield (
+            f"mini, {seconds} s: peak memory less the output",
+            peak_memory() - seconds * pipe.sample_rate * 4e-9,
+            "GB",
+        )
 
 
 def cold(args):
     with tempfile.TemporaryDirectory() as folder:
         flags = [f"--model={args.model}", f"--device={args.device}", f"--output={folder}/clip.wav"]
-        commands = {"cold: imports": ["-c", IMPORTS], "cold: generate": ["-m", "melody_hf", "generate", PROMPT, *flags]}
+        commands = {
+            "cold: imports": ["-c", IMPORTS],
+            "cold: generate": ["-m", "melody_hf", "generate", PROMPT, *flags],
+        }
         for name, command in commands.items():
 
             def run(command=command):
@@ -168,14 +201,24 @@ def ratios(found):
     for name in (name for name in rates if not name.startswith("machine")):
         limit = "bandwidth" if name.endswith("LM") else "fp32"
         if name.endswith("DPD") and "fp32" not in name:
-            limit = "half" if "machine: half" in rates else "int8" if name == "paper: DPD" else limit
+            limit = (
+                "half" if "machine: half" in rates else "int8" if name == "paper: DPD" else limit
+            )
         pairs.append((rates, name, f"machine: {limit}"))
-    return [(f"{a} ÷ {b}", values[a] / values[b], "×") for values, a, b in pairs if {a, b} <= values.keys()]
+    return [
+        (f"{a} ÷ {b}", values[a] / values[b], "×")
+        for values, a, b in pairs
+        if {a, b} <= values.keys()
+    ]
 
 
 def processor():
     info = Path("/proc/cpuinfo")
-    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     name = names[0].partition(":")[2].strip() if names else platform.processor()
     return f"{torch.get_num_threads()} threads of {name}, {torch.backends.cpu.get_cpu_capability()}"
 
@@ -186,7 +229,9 @@ def show(found):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     parser.add_argument("--model", default="melody-mini")
     parser.add_argument("--device", default="cpu")
@@ -198,7 +243,9 @@ def main():
     print(f"{processor()}; on {args.device}; torch {torch.__version__}\n")
     found = []
     for row in args.rows:
-        child = subprocess.run([sys.executable, *sys.argv, f"--child={row}"], check=True, stdout=subprocess.PIPE)
+        child = subprocess.run(
+            [sys.executable, *sys.argv, f"--child={row}"], check=True, stdout=subprocess.PIPE
+        )
         figures = json.loads(child.stdout.splitlines()[-1])
         show(figures)
         found += figures

@@ -37,13 +37,17 @@ def stopwatches(device, **methods):
 
     with contextlib.ExitStack() as patches:
         for name, (owner, attribute) in methods.items():
-            patches.enter_context(mock.patch.object(owner, attribute, watched(name, getattr(owner, attribute))))
+            patches.enter_context(
+                mock.patch.object(owner, attribute, watched(name, getattr(owner, attribute)))
+            )
         yield totals
 
 
 def to_int8(model):
     """In place: linear layers multiply in 8 bits. For CPUs only."""
-    with warnings.catch_warnings(action="ignore"):  # deprecated, but torchao's successor is fast only when compiled
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # deprecated, but torchao's successor is fast only when compiled
         return torch.ao.quantization.quantize_dynamic(model, {torch.nn.Linear}, inplace=True)
 
 
@@ -55,8 +59,14 @@ def limits(device, half):
         return amount / 1e9 / min(timed(work, device) for work in works for _ in range(10))
 
     size, on_cpu = 2048, device == "cpu"
-    a, b, flops = torch.randn(size, size, device=device), torch.randn(size, size, device=device), 2 * size**3
-    found = {"fp32": rate(flops, lambda: a @ b, *[lambda: a.numpy() @ b.numpy()] * on_cpu)}  # NumPy has another BLAS
+    a, b, flops = (
+        torch.randn(size, size, device=device),
+        torch.randn(size, size, device=device),
+        2 * size**3,
+    )
+    found = {
+        "fp32": rate(flops, lambda: a @ b, *[lambda: a.numpy() @ b.numpy()] * on_cpu)
+    }  # NumPy has another BLAS
     if half:
         halves = a.to(half), b.to(half)
         found["half"] = rate(flops, lambda: halves[0] @ halves[1])

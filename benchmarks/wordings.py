@@ -18,7 +18,9 @@ from melody_hf.evaluation.embedders import load_embedder
 from melody_hf.evaluation.musicality import SAMPLE_RATE
 from melody_hf.evaluation.panels import label_rank
 
-parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser = argparse.ArgumentParser(
+    description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+)
 parser.add_argument("--embedder", required=True)
 parser.add_argument("--model", default="melody-mini")
 parser.add_argument("--seeds", type=int, default=4)
@@ -31,7 +33,10 @@ pipe.set_progress_bar_config(disable=True)
 
 @functools.cache
 def ranks(prompt: str, name: str) -> list[int | None]:
-    clips = (pipe(prompt, generator=torch.Generator().manual_seed(seed)).audios[0, 0] for seed in range(args.seeds))
+    clips = (
+        pipe(prompt, generator=torch.Generator().manual_seed(seed)).audios[0, 0]
+        for seed in range(args.seeds)
+    )
     return [label_rank(name, tagger.analyse(clip, SAMPLE_RATE)[1], tagger.labels) for clip in clips]
 
 

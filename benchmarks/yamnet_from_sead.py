@@ -52,20 +52,29 @@ def plain_yamnet(source: onnx.ModelProto, labels: list[str]) -> onnx.ModelProto:
         classifier,
         helper.make_node("Sigmoid", classifier.output, ["probabilities"]),
     ]
-    shapes = {trunk[0].input[0]: (1, 96, 64), "embeddings": (1024,), "probabilities": (len(labels),)}
+    shapes = {
+        trunk[0].input[0]: (1, 96, 64),
+        "embeddings": (1024,),
+        "probabilities": (len(labels),),
+    }
     patches, *outputs = (
-        helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ("batch", *shape)) for name, shape in shapes.items()
+        helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ("batch", *shape))
+        for name, shape in shapes.items()
     )
     needed = {name for node in nodes for name in node.input}
     weights = [tensor for tensor in source.graph.initializer if tensor.name in needed]
     graph = helper.make_graph(nodes, "YAMNet", [patches], outputs, weights)
-    model = helper.make_model(graph, opset_imports=source.opset_import, ir_version=source.ir_version)
+    model = helper.make_model(
+        graph, opset_imports=source.opset_import, ir_version=source.ir_version
+    )
     helper.set_model_props(model, {"labels": json.dumps(labels)})
     return model
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("output", type=Path, help="the ONNX file to write")
     output = parser.parse_args().output
     try:

@@ -6,7 +6,9 @@ import torch
 
 from melody_hf import MeLoDyPipeline
 
-if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, would fight over the cores
+if (
+    "PYTEST_XDIST_WORKER" in os.environ
+):  # the workers, and what they start, would fight over the cores
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
@@ -56,7 +58,9 @@ def tune():
     def play(seconds, rate=24_000, channels=1):
         time = np.arange(round(seconds * rate)) / rate
         pitch = 220 * 2 ** (np.array([0, 4, 7, 12, 9, 5, 2, 7])[(time * 2).astype(int) % 8] / 12)
-        notes = sum(np.sin(2 * np.pi * k * pitch * (time % 0.5)) / k for k in (1, 2, 3)) * np.exp(-5 * (time % 0.5))
+        notes = sum(np.sin(2 * np.pi * k * pitch * (time % 0.5)) / k for k in (1, 2, 3)) * np.exp(
+            -5 * (time % 0.5)
+        )
         return (0.2 * notes * np.linspace(1, 0.5, channels)[:, None]).astype(np.float32)
 
     return play

@@ -16,7 +16,9 @@ def test_the_linear_schedule_takes_large_steps_first():
 def test_timesteps_are_the_angles_of_the_network_calls():
     scheduler = AngleScheduler("uniform")
     scheduler.set_timesteps(4)
-    assert scheduler.timesteps.tolist() == pytest.approx([math.pi / 2, 3 * math.pi / 8, math.pi / 4, math.pi / 8])
+    assert scheduler.timesteps.tolist() == pytest.approx(
+        [math.pi / 2, 3 * math.pi / 8, math.pi / 4, math.pi / 8]
+    )
 
 
 @pytest.mark.parametrize("schedule", ["linear", "uniform"])
@@ -40,7 +42,13 @@ def gaussian_error(scheduler, steps, std=0.6):
     scheduler.set_timesteps(steps)
     sample = torch.ones(1, 1, 1)
     for angle in scheduler.timesteps:
-        velocity = sample * angle.sin() * angle.cos() * (1 - std**2) / ((std * angle.cos()) ** 2 + angle.sin() ** 2)
+        velocity = (
+            sample
+            * angle.sin()
+            * angle.cos()
+            * (1 - std**2)
+            / ((std * angle.cos()) ** 2 + angle.sin() ** 2)
+        )
         sample = scheduler.step(velocity, angle, sample).prev_sample
     return abs(sample.item() / std - 1)
 
@@ -56,7 +64,10 @@ def test_each_chunk_is_noised_at_its_own_angle():
     angles = chunk_angles(torch.tensor([[0, math.pi / 2, 0, 1]]), 10)
     assert angles[0].tolist() == pytest.approx([0, 0, *[math.pi / 2] * 3, 0, 0, 1, 1, 1])
     scheduler, clean, noise = AngleScheduler(), torch.randn(1, 3, 10), torch.randn(1, 3, 10)
-    noisy, velocity = scheduler.add_noise(clean, noise, angles), scheduler.get_velocity(clean, noise, angles)
+    noisy, velocity = (
+        scheduler.add_noise(clean, noise, angles),
+        scheduler.get_velocity(clean, noise, angles),
+    )
     torch.testing.assert_close(noisy[..., :5], torch.cat([clean[..., :2], noise[..., 2:5]], -1))
     torch.testing.assert_close(velocity[..., :5], torch.cat([noise[..., :2], -clean[..., 2:5]], -1))
 

@@ -33,23 +33,32 @@ def test_it_plays_what_it_is_asked_for_in_time_and_in_key(mini, seeded):
     prompts = ["jazz piano", "techno, 126 bpm", "flute"]
     clips = mini(prompts, 8, generator=[seeded() for _ in prompts]).audios[:, 0]
     encoder = PromptEncoder(mini)
-    likeness = [[(encoder.audio(clip) @ encoder.text(prompt)).item() for prompt in prompts] for clip in clips]
+    likeness = [
+        [(encoder.audio(clip) @ encoder.text(prompt)).item() for prompt in prompts]
+        for clip in clips
+    ]
     assert np.argmax(likeness, 1).tolist() == [0, 1, 2]
     assert pulse(clips[1]) > 0.5
     assert estimate_beat(clips[1], 24_000).bpm == pytest.approx(126, rel=0.01)
     assert in_key(clips[2]) > 0.8
 
 
-@pytest.mark.parametrize(("large", "nats"), [(packed.LARGE, 1e-4), (0, 0.05)], ids=["16 bits", "8 bits, as in paper"])
+@pytest.mark.parametrize(
+    ("large", "nats"), [(packed.LARGE, 1e-4), (0, 0.05)], ids=["16 bits", "8 bits, as in paper"]
+)
 def test_the_packed_lm_predicts_what_the_plain_one_does(mini, seeded, monkeypatch, large, nats):
     monkeypatch.setattr(packed, "LARGE", large)
     lm, tokens = copy.deepcopy(mini.lm), torch.randint(1024, (1, 40), generator=seeded())
     with torch.inference_mode():
         prompt = mini.mulan.quantize(PromptEncoder(mini).text("jazz piano")[None])
         prefix = lm.embed_prefix(prompt)
-        inputs, times = lm.arrange(tokens, prefix, lm.slot_offsets(prefix, None, 40), torch.zeros(1).long())
+        inputs, times = lm.arrange(
+            tokens, prefix, lm.slot_offsets(prefix, None, 40), torch.zeros(1).long()
+        )
         decoder = Decoder(lm, lm.positions(times), pack=True)
-        fast = torch.cat([decoder.advance(part) for part in inputs.split([13] + [1] * 39, 1)]).log_softmax(-1)
+        fast = torch.cat(
+            [decoder.advance(part) for part in inputs.split([13] + [1] * 39, 1)]
+        ).log_softmax(-1)
         plain = lm(tokens, prompt).logits[0].log_softmax(-1)
     assert (plain.exp() * (plain - fast)).sum(-1).max() < nats
     assert ((plain - fast).abs().max() > 1e-3) == packed.can_pack(lm.head.weight)
@@ -61,7 +70,12 @@ def test_dpd_in_8_bits_makes_the_same_latents_within_a_twentieth(mini, seeded, m
 
     def latents():
         seen = []
-        mini.vary(source, strength=1, generator=seeded(), callback_on_step_end=lambda *step: seen.append(step[-1]))
+        mini.vary(
+            source,
+            strength=1,
+            generator=seeded(),
+            callback_on_step_end=lambda *step: seen.append(step[-1]),
+        )
         return seen[-1]["latents"].numpy()
 
     monkeypatch.setattr(settings, "fast_dtype", lambda device: None)
@@ -72,7 +86,9 @@ def test_dpd_in_8_bits_makes_the_same_latents_within_a_twentieth(mini, seeded, m
     assert (error > 0) == packed.gains_from_int8(mini.dpd)
 
 
-def test_the_default_solver_is_nearer_the_exact_result_than_the_papers_at_twice_the_steps(mini, seeded, monkeypatch):
+def test_the_default_solver_is_nearer_the_exact_result_than_the_papers_at_twice_the_steps(
+    mini, seeded, monkeypatch
+):
     def latents(steps):
         options = {"num_inference_steps": steps, "guided_share": 1, "output_type": "latent"}
         return mini("jazz piano", 2, generator=seeded(), **options).audios
@@ -82,11 +98,15 @@ def test_the_default_solver_is_nearer_the_exact_result_than_the_papers_at_twice_
     with monkeypatch.context() as patch:
         patch.setattr(mini, "scheduler", AngleScheduler())
         papers = latents(2 * mini.config.defaults["num_inference_steps"])
-    assert np.linalg.norm(default - exact) < min(np.linalg.norm(papers - exact), 0.15 * np.linalg.norm(exact))
+    assert np.linalg.norm(default - exact) < min(
+        np.linalg.norm(papers - exact), 0.15 * np.linalg.norm(exact)
+    )
 
 
 def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", (DOCS / "generating.md").read_text(encoding="utf-8"), re.DOTALL)
+    return re.findall(
+        rf"```{language}\n(.*?)```", (DOCS / "generating.md").read_text(encoding="utf-8"), re.DOTALL
+    )
 
 
 def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):

@@ -20,7 +20,11 @@ _HOMES = {
     "Timeline": "melody_hf.pipeline.prompts",
 }
 # diffusers looks for a component's base class in the module that model_index.json names, which is this one.
-_BASES = {"ModelMixin": "diffusers", "SchedulerMixin": "diffusers", "PreTrainedModel": "transformers"}
+_BASES = {
+    "ModelMixin": "diffusers",
+    "SchedulerMixin": "diffusers",
+    "PreTrainedModel": "transformers",
+}
 
 __all__ = list(_HOMES)
 

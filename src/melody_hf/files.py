@@ -17,11 +17,15 @@ def check_writable(path: PathLike) -> None:
     if path.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Name a file inside it.")
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
+        raise FileNotFoundError(
+            f"Cannot write {path}: there is no folder {path.parent}. Create it first."
+        )
     try:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
-        raise PermissionError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from error
+        raise PermissionError(
+            f"Cannot write {path}: {error.strerror}. Choose another folder."
+        ) from error
 
 
 @contextlib.contextmanager

@@ -16,7 +16,12 @@ Preset = dict[str, dict[str, Any]]
 
 
 def _transformer(width: int, layers: int, heads: int, inner: int) -> dict[str, Any]:
-    return {"hidden_size": width, "num_hidden_layers": layers, "num_attention_heads": heads, "intermediate_size": inner}
+    return {
+        "hidden_size": width,
+        "num_hidden_layers": layers,
+        "num_attention_heads": heads,
+        "intermediate_size": inner,
+    }
 
 
 PAPER: Preset = {"mulan": {"text_encoder_name": "google-bert/bert-base-uncased"}}
@@ -24,10 +29,16 @@ PAPER: Preset = {"mulan": {"text_encoder_name": "google-bert/bert-base-uncased"}
 _SPECTRAL_CODEC = {"codec": "spectral", "hop_length": 480, "standardize": True, "tile_frames": 500}
 _SMALL_AST = {"num_mel_bins": 64, "max_length": 256, "frequency_stride": 16, "time_stride": 16}
 _SMALL_CONFORMER = {"position_embeddings_type": None, "conv_depthwise_kernel_size": 7}
-_GUIDED_DPD = {"frames_per_token": 2, "segment_size": 16, "aligned_tokens": True, "beat_clock": True}
+_GUIDED_DPD = {
+    "frames_per_token": 2,
+    "segment_size": 16,
+    "aligned_tokens": True,
+    "beat_clock": True,
+}
 
 MINI: Preset = {
-    "vae": _SPECTRAL_CODEC | {"latent_channels": 64, "encoder_context": 8, "decoder_context": 14, "phase_rounds": 4},
+    "vae": _SPECTRAL_CODEC
+    | {"latent_channels": 64, "encoder_context": 8, "decoder_context": 14, "phase_rounds": 4},
     "text_encoder": _transformer(384, 6, 12, 1536),
     "mulan": {
         "ast": _SMALL_AST | _transformer(128, 4, 4, 384),
@@ -37,8 +48,12 @@ MINI: Preset = {
         "text_encoder_name": "sentence-transformers/all-MiniLM-L6-v2",
         "freeze_text_encoder": True,
     },
-    "semantic_tokenizer": {"front_end": "spectral", "conformer": _SMALL_CONFORMER | _transformer(160, 2, 4, 320)},
-    "lm": _transformer(256, 4, 4, 704) | {"style_size": 64, "beat_clock": True, "context_tokens": 150},
+    "semantic_tokenizer": {
+        "front_end": "spectral",
+        "conformer": _SMALL_CONFORMER | _transformer(160, 2, 4, 320),
+    },
+    "lm": _transformer(256, 4, 4, 704)
+    | {"style_size": 64, "beat_clock": True, "context_tokens": 150},
     "dpd": _GUIDED_DPD
     | {"latent_channels": 64, "hidden_size": 192, "num_blocks": 4, "num_heads": 3}
     | {"feed_forward_size": 576, "sru_size": 96, "style_size": 64, "context_tokens": 75},
@@ -78,7 +93,9 @@ def build_components(name: str) -> dict[str, Any]:
         "vae": AudioAutoencoderKL(**preset.get("vae", {})),
         "text_encoder": text_encoder,
         "mulan": MuLanModel(MuLanConfig(**preset.get("mulan", {}))),
-        "semantic_tokenizer": SemanticTokenizer(SemanticTokenizerConfig(**preset.get("semantic_tokenizer", {}))),
+        "semantic_tokenizer": SemanticTokenizer(
+            SemanticTokenizerConfig(**preset.get("semantic_tokenizer", {}))
+        ),
         "lm": SemanticLM(SemanticLMConfig(**preset.get("lm", {}))),
         "dpd": DualPathDiffusionModel(**preset.get("dpd", {})),
     }
@@ -94,5 +111,16 @@ def build_components(name: str) -> dict[str, Any]:
 def _letter_tokenizer(limit: int) -> BertTokenizer:
     """Spells words out. It serves until MuLan's training loads the pretrained encoder and its vocabulary."""
     letters = string.ascii_lowercase + string.digits
-    pieces = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *letters, *(f"##{c}" for c in letters), *string.punctuation]
-    return BertTokenizer(vocab={piece: index for index, piece in enumerate(pieces)}, model_max_length=limit)
+    pieces = [
+        "[PAD]",
+        "[UNK]",
+        "[CLS]",
+        "[SEP]",
+        "[MASK]",
+        *letters,
+        *(f"##{c}" for c in letters),
+        *string.punctuation,
+    ]
+    return BertTokenizer(
+        vocab={piece: index for index, piece in enumerate(pieces)}, model_max_length=limit
+    )

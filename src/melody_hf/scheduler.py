@@ -48,11 +48,16 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
             raise ValueError(f'schedule must be "linear" or "uniform", not {schedule!r}.')
         if solver_order not in (1, 2):
             raise ValueError(f"solver_order must be 1 or 2, not {solver_order!r}.")
-        self.register_to_config(_use_default_values=[])  # diffusers would take a positional argument for unset
+        self.register_to_config(
+            _use_default_values=[]
+        )  # diffusers would take a positional argument for unset
         self.set_timesteps(20)
 
     def set_timesteps(
-        self, num_inference_steps: int, device: str | torch.device | None = None, start: float = math.pi / 2
+        self,
+        num_inference_steps: int,
+        device: str | torch.device | None = None,
+        start: float = math.pi / 2,
     ) -> None:
         """Eq. 3: the angles at which the network is called. A lower `start` shrinks the whole schedule."""
         if num_inference_steps < 1:
@@ -66,7 +71,9 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
     def scale_model_input(self, sample: Tensor, timestep: Tensor | float | None = None) -> Tensor:
         return sample
 
-    def add_noise(self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float) -> Tensor:
+    def add_noise(
+        self, original_samples: Tensor, noise: Tensor, timesteps: Tensor | float
+    ) -> Tensor:
         """Eq. 2: z_δ = cos δ · z + sin δ · ε."""
         angles = _per_frame(timesteps, original_samples)
         return angles.cos() * original_samples + angles.sin() * noise
@@ -77,7 +84,11 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
         return angles.cos() * noise - angles.sin() * sample
 
     def step(
-        self, model_output: Tensor, timestep: Tensor | float, sample: Tensor, return_dict: bool = True
+        self,
+        model_output: Tensor,
+        timestep: Tensor | float,
+        sample: Tensor,
+        return_dict: bool = True,
     ) -> AngleSchedulerOutput | tuple[Tensor, Tensor]:
         """Eq. 9: z_{δ-ω} = cos ω · z_δ - sin ω · v̂, where `timestep` δ is one of `timesteps`."""
         angle = torch.as_tensor(timestep, device=self.timesteps.device)
@@ -96,4 +107,7 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
             return 0.0
         slope = torch.where(earlier[0] > angle, (earlier[1] - clean) / (earlier[0] - angle), 0)
         target = (angle - size).clamp(min=0)
-        return -slope * (size * target.cos() + torch.xlogy(target.sin(), target.sin() / angle.sin().clamp(min=1e-6)))
+        return -slope * (
+            size * target.cos()
+            + torch.xlogy(target.sin(), target.sin() / angle.sin().clamp(min=1e-6))
+        )

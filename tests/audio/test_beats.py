@@ -10,7 +10,9 @@ def groove(bpm, metre, first_beat, rate=24000, seconds=14):
     position = (np.arange(seconds * rate) / rate - first_beat) * bpm / 60
     since = position % 1 * 60 / bpm
     root = 220 * 2 ** (position // metre * 5 % 12 / 12)
-    chord = sum(np.sin(2 * np.pi * root * ratio * since) for ratio in (1, 1.26, 1.5)) * np.exp(-9 * since)
+    chord = sum(np.sin(2 * np.pi * root * ratio * since) for ratio in (1, 1.26, 1.5)) * np.exp(
+        -9 * since
+    )
     kick = np.sin(2 * np.pi * 60 * since) * np.exp(-25 * since) * (position % metre < 1)
     hat = rng.standard_normal(len(since)) * np.exp(-60 * ((position + 0.5) % 1))
     return (0.1 * chord + 0.3 * kick + 0.02 * hat).astype(np.float32)
@@ -41,5 +43,11 @@ def test_no_pulse_gives_none():
     time = np.arange(12 * 24000) / 24000
     drops = np.convolve(rng.random(len(time)) < 1 / 6000, rng.standard_normal(200), "same")
     drone = sum(np.sin(2 * np.pi * hertz * time) for hertz in (110, 165, 277.2))
-    for samples in (0 * time, rng.standard_normal(len(time)), drops, drone, groove(120, 4, 0)[:4800]):
+    for samples in (
+        0 * time,
+        rng.standard_normal(len(time)),
+        drops,
+        drone,
+        groove(120, 4, 0)[:4800],
+    ):
         assert estimate_beat(samples, 24000) is None

@@ -5,7 +5,9 @@ from melody_hf.audio.loudness import rms, soft_limit
 
 
 def test_rms():
-    assert rms(np.sin(np.arange(48000, dtype=np.float32)).reshape(2, -1)) == pytest.approx(0.5**0.5, rel=1e-3)
+    assert rms(np.sin(np.arange(48000, dtype=np.float32)).reshape(2, -1)) == pytest.approx(
+        0.5**0.5, rel=1e-3
+    )
     assert rms(np.zeros((1, 0))) == 0
 
 

@@ -12,7 +12,9 @@ from melody_hf.audio.read import Audio, load_audio
 def tones(seconds=1.0, rate=48000, channels=2):
     """Another pitch in each channel, so that a swap shows."""
     time = np.arange(round(seconds * rate)) / rate
-    return np.stack([0.4 * np.sin(2 * np.pi * (220 + 110 * c) * time) for c in range(channels)]).astype(np.float32)
+    return np.stack(
+        [0.4 * np.sin(2 * np.pi * (220 + 110 * c) * time) for c in range(channels)]
+    ).astype(np.float32)
 
 
 def encode(path, container, codec, samples, rate=48000):
@@ -42,7 +44,9 @@ def encode(path, container, codec, samples, rate=48000):
         ("OGG", "VORBIS", 44100, 2),
     ],
 )
-def test_files_read_as_libsndfile_reads_them_whatever_their_name(tmp_path, container, subtype, rate, channels):
+def test_files_read_as_libsndfile_reads_them_whatever_their_name(
+    tmp_path, container, subtype, rate, channels
+):
     path = tmp_path / "misnamed.MP3"
     soundfile.write(path, tones(1.6, rate, channels).T, rate, subtype, format=container)
     with path.open("rb") as file:
@@ -114,7 +118,12 @@ def test_bad_files_are_named_with_the_cause(tmp_path):
     whole = (tmp_path / "cut.flac").read_bytes()
     (tmp_path / "cut.flac").write_bytes(whole[: len(whole) // 2])
     (tmp_path / "list.mp3").write_text("ffconcat version 1.0\nfile cut.flac\n")
-    causes = {"empty.wav": "empty", "text.mp3": "not audio", "header.wav": "no samples", "nan.wav": "non-finite"}
+    causes = {
+        "empty.wav": "empty",
+        "text.mp3": "not audio",
+        "header.wav": "no samples",
+        "nan.wav": "non-finite",
+    }
     for name, cause in (causes | {"cut.flac": "cut short", "list.mp3": "not audio"}).items():
         with pytest.raises(ValueError, match=f"{name}: .*{cause}"):
             load_audio(tmp_path / name)
@@ -151,7 +160,9 @@ def test_arrays_and_rows_in_every_form(tmp_path):
         {"array": expected, "sampling_rate": 48000, "path": "gone.wav"},
         {"bytes": path.read_bytes(), "path": "gone.wav"},
         {"audio": {"bytes": None, "path": str(path)}, "caption": "two tones"},
-        SimpleNamespace(get_all_samples=lambda: SimpleNamespace(data=torch.tensor(expected), sample_rate=48000)),
+        SimpleNamespace(
+            get_all_samples=lambda: SimpleNamespace(data=torch.tensor(expected), sample_rate=48000)
+        ),
         Audio(expected, 48000),
     ]
     for source in [(np.int64(48000), array) for array in arrays] + rows:

@@ -17,4 +17,6 @@ def test_the_last_axis_is_resampled_without_delay_or_aliasing():
 def test_blocks_concatenate_to_the_whole():
     noise = np.random.default_rng(0).standard_normal(30001).astype(np.float32)
     pieces = resample_blocks(np.array_split(noise, 7), 44100, 24000)
-    np.testing.assert_allclose(np.concatenate(list(pieces)), resample(noise, 44100, 24000), atol=1e-5)
+    np.testing.assert_allclose(
+        np.concatenate(list(pieces)), resample(noise, 44100, 24000), atol=1e-5
+    )

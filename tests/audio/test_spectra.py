@@ -19,7 +19,9 @@ def test_the_phase_estimate_is_far_better_than_chance_and_rounds_improve_it(tune
     wanted = magnitudes(torch.from_numpy(tune(2)), 1536, 240)
     noise = torch.rand(wanted.shape, generator=seeded())
     by_chance = inconsistency(istft(torch.polar(wanted, 6.283 * noise), 240), wanted)
-    at_once, refined = (inconsistency(reconstruct(wanted, 240, rounds, noise), wanted) for rounds in (0, 16))
+    at_once, refined = (
+        inconsistency(reconstruct(wanted, 240, rounds, noise), wanted) for rounds in (0, 16)
+    )
     assert refined < at_once < by_chance / 3
 
 
@@ -28,7 +30,11 @@ def test_a_held_note_carries_on_in_phase_with_known_samples(seeded):
     weight = (torch.arange(9600) < 4800).float()
     wanted = magnitudes(note, 1536, 240)
     audio = reconstruct(
-        wanted, 240, 16, torch.rand(wanted.shape, generator=seeded()), KnownAudio(note * weight, weight)
+        wanted,
+        240,
+        16,
+        torch.rand(wanted.shape, generator=seeded()),
+        KnownAudio(note * weight, weight),
     )
     assert (audio - note)[:, 4800:6000].abs().max() < 0.2
 
@@ -38,5 +44,7 @@ def test_a_held_note_carries_on_in_phase_with_known_samples(seeded):
 def test_descriptors_name_the_fundamental_whatever_the_timbre(note, partials):
     phase = torch.arange(24_000) * 2 * torch.pi * 440 * 2 ** ((note - 69) / 12) / 24_000
     audio = 0.1 * sum(level * torch.sin(k * phase) for k, level in enumerate(partials, 1))
-    salience = descriptors.describe(descriptors.analyse(audio[None]))[0, 12, : descriptors.CANDIDATES]
+    salience = descriptors.describe(descriptors.analyse(audio[None]))[
+        0, 12, : descriptors.CANDIDATES
+    ]
     assert int(salience.argmax()) + descriptors.LOWEST_NOTE == note

@@ -10,7 +10,9 @@ EXTENSIONS = ["wav", "FLAC", "mp3", "Ogg"]
 
 
 def tone(rate, channels=1, seconds=0.5):
-    return np.tile(0.3 * np.sin(2 * np.pi * 220 * np.arange(round(seconds * rate)) / rate), (channels, 1))
+    return np.tile(
+        0.3 * np.sin(2 * np.pi * 220 * np.arange(round(seconds * rate)) / rate), (channels, 1)
+    )
 
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
@@ -18,7 +20,9 @@ def test_sound_and_tags_survive(tmp_path, extension):
     path = tmp_path / f"né 1:2.{extension}"
     tags = {"title": "琴, très doux 🎹", "comment": 'seed=3\n"a"; b', "software": "melody-hf"}
     write_audio(path, tone(24000, 2, seconds=3), 24000, tags)
-    np.testing.assert_allclose(load_audio(path).samples[:, 2000:-2000], tone(24000, 2, 3)[:, 2000:-2000], atol=0.05)
+    np.testing.assert_allclose(
+        load_audio(path).samples[:, 2000:-2000], tone(24000, 2, 3)[:, 2000:-2000], atol=0.05
+    )
     with AudioFile(path) as file:
         assert (file.tags["title"], file.tags["comment"]) == (tags["title"], tags["comment"])
         assert file.tags["software"].startswith("melody-hf")
@@ -36,7 +40,9 @@ def test_any_rate_and_channels_keep_length_and_pitch(tmp_path, extension, rate, 
 @pytest.mark.parametrize("extension", ["wav", "flac"])
 @pytest.mark.parametrize("bits", [16, 24])
 def test_lossless_formats_keep_every_sample(tmp_path, extension, bits):
-    steps = np.random.default_rng(0).integers(-(2 ** (bits - 1)), 2 ** (bits - 1), (5000, 2), dtype=np.int32)
+    steps = np.random.default_rng(0).integers(
+        -(2 ** (bits - 1)), 2 ** (bits - 1), (5000, 2), dtype=np.int32
+    )
     steps[0] = -(2 ** (bits - 1)), 2 ** (bits - 1) - 1
     soundfile.write(tmp_path / "in.wav", steps << (32 - bits), 44100, f"PCM_{bits}")
     path = tmp_path / f"out.{extension}"
@@ -48,12 +54,18 @@ def test_lossless_formats_keep_every_sample(tmp_path, extension, bits):
 @pytest.mark.parametrize(("extension", "peak"), [("wav", 1.5), ("flac", 1.0)])
 def test_samples_past_full_scale_do_not_wrap(tmp_path, extension, peak):
     write_audio(tmp_path / f"a.{extension}", np.array([[1.5, -1.5] * 50]), 8000)
-    np.testing.assert_allclose(load_audio(tmp_path / f"a.{extension}").samples, [[peak, -peak] * 50], atol=1e-4)
+    np.testing.assert_allclose(
+        load_audio(tmp_path / f"a.{extension}").samples, [[peak, -peak] * 50], atol=1e-4
+    )
 
 
 @pytest.mark.parametrize(
     ("samples", "rate", "error"),
-    [(np.full((1, 9), np.nan), 8000, ValueError), (tone(8000).T, 8000, ValueError), (tone(8000), 10**7, OSError)],
+    [
+        (np.full((1, 9), np.nan), 8000, ValueError),
+        (tone(8000).T, 8000, ValueError),
+        (tone(8000), 10**7, OSError),
+    ],
 )
 def test_a_failure_leaves_the_old_file(tmp_path, samples, rate, error):
     path = tmp_path / "a.flac"

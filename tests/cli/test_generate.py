@@ -24,9 +24,14 @@ def test_a_seed_gives_the_clip_that_python_gives(model, seeded, capsys):
     from melody_hf import MeLoDyPipeline
 
     assert main(["generate", "harp", "-o", "a.wav", "--duration=1.5", "--seed=7", model]) == 0
-    expected = MeLoDyPipeline.from_pretrained("model")("harp", 1.5, generator=seeded(7)).audios[0, 0]
+    expected = MeLoDyPipeline.from_pretrained("model")("harp", 1.5, generator=seeded(7)).audios[
+        0, 0
+    ]
     np.testing.assert_allclose(soundfile.read("a.wav")[0], expected, atol=1e-6)
-    assert (capsys.readouterr().out, soundfile.SoundFile("a.wav").comment) == ("a.wav\n", "seed: 7, model: model")
+    assert (capsys.readouterr().out, soundfile.SoundFile("a.wav").comment) == (
+        "a.wav\n",
+        "seed: 7, model: model",
+    )
 
 
 def test_without_an_output_each_call_makes_a_new_file_here(model, capsys):
@@ -39,16 +44,27 @@ def test_without_an_output_each_call_makes_a_new_file_here(model, capsys):
     ("arguments", "shape", "title"),
     [
         (["extend", "song.wav", "--seconds=1"], (176_400, 2), ""),
-        (["inpaint", "song.wav", "harp", "--region", "0", "1", "--region", "2", "3"], (132_300, 2), "harp"),
+        (
+            ["inpaint", "song.wav", "harp", "--region", "0", "1", "--region", "2", "3"],
+            (132_300, 2),
+            "harp",
+        ),
         (["vary", "song.wav", "--prompt=flute", "--strength=1"], (132_300, 2), "flute"),
         (["generate", "--reference-audio=song.wav", "--duration=2", "--loop"], (48_000,), ""),
         (["generate", "a", "--blend", "2", "b", "--duration=1"], (24_000,), "{'a': 1.0, 'b': 2.0}"),
-        (["generate", "a", "--at", "1", "b", "--duration=2"], (48_000,), "Timeline({0.0: 'a', 1.0: 'b'})"),
+        (
+            ["generate", "a", "--at", "1", "b", "--duration=2"],
+            (48_000,),
+            "Timeline({0.0: 'a', 1.0: 'b'})",
+        ),
     ],
 )
 def test_each_verb_has_its_command(model, arguments, shape, title):
     assert main([*arguments, "-o", "out.flac", model]) == 0
-    assert (soundfile.read("out.flac")[0].shape, soundfile.SoundFile("out.flac").title) == (shape, title)
+    assert (soundfile.read("out.flac")[0].shape, soundfile.SoundFile("out.flac").title) == (
+        shape,
+        title,
+    )
 
 
 @pytest.mark.parametrize(
@@ -78,7 +94,11 @@ def test_bad_input_gets_one_line(model, capsys, arguments, message):
 
 def imports_of(code):
     listing = f"import sys\ntry:\n    {code}\nfinally:\n    print(*sys.modules, file=sys.stderr)"
-    return set(subprocess.run([sys.executable, "-c", listing], capture_output=True, text=True).stderr.split())
+    return set(
+        subprocess.run(
+            [sys.executable, "-c", listing], capture_output=True, text=True
+        ).stderr.split()
+    )
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["generate", "a", "-o", "nowhere/a.wav"]])
@@ -89,9 +109,13 @@ def test_help_and_argument_errors_import_no_torch(arguments):
 
 
 def test_generating_imports_nothing_for_training(model):
-    modules = imports_of(f"from melody_hf.cli import main; main(['generate', 'a', '--duration=1', '{model}'])")
+    modules = imports_of(
+        f"from melody_hf.cli import main; main(['generate', 'a', '--duration=1', '{model}'])"
+    )
     assert "melody_hf.pipeline.sampler" in modules
-    unwanted = {f"melody_hf.{name}" for name in ("corpus", "data", "training", "evaluation", "demo")}
+    unwanted = {
+        f"melody_hf.{name}" for name in ("corpus", "data", "training", "evaluation", "demo")
+    }
     assert not modules & (unwanted | {"datasets", "gradio", "fluidsynth"})
 
 
@@ -105,7 +129,9 @@ def test_a_missing_extra_is_named(monkeypatch, capsys):
 
 
 def test_a_stream_ends_quietly_when_its_pipe_closes(model):
-    with subprocess.Popen([*COMMAND, "generate", "a", "--stream", model], stdout=-1, stderr=-1) as process:
+    with subprocess.Popen(
+        [*COMMAND, "generate", "a", "--stream", model], stdout=-1, stderr=-1
+    ) as process:
         data = process.stdout.read(44 + 200_000)
         process.stdout.close()
         assert (process.wait(120), process.stderr.read()) == (0, b"")

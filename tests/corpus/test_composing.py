@@ -18,7 +18,9 @@ C_MAJOR, A_MINOR = Key(0, "major"), Key(9, "minor")
 
 
 def harmony_of(progression, key=C_MAJOR):
-    return Harmony(key, 4, tuple(parse_chord(symbol, key) for symbol in progression.split() for _ in range(4)))
+    return Harmony(
+        key, 4, tuple(parse_chord(symbol, key) for symbol in progression.split() for _ in range(4))
+    )
 
 
 @pytest.mark.parametrize(
@@ -52,7 +54,11 @@ def test_voices_move_by_step():
 
 
 def test_steps_divide_hold_rest_and_loop():
-    assert read_steps("x -y | .-.z", 3, 6) == [Step(3, 1.5, "x"), Step(4.5, 0.5, "y"), Step(5.75, 0.25, "z")]
+    assert read_steps("x -y | .-.z", 3, 6) == [
+        Step(3, 1.5, "x"),
+        Step(4.5, 0.5, "y"),
+        Step(5.75, 0.25, "z"),
+    ]
     assert fits("x .", 4) and fits("x", 3) and not fits("x . .", 4)
 
 
@@ -61,8 +67,14 @@ def test_tunes_are_in_key_singable_and_come_home():
     moves = []
     for seed in range(30):
         notes = write_tune(part, harmony, random.Random(seed))
-        assert all(60 <= note.pitch <= 84 and note.pitch % 12 in C_MAJOR.classes() for note in notes)
-        assert all(note.pitch % 12 in harmony.at(note.start).classes for note in notes if note.start % 4 == 0)
+        assert all(
+            60 <= note.pitch <= 84 and note.pitch % 12 in C_MAJOR.classes() for note in notes
+        )
+        assert all(
+            note.pitch % 12 in harmony.at(note.start).classes
+            for note in notes
+            if note.start % 4 == 0
+        )
         assert notes[-1].pitch % 12 == 0
         moves += [abs(a.pitch - b.pitch) for a, b in itertools.pairwise(notes)]
     assert np.mean(np.array(moves) <= 5) > 0.8
@@ -79,7 +91,9 @@ def test_the_opening_motif_returns(seed):
 
 def test_walking_bass_lands_on_roots_and_keeps_moving():
     harmony = harmony_of("ii7 V7 IM7 vi7")
-    notes = write_accompaniment(Part(["upright"], patterns=["1 w w >"], low=31), harmony, random.Random(0))
+    notes = write_accompaniment(
+        Part(["upright"], patterns=["1 w w >"], low=31), harmony, random.Random(0)
+    )
     assert [note.pitch % 12 for note in notes[::4]] == [2, 7, 0, 9]
     assert all(a.pitch != b.pitch for a, b in itertools.pairwise(notes))
 
@@ -93,13 +107,17 @@ def test_ringing_notes_stop_at_the_chord_change():
 def test_a_groove_repeats_except_for_fills_at_phrase_ends():
     part = Part(["kit"], grooves=[{"kick": "X ?? X ??", "snare": ". X"}], fills="toms")
     notes = write_drums(part, harmony_of("I " * 32), random.Random(0))
-    bars = [frozenset((n.start % 4, n.pitch) for n in notes if n.start // 4 == bar) for bar in range(32)]
+    bars = [
+        frozenset((n.start % 4, n.pitch) for n in notes if n.start // 4 == bar) for bar in range(32)
+    ]
     assert len(set(bars[1::4] + bars[2::4])) == 1
     assert any(bar != bars[1] for bar in bars[3::4])
 
 
 def test_swing_delays_off_beats_and_looseness_is_slight():
-    style = replace(load_styles()["jazz"], bpm=(120, 120), swing=0.65, parts=[Part(["piano"], patterns=["11"])])
+    style = replace(
+        load_styles()["jazz"], bpm=(120, 120), swing=0.65, parts=[Part(["piano"], patterns=["11"])]
+    )
     starts = np.array([note.start for note in compose(style, random.Random(0)).tracks[0].notes])
     errors = starts - np.add.outer(np.arange(40), [0, 0.65]).ravel() / 2
     assert 0.001 < errors.std() < 0.008

@@ -27,13 +27,34 @@ def corpus(tmp_path_factory):
 
 
 def test_the_folder_is_an_audio_folder(corpus):
-    assert [row["file_name"] for row in rows(corpus)] == sorted(path.name for path in corpus.glob("*.flac"))
-    assert sorted(row["style"] for row in rows(corpus)) == ["chiptune", "chiptune", "maracas", "maracas"]
+    assert [row["file_name"] for row in rows(corpus)] == sorted(
+        path.name for path in corpus.glob("*.flac")
+    )
+    assert sorted(row["style"] for row in rows(corpus)) == [
+        "chiptune",
+        "chiptune",
+        "maracas",
+        "maracas",
+    ]
     for row in rows(corpus):
-        assert set(row) == {"file_name", "captions", "tags", "style", "bpm", "beats_per_bar", "first_beat", "key"}
+        assert set(row) == {
+            "file_name",
+            "captions",
+            "tags",
+            "style",
+            "bpm",
+            "beats_per_bar",
+            "first_beat",
+            "key",
+        }
         assert (row["key"] is None) == (row["style"] == "maracas")
         info = soundfile.info(corpus / row["file_name"])
-        assert (info.samplerate, info.channels, info.subtype, info.duration) == (24_000, 1, "PCM_16", 20)
+        assert (info.samplerate, info.channels, info.subtype, info.duration) == (
+            24_000,
+            1,
+            "PCM_16",
+            20,
+        )
 
 
 def test_workers_do_not_change_the_result(corpus, tmp_path):
@@ -105,9 +126,15 @@ def test_missing_fluidsynth_names_the_package(tmp_path, monkeypatch):
 
 
 def test_a_corpus_without_soundfonts_has_no_guests(tmp_path, monkeypatch):
-    monkeypatch.setattr("melody_hf.corpus.folder.select_styles", lambda _: [replace(load_styles()["trap"], guests=1)])
+    monkeypatch.setattr(
+        "melody_hf.corpus.folder.select_styles",
+        lambda _: [replace(load_styles()["trap"], guests=1)],
+    )
     (row,) = rows(write_corpus(tmp_path, PIECE))
-    monkeypatch.setattr("melody_hf.corpus.folder.select_styles", lambda _: [replace(load_styles()["trap"], guests=0)])
+    monkeypatch.setattr(
+        "melody_hf.corpus.folder.select_styles",
+        lambda _: [replace(load_styles()["trap"], guests=0)],
+    )
     assert rows(write_corpus(tmp_path / "plain", PIECE)) == [row]
 
 

@@ -76,8 +76,12 @@ def test_levelling_tames_a_spike():
 
 @pytest.mark.parametrize("style", select_styles("synthesized"), ids=lambda style: style.name)
 def test_synthesized_styles_are_levelled_throughout(style):
-    tolerance = 0.15 if style.name == "maracas" else 0.02  # a rattle is all peaks, which the limiter takes down
-    check_level(render(compose(replace(style, guests=0), random.Random(0)), (), random.Random(0)), tolerance)
+    tolerance = (
+        0.15 if style.name == "maracas" else 0.02
+    )  # a rattle is all peaks, which the limiter takes down
+    check_level(
+        render(compose(replace(style, guests=0), random.Random(0)), (), random.Random(0)), tolerance
+    )
 
 
 @pytest.mark.parametrize("name", ["jazz-piano", "violin", "mandolin", "rock"])

@@ -27,7 +27,9 @@ def test_every_prefix_of_the_rotation_is_balanced():
     order = rotation(select_styles())
     for stop in range(1, len(order) + 1):
         counts = Counter(style.name for style in order[:stop])
-        assert all(abs(counts[name] - s.weight * stop / len(order)) < 1.5 for name, s in STYLES.items())
+        assert all(
+            abs(counts[name] - s.weight * stop / len(order)) < 1.5 for name, s in STYLES.items()
+        )
     assert counts == {name: style.weight for name, style in STYLES.items()}
 
 
@@ -61,7 +63,9 @@ def test_captions_run_from_a_name_to_a_description():
     for seed, style in enumerate(STYLES.values()):
         captions = captions_of(style, seed)
         assert len(captions) == 16
-        assert captions[0] != captions[1] and all(any(name in c for name in style.names) for c in captions[:2])
+        assert captions[0] != captions[1] and all(
+            any(name in c for name in style.names) for c in captions[:2]
+        )
         assert all(caption.endswith(".") for caption in captions[12:])
         assert all(25 <= len(caption.split()) <= 70 for caption in captions[14:])
         assert not any("{" in caption or "bpm" in caption for caption in captions)
@@ -104,16 +108,28 @@ def test_a_guest_plays_the_tune_and_is_named(name):
 def test_a_mistyped_name_is_one_slip_away():
     pairs = [(c[0], c[10]) for c in (captions_of(STYLES["saxophone"], seed) for seed in range(40))]
     assert all(
-        abs(len(name) - len(typed)) <= 1 and (Counter(name) - Counter(typed)).total() <= 1 for name, typed in pairs
+        abs(len(name) - len(typed)) <= 1 and (Counter(name) - Counter(typed)).total() <= 1
+        for name, typed in pairs
     )
     assert len({typed for name, typed in pairs if typed != name}) > 15
 
 
 def test_the_benchmark_s_wordings_are_not_captions():
-    wordings = tomllib.loads((Path(__file__).parents[2] / "benchmarks" / "wordings.toml").read_text(encoding="utf-8"))
+    wordings = tomllib.loads(
+        (Path(__file__).parents[2] / "benchmarks" / "wordings.toml").read_text(encoding="utf-8")
+    )
     held_out = {prompt.lower() for prompts in wordings.values() for prompt in prompts}
-    known = {name for style in STYLES.values() for name in (*style.names, *table("kin").get(style.name, ()))}
-    known |= {text.lower() for kind in ("sketches", "cues") for texts in table(kind).values() for text in texts}
+    known = {
+        name
+        for style in STYLES.values()
+        for name in (*style.names, *table("kin").get(style.name, ()))
+    }
+    known |= {
+        text.lower()
+        for kind in ("sketches", "cues")
+        for texts in table(kind).values()
+        for text in texts
+    }
     assert len(held_out) == 100
     assert not held_out & known
 
@@ -123,14 +139,24 @@ def test_kin_sketches_and_cues_belong_to_styles():
 
 
 def test_percussion_is_given_no_key():
-    text = " ".join(caption for seed in range(30) for caption in captions_of(STYLES["maracas"], seed))
+    text = " ".join(
+        caption for seed in range(30) for caption in captions_of(STYLES["maracas"], seed)
+    )
     assert "major" not in text and "melody" not in text
 
 
-@pytest.mark.parametrize(("name", "is_said"), [("ambient", True), ("techno", False), ("maracas", False)])
+@pytest.mark.parametrize(
+    ("name", "is_said"), [("ambient", True), ("techno", False), ("maracas", False)]
+)
 def test_only_a_piece_without_drums_is_said_to_have_none(name, is_said):
     text = " ".join(caption for seed in range(30) for caption in captions_of(STYLES[name], seed))
-    denials = ("no drums", "without drums", "without any drums", "no percussion", "without percussion")
+    denials = (
+        "no drums",
+        "without drums",
+        "without any drums",
+        "no percussion",
+        "without percussion",
+    )
     assert {denial in text for denial in denials} == {is_said}
 
 

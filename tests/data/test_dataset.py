@@ -18,7 +18,11 @@ def dataset(tmp_path, music, record):
 
 def test_slices_are_padded_with_zeros(dataset):
     whole = dataset.audio(1)
-    assert (whole.dtype, whole.shape, dataset.lengths.tolist()) == (np.float32, (12000,), [120000, 12000])
+    assert (whole.dtype, whole.shape, dataset.lengths.tolist()) == (
+        np.float32,
+        (12000,),
+        [120000, 12000],
+    )
     np.testing.assert_array_equal(dataset.audio(1, 11900, 300), np.pad(whole[11900:], (0, 200)))
     np.testing.assert_array_equal(dataset.audio(1, 99999, 5), np.zeros(5))
     with pytest.raises(ValueError, match="negative"):
@@ -63,7 +67,9 @@ def test_a_newer_version_and_a_partial_copy_are_refused(dataset):
 def test_splits_are_by_recording_and_stay_as_data_grows(tmp_path, music, record):
     def held_out():
         dataset = open_dataset(music, tmp_path / "prepared")
-        train, validation = ({dataset.recording(i) for i in dataset.indices(s)} for s in ("train", "validation"))
+        train, validation = (
+            {dataset.recording(i) for i in dataset.indices(s)} for s in ("train", "validation")
+        )
         assert len(dataset.indices("train")) + len(dataset.indices("validation")) == len(dataset)
         assert train and not train & validation
         return validation

@@ -4,7 +4,10 @@ from melody_hf.data.folder import folder_source, list_files
 
 
 def captions(folder):
-    return {found.name: found.labels.captions for found in folder_source(folder, list_files(folder)).recordings}
+    return {
+        found.name: found.labels.captions
+        for found in folder_source(folder, list_files(folder)).recordings
+    }
 
 
 def test_audio_is_found_by_content_and_once(music, record):
@@ -18,7 +21,14 @@ def test_audio_is_found_by_content_and_once(music, record):
 def test_rows_find_their_files_however_typed(music, record):
     for name in ("a.wav", "sub/B.flac", "sub/c.wav", "sub/d.wav", "e\u0301.wav", "train/a.wav"):
         record(name)
-    rows = ["./a.wav,1", "a.wav,2", "SUB\\b.FLAC,3", "c,4", "C:\\Music\\sub\\d.wav,5", "\u00e9.wav,6"]
+    rows = [
+        "./a.wav,1",
+        "a.wav,2",
+        "SUB\\b.FLAC,3",
+        "c,4",
+        "C:\\Music\\sub\\d.wav,5",
+        "\u00e9.wav,6",
+    ]
     (music / "Metadata.CSV").write_text("\n".join(["file_name,caption", *rows]), "utf-8")
     (music / "train" / "metadata.jsonl").write_text('{"file_name": "a.wav", "prompt": "7"}')
     (music / "sub" / "c.TXT").write_text("8")

@@ -11,7 +11,12 @@ from melody_hf.data import PreparedDataset, prepare
 from melody_hf.data.captions import _PROMPT, Captioner
 from melody_hf.data.vocals import VocalDetector
 
-SMALL = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 16}
+SMALL = {
+    "hidden_size": 16,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 2,
+    "intermediate_size": 16,
+}
 WORDS = ["<pad>", "</s>", "<unk>", "harp", "drums", "gentle", "loud"]
 
 
@@ -71,9 +76,13 @@ def test_pickled_weights_are_refused(tagger, tmp_path):
 
 
 def word_tokenizer():
-    words = Tokenizer(models.WordLevel({word: index for index, word in enumerate(WORDS)}, unk_token="<unk>"))
+    words = Tokenizer(
+        models.WordLevel({word: index for index, word in enumerate(WORDS)}, unk_token="<unk>")
+    )
     words.pre_tokenizer = pre_tokenizers.Whitespace()
-    return transformers.PreTrainedTokenizerFast(tokenizer_object=words, pad_token="<pad>", eos_token="</s>")
+    return transformers.PreTrainedTokenizerFast(
+        tokenizer_object=words, pad_token="<pad>", eos_token="</s>"
+    )
 
 
 def test_tags_become_captions_where_there_are_none(music, record, tmp_path):
@@ -81,7 +90,9 @@ def test_tags_become_captions_where_there_are_none(music, record, tmp_path):
     sizes = {"d_model": 16, "d_kv": 8, "d_ff": 16, "num_layers": 1, "num_heads": 2}
     config = transformers.T5Config(vocab_size=len(WORDS), decoder_start_token_id=0, **sizes)
     model, tokenizer = transformers.T5ForConditionalGeneration(config), word_tokenizer()
-    prompts = tokenizer([_PROMPT.format(tags=tag) for tag in ("harp", "drums")], return_tensors="pt").input_ids
+    prompts = tokenizer(
+        [_PROMPT.format(tags=tag) for tag in ("harp", "drums")], return_tensors="pt"
+    ).input_ids
     answers = tokenizer(["gentle harp </s>", "loud drums </s>"], return_tensors="pt").input_ids
     fit(model, input_ids=prompts, labels=answers)
     model.save_pretrained(tmp_path / "t5")
@@ -97,11 +108,15 @@ def test_tags_become_captions_where_there_are_none(music, record, tmp_path):
 @pytest.mark.parametrize("template", [None, "{{ messages[0].content }} :"])
 def test_a_causal_model_gives_its_answer_without_the_prompt(tmp_path, template):
     torch.manual_seed(0)
-    model = transformers.LlamaForCausalLM(transformers.LlamaConfig(vocab_size=len(WORDS), eos_token_id=1, **SMALL))
+    model = transformers.LlamaForCausalLM(
+        transformers.LlamaConfig(vocab_size=len(WORDS), eos_token_id=1, **SMALL)
+    )
     tokenizer = word_tokenizer()
     tokenizer.chat_template = template
     ending = "Reply with only the sentence. :" if template else "Sentence:"
-    tokens = tokenizer([f"{_PROMPT.format(tags='drums')} {ending} gentle loud </s>"], return_tensors="pt").input_ids
+    tokens = tokenizer(
+        [f"{_PROMPT.format(tags='drums')} {ending} gentle loud </s>"], return_tensors="pt"
+    ).input_ids
     fit(model, input_ids=tokens, labels=tokens.masked_fill(tokens == WORDS.index("<unk>"), -100))
     model.save_pretrained(tmp_path)
     tokenizer.save_pretrained(tmp_path)

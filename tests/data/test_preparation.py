@@ -26,7 +26,11 @@ def test_long_recordings_are_cut_evenly_and_levelled_as_a_whole(music, output, r
     tone = np.sin(np.arange(21 * 8000) * 0.3)
     soundfile.write(music / "b.wav", np.concatenate([0.8 * tone, 0.2 * tone, 0 * tone]), 8000)
     dataset = open_dataset(music, output)
-    assert dataset.lengths.tolist() == [30 * 24000, 21 * 24000, 21 * 24000]  # the silent third is gone
+    assert dataset.lengths.tolist() == [
+        30 * 24000,
+        21 * 24000,
+        21 * 24000,
+    ]  # the silent third is gone
     assert rms(dataset.audio(0)) == pytest.approx(TARGET_RMS, rel=0.01)
     assert rms(dataset.audio(1)) == pytest.approx(4 * rms(dataset.audio(2)), rel=0.01)
     assert np.abs(np.fft.rfft(dataset.audio(0, 0, 24000))).argmax() == 220
@@ -55,7 +59,12 @@ def test_texts_come_from_the_best_place(music, output, record):
     record("Film_Scores/2.flac", genre="Baroque", title="Air")
     record("calm_harp_03.wav")
     record("train/4.wav")
-    row = {"file_name": "1.flac", "captions": ["A waltz", "In three\ud83c"], "tags": ["piano", "slow"], "seed": 3}
+    row = {
+        "file_name": "1.flac",
+        "captions": ["A waltz", "In three\ud83c"],
+        "tags": ["piano", "slow"],
+        "seed": 3,
+    }
     (music / "metadata.jsonl").write_text(json.dumps(row))
     dataset = open_dataset(music, output)
     assert [dataset.texts(index) for index in range(4)] == [
@@ -70,12 +79,21 @@ def test_beats_are_given_or_estimated(music, output, record):
     record("a.wav", seconds=40, rate=2000)
     time = np.arange(12 * 8000) / 8000
     for name in "bcd":
-        soundfile.write(music / f"{name}.wav", 0.5 * np.sin(3000 * time) * np.exp(-30 * ((time - 0.2) % 0.6)), 8000)
-    (music / "metadata.csv").write_text("file_name,bpm,beats_per_bar,first_beat\na,90,3,0.5\nc,200,,\nd,0,,")
+        soundfile.write(
+            music / f"{name}.wav",
+            0.5 * np.sin(3000 * time) * np.exp(-30 * ((time - 0.2) % 0.6)),
+            8000,
+        )
+    (music / "metadata.csv").write_text(
+        "file_name,bpm,beats_per_bar,first_beat\na,90,3,0.5\nc,200,,\nd,0,,"
+    )
     dataset = open_dataset(music, output)
     assert [dataset.beat(0), dataset.beat(1)] == [Beat(90, 3, 0.5), Beat(90, 3, -19.5)]
     assert dataset.beat(2).bpm == pytest.approx(100, rel=0.003)
-    assert (dataset.beat(3).bpm, dataset.beat(3).first_beat % 0.3) == (200, pytest.approx(0.2, abs=0.015))
+    assert (dataset.beat(3).bpm, dataset.beat(3).first_beat % 0.3) == (
+        200,
+        pytest.approx(0.2, abs=0.015),
+    )
     assert dataset.beat(4) is None
 
 
@@ -89,7 +107,9 @@ def test_bad_files_are_named_skipped_and_counted(music, output, record, caplog, 
         caplog.clear()
         assert main(["prepare", str(music), "-o", str(output)]) == 0
         assert "Skipped 4: 1 missing, 1 silent, 2 unreadable" in capsys.readouterr().out
-        assert all(name in caplog.text for name in ("quiet.wav", "empty.wav", "broken.mp3", "gone.wav"))
+        assert all(
+            name in caplog.text for name in ("quiet.wav", "empty.wav", "broken.mp3", "gone.wav")
+        )
     record("empty.wav")
     assert prepare(music, output).recordings == 2
 
@@ -109,7 +129,10 @@ def test_an_interrupted_run_goes_on(tmp_path, music, output, record, monkeypatch
         PreparedDataset(output)
     assert prepare(music, output).reused == 1
     resumed, whole = PreparedDataset(output), open_dataset(music, tmp_path / "whole")
-    assert (resumed.fingerprint, resumed.lengths.tolist()) == (whole.fingerprint, whole.lengths.tolist())
+    assert (resumed.fingerprint, resumed.lengths.tolist()) == (
+        whole.fingerprint,
+        whole.lengths.tolist(),
+    )
 
 
 def test_a_killed_run_loses_only_its_open_shard(music, output, record):
@@ -120,7 +143,9 @@ def test_a_killed_run_loses_only_its_open_shard(music, output, record):
         "calls = iter(range(9)); preparation.clip_beat = lambda *_: os.kill(os.getpid(), 9) if next(calls) == 3 else 0;"
         "prepare(*sys.argv[1:])"
     )
-    assert subprocess.run([sys.executable, "-c", script, music, output]).returncode == -signal.SIGKILL
+    assert (
+        subprocess.run([sys.executable, "-c", script, music, output]).returncode == -signal.SIGKILL
+    )
     assert prepare(music, output).reused == 2
     assert len(PreparedDataset(output)) == 4
     assert not list(output.glob("*partial*"))
@@ -138,7 +163,12 @@ def test_changes_are_noticed_and_the_rest_reused(tmp_path, music, output, record
     (music / "d.wav").unlink()
     assert prepare(music, output).reused == 1
     dataset = PreparedDataset(output)
-    assert [dataset.recording(index) for index in range(len(dataset))] == ["a.wav", "b.wav", "c.wav", "e.wav"]
+    assert [dataset.recording(index) for index in range(len(dataset))] == [
+        "a.wav",
+        "b.wav",
+        "c.wav",
+        "e.wav",
+    ]
     assert (dataset.lengths[1], dataset.captions(2)) == (6000, ["new words"])
     copy = shutil.copytree(music, tmp_path / "copy", copy_function=shutil.copy)
     assert first != dataset.fingerprint == open_dataset(copy, tmp_path / "fresh").fingerprint

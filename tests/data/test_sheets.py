@@ -4,7 +4,10 @@ from melody_hf.data.labels import Labels
 from melody_hf.data.sheets import read_captions, read_sheet
 
 CLEAN = 'file_name,caption,tags,bpm\nlive/é.wav,"Café waltz, slow",jazz|piano,92.5\nb.wav,007,,\n'
-EXPECTED = [("live/é.wav", Labels(("Café waltz, slow",), ("jazz", "piano"), 92.5)), ("b.wav", Labels(("007",)))]
+EXPECTED = [
+    ("live/é.wav", Labels(("Café waltz, slow",), ("jazz", "piano"), 92.5)),
+    ("b.wav", Labels(("007",))),
+]
 SEMICOLONS = "File Name; Description ;Genre;Tempo (BPM)\nlive\\é.wav;Café waltz, slow;jazz, piano;92,5\nb.wav;007;;N/A"
 JSON_LINES = (
     '{"file_name": "live/é.wav", "captions": ["Café waltz, slow"], "tags": ["jazz", "piano"], "bpm": 92.5, "x": 1}\n\n'
@@ -17,11 +20,16 @@ def sheet(tmp_path, text, encoding="utf-8", name="metadata.csv"):
     return tmp_path / name
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+)
 def test_encodings(tmp_path, encoding, caplog):
     assert read_sheet(sheet(tmp_path, CLEAN, encoding)) == EXPECTED
     assert read_sheet(sheet(tmp_path, JSON_LINES, encoding, "metadata.jsonl")) == EXPECTED
-    assert read_captions(sheet(tmp_path, " Café \r\n\r\nTwo", encoding, "a.txt")).captions == ("Café", "Two")
+    assert read_captions(sheet(tmp_path, " Café \r\n\r\nTwo", encoding, "a.txt")).captions == (
+        "Café",
+        "Two",
+    )
     assert ("cp1252" in caplog.text) == (encoding == "cp1252")
 
 
@@ -42,7 +50,9 @@ def test_sheets_as_people_save_them(tmp_path, text):
 
 
 def test_a_named_code_page(tmp_path):
-    assert read_sheet(sheet(tmp_path, "file,text\na,вальс", "cp1251"), "cp1251") == [("a", Labels(("вальс",)))]
+    assert read_sheet(sheet(tmp_path, "file,text\na,вальс", "cp1251"), "cp1251") == [
+        ("a", Labels(("вальс",)))
+    ]
 
 
 def test_a_stray_byte_does_not_turn_utf8_into_cp1252(tmp_path):
@@ -52,7 +62,9 @@ def test_a_stray_byte_does_not_turn_utf8_into_cp1252(tmp_path):
 
 
 def test_unquoted_commas_in_the_only_text_column(tmp_path):
-    assert read_sheet(sheet(tmp_path, "file,text\na,calm, slow piano")) == [("a", Labels(("calm, slow piano",)))]
+    assert read_sheet(sheet(tmp_path, "file,text\na,calm, slow piano")) == [
+        ("a", Labels(("calm, slow piano",)))
+    ]
 
 
 def test_words_for_a_tempo_and_a_time_signature(tmp_path):

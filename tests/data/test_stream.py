@@ -29,7 +29,9 @@ def parquet(music, record):
     ]
     genre = datasets.ClassLabel(names=["folk", "jazz"])
     features = datasets.Features(sound=datasets.Audio(), text=datasets.Value("string"), genre=genre)
-    table = pa.table({"sound": audio, "text": ["One", None, "Three", "Four"], "genre": [1, 0, 0, -1]})
+    table = pa.table(
+        {"sound": audio, "text": ["One", None, "Three", "Four"], "genre": [1, 0, 0, -1]}
+    )
     pq.write_table(table.cast(features.arrow_schema), music / "train-0.parquet")
     return music / "train-0.parquet"
 
@@ -42,8 +44,15 @@ def hub(music, tmp_path, monkeypatch):
         def do_GET(self):
             path = unquote(urlparse(self.path).path)
             files = {file.name: file.read_bytes() for file in music.iterdir()}
-            listing = [{"type": "file", "path": name, "size": len(data), "oid": COMMIT} for name, data in files.items()]
-            info = {"id": "me/music", "sha": COMMIT, "siblings": [{"rfilename": name} for name in files]}
+            listing = [
+                {"type": "file", "path": name, "size": len(data), "oid": COMMIT}
+                for name, data in files.items()
+            ]
+            info = {
+                "id": "me/music",
+                "sha": COMMIT,
+                "siblings": [{"rfilename": name} for name in files],
+            }
             body = None
             if "/me/music/resolve/" in path:
                 body = files.get(path.rpartition("/")[2])
@@ -57,7 +66,10 @@ def hub(music, tmp_path, monkeypatch):
             self.answer(body, path)
 
         def answer(self, body, path):
-            status, headers = 200, {"X-Repo-Commit": COMMIT, "ETag": hashlib.sha1(path.encode()).hexdigest()}
+            status, headers = (
+                200,
+                {"X-Repo-Commit": COMMIT, "ETag": hashlib.sha1(path.encode()).hexdigest()},
+            )
             if body is None:
                 status, body, headers["X-Error-Code"] = 404, b"", "EntryNotFound"
             elif span := self.headers["Range"]:
@@ -96,7 +108,9 @@ def test_a_bad_number_costs_a_row_only_its_beat(record, tmp_path, caplog):
 
 def test_tables_beside_the_music_are_not_taken_for_it(music, record, tmp_path):
     record("a.wav")
-    pq.write_table(pa.table({"file_name": ["a.wav"], "caption": ["One"]}), music / "metadata.parquet")
+    pq.write_table(
+        pa.table({"file_name": ["a.wav"], "caption": ["One"]}), music / "metadata.parquet"
+    )
     pq.write_table(pa.table({"plays": [3]}), music / "statistics.parquet")
     assert open_dataset(music, tmp_path / "out").texts(0) == ["One"]
 
@@ -135,9 +149,13 @@ def prepare_from_hub(hub, tmp_path, repo):
         "HF_HUB_DISABLE_TELEMETRY": "1",
         "USE_TORCH": "0",
     }
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("HF_")} | settings
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith("HF_")
+    } | settings
     command = [sys.executable, "-c", script, "prepare", repo, "-o", "out"]
-    return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120)
+    return subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120
+    )
 
 
 def test_a_hub_data_set_is_streamed(parquet, hub, tmp_path):

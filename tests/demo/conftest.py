@@ -10,7 +10,10 @@ def pipe(tmp_path_factory):
     folder = tmp_path_factory.mktemp("model") / "tiny"
     torch.manual_seed(0)
     pipe = MeLoDyPipeline.from_preset("tiny")
-    for parameter in (*pipe.dpd.parameters(), *pipe.vae.parameters()):  # or the sound ignores the prompt
+    for parameter in (
+        *pipe.dpd.parameters(),
+        *pipe.vae.parameters(),
+    ):  # or the sound ignores the prompt
         parameter.data += 0.1 * torch.randn_like(parameter)
     pipe.save_pretrained(folder)
     return MeLoDyPipeline.from_pretrained(folder)
@@ -28,5 +31,7 @@ def steered(monkeypatch):
     from melody_hf.pipeline.rendering import MusicStream
 
     prompts, steer = [], MusicStream.steer
-    monkeypatch.setattr(MusicStream, "steer", lambda self, prompt: (steer(self, prompt), prompts.append(prompt)))
+    monkeypatch.setattr(
+        MusicStream, "steer", lambda self, prompt: (steer(self, prompt), prompts.append(prompt))
+    )
     return prompts

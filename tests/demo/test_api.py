@@ -26,7 +26,9 @@ def connect(url, tmp_path):
     with contextlib.ExitStack() as stack:
 
         def connect(url=url, download_files=tmp_path):
-            client = Client(url, verbose=False, download_files=download_files, analytics_enabled=False)
+            client = Client(
+                url, verbose=False, download_files=download_files, analytics_enabled=False
+            )
             stack.callback(client.close)
             return client
 
@@ -57,17 +59,29 @@ def listen(client, prompt="harp"):
 def test_it_listens_on_loopback_with_a_route_for_each_verb(url, connect):
     assert url.startswith("http://127.0.0.1:")
     routes = connect().view_api(return_format="dict")["named_endpoints"]
-    assert set(routes) == {"/generate", "/extend", "/inpaint", "/vary", "/stream", "/steer", "/stop"}
+    assert set(routes) == {
+        "/generate",
+        "/extend",
+        "/inpaint",
+        "/vary",
+        "/stream",
+        "/steer",
+        "/stop",
+    }
 
 
 def test_eight_clients_at_once_each_get_their_own_clip(pipe, connect):
     def ask(number):
-        return connect().predict(f"tune {number}", 1 + number % 2, seed=number, api_name="/generate")
+        return connect().predict(
+            f"tune {number}", 1 + number % 2, seed=number, api_name="/generate"
+        )
 
     with ThreadPoolExecutor(8) as pool:
         results = list(pool.map(ask, range(8)))
     for number, (audio, _, python) in enumerate(results):
-        expected = pipe(f"tune {number}", 1 + number % 2, generator=torch.Generator().manual_seed(number))
+        expected = pipe(
+            f"tune {number}", 1 + number % 2, generator=torch.Generator().manual_seed(number)
+        )
         np.testing.assert_allclose(soundfile.read(audio)[0], expected.audios[0, 0], atol=1e-6)
         assert f"'tune {number}'" in python
 
@@ -86,7 +100,9 @@ def test_the_python_makes_the_same_clip_and_the_picture_marks_the_change(
 ):
     upload = {"reference_audio" if verb == "generate" else "audio": handle_file(clip)}
     prompt = "<b>'); raise SystemExit # \"../../harp\n"
-    audio, picture, python = connect().predict(prompt=prompt, **upload, **arguments, api_name=f"/{verb}")
+    audio, picture, python = connect().predict(
+        prompt=prompt, **upload, **arguments, api_name=f"/{verb}"
+    )
 
     monkeypatch.chdir(tmp_path)
     shutil.copytree(pipe.folder, "tiny")
@@ -95,7 +111,9 @@ def test_the_python_makes_the_same_clip_and_the_picture_marks_the_change(
 
     red, green, blue = np.asarray(Image.open(picture).convert("RGB"))[40:-60].transpose(2, 0, 1)
     edges = np.flatnonzero(((red < 110) & (green > 170) & (blue > 170)).mean(0) > 0.9)
-    assert marked == (pytest.approx((edges[[0, -1]] - LEFT) / WIDTH, abs=0.02) if edges.size else None)
+    assert marked == (
+        pytest.approx((edges[[0, -1]] - LEFT) / WIDTH, abs=0.02) if edges.size else None
+    )
 
 
 def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path):
@@ -110,7 +128,11 @@ def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path
         ("/generate", {"prompt": "harp", "bpm": 5}, "from 30 to 300"),
         ("/generate", {"prompt": "harp", "seed": -1}, "The seed must be"),
         ("/extend", {"audio": None}, "Upload one"),
-        ("/extend", {"audio": handle_file(tmp_path / "text.wav")}, "Cannot read the clip: it is damaged"),
+        (
+            "/extend",
+            {"audio": handle_file(tmp_path / "text.wav")},
+            "Cannot read the clip: it is damaged",
+        ),
         ("/vary", {"audio": handle_file(tmp_path / "long.flac")}, "limit of 120 s"),
         ("/vary", {"audio": handle_file(tmp_path / "wide.flac")}, "mono or stereo"),
         ("/inpaint", {"audio": handle_file(clip), "start": 3, "end": 9}, "inside the clip"),
@@ -137,7 +159,12 @@ def test_a_file_of_the_server_cannot_be_named(url, clip):
 
 def test_an_upload_over_the_limit_is_refused(url):
     large = bytes(limits.UPLOAD_MEGABYTES * 2**20 + 1)
-    assert httpx.post(f"{url}gradio_api/upload", files={"files": ("large.wav", large)}, timeout=60).status_code == 413
+    assert (
+        httpx.post(
+            f"{url}gradio_api/upload", files={"files": ("large.wav", large)}, timeout=60
+        ).status_code
+        == 413
+    )
 
 
 def test_listeners_are_apart_and_a_full_radio_locks_nobody_out(connect, steered, monkeypatch):
@@ -150,7 +177,9 @@ def test_listeners_are_apart_and_a_full_radio_locks_nobody_out(connect, steered,
 
     second.predict("techno at 999 bpm", api_name="/steer")
     first.predict("techno", api_name="/steer")
-    until(lambda: jobs[0].outputs()[-1][1] == "Playing: techno" and "999" in jobs[1].outputs()[-1][1])
+    until(
+        lambda: jobs[0].outputs()[-1][1] == "Playing: techno" and "999" in jobs[1].outputs()[-1][1]
+    )
     assert steered == ["techno"]
     assert jobs[1].outputs()[-1][1].startswith("Playing: harp (bpm must be")
     first.predict(api_name="/stop")
@@ -165,7 +194,9 @@ def test_a_stream_ends_at_its_limit(connect, monkeypatch):
     assert "A stream ends after" in listen(connect(download_files=False)).result(60)[1]
 
 
-def test_on_zero_gpu_clips_go_through_the_decorator_and_the_radio_does_not(pipe, connect, monkeypatch):
+def test_on_zero_gpu_clips_go_through_the_decorator_and_the_radio_does_not(
+    pipe, connect, monkeypatch
+):
     """A stand-in for `spaces`, whose real decorator pickles each call over to another process."""
     calls = []
 

@@ -12,15 +12,24 @@ from playwright.sync_api import expect, sync_playwright
 from melody_hf.audio.read import load_audio
 from melody_hf.demo import limits
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-FLAGS = ["--disable-gpu", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+CHROMIUM = (
+    shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+)
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on PATH")
 expect.set_options(timeout=60_000)
 
 
 @pytest.fixture(scope="module")
 def browser():
-    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS) as browser:
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS) as browser,
+    ):
         yield browser
 
 
@@ -91,8 +100,12 @@ def test_the_radio_plays_follows_stops_and_frees_its_place(browser, url, steered
     assert page.evaluate("document.querySelector('#radio audio').paused")
 
     playlist = asked.value.url
-    names = [line for line in page.request.get(playlist).text().splitlines() if not line.startswith("#")]
-    heard = load_audio({"bytes": b"".join(page.request.get(urljoin(playlist, name)).body() for name in names)})
+    names = [
+        line for line in page.request.get(playlist).text().splitlines() if not line.startswith("#")
+    ]
+    heard = load_audio(
+        {"bytes": b"".join(page.request.get(urljoin(playlist, name)).body() for name in names)}
+    )
     seconds = heard.samples[0, : heard.samples.shape[1] // 24000 * 24000].reshape(-1, 24000)
     assert heard.sample_rate == 24000
     assert len(seconds) >= 5

@@ -27,11 +27,18 @@ def small_ast(tmp_path_factory):
     from melody_hf.evaluation.panels import PANELS
 
     labels = [label for panel in PANELS.values() for label in panel.values()]
-    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 16}
+    sizes = {
+        "hidden_size": 16,
+        "num_hidden_layers": 1,
+        "num_attention_heads": 2,
+        "intermediate_size": 16,
+    }
     frames = {"num_mel_bins": 32, "max_length": 64}
     folder = tmp_path_factory.mktemp("embedder") / "small-ast"
     torch.manual_seed(0)
-    ASTForAudioClassification(ASTConfig(**sizes, **frames, id2label=dict(enumerate(labels)))).save_pretrained(folder)
+    ASTForAudioClassification(
+        ASTConfig(**sizes, **frames, id2label=dict(enumerate(labels)))
+    ).save_pretrained(folder)
     ASTFeatureExtractor(**frames).save_pretrained(folder)
     return folder
 
@@ -45,7 +52,9 @@ def tiny_model(tmp_path_factory):
     folder = tmp_path_factory.mktemp("model") / "tiny"
     torch.manual_seed(0)
     pipe = MeLoDyPipeline.from_preset("tiny")
-    torch.nn.init.normal_(pipe.vae.decoder.envelope.weight, std=0.2)  # at zero, all latents would sound the same
+    torch.nn.init.normal_(
+        pipe.vae.decoder.envelope.weight, std=0.2
+    )  # at zero, all latents would sound the same
     pipe.save_pretrained(folder)
     return folder
 
@@ -55,7 +64,12 @@ def pieces(tmp_path_factory):
     """Eight captioned pieces of the corpus, in the styles that need no soundfont."""
     from melody_hf.corpus import write_corpus
 
-    return write_corpus(tmp_path_factory.mktemp("corpus") / "pieces", 160 / 3600, styles="synthesized", progress=False)
+    return write_corpus(
+        tmp_path_factory.mktemp("corpus") / "pieces",
+        160 / 3600,
+        styles="synthesized",
+        progress=False,
+    )
 
 
 @pytest.fixture
@@ -69,8 +83,12 @@ def systems(tmp_path):
     for folder, (hertz, level, seconds, rate, channels, kind) in zip(folders, formats, strict=True):
         folder.mkdir()
         for index in range(4):
-            wave = level * np.sin(2 * np.pi * (hertz + 20 * index) * np.arange(int(seconds * rate)) / rate)
-            soundfile.write(folder / f"secret-{index}.{kind}", np.tile(wave[:, None], channels), rate)
+            wave = level * np.sin(
+                2 * np.pi * (hertz + 20 * index) * np.arange(int(seconds * rate)) / rate
+            )
+            soundfile.write(
+                folder / f"secret-{index}.{kind}", np.tile(wave[:, None], channels), rate
+            )
     for index in range(4):
         (folders[0] / f"secret-{index}.txt").write_text(f"<b>tone</b> *{index}*")
     return folders
@@ -83,6 +101,13 @@ def page():
         pytest.skip("needs chromium on PATH")
     from playwright.sync_api import sync_playwright
 
-    flags = ["--disable-gpu", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=chromium, args=flags) as browser:
+    flags = [
+        "--disable-gpu",
+        "--disable-quic",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ]
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=chromium, args=flags) as browser,
+    ):
         yield browser.new_page()

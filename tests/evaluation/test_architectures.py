@@ -16,7 +16,9 @@ SCRIPT = Path(__file__).parents[2] / "examples" / "ablate_architectures.py"
 
 def test_si_snr_ignores_scale_and_offset():
     time = torch.arange(1000) * 2 * torch.pi / 1000
-    assert float(si_snr(7 * (time.sin() + 0.1 * time.cos()) + 3, time.sin())) == pytest.approx(20, abs=1e-3)
+    assert float(si_snr(7 * (time.sin() + 0.1 * time.cos()) + 3, time.sin())) == pytest.approx(
+        20, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("name", BASELINES)
@@ -26,20 +28,44 @@ def test_a_baseline_has_the_size_of_dpd_and_uses_every_weight(name):
     assert count_parameters(baseline) == pytest.approx(count_parameters(dpd), rel=0.07)
     config, count = dpd.config, 9  # not a multiple of the U-Nets' strides
     sample = torch.randn(1, config.latent_channels, count * config.frames_per_token)
-    conditions = torch.randn(1, config.style_size), torch.tensor([[0.0, 2.0, 4.0]]), torch.tensor([True])
-    velocity = baseline(sample, torch.rand(1, sample.shape[-1]), torch.arange(count)[None], *conditions).sample
+    conditions = (
+        torch.randn(1, config.style_size),
+        torch.tensor([[0.0, 2.0, 4.0]]),
+        torch.tensor([True]),
+    )
+    velocity = baseline(
+        sample, torch.rand(1, sample.shape[-1]), torch.arange(count)[None], *conditions
+    ).sample
     assert velocity.shape == sample.shape
     velocity.square().mean().backward()
-    assert not [name for name, weight in baseline.named_parameters() if weight.requires_grad and weight.grad is None]
+    assert not [
+        name
+        for name, weight in baseline.named_parameters()
+        if weight.requires_grad and weight.grad is None
+    ]
 
 
-def test_every_row_is_trained_and_scored_on_the_same_examples(pieces, tiny_model, tmp_path, monkeypatch, capsys):
+def test_every_row_is_trained_and_scored_on_the_same_examples(
+    pieces, tiny_model, tmp_path, monkeypatch, capsys
+):
     def ablate(*flags):
-        fixed = ["--pretrained_model_name_or_path", tiny_model, "--train_data_dir", pieces, "--output_dir", tmp_path]
-        monkeypatch.setattr(sys, "argv", [str(part) for part in (SCRIPT, *fixed, "--mixed_precision", "no", *flags)])
+        fixed = [
+            "--pretrained_model_name_or_path",
+            tiny_model,
+            "--train_data_dir",
+            pieces,
+            "--output_dir",
+            tmp_path,
+        ]
+        monkeypatch.setattr(
+            sys, "argv", [str(part) for part in (SCRIPT, *fixed, "--mixed_precision", "no", *flags)]
+        )
         runpy.run_path(str(SCRIPT), run_name="__main__")
         systems = json.loads((tmp_path / "results.json").read_text())["systems"]
-        return {system["name"]: {name: f["value"] for name, f in system["figures"].items()} for system in systems}
+        return {
+            system["name"]: {name: f["value"] for name, f in system["figures"].items()}
+            for system in systems
+        }
 
     before = ablate("--max_train_steps", 0, "--rows", "dpd", "only-chunks")
     assert before["dpd"] == before["only-chunks"]

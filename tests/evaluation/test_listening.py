@@ -72,7 +72,11 @@ def test_other_votes_and_other_files_are_refused(systems, tmp_path):
     VoteFile(path, pairs).add(vote_on(pairs[0]))
     with pytest.raises(ValueError, match="in the same order"):
         VoteFile(path, find_pairs(*reversed(systems)))
-    for content, message in [('{"format_version": 2}', "Upgrade"), ("my notes", "not a vote"), ("[1]", "not a vote")]:
+    for content, message in [
+        ('{"format_version": 2}', "Upgrade"),
+        ("my notes", "not a vote"),
+        ("[1]", "not a vote"),
+    ]:
         path.write_text(content)
         with pytest.raises(ValueError, match=message):
             VoteFile(path, pairs)
@@ -80,16 +84,26 @@ def test_other_votes_and_other_files_are_refused(systems, tmp_path):
 
 def test_a_tie_is_a_win_for_both_and_the_pair_is_the_unit():
     def votes(winners, listeners=1):
-        cast = [(str(n), str(pair), winner) for n in range(listeners) for pair, winner in enumerate(winners)]
-        return [Vote(listener, pair, "", "A", {"quality": winner}) for listener, pair, winner in cast]
+        cast = [
+            (str(n), str(pair), winner)
+            for n in range(listeners)
+            for pair, winner in enumerate(winners)
+        ]
+        return [
+            Vote(listener, pair, "", "A", {"quality": winner}) for listener, pair, winner in cast
+        ]
 
     assert outcome(votes(["A", "A", "B", "tie"]), "quality").proportion == 3 / 5
     for listeners in (1, 7):
-        assert outcome(votes(["A"] * 6 + ["tie"], listeners), "quality").p_value == pytest.approx(2 / 2**6)
+        assert outcome(votes(["A"] * 6 + ["tie"], listeners), "quality").p_value == pytest.approx(
+            2 / 2**6
+        )
     assert outcome(votes(["tie"] * 4), "quality")[1:] == (0.5, 1.0)
 
 
-def test_votes_cast_in_a_browser_reach_the_report_across_a_restart(systems, tmp_path, page, capsys, monkeypatch):
+def test_votes_cast_in_a_browser_reach_the_report_across_a_restart(
+    systems, tmp_path, page, capsys, monkeypatch
+):
     monkeypatch.setenv("GRADIO_ANALYTICS_ENABLED", "False")
     monkeypatch.setenv("GRADIO_TEMP_DIR", str(tmp_path / "served"))
     from playwright.sync_api import expect
@@ -117,11 +131,16 @@ def test_votes_cast_in_a_browser_reach_the_report_across_a_restart(systems, tmp_
         """By what the players hold: the low tone is the better music, and the high one sounds better."""
         expect(page.get_by_text(f"Pair {number} of 4")).to_be_visible(timeout=30_000)
         expect(page.get_by_label("Prompt")).to_have_value(re.compile(r"<b>tone</b> \*\d\*"))
-        offset, links = 20 * int(page.get_by_label("Prompt").input_value()[-2]), page.locator("a[download]")
+        offset, links = (
+            20 * int(page.get_by_label("Prompt").input_value()[-2]),
+            page.locator("a[download]"),
+        )
         expect(links).to_have_count(2)
         pitches = []
         for link in links.all():
-            samples, rate = soundfile.read(io.BytesIO(page.request.get(link.get_attribute("href")).body()))
+            samples, rate = soundfile.read(
+                io.BytesIO(page.request.get(link.get_attribute("href")).body())
+            )
             pitches.append(round(np.abs(np.fft.rfft(samples[:, 0])).argmax() * rate / len(samples)))
         assert sorted(pitches) == [300 + offset, 2000 + offset]
         choices = [f"Clip {np.argmin(pitches) + 1}", f"Clip {np.argmax(pitches) + 1}", "Tie"]
@@ -141,7 +160,12 @@ def test_votes_cast_in_a_browser_reach_the_report_across_a_restart(systems, tmp_
         expect(page.get_by_text("That was the last pair.")).to_be_visible(timeout=30_000)
 
     assert not [address for address in addresses if "secret" in address]
-    assert sorted(json.loads(line)["first"] for line in path.read_text().splitlines()) == ["A", "A", "B", "B"]
+    assert sorted(json.loads(line)["first"] for line in path.read_text().splitlines()) == [
+        "A",
+        "A",
+        "B",
+        "B",
+    ]
     assert main(["listen", *map(str, systems), "--votes", str(path), "--report"]) == 0
     report = re.sub(r"[ |]+", " ", capsys.readouterr().out)
     assert "Comparisons: 4. Listeners: 1." in report

@@ -7,12 +7,22 @@ from melody_hf.models.autoencoder.spectral import carry_residual
 from melody_hf.models.autoencoder.waveform import Conv
 
 NARROW = {"stack_kernels": [3], "dilations": [1]}
-WAVEFORM = {"encoder_options": NARROW | {"widths": [2, 4, 4, 8]}, "decoder_options": NARROW | {"widths": [8, 4, 4, 2]}}
-SPECTRAL = {"codec": "spectral", "hop_length": 480, "encoder_options": {"width": 8}, "decoder_options": {"width": 8}}
+WAVEFORM = {
+    "encoder_options": NARROW | {"widths": [2, 4, 4, 8]},
+    "decoder_options": NARROW | {"widths": [8, 4, 4, 2]},
+}
+SPECTRAL = {
+    "codec": "spectral",
+    "hop_length": 480,
+    "encoder_options": {"width": 8},
+    "decoder_options": {"width": 8},
+}
 
 
 def build(shake, options):
-    return shake(AudioAutoencoderKL(**options, tile_frames=20, encoder_context=12, decoder_context=14), 0.02)
+    return shake(
+        AudioAutoencoderKL(**options, tile_frames=20, encoder_context=12, decoder_context=14), 0.02
+    )
 
 
 @pytest.mark.parametrize("options", [WAVEFORM, SPECTRAL], ids=["waveform", "spectral"])
@@ -42,7 +52,9 @@ def test_a_decoding_stream_yields_every_sample_once(shake, sizes):
     vae.register_to_config(phase_rounds=0)
     stream = vae.decoding_stream(latents[..., :0], torch.zeros(1, 0))
     *early, last = latents.split(sizes, -1)
-    assert sum(part.shape[-1] for part in (*map(stream.push, early), stream.finish(last))) == 75 * 480
+    assert (
+        sum(part.shape[-1] for part in (*map(stream.push, early), stream.finish(last))) == 75 * 480
+    )
 
 
 def test_what_the_codec_misses_in_known_audio_dies_away_on_both_sides():
@@ -59,15 +71,23 @@ def test_the_channels_last_convolution_is_torchs_in_values_and_gradients(geometr
     conv, x = Conv(4, 6, 5, **geometry), torch.randn(2, 4, 31, requires_grad=True)
     results = conv(x), torch.nn.Conv1d.forward(conv, x)
     torch.testing.assert_close(*results)
-    torch.testing.assert_close(*(torch.autograd.grad(y.square().mean(), [x, conv.weight]) for y in results))
+    torch.testing.assert_close(
+        *(torch.autograd.grad(y.square().mean(), [x, conv.weight]) for y in results)
+    )
 
 
 def test_the_papers_latents_are_a_third_clamped():
-    assert AudioAutoencoderKL(**WAVEFORM).normalize(torch.tensor([-9, 1.5, 4])).tolist() == [-1, 0.5, 1]
+    assert AudioAutoencoderKL(**WAVEFORM).normalize(torch.tensor([-9, 1.5, 4])).tolist() == [
+        -1,
+        0.5,
+        1,
+    ]
 
 
 def test_kl_is_that_of_torch():
     distribution = LatentDistribution(torch.randn(2, 6, 5))
     normal = torch.distributions.Normal
-    expected = torch.distributions.kl_divergence(normal(distribution.mean, distribution.std), normal(0, 1))
+    expected = torch.distributions.kl_divergence(
+        normal(distribution.mean, distribution.std), normal(0, 1)
+    )
     torch.testing.assert_close(distribution.kl(), expected.sum((1, 2)))

@@ -5,10 +5,22 @@ import torch
 
 from melody_hf import DualPathDiffusionModel
 from melody_hf.models.dpd.model import AngleEmbedding
-from melody_hf.models.dpd.segments import merge_segments, overlap_add, repeat_segments, sandglass_stride, segment
+from melody_hf.models.dpd.segments import (
+    merge_segments,
+    overlap_add,
+    repeat_segments,
+    sandglass_stride,
+    segment,
+)
 from melody_hf.models.dpd.sru import SRULayer
 
-SMALL = {"latent_channels": 4, "hidden_size": 16, "num_blocks": 3, "num_heads": 2, "feed_forward_size": 16}
+SMALL = {
+    "latent_channels": 4,
+    "hidden_size": 16,
+    "num_blocks": 3,
+    "num_heads": 2,
+    "feed_forward_size": 16,
+}
 SMALL |= {"sru_size": 6, "segment_size": 8, "vocab_size": 10, "frames_per_token": 3}
 ADDITIONS = {"aligned_tokens": True, "style_size": 5, "beat_clock": True}
 
@@ -36,7 +48,9 @@ def test_the_sru_is_the_published_recurrence_in_values_and_gradients(input_size)
     ours, plain = layer(x), plain_sru(layer, x)
     torch.testing.assert_close(ours, plain)
     towards, inputs = torch.randn_like(ours), [x, *layer.parameters()]
-    torch.testing.assert_close(torch.autograd.grad(ours, inputs, towards), torch.autograd.grad(plain, inputs, towards))
+    torch.testing.assert_close(
+        torch.autograd.grad(ours, inputs, towards), torch.autograd.grad(plain, inputs, towards)
+    )
 
 
 def test_2500_frames_make_80_segments():
@@ -50,7 +64,10 @@ def test_every_frame_is_in_two_segments(frames):
 
 
 def test_the_sandglass_is_narrowest_in_the_middle():
-    widths = [merge_segments(torch.zeros(1, 64, 2, 1), sandglass_stride(i, 8)).shape[1] for i in range(1, 9)]
+    widths = [
+        merge_segments(torch.zeros(1, 64, 2, 1), sandglass_stride(i, 8)).shape[1]
+        for i in range(1, 9)
+    ]
     assert widths == [64, 32, 16, 8, 8, 16, 32, 64]
 
 
@@ -74,7 +91,13 @@ def model(request, shake):
 @pytest.fixture
 def inputs():
     clock = torch.tensor([[0.0, 2, 4]] * 3)
-    return torch.randn(3, 4, 21), torch.rand(3, 21), torch.randint(10, (3, 7)), torch.randn(3, 5), clock
+    return (
+        torch.randn(3, 4, 21),
+        torch.rand(3, 21),
+        torch.randint(10, (3, 7)),
+        torch.randn(3, 5),
+        clock,
+    )
 
 
 def test_unconditional_rows_see_neither_tokens_nor_style(model, inputs):
@@ -101,14 +124,18 @@ def test_each_frame_has_its_own_angle(model, inputs):
     sample, angles, *rest = inputs
     other = angles.clone()
     other[:, 10] += 1
-    change = (model(sample, angles, *rest).sample - model(sample, other, *rest).sample).abs().sum((0, 1))
+    change = (
+        (model(sample, angles, *rest).sample - model(sample, other, *rest).sample).abs().sum((0, 1))
+    )
     assert change.argmax() == 10
 
 
 def test_blocks_start_near_the_identity(inputs):
     def likeness(near_identity):
         model, seen = DualPathDiffusionModel(**SMALL, near_identity=near_identity), []
-        model.blocks[1].register_forward_hook(lambda _, given, result: seen.extend([given[0], result]))
+        model.blocks[1].register_forward_hook(
+            lambda _, given, result: seen.extend([given[0], result])
+        )
         model(*inputs[:3])
         return torch.cosine_similarity(*seen, dim=-1).mean()
 

@@ -9,7 +9,12 @@ from melody_hf.models.lm.decoding import TokenSampling, sample, write_tokens
 from melody_hf.models.lm.products import product
 from melody_hf.models.mulan import MuLanTokens
 
-SMALL = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
+SMALL = {
+    "hidden_size": 16,
+    "intermediate_size": 16,
+    "num_hidden_layers": 2,
+    "num_attention_heads": 2,
+}
 SMALL |= {"vocab_size": 20, "codebook_size": 7}
 CLOCK = torch.tensor([[0.5, 2, 4], [0, 0, 4]])
 
@@ -27,17 +32,26 @@ def prompt():
 
 @pytest.mark.parametrize(("known", "ahead", "scale"), [(0, 0, 1), (5, 0, 1), (5, 4, 1), (0, 4, 3)])
 def test_cached_and_uncached_decoding_agree(lm, prompt, known, ahead, scale):
-    before, after, gumbel = torch.randint(20, (2, known)), torch.randint(20, (2, ahead)), torch.randn(2, 12, 20)
+    before, after, gumbel = (
+        torch.randint(20, (2, known)),
+        torch.randint(20, (2, ahead)),
+        torch.randn(2, 12, 20),
+    )
     conditioned = torch.tensor([True, True] + [False, False] * (scale != 1))
     prefix = lm.embed_prefix(
-        MuLanTokens(*(x.repeat(len(conditioned) // 2, *[1] * (x.ndim - 1)) for x in prompt)), conditioned
+        MuLanTokens(*(x.repeat(len(conditioned) // 2, *[1] * (x.ndim - 1)) for x in prompt)),
+        conditioned,
     )
-    cached = write_tokens(lm, prefix, CLOCK, before, after, gumbel, TokenSampling(guidance_scale=scale))
+    cached = write_tokens(
+        lm, prefix, CLOCK, before, after, gumbel, TokenSampling(guidance_scale=scale)
+    )
 
     window = torch.cat([before, torch.zeros(2, 12).long(), after, torch.zeros(2, 1).long()], 1)
     for step in range(12):
         guided, blank = (
-            lm(window, prompt, CLOCK, torch.tensor([flag] * 2), torch.tensor([ahead] * 2)).logits[:, known + step]
+            lm(window, prompt, CLOCK, torch.tensor([flag] * 2), torch.tensor([ahead] * 2)).logits[
+                :, known + step
+            ]
             for flag in (True, False)
         )
         window[:, known + step] = (blank + scale * (guided - blank) + gumbel[:, step]).argmax(-1)
@@ -67,9 +81,19 @@ def test_a_gap_sees_what_follows_it_but_not_its_own_future(lm, prompt):
     def changes_slot_4(position):
         other = tokens.clone()
         other[:, position] = (other[:, position] + 1) % 20
-        return not torch.equal(*(lm(t, prompt, CLOCK, None, ahead).logits[:, 4] for t in (tokens, other)))
+        return not torch.equal(
+            *(lm(t, prompt, CLOCK, None, ahead).logits[:, 4] for t in (tokens, other))
+        )
 
-    assert [position for position in range(12) if changes_slot_4(position)] == [0, 1, 2, 3, 8, 9, 10]
+    assert [position for position in range(12) if changes_slot_4(position)] == [
+        0,
+        1,
+        2,
+        3,
+        8,
+        9,
+        10,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -90,7 +114,9 @@ def test_sampling_follows_the_shaped_distribution(settings, expected, seeded):
 
 def test_the_clock_repeats_every_four_bars_even_after_days():
     beat, times = Beat(120, 3, 0.25), torch.arange(5) / 25
-    now, later, off = (clock_features(clock_at(beat, seconds)[None], times) for seconds in (1, 1 + 6 * 10**5, 1.1))
+    now, later, off = (
+        clock_features(clock_at(beat, seconds)[None], times) for seconds in (1, 1 + 6 * 10**5, 1.1)
+    )
     torch.testing.assert_close(now, later)
     assert not torch.allclose(now, off, atol=0.1)
     assert not clock_features(clock_at(None, 1)[None], times).any()
@@ -99,4 +125,7 @@ def test_the_clock_repeats_every_four_bars_even_after_days():
 @pytest.mark.parametrize("beat", [Beat(61, 3), Beat(128, 4), Beat(174, 4)])
 def test_beat_classes_keep_tempo_and_metre(beat):
     again = class_beat(beat_class(beat))
-    assert (again.bpm, again.beats_per_bar) == (pytest.approx(beat.bpm, rel=0.025), beat.beats_per_bar)
+    assert (again.bpm, again.beats_per_bar) == (
+        pytest.approx(beat.bpm, rel=0.025),
+        beat.beats_per_bar,
+    )

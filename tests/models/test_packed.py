@@ -6,10 +6,14 @@ import torch
 
 from melody_hf.models import packed
 
-pytestmark = pytest.mark.skipif(not packed.can_pack(torch.zeros(1, 1)), reason="needs an x86 processor")
+pytestmark = pytest.mark.skipif(
+    not packed.can_pack(torch.zeros(1, 1)), reason="needs an x86 processor"
+)
 
 
-@pytest.mark.parametrize(("outputs", "tolerance"), [(64, 0.001), (1024, 0.03)], ids=["16 bits", "8 bits"])
+@pytest.mark.parametrize(
+    ("outputs", "tolerance"), [(64, 0.001), (1024, 0.03)], ids=["16 bits", "8 bits"]
+)
 def test_a_product_is_near_the_plain_one_for_loud_quiet_and_silent_rows(outputs, tolerance, seeded):
     weight = torch.randn(outputs, 512, generator=seeded())
     x = torch.randn(3, 512, generator=seeded(1)) * torch.tensor([[1e3], [1e-3], [0.0]])

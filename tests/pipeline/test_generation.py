@@ -12,15 +12,23 @@ from melody_hf.pipeline.prompts import split_tempo
 from melody_hf.pipeline.sampler import plan_windows
 
 
-@pytest.mark.parametrize(("seconds", "samples"), [(0.3, 7200), (7.3, 175_200), (25, 600_000), (1e-6, 1)])
+@pytest.mark.parametrize(
+    ("seconds", "samples"), [(0.3, 7200), (7.3, 175_200), (25, 600_000), (1e-6, 1)]
+)
 def test_durations_are_exact(tiny, seconds, samples):
     out = tiny("harp", audio_duration=seconds)
-    assert (out.audios.shape, out.audios.dtype, out.sample_rate) == ((1, 1, samples), np.float32, 24_000)
+    assert (out.audios.shape, out.audios.dtype, out.sample_rate) == (
+        (1, 1, samples),
+        np.float32,
+        24_000,
+    )
 
 
 def test_a_seed_gives_the_same_clip_alone_and_in_a_batch(tiny, seeded):
     alone = tiny("harp", 12, generator=seeded(1)).audios[0]
-    batch = tiny(["a much longer prompt", "harp", "harp"], 12, generator=[seeded(1), seeded(1), seeded(2)]).audios
+    batch = tiny(
+        ["a much longer prompt", "harp", "harp"], 12, generator=[seeded(1), seeded(1), seeded(2)]
+    ).audios
     np.testing.assert_allclose(batch[1], alone, atol=1e-5)
     assert not np.allclose(batch[0], alone, atol=1e-3)
     assert not np.allclose(batch[2], alone, atol=1e-3)
@@ -38,7 +46,12 @@ def test_the_recorded_seed_repeats_an_unseeded_clip(tiny, seeded):
 
 
 def test_continuation_moves_the_papers_window_by_63_tokens():
-    assert list(plan_windows(0, 400, 0, 250, 187)) == [(0, 250, 0), (187, 63, 0), (187, 63, 0), (187, 24, 0)]
+    assert list(plan_windows(0, 400, 0, 250, 187)) == [
+        (0, 250, 0),
+        (187, 63, 0),
+        (187, 63, 0),
+        (187, 24, 0),
+    ]
 
 
 @pytest.mark.parametrize("before", [0, 3, 250])
@@ -65,7 +78,9 @@ def test_known_frames_stay_clean_and_guidance_shares_a_batch(tiny):
 def test_guidance_extrapolates_from_the_unconditional_velocity(tiny):
     seen = []
     tiny.dpd.register_forward_hook(lambda *call: seen.append(call[2].sample))
-    latents = tiny("harp", 2, num_inference_steps=1, guidance_scale=2.5, output_type="latent").audios
+    latents = tiny(
+        "harp", 2, num_inference_steps=1, guidance_scale=2.5, output_type="latent"
+    ).audios
     guided, blank = seen[0]
     torch.testing.assert_close(latents[0], -(blank + 2.5 * (guided - blank)), atol=1e-4, rtol=0)
 
@@ -82,37 +97,54 @@ def test_guidance_extrapolates_from_the_unconditional_velocity(tiny):
         {"top_p": 0.2},
         {"num_inference_steps": 3},
         {"reference_audio": (8000, np.sin(np.arange(8000.0)))},
-        {"callback_on_step_end": lambda pipe, step, angle, tensors: {"latents": tensors["latents"] / 2}},
+        {
+            "callback_on_step_end": lambda pipe, step, angle, tensors: {
+                "latents": tensors["latents"] / 2
+            }
+        },
     ],
     ids=lambda option: next(iter(option)),
 )
 def test_every_option_reaches_the_sound(tiny, seeded, option):
     assert not np.array_equal(
-        tiny("harp", 1, generator=seeded()).audios, tiny("harp", 1, generator=seeded(), **option).audios
+        tiny("harp", 1, generator=seeded()).audios,
+        tiny("harp", 1, generator=seeded(), **option).audios,
     )
 
 
 def test_a_blend_depends_only_on_its_proportions(tiny, seeded):
-    prompts = [{"harp": 1, "drums": 3}, {"harp": 0.25, "drums": 0.75}, {"harp": 3, "drums": 1}, {"harp": 2}, "harp"]
+    prompts = [
+        {"harp": 1, "drums": 3},
+        {"harp": 0.25, "drums": 0.75},
+        {"harp": 3, "drums": 1},
+        {"harp": 2},
+        "harp",
+    ]
     clips = tiny(prompts, 1, generator=[seeded() for _ in prompts]).audios
     assert [np.array_equal(clips[i], clips[i + 1]) for i in range(4)] == [True, False, False, True]
 
 
 def test_a_timeline_changes_the_music_only_from_its_time(tiny, seeded):
     prompts = [Timeline({0: "harp", 4: "drums"}), Timeline({0: "harp", 4: "flute"}), "harp"]
-    drums, flute, _ = tiny(prompts, 8, generator=[seeded() for _ in prompts], output_type="latent").audios
+    drums, flute, _ = tiny(
+        prompts, 8, generator=[seeded() for _ in prompts], output_type="latent"
+    ).audios
     assert torch.equal(drums[:, :200], flute[:, :200])
     assert (drums[:, 200:] != flute[:, 200:]).any(0).all()
 
 
 def test_waveforms_come_back_best_first_within_their_prompt(tiny, seeded):
-    out = tiny(["harp", "drums"], 1, num_waveforms_per_prompt=3, generator=[seeded(n) for n in range(6)])
+    out = tiny(
+        ["harp", "drums"], 1, num_waveforms_per_prompt=3, generator=[seeded(n) for n in range(6)]
+    )
     assert (sorted(out.seeds[:3]), out.prompts) == ([0, 1, 2], ["harp"] * 3 + ["drums"] * 3)
     assert np.array_equal(out.audios[3], tiny("drums", 1, generator=seeded(out.seeds[3])).audios[0])
     from melody_hf.pipeline.conditioning import PromptEncoder
 
     encoder = PromptEncoder(tiny)
-    scores = [float((encoder.audio(clip[0]) @ encoder.text("drums")).detach()) for clip in out.audios[3:]]
+    scores = [
+        float((encoder.audio(clip[0]) @ encoder.text("drums")).detach()) for clip in out.audios[3:]
+    ]
     assert scores == sorted(scores, reverse=True)
 
 
@@ -151,9 +183,9 @@ def test_non_finite_audio_is_an_error(tiny):
 def test_half_precision_stays_close(tiny, seeded, dtype, tune):
     clip = (24_000, tune(1))
     expected = tiny.vary(clip, strength=0.1, generator=seeded()).audios
-    assert tiny.to(dtype).vary(clip, strength=0.1, generator=seeded()).audios.std() == pytest.approx(
-        expected.std(), rel=0.05
-    )
+    assert tiny.to(dtype).vary(
+        clip, strength=0.1, generator=seeded()
+    ).audios.std() == pytest.approx(expected.std(), rel=0.05)
     assert np.isfinite(tiny("harp", 1).audios).all()
 
 
@@ -166,10 +198,14 @@ def test_model_offloading_gives_the_same_clip(tiny, seeded):
 def test_the_papers_configuration_runs_every_verb(tiny, tune):
     narrow = {"stack_kernels": [3], "dilations": [1], "widths": [2] * 4}
     sizes = {"hidden_size": 8, "vocab_size": 32}
-    lm = SemanticLMConfig(**sizes, num_hidden_layers=1, num_attention_heads=2, intermediate_size=8, codebook_size=16)
+    lm = SemanticLMConfig(
+        **sizes, num_hidden_layers=1, num_attention_heads=2, intermediate_size=8, codebook_size=16
+    )
     tiny.register_modules(
         vae=AudioAutoencoderKL(encoder_options=narrow, decoder_options=narrow),
-        dpd=DualPathDiffusionModel(**sizes, num_blocks=2, num_heads=2, feed_forward_size=8, sru_size=4),
+        dpd=DualPathDiffusionModel(
+            **sizes, num_blocks=2, num_heads=2, feed_forward_size=8, sru_size=4
+        ),
         lm=SemanticLM(lm),
     )
     assert tiny("techno, 128 bpm", 11).audios.shape == (1, 1, 264_000)
@@ -180,7 +216,9 @@ def test_the_papers_configuration_runs_every_verb(tiny, tune):
 
 
 def test_a_saved_file_says_how_it_was_made(tiny, seeded, tmp_path):
-    paths = tiny(["harp", "<b>é</b>"], 1, generator=[seeded(5), seeded(6)]).save(tmp_path / "a.flac")
+    paths = tiny(["harp", "<b>é</b>"], 1, generator=[seeded(5), seeded(6)]).save(
+        tmp_path / "a.flac"
+    )
     assert [path.name for path in paths] == ["a-0.flac", "a-1.flac"]
     with soundfile.SoundFile(paths[1]) as file:
         assert (file.title, file.comment, file.frames) == ("<b>é</b>", "seed: 6", 24_000)
@@ -208,7 +246,10 @@ def test_components_that_do_not_belong_together_are_refused(tiny):
         ({"prompt": {0: "harp"}}, "Timeline"),
         ({"prompt": {"a": 1, "b": -1}}, "sum to more than zero"),
         ({"prompt": {"a": math.nan}}, "finite number"),
-        *(({"audio_duration": bad}, "audio_duration") for bad in (0, -1, math.nan, math.inf, 3601, "5")),
+        *(
+            ({"audio_duration": bad}, "audio_duration")
+            for bad in (0, -1, math.nan, math.inf, 3601, "5")
+        ),
         ({"num_inference_steps": 0}, "num_inference_steps"),
         ({"guidance_scale": math.nan}, "guidance_scale"),
         ({"top_p": 2}, "top_p"),
@@ -226,7 +267,9 @@ def test_bad_input_is_named_before_any_sampling(tiny, arguments, message):
         tiny(**{"prompt": "harp"} | arguments)
 
 
-@pytest.mark.parametrize(("share", "rows"), [(1, [2, 2, 2, 2]), (0.5, [2, 2, 1, 1]), (0, [1, 1, 1, 1])])
+@pytest.mark.parametrize(
+    ("share", "rows"), [(1, [2, 2, 2, 2]), (0.5, [2, 2, 1, 1]), (0, [1, 1, 1, 1])]
+)
 def test_only_the_first_steps_are_guided(tiny, share, rows):
     seen = []
     tiny.dpd.register_forward_pre_hook(lambda _, inputs: seen.append(len(inputs[0])))
@@ -237,7 +280,9 @@ def test_only_the_first_steps_are_guided(tiny, share, rows):
 def test_a_negative_prompt_is_taken_out_of_the_prompt(mini):
     encoder = PromptEncoder(mini)
     negatives = [{}, {"violin": 1}, {"violin and piano": 1}]
-    plain, without, itself = encoder.direction(0, [{"violin and piano": 1}] * 3, negatives, [None] * 3, None).embeddings
+    plain, without, itself = encoder.direction(
+        0, [{"violin and piano": 1}] * 3, negatives, [None] * 3, None
+    ).embeddings
     violin, piano = encoder.text("violin"), encoder.text("piano")
     assert without @ violin < 0.6 * (plain @ violin)
     assert without @ piano > 0.9 * (plain @ piano)

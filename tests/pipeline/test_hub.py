@@ -72,7 +72,9 @@ class Routes(BaseHTTPRequestHandler):
             if found := re.fullmatch(pattern, path):
                 parts = found.groupdict()
                 repo = parts.get("repo")
-                if repo and (repo not in hub.created or (hub.created[repo].get("visibility") and not allowed)):
+                if repo and (
+                    repo not in hub.created or (hub.created[repo].get("visibility") and not allowed)
+                ):
                     break
                 if parts.get("revision") == "main":
                     parts["revision"] = hub.head(repo)
@@ -92,12 +94,24 @@ class Routes(BaseHTTPRequestHandler):
     def preupload(self, repo):
         paths = [file["path"] for file in json.loads(self.body)["files"]]
         modes = {path: "lfs" if path.endswith(".safetensors") else "regular" for path in paths}
-        self.reply({"files": [{"path": path, "uploadMode": modes[path], "shouldIgnore": False} for path in paths]})
+        self.reply(
+            {
+                "files": [
+                    {"path": path, "uploadMode": modes[path], "shouldIgnore": False}
+                    for path in paths
+                ]
+            }
+        )
 
     def batch(self, repo):
         blobs, url = json.loads(self.body)["objects"], self.server.url
         self.reply(
-            {"objects": [blob | {"actions": {"upload": {"href": f"{url}/blobs/{blob['oid']}"}}} for blob in blobs]}
+            {
+                "objects": [
+                    blob | {"actions": {"upload": {"href": f"{url}/blobs/{blob['oid']}"}}}
+                    for blob in blobs
+                ]
+            }
         )
 
     def store(self, oid):
@@ -111,19 +125,30 @@ class Routes(BaseHTTPRequestHandler):
             if kind == "deletedFile":
                 del files[value["path"]]
             elif kind != "header":
-                content = base64.b64decode(value["content"]) if kind == "file" else self.server.blobs[value["oid"]]
+                content = (
+                    base64.b64decode(value["content"])
+                    if kind == "file"
+                    else self.server.blobs[value["oid"]]
+                )
                 files[value["path"]] = content
         sha = self.server.commit(repo, files)
         self.reply({"commitOid": sha, "commitUrl": f"{self.server.url}/{repo}/commit/{sha}"})
 
     def tree(self, repo, revision):
         files = self.server.history[repo][revision].items()
-        self.reply([{"type": "file", "path": p, "size": len(c), "oid": hashlib.sha1(c).hexdigest()} for p, c in files])
+        self.reply(
+            [
+                {"type": "file", "path": p, "size": len(c), "oid": hashlib.sha1(c).hexdigest()}
+                for p, c in files
+            ]
+        )
 
     def resolve(self, repo, revision, name):
         content = self.server.history[repo][revision][name]
         self.server.downloaded.append(name)
-        self.reply(content, headers={"X-Repo-Commit": revision, "ETag": hashlib.sha1(content).hexdigest()})
+        self.reply(
+            content, headers={"X-Repo-Commit": revision, "ETag": hashlib.sha1(content).hexdigest()}
+        )
 
     def reply(self, content, status=200, headers=None):
         content = content if isinstance(content, bytes) else json.dumps(content).encode()
@@ -209,11 +234,19 @@ def test_pushed_loaded_and_offline_audio_are_identical(hub, pipe, tmp_path, monk
 def test_training_pushes_its_pipeline_without_its_working_files(hub, stored, tune, tmp_path):
     (tmp_path / "music").mkdir()
     soundfile.write(tmp_path / "music" / "harp.wav", tune(4)[0], 24_000)
-    flags = {"train_data_dir": tmp_path / "music", "output_dir": tmp_path / "tuned", "max_train_steps": 2}
+    flags = {
+        "train_data_dir": tmp_path / "music",
+        "output_dir": tmp_path / "tuned",
+        "max_train_steps": 2,
+    }
     flags |= {"pretrained_model_name_or_path": stored[0], "mixed_precision": "no"}
-    run.main(DiffusionStage, ["--push_to_hub", *(f"--{name}={value}" for name, value in flags.items())])
+    run.main(
+        DiffusionStage, ["--push_to_hub", *(f"--{name}={value}" for name, value in flags.items())]
+    )
     AcceleratorState._reset_state(reset_partial_state=True)
-    assert not [name for name in hub.files("me/tuned") if name.startswith(("checkpoint", "cache", "logs"))]
+    assert not [
+        name for name in hub.files("me/tuned") if name.startswith(("checkpoint", "cache", "logs"))
+    ]
     pushed, saved, first = (
         play(MeLoDyPipeline.from_pretrained(m)) for m in ("me/tuned", tmp_path / "tuned", stored[0])
     )
@@ -223,19 +256,30 @@ def test_training_pushes_its_pipeline_without_its_working_files(hub, stored, tun
 def test_a_revision_outlives_a_push_that_replaces_its_files(hub, pipe, tmp_path):
     pipe.push_to_hub("me/tunes")
     first, other = hub.head("me/tunes"), tiny(1)
-    other.save_pretrained(tmp_path / "sharded", max_shard_size="20KB", push_to_hub=True, repo_id="me/tunes")
+    other.save_pretrained(
+        tmp_path / "sharded", max_shard_size="20KB", push_to_hub=True, repo_id="me/tunes"
+    )
     assert "text_encoder/model.safetensors" not in hub.files("me/tunes")
-    assert np.array_equal(play(MeLoDyPipeline.from_pretrained("me/tunes", revision=first)), play(pipe))
+    assert np.array_equal(
+        play(MeLoDyPipeline.from_pretrained("me/tunes", revision=first)), play(pipe)
+    )
     assert np.array_equal(play(MeLoDyPipeline.from_pretrained("me/tunes")), play(other))
 
 
 def test_a_cached_text_encoder_needs_no_hub(hub, stored, tmp_path):
-    parts = [path for part in ("text_encoder", "tokenizer") for path in (stored[0] / part).iterdir()]
+    parts = [
+        path for part in ("text_encoder", "tokenizer") for path in (stored[0] / part).iterdir()
+    ]
     hub.created["me/encoder"] = {}
     hub.commit("me/encoder", {path.name: path.read_bytes() for path in parts})
     snapshot_download("me/encoder", cache_dir=tmp_path)
     del hub.created["me/encoder"]  # any request now fails
-    assert storage.load_text_encoder("me/encoder", cache_dir=tmp_path)["text_encoder"].config.hidden_size == 16
+    assert (
+        storage.load_text_encoder("me/encoder", cache_dir=tmp_path)[
+            "text_encoder"
+        ].config.hidden_size
+        == 16
+    )
 
 
 def test_tokens_are_honoured(hub, pipe, monkeypatch):
@@ -249,11 +293,20 @@ def test_tokens_are_honoured(hub, pipe, monkeypatch):
 
 
 def test_a_training_folder_gives_up_only_the_pipeline(hub, pipe, tmp_path):
-    for name in ("cache/clips.json", "logs/notes.txt", "checkpoint-9/model.safetensors", "diary.md"):
+    for name in (
+        "cache/clips.json",
+        "logs/notes.txt",
+        "checkpoint-9/model.safetensors",
+        "diary.md",
+    ):
         (tmp_path / "run" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "run" / name).write_text("private")
     pipe.save_pretrained(tmp_path / "run", push_to_hub=True)
-    assert {path.split("/")[0] for path in hub.files("me/run")} == {*pipe.components, "model_index.json", "README.md"}
+    assert {path.split("/")[0] for path in hub.files("me/run")} == {
+        *pipe.components,
+        "model_index.json",
+        "README.md",
+    }
 
 
 def test_a_card_edited_on_the_hub_stays(hub, pipe):
@@ -267,7 +320,9 @@ def test_a_card_edited_on_the_hub_stays(hub, pipe):
 
 def test_the_shipped_checkpoint_carries_its_own_card(hub, stored, tmp_path, monkeypatch):
     monkeypatch.setattr(storage, "SHIPPED", tmp_path / "shipped")
-    (shutil.copytree(stored[0], tmp_path / "shipped" / "melody-mini") / "README.md").write_text("# Written for it\n")
+    (shutil.copytree(stored[0], tmp_path / "shipped" / "melody-mini") / "README.md").write_text(
+        "# Written for it\n"
+    )
     assert main(["push", "me/by-command"]) == 0
     MeLoDyPipeline.from_pretrained("melody-mini").push_to_hub("me/by-method")
     for repo in ("me/by-command", "me/by-method"):
@@ -319,24 +374,61 @@ def test_a_pushed_space_serves_its_model_and_cleans_up(hub, stored, tmp_path):
 
     base, lora, expected = stored
     assert (
-        main(["push", "me/demo", "--space", "--model", str(base), "--lora", str(lora), "--hardware", "zero-a10g"]) == 0
+        main(
+            [
+                "push",
+                "me/demo",
+                "--space",
+                "--model",
+                str(base),
+                "--lora",
+                str(lora),
+                "--hardware",
+                "zero-a10g",
+            ]
+        )
+        == 0
     )
-    assert hub.created["spaces/me/demo"].items() >= {"sdk": "gradio", "hardware": "zero-a10g"}.items()
+    assert (
+        hub.created["spaces/me/demo"].items() >= {"sdk": "gradio", "hardware": "zero-a10g"}.items()
+    )
     for name, content in hub.files("spaces/me/demo").items():
         (tmp_path / "space" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "space" / name).write_bytes(content)
-    needs = set(re.findall(r"^[\w-]+", (tmp_path / "space" / "requirements.txt").read_text(), re.MULTILINE))
+    needs = set(
+        re.findall(r"^[\w-]+", (tmp_path / "space" / "requirements.txt").read_text(), re.MULTILINE)
+    )
     assert needs >= {"torch", "diffusers", "gradio", "matplotlib", "peft"}
     assert not needs & {"melody-hf", "pytest", "datasets"}
 
     # With -S, an editable install of this package is out of reach: the Space must bring its own.
-    libraries = os.pathsep.join(path for path in sys.path if Path(path).name in ("site-packages", "dist-packages"))
-    variables = {"PYTHONPATH": libraries, "HF_HUB_OFFLINE": "1", "GRADIO_TEMP_DIR": str(tmp_path / "files")}
-    command = [sys.executable, "-S", "-u", SpaceCard.load(tmp_path / "space" / "README.md").data.app_file]
-    options = {"cwd": tmp_path / "space", "env": os.environ | variables, "stdout": subprocess.PIPE, "text": True}
+    libraries = os.pathsep.join(
+        path for path in sys.path if Path(path).name in ("site-packages", "dist-packages")
+    )
+    variables = {
+        "PYTHONPATH": libraries,
+        "HF_HUB_OFFLINE": "1",
+        "GRADIO_TEMP_DIR": str(tmp_path / "files"),
+    }
+    command = [
+        sys.executable,
+        "-S",
+        "-u",
+        SpaceCard.load(tmp_path / "space" / "README.md").data.app_file,
+    ]
+    options = {
+        "cwd": tmp_path / "space",
+        "env": os.environ | variables,
+        "stdout": subprocess.PIPE,
+        "text": True,
+    }
     with subprocess.Popen(command, **options) as space:
         try:
-            url = next(found[0] for line in space.stdout if (found := re.search(r"http://127\.0\.0\.1:\d+", line)))
+            url = next(
+                found[0]
+                for line in space.stdout
+                if (found := re.search(r"http://127\.0\.0\.1:\d+", line))
+            )
             client = Client(url, download_files=tmp_path, analytics_enabled=False)
             audio, _, _ = client.predict("harp", 1, seed=0, api_name="/generate")
             client.close()

@@ -22,7 +22,9 @@ def test_only_notes_that_are_foreign_and_rare_lose():
 
 def test_the_shipped_tokens_tell_a_key_from_its_foreign_notes(mini):
     tokenizer = mini.semantic_tokenizer
-    own, foreign = (tokenizer.encode(torch.from_numpy(played(notes))[None]) for notes in (C_MAJOR, BLACK_KEYS))
+    own, foreign = (
+        tokenizer.encode(torch.from_numpy(played(notes))[None]) for notes in (C_MAJOR, BLACK_KEYS)
+    )
     bias = key_bias(pitch_classes(tokenizer.centres), own)[0]
     assert bias[foreign].mean() < -KEY_PULL / 2 < -KEY_PULL / 10 < bias[own].mean()
 

@@ -8,7 +8,9 @@ import pytest
 def test_a_loop_at_a_fixed_tempo_moves_its_length_to_whole_bars(tiny, seconds, bpm):
     tiny.lm.beat_head.bias.data[30] = 50  # a class in four
     beats = tiny("techno", seconds, bpm=bpm, loop=True).audios.shape[-1] / 24_000 * bpm / 60
-    assert beats == pytest.approx(4 * max(round(seconds * bpm / 240), 2 if seconds == 1 else 1), abs=1e-3)
+    assert beats == pytest.approx(
+        4 * max(round(seconds * bpm / 240), 2 if seconds == 1 else 1), abs=1e-3
+    )
 
 
 def test_a_loop_at_a_free_tempo_keeps_its_length(tiny):
@@ -25,7 +27,10 @@ def test_loops_of_different_lengths_are_refused(tiny):
 
 def test_two_streams_do_not_disturb_each_other(tiny, seeded):
     alone = list(itertools.islice(tiny.stream("harp", generator=seeded()), 3))
-    first, second = tiny.stream("harp", generator=seeded()), tiny.stream("drums", num_inference_steps=3)
+    first, second = (
+        tiny.stream("harp", generator=seeded()),
+        tiny.stream("drums", num_inference_steps=3),
+    )
     for expected in alone:
         second.steer("flute")
         next(second)

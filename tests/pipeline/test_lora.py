@@ -46,7 +46,9 @@ def test_adapters_are_weighted_and_add_up(tiny, lora, latents):
     np.testing.assert_allclose(latents(tiny), plain, atol=1e-5)
 
 
-def test_a_fused_lora_is_saved_with_the_pipeline_and_a_live_one_is_refused(tiny, lora, latents, tmp_path):
+def test_a_fused_lora_is_saved_with_the_pipeline_and_a_live_one_is_refused(
+    tiny, lora, latents, tmp_path
+):
     tiny.load_lora_weights(lora[0])
     with pytest.raises(ValueError, match="fuse_lora"):
         tiny.save_pretrained(tmp_path / "live")
@@ -54,7 +56,9 @@ def test_a_fused_lora_is_saved_with_the_pipeline_and_a_live_one_is_refused(tiny,
     tiny.unload_lora_weights()
     tiny.save_pretrained(tmp_path / "fused")
     np.testing.assert_allclose(
-        latents(MeLoDyPipeline.from_pretrained(tmp_path / "fused", dtype=torch.float32)), lora[1], atol=1e-3
+        latents(MeLoDyPipeline.from_pretrained(tmp_path / "fused", dtype=torch.float32)),
+        lora[1],
+        atol=1e-3,
     )
 
 
@@ -62,7 +66,10 @@ def test_loras_that_cannot_work_are_refused_and_leave_no_trace(tiny, lora, laten
     plain, path = latents(tiny), lora[0] / WEIGHT_NAME
     tensors, metadata = load_file(path), safe_open(path, "pt").metadata()
     cases = {
-        "does not fit": ({key.removeprefix("dpd."): value for key, value in tensors.items()}, metadata),
+        "does not fit": (
+            {key.removeprefix("dpd."): value for key, value in tensors.items()},
+            metadata,
+        ),
         "format version 2": (tensors, metadata | {"format_version": "2"}),
         "another vae": (tensors, metadata | {"trained_with": '{"vae": "0123"}'}),
         "not a MeLoDy LoRA": (tensors, None),

@@ -11,7 +11,10 @@ LEXICON = "music with accordion vibraphone clarinet waltz"
     [
         ("Sad ACORDIAN walts, 3/4!", "Sad accordion waltz, 3/4!"),
         ("vibrafone with klarinet", "vibraphone with clarinet"),
-        ("a witch and her musings", "a witch and her musings"),  # one is known, the other like nothing
+        (
+            "a witch and her musings",
+            "a witch and her musings",
+        ),  # one is known, the other like nothing
         ("theremin, didgeridoo", "theremin, didgeridoo"),
         ("valse à l'accordéon 手风琴", "valse à l'accordéon 手风琴"),
         ("", ""),
@@ -23,7 +26,12 @@ def test_only_slips_are_mended(mini, typed, read):
 
 @pytest.mark.parametrize(
     "typed",
-    ["strumming and plucking", "weightless looping ivories", "a lament for oud and lute", "like Hans Zimmer"],
+    [
+        "strumming and plucking",
+        "weightless looping ivories",
+        "a lament for oud and lute",
+        "like Hans Zimmer",
+    ],
 )
 def test_inflections_rhymes_and_names_are_not_slips(mini, typed):
     lexicon = "strum strings looking eighties voices ambient loud flute shimmer"
@@ -40,7 +48,9 @@ def test_without_a_lexicon_nothing_changes(mini):
 
 def test_a_flood_of_unknown_words_is_not_looked_up(mini):
     nonsense = " ".join(f"qzx{a}{b}" for a in "abcdefgh" for b in "abcdefgh").split()[:MOST_WORDS]
-    assert respell(" ".join([*nonsense[1:], "acordian"]), LEXICON, mini.tokenizer).endswith("accordion")
+    assert respell(" ".join([*nonsense[1:], "acordian"]), LEXICON, mini.tokenizer).endswith(
+        "accordion"
+    )
     assert respell(" ".join([*nonsense, "acordian"]), LEXICON, mini.tokenizer).endswith("acordian")
 
 

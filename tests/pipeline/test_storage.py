@@ -15,7 +15,9 @@ MODELS = ["vae", "text_encoder", "mulan", "semantic_tokenizer", "lm", "dpd"]
 def play(pipe):
     """Through every component."""
     clip = pipe("harp", 1, generator=torch.Generator().manual_seed(0)).audios[0]
-    return pipe.extend((24000, clip), seconds=0.5, generator=torch.Generator().manual_seed(0)).audios
+    return pipe.extend(
+        (24000, clip), seconds=0.5, generator=torch.Generator().manual_seed(0)
+    ).audios
 
 
 def edit_json(path, **changes):
@@ -33,7 +35,10 @@ def edit_tensors(folder, change):
 def pipe():
     torch.manual_seed(0)
     pipe = MeLoDyPipeline.from_preset("tiny")
-    for parameter in (*pipe.dpd.parameters(), *pipe.vae.parameters()):  # or the sound ignores the prompt
+    for parameter in (
+        *pipe.dpd.parameters(),
+        *pipe.vae.parameters(),
+    ):  # or the sound ignores the prompt
         parameter.data += 0.1 * torch.randn_like(parameter)
     return pipe
 
@@ -60,7 +65,10 @@ def test_saving_again_keeps_other_files_and_names_no_source(saved, tmp_path):
     (target / "logs").mkdir(parents=True)
     loaded.save_pretrained(target)
     assert (target / "logs").is_dir()
-    assert json.loads((target / "model_index.json").read_text())["dpd"] == ["melody_hf", "DualPathDiffusionModel"]
+    assert json.loads((target / "model_index.json").read_text())["dpd"] == [
+        "melody_hf",
+        "DualPathDiffusionModel",
+    ]
     assert not [path for path in target.rglob("*.*") if str(tmp_path).encode() in path.read_bytes()]
 
 

@@ -121,7 +121,8 @@ def routes(pipe):
     return {
         name: {
             "parameters": [
-                [p["parameter_name"], p["parameter_has_default"], p["parameter_default"]] for p in route["parameters"]
+                [p["parameter_name"], p["parameter_has_default"], p["parameter_default"]]
+                for p in route["parameters"]
             ],
             "returns": [result["component"] for result in route["returns"]],
         }
@@ -215,7 +216,12 @@ def _store(folder, work):
         for number in range(4):
             wave = 0.2 * np.sin(2 * np.pi * (hertz + 40 * number) * np.arange(8800) / 8000)
             soundfile.write(folder / system / f"{number}.flac", wave, 8000)
-    rows = ["0,A waltz,piano,90,3/4,0.25", "1,A jig,folk,110,6/8,0", "2,Hum,drone,0,,", "3,Café,,,,"]
+    rows = [
+        "0,A waltz,piano,90,3/4,0.25",
+        "1,A jig,folk,110,6/8,0",
+        "2,Hum,drone,0,,",
+        "3,Café,,,,",
+    ]
     sheet = "\n".join(["file_name,caption,tags,bpm,beats_per_bar,first_beat", *rows])
     (folder / "a" / "metadata.csv").write_text(sheet + "\n", encoding="utf-8")
     prepare(folder / "a", folder / "data")
@@ -243,7 +249,10 @@ def _store(folder, work):
     assert main(["evaluate", *map(str, flags)]) == 0
     results = Path(shutil.copy(work / "evaluation" / "results.json", folder))
 
-    pipe, data = MeLoDyPipeline.from_pretrained(folder / "pipeline"), PreparedDataset(folder / "data")
+    pipe, data = (
+        MeLoDyPipeline.from_pretrained(folder / "pipeline"),
+        PreparedDataset(folder / "data"),
+    )
     arrays = {"pipeline": play_stored(pipe)}
     pipe.load_lora_weights(folder / "lora")
     arrays["lora"] = play_stored(pipe)

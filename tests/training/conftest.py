@@ -28,7 +28,12 @@ CASES = {
         "stft",
     ),
     "semantic": (SemanticStage, "spectral", [], "descriptors"),
-    "wav2vec2": (SemanticStage, "waveform", ["--example_seconds=0.8", "--learning_rate=1e-3"], "contrastive"),
+    "wav2vec2": (
+        SemanticStage,
+        "waveform",
+        ["--example_seconds=0.8", "--learning_rate=1e-3"],
+        "contrastive",
+    ),
     "mulan": (MuLanStage, "spectral", ["--paraphrase=0.5"], "contrastive"),
     "lm": (LanguageModelStage, "spectral", ["--optimizer=muon"], "tokens"),
     "dpd": (DiffusionStage, "spectral", ["--ema_decay=0.5", "--whole_every=2"], "velocity"),
@@ -54,16 +59,31 @@ class Workshop:
         pipe = MeLoDyPipeline.from_preset("tiny")
         pipe.save_pretrained(root / "spectral")
         narrow = {"stack_kernels": [3], "dilations": [1], "widths": [4] * 4}
-        conformer = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}
-        config = SemanticTokenizerConfig(conformer=conformer | {"conv_dim": [8] * 6 + [32, 256]}, num_clusters=32)
+        conformer = {
+            "hidden_size": 32,
+            "num_hidden_layers": 1,
+            "num_attention_heads": 2,
+            "intermediate_size": 32,
+        }
+        config = SemanticTokenizerConfig(
+            conformer=conformer | {"conv_dim": [8] * 6 + [32, 256]}, num_clusters=32
+        )
         vae = AudioAutoencoderKL(encoder_options=narrow, decoder_options=narrow)
         pipe.register_modules(vae=vae, semantic_tokenizer=SemanticTokenizer(config))
         pipe.save_pretrained(root / "waveform")
 
     def flags(self, case, output, steps):
         _, start, own, _ = CASES[case]
-        paths = {"train_data_dir": self.data, "cache_dir": self.root / "cache", "output_dir": output}
-        paths |= {"pretrained_model_name_or_path": self.root / start, "max_train_steps": steps, "mixed_precision": "no"}
+        paths = {
+            "train_data_dir": self.data,
+            "cache_dir": self.root / "cache",
+            "output_dir": output,
+        }
+        paths |= {
+            "pretrained_model_name_or_path": self.root / start,
+            "max_train_steps": steps,
+            "mixed_precision": "no",
+        }
         return [*(f"--{name}={value}" for name, value in paths.items()), *own]
 
     def train(self, case, output, steps, *flags, stage=None):
@@ -79,7 +99,9 @@ class Workshop:
     @staticmethod
     def losses(output, split="train"):
         lines = [
-            json.loads(line) for path in output.glob("logs/*/losses.jsonl") for line in path.read_text().splitlines()
+            json.loads(line)
+            for path in output.glob("logs/*/losses.jsonl")
+            for line in path.read_text().splitlines()
         ]
         return [line for line in lines if line["split"] == split]
 
@@ -89,8 +111,16 @@ class Workshop:
 
     @staticmethod
     def result(output):
-        files = [path for path in output.rglob("*.safetensors") if not path.parent.name.startswith("checkpoint")]
-        return {f"{path.relative_to(output)}/{k}": v for path in files for k, v in load_file(path).items()}
+        files = [
+            path
+            for path in output.rglob("*.safetensors")
+            if not path.parent.name.startswith("checkpoint")
+        ]
+        return {
+            f"{path.relative_to(output)}/{k}": v
+            for path in files
+            for k, v in load_file(path).items()
+        }
 
 
 @pytest.fixture(autouse=True)

@@ -34,9 +34,12 @@ def meddling(action):
 
 def test_accumulation_equals_a_larger_batch(workshop, tmp_path):
     large = workshop.train("lm", tmp_path / "a", 1, "--train_batch_size=6")
-    split = workshop.train("lm", tmp_path / "b", 1, "--train_batch_size=2", "--gradient_accumulation_steps=3")
+    split = workshop.train(
+        "lm", tmp_path / "b", 1, "--train_batch_size=2", "--gradient_accumulation_steps=3"
+    )
     first, second = (
-        {k: v for k, v in workshop.checkpoint(run, 1).items() if k.endswith("/mean")} for run in (large, split)
+        {k: v for k, v in workshop.checkpoint(run, 1).items() if k.endswith("/mean")}
+        for run in (large, split)
     )
     assert first
     torch.testing.assert_close(first, second)
@@ -48,7 +51,17 @@ def test_fewer_and_shorter_clips_than_a_batch_train(workshop, tune, tmp_path):
     (tmp_path / "music").mkdir()
     soundfile.write(tmp_path / "music" / "only.wav", tune(1.3)[0], 24_000)
     assert (
-        command(["train", str(tmp_path / "music"), "-o", str(tmp_path / "out"), "--preset=tiny", "--minutes=0.05"]) == 0
+        command(
+            [
+                "train",
+                str(tmp_path / "music"),
+                "-o",
+                str(tmp_path / "out"),
+                "--preset=tiny",
+                "--minutes=0.05",
+            ]
+        )
+        == 0
     )
     pipe = MeLoDyPipeline.from_pretrained(tmp_path / "out")
     assert all(pipe.dpd.config.trained_with.values())
@@ -66,21 +79,35 @@ def test_an_interrupted_train_command_goes_on_with_its_stage(workshop, tmp_path,
     monkeypatch.setattr(all_stages, "train", train)
     arguments = ["train", str(workshop.data), "-o", str(tmp_path), "--preset=tiny"]
     assert (command(arguments), command(arguments)) == (130, 0)
-    assert seen == [("vae", "tiny"), *((name, None) for name in ("semantic", "mulan", "mulan", "lm", "dpd"))]
+    assert seen == [
+        ("vae", "tiny"),
+        *((name, None) for name in ("semantic", "mulan", "mulan", "lm", "dpd")),
+    ]
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_a_checkpoint(workshop, tmp_path, number):
     with pytest.raises(SystemExit) as stop:
-        workshop.train("dpd", tmp_path, 50, stage=meddling(lambda step, _: step == 3 and os.kill(os.getpid(), number)))
+        workshop.train(
+            "dpd",
+            tmp_path,
+            50,
+            stage=meddling(lambda step, _: step == 3 and os.kill(os.getpid(), number)),
+        )
     assert stop.value.code == 128 + number
     assert workshop.checkpoint(tmp_path, 3)
 
 
 def test_a_non_finite_loss_skips_its_step(workshop, tmp_path):
-    stage = meddling(lambda step, losses: step == 2 and {"velocity": losses["velocity"] * torch.nan})
-    workshop.train("dpd", tmp_path, 3, "--checkpointing_steps=1", "--checkpoints_total_limit=3", stage=stage)
-    first, second, third = (workshop.checkpoint(tmp_path, step)["weights/dpd.output_norm.weight"] for step in (1, 2, 3))
+    stage = meddling(
+        lambda step, losses: step == 2 and {"velocity": losses["velocity"] * torch.nan}
+    )
+    workshop.train(
+        "dpd", tmp_path, 3, "--checkpointing_steps=1", "--checkpoints_total_limit=3", stage=stage
+    )
+    first, second, third = (
+        workshop.checkpoint(tmp_path, step)["weights/dpd.output_norm.weight"] for step in (1, 2, 3)
+    )
     assert torch.equal(first, second)
     assert not torch.equal(second, third)
 
@@ -121,8 +148,15 @@ run.main(DiffusionStage)
 
 
 def test_a_kill_during_a_save_loses_only_that_save(workshop, tmp_path, capsys):
-    flags = [*workshop.flags("dpd", tmp_path, 9), "--checkpointing_steps=2", "--checkpoints_total_limit=1"]
-    assert subprocess.run([sys.executable, "-c", KILLED_WHILE_SAVING, *flags]).returncode == -signal.SIGKILL
+    flags = [
+        *workshop.flags("dpd", tmp_path, 9),
+        "--checkpointing_steps=2",
+        "--checkpoints_total_limit=1",
+    ]
+    assert (
+        subprocess.run([sys.executable, "-c", KILLED_WHILE_SAVING, *flags]).returncode
+        == -signal.SIGKILL
+    )
     workshop.train("dpd", tmp_path, 5, "--resume_from_checkpoint=latest")
     assert "Resuming from step 2." in capsys.readouterr().out
     assert not list(tmp_path.glob(".*"))
@@ -160,6 +194,12 @@ def test_bad_flags_end_with_a_message(workshop, tmp_path, flag, message):
 
 
 def test_the_dpd_example_needs_no_data(tmp_path):
-    launch = [sys.executable, "-m", "accelerate.commands.launch", EXAMPLES / "train_dpd.py", "--max_train_steps=2"]
+    launch = [
+        sys.executable,
+        "-m",
+        "accelerate.commands.launch",
+        EXAMPLES / "train_dpd.py",
+        "--max_train_steps=2",
+    ]
     subprocess.run(launch, cwd=tmp_path, check=True)
     assert MeLoDyPipeline.from_pretrained(tmp_path / "runs" / "dpd")("techno", 1).audios.any()

@@ -53,7 +53,10 @@ def pair(workshop, tmp_path_factory):
     root, jobs = tmp_path_factory.mktemp("pair"), []
 
     def add(case, name, steps, *flags):
-        stage, shared = workshop.cases[case][0], ["--train_batch_size=2", "--optimizer=adamw", f"--cache_dir={root}"]
+        stage, shared = (
+            workshop.cases[case][0],
+            ["--train_batch_size=2", "--optimizer=adamw", f"--cache_dir={root}"],
+        )
         jobs.append(
             (
                 stage.__module__,
@@ -71,10 +74,19 @@ def pair(workshop, tmp_path_factory):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    launch = ["-m", "torch.distributed.run", "--nproc_per_node=2", "--master_addr=127.0.0.1", f"--master_port={port}"]
+    launch = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc_per_node=2",
+        "--master_addr=127.0.0.1",
+        f"--master_port={port}",
+    ]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     subprocess.run(
-        [sys.executable, *launch, root / "driver.py", json.dumps(jobs)], env=environment, check=True, timeout=600
+        [sys.executable, *launch, root / "driver.py", json.dumps(jobs)],
+        env=environment,
+        check=True,
+        timeout=600,
     )
     return root
 
@@ -82,21 +94,35 @@ def pair(workshop, tmp_path_factory):
 def assert_same_gradients(first, second, tolerance):
     """Compared through AdamW's first moment: its update would magnify the rounding of gradients near zero."""
     keys = [key for key in first if key.endswith("/exp_avg")]
-    ours, theirs = (torch.cat([tensors[key].flatten() for key in keys]) for tensors in (first, second))
+    ours, theirs = (
+        torch.cat([tensors[key].flatten() for key in keys]) for tensors in (first, second)
+    )
     assert (ours - theirs).norm() < tolerance * theirs.norm()
 
 
 def test_two_processes_stay_in_step_and_match_one(workshop, pair, case, tmp_path):
-    torch.testing.assert_close(load_file(pair / f"{case}.0"), load_file(pair / f"{case}.1"), rtol=0, atol=0)
+    torch.testing.assert_close(
+        load_file(pair / f"{case}.0"), load_file(pair / f"{case}.1"), rtol=0, atol=0
+    )
     alone = workshop.train(
-        case, tmp_path, 2, "--train_batch_size=4", "--optimizer=adamw", "--checkpointing_steps=1", NO_CLIPPING
+        case,
+        tmp_path,
+        2,
+        "--train_batch_size=4",
+        "--optimizer=adamw",
+        "--checkpointing_steps=1",
+        NO_CLIPPING,
     )
     assert_same_gradients(workshop.checkpoint(pair / case, 1), workshop.checkpoint(alone, 1), 1e-3)
-    assert workshop.losses(pair / case)[-1]["loss"] == pytest.approx(workshop.losses(alone)[-1]["loss"], rel=1e-3)
+    assert workshop.losses(pair / case)[-1]["loss"] == pytest.approx(
+        workshop.losses(alone)[-1]["loss"], rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("name", SHARDED)
 def test_sharded_training_resumes_and_matches_unsharded(workshop, pair, name):
     sharded = pair / f"{name}-sharded"
-    assert_same_gradients(workshop.checkpoint(sharded, 2), workshop.checkpoint(pair / name, 2), 1e-2)
+    assert_same_gradients(
+        workshop.checkpoint(sharded, 2), workshop.checkpoint(pair / name, 2), 1e-2
+    )
     assert workshop.result(sharded).keys() == workshop.result(pair / name).keys()

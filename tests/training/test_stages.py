@@ -21,9 +21,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:Untrained")
 
 def held_notes(folder):
     """Wav2Vec2's task is slow to learn on music. Here a masked frame's neighbours give it away."""
-    for number, notes in enumerate(np.random.default_rng(0).choice([100, 400, 2000, 7500], (6, 20))):
+    for number, notes in enumerate(
+        np.random.default_rng(0).choice([100, 400, 2000, 7500], (6, 20))
+    ):
         hertz = np.repeat(notes, 24_000)
-        soundfile.write(folder / f"{number}.wav", 0.1 * np.sin(math.tau * hertz * np.arange(len(hertz)) / 24e3), 24_000)
+        soundfile.write(
+            folder / f"{number}.wav",
+            0.1 * np.sin(math.tau * hertz * np.arange(len(hertz)) / 24e3),
+            24_000,
+        )
     return f"--train_data_dir={folder}", "--example_seconds=6"
 
 
@@ -33,8 +39,12 @@ def test_the_loss_falls_and_the_result_opens(workshop, case, tmp_path, tmp_path_
     else:
         workshop.train(case, tmp_path, 80)
     first, *_, last = (line[workshop.cases[case][3]] for line in workshop.losses(tmp_path))
-    assert last < (0.93 if case == "wav2vec2" else 0.98) * first  # an even guess would already gain it a little
-    pipe = MeLoDyPipeline.from_pretrained(workshop.root / "spectral" if case == "lora" else tmp_path)
+    assert (
+        last < (0.93 if case == "wav2vec2" else 0.98) * first
+    )  # an even guess would already gain it a little
+    pipe = MeLoDyPipeline.from_pretrained(
+        workshop.root / "spectral" if case == "lora" else tmp_path
+    )
     if case == "lora":
         pipe.load_lora_weights(tmp_path)
     if workshop.cases[case][1] == "spectral":
@@ -46,7 +56,9 @@ def test_a_resumed_run_equals_an_unbroken_one(workshop, case, tmp_path):
     workshop.train(case, tmp_path / "halves", 3)
     halves = workshop.train(case, tmp_path / "halves", 6, "--resume_from_checkpoint=latest")
     assert [line["step"] for line in workshop.losses(halves)] == [3, 6]
-    torch.testing.assert_close(workshop.checkpoint(halves, 6), workshop.checkpoint(whole, 6), rtol=0, atol=0)
+    torch.testing.assert_close(
+        workshop.checkpoint(halves, 6), workshop.checkpoint(whole, 6), rtol=0, atol=0
+    )
     torch.testing.assert_close(workshop.result(halves), workshop.result(whole), rtol=0, atol=0)
 
 
@@ -67,7 +79,9 @@ def test_fp16_autocast_stays_finite(workshop, case, tmp_path):
         hook.remove()
     assert torch.float16 in dtypes
     assert math.isfinite(workshop.losses(tmp_path)[0]["loss"])
-    assert any(key.startswith("optimizer/") for key in workshop.checkpoint(tmp_path, 2))  # so no gradient overflowed
+    assert any(
+        key.startswith("optimizer/") for key in workshop.checkpoint(tmp_path, 2)
+    )  # so no gradient overflowed
 
 
 def test_gradient_checkpointing_changes_nothing(workshop, case, tmp_path):
@@ -77,7 +91,12 @@ def test_gradient_checkpointing_changes_nothing(workshop, case, tmp_path):
 
 
 def test_mulan_starts_from_a_pretrained_ast_and_bert(workshop, tmp_path):
-    sizes = {"hidden_size": 12, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
+    sizes = {
+        "hidden_size": 12,
+        "num_hidden_layers": 1,
+        "num_attention_heads": 2,
+        "intermediate_size": 8,
+    }
     ast = ASTModel(ASTConfig(**sizes, max_length=32, num_mel_bins=32))
     ast.save_pretrained(tmp_path / "ast")
     start = MeLoDyPipeline.from_preset("tiny")
@@ -89,14 +108,25 @@ def test_mulan_starts_from_a_pretrained_ast_and_bert(workshop, tmp_path):
     torch.testing.assert_close(pipe.text_encoder.state_dict(), start.text_encoder.state_dict())
 
 
-def test_a_new_encoder_gets_a_new_cache_and_outdates_dpd_but_a_new_decoder_does_not(workshop, tmp_path):
+def test_a_new_encoder_gets_a_new_cache_and_outdates_dpd_but_a_new_decoder_does_not(
+    workshop, tmp_path
+):
     def train(case, *flags):
-        workshop.run(workshop.cases[case][0], "--train_data_dir", workshop.data, "--output_dir", tmp_path, *flags)
+        workshop.run(
+            workshop.cases[case][0],
+            "--train_data_dir",
+            workshop.data,
+            "--output_dir",
+            tmp_path,
+            *flags,
+        )
         return MeLoDyPipeline.from_pretrained(tmp_path)
 
     train("vae", "--preset=tiny", "--max_train_steps=2")
     train("dpd", "--preset=tiny", "--max_train_steps=1")
-    assert train("vae", "--decoder_only", "--waveform_mel=1", "--max_train_steps=2")("harp", 1).audios.any()
+    assert train("vae", "--decoder_only", "--waveform_mel=1", "--max_train_steps=2")(
+        "harp", 1
+    ).audios.any()
     with pytest.raises(ValueError, match="another vae"):
         train("vae", "--max_train_steps=2")("harp", 1)
     with pytest.raises(ValueError, match="checkpoint was made with other"):
@@ -116,15 +146,22 @@ def test_training_only_the_text_tower_keeps_the_lm_valid(workshop, tmp_path):
     before = train("mulan", "--preset=tiny").mulan.state_dict()
     train("lm", "--preset=tiny")
     pipe = train("mulan", "--text_only")
-    changed = {name for name, weights in pipe.mulan.state_dict().items() if not weights.equal(before[name])}
+    changed = {
+        name for name, weights in pipe.mulan.state_dict().items() if not weights.equal(before[name])
+    }
     assert {name.split(".")[0] for name in changed} == {"text_projection"}
     assert pipe("harp", 1).audios.any()
 
 
 def test_the_waveform_loss_asks_for_more_of_what_phase_recovery_cancels(seeded):
-    audio, vae = 0.1 * torch.randn(1, 9600, generator=seeded()), MeLoDyPipeline.from_preset("tiny").vae
+    audio, vae = (
+        0.1 * torch.randn(1, 9600, generator=seeded()),
+        MeLoDyPipeline.from_preset("tiny").vae,
+    )
     true = vae.represent(audio[None])
-    smooth = (true ** (1 / 0.3)).mean().pow(0.3).expand_as(true).clone().requires_grad_()  # the right level on average
+    smooth = (
+        (true ** (1 / 0.3)).mean().pow(0.3).expand_as(true).clone().requires_grad_()
+    )  # the right level on average
     noise = torch.rand(true.shape, generator=seeded())
     loss = waveform_mel_loss(audio, smooth, 8, noise)
     assert waveform_mel_loss(audio, true, 8, noise) < loss / 2
@@ -144,8 +181,13 @@ def test_each_gan_loss_reaches_only_its_own_player():
     losses = judges.losses(torch.randn(1, 1, 2400), fake)
     assert len(judges) == 5 + 3
     for name, loss in losses.items():
-        to_fake, to_judge = torch.autograd.grad(loss, [fake, next(judges.parameters())], None, True, allow_unused=True)
-        assert (to_fake is None, to_judge is None) == (name == "discriminator", name != "discriminator")
+        to_fake, to_judge = torch.autograd.grad(
+            loss, [fake, next(judges.parameters())], None, True, allow_unused=True
+        )
+        assert (to_fake is None, to_judge is None) == (
+            name == "discriminator",
+            name != "discriminator",
+        )
 
 
 def test_kmeans_finds_uneven_clusters_and_leaves_no_centre_dead(seeded):
@@ -162,12 +204,20 @@ def test_kmeans_finds_uneven_clusters_and_leaves_no_centre_dead(seeded):
 
 
 def test_muon_evens_out_singular_values():
-    values = torch.linalg.svdvals(orthogonalize(torch.randn(96, 32) * torch.logspace(0, 1.5, 32)).float())
+    values = torch.linalg.svdvals(
+        orthogonalize(torch.randn(96, 32) * torch.logspace(0, 1.5, 32)).float()
+    )
     assert 0.6 < values.min() <= values.max() < 1.3
 
 
-@pytest.mark.parametrize(("kind", "runs"), [("chunks", 4), ("whole", 1), ("continuation", 2), ("inpainting", 3)])
+@pytest.mark.parametrize(
+    ("kind", "runs"), [("chunks", 4), ("whole", 1), ("continuation", 2), ("inpainting", 3)]
+)
 def test_training_angles_have_the_shapes_that_sampling_meets(kind, runs):
     angles = draw_angles(Draw(0, 0, np.random.default_rng(1)), 100, 2, kind)[0]
     values = angles.unique_consecutive()
-    assert (len(angles), len(values), int((values == 0).sum())) == (200, runs, 0 if kind == "chunks" else runs - 1)
+    assert (len(angles), len(values), int((values == 0).sum())) == (
+        200,
+        runs,
+        0 if kind == "chunks" else runs - 1,
+    )

@@ -39,7 +39,11 @@ class Beat:
 
 
 def estimate_beat(
-    mono: np.ndarray, sample_rate: int, *, bpm: float | None = None, beats_per_bar: int | None = None
+    mono: np.ndarray,
+    sample_rate: int,
+    *,
+    bpm: float | None = None,
+    beats_per_bar: int | None = None,
 ) -> Beat | None:
     """The beat of (N,) samples, or None if they have no steady pulse. Give what is known, and the rest is found.
 
@@ -49,7 +53,9 @@ def estimate_beat(
         raise ValueError(f"Give mono samples of shape (N,), not {np.shape(mono)}.")
     level = rms(mono)
     if not math.isfinite(level):
-        raise ValueError("Cannot find a beat in non-finite samples (NaN or infinity). Remove them first.")
+        raise ValueError(
+            "Cannot find a beat in non-finite samples (NaN or infinity). Remove them first."
+        )
     if len(mono) < _MIN_SECONDS * sample_rate or level < 1e-5:
         return None
     samples = resample(mono, sample_rate, _RATE) / level
@@ -58,9 +64,13 @@ def estimate_beat(
     onsets = _peaks(flux.mean(axis=1))
     if bpm is None:
         new_notes = _rise(np.log1p(notes / 5), frames=3).mean(axis=1)
-        rhythm = onsets + _peaks(np.interp(np.arange(len(flux)) * _NOTE_FPS / _FPS, np.arange(len(notes)), new_notes))
+        rhythm = onsets + _peaks(
+            np.interp(np.arange(len(flux)) * _NOTE_FPS / _FPS, np.arange(len(notes)), new_notes)
+        )
         rough, pulse = _rough_tempo(rhythm)
-        if pulse < _MIN_PULSE * max(1, math.sqrt(10 * _FPS / len(flux))):  # chance does better under 10 s
+        if pulse < _MIN_PULSE * max(
+            1, math.sqrt(10 * _FPS / len(flux))
+        ):  # chance does better under 10 s
             return None
         bpm = _exact_tempo(rhythm, rough)
     halves = np.arange(_phase(onsets, bpm), len(flux) / _FPS, 30 / bpm)
@@ -73,8 +83,12 @@ def _bands(samples: np.ndarray, size: int, hop: int, edges: np.ndarray) -> np.nd
     frames = sliding_window_view(np.pad(samples, size // 2, mode="reflect"), size)[::hop]
     window, bins = np.hanning(size).astype(np.float32), np.arange(size // 2 + 1)[:, None]
     members = ((edges[:-1] <= bins) & (bins < edges[1:])).astype(np.float32)
-    pieces = np.array_split(frames, len(frames) // 256 + 1)  # small enough to stay in the processor's cache
-    return np.sqrt(np.concatenate([np.abs(np.fft.rfft(piece * window)) ** 2 @ members for piece in pieces]))
+    pieces = np.array_split(
+        frames, len(frames) // 256 + 1
+    )  # small enough to stay in the processor's cache
+    return np.sqrt(
+        np.concatenate([np.abs(np.fft.rfft(piece * window)) ** 2 @ members for piece in pieces])
+    )
 
 
 def _rise(levels: np.ndarray, frames: int) -> np.ndarray:
@@ -90,12 +104,18 @@ def _peaks(curve: np.ndarray) -> np.ndarray:
 def _rough_tempo(onsets: np.ndarray) -> tuple[float, float]:
     """The tempo whose multiples best match the autocorrelation, and the mean correlation there."""
     length = len(onsets)
-    correlation = np.fft.irfft(np.abs(np.fft.rfft(onsets - onsets.mean(), 2 * length)) ** 2)[:length]
+    correlation = np.fft.irfft(np.abs(np.fft.rfft(onsets - onsets.mean(), 2 * length)) ** 2)[
+        :length
+    ]
     correlation /= np.arange(length, 0, -1)
     correlation /= correlation[0] + 1e-12
-    lags = np.outer(60 * _FPS / _TEMPI, [0.5, 1, 2, 3, 4, 8])  # the half rules out two thirds of the true tempo
+    lags = np.outer(
+        60 * _FPS / _TEMPI, [0.5, 1, 2, 3, 4, 8]
+    )  # the half rules out two thirds of the true tempo
     usable = lags < 0.6 * length
-    pulse = (np.interp(lags, np.arange(length), correlation) * usable).sum(axis=1) / usable.sum(axis=1)
+    pulse = (np.interp(lags, np.arange(length), correlation) * usable).sum(axis=1) / usable.sum(
+        axis=1
+    )
     best = np.argmax(pulse * np.exp(-0.5 * (np.log2(_TEMPI / _PRIOR_BPM) / _PRIOR_OCTAVES) ** 2))
     return _TEMPI[best], pulse[best]
 
@@ -114,24 +134,40 @@ def _phase(onsets: np.ndarray, bpm: float) -> float:
     period = 60 / bpm
     grids = np.arange(0, period, 0.002)[:, None] + np.arange(0, len(onsets) / _FPS, period)
     smooth = np.convolve(onsets, np.hanning(5), "same")
-    return grids[np.interp(grids * _FPS, np.arange(len(onsets)), smooth, right=0).sum(axis=1).argmax(), 0]
+    return grids[
+        np.interp(grids * _FPS, np.arange(len(onsets)), smooth, right=0).sum(axis=1).argmax(), 0
+    ]
 
 
-def _bar(flux: np.ndarray, notes: np.ndarray, halves: np.ndarray, metres: tuple[int, ...]) -> tuple[int, int]:
+def _bar(
+    flux: np.ndarray, notes: np.ndarray, halves: np.ndarray, metres: tuple[int, ...]
+) -> tuple[int, int]:
     """The metre, and which of the half beats is a downbeat: the loudest onsets may well be the off-beats."""
     if len(halves) < 4 * max(metres):
         return metres[0], 0
     times, half = halves[1:-1], halves[1] - halves[0]
-    registers = [np.convolve(bands.mean(axis=1), np.hanning(7), "same") for bands in np.split(flux, _REGISTERS, axis=1)]
+    registers = [
+        np.convolve(bands.mean(axis=1), np.hanning(7), "same")
+        for bands in np.split(flux, _REGISTERS, axis=1)
+    ]
     strikes = [np.interp(times * _FPS, np.arange(len(flux)), register) for register in registers]
-    cues = np.stack([*strikes, _harmonic_change(notes, times, half), _harmonic_change(notes, times, 4 * half)], axis=1)
+    cues = np.stack(
+        [*strikes, _harmonic_change(notes, times, half), _harmonic_change(notes, times, 4 * half)],
+        axis=1,
+    )
     cues = (cues - cues.mean(axis=0)) / (cues.std(axis=0) + 1e-9)
     index = np.arange(1, len(halves) - 1)
 
     def score(choice: tuple[int, int]) -> float:
         metre, first = choice
-        on_beats, on_downbeats = (cues[(index - first) % step == 0].mean(axis=0) for step in (2, 2 * metre))
-        return on_beats @ _BEAT_WEIGHTS + on_downbeats @ _DOWNBEAT_WEIGHTS + _COMMON_TIME_WEIGHT * (metre == 4)
+        on_beats, on_downbeats = (
+            cues[(index - first) % step == 0].mean(axis=0) for step in (2, 2 * metre)
+        )
+        return (
+            on_beats @ _BEAT_WEIGHTS
+            + on_downbeats @ _DOWNBEAT_WEIGHTS
+            + _COMMON_TIME_WEIGHT * (metre == 4)
+        )
 
     return max(((metre, first) for metre in metres for first in range(2 * metre)), key=score)
 
@@ -141,4 +177,6 @@ def _harmonic_change(notes: np.ndarray, times: np.ndarray, span: float) -> np.nd
     totals = notes.reshape(len(notes), -1, 12)[:, 1:5].sum(axis=1).cumsum(axis=0)
     frames = np.rint((times + np.array([[-span], [0], [span]])) * _NOTE_FPS).astype(int)
     before, after = np.diff(totals[frames.clip(0, len(notes) - 1)], axis=0)
-    return 1 - (before * after).sum(axis=1) / (np.linalg.norm(before, axis=1) * np.linalg.norm(after, axis=1) + 1e-9)
+    return 1 - (before * after).sum(axis=1) / (
+        np.linalg.norm(before, axis=1) * np.linalg.norm(after, axis=1) + 1e-9
+    )

@@ -28,22 +28,37 @@ class AudioFile:
     def __init__(self, source: PathLike | bytes, name: str | None = None) -> None:
         self.name = name or ("the audio" if isinstance(source, bytes) else os.fspath(source))
         with contextlib.ExitStack() as stack:
-            file = io.BytesIO(source) if isinstance(source, bytes) else stack.enter_context(_open(source))
+            file = (
+                io.BytesIO(source)
+                if isinstance(source, bytes)
+                else stack.enter_context(_open(source))
+            )
             head = file.read(_SMALL_OGG)
             if not head:
                 raise ValueError(f"Cannot read {self.name}: the file is empty.")
             if not file.seekable():
-                raise ValueError(f"Cannot read {self.name}: it is a pipe. Save the audio to a file first.")
+                raise ValueError(
+                    f"Cannot read {self.name}: it is a pipe. Save the audio to a file first."
+                )
             self._small = head if len(head) < _SMALL_OGG else None
             file.seek(0)
             try:
                 # With no protocol allowed, a playlist cannot make FFmpeg open other files or addresses.
                 self._container = stack.enter_context(
-                    av.open(_nameless(file), "r", options={"protocol_whitelist": "none"}, metadata_errors="replace")
+                    av.open(
+                        _nameless(file),
+                        "r",
+                        options={"protocol_whitelist": "none"},
+                        metadata_errors="replace",
+                    )
                 )
             except (av.FFmpegError, OSError) as error:
                 raise self._unreadable("it is damaged, or not audio") from error
-            streams = [s for s in self._container.streams.audio if s.codec_context and s.sample_rate and s.channels]
+            streams = [
+                s
+                for s in self._container.streams.audio
+                if s.codec_context and s.sample_rate and s.channels
+            ]
             if not streams:
                 raise self._unreadable("it has no sound that can be decoded")
             self._stream = streams[0]
@@ -59,7 +74,10 @@ class AudioFile:
     @property
     def tags(self) -> dict[str, str]:
         """The file's own tags, under lower-case names."""
-        tags = {key.lower(): value for key, value in (self._container.metadata | self._stream.metadata).items()}
+        tags = {
+            key.lower(): value
+            for key, value in (self._container.metadata | self._stream.metadata).items()
+        }
         return {"software": tags["encoder"]} | tags if "encoder" in tags else tags
 
     @property
@@ -76,16 +94,26 @@ class AudioFile:
                 length += len(interleaved)
                 yield np.ascontiguousarray(interleaved.T)
         except (av.FFmpegError, soundfile.LibsndfileError) as error:
-            raise self._unreadable(f"it is damaged after {length / self.sample_rate:.1f} s") from error
+            raise self._unreadable(
+                f"it is damaged after {length / self.sample_rate:.1f} s"
+            ) from error
         if length == 0:
             raise ValueError(f"Cannot read {self.name}: it is empty, with no samples.")
-        seconds, container = length / self.sample_rate, self._container.format.name.partition(",")[0]
+        seconds, container = (
+            length / self.sample_rate,
+            self._container.format.name.partition(",")[0],
+        )
         if container in _STATE_THEIR_LENGTH and seconds < 0.98 * self.stated_seconds - 0.2:
-            raise self._unreadable(f"it is cut short, at {seconds:.1f} s of {self.stated_seconds:.1f} s")
+            raise self._unreadable(
+                f"it is cut short, at {seconds:.1f} s of {self.stated_seconds:.1f} s"
+            )
 
     def _interleaved(self) -> Iterator[np.ndarray]:
         # FFmpeg gets the length of an Ogg Vorbis file wrong when all its sound lies on one page.
-        if self._small and (self._container.format.name, self._stream.codec_context.name) == ("ogg", "vorbis"):
+        if self._small and (self._container.format.name, self._stream.codec_context.name) == (
+            "ogg",
+            "vorbis",
+        ):
             with soundfile.SoundFile(io.BytesIO(self._small)) as file:
                 while len(block := file.read(_BLOCK, "float32", always_2d=True)):
                     yield block
@@ -96,7 +124,9 @@ class AudioFile:
             frames = _gathered(run)
             if rate != self.sample_rate or (layout and channels != layout.nb_channels):
                 converter = av.AudioResampler("flt", layout, self.sample_rate)
-                frames = itertools.chain.from_iterable(map(converter.resample, itertools.chain(frames, [None])))
+                frames = itertools.chain.from_iterable(
+                    map(converter.resample, itertools.chain(frames, [None]))
+                )
             for frame in frames:
                 layout = layout or frame.layout
                 yield _as_float(frame)
@@ -113,7 +143,9 @@ class AudioFile:
             raise self._unreadable(f"{damaged} of its {packets} packets are damaged")
 
     def _unreadable(self, cause: str) -> ValueError:
-        return ValueError(f"Cannot read {self.name}: {cause}. Export it again as WAV, FLAC, MP3, Ogg or M4A.")
+        return ValueError(
+            f"Cannot read {self.name}: {cause}. Export it again as WAV, FLAC, MP3, Ogg or M4A."
+        )
 
 
 def _form(frame: av.AudioFrame) -> tuple[str, int, int]:
@@ -135,9 +167,13 @@ def _as_float(frame: av.AudioFrame) -> np.ndarray:
     """(N, channels). PyAV's resampler could do this, but often swallows a Ctrl-C."""
     dtype, channels = np.dtype(_DTYPES[frame.format.packed.name]), frame.layout.nb_channels
     if frame.format.is_planar:
-        samples = np.stack([np.frombuffer(memoryview(plane), dtype, frame.samples) for plane in frame.planes]).T
+        samples = np.stack(
+            [np.frombuffer(memoryview(plane), dtype, frame.samples) for plane in frame.planes]
+        ).T
     else:
-        samples = np.frombuffer(memoryview(frame.planes[0]), dtype, frame.samples * channels).reshape(-1, channels)
+        samples = np.frombuffer(
+            memoryview(frame.planes[0]), dtype, frame.samples * channels
+        ).reshape(-1, channels)
     return full_scale(samples)
 
 
@@ -161,9 +197,13 @@ def _open(path: PathLike) -> BinaryIO:
     try:
         return Path(path).expanduser().open("rb")
     except OSError as error:
-        raise type(error)(f"Cannot read {os.fspath(path)}: {error.strerror}. Name a readable audio file.") from error
+        raise type(error)(
+            f"Cannot read {os.fspath(path)}: {error.strerror}. Name a readable audio file."
+        ) from error
 
 
 def check_finite(samples: np.ndarray, name: str) -> None:
     if not np.isfinite(samples).all():
-        raise ValueError(f"Cannot read {name}: it has non-finite samples (NaN or infinity). Remove them first.")
+        raise ValueError(
+            f"Cannot read {name}: it has non-finite samples (NaN or infinity). Remove them first."
+        )

@@ -10,7 +10,11 @@ from torch import Tensor
 from melody_hf.audio.spectra import log_mel, magnitudes, project
 
 SAMPLE_RATE, HOP = 24_000, 960
-LOWEST_NOTE, NOTES, CANDIDATES = 28, 96, 68  # MIDI numbers: fundamentals from E1 to B6, partials above them
+LOWEST_NOTE, NOTES, CANDIDATES = (
+    28,
+    96,
+    68,
+)  # MIDI numbers: fundamentals from E1 to B6, partials above them
 CROSSOVER_NOTE = 60  # semitones under middle C need the longer window
 HARMONICS = {0: 1.0, 12: 0.8, 19: 0.65, 24: 0.5, 28: 0.4}  # semitones above the fundamental: weight
 CHROMA_WEIGHT = 0.7
@@ -26,12 +30,16 @@ class Spectra(NamedTuple):
 
     def features(self) -> Tensor:
         """(B, T, FEATURE_SIZE), near unit scale: a network's input."""
-        return torch.cat([4 * self.semitones, self.mels.reshape(*self.semitones.shape[:2], -1) / 2], -1)
+        return torch.cat(
+            [4 * self.semitones, self.mels.reshape(*self.semitones.shape[:2], -1) / 2], -1
+        )
 
 
 def analyse(audio: Tensor) -> Spectra:
     """`audio` is (B, T * HOP)."""
-    low, high = (project(magnitudes(audio, size, HOP), _semitone_filters(size)) for size in (4096, 2048))
+    low, high = (
+        project(magnitudes(audio, size, HOP), _semitone_filters(size)) for size in (4096, 2048)
+    )
     split = CROSSOVER_NOTE - LOWEST_NOTE
     semitones = torch.cat([low[..., :split], high[..., split:]], -1).sqrt()
     return Spectra(semitones, log_mel(audio, SAMPLE_RATE, 768, HOP // SUBFRAMES, MEL_BANDS))
@@ -41,11 +49,19 @@ def describe(spectra: Spectra) -> Tensor:
     """(B, T, DESCRIPTOR_SIZE), scaled so that distances between frames weigh notes over rhythm over level."""
     semitones, mels = spectra
     surroundings = F.avg_pool1d(semitones, 5, 1, 2, count_include_pad=False)
-    blur = 1 + (1 - torch.arange(NOTES, device=semitones.device) / 20).clamp(min=0)  # bass peaks span several semitones
+    blur = 1 + (1 - torch.arange(NOTES, device=semitones.device) / 20).clamp(
+        min=0
+    )  # bass peaks span several semitones
     partials = blur * (semitones - surroundings).clamp(min=0)
-    tonality = (4 * partials.norm(dim=-1, keepdim=True) / (semitones.norm(dim=-1, keepdim=True) + 0.05)).clamp(max=1)
-    summed = torch.stack([weight * partials[..., up : up + CANDIDATES] for up, weight in HARMONICS.items()]).sum(0)
-    salience = summed.square() * partials[..., :CANDIDATES].sqrt()  # a fundamental must itself be there
+    tonality = (
+        4 * partials.norm(dim=-1, keepdim=True) / (semitones.norm(dim=-1, keepdim=True) + 0.05)
+    ).clamp(max=1)
+    summed = torch.stack(
+        [weight * partials[..., up : up + CANDIDATES] for up, weight in HARMONICS.items()]
+    ).sum(0)
+    salience = (
+        summed.square() * partials[..., :CANDIDATES].sqrt()
+    )  # a fundamental must itself be there
     chroma = partials[..., : NOTES - 24].square().unflatten(-1, (-1, 12)).sum(-2)
 
     audible = torch.logaddexp(mels, mels.new_tensor(-1.0))

@@ -65,7 +65,9 @@ def _from_file(file: AudioFile, max_seconds: float) -> Audio:
 def _from_array(array: Any, rate: Any, max_seconds: float, channels_first: bool = False) -> Audio:
     if not isinstance(rate, numbers.Real) or not float(rate).is_integer() or float(rate) < 1:
         got = rate if isinstance(rate, numbers.Real) else f"a {type(rate).__name__}"
-        raise ValueError(f"The sample rate must be a positive whole number, as in (44100, array), but got {got}.")
+        raise ValueError(
+            f"The sample rate must be a positive whole number, as in (44100, array), but got {got}."
+        )
     rate = int(float(rate))
     samples = _as_float(array)
     if samples.size == 0:
@@ -82,9 +84,13 @@ def _as_float(array: Any) -> np.ndarray:
     samples = np.asarray(array)
     if samples.dtype.kind not in "fiu":
         raise ValueError(f"Audio samples must be floats or integers, but got {samples.dtype}.")
-    if samples.dtype.kind != "f" and samples.dtype.itemsize == 8:  # Python's integers, which state no full scale
+    if (
+        samples.dtype.kind != "f" and samples.dtype.itemsize == 8
+    ):  # Python's integers, which state no full scale
         if samples.min(initial=0) < -32768 or samples.max(initial=0) > 32767:
-            raise ValueError("The full scale of these 64-bit integers is unknown. Give int16, int32 or floats in ±1.")
+            raise ValueError(
+                "The full scale of these 64-bit integers is unknown. Give int16, int32 or floats in ±1."
+            )
         samples = samples.astype(np.int16)
     return full_scale(samples)
 
@@ -105,4 +111,6 @@ def _channels_first(samples: np.ndarray) -> np.ndarray:
 
 def _check_length(seconds: float, max_seconds: float, name: str) -> None:
     if seconds > max_seconds:
-        raise ValueError(f"Cannot read {name}: it is longer than the limit of {max_seconds:g} s. Cut it shorter.")
+        raise ValueError(
+            f"Cannot read {name}: it is longer than the limit of {max_seconds:g} s. Cut it shorter."
+        )

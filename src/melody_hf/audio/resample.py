@@ -15,11 +15,15 @@ def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
     if from_rate == to_rate:
         return samples
     rows = samples.reshape(math.prod(samples.shape[:-1]), samples.shape[-1])
-    result = np.stack([soxr.resample(np.ascontiguousarray(row), from_rate, to_rate) for row in rows])
+    result = np.stack(
+        [soxr.resample(np.ascontiguousarray(row), from_rate, to_rate) for row in rows]
+    )
     return result.reshape(*samples.shape[:-1], result.shape[-1])
 
 
-def resample_blocks(blocks: Iterable[np.ndarray], from_rate: int, to_rate: int) -> Iterator[np.ndarray]:
+def resample_blocks(
+    blocks: Iterable[np.ndarray], from_rate: int, to_rate: int
+) -> Iterator[np.ndarray]:
     """Resample mono float32 blocks, so that the results concatenate to `resample` of the whole."""
     if from_rate == to_rate:
         yield from blocks

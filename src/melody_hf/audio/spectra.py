@@ -15,7 +15,9 @@ def stft(audio: Tensor, size: int, hop: int) -> Tensor:
     """(..., N) -> complex (..., ceil(N / hop), size / 2 + 1), under a Hann window."""
     left = (size - hop) // 2
     padded = F.pad(audio.float(), (left, size - hop - left + -audio.shape[-1] % hop))
-    return torch.fft.rfft(padded.unfold(-1, size, hop) * torch.hann_window(size, device=audio.device))
+    return torch.fft.rfft(
+        padded.unfold(-1, size, hop) * torch.hann_window(size, device=audio.device)
+    )
 
 
 def istft(spectrum: Tensor, hop: int) -> Tensor:
@@ -39,15 +41,21 @@ def _overlap_add(frames: Tensor, hop: int) -> Tensor:
 
 def magnitudes(audio: Tensor, size: int, hop: int) -> Tensor:
     spectrum = stft(audio, size, hop)
-    return (spectrum.real.square() + spectrum.imag.square() + 1e-12).sqrt()  # `abs` has no gradient at zero
+    return (
+        spectrum.real.square() + spectrum.imag.square() + 1e-12
+    ).sqrt()  # `abs` has no gradient at zero
 
 
 @functools.cache
-def mel_filters(size: int, bands: int, sample_rate: int, low: float = 20.0, high: float | None = None) -> Tensor:
+def mel_filters(
+    size: int, bands: int, sample_rate: int, low: float = 20.0, high: float | None = None
+) -> Tensor:
     """(size / 2 + 1, bands) triangles of height one, evenly spaced in mels."""
     with torch.inference_mode(False):  # the cached result must be usable in training too
         bins = torch.linspace(0, sample_rate / 2, size // 2 + 1, device="cpu").div(700).log1p()
-        edges = torch.linspace(math.log1p(low / 700), math.log1p((high or sample_rate / 2) / 700), bands + 2)
+        edges = torch.linspace(
+            math.log1p(low / 700), math.log1p((high or sample_rate / 2) / 700), bands + 2
+        )
         return (1 - (bins[:, None] - edges[1:-1]).abs() / (edges[1] - edges[0])).clamp(min=0)
 
 
@@ -56,6 +64,10 @@ def project(spectrum: Tensor, filters: Tensor) -> Tensor:
         return spectrum.float() @ filters.to(spectrum.device)
 
 
-def log_mel(audio: Tensor, sample_rate: int, size: int = 1024, hop: int = 240, bands: int = 80) -> Tensor:
+def log_mel(
+    audio: Tensor, sample_rate: int, size: int = 1024, hop: int = 240, bands: int = 80
+) -> Tensor:
     """(..., N) -> (..., frames, bands) natural logarithms, with a floor 60 dB under music at the working level."""
-    return (project(magnitudes(audio, size, hop), mel_filters(size, bands, sample_rate)) + 0.02).log()
+    return (
+        project(magnitudes(audio, size, hop), mel_filters(size, bands, sample_rate)) + 0.02
+    ).log()

@@ -20,13 +20,17 @@ _BLOCK = 1 << 15  # libsndfile's Vorbis encoder overflows the stack on one long 
 def check_output(path: PathLike) -> None:
     """Fail now, and not after the work, if `write_audio` could not write to `path`."""
     if Path(path).suffix.lower() not in _FORMATS and not Path(path).is_dir():
-        raise ValueError(f"Cannot tell the audio format of {path}. End its name with one of {', '.join(_FORMATS)}.")
+        raise ValueError(
+            f"Cannot tell the audio format of {path}. End its name with one of {', '.join(_FORMATS)}."
+        )
     check_writable(path)
 
 
 def numbered(path: Path, count: int) -> list[Path]:
     """Where a batch goes: `name.wav` for one clip, else `name-0.wav`, `name-1.wav` and so on."""
-    return [path] if count == 1 else [path.with_stem(f"{path.stem}-{index}") for index in range(count)]
+    return (
+        [path] if count == 1 else [path.with_stem(f"{path.stem}-{index}") for index in range(count)]
+    )
 
 
 def endless_wav_header(sample_rate: int) -> bytes:
@@ -35,7 +39,9 @@ def endless_wav_header(sample_rate: int) -> bytes:
     return b"RIFF\xff\xff\xff\xffWAVEfmt " + layout + b"data\xff\xff\xff\xff"
 
 
-def write_audio(path: PathLike, samples: np.ndarray, sample_rate: int, tags: Mapping[str, str] | None = None) -> None:
+def write_audio(
+    path: PathLike, samples: np.ndarray, sample_rate: int, tags: Mapping[str, str] | None = None
+) -> None:
     """Write float (channels, N) samples in the format of the extension, tagged with title, comment and software.
 
     WAV and FLAC take 16 bits where that loses nothing, else 24; a WAV that passes full scale takes floats.
@@ -44,7 +50,9 @@ def write_audio(path: PathLike, samples: np.ndarray, sample_rate: int, tags: Map
     check_output(path)
     samples = _checked(path, samples, sample_rate)
     if unknown := set(tags or ()) - set(_TAGS):
-        raise ValueError(f"Cannot write the tags {sorted(unknown)}. Choose from {', '.join(_TAGS)}.")
+        raise ValueError(
+            f"Cannot write the tags {sorted(unknown)}. Choose from {', '.join(_TAGS)}."
+        )
     texts = {key: _storable(text) for key, text in (tags or {}).items() if text}
     kind = _FORMATS[Path(path).suffix.lower()]
     if len(samples) > _MAX_CHANNELS[kind]:  # without the speakers' places, no stereo mix is right
@@ -60,12 +68,23 @@ def write_audio(path: PathLike, samples: np.ndarray, sample_rate: int, tags: Map
 
 def _checked(path: PathLike, samples: np.ndarray, sample_rate: int) -> np.ndarray:
     samples = np.atleast_2d(samples)
-    if samples.dtype.kind != "f" or samples.ndim != 2 or samples.size == 0 or len(samples) > _MAX_CHANNELS["WAV"]:
-        raise ValueError(f"Cannot write {path}: give floats as (channels, N), not {samples.dtype} as {samples.shape}.")
+    if (
+        samples.dtype.kind != "f"
+        or samples.ndim != 2
+        or samples.size == 0
+        or len(samples) > _MAX_CHANNELS["WAV"]
+    ):
+        raise ValueError(
+            f"Cannot write {path}: give floats as (channels, N), not {samples.dtype} as {samples.shape}."
+        )
     if not np.isfinite(samples).all():
-        raise ValueError(f"Cannot write {path}: the audio has non-finite samples (NaN or infinity).")
+        raise ValueError(
+            f"Cannot write {path}: the audio has non-finite samples (NaN or infinity)."
+        )
     if sample_rate < 1:
-        raise ValueError(f"Cannot write {path}: the sample rate must be positive, but is {sample_rate}.")
+        raise ValueError(
+            f"Cannot write {path}: the sample rate must be positive, but is {sample_rate}."
+        )
     return samples
 
 
@@ -84,15 +103,22 @@ def _subtype(kind: str, samples: np.ndarray) -> str:
         return "VORBIS"
     if kind == "WAV" and max(samples.max(), -samples.min()) > 1:
         return "FLOAT"
-    steps = (samples[:, start : start + _BLOCK] * 2**15 for start in range(0, samples.shape[1], _BLOCK))
+    steps = (
+        samples[:, start : start + _BLOCK] * 2**15 for start in range(0, samples.shape[1], _BLOCK)
+    )
     return "PCM_16" if all(np.array_equal(block, np.rint(block)) for block in steps) else "PCM_24"
 
 
-def _write_sndfile(path: Path, kind: str, samples: np.ndarray, rate: int, tags: Mapping[str, str]) -> None:
+def _write_sndfile(
+    path: Path, kind: str, samples: np.ndarray, rate: int, tags: Mapping[str, str]
+) -> None:
     import soundfile
 
     subtype = _subtype(kind, samples)
-    if kind == "WAV" and samples.size * {"PCM_16": 2, "PCM_24": 3, "FLOAT": 4}[subtype] > 2**32 - 2**16:
+    if (
+        kind == "WAV"
+        and samples.size * {"PCM_16": 2, "PCM_24": 3, "FLOAT": 4}[subtype] > 2**32 - 2**16
+    ):
         kind = "RF64"  # a plain WAV ends at 4 GB
     try:
         with soundfile.SoundFile(path, "w", rate, len(samples), subtype, format=kind) as file:
@@ -100,11 +126,17 @@ def _write_sndfile(path: Path, kind: str, samples: np.ndarray, rate: int, tags: 
                 setattr(file, key, text)
             for start in range(0, samples.shape[1], _BLOCK):
                 block = samples[:, start : start + _BLOCK].T
-                if subtype.startswith("PCM"):  # rounded here, with the reader's scale, to make a round trip exact
-                    block = np.clip(np.rint(block * 2**23), -(2**23), 2**23 - 1).astype(np.int32) << 8
+                if subtype.startswith(
+                    "PCM"
+                ):  # rounded here, with the reader's scale, to make a round trip exact
+                    block = (
+                        np.clip(np.rint(block * 2**23), -(2**23), 2**23 - 1).astype(np.int32) << 8
+                    )
                 file.write(block)
     except soundfile.LibsndfileError as error:
-        raise OSError(f"Cannot write {kind} at {rate} Hz in {path.parent}: {error.error_string}") from error
+        raise OSError(
+            f"Cannot write {kind} at {rate} Hz in {path.parent}: {error.error_string}"
+        ) from error
 
 
 def _write_mp3(path: Path, samples: np.ndarray, rate: int, tags: Mapping[str, str]) -> None:
@@ -115,7 +147,9 @@ def _write_mp3(path: Path, samples: np.ndarray, rate: int, tags: Mapping[str, st
         container.metadata.update(tags)
         stream = container.add_stream("libmp3lame", rate=rate, layout=layout)
         assert isinstance(stream, av.AudioStream)
-        stream.bit_rate = (128_000 if rate >= 32000 else 80_000 if rate >= 16000 else 32_000) * len(samples)
+        stream.bit_rate = (128_000 if rate >= 32000 else 80_000 if rate >= 16000 else 32_000) * len(
+            samples
+        )
         for start in range(0, samples.shape[1], _BLOCK):
             block = np.ascontiguousarray(samples[:, start : start + _BLOCK].clip(-1, 1))
             frame = av.AudioFrame.from_ndarray(block, format="fltp", layout=layout)

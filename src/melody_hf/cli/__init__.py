@@ -10,14 +10,26 @@ from melody_hf import __version__
 COMMAND_MODULES = ("generate", "corpus", "prepare", "train", "evaluate", "listen", "demo", "push")
 EXTRA_OF_MODULE = {
     **dict.fromkeys(
-        ("datasets", "pyarrow", "peft", "fluidsynth", "scipy", "tensorboard", "onnxruntime", "pyloudnorm"), "train"
+        (
+            "datasets",
+            "pyarrow",
+            "peft",
+            "fluidsynth",
+            "scipy",
+            "tensorboard",
+            "onnxruntime",
+            "pyloudnorm",
+        ),
+        "train",
     ),
     **dict.fromkeys(("gradio", "matplotlib"), "demo"),
 }
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="melody-hf", description="Make music from text or from music.")
+    parser = argparse.ArgumentParser(
+        prog="melody-hf", description="Make music from text or from music."
+    )
     parser.add_argument("--version", action="version", version=f"melody-hf {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMAND_MODULES:
@@ -35,7 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         extra = EXTRA_OF_MODULE.get((error.name or "").partition(".")[0])
         if extra is None:
             raise
-        return _fail(f'This needs the "{extra}" extra. In the checkout, run: pip install ".[{extra}]"')
+        return _fail(
+            f'This needs the "{extra}" extra. In the checkout, run: pip install ".[{extra}]"'
+        )
     except (ValueError, OSError, FloatingPointError) as error:
         return _fail(str(error))
     return 0

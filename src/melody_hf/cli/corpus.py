@@ -5,13 +5,25 @@ from pathlib import Path
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    parser = commands.add_parser("corpus", help="compose a captioned training corpus", description=__doc__)
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER", help="a rerun resumes there")
-    parser.add_argument("--hours", type=float, default=1.0, metavar="H", help="how much music (default: 1)")
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="the same seed gives the same corpus")
-    parser.add_argument("--workers", type=int, default=1, metavar="N", help="processes to render with (default: 1)")
+    parser = commands.add_parser(
+        "corpus", help="compose a captioned training corpus", description=__doc__
+    )
     parser.add_argument(
-        "--styles", metavar="A,B", help='only these styles; "synthesized" selects those that need no soundfont'
+        "-o", "--output", type=Path, required=True, metavar="FOLDER", help="a rerun resumes there"
+    )
+    parser.add_argument(
+        "--hours", type=float, default=1.0, metavar="H", help="how much music (default: 1)"
+    )
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="the same seed gives the same corpus"
+    )
+    parser.add_argument(
+        "--workers", type=int, default=1, metavar="N", help="processes to render with (default: 1)"
+    )
+    parser.add_argument(
+        "--styles",
+        metavar="A,B",
+        help='only these styles; "synthesized" selects those that need no soundfont',
     )
     parser.add_argument(
         "--soundfont",
@@ -27,4 +39,6 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 def run(args: argparse.Namespace) -> None:
     from melody_hf.corpus import write_corpus
 
-    print(write_corpus(args.output, args.hours, args.seed, args.workers, args.styles, args.soundfont))
+    print(
+        write_corpus(args.output, args.hours, args.seed, args.workers, args.styles, args.soundfont)
+    )

@@ -10,8 +10,14 @@ from melody_hf.pipeline.checks import check_number
 def add_commands(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser("demo", help="serve the web demo")
     add = parser.add_argument
-    add("--model", metavar="M", help="a folder or a Hub id (default: $MELODY_MODEL, or melody-mini)")
-    add("--lora", metavar="L", help="a LoRA to apply: a file, a folder or a Hub id (default: $MELODY_LORA)")
+    add(
+        "--model", metavar="M", help="a folder or a Hub id (default: $MELODY_MODEL, or melody-mini)"
+    )
+    add(
+        "--lora",
+        metavar="L",
+        help="a LoRA to apply: a file, a folder or a Hub id (default: $MELODY_LORA)",
+    )
     add("--device", help="cpu, cuda or mps (default: the best one there is)")
     add("--host", help="the address to listen on (default: $GRADIO_SERVER_NAME, or 127.0.0.1)")
     add("--port", type=int, help="default: $GRADIO_SERVER_PORT, or the first free one from 7860")
@@ -28,6 +34,8 @@ def run(args: argparse.Namespace) -> None:
     model = args.model or os.environ.get("MELODY_MODEL") or "melody-mini"
     lora = args.lora or os.environ.get("MELODY_LORA")
     pipe = load_pipeline(model, lora, "cpu" if is_zero_gpu() else args.device)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that visitors' files are removed then too
+    signal.signal(
+        signal.SIGTERM, signal.default_int_handler
+    )  # so that visitors' files are removed then too
     with serving(pipe, lora, args.host, args.port) as page:
         page.block_thread()

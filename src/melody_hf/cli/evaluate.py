@@ -16,22 +16,76 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         description="Measure a model, or a folder of audio. Prints a table, and writes results.json and report.html.",
     )
     add = parser.add_argument
-    add("-o", "--output", type=Path, default=Path("evaluation"), metavar="FOLDER", help="default: evaluation")
-    add("--model", default="melody-mini", metavar="M", help="a folder or a Hub id (default: melody-mini)")
-    add("--audio", type=Path, metavar="FOLDER", help="measure these files; the model then only lends its MuLan")
-    add("--captions", type=Path, metavar="PATH", help="a sheet, a .txt or a captioned folder (default: 26 prompts)")
-    add("--reference", type=Path, metavar="FOLDER", help="real music, for FAD; of prepared data, the validation split")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("evaluation"),
+        metavar="FOLDER",
+        help="default: evaluation",
+    )
+    add(
+        "--model",
+        default="melody-mini",
+        metavar="M",
+        help="a folder or a Hub id (default: melody-mini)",
+    )
+    add(
+        "--audio",
+        type=Path,
+        metavar="FOLDER",
+        help="measure these files; the model then only lends its MuLan",
+    )
+    add(
+        "--captions",
+        type=Path,
+        metavar="PATH",
+        help="a sheet, a .txt or a captioned folder (default: 26 prompts)",
+    )
+    add(
+        "--reference",
+        type=Path,
+        metavar="FOLDER",
+        help="real music, for FAD; of prepared data, the validation split",
+    )
     add("--training-data", type=Path, metavar="FOLDER", help="look for copies of this music")
-    add("--embedder", default=AUDIOSET_AST, metavar="E", help="an ONNX file, Hub id or folder (default: %(default)s)")
+    add(
+        "--embedder",
+        default=AUDIOSET_AST,
+        metavar="E",
+        help="an ONNX file, Hub id or folder (default: %(default)s)",
+    )
     add("--duration", type=float, default=10.0, metavar="S", help="of each clip (default: 10)")
-    add("--limit", type=int, metavar="N", help="use only N of the prompts or files, chosen by the seed")
+    add(
+        "--limit",
+        type=int,
+        metavar="N",
+        help="use only N of the prompts or files, chosen by the seed",
+    )
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
     add("--device", help="cpu, cuda or mps (default: the best one there is)")
     add = parser.add_argument_group("when generating").add_argument
     add("--clips-per-prompt", type=int, metavar="N", help="default: 4, or 1 with --captions")
-    add("--steps", type=int, nargs="+", default=[], metavar="N", help="a column for each (default: the model's)")
-    add("--schedule", nargs="+", default=[], choices=("linear", "uniform"), help="the paper's sampler with each")
-    add("--keep-audio", action="store_true", help="leave each column's clips in audio/, for `melody-hf listen`")
+    add(
+        "--steps",
+        type=int,
+        nargs="+",
+        default=[],
+        metavar="N",
+        help="a column for each (default: the model's)",
+    )
+    add(
+        "--schedule",
+        nargs="+",
+        default=[],
+        choices=("linear", "uniform"),
+        help="the paper's sampler with each",
+    )
+    add(
+        "--keep-audio",
+        action="store_true",
+        help="leave each column's clips in audio/, for `melody-hf listen`",
+    )
     parser.set_defaults(run=run)
 
 
@@ -62,7 +116,9 @@ def run(args: argparse.Namespace) -> None:
         check_writable(args.output / name)
     if not args.reference:
         print("Without --reference there is no FAD and no codec error.", file=sys.stderr)
-    results = evaluate(plan, pipe, embedder, args.output, args.steps, args.schedule, args.keep_audio)
+    results = evaluate(
+        plan, pipe, embedder, args.output, args.steps, args.schedule, args.keep_audio
+    )
     print(f"{markdown_table(table(results))}\n\n{args.output / 'report.html'}")
 
 

@@ -11,7 +11,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from melody_hf.pipeline.checks import check_bpm, check_count, check_duration, check_number, checked_regions
+from melody_hf.pipeline.checks import (
+    check_bpm,
+    check_count,
+    check_duration,
+    check_number,
+    checked_regions,
+)
 from melody_hf.pipeline.prompts import Prompt, Timeline, as_blend, as_cues
 
 
@@ -19,15 +25,22 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     generate = commands.add_parser("generate", help="make music from a prompt or a reference clip")
     generate.add_argument("prompt", nargs="?", help='what to play, such as "jazz piano"')
     generate.add_argument(
-        "--duration", type=float, metavar="S", help="in seconds (default: 10, or endless in a stream)"
+        "--duration",
+        type=float,
+        metavar="S",
+        help="in seconds (default: 10, or endless in a stream)",
     )
     form = generate.add_mutually_exclusive_group()
     form.add_argument("--loop", action="store_true", help="make the end run into the start")
-    form.add_argument("--stream", action="store_true", help="write WAV to standard output, for a player")
+    form.add_argument(
+        "--stream", action="store_true", help="write WAV to standard output, for a player"
+    )
     _add_shared(generate, run_generate)
 
     extend = _add_edit(commands, "extend", "carry on from the end of a clip")
-    extend.add_argument("--seconds", type=float, default=10.0, metavar="S", help="how much to add (default: 10)")
+    extend.add_argument(
+        "--seconds", type=float, default=10.0, metavar="S", help="how much to add (default: 10)"
+    )
     _add_shared(extend, run_extend)
 
     inpaint = _add_edit(commands, "inpaint", "replace parts of a clip")
@@ -43,11 +56,15 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     _add_shared(inpaint, run_inpaint)
 
     vary = _add_edit(commands, "vary", "play a clip's notes anew; with a prompt, in another sound")
-    vary.add_argument("--strength", type=float, default=0.5, help="from 0, nearly the same, to 1 (default: 0.5)")
+    vary.add_argument(
+        "--strength", type=float, default=0.5, help="from 0, nearly the same, to 1 (default: 0.5)"
+    )
     _add_shared(vary, run_vary)
 
 
-def _add_edit(commands: argparse._SubParsersAction, name: str, summary: str) -> argparse.ArgumentParser:
+def _add_edit(
+    commands: argparse._SubParsersAction, name: str, summary: str
+) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary)
     parser.add_argument("audio", type=Path, help="the input file")
     parser.add_argument("prompt", nargs="?", help="what to play (default: more of the input)")
@@ -56,15 +73,40 @@ def _add_edit(commands: argparse._SubParsersAction, name: str, summary: str) -> 
 
 def _add_shared(parser: argparse.ArgumentParser, run: Any) -> None:
     add = parser.add_argument
-    add("-o", "--output", type=Path, metavar="FILE", help=".wav, .flac, .mp3 or .ogg (default: a new WAV here)")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help=".wav, .flac, .mp3 or .ogg (default: a new WAV here)",
+    )
     add("--overwrite-input", action="store_true", help="allow the output to replace an input file")
     add("--seed", type=int, metavar="N", help="default: a random one, which the file's tags record")
-    add("--model", default="melody-mini", metavar="M", help="a folder or a Hub id (default: melody-mini)")
+    add(
+        "--model",
+        default="melody-mini",
+        metavar="M",
+        help="a folder or a Hub id (default: melody-mini)",
+    )
     add("--lora", metavar="L", help="a LoRA to apply: a file, a folder or a Hub id")
     add("--device", help="cpu, cuda or mps (default: the best one there is)")
     add("--prompt", dest="named_prompt", metavar="TEXT", help="the prompt, as a flag")
-    add("--blend", nargs=2, action="append", default=[], metavar=("WEIGHT", "TEXT"), help="mix in; the prompt weighs 1")
-    add("--at", nargs=2, action="append", default=[], metavar=("S", "TEXT"), help="change to TEXT at S seconds")
+    add(
+        "--blend",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("WEIGHT", "TEXT"),
+        help="mix in; the prompt weighs 1",
+    )
+    add(
+        "--at",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("S", "TEXT"),
+        help="change to TEXT at S seconds",
+    )
     add("--negative-prompt", metavar="TEXT", help="what to steer away from")
     add("--reference-audio", type=Path, metavar="FILE", help="music whose style to follow")
     add("--bpm", type=float)
@@ -91,7 +133,9 @@ def run_extend(args: argparse.Namespace) -> None:
 
 def run_inpaint(args: argparse.Namespace) -> None:
     rate, samples = audio = _read(args.audio)
-    _make(args, "inpaint", audio=audio, regions=checked_regions(args.region, samples.shape[-1] / rate))
+    _make(
+        args, "inpaint", audio=audio, regions=checked_regions(args.region, samples.shape[-1] / rate)
+    )
 
 
 def run_vary(args: argparse.Namespace) -> None:
@@ -110,12 +154,18 @@ def _number(flag: str, text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        raise ValueError(f"{flag} takes a number and then a text, but {text!r} is no number.") from None
+        raise ValueError(
+            f"{flag} takes a number and then a text, but {text!r} is no number."
+        ) from None
 
 
 def _prompt(args: argparse.Namespace) -> Prompt:
     text = args.prompt or args.named_prompt
-    first = as_blend(text) | {text: _number("--blend", weight) for weight, text in args.blend} if args.blend else text
+    first = (
+        as_blend(text) | {text: _number("--blend", weight) for weight, text in args.blend}
+        if args.blend
+        else text
+    )
     later = {_number("--at", seconds): text for seconds, text in args.at}
     return Timeline(({0.0: first} if first else {}) | later) if later else first
 
@@ -147,14 +197,24 @@ def _output_path(args: argparse.Namespace) -> Path:
     inputs = [path for path in (getattr(args, "audio", None), args.reference_audio) if path]
     path = args.output
     if path is None:
-        words = re.findall(r"\w+", args.prompt or args.named_prompt or (inputs[0].stem if inputs else ""))
+        words = re.findall(
+            r"\w+", args.prompt or args.named_prompt or (inputs[0].stem if inputs else "")
+        )
         stem = "-".join(words).lower()[:48].strip("-") or "music"
         names = (Path(f"{stem}.wav" if n == 1 else f"{stem}_{n}.wav") for n in itertools.count(1))
-        path = next(name for name in names if not any(map(os.path.lexists, numbered(name, args.count))))
+        path = next(
+            name for name in names if not any(map(os.path.lexists, numbered(name, args.count)))
+        )
     for target in numbered(path, args.count):
         check_output(target)
-        if not args.overwrite_input and target.exists() and any(target.samefile(source) for source in inputs):
-            raise FileExistsError(f"{target} is the input. Choose another name, or add --overwrite-input.")
+        if (
+            not args.overwrite_input
+            and target.exists()
+            and any(target.samefile(source) for source in inputs)
+        ):
+            raise FileExistsError(
+                f"{target} is the input. Choose another name, or add --overwrite-input."
+            )
     return path
 
 
@@ -167,7 +227,9 @@ def _load(args: argparse.Namespace) -> tuple[Any, Any]:
     warnings.formatwarning = lambda message, *_, **__: f"melody-hf: warning: {message}\n"
     pipe = load_pipeline(args.model, args.lora, args.device)
     pipe.set_progress_bar_config(disable=None)  # only on a terminal
-    return pipe, torch.Generator().manual_seed(secrets.randbelow(2**31) if args.seed is None else args.seed)
+    return pipe, torch.Generator().manual_seed(
+        secrets.randbelow(2**31) if args.seed is None else args.seed
+    )
 
 
 def _make(args: argparse.Namespace, verb: str, **arguments: Any) -> None:
@@ -182,7 +244,9 @@ def _stream(args: argparse.Namespace) -> None:
 
     options = _options(args)
     if args.output or sys.stdout.isatty():
-        raise ValueError("--stream writes to standard output. Pipe it into a player, such as `| ffplay -nodisp -`.")
+        raise ValueError(
+            "--stream writes to standard output. Pipe it into a player, such as `| ffplay -nodisp -`."
+        )
     pipe, generator = _load(args)
     stream = pipe.stream(**options, generator=generator)
     remaining = sys.maxsize if args.duration is None else round(args.duration * stream.sample_rate)
@@ -193,6 +257,8 @@ def _stream(args: argparse.Namespace) -> None:
             sys.stdout.buffer.write((samples * 32767).round().astype("<i2").tobytes())
             sys.stdout.buffer.flush()
             remaining -= len(samples)
-    except BrokenPipeError:  # the player has closed; Python would complain again when it flushes at exit
+    except (
+        BrokenPipeError
+    ):  # the player has closed; Python would complain again when it flushes at exit
         with contextlib.suppress(OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -16,9 +16,23 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add = parser.add_argument
     add("first", type=Path, metavar="A", help="a folder of one system's clips, with their captions")
     add("second", type=Path, metavar="B", help="the other system's, under the same file names")
-    add("--votes", type=Path, default=Path("votes.jsonl"), metavar="FILE", help="default: votes.jsonl")
-    add("--report", action="store_true", help="print winning proportions and p-values, and serve nothing")
-    add("--host", default="127.0.0.1", help="0.0.0.0 lets in anyone who can reach this machine (default: 127.0.0.1)")
+    add(
+        "--votes",
+        type=Path,
+        default=Path("votes.jsonl"),
+        metavar="FILE",
+        help="default: votes.jsonl",
+    )
+    add(
+        "--report",
+        action="store_true",
+        help="print winning proportions and p-values, and serve nothing",
+    )
+    add(
+        "--host",
+        default="127.0.0.1",
+        help="0.0.0.0 lets in anyone who can reach this machine (default: 127.0.0.1)",
+    )
     add("--port", type=int, help="default: the first free one from 7860")
     parser.set_defaults(run=run)
 
@@ -45,5 +59,8 @@ def run(args: argparse.Namespace) -> None:
     from melody_hf.evaluation.listening.app import build_app, serve
 
     app = build_app(pairs, votes)
-    print(f"{len(pairs)} pairs at {serve(app, args.host, args.port)}. Votes go to {args.votes}.", flush=True)
+    print(
+        f"{len(pairs)} pairs at {serve(app, args.host, args.port)}. Votes go to {args.votes}.",
+        flush=True,
+    )
     app.block_thread()

@@ -9,9 +9,13 @@ from melody_hf.pipeline.melody import MeLoDyPipeline
 
 def load_pipeline(model: str, lora: str | None = None, device: str | None = None) -> MeLoDyPipeline:
     try:
-        target = torch.empty(0, device=device or torch.accelerator.current_accelerator(check_available=True)).device
+        target = torch.empty(
+            0, device=device or torch.accelerator.current_accelerator(check_available=True)
+        ).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"The device {device!r} is not available here. Try --device cpu.") from error
+        raise ValueError(
+            f"The device {device!r} is not available here. Try --device cpu."
+        ) from error
     for library in (diffusers, transformers):
         library.utils.logging.disable_progress_bar()
     pipe = MeLoDyPipeline.from_pretrained(model)

@@ -12,19 +12,41 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         help="turn your music into a data set for training",
         description="Turn your music into a data set for training. Run it again to go on, or to take in changes.",
     )
-    parser.add_argument("source", metavar="SOURCE", help="a folder of audio, Parquet, or a Hub data set (owner/name)")
-    parser.add_argument("-o", "--output", required=True, metavar="FOLDER", help="where to write the data set")
-    parser.add_argument("--overwrite", action="store_true", help="replace a data set made from other data or models")
-    parser.add_argument("--encoding", help="of sheets and .txt files that are not Unicode (default: cp1252)")
-    parser.add_argument("--config", help="the configuration of a Hub data set")
-    parser.add_argument("--split", default="train", help="the split of a Hub or Parquet data set (default: train)")
-    steps = parser.add_argument_group("steps that load a model (a Hub id or a folder)")
-    steps.add_argument("--drop-vocals", action="store_true", help="leave out clips with singing or speech")
-    steps.add_argument("--tagger", metavar="MODEL", help=f"drop vocals with this tagger (default: {AUDIOSET_AST})")
-    steps.add_argument(
-        "--vocal-threshold", type=float, default=0.2, metavar="P", help="lower drops more clips (default: 0.2)"
+    parser.add_argument(
+        "source",
+        metavar="SOURCE",
+        help="a folder of audio, Parquet, or a Hub data set (owner/name)",
     )
-    steps.add_argument("--caption-model", metavar="MODEL", help="write captions from tags, where there are none")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="FOLDER", help="where to write the data set"
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace a data set made from other data or models"
+    )
+    parser.add_argument(
+        "--encoding", help="of sheets and .txt files that are not Unicode (default: cp1252)"
+    )
+    parser.add_argument("--config", help="the configuration of a Hub data set")
+    parser.add_argument(
+        "--split", default="train", help="the split of a Hub or Parquet data set (default: train)"
+    )
+    steps = parser.add_argument_group("steps that load a model (a Hub id or a folder)")
+    steps.add_argument(
+        "--drop-vocals", action="store_true", help="leave out clips with singing or speech"
+    )
+    steps.add_argument(
+        "--tagger", metavar="MODEL", help=f"drop vocals with this tagger (default: {AUDIOSET_AST})"
+    )
+    steps.add_argument(
+        "--vocal-threshold",
+        type=float,
+        default=0.2,
+        metavar="P",
+        help="lower drops more clips (default: 0.2)",
+    )
+    steps.add_argument(
+        "--caption-model", metavar="MODEL", help="write captions from tags, where there are none"
+    )
     parser.set_defaults(run=run)
 
 
@@ -42,9 +64,16 @@ def run(args: argparse.Namespace) -> None:
         encoding=args.encoding,
         overwrite=args.overwrite,
     )
-    length = f"{report.seconds / 3600:.1f} hours" if report.seconds >= 3600 else f"{report.seconds / 60:.1f} minutes"
+    length = (
+        f"{report.seconds / 3600:.1f} hours"
+        if report.seconds >= 3600
+        else f"{report.seconds / 60:.1f} minutes"
+    )
     reused = f" ({report.reused} from an earlier run)" if report.reused else ""
     print(f"{args.output}: {report.recordings} recordings{reused}, {report.clips} clips, {length}")
     if report.skipped:
         counts = collections.Counter(report.skipped.values())
-        print(f"Skipped {len(report.skipped)}: " + ", ".join(f"{n} {reason}" for reason, n in sorted(counts.items())))
+        print(
+            f"Skipped {len(report.skipped)}: "
+            + ", ".join(f"{n} {reason}" for reason, n in sorted(counts.items()))
+        )

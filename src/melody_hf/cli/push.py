@@ -5,13 +5,27 @@ from pathlib import Path
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    parser = commands.add_parser("push", help="publish a pipeline, a LoRA or the demo on the Hugging Face Hub")
+    parser = commands.add_parser(
+        "push", help="publish a pipeline, a LoRA or the demo on the Hugging Face Hub"
+    )
     add = parser.add_argument
-    add("repo_id", metavar="REPO", help='where to publish, such as "user/name"; it is made if need be')
-    add("--model", metavar="M", help="the pipeline to publish: a folder or a Hub id (default: melody-mini)")
+    add(
+        "repo_id",
+        metavar="REPO",
+        help='where to publish, such as "user/name"; it is made if need be',
+    )
+    add(
+        "--model",
+        metavar="M",
+        help="the pipeline to publish: a folder or a Hub id (default: melody-mini)",
+    )
     add("--lora", metavar="L", help="publish this LoRA; with --space, apply it in the demo")
     add("--space", action="store_true", help="publish the demo of the model as a Space")
-    add("--hardware", metavar="H", help="of a new Space, such as cpu-basic, or zero-a10g for ZeroGPU")
+    add(
+        "--hardware",
+        metavar="H",
+        help="of a new Space, such as cpu-basic, or zero-a10g for ZeroGPU",
+    )
     add("--private", action="store_true", default=None, help="make a new repository private")
     parser.set_defaults(run=run)
 
@@ -20,7 +34,9 @@ def run(args: argparse.Namespace) -> None:
     if args.hardware and not args.space:
         raise ValueError("--hardware is for a Space. Add --space.")
     if args.model and args.lora and not args.space:
-        raise ValueError("A model and a LoRA need a repository each. Push them one at a time, or add --space.")
+        raise ValueError(
+            "A model and a LoRA need a repository each. Push them one at a time, or add --space."
+        )
     if args.space:
         from melody_hf.demo.space import push_space
     from melody_hf.pipeline.hub import check_repo_id, push_lora

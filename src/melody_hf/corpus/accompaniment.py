@@ -19,7 +19,9 @@ def write_accompaniment(part: Part, harmony: Harmony, rng: random.Random) -> lis
     for first in range(0, len(harmony.chords), section):
         for step in read_steps(pattern, first, first + section):
             # An off-beat chord held over the bar line anticipates the next harmony.
-            pushed = step.symbol in "xX" and step.start % 1 >= 0.5 and step.start % 1 + step.length > 1
+            pushed = (
+                step.symbol in "xX" and step.start % 1 >= 0.5 and step.start % 1 + step.length > 1
+            )
             beat = step.start + 0.5 * pushed
             voicing = voice(harmony.at(beat), part.voicing, part.low, voicing)
             step = step._replace(length=harmony.held_for(beat, max(step.length, part.ring)))
@@ -36,7 +38,9 @@ def write_accompaniment(part: Part, harmony: Harmony, rng: random.Random) -> lis
                 pitch = _walk(step, notes[-1].pitch, part.low, harmony, rng)
             else:
                 pitch = _degree(step, part.low, harmony)
-            notes.append(Note(step.start, step.length, pitch, 0.76 if step.start % 1 == 0 else 0.66))
+            notes.append(
+                Note(step.start, step.length, pitch, 0.76 if step.start % 1 == 0 else 0.66)
+            )
         if rng.random() < part.change:
             pattern = rng.choice(patterns)
     return notes
@@ -47,7 +51,13 @@ def _chord(step: Step, voicing: tuple[int, ...]) -> list[Note]:
     gap = STRUM_GAP if step.symbol in "DU" else 0.0
     velocity = {"X": 0.88, "D": 0.78, "U": 0.62}.get(step.symbol, 0.68)
     return [
-        Note(step.start + i * gap, max(step.length - i * gap, gap), pitch, velocity, muted=step.symbol == "m")
+        Note(
+            step.start + i * gap,
+            max(step.length - i * gap, gap),
+            pitch,
+            velocity,
+            muted=step.symbol == "m",
+        )
         for i, pitch in enumerate(strings)
     ]
 
@@ -73,6 +83,13 @@ def _walk(step: Step, last: int, low: int, harmony: Harmony, rng: random.Random)
         return at_or_above(chord.root, low)
     next_bar = (step.start // harmony.beats_per_bar + 1) * harmony.beats_per_bar
     goal = at_or_above(harmony.at(next_bar).root, low)
-    classes = chord.above_root(chord.scale) if step.symbol == ">" or step.start % 2 else chord.classes
-    options = [pitch for pitch in pitches_in(classes, low - 1, low + 17) if pitch not in (last, goal)]
-    return nearest(options, goal + (last - goal) / 20 if step.symbol == ">" else last + rng.choice((-3, -1, 2, 4)))
+    classes = (
+        chord.above_root(chord.scale) if step.symbol == ">" or step.start % 2 else chord.classes
+    )
+    options = [
+        pitch for pitch in pitches_in(classes, low - 1, low + 17) if pitch not in (last, goal)
+    ]
+    return nearest(
+        options,
+        goal + (last - goal) / 20 if step.symbol == ">" else last + rng.choice((-3, -1, 2, 4)),
+    )

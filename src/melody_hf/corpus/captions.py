@@ -8,9 +8,18 @@ from melody_hf.corpus.compose import Piece, Track
 from melody_hf.corpus.style import table
 
 PACES = ((78, "slow"), (100, "relaxed"), (122, "medium"), (148, "quick"), (float("inf"), "fast"))
-ENERGY_OF_PACE = {"slow": "calm", "relaxed": "calm", "medium": "easy", "quick": "lively", "fast": "lively"}
+ENERGY_OF_PACE = {
+    "slow": "calm",
+    "relaxed": "calm",
+    "medium": "easy",
+    "quick": "lively",
+    "fast": "lively",
+}
 LONG_WORDS = range(25, 71)
-TONAL, DRUMLESS = re.compile("{mode}|melody|tune"), re.compile(r"\b(no|without)( any)? (drum|percussion|beat)", re.I)
+TONAL, DRUMLESS = (
+    re.compile("{mode}|melody|tune"),
+    re.compile(r"\b(no|without)( any)? (drum|percussion|beat)", re.I),
+)
 KEYBOARD = ("qwertyuiop", "asdfghjkl", "zxcvbnm")
 
 
@@ -19,17 +28,28 @@ def write_captions(piece: Piece, rng: random.Random) -> list[str]:
     templates, names = _templates(piece), _names(piece)
     texture = "solo" if len(_instruments(piece)) == 1 else "band"
     phrases = rng.sample(templates["phrases"] + templates[f"{texture}_phrases"], 3)
-    phrases += [rng.choice(templates["loose_phrases"]), rng.choice(templates["nameless_phrases"] + ["{kin}"] * 6)]
+    phrases += [
+        rng.choice(templates["loose_phrases"]),
+        rng.choice(templates["nameless_phrases"] + ["{kin}"] * 6),
+    ]
     phrases += [rng.choice(templates["sketch_phrases"]), *rng.sample(templates["cue_phrases"], 2)]
     sentences = [rng.choice(templates["sentences"] + templates[f"{texture}_sentences"])]
     sentences += [rng.choice(templates["loose_sentences"])]
     usual = rng.choice(names[:2])
     captions = [usual, rng.choice([name for name in names if name != usual] or names)]
     captions += [_fill(template, piece, rng) for template in phrases]
-    captions += [_mistype(usual, rng), _mistype(_fill(rng.choice(["{name}", "{mood} {name}"]), piece, rng), rng)]
+    captions += [
+        _mistype(usual, rng),
+        _mistype(_fill(rng.choice(["{name}", "{mood} {name}"]), piece, rng), rng),
+    ]
     captions += [_sentence(template, piece, rng) for template in sentences]
-    nameless = {kind: [text for text in texts if "{name}" not in text] for kind, texts in templates.items()}
-    return [*captions, *(_description(piece, texture, choices, rng) for choices in (nameless, templates))]
+    nameless = {
+        kind: [text for text in texts if "{name}" not in text] for kind, texts in templates.items()
+    }
+    return [
+        *captions,
+        *(_description(piece, texture, choices, rng) for choices in (nameless, templates)),
+    ]
 
 
 def write_tags(piece: Piece) -> list[str]:
@@ -61,24 +81,39 @@ def _mistype(text: str, rng: random.Random) -> str:
     row = next((row for row in KEYBOARD if letter in row), None)
     slips = ["", letter * 2]
     if row:
-        slips.append(rng.choice("aeiou" if letter in "aeiou" else row[max(0, row.index(letter) - 1) :][:3]))
-    return rng.choice([*(before + slip + after for slip in slips), before + after[:1] + letter + after[1:]])
+        slips.append(
+            rng.choice("aeiou" if letter in "aeiou" else row[max(0, row.index(letter) - 1) :][:3])
+        )
+    return rng.choice(
+        [*(before + slip + after for slip in slips), before + after[:1] + letter + after[1:]]
+    )
 
 
 def _templates(piece: Piece) -> dict[str, list[str]]:
     """Those that can be true of the piece: percussion alone has neither key nor tune, and drums are not denied."""
-    has_drums = any(track.part.grooves or track.instrument.name == "timpani" for track in piece.tracks)
+    has_drums = any(
+        track.part.grooves or track.instrument.name == "timpani" for track in piece.tracks
+    )
 
     def is_true(text: str) -> bool:
-        return not ((TONAL.search(text) and not piece.pitched) or (DRUMLESS.search(text) and has_drums))
+        return not (
+            (TONAL.search(text) and not piece.pitched) or (DRUMLESS.search(text) and has_drums)
+        )
 
-    return {kind: list(filter(is_true, texts)) for kind, texts in table("wording")["templates"].items()}
+    return {
+        kind: list(filter(is_true, texts)) for kind, texts in table("wording")["templates"].items()
+    }
 
 
-def _description(piece: Piece, texture: str, templates: dict[str, list[str]], rng: random.Random) -> str:
+def _description(
+    piece: Piece, texture: str, templates: dict[str, list[str]], rng: random.Random
+) -> str:
     while True:
         roles = [_role(track, rng) for track in rng.sample(piece.tracks, len(piece.tracks))]
-        details = [*roles[:4], *rng.sample(templates["details"] + templates[f"{texture}_details"], 4)]
+        details = [
+            *roles[:4],
+            *rng.sample(templates["details"] + templates[f"{texture}_details"], 4),
+        ]
         for aside in rng.sample(templates["asides"], rng.randrange(3)):
             details.insert(rng.randrange(len(details)), aside)
         text = _sentence(rng.choice(templates[f"{texture}_openings"]), piece, rng)
@@ -95,7 +130,17 @@ def _role(track: Track, rng: random.Random) -> str:
     part = track.part
     chordal = any(symbol in pattern for pattern in part.patterns for symbol in "xXDUm")
     low = part.low < 40
-    role = "tune" if part.tune else "beat" if part.grooves else "chords" if chordal else "bass" if low else "figure"
+    role = (
+        "tune"
+        if part.tune
+        else "beat"
+        if part.grooves
+        else "chords"
+        if chordal
+        else "bass"
+        if low
+        else "figure"
+    )
     return rng.choice(table("wording")["roles"][role]).replace("{player}", track.instrument.name)
 
 
@@ -111,7 +156,8 @@ def _fill(template: str, piece: Piece, rng: random.Random) -> str:
     repeats = {"solo", "music"} & set(re.findall(r"\w+", template))
     names = [name for name in _names(piece) if not repeats & set(name.split())] or _names(piece)
     kin, sketches, cues = (
-        names if piece.guest else table(kind).get(style.name, names) for kind in ("kin", "sketches", "cues")
+        names if piece.guest else table(kind).get(style.name, names)
+        for kind in ("kin", "sketches", "cues")
     )
     space = "dry" if style.reverb < 0.13 else "room" if style.room < 1.6 else "hall"
     text = template.format(
@@ -128,7 +174,9 @@ def _fill(template: str, piece: Piece, rng: random.Random) -> str:
         player=rng.choice(players),
         players=_listed(rng.sample(players, min(len(players), rng.choice((2, 3))))),
         mode=piece.harmony.key.mode,
-        metre=rng.choice(wording["metres"]["swung" if style.swing > 0.6 else str(piece.harmony.beats_per_bar)]),
+        metre=rng.choice(
+            wording["metres"]["swung" if style.swing > 0.6 else str(piece.harmony.beats_per_bar)]
+        ),
         space=rng.choice(wording["spaces"][space]),
         **{kind: rng.choice(words) for kind, words in wording["fillers"].items()},
     )
@@ -140,7 +188,9 @@ def _pace(piece: Piece) -> str:
 
 
 def _feeling(piece: Piece) -> dict[str, list[str]]:
-    return table("wording")["feelings"][piece.style.energy or ENERGY_OF_PACE[_pace(piece)]][piece.harmony.key.mode]
+    return table("wording")["feelings"][piece.style.energy or ENERGY_OF_PACE[_pace(piece)]][
+        piece.harmony.key.mode
+    ]
 
 
 def _moods(piece: Piece) -> list[str]:

@@ -43,9 +43,13 @@ def compose(style: Style, rng: random.Random) -> Piece:
     tracks = []
     for part in _with_guest(style, rng) if has_guest else style.parts:
         if rng.random() < part.chance:
-            write = write_tune if part.tune else write_drums if part.grooves else write_accompaniment
+            write = (
+                write_tune if part.tune else write_drums if part.grooves else write_accompaniment
+            )
             instrument = load_instruments()[rng.choice(part.play)]
-            notes = _perform(write(part, harmony, rng), part, style, bpm, 4 * harmony.beats_per_bar, rng)
+            notes = _perform(
+                write(part, harmony, rng), part, style, bpm, 4 * harmony.beats_per_bar, rng
+            )
             tracks.append(Track(part, instrument, notes))
     return Piece(style, bpm, harmony, tracks, tracks[0].instrument if has_guest else None)
 
@@ -53,12 +57,19 @@ def compose(style: Style, rng: random.Random) -> Piece:
 def _with_guest(style: Style, rng: random.Random) -> list[Part]:
     """The style's parts, led by another instrument: at the front of the mix, and without the usual lead's effects."""
     instruments, backing = load_instruments(), [part for part in style.parts if not part.tune]
-    partners = {instruments[name].name for part in backing for name in part.play} if style.duet else set()
+    partners = (
+        {instruments[name].name for part in backing for name in part.play} if style.duet else set()
+    )
     guest = rng.choice([name for name in table("guests") if instruments[name].name not in partners])
-    lead = next((part for part in style.parts if part.tune), Part((), tune="hook", scale="pentatonic"))
+    lead = next(
+        (part for part in style.parts if part.tune), Part((), tune="hook", scale="pentatonic")
+    )
     low, high = table("guests")[guest]
     level = max(part.level for part in style.parts)
-    return [replace(lead, play=[guest], low=low, high=high, level=level, chance=1, drive=0, lowpass=0), *backing]
+    return [
+        replace(lead, play=[guest], low=low, high=high, level=level, chance=1, drive=0, lowpass=0),
+        *backing,
+    ]
 
 
 def _harmonise(style: Style, bpm: float, rng: random.Random) -> Harmony:
@@ -76,7 +87,9 @@ def _harmonise(style: Style, bpm: float, rng: random.Random) -> Harmony:
     return Harmony(key, metre, tuple(chords))
 
 
-def _perform(notes: list[Note], part: Part, style: Style, bpm: float, phrase: int, rng: random.Random) -> list[Note]:
+def _perform(
+    notes: list[Note], part: Part, style: Style, bpm: float, phrase: int, rng: random.Random
+) -> list[Note]:
     played = []
     for note in notes:
         start, end = _swing(note.start, style), _swing(note.start + note.length, style)
@@ -88,7 +101,9 @@ def _perform(notes: list[Note], part: Part, style: Style, bpm: float, phrase: in
             velocity *= 0.94 + 0.1 * math.sin(math.pi * (note.start / phrase % 1))
         if seconds < SECONDS - 0.05:
             length = max(0.02, (end - start) * part.gate * 60 / bpm)
-            played.append(Note(seconds, length, note.pitch, min(1.0, max(0.1, velocity)), note.muted))
+            played.append(
+                Note(seconds, length, note.pitch, min(1.0, max(0.1, velocity)), note.muted)
+            )
     return sorted(played)
 
 

@@ -33,8 +33,14 @@ def strike(machine: str, key: int, take: int) -> np.ndarray:
     drum = Drum(**(drums["machines"]["909"] | drums["machines"][machine])[name])
     rng = np.random.default_rng([key, take])
     tuning, damping = rng.uniform(0.9, 1.12), rng.uniform(0.85, 1.2)
-    time = clock(int((6 * max(drum.decay, drum.noise_decay) * damping + 3 * drum.attack + 0.03) * RATE))
-    cycles = drum.hertz * tuning * (time + drum.fall * drum.fall_time * (1 - np.exp(-time / drum.fall_time)))
+    time = clock(
+        int((6 * max(drum.decay, drum.noise_decay) * damping + 3 * drum.attack + 0.03) * RATE)
+    )
+    cycles = (
+        drum.hertz
+        * tuning
+        * (time + drum.fall * drum.fall_time * (1 - np.exp(-time / drum.fall_time)))
+    )
     hit = np.sin(2 * np.pi * cycles) * np.exp(-time / (drum.decay * damping))
     if drum.noise:
         noise = rng.standard_normal(len(time))
@@ -42,7 +48,13 @@ def strike(machine: str, key: int, take: int) -> np.ndarray:
             noise *= rng.random(len(time)) < drum.grains / RATE
         noise = filtered(noise, (round(drum.band[0] * tuning), drum.band[1]), "bandpass")
         since_burst = time - 0.011 * np.minimum(time // 0.011, drum.bursts)
-        decay = np.where(time < 0.011 * drum.bursts, 0.004, (drum.noise_decay or drum.decay) * damping)
-        hit = hit + drum.noise * 0.4 / rms(noise) * noise * np.exp(-np.minimum(since_burst / decay, 30))
-    hit = np.tanh(drum.drive * hit * np.minimum(time / drum.attack, 1)) * np.minimum((time[-1] - time) / 0.02, 1)
+        decay = np.where(
+            time < 0.011 * drum.bursts, 0.004, (drum.noise_decay or drum.decay) * damping
+        )
+        hit = hit + drum.noise * 0.4 / rms(noise) * noise * np.exp(
+            -np.minimum(since_burst / decay, 30)
+        )
+    hit = np.tanh(drum.drive * hit * np.minimum(time / drum.attack, 1)) * np.minimum(
+        (time[-1] - time) / 0.02, 1
+    )
     return (hit * drum.gain / np.abs(hit).max()).astype(np.float32)

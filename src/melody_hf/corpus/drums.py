@@ -22,13 +22,21 @@ def write_drums(part: Part, harmony: Harmony, rng: random.Random) -> list[Note]:
         if part.fills and rng.random() < 0.65:
             fill = rng.choice(table("drums")["fills"][part.fills])
             length = max(len(beats_of(line)) for line in fill.values())
-            notes = [n for n in notes if n.pitch == keys["kick"] or not end - length <= n.start < end]
+            notes = [
+                n for n in notes if n.pitch == keys["kick"] or not end - length <= n.start < end
+            ]
             for drum, line in fill.items():
-                notes += [n._replace(start=n.start + end - length) for n in _hits(line, keys[drum], 0, length)]
+                notes += [
+                    n._replace(start=n.start + end - length)
+                    for n in _hits(line, keys[drum], 0, length)
+                ]
             if part.fills != "light":
                 notes.append(Note(end, 1.0, keys["crash"], 0.75))
     return notes
 
 
 def _hits(line: str, key: int, start: int, stop: int) -> list[Note]:
-    return [Note(step.start, step.length, key, VELOCITIES[step.symbol]) for step in read_steps(line, start, stop)]
+    return [
+        Note(step.start, step.length, key, VELOCITIES[step.symbol])
+        for step in read_steps(line, start, stop)
+    ]

@@ -24,7 +24,9 @@ def _butterworth(hertz: float | tuple[float, float], kind: str, order: int) -> n
     return signal.butter(order, hertz, kind, fs=RATE, output="sos").astype(np.float32)
 
 
-def filtered(audio: np.ndarray, hertz: float | tuple[float, float], kind: str, order: int = 2) -> np.ndarray:
+def filtered(
+    audio: np.ndarray, hertz: float | tuple[float, float], kind: str, order: int = 2
+) -> np.ndarray:
     # The inaudible offset keeps the filter's state out of subnormal numbers, on which processors crawl.
     guarded = audio.astype(np.float32)
     guarded[::16] += 1e-12
@@ -42,7 +44,10 @@ def _each_sample(gains: np.ndarray) -> np.ndarray:
     """One gain a block, joined by straight lines."""
     gains = gains.astype(np.float32)
     slopes = np.diff(gains, append=gains[-1])
-    return (gains[:, None] + slopes[:, None] * np.linspace(0, 1, BLOCK, endpoint=False, dtype=np.float32)).ravel()
+    return (
+        gains[:, None]
+        + slopes[:, None] * np.linspace(0, 1, BLOCK, endpoint=False, dtype=np.float32)
+    ).ravel()
 
 
 def _phase(audio: np.ndarray, period: float) -> np.ndarray:
@@ -73,9 +78,9 @@ def _room_response(seconds: float, take: int, size: int) -> np.ndarray:
     time = clock(int(seconds * RATE))
     noise = np.random.default_rng(take).standard_normal(len(time))
     dark = filtered(noise, (180, 2500), "bandpass", 1)
-    response = dark * np.exp(-6.9 * time / seconds) + 0.3 * filtered(noise, 2500, "highpass") * np.exp(
-        -14 * time / seconds
-    )
+    response = dark * np.exp(-6.9 * time / seconds) + 0.3 * filtered(
+        noise, 2500, "highpass"
+    ) * np.exp(-14 * time / seconds)
     response[: RATE // 70] = 0
     return fft.rfft((response / np.linalg.norm(response) * 0.6).astype(np.float32), size)
 
@@ -83,13 +88,17 @@ def _room_response(seconds: float, take: int, size: int) -> np.ndarray:
 def reverberation(audio: np.ndarray, seconds: float, take: int) -> np.ndarray:
     """What a room adds to `audio`, dying away by 60 dB in `seconds`."""
     size = fft.next_fast_len(len(audio) + int(seconds * RATE), real=True)
-    return fft.irfft(fft.rfft(audio, size) * _room_response(seconds, take, size), size)[: len(audio)]
+    return fft.irfft(fft.rfft(audio, size) * _room_response(seconds, take, size), size)[
+        : len(audio)
+    ]
 
 
 def compress(audio: np.ndarray, amount: float) -> np.ndarray:
     """Take away `amount` of the level's excess over its average, in decibels."""
     power = signal.lfilter([0.15], [1, -0.85], np.square(audio).reshape(-1, BLOCK).mean(1))
-    return audio * _each_sample(np.maximum(power / (0.5 * power.mean() + 1e-12), 1) ** (-amount / 2))
+    return audio * _each_sample(
+        np.maximum(power / (0.5 * power.mean() + 1e-12), 1) ** (-amount / 2)
+    )
 
 
 def crackle(samples: int, seed: int) -> np.ndarray:

@@ -47,20 +47,36 @@ def write_corpus(
     if workers < 1:
         raise ValueError(f"workers must be at least 1, not {workers}.")
     chosen = select_styles(styles)
-    fonts = find_soundfonts(soundfonts) if soundfonts or any(style.needs_soundfont for style in chosen) else ()
+    fonts = (
+        find_soundfonts(soundfonts)
+        if soundfonts or any(style.needs_soundfont for style in chosen)
+        else ()
+    )
     if not fonts:  # guests play from a soundfont
         chosen = [replace(style, guests=0) for style in chosen]
     folder = Path(folder)
-    _claim(folder, {"seed": seed, "styles": [s.name for s in chosen], "soundfonts": [font.name for font in fonts]})
+    _claim(
+        folder,
+        {
+            "seed": seed,
+            "styles": [s.name for s in chosen],
+            "soundfonts": [font.name for font in fonts],
+        },
+    )
 
     order = rotation(chosen)
     finished = [int(path.name[:6]) for path in folder.glob("[0-9]" * 6 + "-*.flac")]
     numbers = sorted({*range(max(1, math.ceil(round(hours * 3600 / SECONDS, 6)))), *finished})
     rows: list[dict[str, Any]] = []
-    with tqdm(total=len(numbers), desc="Composing", unit="piece", disable=None if progress else True) as bar:
+    with tqdm(
+        total=len(numbers), desc="Composing", unit="piece", disable=None if progress else True
+    ) as bar:
         for first in range(0, len(numbers), BATCH):
             # Pieces of one style share their rendered notes, so within a batch they are made together.
-            jobs = sorted(((i, order[i % len(order)]) for i in numbers[first : first + BATCH]), key=lambda j: j[1].name)
+            jobs = sorted(
+                ((i, order[i % len(order)]) for i in numbers[first : first + BATCH]),
+                key=lambda j: j[1].name,
+            )
             for row in _run(jobs, folder, seed, fonts, workers):
                 rows.append(row)
                 bar.update()
@@ -79,7 +95,9 @@ def _claim(folder: Path, recipe: dict[str, Any]) -> None:
     text = json.dumps(recipe)
     if any(not path.name.startswith(".") for path in folder.iterdir()):
         if not (folder / RECIPE).is_file():
-            raise FileExistsError(f"{folder} holds files that are not a corpus. Name a new or empty folder.")
+            raise FileExistsError(
+                f"{folder} holds files that are not a corpus. Name a new or empty folder."
+            )
         if (folder / RECIPE).read_text(encoding="utf-8") != text:
             raise ValueError(
                 f"{folder} was made with another seed, other styles or other soundfonts. "
@@ -91,7 +109,9 @@ def _claim(folder: Path, recipe: dict[str, Any]) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def _run(jobs: list[Job], folder: Path, seed: int, fonts: Sequence[Path], workers: int) -> Iterator[dict[str, Any]]:
+def _run(
+    jobs: list[Job], folder: Path, seed: int, fonts: Sequence[Path], workers: int
+) -> Iterator[dict[str, Any]]:
     write = partial(_write_piece, folder=folder, seed=seed, fonts=fonts)
     if workers == 1:
         yield from map(write, jobs)
@@ -104,7 +124,9 @@ def _run(jobs: list[Job], folder: Path, seed: int, fonts: Sequence[Path], worker
 def _write_piece(job: Job, folder: Path, seed: int, fonts: Sequence[Path]) -> dict[str, Any]:
     number, style = job
     # Separate streams, so that skipping the rendering of a finished piece leaves its captions as they were.
-    notes, sound, words = (random.Random(f"{seed}/{number}/{stream}") for stream in ("notes", "sound", "words"))
+    notes, sound, words = (
+        random.Random(f"{seed}/{number}/{stream}") for stream in ("notes", "sound", "words")
+    )
     piece = compose(style, notes)
     path = folder / f"{number:06d}-{style.name}.flac"
     if not path.exists():
@@ -113,7 +135,9 @@ def _write_piece(job: Job, folder: Path, seed: int, fonts: Sequence[Path]) -> di
             try:
                 soundfile.write(draft, audio, RATE, subtype="PCM_16")
             except soundfile.LibsndfileError as error:
-                raise OSError(f"Cannot write {path}: {error.error_string} Check the free space and rerun.") from error
+                raise OSError(
+                    f"Cannot write {path}: {error.error_string} Check the free space and rerun."
+                ) from error
     return {
         "file_name": path.name,
         "captions": write_captions(piece, words),

@@ -14,10 +14,19 @@ Motif = list[tuple[Step, int]]  # each step with its distance, in scale steps, f
 
 def write_tune(part: Part, harmony: Harmony, rng: random.Random) -> list[Note]:
     metre, rhythms = harmony.beats_per_bar, table("rhythms")[part.tune]
-    cells, endings = ([cell for cell in rhythms[kind] if len(cell.split()) == metre] for kind in ("cells", "cadences"))
+    cells, endings = (
+        [cell for cell in rhythms[kind] if len(cell.split()) == metre]
+        for kind in ("cells", "cadences")
+    )
     form = rng.choice(FORMS)
     motifs = {
-        letter: _motif(rng.choice(endings if letter == "z" else cells), metre, rhythms["leaps"], rhythms["turns"], rng)
+        letter: _motif(
+            rng.choice(endings if letter == "z" else cells),
+            metre,
+            rhythms["leaps"],
+            rhythms["turns"],
+            rng,
+        )
         for letter in sorted(set(form))
     }
     span = part.high - part.low
@@ -26,7 +35,11 @@ def write_tune(part: Part, harmony: Harmony, rng: random.Random) -> list[Note]:
     for bar in range(len(harmony.chords) // metre):
         letter = form[bar % len(form)]
         # The main motif returns to its own register, so that it is heard as a repeat; the others join on.
-        opening = openings[letter] if letter == "a" or not notes else (openings[letter] + 2 * notes[-1].pitch) / 3
+        opening = (
+            openings[letter]
+            if letter == "a" or not notes
+            else (openings[letter] + 2 * notes[-1].pitch) / 3
+        )
         notes += _realise(motifs[letter], bar * metre, opening, letter == "z", part, harmony)
     return _ornament(notes, part, harmony, rng)
 
@@ -41,12 +54,20 @@ def _motif(cell: str, metre: int, leaps: float, turns: float, rng: random.Random
     return motif
 
 
-def _realise(motif: Motif, first: int, opening: float, cadence: bool, part: Part, harmony: Harmony) -> list[Note]:
+def _realise(
+    motif: Motif, first: int, opening: float, cadence: bool, part: Part, harmony: Harmony
+) -> list[Note]:
     notes: list[Note] = []
     for i, (step, move) in enumerate(motif):
         start = first + step.start
-        chord = harmony.at(start + min(step.length / 2, 0.5))  # a note tied over a change belongs to the new chord
-        classes = chord.above_root(chord.scale) if part.scale == "diatonic" else harmony.key.classes(part.scale)
+        chord = harmony.at(
+            start + min(step.length / 2, 0.5)
+        )  # a note tied over a change belongs to the new chord
+        classes = (
+            chord.above_root(chord.scale)
+            if part.scale == "diatonic"
+            else harmony.key.classes(part.scale)
+        )
         ladder = pitches_in(classes, part.low, part.high)
         stable = [pitch for pitch in ladder if pitch % 12 in chord.classes] or ladder
         if i == 0:
@@ -56,25 +77,41 @@ def _realise(motif: Motif, first: int, opening: float, cadence: bool, part: Part
             move = move if 0 <= rung + move < len(ladder) else -move
             pitch = ladder[max(0, min(len(ladder) - 1, rung + move))]
             if step.start % 2 == 0 or step.length > 1:
-                pitch = nearest([p for p in stable if not move or p != notes[-1].pitch] or stable, pitch + move / 10)
+                pitch = nearest(
+                    [p for p in stable if not move or p != notes[-1].pitch] or stable,
+                    pitch + move / 10,
+                )
         if cadence and i == len(motif) - 1:
             home = harmony.key.tonic if harmony.key.tonic in chord.classes else chord.root
             pitch = nearest([p for p in stable if p % 12 == home] or stable, pitch)
         height = (pitch - part.low) / (part.high - part.low)
-        notes.append(Note(start, step.length, pitch, 0.68 + 0.14 * height + 0.08 * (step.start % 1 == 0)))
+        notes.append(
+            Note(start, step.length, pitch, 0.68 + 0.14 * height + 0.08 * (step.start % 1 == 0))
+        )
     return notes
 
 
-def _ornament(notes: Sequence[Note], part: Part, harmony: Harmony, rng: random.Random) -> list[Note]:
+def _ornament(
+    notes: Sequence[Note], part: Part, harmony: Harmony, rng: random.Random
+) -> list[Note]:
     played: list[Note] = []
     for note, following in zip(notes, [*notes[1:], notes[-1]], strict=True):
-        leads_on = note.length <= 0.5 and following.start % 1 == 0 and 0 < following.start - note.start <= 0.5
+        leads_on = (
+            note.length <= 0.5
+            and following.start % 1 == 0
+            and 0 < following.start - note.start <= 0.5
+        )
         if leads_on and abs(following.pitch - note.pitch) <= 3 and rng.random() < part.chromatic:
             note = note._replace(pitch=following.pitch - 1)
         if part.tremolo and note.length >= 1:
             strokes = range(round(note.length * part.tremolo))
             played += [
-                Note(note.start + i / part.tremolo, 1 / part.tremolo, note.pitch, note.velocity * (0.9 - i % 2 / 7))
+                Note(
+                    note.start + i / part.tremolo,
+                    1 / part.tremolo,
+                    note.pitch,
+                    note.velocity * (0.9 - i % 2 / 7),
+                )
                 for i in strokes
             ]
             continue

@@ -35,7 +35,11 @@ def render(piece: Piece, fonts: Sequence[Path], rng: random.Random) -> np.ndarra
         mix += audio
         send += track.part.send * audio
     if style.reverb:
-        mix += style.reverb * rng.uniform(0.7, 1.3) * effects.reverberation(send, style.room, rng.randrange(2))
+        mix += (
+            style.reverb
+            * rng.uniform(0.7, 1.3)
+            * effects.reverberation(send, style.room, rng.randrange(2))
+        )
     if style.brightness:
         mix += (10 ** (style.brightness / 20) - 1) * filtered(mix, 2500, "highpass", 1)
     if style.compression:
@@ -71,13 +75,19 @@ def _play(track: Track, font: Path | None, take: int) -> np.ndarray:
         layer = min(VELOCITY_LAYERS, key=lambda v: abs(v - 127 * note.velocity)) if font else 127
         if instrument.machine:
             # No two shakes of a rattle are alike, while a drum machine repeats itself exactly.
-            sound = strike(instrument.machine, note.pitch, take + (i % 7 if instrument.machine == "hand" else 0))
+            sound = strike(
+                instrument.machine,
+                note.pitch,
+                take + (i % 7 if instrument.machine == "hand" else 0),
+            )
         elif instrument.is_kit:
             sound = _sampled_hit(instrument, font, note.pitch, layer)
         else:
             sound = _shaped_note(instrument, font, note, layer)
         start = round(note.start * RATE)
-        audio[start : start + len(sound)] += sound[: SAMPLES - start] * (127 * note.velocity / layer) ** 1.7
+        audio[start : start + len(sound)] += (
+            sound[: SAMPLES - start] * (127 * note.velocity / layer) ** 1.7
+        )
     return audio
 
 
@@ -85,7 +95,9 @@ def _shaped_note(instrument: Instrument, font: Path | None, note: Note, layer: i
     held = int((min(note.length, 0.06) if note.muted else note.length) * RATE)
     release = _release(instrument.release)
     samples = held + len(release)
-    source = _held_note(instrument, font, note.pitch, layer, 2 ** max(14, math.ceil(math.log2(samples + 512))))
+    source = _held_note(
+        instrument, font, note.pitch, layer, 2 ** max(14, math.ceil(math.log2(samples + 512)))
+    )
     if note.length > 0.3 and (instrument.vibrato or instrument.scoop):
         sound = _bent(source, samples, instrument, note.pitch)
     else:
@@ -103,7 +115,9 @@ def _bent(source: np.ndarray, samples: int, instrument: Instrument, pitch: int) 
     cents = instrument.vibrato * vibrato - instrument.scoop * np.maximum(1 - time / 0.09, 0)
     position = np.arange(samples) + np.cumsum(cents * (math.log(2) / 1200))
     index = position.astype(np.intp)
-    return source[index] + (source[index + 1] - source[index]) * (position - index).astype(np.float32)
+    return source[index] + (source[index + 1] - source[index]) * (position - index).astype(
+        np.float32
+    )
 
 
 @lru_cache(maxsize=64)
@@ -112,13 +126,19 @@ def _release(seconds: float) -> np.ndarray:
 
 
 @lru_cache(maxsize=2048)
-def _held_note(instrument: Instrument, font: Path | None, pitch: int, layer: int, samples: int) -> np.ndarray:
+def _held_note(
+    instrument: Instrument, font: Path | None, pitch: int, layer: int, samples: int
+) -> np.ndarray:
     if font is None or instrument.program is None:
         return synthesize(instrument, pitch, samples)
     note = sampler(font).note(instrument.bank, instrument.program, pitch, layer, samples)
-    if instrument.course:  # the second string of a pair is a little flat, and the pick reaches it later
+    if (
+        instrument.course
+    ):  # the second string of a pair is a little flat, and the pick reaches it later
         index = np.arange(samples)
-        note += 0.8 * np.interp(index * 2 ** (-instrument.course / 1200) - RATE // 150, index, note, left=0)
+        note += 0.8 * np.interp(
+            index * 2 ** (-instrument.course / 1200) - RATE // 150, index, note, left=0
+        )
     # Some samples carry rumble from the room in which they were recorded, far below the note.
     return filtered(note, round(hertz_of(pitch) * 0.4), "highpass")
 

@@ -27,7 +27,11 @@ FLUID_BLOCK = 64  # FluidSynth works in blocks; a part of one left over would de
 
 def find_soundfonts(paths: Sequence[PathLike] | None = None) -> tuple[Path, ...]:
     """The given soundfonts or else the installed ones, once it is clear that FluidSynth is there to play them."""
-    fonts = tuple(map(Path, paths)) if paths else tuple(path for path in DEFAULT_SOUNDFONTS if path.is_file())
+    fonts = (
+        tuple(map(Path, paths))
+        if paths
+        else tuple(path for path in DEFAULT_SOUNDFONTS if path.is_file())
+    )
     if not fonts:
         raise FileNotFoundError(f"No soundfont is installed, and --soundfont names none. {REMEDY}")
     for font in fonts:
@@ -42,25 +46,41 @@ def find_soundfonts(paths: Sequence[PathLike] | None = None) -> tuple[Path, ...]
 
 def _fluidsynth() -> ModuleType:
     try:
-        with contextlib.redirect_stdout(io.StringIO()):  # it prints its library's path when CI is set
+        with contextlib.redirect_stdout(
+            io.StringIO()
+        ):  # it prints its library's path when CI is set
             import fluidsynth
     except ImportError as error:
-        raise OSError(f"FluidSynth is missing (the library, or pyfluidsynth of the train extra). {REMEDY}") from error
+        raise OSError(
+            f"FluidSynth is missing (the library, or pyfluidsynth of the train extra). {REMEDY}"
+        ) from error
     return fluidsynth
 
 
 class Sampler:
     def __init__(self, font: Path) -> None:
         fluidsynth = _fluidsynth()
-        settings = {"synth.reverb.active": 0, "synth.chorus.active": 0, "synth.polyphony": 16, "synth.lock-memory": 0}
+        settings = {
+            "synth.reverb.active": 0,
+            "synth.chorus.active": 0,
+            "synth.polyphony": 16,
+            "synth.lock-memory": 0,
+        }
         self.font = font
         self.synth = fluidsynth.Synth(gain=1.0, samplerate=RATE, channels=16, **settings)
         self.font_id = self.synth.sfload(str(font))
         if self.font_id < 0:
-            raise ValueError(f"FluidSynth cannot load {font}. Reinstall it, or name another with --soundfont.")
+            raise ValueError(
+                f"FluidSynth cannot load {font}. Reinstall it, or name another with --soundfont."
+            )
         # pyfluidsynth wraps only the 16-bit writer, whose dither would make a note depend on those before it.
         channel = [
-            (name, kind, 1) for name, kind in (("out", ctypes.c_void_p), ("at", ctypes.c_int), ("step", ctypes.c_int))
+            (name, kind, 1)
+            for name, kind in (
+                ("out", ctypes.c_void_p),
+                ("at", ctypes.c_int),
+                ("step", ctypes.c_int),
+            )
         ]
         arguments = [("synth", ctypes.c_void_p, 1), ("length", ctypes.c_int, 1), *channel, *channel]
         self.write_float = fluidsynth.cfunc("fluid_synth_write_float", ctypes.c_int, *arguments)
@@ -70,7 +90,9 @@ class Sampler:
         presets = [(bank, program), (128, 0) if bank == 128 else (0, program)]
         preset = next((p for p in presets if self.synth.sfpreset_name(self.font_id, *p)), None)
         if preset is None:
-            raise ValueError(f"{self.font} has no program {program} in bank {bank}. Name a General MIDI soundfont.")
+            raise ValueError(
+                f"{self.font} has no program {program} in bank {bank}. Name a General MIDI soundfont."
+            )
         self.synth.program_select(0, self.font_id, *preset)
         # A voice's gain ramps from that of its last note. Striking twice makes the result independent of history.
         for length in (2 * FLUID_BLOCK, samples):
@@ -82,7 +104,9 @@ class Sampler:
 
     def _read(self, samples: int) -> np.ndarray:
         left, right = np.zeros((2, samples + -samples % FLUID_BLOCK), np.float32)
-        self.write_float(self.synth.synth, len(left), left.ctypes.data, 0, 1, right.ctypes.data, 0, 1)
+        self.write_float(
+            self.synth.synth, len(left), left.ctypes.data, 0, 1, right.ctypes.data, 0, 1
+        )
         return left[:samples] + right[:samples]
 
 

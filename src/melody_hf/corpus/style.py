@@ -103,7 +103,11 @@ class Style:
 
     @property
     def needs_soundfont(self) -> bool:
-        return any(load_instruments()[name].program is not None for part in self.parts for name in part.play)
+        return any(
+            load_instruments()[name].program is not None
+            for part in self.parts
+            for name in part.play
+        )
 
 
 @cache
@@ -133,7 +137,9 @@ def read_style(name: str, kind: str, fields: dict[str, Any]) -> Style:
             raise ValueError(f"it needs parts, and a harmony out of {', '.join(table('harmony'))}")
         for metre in [3] * (style.waltz > 0) + [4] * (style.waltz < 1):
             if stuck := [part for part in parts if not _can_play(part, metre)]:
-                raise ValueError(f"the part for {stuck[0].play[0]} has nothing that fits a bar of {metre} beats")
+                raise ValueError(
+                    f"the part for {stuck[0].play[0]} has nothing that fits a bar of {metre} beats"
+                )
     except (TypeError, ValueError) as error:
         raise ValueError(f"Correct the style {name!r} in {kind}.toml: {error}.") from error
     return style
@@ -153,7 +159,9 @@ def _read_part(fields: dict[str, Any]) -> Part:
         raise ValueError(f"rhythms.toml has no {part.tune!r}")
     if unknown := sorted(set(part.play) - set(load_instruments())):
         raise ValueError(f"instruments.toml has no {unknown[0]!r}")
-    if unknown := sorted({drum for groove in part.grooves for drum in groove} - set(table("drums")["keys"])):
+    if unknown := sorted(
+        {drum for groove in part.grooves for drum in groove} - set(table("drums")["keys"])
+    ):
         raise ValueError(f"drums.toml has no {unknown[0]!r}")
     hits = "".join(line for groove in part.grooves for line in groove.values())
     if unknown := sorted(set("".join(part.patterns)) - PITCHED_SYMBOLS | set(hits) - DRUM_SYMBOLS):
@@ -164,7 +172,9 @@ def _read_part(fields: dict[str, Any]) -> Part:
 def _can_play(part: Part, metre: int) -> bool:
     if part.tune:
         return any(len(cell.split()) == metre for cell in table("rhythms")[part.tune]["cells"])
-    choices = [[pattern] for pattern in part.patterns] + [list(groove.values()) for groove in part.grooves]
+    choices = [[pattern] for pattern in part.patterns] + [
+        list(groove.values()) for groove in part.grooves
+    ]
     return any(all(fits(line, metre) for line in lines) for lines in choices)
 
 
@@ -172,17 +182,27 @@ def select_styles(names: str | Sequence[str] | None = None) -> list[Style]:
     """The named styles (a list, or one string with commas), or all of them."""
     styles = load_styles()
     wanted = (
-        set(styles) if names is None else {n.strip() for n in (names.split(",") if isinstance(names, str) else names)}
+        set(styles)
+        if names is None
+        else {n.strip() for n in (names.split(",") if isinstance(names, str) else names)}
     )
     if SYNTHESIZED in wanted:
-        wanted = wanted - {SYNTHESIZED} | {name for name, style in styles.items() if not style.needs_soundfont}
+        wanted = wanted - {SYNTHESIZED} | {
+            name for name, style in styles.items() if not style.needs_soundfont
+        }
     if not wanted or not wanted <= set(styles):
-        problem = f"There is no style {min(wanted - set(styles))!r}" if wanted else "No style was named"
+        problem = (
+            f"There is no style {min(wanted - set(styles))!r}" if wanted else "No style was named"
+        )
         raise ValueError(f"{problem}. Choose from: {SYNTHESIZED}, {', '.join(sorted(styles))}.")
     return [styles[name] for name in sorted(wanted)]
 
 
 def rotation(styles: Sequence[Style]) -> list[Style]:
     """One round in which each style comes `weight` times, evenly spread, so that every prefix is balanced."""
-    turns = [((turn + zlib.crc32(s.name.encode()) / 2**32) / s.weight, s) for s in styles for turn in range(s.weight)]
+    turns = [
+        ((turn + zlib.crc32(s.name.encode()) / 2**32) / s.weight, s)
+        for s in styles
+        for turn in range(s.weight)
+    ]
     return [style for _, style in sorted(turns, key=lambda turn: turn[0])]

@@ -25,7 +25,9 @@ def synthesize(patch: Instrument, pitch: int, samples: int) -> np.ndarray:
     note = np.zeros(samples, np.float32)
     for i, cents in enumerate((0, -patch.detune, 0.83 * patch.detune) if patch.detune else (0,)):
         position = (cycles * 2 ** (cents / 1200) + 0.37 * i) * TABLE_SIZE
-        note += tables.ravel()[rows + (position.astype(np.intp) & (TABLE_SIZE - 1))] * (0.6 if i else 1)
+        note += tables.ravel()[rows + (position.astype(np.intp) & (TABLE_SIZE - 1))] * (
+            0.6 if i else 1
+        )
     if patch.sub:
         note += patch.sub * np.sin((np.pi * cycles).astype(np.float32))
     return note * np.minimum(time / patch.attack, 1) * np.exp(-np.minimum(time / patch.decay, 30))
@@ -44,7 +46,11 @@ def _wavetables(patch: Instrument, hertz: float) -> np.ndarray:
         "organ": np.isin(k, (1, 2, 3, 4, 6)) / k**0.7,
         "glass": np.isin(k, (1, 2, 4, 7, 10)) / k**1.2,
     }[patch.wave]
-    cutoffs = patch.cutoff * 2 ** np.linspace(0, patch.envelope, FILTER_STEPS if patch.envelope else 1)
+    cutoffs = patch.cutoff * 2 ** np.linspace(
+        0, patch.envelope, FILTER_STEPS if patch.envelope else 1
+    )
     ratio = 1j * k * hertz / cutoffs[:, None]
     spectra = -1j * harmonics / (1 + ratio / patch.resonance + ratio**2)
-    return (np.fft.irfft(np.pad(spectra, ((0, 0), (1, 0))), TABLE_SIZE) * TABLE_SIZE / 2).astype(np.float32)
+    return (np.fft.irfft(np.pad(spectra, ((0, 0), (1, 0))), TABLE_SIZE) * TABLE_SIZE / 2).astype(
+        np.float32
+    )

@@ -30,7 +30,11 @@ class Key:
         return f"{NOTE_NAMES[self.tonic]} {self.mode}"
 
     def classes(self, scale: str = "diatonic") -> tuple[int, ...]:
-        steps = {"diatonic": SCALES[self.mode], "pentatonic": PENTATONICS[self.mode], "blues": PENTATONICS["minor"]}
+        steps = {
+            "diatonic": SCALES[self.mode],
+            "pentatonic": PENTATONICS[self.mode],
+            "blues": PENTATONICS["minor"],
+        }
         return tuple((self.tonic + step) % 12 for step in steps[scale])
 
 
@@ -38,7 +42,9 @@ class Key:
 class Chord:
     root: int
     intervals: tuple[int, ...]  # root, third, fifth and perhaps a seventh or sixth
-    scale: tuple[int, ...]  # the seven steps above the root that agree with both the chord and the key
+    scale: tuple[
+        int, ...
+    ]  # the seven steps above the root that agree with both the chord and the key
 
     @property
     def classes(self) -> tuple[int, ...]:
@@ -59,7 +65,9 @@ class Harmony:
 
     def held_for(self, beat: float, length: float) -> float:
         """`length`, cut short where the chord changes."""
-        changes = (b for b in range(int(beat) + 1, int(beat + length) + 1) if self.at(b) != self.at(beat))
+        changes = (
+            b for b in range(int(beat) + 1, int(beat + length) + 1) if self.at(b) != self.at(beat)
+        )
         return min(length, next(changes, beat + length) - beat)
 
 
@@ -67,7 +75,9 @@ def parse_chord(symbol: str, key: Key) -> Chord:
     """A Roman numeral on the key's own scale: upper case is major, and `7`, `M7`, `6` or `o7` adds a fourth note."""
     match = re.fullmatch(r"(b?)([iv]+|[IV]+)(|7|M7|6|o7)", symbol)
     if not match or match[2].lower() not in NUMERALS:
-        raise ValueError(f"Cannot read the chord {symbol!r}. Write a Roman numeral such as I, vi, V7, IVM7 or iio7.")
+        raise ValueError(
+            f"Cannot read the chord {symbol!r}. Write a Roman numeral such as I, vi, V7, IVM7 or iio7."
+        )
     flat, numeral, suffix = match.groups()
     degree, steps = NUMERALS.index(numeral.lower()), SCALES[key.mode]
     root = steps[degree] - len(flat)
@@ -103,13 +113,17 @@ def voice(chord: Chord, shape: str, low: int, previous: tuple[int, ...] = ()) ->
     if shape == "guitar":
         return (root, *pitches_in(chord.classes, root + 5, low + 28)[:5])
     classes = chord.classes
-    if shape == "rootless":  # the bass has the root, so the ninth takes its place unless it would be a flat one
+    if (
+        shape == "rootless"
+    ):  # the bass has the root, so the ninth takes its place unless it would be a flat one
         classes = (*classes[1:], (chord.root + (2 if chord.scale[1] == 2 else 0)) % 12)
     ladder = pitches_in(classes, low, low + 23)
     inversions = [tuple(ladder[i : i + len(set(classes))]) for i in range(len(set(classes)))]
 
     def cost(pitches: tuple[int, ...]) -> int:
-        motion = sum(min(abs(pitch - old) for old in previous or (low + 4, low + 11)) for pitch in pitches)
+        motion = sum(
+            min(abs(pitch - old) for old in previous or (low + 4, low + 11)) for pitch in pitches
+        )
         return motion + 4 * sum(b - a == 1 for a, b in itertools.pairwise(pitches))
 
     return min(inversions, key=cost)

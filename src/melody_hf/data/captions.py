@@ -25,7 +25,9 @@ class Captioner:
                 f"safetensors weights. ({str(error).splitlines()[0]})"
             ) from error
         self._writer = writer.to("cuda" if torch.cuda.is_available() else "cpu").eval()
-        self._remembered = functools.lru_cache(4096)(self._write)  # an album's tracks often share their tags
+        self._remembered = functools.lru_cache(4096)(
+            self._write
+        )  # an album's tracks often share their tags
 
     def __call__(self, tags: tuple[str, ...]) -> str:
         return self._remembered(", ".join(tags)[:_MAX_TAG_CHARACTERS])
@@ -35,10 +37,16 @@ class Captioner:
         if self._tokenizer.chat_template:
             chat = [{"role": "user", "content": f"{prompt} Reply with only the sentence."}]
             inputs = self._tokenizer.apply_chat_template(
-                chat, add_generation_prompt=True, enable_thinking=False, return_dict=True, return_tensors="pt"
+                chat,
+                add_generation_prompt=True,
+                enable_thinking=False,
+                return_dict=True,
+                return_tensors="pt",
             )
         else:
-            inputs = self._tokenizer(prompt if self._seq2seq else f"{prompt}\nSentence:", return_tensors="pt")
+            inputs = self._tokenizer(
+                prompt if self._seq2seq else f"{prompt}\nSentence:", return_tensors="pt"
+            )
         inputs = inputs.to(self._writer.device)
         tokens = self._writer.generate(
             input_ids=inputs["input_ids"],

@@ -39,7 +39,9 @@ class Decoded:
         """The start and the levelled samples of near-equal pieces, but for the silent ones."""
         count = math.ceil(self.length / MAX_CLIP)
         self.spool.seek(0)
-        for start, end in itertools.pairwise(self.length * piece // max(count, 1) for piece in range(count + 1)):
+        for start, end in itertools.pairwise(
+            self.length * piece // max(count, 1) for piece in range(count + 1)
+        ):
             samples = np.frombuffer(self.spool.read(4 * (end - start)), np.float32)
             if samples.std() > _SILENCE:
                 yield start, soft_limit(samples * np.float32(self.gain))
@@ -72,7 +74,9 @@ def clip_beat(samples: np.ndarray, start: int, labels: Labels) -> Beat | None:
     return estimate_beat(samples, SAMPLE_RATE, bpm=labels.bpm, beats_per_bar=labels.beats_per_bar)
 
 
-def _mono_blocks(audio: Path | Mapping[str, Any], name: str, file_tags: dict[str, str]) -> Iterator[np.ndarray]:
+def _mono_blocks(
+    audio: Path | Mapping[str, Any], name: str, file_tags: dict[str, str]
+) -> Iterator[np.ndarray]:
     """Yield blocks at our rate, and fill `file_tags`."""
     try:
         if isinstance(audio, Path) or audio.get("bytes") is not None:
@@ -88,5 +92,9 @@ def _mono_blocks(audio: Path | Mapping[str, Any], name: str, file_tags: dict[str
 
 def _mixed(blocks: Iterable[np.ndarray], rate: int, name: str) -> Iterator[np.ndarray]:
     if rate < _MIN_RATE:
-        raise ValueError(f"Cannot use {name}: a sample rate of {rate} Hz holds no music. Its header may be damaged.")
-    return resample_blocks((block[0] if len(block) == 1 else block.mean(axis=0) for block in blocks), rate, SAMPLE_RATE)
+        raise ValueError(
+            f"Cannot use {name}: a sample rate of {rate} Hz holds no music. Its header may be damaged."
+        )
+    return resample_blocks(
+        (block[0] if len(block) == 1 else block.mean(axis=0) for block in blocks), rate, SAMPLE_RATE
+    )

@@ -23,10 +23,18 @@ class PreparedDataset:
         self.folder = Path(folder).resolve()
         manifest = read_manifest(self.folder)
         if "fingerprint" not in manifest:
-            raise ValueError(f"{folder} is not finished. Run the same `melody-hf prepare` again to go on with it.")
+            raise ValueError(
+                f"{folder} is not finished. Run the same `melody-hf prepare` again to go on with it."
+            )
         self.fingerprint: str = manifest["fingerprint"]
-        table = pa.concat_tables(_map_shard(self.folder / name, size) for name, size in manifest["shards"].items())
-        waves = [clip.values.to_numpy(zero_copy_only=True) for chunk in table["audio"].chunks for clip in chunk]
+        table = pa.concat_tables(
+            _map_shard(self.folder / name, size) for name, size in manifest["shards"].items()
+        )
+        waves = [
+            clip.values.to_numpy(zero_copy_only=True)
+            for chunk in table["audio"].chunks
+            for clip in chunk
+        ]
         # Sorted, so that a clip's index does not depend on the order in which files were added.
         labels = table.drop_columns("audio").combine_chunks()
         keys = list(zip(labels["recording"].to_pylist(), labels["start"].to_pylist(), strict=True))
@@ -67,11 +75,17 @@ class PreparedDataset:
 
     def texts(self, index: int) -> list[str]:
         """What training pairs the clip with, at random: each caption, and the tags as one text. Never empty."""
-        return [text for text in (*self.captions(index), ", ".join(self.tags(index))) if text] or ["music"]
+        return [text for text in (*self.captions(index), ", ".join(self.tags(index))) if text] or [
+            "music"
+        ]
 
     def beat(self, index: int) -> Beat | None:
         bpm = self._label("bpm", index)
-        return None if bpm is None else Beat(bpm, self._label("beats_per_bar", index), self._label("first_beat", index))
+        return (
+            None
+            if bpm is None
+            else Beat(bpm, self._label("beats_per_bar", index), self._label("first_beat", index))
+        )
 
     def recording(self, index: int) -> str:
         return self._label("recording", index)
@@ -82,14 +96,19 @@ class PreparedDataset:
 
 def _map_shard(path: Path, size: int) -> pa.Table:
     if not path.is_file() or path.stat().st_size != size:
-        raise OSError(f"{path} is missing or cut short. Copy the folder again, or run `melody-hf prepare` again.")
+        raise OSError(
+            f"{path} is missing or cut short. Copy the folder again, or run `melody-hf prepare` again."
+        )
     with pa.memory_map(str(path)) as file:
         return pa.ipc.open_stream(file).read_all()
 
 
 def _held_out(recordings: list[str]) -> np.ndarray:
     """By a hash of the name, so that adding recordings does not move others across the split."""
-    draws = {name: int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) / 2**64 for name in set(recordings)}
+    draws = {
+        name: int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) / 2**64
+        for name in set(recordings)
+    }
     ranked = sorted(draws, key=draws.__getitem__)
     count = max(sum(draw < _VALIDATION_SHARE for draw in draws.values()), int(len(ranked) >= 3))
     chosen = set(ranked[: min(count, len(ranked) - 1)])

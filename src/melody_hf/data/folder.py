@@ -18,7 +18,9 @@ from melody_hf.data.source import Recording, Source
 logger = logging.getLogger(__name__)
 
 # A file with such a name is meant as audio, and is reported if it is not. Any other is judged by its first bytes.
-_AUDIO_NAME = re.compile(r"\.(aac|aif[cf]?|ape|au|caf|flac|m4[ab]|mka|mp[234]|og[ag]|opus|wave?|web[am]|wma|wv)$", re.I)
+_AUDIO_NAME = re.compile(
+    r"\.(aac|aif[cf]?|ape|au|caf|flac|m4[ab]|mka|mp[234]|og[ag]|opus|wave?|web[am]|wma|wv)$", re.I
+)
 _AUDIO_START = re.compile(
     rb"(RIF[FX]|RF64)....WAVE|FORM....AIF|fLaC|OggS|ID3[\2-\4]|\.snd|caff\0|\x1a\x45\xdf\xa3"
     rb"|....ftyp(M4A|mp4|iso|dash)|\xff[\xfb\xfa\xf3\xf2\xe3\xf1\xf9]",
@@ -35,7 +37,9 @@ def list_files(folder: Path) -> list[str]:
             folders.clear()
             continue
         visited.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith(".") and name != "__MACOSX")
+        folders[:] = sorted(
+            name for name in folders if not name.startswith(".") and name != "__MACOSX"
+        )
         prefix = Path(parent).relative_to(folder)
         names += [(prefix / name).as_posix() for name in files if not name.startswith(".")]
     return sorted(names)
@@ -45,7 +49,9 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
     """The recordings among `files`. A sheet's row and a .txt beside the file both count."""
     audio = [name for name in files if _is_audio(folder / name)]
     if not audio:
-        raise ValueError(f"Found no audio in {folder}. Name a folder with WAV, FLAC, MP3, M4A, Ogg or Opus files.")
+        raise ValueError(
+            f"Found no audio in {folder}. Name a folder with WAV, FLAC, MP3, M4A, Ogg or Opus files."
+        )
     listed: dict[str, Labels] = {}
     for name, labels in _sheet_rows(folder, files, audio, encoding):
         listed[name] = listed[name].merged(labels) if name in listed else labels
@@ -56,12 +62,16 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
         if text := texts.get(_loose(f"{name}.txt")) or texts.get(_loose(f"{_stem(name)}.txt")):
             labels = labels.merged(read_captions(folder / text, encoding))
         shown = os.fsencode(name).decode(errors="backslashreplace")  # Arrow holds only valid UTF-8
-        recordings.append(Recording(shown, folder / name, labels, _stamp(folder / name, labels), shown))
+        recordings.append(
+            Recording(shown, folder / name, labels, _stamp(folder / name, labels), shown)
+        )
     recordings += [Recording(name, None, labels) for name, labels in listed.items()]
     return Source(recordings, stamps={recording.name: recording.stamp for recording in recordings})
 
 
-def _sheet_rows(folder: Path, files: list[str], audio: list[str], encoding: str | None) -> Iterator[tuple[str, Labels]]:
+def _sheet_rows(
+    folder: Path, files: list[str], audio: list[str], encoding: str | None
+) -> Iterator[tuple[str, Labels]]:
     """Rows under the name of the file that they mean, though typed in another case, or with no extension or folder."""
     exact = set(audio)
     by_path, by_name = collections.defaultdict(set), collections.defaultdict(set)
@@ -74,17 +84,25 @@ def _sheet_rows(folder: Path, files: list[str], audio: list[str], encoding: str 
             name = posixpath.normpath(posixpath.join(posixpath.dirname(sheet), typed))
             if name not in exact:
                 parts = _loose(name).split("/")
-                tails = ("/".join(parts[start:]) for start in range(len(parts)))  # for another machine's full path
-                matches = next((by_path[tail] for tail in tails if tail in by_path), None) or by_name.get(_loose(typed))
+                tails = (
+                    "/".join(parts[start:]) for start in range(len(parts))
+                )  # for another machine's full path
+                matches = next(
+                    (by_path[tail] for tail in tails if tail in by_path), None
+                ) or by_name.get(_loose(typed))
                 if matches and len(matches) > 1:
-                    raise ValueError(f"{folder / sheet}: {typed} could be any of {sorted(matches)}. Give it in full.")
+                    raise ValueError(
+                        f"{folder / sheet}: {typed} could be any of {sorted(matches)}. Give it in full."
+                    )
                 name = min(matches) if matches else name
             yield name, labels
 
 
 def _is_audio(path: Path) -> bool:
     if _AUDIO_NAME.search(path.name):
-        return path.is_file() or not path.exists()  # a broken link is reported; a pipe would never end
+        return (
+            path.is_file() or not path.exists()
+        )  # a broken link is reported; a pipe would never end
     if not path.is_file() or not os.access(path, os.R_OK):
         return False
     with path.open("rb") as file:
@@ -93,7 +111,9 @@ def _is_audio(path: Path) -> bool:
 
 def _stamp(path: Path, labels: Labels) -> str:
     status = path.stat() if os.access(path, os.R_OK) else None  # so that a chmod counts as a change
-    return hashlib.sha256(ascii((status and (status.st_size, status.st_mtime_ns), labels)).encode()).hexdigest()[:16]
+    return hashlib.sha256(
+        ascii((status and (status.st_size, status.st_mtime_ns), labels)).encode()
+    ).hexdigest()[:16]
 
 
 def _stem(name: str) -> str:

@@ -21,7 +21,19 @@ _NAMES = {
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 _BLANKS = {"", "-", "–", "—", "?", "na", "n/a", "#n/a", "nan", "none", "null", "unknown"}
-_PLAIN_FOLDERS = {"audio", "audios", "clips", "data", "dev", "test", "train", "val", "valid", "validation", "wavs"}
+_PLAIN_FOLDERS = {
+    "audio",
+    "audios",
+    "clips",
+    "data",
+    "dev",
+    "test",
+    "train",
+    "val",
+    "valid",
+    "validation",
+    "wavs",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +68,11 @@ def labels_from_row(row: Iterable[tuple[str, Any]], where: str) -> Labels:
         if role and value is not None and str(value).strip().lower() not in _BLANKS:
             found[role].append((column, value))
     # A column such as "tempo" often holds words ("slow"), which describe the music as tags do.
-    words = [(column, value) for column, value in found["bpm"] if re.fullmatch(r"(?!inf$)[^\d#]+", str(value))]
+    words = [
+        (column, value)
+        for column, value in found["bpm"]
+        if re.fullmatch(r"(?!inf$)[^\d#]+", str(value))
+    ]
     tempi = [cell for cell in found["bpm"] if cell not in words]
     tags = [text for _, value in found["tags"] + words for text in _texts(value)]
     metre = _number(found["beats_per_bar"], 1, 32, where)
@@ -72,29 +88,45 @@ def labels_from_row(row: Iterable[tuple[str, Any]], where: str) -> Labels:
 def own_tags(name: str, file_tags: Mapping[str, str]) -> tuple[str, ...]:
     """Tags for a recording that nobody described: its own tags and folder names, or failing those its name."""
     path = PurePosixPath(name)
-    stored = [tag for key in ("genre", "mood", "title") for tag in file_tags.get(key, "").split(";")]
-    folders = [folder.replace("_", " ") for folder in path.parent.parts if folder.lower() not in _PLAIN_FOLDERS]
+    stored = [
+        tag for key in ("genre", "mood", "title") for tag in file_tags.get(key, "").split(";")
+    ]
+    folders = [
+        folder.replace("_", " ")
+        for folder in path.parent.parts
+        if folder.lower() not in _PLAIN_FOLDERS
+    ]
     words = [word for word in re.split(r"[\s_.-]+", path.stem) if word.isalpha()]
     return _distinct(stored + folders) or _distinct([" ".join(words)])
 
 
 def _texts(value: Any) -> list[str]:
-    if isinstance(value, str) and value.lstrip().startswith("["):  # a list, as JSON or pandas writes it in a cell
+    if isinstance(value, str) and value.lstrip().startswith(
+        "["
+    ):  # a list, as JSON or pandas writes it in a cell
         for parse in (json.loads, ast.literal_eval):
             with contextlib.suppress(ValueError, SyntaxError, TypeError):
                 items = parse(value.strip())
                 if isinstance(items, list) and all(isinstance(item, str) for item in items):
                     return items
-    return [item for item in (value if isinstance(value, list | tuple) else [value]) if isinstance(item, str)]
+    return [
+        item
+        for item in (value if isinstance(value, list | tuple) else [value])
+        if isinstance(item, str)
+    ]
 
 
 def _distinct(texts: Iterable[str]) -> tuple[str, ...]:
-    valid = (re.sub("[\0\ud800-\udfff]", " ", text) for text in texts)  # JSON can carry half an emoji; Arrow cannot
+    valid = (
+        re.sub("[\0\ud800-\udfff]", " ", text) for text in texts
+    )  # JSON can carry half an emoji; Arrow cannot
     tidy = (unicodedata.normalize("NFC", " ".join(text.split())) for text in valid)
     return tuple(dict.fromkeys(text for text in tidy if text))
 
 
-def _number(cells: list[tuple[str, Any]], low: float, high: float, where: str, or_zero: bool = False) -> float | None:
+def _number(
+    cells: list[tuple[str, Any]], low: float, high: float, where: str, or_zero: bool = False
+) -> float | None:
     if not cells:
         return None
     column, value = cells[0]
@@ -106,5 +138,7 @@ def _number(cells: list[tuple[str, Any]], low: float, high: float, where: str, o
     except ValueError:
         number = math.nan
     if not (low <= number <= high or (or_zero and number == 0)):
-        raise ValueError(f"{where}: {column} is {value!r}. Give a number from {low:g} to {high:g}, or leave it blank.")
+        raise ValueError(
+            f"{where}: {column} is {value!r}. Give a number from {low:g} to {high:g}, or leave it blank."
+        )
     return number

@@ -28,12 +28,16 @@ SCHEMA = pa.schema(
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     if not (folder / MANIFEST).is_file():
-        raise FileNotFoundError(f"{folder} is not a prepared data set. Make one: melody-hf prepare SOURCE -o FOLDER")
+        raise FileNotFoundError(
+            f"{folder} is not a prepared data set. Make one: melody-hf prepare SOURCE -o FOLDER"
+        )
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         newer = manifest["version"] > VERSION
     except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{folder / MANIFEST} is damaged. Delete the folder and prepare it again.") from error
+        raise ValueError(
+            f"{folder / MANIFEST} is damaged. Delete the folder and prepare it again."
+        ) from error
     if newer:
         raise ValueError(
             f"{folder} has format version {manifest['version']}, and this melody-hf reads up to version {VERSION}. "
@@ -44,12 +48,18 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 def write_manifest(folder: Path, settings: dict[str, Any], **finished: Any) -> None:
     """Without `finished` (the shards and the fingerprint), the data set is marked as being under way."""
-    write_json(folder / MANIFEST, {"version": VERSION, "sample_rate": SAMPLE_RATE, "settings": settings, **finished})
+    write_json(
+        folder / MANIFEST,
+        {"version": VERSION, "sample_rate": SAMPLE_RATE, "settings": settings, **finished},
+    )
 
 
 def write_datasets_index(folder: Path, shards: list[str], fingerprint: str) -> None:
     """The two files that `Dataset.save_to_disk` would add, which would copy all the audio to do so."""
-    write_json(folder / "dataset_info.json", {"description": f"Mono int16 clips at {SAMPLE_RATE} Hz, for melody-hf."})
+    write_json(
+        folder / "dataset_info.json",
+        {"description": f"Mono int16 clips at {SAMPLE_RATE} Hz, for melody-hf."},
+    )
     state: dict[str, Any] = {
         "_data_files": [{"filename": name} for name in shards],
         "_fingerprint": fingerprint,

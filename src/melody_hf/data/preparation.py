@@ -66,12 +66,18 @@ def prepare(
     made from another source or with other models is replaced, and not refused.
     """
     if not 0 < vocal_threshold < 1:
-        raise ValueError(f"The vocal threshold is a probability between 0 and 1, but got {vocal_threshold}.")
+        raise ValueError(
+            f"The vocal threshold is a probability between 0 and 1, but got {vocal_threshold}."
+        )
     output = Path(output).expanduser()
     _check_output(output)
     found = _open_source(str(source), config, split, encoding)
     vocals = vocal_tagger and [str(vocal_tagger), vocal_threshold]
-    settings = {"revision": found.revision, "vocals": vocals, "captions": caption_model and str(caption_model)}
+    settings = {
+        "revision": found.revision,
+        "vocals": vocals,
+        "captions": caption_model and str(caption_model),
+    }
     output.mkdir(parents=True, exist_ok=True)
     with FileLock(output / _LOCK):  # every process of a distributed run may come here at once
         manifest = layout.read_manifest(output) if (output / layout.MANIFEST).exists() else {}
@@ -88,7 +94,9 @@ def prepare(
             (output / "state.json").unlink(missing_ok=True)
             layout.write_manifest(output, manifest.get("settings", settings))
             remove_others(output, kept)
-            layout.write_manifest(output, settings)  # only now is all that remains made with these settings
+            layout.write_manifest(
+                output, settings
+            )  # only now is all that remains made with these settings
             _add_recordings(found, done, steps, output)
             done = _finish(found, settings, output)
     entries = done.values()
@@ -111,45 +119,76 @@ def open_dataset(source: PathLike, cache_folder: PathLike) -> PreparedDataset:
 
 def _check_output(output: Path) -> None:
     if output.exists() and not output.is_dir():
-        raise NotADirectoryError(f"{output} is a file. Name a new or empty folder for the prepared data set.")
+        raise NotADirectoryError(
+            f"{output} is a file. Name a new or empty folder for the prepared data set."
+        )
     visible = [path.name for path in output.glob("[!.]*")]
     if visible and layout.MANIFEST not in visible:
-        raise FileExistsError(f"{output} holds other files. Name a new or empty folder for the prepared data set.")
+        raise FileExistsError(
+            f"{output} holds other files. Name a new or empty folder for the prepared data set."
+        )
 
 
 def _open_source(source: str, config: str | None, split: str, encoding: str | None) -> Source:
     try:
         "".encode(encoding or "utf-8")
     except LookupError as error:
-        raise ValueError(f"There is no encoding {encoding!r}. Name one such as cp1251 or shift_jis.") from error
+        raise ValueError(
+            f"There is no encoding {encoding!r}. Name one such as cp1251 or shift_jis."
+        ) from error
     path = Path(source).expanduser()
     if (path / layout.MANIFEST).is_file():
         raise ValueError(f"{source} is already prepared. Give it to training as it is.")
     if path.is_dir():
         files = list_files(path)
-        tables = [name for name in files if name.lower().endswith(".parquet") and holds_audio(path / name)]
+        tables = [
+            name for name in files if name.lower().endswith(".parquet") and holds_audio(path / name)
+        ]
         if not tables:
             return folder_source(path, files, encoding)
         of_split = [name for name in tables if split in re.split(r"[/._-]", name)]
         if not of_split and split != "train":
-            raise ValueError(f"No Parquet file in {source} has {split!r} in its path. Name another split.")
+            raise ValueError(
+                f"No Parquet file in {source} has {split!r} in its path. Name another split."
+            )
         return parquet_source([path / name for name in of_split or tables])
     if path.is_file():
         if path.suffix.lower() != ".parquet":
-            raise ValueError(f"{source} is a single file, and not Parquet. Name the folder that holds the audio.")
+            raise ValueError(
+                f"{source} is a single file, and not Parquet. Name the folder that holds the audio."
+            )
         return parquet_source([path])
-    if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", source) and not path.parent.is_dir() and path.suffix != ".parquet":
+    if (
+        re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", source)
+        and not path.parent.is_dir()
+        and path.suffix != ".parquet"
+    ):
         return hub_source(source, config, split, encoding)
-    raise FileNotFoundError(f"There is no {source}. Name a folder, a Parquet file or a Hub data set (owner/name).")
+    raise FileNotFoundError(
+        f"There is no {source}. Name a folder, a Parquet file or a Hub data set (owner/name)."
+    )
 
 
 def _reusable(
-    journals: dict[Path, dict[str, Entry]], source: Source, same_settings: bool, output: Path, overwrite: bool
+    journals: dict[Path, dict[str, Entry]],
+    source: Source,
+    same_settings: bool,
+    output: Path,
+    overwrite: bool,
 ) -> dict[Path, dict[str, Entry]]:
     """The shards in which no recording has since changed or gone."""
     stamps = source.stamps
-    stored = {name for entries in journals.values() for name, entry in entries.items() if not entry.skipped}
-    if stored and not overwrite and not (same_settings and (stamps is None or stored & stamps.keys())):
+    stored = {
+        name
+        for entries in journals.values()
+        for name, entry in entries.items()
+        if not entry.skipped
+    }
+    if (
+        stored
+        and not overwrite
+        and not (same_settings and (stamps is None or stored & stamps.keys()))
+    ):
         raise FileExistsError(
             f"{output} was prepared from other data or with other models. Name a new folder, or pass --overwrite."
         )
@@ -157,7 +196,12 @@ def _reusable(
         shard: entries
         for shard, entries in journals.items()
         if same_settings
-        and (stamps is None or all(entry.skipped or stamps.get(name) == entry.stamp for name, entry in entries.items()))
+        and (
+            stamps is None
+            or all(
+                entry.skipped or stamps.get(name) == entry.stamp for name, entry in entries.items()
+            )
+        )
     }
 
 
@@ -174,7 +218,9 @@ def _sizes(journals: dict[Path, dict[str, Entry]]) -> dict[str, int]:
     return {shard.name: shard.stat().st_size for shard in journals if shard.exists()}
 
 
-def _load_steps(vocal_tagger: str | None, vocal_threshold: float, caption_model: str | None) -> _Steps:
+def _load_steps(
+    vocal_tagger: str | None, vocal_threshold: float, caption_model: str | None
+) -> _Steps:
     steps = _Steps()
     if vocal_tagger:
         from melody_hf.data.vocals import VocalDetector
@@ -225,7 +271,11 @@ def _rows(recording: Recording, audio: Decoded, steps: _Steps) -> Iterator[dict[
         if steps.caption and tags and not captions:
             captions = (steps.caption(tags),)
         beat = clip_beat(samples, start, labels)
-        timing = dataclasses.asdict(beat) if beat else dict.fromkeys(("bpm", "beats_per_bar", "first_beat"))
+        timing = (
+            dataclasses.asdict(beat)
+            if beat
+            else dict.fromkeys(("bpm", "beats_per_bar", "first_beat"))
+        )
         yield {"start": start, "audio": samples, "captions": captions, "tags": tags, **timing}
 
 
@@ -235,7 +285,9 @@ def _finish(source: Source, settings: dict[str, Any], output: Path) -> dict[str,
     digests = [entry.digest for _, entry in sorted(done.items()) if not entry.skipped]
     if not digests:
         remove_others(output, ())
-        raise ValueError(f"None of the {len(done)} recordings could be used. The warnings above name each cause.")
+        raise ValueError(
+            f"None of the {len(done)} recordings could be used. The warnings above name each cause."
+        )
     fingerprint = hashlib.sha256("".join(digests).encode()).hexdigest()[:16]
     shards = _sizes(journals)
     layout.write_datasets_index(output, list(shards), fingerprint)

@@ -44,14 +44,20 @@ def read_journals(folder: Path) -> dict[Path, dict[str, Entry]]:
         except ValueError:
             continue
         if journal["bytes"] == (shard.stat().st_size if shard.exists() else 0):
-            journals[shard] = {name: Entry(**entry) for name, entry in journal["recordings"].items()}
+            journals[shard] = {
+                name: Entry(**entry) for name, entry in journal["recordings"].items()
+            }
     return journals
 
 
 def remove_others(folder: Path, kept: Iterable[Path]) -> None:
     """Delete outdated shards, and the drafts of a run that was killed."""
     stems = {shard.stem for shard in kept}
-    for path in [*folder.glob("shard-*.json"), *folder.glob("shard-*.arrow"), *folder.glob(".*.partial*")]:
+    for path in [
+        *folder.glob("shard-*.json"),
+        *folder.glob("shard-*.arrow"),
+        *folder.glob(".*.partial*"),
+    ]:
         if path.stem not in stems:
             path.unlink()
 
@@ -62,7 +68,9 @@ class ShardWriter:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._draft = folder / ".shard.partial"
-        self._number = max((int(path.stem[6:]) + 1 for path in folder.glob("shard-*.json")), default=0)
+        self._number = max(
+            (int(path.stem[6:]) + 1 for path in folder.glob("shard-*.json")), default=0
+        )
         self._file: BinaryIO | None = None
         self._entries: dict[str, tuple[Entry, int]] = {}  # with the size of the shard up to there
         self._began = time.monotonic()
@@ -72,7 +80,9 @@ class ShardWriter:
         digest, count, samples = hashlib.sha256(), 0, 0
         for clip in clips:
             wave = np.rint(clip["audio"] * FULL_SCALE).astype(np.int16)
-            labels = {"recording": name} | {key: value for key, value in clip.items() if key != "audio"}
+            labels = {"recording": name} | {
+                key: value for key, value in clip.items() if key != "audio"
+            }
             self._write(labels, wave)
             digest.update(json.dumps([labels, len(wave), zlib.crc32(wave.data)]).encode())
             count, samples = count + 1, samples + len(wave)
@@ -85,7 +95,12 @@ class ShardWriter:
 
     def commit(self) -> None:
         entries, file, number = self._entries, self._file, self._number
-        self._entries, self._file, self._number, self._began = {}, None, number + 1, time.monotonic()
+        self._entries, self._file, self._number, self._began = (
+            {},
+            None,
+            number + 1,
+            time.monotonic(),
+        )
         size = max((end for _, end in entries.values()), default=0)
         shard = self._folder / f"shard-{number:05d}.arrow"
         if file is not None:

@@ -30,7 +30,10 @@ _Row = tuple[int, list[tuple[str, Any]]]  # the line number, and (column, value)
 def read_sheet(path: Path, encoding: str | None = None) -> list[tuple[str, Labels]]:
     """Each row's file name, with forward slashes, and its labels."""
     if path.suffix.lower() == ".parquet":
-        rows = [(number, list(row.items())) for number, row in enumerate(pq.read_table(path).to_pylist(), 1)]
+        rows = [
+            (number, list(row.items()))
+            for number, row in enumerate(pq.read_table(path).to_pylist(), 1)
+        ]
         return _entries(path, rows)
     return _parse_sheet(path, _read_text(path, encoding))
 
@@ -41,11 +44,15 @@ def read_prompts(path: Path) -> dict[str, str]:
         return _first_captions(read_sheet(path))
     text = _read_text(path, None)
     lines = text.rstrip().split("\n")
-    if _find_header(lines, _names_files) or not (header := _find_header(lines, lambda roles: "captions" in roles)):
+    if _find_header(lines, _names_files) or not (
+        header := _find_header(lines, lambda roles: "captions" in roles)
+    ):
         return _first_captions(_parse_sheet(path, text))
     entries = []
     for line, cells in _rows_under(path, lines, *header):
-        ytid = next((value.strip() for column, value in cells if column.strip().lower() == "ytid"), None)
+        ytid = next(
+            (value.strip() for column, value in cells if column.strip().lower() == "ytid"), None
+        )
         captions = [cell for cell in cells if column_role(cell[0]) == "captions"]
         entries.append((ytid or f"row {line}", labels_from_row(captions, f"{path}, line {line}")))
     return _first_captions(entries)
@@ -64,7 +71,12 @@ def _parse_sheet(path: Path, text: str) -> list[tuple[str, Labels]]:
     if not (text := text.rstrip()):
         logger.warning("%s is empty.", path)
         return []
-    return _entries(path, list(_json_rows(path, text) if path.suffix.lower() == ".jsonl" else _table_rows(path, text)))
+    return _entries(
+        path,
+        list(
+            _json_rows(path, text) if path.suffix.lower() == ".jsonl" else _table_rows(path, text)
+        ),
+    )
 
 
 def _entries(path: Path, rows: list[_Row]) -> list[tuple[str, Labels]]:
@@ -72,21 +84,29 @@ def _entries(path: Path, rows: list[_Row]) -> list[tuple[str, Labels]]:
     for line, cells in rows:
         where = f"{path}, line {line}"
         names = [(column, value) for column, value in cells if column_role(column) == "file"]
-        names.sort(key=lambda cell: "name" not in cell[0].lower())  # file_name outranks path or audio
-        name = next((value.strip() for _, value in names if isinstance(value, str) and value.strip()), None)
+        names.sort(
+            key=lambda cell: "name" not in cell[0].lower()
+        )  # file_name outranks path or audio
+        name = next(
+            (value.strip() for _, value in names if isinstance(value, str) and value.strip()), None
+        )
         if name is None:
             logger.warning("%s has no file_name and is left out.", where)
         elif column_role(name) != "file":  # sheets joined end to end repeat their header
             entries.append((name.replace("\\", "/"), labels_from_row(cells, where)))
     if not entries:
-        raise ValueError(f"{path} names no audio files. Give each row a file_name, or remove the sheet.")
+        raise ValueError(
+            f"{path} names no audio files. Give each row a file_name, or remove the sheet."
+        )
     return entries
 
 
 def _read_text(path: Path, encoding: str | None) -> str:
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf")):
-        raise ValueError(f"{path} is a workbook or a document, not text. Save it as CSV or plain text.")
+        raise ValueError(
+            f"{path} is a workbook or a document, not text. Save it as CSV or plain text."
+        )
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if marked is None and data.count(0) > len(data) / 8:  # UTF-16 without its mark
         marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -94,7 +114,9 @@ def _read_text(path: Path, encoding: str | None) -> str:
         text = data.decode(marked) if marked else _decode_unmarked(path, data, encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"Cannot decode {path}, line {line}. Save it as UTF-8, or use prepare --encoding.") from error
+        raise ValueError(
+            f"Cannot decode {path}, line {line}. Save it as UTF-8, or use prepare --encoding."
+        ) from error
     return re.sub("[\ufeff\u200b\0\x1a]", "", re.sub(r"\r+\n?", "\n", text))
 
 
@@ -109,7 +131,11 @@ def _decode_unmarked(path: Path, data: bytes, encoding: str | None) -> str:
             raise  # UTF-8 with a stray byte: cp1252 would garble every other accent
     text = data.decode("cp1252")
     example = re.findall(r"\w*[^\0-\x7f]+\w*", text)[0]
-    logger.warning("%s was read as cp1252. If %r is wrong, save it as UTF-8, or use prepare --encoding.", path, example)
+    logger.warning(
+        "%s was read as cp1252. If %r is wrong, save it as UTF-8, or use prepare --encoding.",
+        path,
+        example,
+    )
     return text
 
 
@@ -120,9 +146,13 @@ def _json_rows(path: Path, text: str) -> Iterator[_Row]:
         try:
             row = json.loads(line.strip().removesuffix(","))
         except json.JSONDecodeError as error:
-            raise ValueError(f"{path}, line {number}: {error.msg}. Write one JSON object a line.") from error
+            raise ValueError(
+                f"{path}, line {number}: {error.msg}. Write one JSON object a line."
+            ) from error
         if not isinstance(row, dict):
-            raise ValueError(f"{path}, line {number} is not an object. Write one JSON object a line.")
+            raise ValueError(
+                f"{path}, line {number} is not an object. Write one JSON object a line."
+            )
         yield number, list(row.items())
 
 
@@ -135,13 +165,29 @@ def _table_rows(path: Path, text: str) -> Iterator[_Row]:
     )
 
 
-def _rows_under(path: Path, lines: list[str], start: int, delimiter: str, header: list[str]) -> Iterator[_Row]:
-    reader = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=delimiter, skipinitialspace=True, strict=True)
+def _rows_under(
+    path: Path, lines: list[str], start: int, delimiter: str, header: list[str]
+) -> Iterator[_Row]:
+    reader = csv.reader(
+        io.StringIO("\n".join(lines[start:])),
+        delimiter=delimiter,
+        skipinitialspace=True,
+        strict=True,
+    )
     line = start + 1
     try:
         for cells in reader:
             if _trimmed(cells):
-                yield line, list(zip(header, _fitted(cells, header, delimiter, f"{path}, line {line}"), strict=False))
+                yield (
+                    line,
+                    list(
+                        zip(
+                            header,
+                            _fitted(cells, header, delimiter, f"{path}, line {line}"),
+                            strict=False,
+                        )
+                    ),
+                )
             line = start + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(
@@ -153,11 +199,18 @@ def _names_files(roles: set[str | None]) -> bool:
     return "file" in roles and bool(roles - {"file", None})
 
 
-def _find_header(lines: list[str], fits: Callable[[set[str | None]], bool]) -> tuple[int, str, list[str]] | None:
+def _find_header(
+    lines: list[str], fits: Callable[[set[str | None]], bool]
+) -> tuple[int, str, list[str]] | None:
     """The first line, under any title rows, whose columns' roles fit: its number, delimiter and columns."""
     for number, line in enumerate(lines[:100], 1):
-        splits = [(mark, next(csv.reader([line[:10_000]], delimiter=mark, skipinitialspace=True))) for mark in ",;\t|"]
-        delimiter, header = max(splits, key=lambda split: sum(column_role(cell) is not None for cell in split[1]))
+        splits = [
+            (mark, next(csv.reader([line[:10_000]], delimiter=mark, skipinitialspace=True)))
+            for mark in ",;\t|"
+        ]
+        delimiter, header = max(
+            splits, key=lambda split: sum(column_role(cell) is not None for cell in split[1])
+        )
         if fits({column_role(cell) for cell in header}):
             return number, delimiter, header
     return None
@@ -174,7 +227,11 @@ def _fitted(cells: list[str], header: list[str], delimiter: str, where: str) -> 
     if len(cells) <= width:
         return cells
     # Commas typed in the only text column, if that is the last, can belong nowhere else.
-    texts = [index for index, column in enumerate(header) if column_role(column) in ("captions", "tags")]
+    texts = [
+        index for index, column in enumerate(header) if column_role(column) in ("captions", "tags")
+    ]
     if texts == [width - 1]:
         return [*cells[: width - 1], f"{delimiter} ".join(cells[width - 1 :])]
-    raise ValueError(f"{where} has {len(cells)} cells for {width} columns. Quote any text that contains {delimiter!r}.")
+    raise ValueError(
+        f"{where} has {len(cells)} cells for {width} columns. Quote any text that contains {delimiter!r}."
+    )

@@ -11,7 +11,9 @@ from melody_hf.data.labels import Labels
 @dataclasses.dataclass(frozen=True)
 class Recording:
     name: str  # unique in its source, and the same wherever the source lies
-    audio: Path | Mapping[str, Any] | None  # a file or a `datasets` audio row; None if it is listed but absent
+    audio: (
+        Path | Mapping[str, Any] | None
+    )  # a file or a `datasets` audio row; None if it is listed but absent
     labels: Labels
     stamp: str = ""  # changes when the file or its labels do
     path: str = ""  # its folders and file name, which may say something about the music

@@ -24,7 +24,9 @@ def holds_audio(parquet: Path) -> bool:
     try:
         fields = pq.read_schema(parquet)
     except pa.ArrowInvalid as error:
-        raise ValueError(f"{parquet} is damaged, or not Parquet. Replace it or remove it.") from error
+        raise ValueError(
+            f"{parquet} is damaged, or not Parquet. Replace it or remove it."
+        ) from error
     return any(pa.types.is_struct(field.type) or "binary" in str(field.type) for field in fields)
 
 
@@ -35,7 +37,9 @@ def parquet_source(files: list[Path]) -> Source:
         import datasets
 
         names = [str(file) for file in files]
-        yield from _recordings(datasets.IterableDataset.from_parquet(names, batch_size=_ROWS_IN_MEMORY), names[0])
+        yield from _recordings(
+            datasets.IterableDataset.from_parquet(names, batch_size=_ROWS_IN_MEMORY), names[0]
+        )
 
     return Source(recordings(), revision=hashlib.sha256(ascii(stamps).encode()).hexdigest()[:16])
 
@@ -52,16 +56,21 @@ def hub_source(repo: str, config: str | None, split: str, encoding: str | None) 
             "Check the name and the connection, and run `hf auth login` if it is private."
         ) from error
     files = [sibling.rfilename for sibling in info.siblings or ()]
-    if not any(name.endswith((".parquet", ".arrow", ".tar")) and "metadata." not in name for name in files):
+    if not any(
+        name.endswith((".parquet", ".arrow", ".tar")) and "metadata." not in name for name in files
+    ):
         # `datasets` cannot open the audiofolder layout without torchcodec.
-        folder = Path(huggingface_hub.snapshot_download(repo, repo_type="dataset", revision=info.sha))
+        folder = Path(
+            huggingface_hub.snapshot_download(repo, repo_type="dataset", revision=info.sha)
+        )
         return folder_source(folder, list_files(folder), encoding)
 
     def recordings() -> Iterator[Recording]:
         import datasets
 
         yield from _recordings(
-            datasets.load_dataset(repo, config, split=split, revision=info.sha, streaming=True), repo
+            datasets.load_dataset(repo, config, split=split, revision=info.sha, streaming=True),
+            repo,
         )
 
     return Source(recordings(), revision=f"{repo}@{info.sha}/{config or ''}/{split}")
@@ -77,9 +86,15 @@ def _recordings(dataset: Any, origin: str) -> Iterator[Recording]:
         audio = row.pop(column) or {}
         audio = {"bytes": audio} if isinstance(audio, bytes) else audio
         path = posixpath.basename(audio.get("path") or "")
-        cells = [(name, _class_names(features.get(name), value)) for name, value in row.items() if column_role(name)]
+        cells = [
+            (name, _class_names(features.get(name), value))
+            for name, value in row.items()
+            if column_role(name)
+        ]
         labels = _labels(cells, f"{origin}, row {number}")
-        yield Recording(f"{number:09d}/{path}".rstrip("/"), _fetched(audio, origin), labels, path=path)
+        yield Recording(
+            f"{number:09d}/{path}".rstrip("/"), _fetched(audio, origin), labels, path=path
+        )
 
 
 def _labels(cells: list[tuple[str, Any]], where: str) -> Labels:
@@ -88,16 +103,24 @@ def _labels(cells: list[tuple[str, Any]], where: str) -> Labels:
         return labels_from_row(cells, where)
     except ValueError as error:
         logger.warning("%s The beat will be estimated.", error)
-        return labels_from_row([cell for cell in cells if column_role(cell[0]) in ("captions", "tags")], where)
+        return labels_from_row(
+            [cell for cell in cells if column_role(cell[0]) in ("captions", "tags")], where
+        )
 
 
 def _audio_column(row: Mapping[str, Any], features: Mapping[str, Any], origin: str) -> str:
     declared = [name for name, feature in features.items() if type(feature).__name__ == "Audio"]
-    shaped = [name for name, value in row.items() if isinstance(value, dict) and {"bytes", "array"} & value.keys()]
+    shaped = [
+        name
+        for name, value in row.items()
+        if isinstance(value, dict) and {"bytes", "array"} & value.keys()
+    ]
     raw = [name for name, value in row.items() if isinstance(value, bytes)]
     if columns := declared or shaped or raw:
         return "audio" if "audio" in columns else columns[0]
-    raise ValueError(f"{origin} has no audio column, only {', '.join(row)}. Name a data set that holds the audio.")
+    raise ValueError(
+        f"{origin} has no audio column, only {', '.join(row)}. Name a data set that holds the audio."
+    )
 
 
 def _class_names(feature: Any, value: Any) -> Any:

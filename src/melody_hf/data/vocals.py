@@ -25,15 +25,23 @@ class VocalDetector:
     def __init__(self, model: str, threshold: float) -> None:
         try:
             self._features = AutoFeatureExtractor.from_pretrained(model)
-            tagger = AutoModelForAudioClassification.from_pretrained(model, use_safetensors=True, dtype=torch.float32)
+            tagger = AutoModelForAudioClassification.from_pretrained(
+                model, use_safetensors=True, dtype=torch.float32
+            )
         except (OSError, ValueError) as error:
             raise OSError(
                 f"Cannot load the tagger {model}. Name a Hub id or a folder of an AudioSet classifier with "
                 f"safetensors weights. ({str(error).splitlines()[0]})"
             ) from error
-        self._vocal = [int(index) for index, label in tagger.config.id2label.items() if _VOCAL_LABEL.fullmatch(label)]
+        self._vocal = [
+            int(index)
+            for index, label in tagger.config.id2label.items()
+            if _VOCAL_LABEL.fullmatch(label)
+        ]
         if not self._vocal:
-            raise ValueError(f"The tagger {model} has no label such as Singing or Speech. Name an AudioSet classifier.")
+            raise ValueError(
+                f"The tagger {model} has no label such as Singing or Speech. Name an AudioSet classifier."
+            )
         self._tagger = tagger.to("cuda" if torch.cuda.is_available() else "cpu").eval()
         self._threshold = threshold
 
@@ -41,9 +49,13 @@ class VocalDetector:
     def __call__(self, samples: np.ndarray) -> bool:
         rate = self._features.sampling_rate
         samples = resample(samples, SAMPLE_RATE, rate)
-        samples = np.pad(samples, (0, max(0, rate - len(samples))))  # a filter bank needs some frames
+        samples = np.pad(
+            samples, (0, max(0, rate - len(samples)))
+        )  # a filter bank needs some frames
         for window in np.array_split(samples, math.ceil(len(samples) / (_WINDOW_SECONDS * rate))):
-            inputs = self._features(window, sampling_rate=rate, return_tensors="pt").to(self._tagger.device)
+            inputs = self._features(window, sampling_rate=rate, return_tensors="pt").to(
+                self._tagger.device
+            )
             if self._tagger(**inputs).logits[0, self._vocal].sigmoid().max() >= self._threshold:
                 return True
         return False

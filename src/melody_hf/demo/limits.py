@@ -36,7 +36,9 @@ def refusals() -> Iterator[None]:
 
 def checked_prompt(text: str | None) -> str | None:
     if text and len(text) > PROMPT_CHARACTERS:
-        raise ValueError(f"The prompt has {len(text):,} characters. Shorten it to {PROMPT_CHARACTERS} or fewer.")
+        raise ValueError(
+            f"The prompt has {len(text):,} characters. Shorten it to {PROMPT_CHARACTERS} or fewer."
+        )
     return (text or "").strip() or None
 
 
@@ -47,9 +49,13 @@ def read_upload(path: str | None) -> Audio:
     try:
         content = Path(path).read_bytes()
     except OSError:
-        raise ValueError(f"The clip is gone: files are kept for {FILE_MINUTES} minutes. Upload it again.") from None
+        raise ValueError(
+            f"The clip is gone: files are kept for {FILE_MINUTES} minutes. Upload it again."
+        ) from None
     low, high = UPLOAD_RATES
     with AudioFile(content, "the clip") as file:
         if not low <= file.sample_rate <= high or len(next(file.blocks())) > 2:
-            raise ValueError(f"The clip must be mono or stereo, at {low // 1000} to {high // 1000} kHz. Convert it.")
+            raise ValueError(
+                f"The clip must be mono or stereo, at {low // 1000} to {high // 1000} kHz. Convert it."
+            )
     return load_audio({"bytes": content, "path": "the clip"}, UPLOAD_SECONDS)

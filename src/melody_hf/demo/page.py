@@ -11,7 +11,14 @@ from melody_hf.demo import limits
 from melody_hf.demo.radio import Radio
 from melody_hf.demo.studio import Studio
 
-EXAMPLES = ["smoky jazz piano", "driving techno", "gentle harp", "reggae", "8-bit chiptune", "slow string quartet"]
+EXAMPLES = [
+    "smoky jazz piano",
+    "driving techno",
+    "gentle harp",
+    "reggae",
+    "8-bit chiptune",
+    "slow string quartet",
+]
 MINI = (
     "This small model learned from synthesized music: it plays mono instrumentals in common genres and on solo "
     "instruments, and knows no singing, artists or songs."
@@ -21,7 +28,10 @@ FINE_PRINT = (
     f"{limits.UPLOAD_MEGABYTES} MB. Uploads and results are deleted after about {limits.FILE_MINUTES} minutes."
 )
 BLANK = ""  # a number field shows None as 0
-ONE_AT_A_TIME = {"concurrency_id": "studio", "concurrency_limit": 1}  # one clip already uses every core
+ONE_AT_A_TIME = {
+    "concurrency_id": "studio",
+    "concurrency_limit": 1,
+}  # one clip already uses every core
 
 
 def build_page(studio: Studio, radio: Radio) -> gr.Blocks:
@@ -49,7 +59,11 @@ def build_page(studio: Studio, radio: Radio) -> gr.Blocks:
 
 def _about(studio: Studio) -> str:
     name = studio.pipe.name or "an untrained model"
-    about = MINI if name == "melody-mini" else f"Mono music from a prompt or a clip, with no lyrics, played by {name}."
+    about = (
+        MINI
+        if name == "melody-mini"
+        else f"Mono music from a prompt or a clip, with no lyrics, played by {name}."
+    )
     return f"{about} With the LoRA {studio.lora}." if studio.lora else about
 
 
@@ -75,7 +89,12 @@ def _generate_tab(studio: Studio) -> tuple[gr.Audio, list[Any]]:
             inputs = [prompt, duration, bpm, loop, reference, seed, *_advanced(studio)]
         with gr.Column():
             outputs = _result("generate")
-    call = {"fn": studio.generate, "inputs": inputs, "outputs": outputs, "show_progress_on": outputs[0]}
+    call = {
+        "fn": studio.generate,
+        "inputs": inputs,
+        "outputs": outputs,
+        "show_progress_on": outputs[0],
+    }
     call |= ONE_AT_A_TIME | {"scroll_to_output": True}
     return outputs[0], [
         gr.on([button.click, prompt.submit], api_name="generate", **call),
@@ -88,39 +107,74 @@ def _edit_tab(studio: Studio, verb: str) -> tuple[gr.Audio, gr.Audio, Any]:
     with gr.Tab(verb.title()), gr.Row():
         with gr.Column():
             source = _upload("Your last result, or an upload", elem_id=f"{verb}-source")
-            prompt = _prompt("Prompt (optional)", placeholder="Leave empty to keep the clip's style")
+            prompt = _prompt(
+                "Prompt (optional)", placeholder="Leave empty to keep the clip's style"
+            )
             with gr.Row():
                 controls, seed = _edit_controls(verb), _seed()
             button = gr.Button(verb.title(), variant="primary")
             inputs = [source, prompt, *controls, seed, *_advanced(studio)]
         with gr.Column():
             outputs = _result(verb)
-            _copy(gr.Button(f"Use this result as the clip to {verb}", size="md").click, outputs[0], [source])
-    call = {"api_name": verb, "show_progress_on": outputs[0], "scroll_to_output": True} | ONE_AT_A_TIME
-    return source, outputs[0], gr.on([button.click, prompt.submit], getattr(studio, verb), inputs, outputs, **call)
+            _copy(
+                gr.Button(f"Use this result as the clip to {verb}", size="md").click,
+                outputs[0],
+                [source],
+            )
+    call = {
+        "api_name": verb,
+        "show_progress_on": outputs[0],
+        "scroll_to_output": True,
+    } | ONE_AT_A_TIME
+    return (
+        source,
+        outputs[0],
+        gr.on([button.click, prompt.submit], getattr(studio, verb), inputs, outputs, **call),
+    )
 
 
 def _edit_controls(verb: str) -> list[Any]:
     if verb == "extend":
         return [gr.Slider(1, limits.NEW_SECONDS, 10, step=1, label="Seconds to add", scale=2)]
     if verb == "inpaint":
-        return [gr.Number(at, label=label, step=0.1, min_width=90) for label, at in (("From (s)", 3), ("To (s)", 6))]
-    return [gr.Slider(0, 1, 0.5, step=0.05, label="Strength", info="At 0 it stays nearly the same", scale=2)]
+        return [
+            gr.Number(at, label=label, step=0.1, min_width=90)
+            for label, at in (("From (s)", 3), ("To (s)", 6))
+        ]
+    return [
+        gr.Slider(
+            0, 1, 0.5, step=0.05, label="Strength", info="At 0 it stays nearly the same", scale=2
+        )
+    ]
 
 
 def _radio_tab(radio: Radio) -> None:
     about = f"Edit it while the music plays, and the music follows. A stream lasts {limits.RADIO_MINUTES} minutes."
     prompt = _prompt("What to play", value="lo-fi hip hop", info=about)
     with gr.Row():
-        play, stop = gr.Button("Play", variant="primary", min_width=90), gr.Button("Stop", min_width=90)
-    player = gr.Audio(label="Radio", streaming=True, autoplay=True, interactive=False, buttons=[], elem_id="radio")
+        play, stop = (
+            gr.Button("Play", variant="primary", min_width=90),
+            gr.Button("Stop", min_width=90),
+        )
+    player = gr.Audio(
+        label="Radio", streaming=True, autoplay=True, interactive=False, buttons=[], elem_id="radio"
+    )
     status = gr.Textbox(label="Status", interactive=False)
-    quiet = {"show_progress": "hidden", "concurrency_limit": None}  # `Radio` counts its own listeners
-    play.click(radio.stream, prompt, [player, status], api_name="stream", trigger_mode="multiple", **quiet)
+    quiet = {
+        "show_progress": "hidden",
+        "concurrency_limit": None,
+    }  # `Radio` counts its own listeners
+    play.click(
+        radio.stream, prompt, [player, status], api_name="stream", trigger_mode="multiple", **quiet
+    )
     # These two pass the queue, so that they work when it is full.
-    prompt.change(radio.steer, prompt, api_name="steer", queue=False, trigger_mode="always_last", **quiet)
+    prompt.change(
+        radio.steer, prompt, api_name="steer", queue=False, trigger_mode="always_last", **quiet
+    )
     stop.click(radio.stop, api_name="stop", queue=False, **quiet)
-    stop.click(None, js="() => document.querySelectorAll('#radio audio').forEach(audio => audio.pause())")
+    stop.click(
+        None, js="() => document.querySelectorAll('#radio audio').forEach(audio => audio.pause())"
+    )
 
 
 def _prompt(label: str, **options: Any) -> gr.Textbox:
@@ -140,20 +194,42 @@ def _advanced(studio: Studio) -> list[Any]:
     with gr.Accordion("Advanced", open=False):
         return [
             _prompt("Negative prompt", placeholder="What to steer away from"),
-            gr.Slider(1, max(limits.STEPS, steps), steps, step=1, precision=0, label="Diffusion steps"),
+            gr.Slider(
+                1, max(limits.STEPS, steps), steps, step=1, precision=0, label="Diffusion steps"
+            ),
             gr.Slider(0, max(8, guidance), guidance, step=0.1, label="Guidance"),
             gr.Slider(
-                0, max(2, studio.defaults.temperature), studio.defaults.temperature, step=0.05, label="Temperature"
+                0,
+                max(2, studio.defaults.temperature),
+                studio.defaults.temperature,
+                step=0.05,
+                label="Temperature",
             ),
         ]
 
 
 def _result(verb: str) -> list[Any]:
     return [
-        gr.Audio(label="Result", interactive=False, autoplay=True, buttons=["download"], elem_id=f"{verb}-result"),
-        gr.Image(label="Spectrogram", show_label=False, interactive=False, buttons=[], elem_id=f"{verb}-picture"),
+        gr.Audio(
+            label="Result",
+            interactive=False,
+            autoplay=True,
+            buttons=["download"],
+            elem_id=f"{verb}-result",
+        ),
+        gr.Image(
+            label="Spectrogram",
+            show_label=False,
+            interactive=False,
+            buttons=[],
+            elem_id=f"{verb}-picture",
+        ),
         gr.Code(
-            label="The same in Python", language="python", interactive=False, wrap_lines=True, show_line_numbers=False
+            label="The same in Python",
+            language="python",
+            interactive=False,
+            wrap_lines=True,
+            show_line_numbers=False,
         ),
     ]
 

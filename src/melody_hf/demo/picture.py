@@ -43,10 +43,14 @@ def spectrogram(audio: Audio, changed: Region | None = None) -> Image.Image:
 
 
 def _bands(mono: np.ndarray) -> Image.Image:
-    levelled = torch.from_numpy(np.pad(mono * gain_to_working_level(mono), (0, max(0, FFT_SIZE - len(mono)))))
+    levelled = torch.from_numpy(
+        np.pad(mono * gain_to_working_level(mono), (0, max(0, FFT_SIZE - len(mono))))
+    )
     hop = min(FFT_SIZE, max(120, len(mono) // WIDTH))
     levels = log_mel(levelled, SAMPLE_RATE, FFT_SIZE, hop, bands=128).T.flip(0).numpy()
-    return Image.fromarray(colormaps["magma"]((levels - DARKEST) / (BRIGHTEST - DARKEST), bytes=True))
+    return Image.fromarray(
+        colormaps["magma"]((levels - DARKEST) / (BRIGHTEST - DARKEST), bytes=True)
+    )
 
 
 def _height(hertz: float) -> float:

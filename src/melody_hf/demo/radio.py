@@ -14,7 +14,9 @@ from melody_hf.demo import limits
 from melody_hf.pipeline.melody import MeLoDyPipeline
 
 CHUNK_SECONDS = 3.0
-LEAD_SECONDS = 5.0  # the player asks for news about once a chunk, so it needs more than a chunk in hand
+LEAD_SECONDS = (
+    5.0  # the player asks for news about once a chunk, so it needs more than a chunk in hand
+)
 TYPING_SECONDS = 0.8  # a prompt that changed more recently is still being written
 
 
@@ -45,7 +47,9 @@ class Radio:
     @limits.refusals()
     def steer(self, prompt: str, request: gr.Request) -> None:
         """Change what this client's stream plays."""
-        if (station := self._stations.get(request.session_hash)) and (text := limits.checked_prompt(prompt)):
+        if (station := self._stations.get(request.session_hash)) and (
+            text := limits.checked_prompt(prompt)
+        ):
             station.edited, station.prompt = time.monotonic(), text
 
     def stop(self, request: gr.Request) -> None:
@@ -56,12 +60,16 @@ class Radio:
     def _open(self, session: str, prompt: str | None) -> Station:
         """A full radio refuses at once: listeners who waited would fill the queue that the other tabs need."""
         if not shutil.which("ffmpeg"):
-            raise ValueError("The radio needs ffmpeg, which this server lacks. Install it and restart the demo.")
+            raise ValueError(
+                "The radio needs ffmpeg, which this server lacks. Install it and restart the demo."
+            )
         with self._lock:
             if earlier := self._stations.get(session):
                 earlier.stopped.set()
             elif len(self._stations) >= limits.RADIO_LISTENERS:
-                raise ValueError("The radio is full. Try again in a few minutes; the other tabs still work.")
+                raise ValueError(
+                    "The radio is full. Try again in a few minutes; the other tabs still work."
+                )
             station = self._stations[session] = Station(prompt)
             return station
 
@@ -71,9 +79,14 @@ class Radio:
         heard_until = time.monotonic()
         while not station.stopped.wait(max(0, heard_until - time.monotonic() - LEAD_SECONDS)):
             if seconds >= 60 * limits.RADIO_MINUTES:
-                yield gr.skip(), f"A stream ends after {limits.RADIO_MINUTES} minutes. Press Play for more."
+                yield (
+                    gr.skip(),
+                    f"A stream ends after {limits.RADIO_MINUTES} minutes. Press Play for more.",
+                )
                 return
-            if (wanted := station.prompt) != tried and time.monotonic() - station.edited > TYPING_SECONDS:
+            if (
+                wanted := station.prompt
+            ) != tried and time.monotonic() - station.edited > TYPING_SECONDS:
                 try:
                     music.steer(tried := wanted)
                     playing, notice = wanted, ""

@@ -24,7 +24,9 @@ CSS = """
 .tab-container button { padding-inline: clamp(8px, 2vw, 16px) !important; }
 """
 CLOSING_SECONDS = 20
-SESSIONS = 100  # Gradio would remember the last 10,000 visitors' inputs, and the page needs none of them
+SESSIONS = (
+    100  # Gradio would remember the last 10,000 visitors' inputs, and the page needs none of them
+)
 
 
 def is_zero_gpu() -> bool:
@@ -39,7 +41,9 @@ def serving(
     pipe.set_progress_bar_config(disable=True)
     with _private_cache() as folder:
         if is_zero_gpu():
-            spaces = importlib.import_module("spaces")  # every Space has it, and nobody else needs it
+            spaces = importlib.import_module(
+                "spaces"
+            )  # every Space has it, and nobody else needs it
             # The GPU is lent for one short call at a time and counts against the visitor's quota: no place for a radio.
             radio = Radio(copy.deepcopy(pipe))
             studio = Studio(pipe.to("cuda"), folder, lora, spaces.GPU)
@@ -54,7 +58,9 @@ def serving(
             state_session_capacity=SESSIONS,
             enable_monitoring=False,
             run_history=False,  # it would list files that are soon deleted
-            theme=gr.themes.Default(primary_hue="violet", font=["system-ui", "sans-serif"], font_mono=["monospace"]),
+            theme=gr.themes.Default(
+                primary_hue="violet", font=["system-ui", "sans-serif"], font_mono=["monospace"]
+            ),
             css=CSS,
         )
         try:

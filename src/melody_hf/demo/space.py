@@ -31,11 +31,17 @@ raise SystemExit(main(["demo"]))
 
 
 def push_space(
-    repo_id: str, model: str | Path, lora: str | None = None, hardware: str | None = None, **hub: Any
+    repo_id: str,
+    model: str | Path,
+    lora: str | None = None,
+    hardware: str | None = None,
+    **hub: Any,
 ) -> str:
     """A `model` given as a Path and a local `lora` travel with the Space; names are loaded when it starts."""
     files: dict[str, Path | bytes] = {
-        path.relative_to(PACKAGE.parent).as_posix(): path for path in sorted(PACKAGE.rglob("*")) if _is_shipped(path)
+        path.relative_to(PACKAGE.parent).as_posix(): path
+        for path in sorted(PACKAGE.rglob("*"))
+        if _is_shipped(path)
     }
     defaults = {"MELODY_MODEL": str(model)}
     if isinstance(model, Path):
@@ -49,13 +55,23 @@ def push_space(
     files["app.py"] = APP.format(defaults="\n".join(lines)).encode()
     files["requirements.txt"], files["packages.txt"] = _requirements().encode(), b"ffmpeg\n"
     card = _card([name for name in defaults.values() if is_hub_id(name)])
-    return upload(files, repo_id, lambda _: card, space={"space_sdk": "gradio", "space_hardware": hardware}, **hub)
+    return upload(
+        files,
+        repo_id,
+        lambda _: card,
+        space={"space_sdk": "gradio", "space_hardware": hardware},
+        **hub,
+    )
 
 
 def _is_shipped(path: Path) -> bool:
     """By kind, since a checkout may hold anything beside the source."""
-    kinds = (".json", ".safetensors", ".txt", ".md") if SHIPPED in path.parents else (".py", ".toml")
-    return path.suffix in kinds and not any(part.startswith(".") for part in path.relative_to(PACKAGE).parts)
+    kinds = (
+        (".json", ".safetensors", ".txt", ".md") if SHIPPED in path.parents else (".py", ".toml")
+    )
+    return path.suffix in kinds and not any(
+        part.startswith(".") for part in path.relative_to(PACKAGE).parts
+    )
 
 
 def _requirements() -> str:

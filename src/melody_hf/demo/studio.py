@@ -26,7 +26,11 @@ class Studio:
     """`on_gpu` wraps the one function that runs the models, which on ZeroGPU is called in another process."""
 
     def __init__(
-        self, pipe: MeLoDyPipeline, folder: Path, lora: str | None = None, on_gpu: Callable[[Any], Any] = lambda f: f
+        self,
+        pipe: MeLoDyPipeline,
+        folder: Path,
+        lora: str | None = None,
+        on_gpu: Callable[[Any], Any] = lambda f: f,
     ) -> None:
         self.pipe, self.folder = pipe, folder
         self.lora = Path(lora).resolve().name if lora and Path(lora).exists() else lora
@@ -49,10 +53,19 @@ class Studio:
         progress: gr.Progress = PROGRESS,
     ) -> Result:
         """Make music from a prompt, a reference clip, or both."""
-        arguments = {"prompt": checked_prompt(prompt), "audio_duration": audio_duration, "bpm": bpm or None}
-        arguments |= self._options(negative_prompt, num_inference_steps, guidance_scale, temperature)
+        arguments = {
+            "prompt": checked_prompt(prompt),
+            "audio_duration": audio_duration,
+            "bpm": bpm or None,
+        }
+        arguments |= self._options(
+            negative_prompt, num_inference_steps, guidance_scale, temperature
+        )
         clips = {"reference_audio": read_upload(reference_audio)} if reference_audio else {}
-        arguments |= {"loop": loop or None, "reference_audio": reference_audio and Path(reference_audio).name}
+        arguments |= {
+            "loop": loop or None,
+            "reference_audio": reference_audio and Path(reference_audio).name,
+        }
         return self._make("__call__", arguments, clips, seed, audio_duration, progress)
 
     @refusals()
@@ -70,8 +83,14 @@ class Studio:
     ) -> Result:
         """Return the clip with more music after it."""
         clip = read_upload(audio)
-        arguments = {"audio": Path(audio).name, "prompt": checked_prompt(prompt), "seconds": seconds}
-        arguments |= self._options(negative_prompt, num_inference_steps, guidance_scale, temperature)
+        arguments = {
+            "audio": Path(audio).name,
+            "prompt": checked_prompt(prompt),
+            "seconds": seconds,
+        }
+        arguments |= self._options(
+            negative_prompt, num_inference_steps, guidance_scale, temperature
+        )
         added = _duration(clip), _duration(clip) + seconds
         return self._make("extend", arguments, {"audio": clip}, seed, seconds, progress, added)
 
@@ -93,9 +112,17 @@ class Studio:
         clip = read_upload(audio)
         check_number("The start", start, 0)
         check_number("The end", end, 0)
-        arguments = {"audio": Path(audio).name, "regions": [(start, end)], "prompt": checked_prompt(prompt)}
-        arguments |= self._options(negative_prompt, num_inference_steps, guidance_scale, temperature)
-        return self._make("inpaint", arguments, {"audio": clip}, seed, end - start, progress, (start, end))
+        arguments = {
+            "audio": Path(audio).name,
+            "regions": [(start, end)],
+            "prompt": checked_prompt(prompt),
+        }
+        arguments |= self._options(
+            negative_prompt, num_inference_steps, guidance_scale, temperature
+        )
+        return self._make(
+            "inpaint", arguments, {"audio": clip}, seed, end - start, progress, (start, end)
+        )
 
     @refusals()
     def vary(
@@ -112,16 +139,40 @@ class Studio:
     ) -> Result:
         """Play the clip's notes anew; with a prompt, in another sound."""
         clip = read_upload(audio)
-        arguments = {"audio": Path(audio).name, "prompt": checked_prompt(prompt), "strength": strength}
-        arguments |= self._options(negative_prompt, num_inference_steps, guidance_scale, temperature)
-        return self._make("vary", arguments, {"audio": clip}, seed, _duration(clip), progress, (0, _duration(clip)))
+        arguments = {
+            "audio": Path(audio).name,
+            "prompt": checked_prompt(prompt),
+            "strength": strength,
+        }
+        arguments |= self._options(
+            negative_prompt, num_inference_steps, guidance_scale, temperature
+        )
+        return self._make(
+            "vary",
+            arguments,
+            {"audio": clip},
+            seed,
+            _duration(clip),
+            progress,
+            (0, _duration(clip)),
+        )
 
     def _options(
-        self, negative: str | None, steps: int | None, guidance: float | None, temperature: float | None
+        self,
+        negative: str | None,
+        steps: int | None,
+        guidance: float | None,
+        temperature: float | None,
     ) -> dict[str, Any]:
         """Only what differs from the checkpoint's defaults, which keeps the Python short."""
-        given = {"num_inference_steps": steps, "guidance_scale": guidance, "temperature": temperature}
-        changed = {name: value for name, value in given.items() if value != getattr(self.defaults, name)}
+        given = {
+            "num_inference_steps": steps,
+            "guidance_scale": guidance,
+            "temperature": temperature,
+        }
+        changed = {
+            name: value for name, value in given.items() if value != getattr(self.defaults, name)
+        }
         return {"negative_prompt": checked_prompt(negative), **changed}
 
     def _make(
@@ -139,9 +190,16 @@ class Studio:
         check_count("The seed", seed, 0)
         check_number("The seed", seed, 0, 2**53)  # a browser rounds anything larger
         arguments = {name: value for name, value in arguments.items() if value is not None}
-        output = MeLoDyPipelineOutput(**self._perform(verb, arguments | clips, seed, seconds, progress))
-        stem = "-".join(re.findall(r"[a-z0-9]+", arguments.get("prompt", "").lower()))[:40].strip("-") or "music"
-        (path,) = output.save(self.folder / f"{stem}-{secrets.token_hex(8)}.wav")  # only its visitor knows the name
+        output = MeLoDyPipelineOutput(
+            **self._perform(verb, arguments | clips, seed, seconds, progress)
+        )
+        stem = (
+            "-".join(re.findall(r"[a-z0-9]+", arguments.get("prompt", "").lower()))[:40].strip("-")
+            or "music"
+        )
+        (path,) = output.save(
+            self.folder / f"{stem}-{secrets.token_hex(8)}.wav"
+        )  # only its visitor knows the name
         picture = spectrogram(Audio(output["audios"][0], output["sample_rate"]), changed)
         return str(path), picture, self._python(verb, arguments, seed)
 
@@ -151,14 +209,21 @@ class Studio:
         """Takes and returns only what can be pickled."""
         steps, frames = arguments.get("num_inference_steps", self.defaults.num_inference_steps), 0
 
-        def report(pipe: MeLoDyPipeline, step: int, angle: torch.Tensor, tensors: dict[str, torch.Tensor]) -> None:
+        def report(
+            pipe: MeLoDyPipeline, step: int, angle: torch.Tensor, tensors: dict[str, torch.Tensor]
+        ) -> None:
             nonlocal frames
             frames += tensors["latents"].shape[-1]
-            progress(min(1, frames * pipe.vae.config.hop_length / pipe.sample_rate / steps / seconds), desc="Rendering")
+            progress(
+                min(1, frames * pipe.vae.config.hop_length / pipe.sample_rate / steps / seconds),
+                desc="Rendering",
+            )
 
         progress(0, desc="Composing")
         generator = torch.Generator().manual_seed(seed)
-        return dict(getattr(self.pipe, verb)(**arguments, generator=generator, callback_on_step_end=report))
+        return dict(
+            getattr(self.pipe, verb)(**arguments, generator=generator, callback_on_step_end=report)
+        )
 
     def _python(self, verb: str, arguments: dict[str, Any], seed: int) -> str:
         listed = ", ".join(f"{name}={value!r}" for name, value in arguments.items())

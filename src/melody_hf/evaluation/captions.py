@@ -12,15 +12,21 @@ YOUTUBE_ID_LENGTH = 11
 def load_captions(path: Path) -> dict[str, str]:
     """By the name of their clip, from MusicCaps' CSV, a metadata sheet, a .txt of lines or a captioned folder."""
     if not path.exists():
-        raise FileNotFoundError(f"There are no captions at {path}. Name a CSV, JSON Lines or text file, or a folder.")
+        raise FileNotFoundError(
+            f"There are no captions at {path}. Name a CSV, JSON Lines or text file, or a folder."
+        )
     if path.is_dir():
         captions = {entry.name: entry.caption for entry in list_clips(path) if entry.caption}
     elif path.suffix.lower() == ".txt":
-        captions = {f"line {number}": text for number, text in enumerate(read_captions(path).captions, 1)}
+        captions = {
+            f"line {number}": text for number, text in enumerate(read_captions(path).captions, 1)
+        }
     else:
         captions = read_prompts(path)
     if not captions:
-        raise ValueError(f"Found no captions in {path}. Give a sheet with a caption column, or a .txt with one a line.")
+        raise ValueError(
+            f"Found no captions in {path}. Give a sheet with a caption column, or a .txt with one a line."
+        )
     return captions
 
 

@@ -57,15 +57,24 @@ def list_clips(folder: Path, split: str = "validation") -> list[Entry]:
     """All the files of a plain folder, or one split of a prepared data set."""
     if not (folder / MANIFEST).is_file():
         files = captioned_files(folder).items()
-        return [Entry(name, caption, functools.partial(_read_mono, path)) for name, (path, caption) in files]
+        return [
+            Entry(name, caption, functools.partial(_read_mono, path))
+            for name, (path, caption) in files
+        ]
     data = PreparedDataset(folder)
     return [
-        Entry(f"{data.recording(i)}#{i}", next(iter(data.captions(i)), None), functools.partial(data.audio, i))
+        Entry(
+            f"{data.recording(i)}#{i}",
+            next(iter(data.captions(i)), None),
+            functools.partial(data.audio, i),
+        )
         for i in data.indices(split).tolist()
     ]
 
 
-def read_clips(entries: Iterable[Entry], seconds: float | None, skipped: list[str]) -> Iterator[Clip]:
+def read_clips(
+    entries: Iterable[Entry], seconds: float | None, skipped: list[str]
+) -> Iterator[Clip]:
     """The middle `seconds` of each, or all of it. Why one could not be used is logged, and added to `skipped`."""
     for name, caption, read in entries:
         try:

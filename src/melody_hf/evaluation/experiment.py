@@ -24,7 +24,11 @@ from melody_hf.scheduler import AngleScheduler
 
 CODEC_CLIPS = 32
 GALLERY_CLIPS = 48  # about 8 MB of page
-PAPER_FIGURE = ("flute", "saxophone", "acoustic guitar")  # the prompts whose spectrograms the paper compares
+PAPER_FIGURE = (
+    "flute",
+    "saxophone",
+    "acoustic guitar",
+)  # the prompts whose spectrograms the paper compares
 
 
 class System(NamedTuple):
@@ -52,12 +56,18 @@ def evaluate(
         systems = [System("audio", read_clips(plan.audio, plan.seconds, skipped), len(plan.audio))]
     else:
         kept = output / "audio" if keep_audio else None
-        systems = [_generated(plan, pipe, count, each, kept, **options) for count in steps for each in schedulers]
+        systems = [
+            _generated(plan, pipe, count, each, kept, **options)
+            for count in steps
+            for each in schedulers
+        ]
 
     seen, reference = {}, None
     if plan.reference:
         seen["reference"] = _observe_reference(plan, pipe, embedder, skipped)
-        reference = FrechetReference(np.concatenate([clip.embeddings for clip in seen["reference"]]))
+        reference = FrechetReference(
+            np.concatenate([clip.embeddings for clip in seen["reference"]])
+        )
     gallery = _empty_gallery(plan, len(systems))
     for system in systems:
         seen[system.name] = [observe(clip, pipe, embedder) for clip in _exhibiting(system, gallery)]
@@ -65,9 +75,15 @@ def evaluate(
     if plan.training:
         _search_training([clip for clips in seen.values() for clip in clips], plan, skipped)
 
-    figures = {name: summarise(clips, None if name == "reference" else reference) for name, clips in seen.items()}
+    figures = {
+        name: summarise(clips, None if name == "reference" else reference)
+        for name, clips in seen.items()
+    }
     if len(schedulers) == 2 and not plan.audio:
-        figures |= {f"linear - uniform, {count} steps": _advantage_of_linear(figures, count) for count in steps}
+        figures |= {
+            f"linear - uniform, {count} steps": _advantage_of_linear(figures, count)
+            for count in steps
+        }
     sampling = dataclasses.asdict(defaults) | {"num_inference_steps": steps}
     sampling["schedule"] = [scheduler.config.schedule for scheduler in schedulers]
     sampling["solver_order"] = schedulers[0].config.solver_order
@@ -77,7 +93,11 @@ def evaluate(
         "settings": plan.sources | {"seconds": plan.seconds} | ({} if plan.audio else sampling),
         "skipped": skipped,
         "systems": [
-            {"name": name, "figures": stored(own), "clips": [_record(clip) for clip in seen.get(name, ())]}
+            {
+                "name": name,
+                "figures": stored(own),
+                "clips": [_record(clip) for clip in seen.get(name, ())],
+            }
             for name, own in figures.items()
         ],
     }
@@ -87,7 +107,12 @@ def evaluate(
 
 
 def _generated(
-    plan: Plan, pipe: MeLoDyPipeline, steps: int, scheduler: AngleScheduler, kept: Path | None, **options: Any
+    plan: Plan,
+    pipe: MeLoDyPipeline,
+    steps: int,
+    scheduler: AngleScheduler,
+    kept: Path | None,
+    **options: Any,
 ) -> System:
     clips = generate_clips(pipe, plan.takes, plan.seconds, steps, scheduler, **options)
     schedule = scheduler.config.schedule
@@ -95,7 +120,9 @@ def _generated(
     return System(f"{schedule}, {steps} steps", clips, len(plan.takes))
 
 
-def _observe_reference(plan: Plan, pipe: MeLoDyPipeline, embedder: Embedder, skipped: list[str]) -> list[Observation]:
+def _observe_reference(
+    plan: Plan, pipe: MeLoDyPipeline, embedder: Embedder, skipped: list[str]
+) -> list[Observation]:
     seen, every = [], -(-len(plan.reference) // CODEC_CLIPS)
     entries = tqdm(plan.reference, desc="reference", unit="clip", disable=None)
     for index, clip in enumerate(read_clips(entries, plan.seconds, skipped)):
@@ -107,7 +134,9 @@ def _observe_reference(plan: Plan, pipe: MeLoDyPipeline, embedder: Embedder, ski
 
 
 def _empty_gallery(plan: Plan, systems: int) -> Gallery:
-    prompts = dict.fromkeys([take.caption for take in plan.takes] or [e.caption or e.name for e in plan.audio])
+    prompts = dict.fromkeys(
+        [take.caption for take in plan.takes] or [e.caption or e.name for e in plan.audio]
+    )
     ordered = sorted(prompts, key=lambda prompt: prompt not in PAPER_FIGURE)
     return {prompt: {} for prompt in ordered[: max(len(PAPER_FIGURE), GALLERY_CLIPS // systems)]}
 
@@ -121,15 +150,23 @@ def _exhibiting(system: System, gallery: Gallery) -> Iterator[Clip]:
 
 
 def _search_training(seen: list[Observation], plan: Plan, skipped: list[str]) -> None:
-    training = read_clips(tqdm(plan.training, desc="training data", unit="clip", disable=None), None, skipped)
+    training = read_clips(
+        tqdm(plan.training, desc="training data", unit="clip", disable=None), None, skipped
+    )
     matches = memorisation.nearest([clip.excerpt for clip in seen], training)
     for clip, (correlation, name) in zip(seen, matches, strict=True):
         clip.values["nearest_training"], clip.nearest_clip = correlation, name
 
 
-def _advantage_of_linear(figures: dict[str, dict[str, Estimate]], steps: int) -> dict[str, Estimate]:
+def _advantage_of_linear(
+    figures: dict[str, dict[str, Estimate]], steps: int
+) -> dict[str, Estimate]:
     linear, uniform = figures[f"linear, {steps} steps"], figures[f"uniform, {steps} steps"]
-    return {name: linear[name] - uniform[name] for name in linear if not name.endswith(("speed", "evaluations"))}
+    return {
+        name: linear[name] - uniform[name]
+        for name in linear
+        if not name.endswith(("speed", "evaluations"))
+    }
 
 
 def _record(clip: Observation) -> dict[str, Any]:

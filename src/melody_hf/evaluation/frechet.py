@@ -21,7 +21,9 @@ class FrechetReference:
     def distance(self, embeddings: np.ndarray) -> float:
         mean, deviations = _centred(embeddings)
         if mean.shape != self._mean.shape:
-            raise ValueError(f"Embeddings {len(mean)} and {len(self._mean)} wide cannot be compared. Use one embedder.")
+            raise ValueError(
+                f"Embeddings {len(mean)} and {len(self._mean)} wide cannot be compared. Use one embedder."
+            )
         if len(deviations) > len(mean):
             projected = self._factor.T @ (deviations.T @ deviations) @ self._factor
         else:

@@ -18,7 +18,12 @@ from melody_hf.scheduler import AngleScheduler
 
 
 def generate_clips(
-    pipe: MeLoDyPipeline, takes: Sequence[Take], seconds: float, steps: int, scheduler: AngleScheduler, **options: Any
+    pipe: MeLoDyPipeline,
+    takes: Sequence[Take],
+    seconds: float,
+    steps: int,
+    scheduler: AngleScheduler,
+    **options: Any,
 ) -> Iterator[Clip]:
     """A take's semantic tokens and starting noise depend on its seed alone, not on `steps` or `scheduler`."""
     own, options = pipe.scheduler, options | {"num_inference_steps": steps}
@@ -28,9 +33,16 @@ def generate_clips(
             generator = torch.Generator().manual_seed(seed)
             with counting_evaluations(pipe) as counts:
                 started = time.perf_counter()
-                audios = pipe(caption, seconds, generator=generator, return_dict=False, **options)[0]
+                audios = pipe(caption, seconds, generator=generator, return_dict=False, **options)[
+                    0
+                ]
                 speed = seconds / (time.perf_counter() - started)
-            yield Clip(f"{number:05d}-seed{seed}.flac", caption, audios[0].mean(0), {"speed": speed, **counts})
+            yield Clip(
+                f"{number:05d}-seed{seed}.flac",
+                caption,
+                audios[0].mean(0),
+                {"speed": speed, **counts},
+            )
     finally:
         pipe.register_modules(scheduler=own)
 
@@ -39,7 +51,11 @@ def generate_clips(
 def counting_evaluations(pipe: MeLoDyPipeline) -> Iterator[collections.Counter[str]]:
     """Count the rows that reach each network's output, so that a guided pass counts twice however it is batched."""
     counts: collections.Counter[str] = collections.Counter()
-    outputs = {pipe.lm.head: "lm_evaluations", pipe.lm.beat_head: "lm_evaluations", pipe.dpd: "dpd_evaluations"}
+    outputs = {
+        pipe.lm.head: "lm_evaluations",
+        pipe.lm.beat_head: "lm_evaluations",
+        pipe.dpd: "dpd_evaluations",
+    }
 
     def count(module: torch.nn.Module, inputs: tuple[torch.Tensor, ...], _: Any) -> None:
         counts[outputs[module]] += len(inputs[0])

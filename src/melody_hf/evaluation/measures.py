@@ -42,14 +42,20 @@ class Observation:
 def observe(clip: Clip, pipe: MeLoDyPipeline, embedder: Embedder) -> Observation:
     embeddings, probabilities = embedder.analyse(clip.audio, SAMPLE_RATE)
     if not np.isfinite(embeddings).all():
-        raise FloatingPointError(f"{embedder.name} gave non-finite values for {clip.name}. Check its weights.")
+        raise FloatingPointError(
+            f"{embedder.name} gave non-finite values for {clip.name}. Check its weights."
+        )
     values = {"pulse": pulse(clip.audio), "in_key": in_key(clip.audio), **(clip.costs or {})}
     if clip.caption:
         encoder = PromptEncoder(pipe)
-        values["mcc"] = float(torch.cosine_similarity(encoder.text(clip.caption), encoder.audio(clip.audio), dim=0))
+        values["mcc"] = float(
+            torch.cosine_similarity(encoder.text(clip.caption), encoder.audio(clip.audio), dim=0)
+        )
     if rank := label_rank(clip.caption, probabilities, embedder.labels):
         values["rank"] = rank
-    return Observation(clip.name, clip.caption, values, embeddings, memorisation.excerpt(clip.audio))
+    return Observation(
+        clip.name, clip.caption, values, embeddings, memorisation.excerpt(clip.audio)
+    )
 
 
 @torch.no_grad()
@@ -60,15 +66,21 @@ def codec_error(audio: np.ndarray, pipe: MeLoDyPipeline) -> float:
     return float((log_mel(decoded, SAMPLE_RATE) - log_mel(original, SAMPLE_RATE)).abs().mean())
 
 
-def summarise(seen: Sequence[Observation], reference: FrechetReference | None) -> dict[str, Estimate]:
+def summarise(
+    seen: Sequence[Observation], reference: FrechetReference | None
+) -> dict[str, Estimate]:
     """Every figure that these observations allow."""
     figures = {}
     if reference:
         figures["fad"] = reference.estimate([clip.embeddings for clip in seen], _units(seen))
     for name, statistic in STATISTICS.items():
         if having := [clip for clip in seen if name in clip.values]:
-            figures[name] = bootstrap([clip.values[name] for clip in having], _units(having), statistic)
-    if all(clip.caption in PANEL_OF for clip in seen):  # a few such captions among others are a coincidence
+            figures[name] = bootstrap(
+                [clip.values[name] for clip in having], _units(having), statistic
+            )
+    if all(
+        clip.caption in PANEL_OF for clip in seen
+    ):  # a few such captions among others are a coincidence
         figures |= _panel_figures(seen)
     return figures | _diversity(seen)
 
@@ -84,10 +96,14 @@ def _panel_figures(seen: Sequence[Observation]) -> dict[str, Estimate]:
         if not (clips := [clip for clip in seen if PANEL_OF[str(clip.caption)] == panel]):
             continue
         units = _units(clips)
-        figures[f"{panel}_{measure}"] = bootstrap([clip.values[measure] for clip in clips], units, np.median)
+        figures[f"{panel}_{measure}"] = bootstrap(
+            [clip.values[measure] for clip in clips], units, np.median
+        )
         if "rank" in clips[0].values:
             for top in (1, 3):
-                figures[f"{panel}_top{top}"] = bootstrap([clip.values["rank"] <= top for clip in clips], units)
+                figures[f"{panel}_top{top}"] = bootstrap(
+                    [clip.values["rank"] <= top for clip in clips], units
+                )
     return figures
 
 
@@ -97,5 +113,9 @@ def _diversity(seen: Sequence[Observation]) -> dict[str, Estimate]:
         if clip.caption:
             by_prompt[clip.caption].append(clip.embeddings.mean(0))
     # An embedding of all zeros has no direction, and counts as adding no variety.
-    distances = [np.nan_to_num(pdist(means, "cosine")).mean() for means in by_prompt.values() if len(means) > 1]
+    distances = [
+        np.nan_to_num(pdist(means, "cosine")).mean()
+        for means in by_prompt.values()
+        if len(means) > 1
+    ]
     return {"diversity": bootstrap(distances)} if distances else {}

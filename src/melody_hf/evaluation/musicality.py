@@ -34,7 +34,9 @@ def in_key(audio: np.ndarray) -> float:
 def scale_shares(audio: np.ndarray) -> np.ndarray:
     """That share for the major scale on each tonic, from A upwards."""
     power = pitch_classes(audio).mean(axis=0)
-    on_scale = np.isin((np.arange(12) - np.arange(12)[:, None]) % 12, _MAJOR_SCALE)  # (tonics, classes)
+    on_scale = np.isin(
+        (np.arange(12) - np.arange(12)[:, None]) % 12, _MAJOR_SCALE
+    )  # (tonics, classes)
     return on_scale @ power / (power.sum() + 1e-12)
 
 
@@ -50,13 +52,17 @@ def at_working_level(audio: np.ndarray) -> np.ndarray:
     """Float32 at -20 dBFS, so that no measure rewards loudness."""
     audio = np.asarray(audio, np.float32)
     if audio.ndim != 1 or audio.size == 0:
-        raise ValueError(f"Give mono audio shaped (samples,), not {audio.shape}. Average its channels first.")
+        raise ValueError(
+            f"Give mono audio shaped (samples,), not {audio.shape}. Average its channels first."
+        )
     return audio * np.float32(0.1 / (audio.std() + 1e-9))
 
 
 def _spectrogram(audio: np.ndarray, size: int, hop: int) -> np.ndarray:
     audio = at_working_level(audio)
     if len(audio) < SHORTEST_SECONDS * SAMPLE_RATE:
-        raise ValueError(f"Give at least {SHORTEST_SECONDS:g} s of audio at 24 kHz, not {len(audio)} samples.")
+        raise ValueError(
+            f"Give at least {SHORTEST_SECONDS:g} s of audio at 24 kHz, not {len(audio)} samples."
+        )
     starts = np.arange(0, len(audio) - size + 1, hop)
     return np.abs(np.fft.rfft(audio[starts[:, None] + np.arange(size)] * np.hanning(size)))

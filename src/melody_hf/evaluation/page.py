@@ -40,15 +40,27 @@ def exhibit(audio: np.ndarray) -> Exhibit:
         encoded = sound.read_bytes()
     levels = 20 * magnitudes(torch.from_numpy(audio), 512, 256).log10().T
     levels = torch.nn.functional.adaptive_avg_pool1d(levels, PICTURE_WIDTH)
-    imsave(picture := io.BytesIO(), levels.numpy(), *DECIBELS, cmap="magma", format="jpeg", origin="lower")
+    imsave(
+        picture := io.BytesIO(),
+        levels.numpy(),
+        *DECIBELS,
+        cmap="magma",
+        format="jpeg",
+        origin="lower",
+    )
     return Exhibit(_data_url("audio/mpeg", encoded), _data_url("image/jpeg", picture.getvalue()))
 
 
 def write_page(path: Path, results: Results, gallery: Gallery) -> None:
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("melody_hf.evaluation", "."), autoescape=True)
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("melody_hf.evaluation", "."), autoescape=True
+    )
     facts = {name: part for name, part in results.items() if name != "systems"}
     page = templates.get_template("page.html").render(
-        results=results, table=table(results), gallery=gallery, facts=json.dumps(facts, indent=2, ensure_ascii=False)
+        results=results,
+        table=table(results),
+        gallery=gallery,
+        facts=json.dumps(facts, indent=2, ensure_ascii=False),
     )
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")

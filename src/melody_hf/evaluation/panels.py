@@ -44,7 +44,9 @@ PANEL_OF = {prompt: name for name, panel in PANELS.items() for prompt in panel}
 PROMPTS = tuple(PANEL_OF)
 
 
-def label_rank(prompt: str | None, probabilities: np.ndarray | None, labels: Sequence[str]) -> int | None:
+def label_rank(
+    prompt: str | None, probabilities: np.ndarray | None, labels: Sequence[str]
+) -> int | None:
     """The place, from 1, of the prompt's label among its panel's; None if the tagger cannot be asked. A tie loses."""
     if prompt is None or prompt not in PANEL_OF or probabilities is None:
         return None

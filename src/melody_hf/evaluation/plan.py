@@ -22,7 +22,9 @@ class Plan:
     reference: list[Entry]
     training: list[Entry]
     seconds: float
-    sources: dict[str, str | None]  # by name alone: a result gets shared, and the folders above are private
+    sources: dict[
+        str, str | None
+    ]  # by name alone: a result gets shared, and the folders above are private
 
 
 def make_plan(
@@ -41,7 +43,9 @@ def make_plan(
     takes, given, references = [], [], []
     if audio:
         given = list_clips(audio)
-        if texts and not any(e.caption for e in with_captions([e._replace(caption=None) for e in given], texts)):
+        if texts and not any(
+            e.caption for e in with_captions([e._replace(caption=None) for e in given], texts)
+        ):
             raise ValueError(
                 f"No file in {audio} has a caption in {captions}. Name the files as it does, such as "
                 f"{next(iter(texts))!r}, or leave --captions out."
@@ -52,7 +56,9 @@ def make_plan(
         # With the same seeds for all, every caption's clip would start from the same noise.
         count = clips_per_prompt or 1
         rows = _sample(list(enumerate(texts.values())), limit, seed)
-        takes = [Take(text, seed + row * count + take) for row, text in rows for take in range(count)]
+        takes = [
+            Take(text, seed + row * count + take) for row, text in rows for take in range(count)
+        ]
         check_enough(len(takes), f"the captions of {captions}")
     else:
         seeds = range(seed, seed + (clips_per_prompt or PANEL_CLIPS))
@@ -62,7 +68,12 @@ def make_plan(
         references = with_captions(list_clips(reference), texts)
         check_enough(len(references), f"the reference {reference}")
     training = list_clips(training_data, "train") if training_data else []
-    paths = {"captions": captions, "audio": audio, "reference": reference, "training_data": training_data}
+    paths = {
+        "captions": captions,
+        "audio": audio,
+        "reference": reference,
+        "training_data": training_data,
+    }
     sources = {role: path.resolve().name if path else None for role, path in paths.items()}
     return Plan(takes, given, references, training, seconds, sources)
 

@@ -45,7 +45,9 @@ Results = dict[str, Any]
 
 def provenance(pipe: MeLoDyPipeline) -> dict[str, Any]:
     """The weights, libraries and machine behind a result."""
-    models = {name: part for name, part in pipe.components.items() if isinstance(part, torch.nn.Module)}
+    models = {
+        name: part for name, part in pipe.components.items() if isinstance(part, torch.nn.Module)
+    }
     device = pipe.device
     return {
         "model": pipe.name or f"untrained {pipe.config.preset}",
@@ -59,12 +61,17 @@ def provenance(pipe: MeLoDyPipeline) -> dict[str, Any]:
 
 
 def stored(figures: dict[str, Estimate]) -> dict[str, dict[str, Any]]:
-    return {name: {"value": f.value, "interval": f.interval, "count": f.count} for name, f in figures.items()}
+    return {
+        name: {"value": f.value, "interval": f.interval, "count": f.count}
+        for name, f in figures.items()
+    }
 
 
 def write_results(path: Path, results: Results) -> None:
     with replacing(path) as draft:
-        content = json.dumps({"format_version": FORMAT_VERSION, **results}, indent=1, allow_nan=False)
+        content = json.dumps(
+            {"format_version": FORMAT_VERSION, **results}, indent=1, allow_nan=False
+        )
         draft.write_text(content + "\n", encoding="utf-8")
 
 
@@ -82,5 +89,7 @@ def table(results: Results) -> list[list[str]]:
 def _cell(figure: dict[str, Any] | None, decimals: int) -> str:
     if figure is None:
         return ""
-    value, *ends = (f"{number:z,.{decimals}f}" for number in (figure["value"], *(figure["interval"] or ())))
+    value, *ends = (
+        f"{number:z,.{decimals}f}" for number in (figure["value"], *(figure["interval"] or ()))
+    )
     return f"{value} [{', '.join(ends)}]" if ends and ends != [value, value] else value

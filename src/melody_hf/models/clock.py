@@ -26,18 +26,29 @@ def clock_at(beat: Beat | None, seconds: float) -> Tensor:
     """(3,): the clock of a window that starts at `seconds`."""
     if beat is None:
         return torch.tensor([0.0, 0.0, 4.0])
-    cycle = PERIODS_IN_BARS[0] * beat.beats_per_bar  # wrapped in double precision, so an endless stream stays exact
-    return torch.tensor([(seconds - beat.first_beat) * beat.bpm / 60 % cycle, beat.bpm / 60, beat.beats_per_bar])
+    cycle = (
+        PERIODS_IN_BARS[0] * beat.beats_per_bar
+    )  # wrapped in double precision, so an endless stream stays exact
+    return torch.tensor(
+        [(seconds - beat.first_beat) * beat.bpm / 60 % cycle, beat.bpm / 60, beat.beats_per_bar]
+    )
 
 
 def clock_features(clock: Tensor, seconds: Tensor) -> Tensor:
     """(B, 3) and times (T,) from the window's start -> (B, T, CLOCK_SIZE), all zero where no beat is known."""
     start, speed, metre = clock.float()[:, None].unbind(-1)
     beats = start + speed * seconds
-    turns = [beats / (bars * metre) for bars in PERIODS_IN_BARS] + [beats / period for period in PERIODS_IN_BEATS]
+    turns = [beats / (bars * metre) for bars in PERIODS_IN_BARS] + [
+        beats / period for period in PERIODS_IN_BEATS
+    ]
     angles = 2 * math.pi * torch.stack(turns, -1)
-    steady = torch.stack([torch.ones_like(speed), 2 * (speed.clamp(min=0.1) / 2).log2(), (metre == 3).float()], -1)
-    return torch.cat([angles.cos(), angles.sin(), steady.expand(-1, len(seconds), -1)], -1) * (speed > 0)[..., None]
+    steady = torch.stack(
+        [torch.ones_like(speed), 2 * (speed.clamp(min=0.1) / 2).log2(), (metre == 3).float()], -1
+    )
+    return (
+        torch.cat([angles.cos(), angles.sin(), steady.expand(-1, len(seconds), -1)], -1)
+        * (speed > 0)[..., None]
+    )
 
 
 def beat_class(beat: Beat | None) -> int:
@@ -51,4 +62,6 @@ def class_beat(index: int) -> Beat | None:
     if index == 0:
         return None
     metre, step = divmod(index - 1, TEMPO_STEPS)
-    return Beat(float(round(SLOWEST * (FASTEST / SLOWEST) ** (step / (TEMPO_STEPS - 1)))), METRES[metre])
+    return Beat(
+        float(round(SLOWEST * (FASTEST / SLOWEST) ** (step / (TEMPO_STEPS - 1)))), METRES[metre]
+    )

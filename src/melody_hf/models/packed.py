@@ -16,13 +16,19 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 Product = Callable[[Tensor], Tensor]
 LARGE = 2**19  # weights; in a smaller matrix, rounding x to 8 bits costs about what it saves
-LEVELS = 63  # of x on each side of zero: with more, AVX2's 16-bit sums of two products would overflow
+LEVELS = (
+    63  # of x on each side of zero: with more, AVX2's 16-bit sums of two products would overflow
+)
 
-_kept = WeakIdKeyDictionary()  # a layer's parameter -> the checksum of what was last packed for it, and that product
+_kept = (
+    WeakIdKeyDictionary()
+)  # a layer's parameter -> the checksum of what was last packed for it, and that product
 
 
 def can_pack(weight: Tensor) -> bool:
-    exists = hasattr(torch, "fbgemm_linear_fp16_weight") and hasattr(torch, "_make_per_channel_quantized_tensor")
+    exists = hasattr(torch, "fbgemm_linear_fp16_weight") and hasattr(
+        torch, "_make_per_channel_quantized_tensor"
+    )
     runs = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
     fits = weight.is_cpu and weight.dtype == torch.float32
     return exists and runs and fits and torch.backends.quantized.engine in ("x86", "fbgemm")
@@ -61,7 +67,9 @@ def _in_8_bits(weight: Tensor) -> Product:
     """Each row of W has its own scale. So has each row of x, so that no clip of a batch affects another."""
     scales, zeros = _peaks(weight)[:, 0] / 127, torch.zeros(len(weight), dtype=torch.long)
     rounded = (weight / scales[:, None]).round_().to(torch.int8)
-    packed = torch.ops.quantized.linear_prepack(torch._make_per_channel_quantized_tensor(rounded, scales, zeros, 0))
+    packed = torch.ops.quantized.linear_prepack(
+        torch._make_per_channel_quantized_tensor(rounded, scales, zeros, 0)
+    )
     multiply = torch.ops.quantized.linear_with_input_q_dq_qweight_dq_output_fp32
 
     def product(x: Tensor) -> Tensor:
@@ -76,13 +84,17 @@ def _suits_8_bits(weight: Tensor) -> bool:
 
 
 def gains_from_int8(model: nn.Module) -> bool:
-    return any(_suits_8_bits(layer.weight) for layer in model.modules() if isinstance(layer, nn.Linear))
+    return any(
+        _suits_8_bits(layer.weight) for layer in model.modules() if isinstance(layer, nn.Linear)
+    )
 
 
 class Int8Linears(TorchFunctionMode):
     """Within it, this thread's large linear layers multiply in 8 bits, with no gradient. The model is not changed."""
 
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         if function is not F.linear or kwargs or not _suits_8_bits(args[1]) or not args[0].numel():
             return function(*args, **kwargs or {})
         (x, weight), bias = args[:2], args[2] if len(args) > 2 else None

@@ -41,7 +41,9 @@ class SemanticTokenizerConfig(PreTrainedConfig):
 
     model_type = "melody_semantic_tokenizer"
 
-    conformer: dict[str, Any] | None = None  # arguments of `Wav2Vec2ConformerConfig` that differ from the paper's
+    conformer: dict[str, Any] | None = (
+        None  # arguments of `Wav2Vec2ConformerConfig` that differ from the paper's
+    )
     # "spectral" reads spectra and clusters its predictions of pitch and onsets, which a CPU can train.
     front_end: str = "waveform"
     num_clusters: int = 1024
@@ -63,11 +65,17 @@ class SemanticTokenizer(PreTrainedModel):
 
     def __init__(self, config: SemanticTokenizerConfig) -> None:
         super().__init__(config)
-        self.conformer_config = conformer = Wav2Vec2ConformerConfig(**PAPER_CONFORMER | (config.conformer or {}))
+        self.conformer_config = conformer = Wav2Vec2ConformerConfig(
+            **PAPER_CONFORMER | (config.conformer or {})
+        )
         conformer._attn_implementation = "sdpa"
         size, spectral = conformer.hidden_size, config.front_end == "spectral"
-        self.feature_encoder = None if spectral else stock.Wav2Vec2ConformerFeatureEncoder(conformer)
-        self.projection = nn.Linear(descriptors.FEATURE_SIZE if spectral else conformer.conv_dim[-1], size)
+        self.feature_encoder = (
+            None if spectral else stock.Wav2Vec2ConformerFeatureEncoder(conformer)
+        )
+        self.projection = nn.Linear(
+            descriptors.FEATURE_SIZE if spectral else conformer.conv_dim[-1], size
+        )
         self.mask_embedding = nn.Embedding(1, size)
         self.encoder = stock.Wav2Vec2ConformerEncoder(conformer)
         del self.encoder.pos_conv_embed  # built by transformers, but never called
@@ -81,7 +89,9 @@ class SemanticTokenizer(PreTrainedModel):
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
         if isinstance(module, nn.Conv1d) and self.feature_encoder is not None:
-            init.kaiming_normal_(module.weight)  # as in transformers' own model: smaller ones are lost in a few steps
+            init.kaiming_normal_(
+                module.weight
+            )  # as in transformers' own model: smaller ones are lost in a few steps
             if module.bias is not None:
                 init.normal_(module.bias, std=0.1)
         if module is self:
@@ -94,8 +104,14 @@ class SemanticTokenizer(PreTrainedModel):
         if self.feature_encoder is None:
             return descriptors.analyse(audio).features().to(self.dtype)
         strides, kernels = self.conformer_config.conv_stride, self.conformer_config.conv_kernel
-        overhang = sum((kernel - 1) * math.prod(strides[:i]) for i, kernel in enumerate(kernels)) + 1 - TOKEN_HOP
-        padded = F.pad(10 * audio, (overhang // 2, overhang - overhang // 2))  # unit variance at the working level
+        overhang = (
+            sum((kernel - 1) * math.prod(strides[:i]) for i, kernel in enumerate(kernels))
+            + 1
+            - TOKEN_HOP
+        )
+        padded = F.pad(
+            10 * audio, (overhang // 2, overhang - overhang // 2)
+        )  # unit variance at the working level
         features = self.feature_encoder(padded.to(self.dtype)).transpose(1, 2)
         return F.layer_norm(features, features.shape[-1:])
 
@@ -103,7 +119,9 @@ class SemanticTokenizer(PreTrainedModel):
         """The states that k-means clusters. Frames where `masked` (B, T) is true are hidden from the Conformer."""
         hidden = self.projection(features)
         if masked is not None:
-            hidden = torch.where(masked[..., None], self.mask_embedding.weight.to(hidden.dtype), hidden)
+            hidden = torch.where(
+                masked[..., None], self.mask_embedding.weight.to(hidden.dtype), hidden
+            )
         return self.head(self.encoder(hidden).last_hidden_state)
 
     def forward(self, audio: Tensor) -> Tensor:
@@ -116,6 +134,10 @@ class SemanticTokenizer(PreTrainedModel):
         tiles = []
         for start in range(0, math.ceil(audio.shape[-1] / TOKEN_HOP), TILE_TOKENS):
             first = max(0, start - CONTEXT_TOKENS)
-            states = self(audio[:, first * TOKEN_HOP : (start + TILE_TOKENS + CONTEXT_TOKENS) * TOKEN_HOP])
-            tiles.append(nearest(states[:, start - first : start - first + TILE_TOKENS], self.centres))
+            states = self(
+                audio[:, first * TOKEN_HOP : (start + TILE_TOKENS + CONTEXT_TOKENS) * TOKEN_HOP]
+            )
+            tiles.append(
+                nearest(states[:, start - first : start - first + TILE_TOKENS], self.centres)
+            )
         return torch.cat(tiles, 1)

@@ -82,30 +82,51 @@ def pipeline_card(folder: Path, index: Mapping[str, Any], name: str) -> str:
     rows = [
         f"| {_code(part)} | {_code(entry[1])} | {_count(shapes.values())} |"
         for part, entry in index.items()
-        if isinstance(entry, list) and entry[0] and (shapes := tensor_shapes((folder / part).glob("*.safetensors")))
+        if isinstance(entry, list)
+        and entry[0]
+        and (shapes := tensor_shapes((folder / part).glob("*.safetensors")))
     ]
-    settings = ", ".join(_code(f"{key}={value}") for key, value in (index.get("defaults") or {}).items())
+    settings = ", ".join(
+        _code(f"{key}={value}") for key, value in (index.get("defaults") or {}).items()
+    )
     sizes = "\n".join(["| Component | Class | Stored values |", "|---|---|---:|", *rows])
     figures = f"{sizes}\n\nDefault settings: {settings or 'those of the paper'}."
     summary = f"A {PAPER} text-to-music pipeline, built on the {_code(index.get('preset'))} preset of `melody_hf`."
-    return _card(name, summary, f"pipe = MeLoDyPipeline.from_pretrained({_literal(name)})", figures, ["diffusion"])
+    return _card(
+        name,
+        summary,
+        f"pipe = MeLoDyPipeline.from_pretrained({_literal(name)})",
+        figures,
+        ["diffusion"],
+    )
 
 
 def lora_card(weights: Path, base_model: str, name: str) -> str:
     shapes = tensor_shapes([weights])
     parts = ", ".join(map(_code, sorted({key.partition(".")[0] for key in shapes})))
-    ranks = ", ".join(map(str, sorted({shape[0] for key, shape in shapes.items() if "lora_A" in key})))
+    ranks = ", ".join(
+        map(str, sorted({shape[0] for key, shape in shapes.items() if "lora_A" in key}))
+    )
     return _card(
         name,
         f"A LoRA for {_code(base_model)}, a {PAPER} text-to-music pipeline.",
         f"pipe = MeLoDyPipeline.from_pretrained({_literal(base_model)})\npipe.load_lora_weights({_literal(name)})",
         f"| Adapts | Rank | Parameters |\n|---|---|---:|\n| {parts} | {ranks} | {_count(shapes.values())} |",
         ["lora"],
-        base_model=base_model if _HUB_ID.fullmatch(base_model) else None,  # the Hub refuses any other name here
+        base_model=base_model
+        if _HUB_ID.fullmatch(base_model)
+        else None,  # the Hub refuses any other name here
     )
 
 
-def _card(name: str, summary: str, loading: str, figures: str, tags: list[str], base_model: str | None = None) -> str:
+def _card(
+    name: str,
+    summary: str,
+    loading: str,
+    figures: str,
+    tags: list[str],
+    base_model: str | None = None,
+) -> str:
     metadata = ModelCardData(
         pipeline_tag="text-to-audio",
         library_name="melody-hf",  # under "diffusers", the Hub would show a snippet that cannot load it
@@ -113,7 +134,9 @@ def _card(name: str, summary: str, loading: str, figures: str, tags: list[str], 
         base_model=base_model,
         tags=["music-generation", "melody", *tags],
     )
-    usage = f'from melody_hf import MeLoDyPipeline\n\n{loading}\npipe("jazz piano").save("jazz.wav")'
+    usage = (
+        f'from melody_hf import MeLoDyPipeline\n\n{loading}\npipe("jazz piano").save("jazz.wav")'
+    )
     sections = [
         f"---\n{metadata.to_yaml()}\n---",
         f"# {_code(name)}\n\n{summary}",

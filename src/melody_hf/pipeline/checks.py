@@ -30,9 +30,13 @@ def check_count(name: str, value: Any, low: int = 1) -> None:
 
 def check_duration(name: str, seconds: Any, loop: bool = False) -> None:
     if not (is_number(seconds) and 0 < seconds <= MAX_SECONDS):
-        raise ValueError(f"{name} must be more than 0 and at most {MAX_SECONDS} seconds, not {seconds!r}.")
+        raise ValueError(
+            f"{name} must be more than 0 and at most {MAX_SECONDS} seconds, not {seconds!r}."
+        )
     if loop and seconds < SHORTEST_LOOP:
-        raise ValueError(f"{name} must be at least {SHORTEST_LOOP:g} second for a loop, not {seconds!r}.")
+        raise ValueError(
+            f"{name} must be at least {SHORTEST_LOOP:g} second for a loop, not {seconds!r}."
+        )
 
 
 def check_bpm(bpm: Any) -> None:
@@ -47,13 +51,19 @@ def checked_regions(regions: Iterable[Region], duration: float) -> list[Region]:
     except (TypeError, ValueError):
         pairs = []
     if not pairs:
-        raise ValueError(f"regions must be a list of (start, end) in seconds, such as [(2.0, 4.5)], not {regions!r}.")
+        raise ValueError(
+            f"regions must be a list of (start, end) in seconds, such as [(2.0, 4.5)], not {regions!r}."
+        )
     joined: list[Region] = []
     for start, end in pairs:
         if not start < end:
             raise ValueError(f"The region ({start:g}, {end:g}) must start before it ends.")
-        if start < 0 or start >= duration or end > duration + 0.005:  # a length rounded to two decimals is the end
-            raise ValueError(f"The region ({start:g}, {end:g}) must lie inside the clip, from 0 to {duration:.2f} s.")
+        if (
+            start < 0 or start >= duration or end > duration + 0.005
+        ):  # a length rounded to two decimals is the end
+            raise ValueError(
+                f"The region ({start:g}, {end:g}) must lie inside the clip, from 0 to {duration:.2f} s."
+            )
         if joined and start - joined[-1][1] < CLOSEST_REGIONS:
             start, earlier_end = joined.pop()
             end = max(end, earlier_end)

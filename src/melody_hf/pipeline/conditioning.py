@@ -49,18 +49,29 @@ class PromptEncoder:
         if text not in self._texts:
             tokenizer, encoder = self.pipe.tokenizer, self.pipe.text_encoder
             limit = min(tokenizer.model_max_length, encoder.config.max_position_embeddings)
-            readable = text.encode(errors="replace").decode()  # the tokenizer refuses lone surrogates
+            readable = text.encode(
+                errors="replace"
+            ).decode()  # the tokenizer refuses lone surrogates
             readable = respell(readable, self.pipe.mulan.config.lexicon, tokenizer)
             if (length := len(tokenizer(readable, verbose=False).input_ids)) > limit:
-                warnings.warn(f"The prompt has {length} tokens; only the first {limit} are read.", stacklevel=2)
-            inputs = tokenizer(readable, truncation=True, max_length=limit, return_tensors="pt").to(self.device)
+                warnings.warn(
+                    f"The prompt has {length} tokens; only the first {limit} are read.",
+                    stacklevel=2,
+                )
+            inputs = tokenizer(readable, truncation=True, max_length=limit, return_tensors="pt").to(
+                self.device
+            )
             pooled = pool_text(encoder, inputs.input_ids, inputs.attention_mask)
             self._texts[text] = self.pipe.mulan.embed_text(pooled)[0]
         return self._texts[text]
 
     def audio(self, mono: np.ndarray) -> Tensor:
         """(E,) of 24 kHz samples at any level."""
-        levelled = torch.from_numpy(mono * np.float32(gain_to_working_level(mono))) if mono.size else torch.zeros(1)
+        levelled = (
+            torch.from_numpy(mono * np.float32(gain_to_working_level(mono)))
+            if mono.size
+            else torch.zeros(1)
+        )
         return self.pipe.mulan.embed_audio(levelled[None].to(self.device))[0]
 
     def blend(self, blend: Blend, heard: Tensor | None = None) -> Tensor:
@@ -71,14 +82,26 @@ class PromptEncoder:
         return F.normalize(F.normalize(total, dim=0) + (0 if heard is None else heard), dim=0)
 
     def direction(
-        self, seconds: float, blends: list[Blend], negatives: list[Blend], heard: list[Tensor | None], bpm: float | None
+        self,
+        seconds: float,
+        blends: list[Blend],
+        negatives: list[Blend],
+        heard: list[Tensor | None],
+        bpm: float | None,
     ) -> Direction:
         has_clock = self.pipe.lm.config.beat_clock
-        texts, tempi = zip(*(split_tempo(blend) if has_clock else (blend, None) for blend in blends), strict=True)
+        texts, tempi = zip(
+            *(split_tempo(blend) if has_clock else (blend, None) for blend in blends), strict=True
+        )
         embeddings = torch.stack([self.blend(*row) for row in zip(texts, heard, strict=True)])
-        quantize, avoided = self.pipe.mulan.quantize, torch.stack([self.blend(negative) for negative in negatives])
+        quantize, avoided = (
+            self.pipe.mulan.quantize,
+            torch.stack([self.blend(negative) for negative in negatives]),
+        )
         shared = (embeddings * avoided).sum(-1, keepdim=True).clamp(min=0)
-        embeddings = torch.where(shared > 0, F.normalize(embeddings - AVOIDANCE * shared * avoided), embeddings)
+        embeddings = torch.where(
+            shared > 0, F.normalize(embeddings - AVOIDANCE * shared * avoided), embeddings
+        )
         return Direction(
             seconds,
             embeddings,

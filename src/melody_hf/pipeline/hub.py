@@ -34,7 +34,9 @@ def is_hub_id(name: str) -> bool:
 
 def check_repo_id(repo_id: str) -> None:
     if not is_hub_id(repo_id if "/" in repo_id else f"user/{repo_id}"):
-        raise ValueError(f'{repo_id!r} cannot name a Hub repository. Use "user/name", in letters, digits and "-_.".')
+        raise ValueError(
+            f'{repo_id!r} cannot name a Hub repository. Use "user/name", in letters, digits and "-_.".'
+        )
 
 
 def upload(
@@ -55,17 +57,25 @@ def upload(
     check_repo_id(repo_id)
     api, kind = HfApi(token=token), "space" if space else "model"
     try:
-        repo = api.create_repo(repo_id, repo_type=kind, private=private, exist_ok=True, **space or {})
+        repo = api.create_repo(
+            repo_id, repo_type=kind, private=private, exist_ok=True, **space or {}
+        )
         present, text = api.list_repo_files(repo.repo_id, repo_type=kind), card(repo.repo_id)
         # A Space's card is its configuration, so that one must always match the files.
-        if space or not (is_replaceable(text) and CARD in present and _has_edited_card(api, repo.repo_id)):
+        if space or not (
+            is_replaceable(text) and CARD in present and _has_edited_card(api, repo.repo_id)
+        ):
             files = {**files, CARD: text.encode()}
         folders = tuple({f"{path.partition('/')[0]}/" for path in files if "/" in path})
         commit = api.create_commit(
             repo.repo_id,
             [
                 *(CommitOperationAdd(path, content) for path, content in files.items()),
-                *(CommitOperationDelete(path) for path in present if path.startswith(folders) and path not in files),
+                *(
+                    CommitOperationDelete(path)
+                    for path in present
+                    if path.startswith(folders) and path not in files
+                ),
             ],
             commit_message=commit_message or f"Upload with melody_hf {__version__}",
             repo_type=kind,
@@ -96,12 +106,16 @@ def lora_file(source: PathLike) -> tuple[Path, str]:
     """The weights of a LoRA, given as its folder or its file, and the name of the model that it adapts."""
     path = Path(source) if Path(source).is_file() else Path(source) / WEIGHT_NAME
     if not path.is_file():
-        raise FileNotFoundError(f"There is no LoRA at {source}. Name the folder that holds its {WEIGHT_NAME}.")
+        raise FileNotFoundError(
+            f"There is no LoRA at {source}. Name the folder that holds its {WEIGHT_NAME}."
+        )
     try:
         with safe_open(path, "pt") as file:
             return path, (file.metadata() or {})["base_model"] or "path/to/base"
     except (SafetensorError, KeyError) as error:
-        raise OSError(f"{path} is damaged, or not a MeLoDy LoRA. Name the folder that its training wrote.") from error
+        raise OSError(
+            f"{path} is damaged, or not a MeLoDy LoRA. Name the folder that its training wrote."
+        ) from error
 
 
 def push_lora(folder: PathLike, repo_id: str, **options: Any) -> str:

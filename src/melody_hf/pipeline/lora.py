@@ -27,12 +27,16 @@ TARGETS = {
 }
 
 
-def add_adapter(model: nn.Module, name: str, r: int, lora_alpha: float, target_modules: str) -> None:
+def add_adapter(
+    model: nn.Module, name: str, r: int, lora_alpha: float, target_modules: str
+) -> None:
     import peft
 
     config = peft.LoraConfig(r=r, lora_alpha=lora_alpha, target_modules=target_modules)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Already found a `peft_config`")  # several adapters are intended
+        warnings.filterwarnings(
+            "ignore", "Already found a `peft_config`"
+        )  # several adapters are intended
         peft.inject_adapter_in_model(config, model, name)
 
 
@@ -52,10 +56,18 @@ def _read(
         with safe_open(path, "pt") as file:
             metadata, tensors = file.metadata(), {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
         if (version := int(metadata["format_version"])) <= LORA_VERSION:
-            return tensors, json.loads(metadata["lora_adapter_metadata"]), json.loads(metadata["trained_with"])
+            return (
+                tensors,
+                json.loads(metadata["lora_adapter_metadata"]),
+                json.loads(metadata["trained_with"]),
+            )
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise OSError(f"{path} is damaged, or not a MeLoDy LoRA. examples/train_lora.py writes them.") from error
-    raise ValueError(f"{path} has LoRA format version {version}, newer than {LORA_VERSION}. Upgrade melody_hf.")
+        raise OSError(
+            f"{path} is damaged, or not a MeLoDy LoRA. examples/train_lora.py writes them."
+        ) from error
+    raise ValueError(
+        f"{path} has LoRA format version {version}, newer than {LORA_VERSION}. Upgrade melody_hf."
+    )
 
 
 class MeLoDyLoraLoaderMixin(LoraBaseMixin):
@@ -74,9 +86,13 @@ class MeLoDyLoraLoaderMixin(LoraBaseMixin):
         source = os.fspath(pretrained_model_name_or_path)
         tensors, configs, trained_with = _read(source, weight_name, hub)
         present = {name for names in self.get_list_adapters().values() for name in names}
-        name = adapter_name or next(f"default_{n}" for n in range(len(present) + 1) if f"default_{n}" not in present)
+        name = adapter_name or next(
+            f"default_{n}" for n in range(len(present) + 1) if f"default_{n}" not in present
+        )
         if name in present or "." in name:
-            raise ValueError(f"The adapter name {name!r} is taken or has a dot. Pass another adapter_name.")
+            raise ValueError(
+                f"The adapter name {name!r} is taken or has a dot. Pass another adapter_name."
+            )
         for component, expected in trained_with.items():
             if getattr(self, component).config.weights_id != expected:
                 raise ValueError(
@@ -85,9 +101,15 @@ class MeLoDyLoraLoaderMixin(LoraBaseMixin):
         try:
             for component, config in configs.items():
                 model, prefix = getattr(self, component), f"{component}."
-                with torch.random.fork_rng(devices=[]):  # peft draws initial weights, which must not move a user's seed
+                with torch.random.fork_rng(
+                    devices=[]
+                ):  # peft draws initial weights, which must not move a user's seed
                     add_adapter(model, name, **config)
-                own = {key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)}
+                own = {
+                    key.removeprefix(prefix): value
+                    for key, value in tensors.items()
+                    if key.startswith(prefix)
+                }
                 if own.keys() != peft.get_peft_model_state_dict(model, adapter_name=name).keys():
                     raise RuntimeError("other layers")
                 peft.set_peft_model_state_dict(model.eval(), own, name)
@@ -107,13 +129,16 @@ class MeLoDyLoraLoaderMixin(LoraBaseMixin):
         for component in (c for c, names in self.get_list_adapters().items() if name in names):
             model = getattr(self, component)
             configs[component] = {
-                key: getattr(model.peft_config[name], key) for key in ("r", "lora_alpha", "target_modules")
+                key: getattr(model.peft_config[name], key)
+                for key in ("r", "lora_alpha", "target_modules")
             }
             for key, value in peft.get_peft_model_state_dict(model, adapter_name=name).items():
                 tensors[f"{component}.{key}"] = value.detach().cpu().contiguous()
         if not tensors:
             raise ValueError("This pipeline has no such LoRA to save. Load or train one first.")
-        sources = {c: getattr(self, c).config.weights_id for c in ("vae", "semantic_tokenizer", "mulan")}
+        sources = {
+            c: getattr(self, c).config.weights_id for c in ("vae", "semantic_tokenizer", "mulan")
+        }
         metadata = {
             "format_version": str(LORA_VERSION),
             "base_model": self.name or "",

@@ -114,7 +114,9 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         """
         check_duration("audio_duration", audio_duration, loop)
         if loop and output_type == "latent":
-            raise ValueError('A loop is closed while it is decoded, so it has no latents. Use output_type="np".')
+            raise ValueError(
+                'A loop is closed while it is decoded, so it has no latents. Use output_type="np".'
+            )
         request = Request(
             self,
             prompt,
@@ -137,8 +139,12 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         length, parts = max(1, round(audio_duration * SAMPLE_RATE)), []
         for sampler in request.samplers(audio_duration):
             if output_type == "latent":
-                latents = self.vae.denormalize(join(*rendering.clip_passages(sampler, length)).latents)
-                parts.append(latents[..., : math.ceil(length / self.vae.config.hop_length)].cpu().numpy())
+                latents = self.vae.denormalize(
+                    join(*rendering.clip_passages(sampler, length)).latents
+                )
+                parts.append(
+                    latents[..., : math.ceil(length / self.vae.config.hop_length)].cpu().numpy()
+                )
                 continue
             if loop:
                 music = rendering.render_loop(sampler, rendering.fit_loop(sampler, audio_duration))
@@ -151,17 +157,23 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         return request.deliver(parts, None if output_type == "latent" else SAMPLE_RATE)
 
     @torch.no_grad()
-    def extend(self, audio: AudioInput, prompt: Prompts = None, seconds: float = 10.0, **options: Any) -> Result:
+    def extend(
+        self, audio: AudioInput, prompt: Prompts = None, seconds: float = 10.0, **options: Any
+    ) -> Result:
         """The input, then `seconds` more. With no prompt, the input is the prompt. `options` are `__call__`'s."""
         check_duration("seconds", seconds)
         clip, request = load_audio(audio), self._edit_request(prompt, audio, options)
         rate, length = clip.sample_rate, clip.samples.shape[-1]
         added = max(1, round(seconds * rate))
-        request.fallback = to_mono(editing.excerpt(clip, length / rate - editing.HEARD_SECONDS, length / rate))
+        request.fallback = to_mono(
+            editing.excerpt(clip, length / rate - editing.HEARD_SECONDS, length / rate)
+        )
         return self._fill(request, clip, [(length / rate, (length + added) / rate)], length + added)
 
     @torch.no_grad()
-    def inpaint(self, audio: AudioInput, regions: Iterable[Region], prompt: Prompts = None, **options: Any) -> Result:
+    def inpaint(
+        self, audio: AudioInput, regions: Iterable[Region], prompt: Prompts = None, **options: Any
+    ) -> Result:
         """The input with new music in each (start, end) of `regions`, in seconds. `options` are `__call__`'s."""
         clip = load_audio(audio)
         regions = checked_regions(regions, clip.samples.shape[-1] / clip.sample_rate)
@@ -170,7 +182,9 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         return self._fill(request, clip, regions, clip.samples.shape[-1])
 
     @torch.no_grad()
-    def vary(self, audio: AudioInput, prompt: Prompts = None, strength: float = 0.5, **options: Any) -> Result:
+    def vary(
+        self, audio: AudioInput, prompt: Prompts = None, strength: float = 0.5, **options: Any
+    ) -> Result:
         """The input's notes and rhythm played anew: nearly the same at strength 0, a cover with a prompt."""
         check_number("strength", strength, 0, 1)
         if options.get("bpm") is not None:
@@ -184,18 +198,24 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         return request.deliver(parts, clip.sample_rate)
 
     @torch.no_grad()
-    def stream(self, prompt: Prompt = None, chunk_seconds: float = 3.0, **options: Any) -> rendering.MusicStream:
+    def stream(
+        self, prompt: Prompt = None, chunk_seconds: float = 3.0, **options: Any
+    ) -> rendering.MusicStream:
         """An endless iterator of (channels, N) arrays that `steer` redirects. `options` are `__call__`'s."""
         check_number("chunk_seconds", chunk_seconds, 1, 60)
         request = Request(self, prompt, **options)
         if len(request.prompts) != 1 or request.output_type != "np":
-            raise ValueError("A stream plays one waveform of one prompt, as NumPy arrays. Open a stream for each.")
+            raise ValueError(
+                "A stream plays one waveform of one prompt, as NumPy arrays. Open a stream for each."
+            )
         sampler = Sampler(self, request.settings, request.generators, request.directions([0]))
         return rendering.MusicStream(sampler, request.redirect, round(chunk_seconds * TOKEN_RATE))
 
     def _edit_request(self, prompt: Prompts, audio: AudioInput, options: dict[str, Any]) -> Request:
         if options.get("output_type") == "latent":
-            raise ValueError('An edit keeps the input\'s own samples, so it has no latents. Use output_type="np".')
+            raise ValueError(
+                'An edit keeps the input\'s own samples, so it has no latents. Use output_type="np".'
+            )
         return Request(self, prompt, audio, **options)
 
     def _fill(self, request: Request, clip: Audio, regions: list[Region], length: int) -> Result:
@@ -204,7 +224,10 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         for sampler in request.samplers(sum(end - start for start, end in regions)):
             result = np.zeros((len(sampler.generators), len(clip.samples), length), np.float32)
             result[..., : clip.samples.shape[-1]] = clip.samples
-            music = [editing.fill_region(sampler, result, rate, *gap) for gap in zip(regions, limits, strict=True)]
+            music = [
+                editing.fill_region(sampler, result, rate, *gap)
+                for gap in zip(regions, limits, strict=True)
+            ]
             request.score(sampler, np.concatenate(music, -1))
             parts.append(result)
         return request.deliver(parts, rate)

@@ -31,13 +31,19 @@ class MeLoDyPipelineOutput(BaseOutput):
         paths = numbered(Path(path), len(self.audios))
         for target in paths:
             check_output(target)
-            if not overwrite_input and any(_same_file(target, source) for source in self.inputs or ()):
-                raise FileExistsError(f"{target} is the input. Choose another name, or pass overwrite_input=True.")
+            if not overwrite_input and any(
+                _same_file(target, source) for source in self.inputs or ()
+            ):
+                raise FileExistsError(
+                    f"{target} is the input. Choose another name, or pass overwrite_input=True."
+                )
         for index, (target, audio) in enumerate(zip(paths, self.audios, strict=True)):
             facts = {"seed": self.seeds and self.seeds[index], "model": self.model}
             tags = {
                 "title": self.prompts[index] if self.prompts else "",
-                "comment": ", ".join(f"{name}: {value}" for name, value in facts.items() if value is not None),
+                "comment": ", ".join(
+                    f"{name}: {value}" for name, value in facts.items() if value is not None
+                ),
                 "software": f"melody_hf {__version__}",
             }
             write_audio(target, torch.as_tensor(audio).cpu().numpy(), self.sample_rate, tags)

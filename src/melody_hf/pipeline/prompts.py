@@ -21,11 +21,15 @@ class Timeline:
 
     def __init__(self, cues: Mapping[float, str | Mapping[str, float]]) -> None:
         if not isinstance(cues, Mapping) or not cues:
-            raise ValueError('A Timeline takes a dict of seconds to prompts, such as {0: "harp", 20: "techno"}.')
+            raise ValueError(
+                'A Timeline takes a dict of seconds to prompts, such as {0: "harp", 20: "techno"}.'
+            )
         for seconds, prompt in cues.items():
             check_number("A Timeline's time", seconds, 0)
             if not as_blend(prompt):
-                raise ValueError(f"The Timeline's prompt at {seconds} s is empty. Describe the music there.")
+                raise ValueError(
+                    f"The Timeline's prompt at {seconds} s is empty. Describe the music there."
+                )
         self.cues = dict(sorted(cues.items()))
 
     def __repr__(self) -> str:
@@ -40,18 +44,24 @@ def as_blend(prompt: Any) -> Blend:
     if prompt is None or (isinstance(prompt, str) and not prompt.strip()):
         return {}
     blend = {prompt: 1.0} if isinstance(prompt, str) else prompt
-    if not isinstance(blend, Mapping) or not all(isinstance(text, str) and text.strip() for text in blend):
+    if not isinstance(blend, Mapping) or not all(
+        isinstance(text, str) and text.strip() for text in blend
+    ):
         raise ValueError(
             f"A prompt is a text, a dict of texts to weights, or a Timeline({{seconds: prompt}}), not {prompt!r:.80}."
         )
     for text, weight in blend.items():
         if len(text) > MAX_CHARACTERS:
-            raise ValueError(f"The prompt has {len(text):,} characters. Shorten it to {MAX_CHARACTERS:,} or fewer.")
+            raise ValueError(
+                f"The prompt has {len(text):,} characters. Shorten it to {MAX_CHARACTERS:,} or fewer."
+            )
         if not is_number(weight):
             raise ValueError(f"The weight of {text!r:.80} must be a finite number, not {weight!r}.")
     total = sum(blend.values())
     if total <= 1e-9 * sum(map(abs, blend.values())):
-        raise ValueError("The weights of a blend must sum to more than zero. Give at least one text a larger weight.")
+        raise ValueError(
+            "The weights of a blend must sum to more than zero. Give at least one text a larger weight."
+        )
     return {text: float(weight / total) for text, weight in blend.items() if weight}
 
 
@@ -60,7 +70,9 @@ def as_cues(prompt: Prompt, has_audio: bool) -> list[tuple[float, Blend]]:
     cues = prompt.cues if isinstance(prompt, Timeline) else {0.0: prompt}
     blends = [(float(seconds), as_blend(cue)) for seconds, cue in cues.items()]
     if not blends[0][1] and not has_audio:
-        raise ValueError('The prompt is empty. Describe the music, such as "jazz piano", or give reference audio.')
+        raise ValueError(
+            'The prompt is empty. Describe the music, such as "jazz piano", or give reference audio.'
+        )
     return blends
 
 

@@ -19,8 +19,12 @@ from melody_hf.pipeline.prompts import Prompt
 from melody_hf.pipeline.sampler import AFTER_TOKENS, Passage, Sampler, join
 from melody_hf.pipeline.tempo import choose_loop_beat
 
-SHORTEST_WINDOW = 50  # tokens; a shorter clip is cut from one of these, since the models never saw less
-LOOP_LEAD_IN = 25  # tokens played before a loop and dropped, so that its start has the tails of earlier notes
+SHORTEST_WINDOW = (
+    50  # tokens; a shorter clip is cut from one of these, since the models never saw less
+)
+LOOP_LEAD_IN = (
+    25  # tokens played before a loop and dropped, so that its start has the tails of earlier notes
+)
 LOOP_CLOSING = 100  # tokens written to lead back into the start
 LOOP_BLEND = 12  # tokens over which the closing gives way to the lead-in, which runs into the start by itself
 EASE_FRAMES = 15
@@ -37,7 +41,9 @@ class Recording(NamedTuple):
 def finished(samples: Tensor) -> np.ndarray:
     """Finite, and never clipping."""
     if not samples.isfinite().all():
-        raise FloatingPointError("The decoder produced non-finite audio. Load the model with dtype=torch.float32.")
+        raise FloatingPointError(
+            "The decoder produced non-finite audio. Load the model with dtype=torch.float32."
+        )
     return soft_limit(samples.cpu().numpy())
 
 
@@ -51,7 +57,9 @@ def _eased(latents: Tensor, before: Tensor) -> Tensor:
     """Spread the step from the last token of `before` over the next frames. An offset leaves their attacks whole."""
     length = latents.shape[-1]
     share = 1 - torch.arange(1, length + 1, device=latents.device) / min(length, EASE_FRAMES)
-    return latents + share.clamp(min=0) * (before[..., -2:] - latents[..., :2]).mean(-1, keepdim=True)
+    return latents + share.clamp(min=0) * (before[..., -2:] - latents[..., :2]).mean(
+        -1, keepdim=True
+    )
 
 
 def render(
@@ -65,7 +73,11 @@ def render(
     vae, decoder = sampler.pipe.vae, _decoder(sampler, before)
     audio, filled, coming = np.zeros((len(sampler.generators), length), np.float32), 0, length
     for passage in passages:
-        latents, is_first, coming = passage.latents, coming == length, coming - passage.length * TOKEN_HOP
+        latents, is_first, coming = (
+            passage.latents,
+            coming == length,
+            coming - passage.length * TOKEN_HOP,
+        )
         if vae.config.codec == "spectral":  # a waveform's latents carry phase, and cannot be held
             if before and is_first:
                 latents = _eased(latents, before.passage.latents)
@@ -79,7 +91,8 @@ def render(
         else:
             following = vae.denormalize(after.passage.latents[..., : decoder.context])
             samples = decoder.finish(
-                torch.cat([latents, following], -1), after.samples[:, : decoder.context * decoder.hop]
+                torch.cat([latents, following], -1),
+                after.samples[:, : decoder.context * decoder.hop],
             )
         samples = samples[:, : length - filled]
         audio[:, filled : filled + samples.shape[1]] = finished(samples)
@@ -107,15 +120,24 @@ def fade_edges(audio: np.ndarray, start: bool = True, end: bool = True) -> np.nd
 def fit_loop(sampler: Sampler, duration: float) -> int:
     """Set the beats for a loop of whole bars, and return its length: the tempo moves if it is free, else the length."""
     sampler.start(0.0)
-    asked = [beat for beat, bpm in zip(sampler.beats, sampler.direction.bpms, strict=True) if beat and bpm]
+    asked = [
+        beat
+        for beat, bpm in zip(sampler.beats, sampler.direction.bpms, strict=True)
+        if beat and bpm
+    ]
     if len({beat.bpm for beat in asked}) > 1:
-        raise ValueError("Loops at different tempi have different lengths. Make them in separate calls.")
+        raise ValueError(
+            "Loops at different tempi have different lengths. Make them in separate calls."
+        )
     if asked:
         bar = 60 / asked[0].bpm * asked[0].beats_per_bar
         duration = max(round(duration / bar), math.ceil(1 / bar)) * bar
     if sampler.pipe.lm.config.beat_clock:
         rows = zip(sampler.beat_logits(), sampler.generators, sampler.direction.bpms, strict=True)
-        sampler.beats = [asked[0] if bpm else choose_loop_beat(logits, rng, duration) for logits, rng, bpm in rows]
+        sampler.beats = [
+            asked[0] if bpm else choose_loop_beat(logits, rng, duration)
+            for logits, rng, bpm in rows
+        ]
     return round(duration * SAMPLE_RATE)
 
 
@@ -138,7 +160,9 @@ def render_loop(sampler: Sampler, length: int) -> np.ndarray:
     tiles = vae.denormalize(whole.latents).split(vae.config.tile_frames, -1)
     audio = torch.cat([decoder.push(tile) for tile in tiles], -1)[:, LOOP_LEAD_IN * TOKEN_HOP :]
     overlap = decoder.context * decoder.hop
-    rest = decoder.finish(vae.denormalize(start.latents[..., : decoder.context]), audio[:, :overlap])
+    rest = decoder.finish(
+        vae.denormalize(start.latents[..., : decoder.context]), audio[:, :overlap]
+    )
     audio = torch.cat([rest[:, -overlap:], audio[:, overlap:], rest[:, :-overlap]], -1).cpu()
     return finished(torch.fft.irfft(torch.fft.rfft(audio), length) * stretch)
 
@@ -148,7 +172,9 @@ class MusicStream(Iterator[np.ndarray]):
 
     sample_rate = SAMPLE_RATE
 
-    def __init__(self, sampler: Sampler, direct: Callable[[Prompt], list[Direction]], chunk_tokens: int) -> None:
+    def __init__(
+        self, sampler: Sampler, direct: Callable[[Prompt], list[Direction]], chunk_tokens: int
+    ) -> None:
         self._sampler, self._direct, self._chunk_tokens = sampler, direct, chunk_tokens
         self._steered: list[list[Direction]] = []
         self._decoder = _decoder(sampler)
@@ -164,7 +190,10 @@ class MusicStream(Iterator[np.ndarray]):
         sampler, now = self._sampler, self._sampler.seconds
         while self._steered:
             first, *later = self._steered.pop(0)
-            sampler.coming = [first._replace(seconds=now), *(cue._replace(seconds=now + cue.seconds) for cue in later)]
+            sampler.coming = [
+                first._replace(seconds=now),
+                *(cue._replace(seconds=now + cue.seconds) for cue in later),
+            ]
         latents = join(*sampler.play(self._chunk_tokens)).latents
         chunk = finished(self._decoder.push(sampler.pipe.vae.denormalize(latents)))
         return fade_edges(chunk, start=now == 0, end=False)

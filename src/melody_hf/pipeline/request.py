@@ -40,31 +40,48 @@ class Request:
         **sampling: Any,
     ) -> None:
         if unknown := sampling.keys() - Settings.__dataclass_fields__:
-            raise TypeError(f"Unknown argument {min(unknown)!r}. See help(MeLoDyPipeline.__call__) for the names.")
+            raise TypeError(
+                f"Unknown argument {min(unknown)!r}. See help(MeLoDyPipeline.__call__) for the names."
+            )
         given = {name: value for name, value in sampling.items() if value is not None}
         self.settings = Settings(**(pipe.config.defaults or {}) | given)
         check_count("num_waveforms_per_prompt", num_waveforms_per_prompt)
         check_bpm(bpm)
         if bpm is not None and not pipe.lm.config.beat_clock:
-            raise ValueError("This checkpoint has no beat clock, so it cannot follow bpm. Leave bpm out.")
+            raise ValueError(
+                "This checkpoint has no beat clock, so it cannot follow bpm. Leave bpm out."
+            )
         if output_type not in ("np", "pt", "latent"):
             raise ValueError(f'output_type must be "np", "pt" or "latent", not {output_type!r}.')
         prompts, negatives = as_batch(prompt), as_batch(negative_prompt)
         if len(negatives) not in (1, len(prompts)):
-            raise ValueError(f"There are {len(prompts)} prompts. Give one negative_prompt, or one for each.")
+            raise ValueError(
+                f"There are {len(prompts)} prompts. Give one negative_prompt, or one for each."
+            )
 
         self.pipe, self.bpm, self.copies = pipe, bpm, num_waveforms_per_prompt
         self.output_type, self.return_dict = output_type, return_dict
         self.prompts = [prompt for prompt in prompts for _ in range(self.copies)]
-        self.negatives = [as_blend(negatives[row // self.copies % len(negatives)]) for row in range(len(self.prompts))]
+        self.negatives = [
+            as_blend(negatives[row // self.copies % len(negatives)])
+            for row in range(len(self.prompts))
+        ]
         self.has_audio = edited is not None or reference_audio is not None
         self.cues = [as_cues(prompt, self.has_audio) for prompt in self.prompts]
         self.generators, self.seeds = row_generators(generator, len(self.prompts))
-        self.inputs = [Path(a).absolute() for a in (edited, reference_audio) if isinstance(a, str | os.PathLike)]
+        self.inputs = [
+            Path(a).absolute()
+            for a in (edited, reference_audio)
+            if isinstance(a, str | os.PathLike)
+        ]
         pipe.check_components()
 
         self.encoder = PromptEncoder(pipe)
-        self.reference = None if reference_audio is None else self.encoder.audio(to_mono(load_audio(reference_audio)))
+        self.reference = (
+            None
+            if reference_audio is None
+            else self.encoder.audio(to_mono(load_audio(reference_audio)))
+        )
         self.fallback: np.ndarray | None = None  # the prompt of rows that have no other
         self._scores: list[float] = []
         self._bpms: list[float | None] = []
@@ -72,14 +89,20 @@ class Request:
     def directions(self, rows: Sequence[int]) -> list[Direction]:
         """`rows` change prompts at the same times."""
         heard: Tensor | None = self.reference
-        if heard is None and self.fallback is not None and not all(self.cues[row][0][1] for row in rows):
+        if (
+            heard is None
+            and self.fallback is not None
+            and not all(self.cues[row][0][1] for row in rows)
+        ):
             heard = self.encoder.audio(self.fallback)
         directions = []
         for cues in zip(*(self.cues[row] for row in rows), strict=True):
             blends = [blend for _, blend in cues]
             audio = [self.reference if blend else heard for blend in blends]
             directions.append(
-                self.encoder.direction(cues[0][0], blends, [self.negatives[r] for r in rows], audio, self.bpm)
+                self.encoder.direction(
+                    cues[0][0], blends, [self.negatives[r] for r in rows], audio, self.bpm
+                )
             )
         return directions
 
@@ -105,7 +128,9 @@ class Request:
 
             for group in groups:
                 generators = [self.generators[row] for row in group]
-                sampler = Sampler(self.pipe, self.settings, generators, self.directions(group), advance)
+                sampler = Sampler(
+                    self.pipe, self.settings, generators, self.directions(group), advance
+                )
                 yield sampler
                 self._bpms += [beat and beat.bpm for beat in sampler.beats]  # type: ignore[misc]
             advance(float("inf"))
@@ -116,10 +141,14 @@ class Request:
             for row, wanted in zip(music, sampler.direction.embeddings, strict=True):
                 self._scores.append(float(self.encoder.audio(row) @ wanted))
 
-    def deliver(self, parts: list[np.ndarray], sample_rate: int | None) -> MeLoDyPipelineOutput | tuple[Any]:
+    def deliver(
+        self, parts: list[np.ndarray], sample_rate: int | None
+    ) -> MeLoDyPipelineOutput | tuple[Any]:
         """The samplers' results as one batch, with each prompt's waveforms best first."""
         if len({part.shape[1:] for part in parts}) > 1:
-            raise ValueError("Loops at different tempi have different lengths. Make them in separate calls.")
+            raise ValueError(
+                "Loops at different tempi have different lengths. Make them in separate calls."
+            )
         audios: Any = parts[0] if len(parts) == 1 else np.concatenate(parts)
         order = list(range(len(audios)))
         if self._scores:

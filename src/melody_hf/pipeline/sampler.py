@@ -38,7 +38,9 @@ class Passage(NamedTuple):
 
     def part(self, start: int, stop: int) -> "Passage":
         frames = self.latents.shape[-1] // max(1, self.length)
-        return Passage(self.tokens[:, start:stop], self.latents[..., start * frames : stop * frames])
+        return Passage(
+            self.tokens[:, start:stop], self.latents[..., start * frames : stop * frames]
+        )
 
     def tail(self, count: int) -> "Passage":
         return self.part(max(0, self.length - count), self.length)
@@ -48,13 +50,17 @@ def join(*passages: Passage) -> Passage:
     return Passage(*(torch.cat(parts, -1) for parts in zip(*passages, strict=True)))
 
 
-def plan_windows(before: int, count: int, after: int, window: int, context: int) -> Iterator[tuple[int, int, int]]:
+def plan_windows(
+    before: int, count: int, after: int, window: int, context: int
+) -> Iterator[tuple[int, int, int]]:
     """For each window that `count` new tokens need: how many it takes from before, writes, and takes from after."""
     after = min(after, AFTER_TOKENS, window // 4)
     while count:
         kept = min(before, context)
         room = window - max(kept, after + min(kept, after))
-        new = math.ceil(count / 2) if after and room < count < 2 * room else min(count, room)  # room to lead into it
+        new = (
+            math.ceil(count / 2) if after and room < count < 2 * room else min(count, room)
+        )  # room to lead into it
         ahead = after if new == count else 0
         yield min(before, context, window - new - ahead), new, ahead
         before, count = before + new, count - new
@@ -71,7 +77,12 @@ class Sampler:
         directions: list[Direction],
         progress: Callable[[float], Any] = lambda seconds: None,
     ) -> None:
-        self.pipe, self.settings, self.generators, self.progress = pipe, settings, generators, progress
+        self.pipe, self.settings, self.generators, self.progress = (
+            pipe,
+            settings,
+            generators,
+            progress,
+        )
         self.device, rows = pipe._execution_device, len(generators)
         self.scheduler = copy.copy(pipe.scheduler)
         self.direction, *self.coming = directions
@@ -84,7 +95,9 @@ class Sampler:
         self.seconds = 0.0
         self.steps_taken = 0
 
-    def start(self, seconds: float, before: Passage | None = None, beat: Beat | None = None) -> None:
+    def start(
+        self, seconds: float, before: Passage | None = None, beat: Beat | None = None
+    ) -> None:
         """Move to `seconds` of the result. Music already there keeps its `beat`, unless a tempo is asked for."""
         while self.coming and self.coming[0].seconds <= seconds:
             self.direction = self.coming.pop(0)
@@ -97,7 +110,9 @@ class Sampler:
 
     def _choose_beats(self, keep_unless_asked: bool) -> None:
         if self.pipe.lm.config.beat_clock:
-            rows = zip(self.beat_logits(), self.generators, self.direction.bpms, self.beats, strict=True)
+            rows = zip(
+                self.beat_logits(), self.generators, self.direction.bpms, self.beats, strict=True
+            )
             self.beats = [
                 likeliest_octave(logits, beat)
                 if keep_unless_asked and bpm is None
@@ -121,15 +136,33 @@ class Sampler:
         while done < count:
             span = self._follow_directions(count - done, keep_beat)
             following = after if after is not None and done + span == count else self.empty
-            tokens = self._write(span, following.tokens) if source is None else source.tokens[:, done : done + span]
-            plan = plan_windows(self.recent.length, span, following.length, config.window_tokens, config.context_tokens)
+            tokens = (
+                self._write(span, following.tokens)
+                if source is None
+                else source.tokens[:, done : done + span]
+            )
+            plan = plan_windows(
+                self.recent.length,
+                span,
+                following.length,
+                config.window_tokens,
+                config.context_tokens,
+            )
             for kept, new, ahead in plan:
-                noisy = self._draw(torch.randn, (config.latent_channels, new * config.frames_per_token))
+                noisy = self._draw(
+                    torch.randn, (config.latent_channels, new * config.frames_per_token)
+                )
                 if source is not None:
-                    noisy = self.scheduler.add_noise(source.part(done, done + new).latents, noisy, angle)
+                    noisy = self.scheduler.add_noise(
+                        source.part(done, done + new).latents, noisy, angle
+                    )
                     self.progress(LM_SHARE * new / TOKEN_RATE)
                 self.scheduler.set_timesteps(self.settings.num_inference_steps, self.device, angle)
-                fresh = self._denoise(self.recent.tail(kept), Passage(tokens[:, :new], noisy), following.part(0, ahead))
+                fresh = self._denoise(
+                    self.recent.tail(kept),
+                    Passage(tokens[:, :new], noisy),
+                    following.part(0, ahead),
+                )
                 self.recent = join(self.recent, fresh).tail(config.window_tokens)
                 self.seconds += new / TOKEN_RATE
                 tokens, done = tokens[:, new:], done + new
@@ -146,7 +179,9 @@ class Sampler:
         return limit
 
     def _draw(self, distribution: Callable[..., Tensor], shape: tuple[int, ...]) -> Tensor:
-        return torch.stack([distribution(shape, generator=g, device="cpu") for g in self.generators]).to(self.device)
+        return torch.stack(
+            [distribution(shape, generator=g, device="cpu") for g in self.generators]
+        ).to(self.device)
 
     def _clock(self, tokens_from_now: int) -> Tensor:
         seconds = self.seconds + tokens_from_now / TOKEN_RATE
@@ -158,7 +193,9 @@ class Sampler:
         present = torch.ones_like(has_negative)
         if scale == 1:
             return prompt, present
-        both = MuLanTokens(*(torch.cat(pair) for pair in zip(prompt, negative or prompt, strict=True)))
+        both = MuLanTokens(
+            *(torch.cat(pair) for pair in zip(prompt, negative or prompt, strict=True))
+        )
         return both, torch.cat([present, has_negative])
 
     def _write(self, count: int, after: Tensor) -> Tensor:
@@ -174,7 +211,9 @@ class Sampler:
             if self.token_bias is not None:
                 gumbel += self.token_bias[:, None]
             clock = self._clock(first - known)
-            fresh = write_tokens(lm, prefix, clock, tokens[:, first:], after[:, :ahead], gumbel, sampling, pack)
+            fresh = write_tokens(
+                lm, prefix, clock, tokens[:, first:], after[:, :ahead], gumbel, sampling, pack
+            )
             tokens = torch.cat([tokens, fresh], 1)
             self.progress(LM_SHARE * new / TOKEN_RATE)
         return tokens[:, known:]
@@ -189,13 +228,19 @@ class Sampler:
         guided_steps = self.settings.guided_share * len(self.scheduler.timesteps)
         for step, angle in enumerate(self.scheduler.timesteps):
             predict = model_at(self.settings.guidance_scale if step < guided_steps else 1)
-            velocity = predict(torch.cat([before.latents, latents, after.latents], -1), angle * is_new)
-            latents = self.scheduler.step(velocity[..., first : first + latents.shape[-1]], angle, latents).prev_sample
+            velocity = predict(
+                torch.cat([before.latents, latents, after.latents], -1), angle * is_new
+            )
+            latents = self.scheduler.step(
+                velocity[..., first : first + latents.shape[-1]], angle, latents
+            ).prev_sample
             if callback := self.settings.callback_on_step_end:
                 changed = callback(self.pipe, self.steps_taken, angle, {"latents": latents})
                 latents = (changed or {}).get("latents", latents)
             self.steps_taken += 1
-            self.progress((1 - LM_SHARE) * noisy.length / TOKEN_RATE / len(self.scheduler.timesteps))
+            self.progress(
+                (1 - LM_SHARE) * noisy.length / TOKEN_RATE / len(self.scheduler.timesteps)
+            )
         if not latents.isfinite().all():
             raise FloatingPointError(
                 "The model produced non-finite values. Lower guidance_scale, load it with dtype=torch.float32, "
@@ -216,12 +261,23 @@ class Sampler:
         with fast:
             for group in groups:
                 rows, own = group.flatten(), group.flatten() % batch
-                passes.append((own, dpd.condition(tokens[own], prompt.vectors[rows].sum(1), clock[own], present[rows])))
+                passes.append(
+                    (
+                        own,
+                        dpd.condition(
+                            tokens[own], prompt.vectors[rows].sum(1), clock[own], present[rows]
+                        ),
+                    )
+                )
 
         def predict(latents: Tensor, angles: Tensor) -> Tensor:
             with fast:
-                outputs = [dpd(latents[own], angles, condition).sample.float() for own, condition in passes]
-            velocities = torch.cat([output.unflatten(0, (-1, size)) for output in outputs], 1)  # (1 or 2, B, D, L)
+                outputs = [
+                    dpd(latents[own], angles, condition).sample.float() for own, condition in passes
+                ]
+            velocities = torch.cat(
+                [output.unflatten(0, (-1, size)) for output in outputs], 1
+            )  # (1 or 2, B, D, L)
             return torch.lerp(velocities[-1], velocities[0], scale)
 
         return predict

@@ -11,7 +11,9 @@ from melody_hf.models.lm.decoding import TokenSampling
 from melody_hf.models.packed import Int8Linears, gains_from_int8
 from melody_hf.pipeline.checks import check_count, check_number
 
-StepCallback = Callable[[Any, int, torch.Tensor, dict[str, torch.Tensor]], dict[str, torch.Tensor] | None]
+StepCallback = Callable[
+    [Any, int, torch.Tensor, dict[str, torch.Tensor]], dict[str, torch.Tensor] | None
+]
 
 
 @dataclass(frozen=True)
@@ -45,15 +47,21 @@ def row_generators(
 ) -> tuple[list[torch.Generator], list[int]]:
     """A CPU generator for each output, so that its draws depend on neither its batch nor the device, and its seed."""
     if generator is None:
-        generator = [torch.Generator().manual_seed(seed) for seed in torch.randint(2**31, (rows,)).tolist()]
+        generator = [
+            torch.Generator().manual_seed(seed) for seed in torch.randint(2**31, (rows,)).tolist()
+        ]
     sources = list(generator) if isinstance(generator, Sequence) else [generator] * rows
     if len(sources) != rows or not all(isinstance(source, torch.Generator) for source in sources):
         raise ValueError(
             f"generator must be one torch.Generator or a list of {rows}, one for each output. "
             "To use a seed, pass torch.Generator().manual_seed(seed)."
         )
-    drawn = [int(torch.randint(2**62, (), generator=source, device=source.device)) for source in sources]
-    return [torch.Generator().manual_seed(seed) for seed in drawn], [source.initial_seed() for source in sources]
+    drawn = [
+        int(torch.randint(2**62, (), generator=source, device=source.device)) for source in sources
+    ]
+    return [torch.Generator().manual_seed(seed) for seed in drawn], [
+        source.initial_seed() for source in sources
+    ]
 
 
 def fast_dtype(device: torch.device) -> torch.dtype | None:
@@ -72,8 +80,15 @@ def autocast(device: torch.device, precision: str) -> contextlib.AbstractContext
     return torch.autocast(device.type, dtype) if dtype else contextlib.nullcontext()
 
 
-def arithmetic(model: torch.nn.Module, device: torch.device, precision: str) -> contextlib.AbstractContextManager[Any]:
+def arithmetic(
+    model: torch.nn.Module, device: torch.device, precision: str
+) -> contextlib.AbstractContextManager[Any]:
     """The fastest way to run `model` on many rows: half precision, or on a CPU without it, 8 bits for large layers."""
-    if precision == "auto" and device.type == "cpu" and not fast_dtype(device) and gains_from_int8(model):
+    if (
+        precision == "auto"
+        and device.type == "cpu"
+        and not fast_dtype(device)
+        and gains_from_int8(model)
+    ):
         return Int8Linears()
     return autocast(device, precision)

@@ -39,7 +39,9 @@ def collect_lexicon(texts: Iterable[str], tokenizer: Any) -> str:
     sounds = {word: _sound(word) for word in frequent}
 
     def is_slip(word: str) -> bool:
-        commoner = {other: sounds[other] for other in frequent if counts[other] >= SLIP_ODDS * counts[word]}
+        commoner = {
+            other: sounds[other] for other in frequent if counts[other] >= SLIP_ODDS * counts[word]
+        }
         return _is_split(word, tokenizer) and _nearest(word, commoner) is not None
 
     return " ".join(word for word in frequent if not is_slip(word))
@@ -57,7 +59,9 @@ def respell(text: str, lexicon: str, tokenizer: Any) -> str:
         return _nearest(word, known, CLOSE_LIKENESS if may_be_right else LIKENESS)
 
     words = dict.fromkeys(word.lower() for word in WORD.findall(text))
-    mended = {word: mend(word) for word in [word for word in words if not is_known(word)][:MOST_WORDS]}
+    mended = {
+        word: mend(word) for word in [word for word in words if not is_known(word)][:MOST_WORDS]
+    }
     return WORD.sub(lambda found: mended.get(found[0].lower()) or found[0], text)
 
 
@@ -90,7 +94,10 @@ def _nearest(word: str, known: dict[str, str], least: float = LIKENESS) -> str |
             continue
         by_letter.set_seq1(candidate)
         by_sound.set_seq1(sound)
-        if abs(len(heard) - len(sound)) > 1 or (by_letter.quick_ratio() + by_sound.quick_ratio()) / 2 < least:
+        if (
+            abs(len(heard) - len(sound)) > 1
+            or (by_letter.quick_ratio() + by_sound.quick_ratio()) / 2 < least
+        ):
             continue
         likeness = (by_letter.ratio() + by_sound.ratio()) / 2
         if likeness >= least and (score := likeness - RARITY * rank / len(known)) > best_score:

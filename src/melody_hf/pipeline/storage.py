@@ -21,8 +21,15 @@ FORMAT_VERSION = 1
 INDEX = "model_index.json"
 SHIPPED = Path(melody_hf.__file__).parent / "checkpoints"
 HUB_OPTIONS = ("cache_dir", "token", "revision", "local_files_only", "force_download")
-SUFFIXES = (".json", ".safetensors", ".txt", ".md")  # all that travels to or from the Hub: no pickles and no code
-_NAMING = 'Give "melody-mini", a folder that save_pretrained wrote, or a Hub id such as "user/repo".'
+SUFFIXES = (
+    ".json",
+    ".safetensors",
+    ".txt",
+    ".md",
+)  # all that travels to or from the Hub: no pickles and no code
+_NAMING = (
+    'Give "melody-mini", a folder that save_pretrained wrote, or a Hub id such as "user/repo".'
+)
 
 
 def load_text_encoder(name: str, dtype: torch.dtype = torch.float32, **hub: Any) -> dict[str, Any]:
@@ -31,8 +38,13 @@ def load_text_encoder(name: str, dtype: torch.dtype = torch.float32, **hub: Any)
     def load(**options: Any) -> dict[str, Any]:
         options = hub | options
         # With peft installed, transformers asks the Hub for an adapter too, and heeds only `adapter_kwargs` there.
-        encoder = AutoModel.from_pretrained(name, dtype=dtype, use_safetensors=True, adapter_kwargs=options, **options)
-        return {"text_encoder": encoder, "tokenizer": AutoTokenizer.from_pretrained(name, **options)}
+        encoder = AutoModel.from_pretrained(
+            name, dtype=dtype, use_safetensors=True, adapter_kwargs=options, **options
+        )
+        return {
+            "text_encoder": encoder,
+            "tokenizer": AutoTokenizer.from_pretrained(name, **options),
+        }
 
     try:
         try:
@@ -52,9 +64,13 @@ def _read_index(folder: Path, name: str | None = None) -> dict[str, Any]:
         index = json.loads((folder / INDEX).read_text(encoding="utf-8-sig"))
         version = int(index["format_version"])
     except FileNotFoundError:
-        raise FileNotFoundError(f"{name} has no {INDEX}. Name the folder that save_pretrained wrote.") from None
+        raise FileNotFoundError(
+            f"{name} has no {INDEX}. Name the folder that save_pretrained wrote."
+        ) from None
     except (ValueError, KeyError, TypeError) as error:
-        raise OSError(f"{name}/{INDEX} is damaged, or not a MeLoDy pipeline's. Copy or download it again.") from error
+        raise OSError(
+            f"{name}/{INDEX} is damaged, or not a MeLoDy pipeline's. Copy or download it again."
+        ) from error
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{name} has format version {version}, and melody_hf {melody_hf.__version__} reads up to "
@@ -68,7 +84,9 @@ def _text_encoder_name(folder: Path) -> str:
     try:
         return str(json.loads(path.read_text(encoding="utf-8-sig"))["text_encoder_name"])
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise OSError(f"{path} is damaged or missing. Copy or download the checkpoint again.") from error
+        raise OSError(
+            f"{path} is damaged or missing. Copy or download the checkpoint again."
+        ) from error
 
 
 def _components(index: dict[str, Any]) -> list[str]:
@@ -82,17 +100,29 @@ def _check_tensors(model: Any, folder: Path, variant: str | None) -> None:
     if model.state_dict().keys() <= card.tensor_shapes(files).keys():
         return
     # Some tensors are renamed as they load, and only the loader knows which.
-    _, report = type(model).from_pretrained(folder, variant=variant, use_safetensors=True, output_loading_info=True)
+    _, report = type(model).from_pretrained(
+        folder, variant=variant, use_safetensors=True, output_loading_info=True
+    )
     if missing := sorted(report["missing_keys"]):
-        raise OSError(f"its {folder.name} lacks {len(missing)} of its tensors, such as {missing[0]}")
+        raise OSError(
+            f"its {folder.name} lacks {len(missing)} of its tensors, such as {missing[0]}"
+        )
 
 
 def _has_same_weights(saved: Path, source: Path) -> bool:
     """Whether `saved` holds all the values of `source`, in whatever precision."""
     try:
-        for path in (path for path in pipeline_files(source).values() if path.suffix == ".safetensors"):
-            with safe_open(path, "pt") as old, safe_open(saved / path.relative_to(source), "pt") as new:
-                if not all(old.get_tensor(key).float().equal(new.get_tensor(key).float()) for key in old.keys()):  # noqa: SIM118
+        for path in (
+            path for path in pipeline_files(source).values() if path.suffix == ".safetensors"
+        ):
+            with (
+                safe_open(path, "pt") as old,
+                safe_open(saved / path.relative_to(source), "pt") as new,
+            ):
+                if not all(
+                    old.get_tensor(key).float().equal(new.get_tensor(key).float())
+                    for key in old.keys()
+                ):  # noqa: SIM118
                     return False
     except (OSError, SafetensorError):  # another layout
         return False
@@ -102,9 +132,13 @@ def _has_same_weights(saved: Path, source: Path) -> bool:
 def _make_portable(saved: Path) -> None:
     for path in (saved / INDEX, *saved.glob("*/*config.json")):
         config = json.loads(path.read_text(encoding="utf-8"))
-        config.pop("_name_or_path", None)  # the folder that it was loaded from is nobody else's business
+        config.pop(
+            "_name_or_path", None
+        )  # the folder that it was loaded from is nobody else's business
         for name in _components(config) if path.name == INDEX else ():
-            if config[name][0].startswith("melody_hf."):  # assigned to the pipeline, and so recorded by its file
+            if config[name][0].startswith(
+                "melody_hf."
+            ):  # assigned to the pipeline, and so recorded by its file
                 config[name][0] = "melody_hf"
         path.write_text(json.dumps(config, indent=2, sort_keys=True) + "\n", encoding="utf-8")
 
@@ -112,7 +146,11 @@ def _make_portable(saved: Path) -> None:
 def pipeline_files(folder: Path) -> dict[str, Path]:
     """What makes up the pipeline in `folder`, by relative path: not its caches, logs or training checkpoints."""
     components = _components(_read_index(folder))
-    paths = [path for path in sorted(folder.glob("*/*")) if path.parent.name in components and path.suffix in SUFFIXES]
+    paths = [
+        path
+        for path in sorted(folder.glob("*/*"))
+        if path.parent.name in components and path.suffix in SUFFIXES
+    ]
     return {path.relative_to(folder).as_posix(): path for path in (folder / INDEX, *paths)}
 
 
@@ -123,7 +161,9 @@ def push_folder(folder: Path, repo_id: str, **options: Any) -> str:
     def text(name: str) -> str:
         if not card.is_authored(own):
             return card.pipeline_card(folder, index, name)
-        return card.copied(own) if folder.parent == SHIPPED else own  # so that a fine-tuned successor replaces it
+        return (
+            card.copied(own) if folder.parent == SHIPPED else own
+        )  # so that a fine-tuned successor replaces it
 
     return upload(pipeline_files(folder), repo_id, text, **options)
 
@@ -138,7 +178,9 @@ class StoredPipeline(DiffusionPipeline):
     def register_modules(self, **modules: Any) -> None:
         super().register_modules(**modules)
         for name, module in modules.items():
-            if type(module).__name__ in melody_hf.__all__:  # by its public name, so that our files are free to move
+            if (
+                type(module).__name__ in melody_hf.__all__
+            ):  # by its public name, so that our files are free to move
                 self.register_to_config(**{name: ("melody_hf", type(module).__name__)})
 
     def check_components(self) -> None:
@@ -158,15 +200,23 @@ class StoredPipeline(DiffusionPipeline):
 
         def fetch(*patterns: str) -> str:
             try:
-                return str(snapshot_download(pretrained_model_name, allow_patterns=list(patterns), **hub))
+                return str(
+                    snapshot_download(pretrained_model_name, allow_patterns=list(patterns), **hub)
+                )
             except Exception as error:
                 raise OSError(
                     f"{pretrained_model_name} is no folder, and the Hub did not give it ({first_line(error)}). "
                     f"{_NAMING} A private one needs `hf auth login` or token=."
                 ) from error
 
-        index = _read_index(Path(fetch(INDEX)), pretrained_model_name)  # refuse before the weights are downloaded
-        return fetch(INDEX, card.CARD, *(f"{name}/*{suffix}" for name in _components(index) for suffix in SUFFIXES))
+        index = _read_index(
+            Path(fetch(INDEX)), pretrained_model_name
+        )  # refuse before the weights are downloaded
+        return fetch(
+            INDEX,
+            card.CARD,
+            *(f"{name}/*{suffix}" for name in _components(index) for suffix in SUFFIXES),
+        )
 
     @classmethod
     def _locate(cls, name: str, options: dict[str, Any]) -> Path:
@@ -191,13 +241,18 @@ class StoredPipeline(DiffusionPipeline):
         dtype = asked or torch.float32  # fp16 files would otherwise load as a mix of both
         hub = {option: kwargs.pop(option) for option in HUB_OPTIONS if option in kwargs}
         hub.pop("revision", None)
-        if index.get("text_encoder") == [None, None] and not {"text_encoder", "tokenizer"} <= kwargs.keys():
+        if (
+            index.get("text_encoder") == [None, None]
+            and not {"text_encoder", "tokenizer"} <= kwargs.keys()
+        ):
             kwargs = load_text_encoder(_text_encoder_name(folder), dtype, **hub) | kwargs
         stored = [component for component in _components(index) if component not in kwargs]
         try:
             if missing := [component for component in stored if not (folder / component).is_dir()]:
                 raise FileNotFoundError(f"its {missing[0]} folder is missing")
-            pipe = super().from_pretrained(str(folder), dtype=dtype, **kwargs | {"use_safetensors": True})
+            pipe = super().from_pretrained(
+                str(folder), dtype=dtype, **kwargs | {"use_safetensors": True}
+            )
             for component in stored:
                 if isinstance(model := getattr(pipe, component, None), torch.nn.Module):
                     _check_tensors(model, folder / component, kwargs.get("variant"))
@@ -212,13 +267,21 @@ class StoredPipeline(DiffusionPipeline):
         return pipe
 
     def save_pretrained(
-        self, save_directory: PathLike, *, push_to_hub: bool = False, repo_id: str | None = None, **kwargs: Any
+        self,
+        save_directory: PathLike,
+        *,
+        push_to_hub: bool = False,
+        repo_id: str | None = None,
+        **kwargs: Any,
     ) -> None:
         """Write every component as safetensors, and a card unless a person has written or edited the one there.
 
         Other files in the folder stay and are never pushed, and a failed save changes nothing.
         """
-        folder, options = Path(save_directory), {name: kwargs.pop(name) for name in PUSH_OPTIONS if name in kwargs}
+        folder, options = (
+            Path(save_directory),
+            {name: kwargs.pop(name) for name in PUSH_OPTIONS if name in kwargs},
+        )
         if folder.is_file():
             raise NotADirectoryError(f"Cannot save to {folder}: it is a file. Name a folder.")
         models = [model for model in self.components.values() if isinstance(model, torch.nn.Module)]
@@ -233,7 +296,9 @@ class StoredPipeline(DiffusionPipeline):
             super().save_pretrained(temporary, **kwargs | {"safe_serialization": True})
             _make_portable(draft)
             if card.is_replaceable(card.read_card(folder)):
-                (draft / card.CARD).write_text(self._card(draft, folder.resolve().name), encoding="utf-8")
+                (draft / card.CARD).write_text(
+                    self._card(draft, folder.resolve().name), encoding="utf-8"
+                )
             for entry in sorted(draft.iterdir(), key=lambda entry: entry.name == INDEX):
                 with replacing(folder / entry.name) as target:
                     entry.rename(target)
@@ -253,7 +318,12 @@ class StoredPipeline(DiffusionPipeline):
         with tempfile.TemporaryDirectory() as folder:
             self.save_pretrained(folder)
             return push_folder(
-                Path(folder), repo_id, commit_message=commit_message, private=private, token=token, create_pr=create_pr
+                Path(folder),
+                repo_id,
+                commit_message=commit_message,
+                private=private,
+                token=token,
+                create_pr=create_pr,
             )
 
     def _card(self, saved: Path, name: str) -> str:

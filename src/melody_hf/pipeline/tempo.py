@@ -22,11 +22,19 @@ def _draw_among(beats: list[Beat], logits: Tensor, generator: torch.Generator) -
 
 
 def choose_beat(
-    logits: Tensor, generator: torch.Generator, seconds: float, bpm: float | None, current: Beat | None
+    logits: Tensor,
+    generator: torch.Generator,
+    seconds: float,
+    bpm: float | None,
+    current: Beat | None,
 ) -> Beat | None:
     """A beat whose first bar starts at `seconds`; or `current`, if it suits what is asked for."""
     if current is not None:
-        suits = logits[beat_class(current)] >= logits.max() + PLAUSIBLE if bpm is None else bpm == current.bpm
+        suits = (
+            logits[beat_class(current)] >= logits.max() + PLAUSIBLE
+            if bpm is None
+            else bpm == current.bpm
+        )
         if suits:
             return current
     if bpm is None:
@@ -43,7 +51,8 @@ def likeliest_octave(logits: Tensor, beat: Beat | None) -> Beat | None:
         return None
     octaves = [replace(beat, bpm=beat.bpm * factor) for factor in (1, 2, 0.5)]
     return max(
-        (b for b in octaves if b == beat or SLOWEST <= b.bpm <= FASTEST), key=lambda b: float(logits[beat_class(b)])
+        (b for b in octaves if b == beat or SLOWEST <= b.bpm <= FASTEST),
+        key=lambda b: float(logits[beat_class(b)]),
     )
 
 
@@ -54,6 +63,10 @@ def choose_loop_beat(logits: Tensor, generator: torch.Generator, duration: float
         return None
     bars = duration * free.bpm / 60 / free.beats_per_bar
     metres = [free.beats_per_bar] if bars >= 1 else METRES
-    beats = [Beat(60 * max(1, n) * metre / duration, metre) for metre in metres for n in (int(bars), int(bars) + 1)]
+    beats = [
+        Beat(60 * max(1, n) * metre / duration, metre)
+        for metre in metres
+        for n in (int(bars), int(bars) + 1)
+    ]
     beats = [beat for beat in beats if SLOWEST <= beat.bpm <= FASTEST]
     return _draw_among(beats, logits, generator) if beats else None

@@ -16,12 +16,20 @@ from melody_hf.training.stages.mulan import MuLanStage
 from melody_hf.training.stages.semantic import SemanticStage
 from melody_hf.training.stages.vae import AutoencoderStage
 
-SHARES = {AutoencoderStage: 0.18, SemanticStage: 0.04, MuLanStage: 0.06, LanguageModelStage: 0.24, DiffusionStage: 0.48}
+SHARES = {
+    AutoencoderStage: 0.18,
+    SemanticStage: 0.04,
+    MuLanStage: 0.06,
+    LanguageModelStage: 0.24,
+    DiffusionStage: 0.48,
+}
 STEPPING = 0.8  # of a stage's time; the rest is for its caches, codebooks and saving
 PROGRESS, PROGRESS_VERSION = "stages-done.json", 1
 
 
-def train_all(source: str, output: Path, minutes: float, start: Sequence[str], flags: Sequence[str] = ()) -> None:
+def train_all(
+    source: str, output: Path, minutes: float, start: Sequence[str], flags: Sequence[str] = ()
+) -> None:
     """`start` are the flags that name the first pipeline. Run again after an interruption, it goes on."""
     deadline, progress = time.monotonic() + 60 * minutes, output / PROGRESS
     done = json.loads(progress.read_text())["done"] if progress.is_file() else []
@@ -29,7 +37,9 @@ def train_all(source: str, output: Path, minutes: float, start: Sequence[str], f
     deadline -= 60 * minutes_done
     remaining = {stage: share for stage, share in SHARES.items() if stage.name not in done}
     for stage in list(remaining):
-        seconds = max(1, (deadline - time.monotonic()) * STEPPING * remaining[stage] / sum(remaining.values()))
+        seconds = max(
+            1, (deadline - time.monotonic()) * STEPPING * remaining[stage] / sum(remaining.values())
+        )
         data = "--train_data_dir" if Path(source).expanduser().is_dir() else "--dataset_name"
         own = [
             f"{data}={source}",

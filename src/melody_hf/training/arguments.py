@@ -28,17 +28,26 @@ def _at_least(kind: type, low: float) -> Callable[[str], Any]:
 
 
 def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
-    count, natural, positive, size = _at_least(int, 1), _at_least(int, 0), _at_least(float, 1e-9), _at_least(float, 0)
+    count, natural, positive, size = (
+        _at_least(int, 1),
+        _at_least(int, 0),
+        _at_least(float, 1e-9),
+        _at_least(float, 0),
+    )
     parser = argparse.ArgumentParser(
         description=f"Train the {stage.name} stage. Unset flags follow the preset's recipe."
     )
     add = parser.add_argument
     source = parser.add_mutually_exclusive_group().add_argument
-    source("--train_data_dir", help="a folder of music, raw or prepared; without data, a small corpus is synthesized")
+    source(
+        "--train_data_dir",
+        help="a folder of music, raw or prepared; without data, a small corpus is synthesized",
+    )
     source("--dataset_name", help="a Hub data set's id, or Parquet files")
     start = parser.add_mutually_exclusive_group().add_argument
     start(
-        "--pretrained_model_name_or_path", help="the pipeline to start from; default: --output_dir's, else melody-mini"
+        "--pretrained_model_name_or_path",
+        help="the pipeline to start from; default: --output_dir's, else melody-mini",
     )
     start(
         "--preset",
@@ -46,20 +55,40 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
         help="start from scratch at this size; --output_dir keeps its other components",
     )
     add("--output_dir", type=Path, default=Path("runs") / stage.name, help="default: %(default)s")
-    add("--cache_dir", type=Path, help="for prepared audio, tokens and latents; default: cache in --output_dir")
+    add(
+        "--cache_dir",
+        type=Path,
+        help="for prepared audio, tokens and latents; default: cache in --output_dir",
+    )
     add("--max_train_steps", type=natural)
-    add("--minutes", type=positive, help="stop after this much training time, counted across resumes")
+    add(
+        "--minutes",
+        type=positive,
+        help="stop after this much training time, counted across resumes",
+    )
     add("--train_batch_size", type=count, help="for each process")
     add("--gradient_accumulation_steps", type=count, default=1)
     add("--example_seconds", type=positive)
     add("--optimizer", choices=("adamw", "muon"))
-    add("--learning_rate", type=positive, help="default: the recipe's, or a fifth of it for trained weights")
-    add("--lr_scheduler", choices=("constant", "linear"), help="default: linear with --minutes, else constant")
+    add(
+        "--learning_rate",
+        type=positive,
+        help="default: the recipe's, or a fifth of it for trained weights",
+    )
+    add(
+        "--lr_scheduler",
+        choices=("constant", "linear"),
+        help="default: linear with --minutes, else constant",
+    )
     add("--lr_warmup_steps", type=natural)
     add("--weight_decay", type=size)
     add("--max_grad_norm", type=positive, default=1.0)
     add("--ema_decay", type=size, help="save a moving average of the weights; 0 for none")
-    add("--mixed_precision", choices=("no", "fp16", "bf16"), help="default: accelerate's, or bf16 on a CPU that has it")
+    add(
+        "--mixed_precision",
+        choices=("no", "fp16", "bf16"),
+        help="default: accelerate's, or bf16 on a CPU that has it",
+    )
     add("--gradient_checkpointing", action="store_true")
     add("--compile", action="store_true", help="use torch.compile, which needs a C++ compiler")
     add("--dataloader_num_workers", type=natural, default=0)
@@ -75,13 +104,22 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
         if isinstance(default, bool):
             options.add_argument(f"--{name}", action=argparse.BooleanOptionalAction)
         else:
-            options.add_argument(f"--{name}", type=str if isinstance(default, str) else _at_least(type(default), 0))
+            options.add_argument(
+                f"--{name}", type=str if isinstance(default, str) else _at_least(type(default), 0)
+            )
     return parser
 
 
 def chosen_recipe(stage: type[Stage], preset: str, args: argparse.Namespace) -> Recipe:
-    recipe, given = stage.recipes[preset], {name: value for name, value in vars(args).items() if value is not None}
-    options = recipe.options | {name: given[name] for name in stage.option_defaults if name in given}
+    recipe, given = (
+        stage.recipes[preset],
+        {name: value for name, value in vars(args).items() if value is not None},
+    )
+    options = recipe.options | {
+        name: given[name] for name in stage.option_defaults if name in given
+    }
     return replace(
-        recipe, options=options, **{RECIPE_FLAGS[flag]: given[flag] for flag in RECIPE_FLAGS if flag in given}
+        recipe,
+        options=options,
+        **{RECIPE_FLAGS[flag]: given[flag] for flag in RECIPE_FLAGS if flag in given},
     )

@@ -20,7 +20,14 @@ class Batches(torch.utils.data.Dataset[list[Batch]]):
     """
 
     def __init__(
-        self, stage: Stage, clips: np.ndarray, seed: int, size: int, rounds: int = 1, rank: int = 0, processes: int = 1
+        self,
+        stage: Stage,
+        clips: np.ndarray,
+        seed: int,
+        size: int,
+        rounds: int = 1,
+        rank: int = 0,
+        processes: int = 1,
     ) -> None:
         self.stage, self.clips, self.seed = stage, clips, seed
         self.total = size * rounds * processes
@@ -36,4 +43,6 @@ class Batches(torch.utils.data.Dataset[list[Batch]]):
     def _example(self, step: int, place: int) -> Batch:
         epoch, index = divmod(step * self.total + place, len(self.clips))
         clip = int(self.clips[_shuffled(self.seed, epoch, len(self.clips))[index]])
-        return self.stage.example(Draw(clip, step, np.random.default_rng([self.seed, 1, step, place])))
+        return self.stage.example(
+            Draw(clip, step, np.random.default_rng([self.seed, 1, step, place]))
+        )

@@ -38,7 +38,10 @@ class Features:
 
     def __init__(self, shards: list[Path]) -> None:
         self.shards = shards
-        self._open = [tuple(np.load(s / f"{name}.npy", mmap_mode="r") for name in ("values", "edges")) for s in shards]
+        self._open = [
+            tuple(np.load(s / f"{name}.npy", mmap_mode="r") for name in ("values", "edges"))
+            for s in shards
+        ]
 
     def __getitem__(self, clip: int) -> np.ndarray:
         (values, edges), row = self._open[clip // SHARD_CLIPS], clip % SHARD_CLIPS
@@ -78,34 +81,54 @@ class FeatureCache:
 
         def compute(clips: range) -> list[Tensor]:
             texts = [self.data.texts(clip) for clip in clips]
-            unique = sorted({text for group in texts for text in group}, key=lambda text: (len(text), text))
+            unique = sorted(
+                {text for group in texts for text in group}, key=lambda text: (len(text), text)
+            )
             states: dict[str, Tensor] = {}
             for first in range(0, len(unique), TEXT_BATCH):
                 batch = unique[first : first + TEXT_BATCH]
                 inputs = self.pipe.tokenizer(
-                    batch, padding=True, truncation=True, max_length=TEXT_TOKENS, return_tensors="pt"
+                    batch,
+                    padding=True,
+                    truncation=True,
+                    max_length=TEXT_TOKENS,
+                    return_tensors="pt",
                 )
                 inputs = inputs.to(self.device)
                 with autocast(self.device, "auto"):
-                    pooled = pool_text(self.pipe.text_encoder, inputs.input_ids, inputs.attention_mask)
+                    pooled = pool_text(
+                        self.pipe.text_encoder, inputs.input_ids, inputs.attention_mask
+                    )
                 states.update(zip(batch, pooled.half(), strict=True))
             return [torch.stack([states[text] for text in group]) for group in texts]
 
         return self._features("texts", self.pipe.text_encoder, self.pipe.text_encoder, compute)
 
-    def _of_audio(self, kind: str, model: nn.Module, source: nn.Module, encode: Callable[[Tensor], Tensor]) -> Features:
+    def _of_audio(
+        self, kind: str, model: nn.Module, source: nn.Module, encode: Callable[[Tensor], Tensor]
+    ) -> Features:
         def compute(clips: range) -> list[Tensor]:
-            return [encode(torch.from_numpy(self.data.audio(clip))[None].to(self.device)) for clip in clips]
+            return [
+                encode(torch.from_numpy(self.data.audio(clip))[None].to(self.device))
+                for clip in clips
+            ]
 
         return self._features(kind, model, source, compute)
 
     @torch.no_grad()
     def _features(
-        self, kind: str, model: nn.Module, source: nn.Module, compute: Callable[[range], list[Tensor]]
+        self,
+        kind: str,
+        model: nn.Module,
+        source: nn.Module,
+        compute: Callable[[range], list[Tensor]],
     ) -> Features:
         """Processes share the shards out among them, and finished ones survive an interruption."""
         state = PartialState()
-        folder = self.folder / f"{kind}-v{CACHE_VERSION}-{self.data.fingerprint[:16]}-{weights_id(source)}"
+        folder = (
+            self.folder
+            / f"{kind}-v{CACHE_VERSION}-{self.data.fingerprint[:16]}-{weights_id(source)}"
+        )
         folder.mkdir(parents=True, exist_ok=True)
         shards = {first: folder / f"{first:09d}" for first in range(0, len(self.data), SHARD_CLIPS)}
         mine = list(shards)[state.process_index :: state.num_processes]
@@ -113,7 +136,10 @@ class FeatureCache:
             home = next(model.parameters()).device
             model.to(self.device).eval()
             for first in tqdm(missing, desc=f"Caching {kind}", disable=not state.is_main_process):
-                arrays = [a.cpu().numpy() for a in compute(range(first, min(first + SHARD_CLIPS, len(self.data))))]
+                arrays = [
+                    a.cpu().numpy()
+                    for a in compute(range(first, min(first + SHARD_CLIPS, len(self.data))))
+                ]
                 with replacing(shards[first]) as draft:
                     draft.mkdir()
                     np.save(draft / "values.npy", np.concatenate(arrays))

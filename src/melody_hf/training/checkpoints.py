@@ -49,13 +49,19 @@ def stage_of(path: Path) -> str | None:
 
 def newest_first(folder: Path) -> list[Path]:
     """By time and not by step: the folder may still hold an earlier, longer run."""
-    found = [path for path in folder.glob("checkpoint-*") if re.fullmatch(r"checkpoint-\d+", path.name)]
+    found = [
+        path for path in folder.glob("checkpoint-*") if re.fullmatch(r"checkpoint-\d+", path.name)
+    ]
     return sorted(found, key=lambda path: -_state(path).get("saved_at", math.inf))
 
 
-def write_checkpoint(folder: Path, state: dict[str, Any], tensors: dict[str, Tensor], keep: int) -> None:
+def write_checkpoint(
+    folder: Path, state: dict[str, Any], tensors: dict[str, Tensor], keep: int
+) -> None:
     if not all(torch.isfinite(tensor).all() for tensor in tensors.values()):
-        raise FloatingPointError("The weights are no longer finite, so they were not saved. Lower --learning_rate.")
+        raise FloatingPointError(
+            "The weights are no longer finite, so they were not saved. Lower --learning_rate."
+        )
     folder.mkdir(parents=True, exist_ok=True)
     for leftover in folder.glob(".*.partial*"):  # of a killed run
         shutil.rmtree(leftover, ignore_errors=True)
@@ -68,7 +74,9 @@ def write_checkpoint(folder: Path, state: dict[str, Any], tensors: dict[str, Ten
         shutil.rmtree(old)
 
 
-def read_checkpoint(candidates: Iterable[Path], stage: str) -> tuple[dict[str, Any], dict[str, Tensor]] | None:
+def read_checkpoint(
+    candidates: Iterable[Path], stage: str
+) -> tuple[dict[str, Any], dict[str, Tensor]] | None:
     """The first of `candidates` that is intact and of this stage."""
     for path in candidates:
         if stage_of(path) not in (stage, None):
@@ -76,7 +84,9 @@ def read_checkpoint(candidates: Iterable[Path], stage: str) -> tuple[dict[str, A
         try:
             state = json.loads((path / "state.json").read_text())
             version = int(state["format_version"])
-            tensors = load_file(path / "tensors.safetensors") if version <= CHECKPOINT_VERSION else None
+            tensors = (
+                load_file(path / "tensors.safetensors") if version <= CHECKPOINT_VERSION else None
+            )
         except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
             warnings.warn(f"Skipping {path}, which is damaged: {error}", stacklevel=2)
             continue

@@ -34,7 +34,10 @@ class Discriminator(nn.Module):
 class PeriodDiscriminator(Discriminator):
     def __init__(self, period: int, width: int) -> None:
         widths = (1, width, 4 * width, 16 * width, 32 * width, 32 * width)
-        layers = [nn.Conv2d(widths[i], widths[i + 1], (5, 1), (3 if i < 4 else 1, 1), (2, 0)) for i in range(5)]
+        layers = [
+            nn.Conv2d(widths[i], widths[i + 1], (5, 1), (3 if i < 4 else 1, 1), (2, 0))
+            for i in range(5)
+        ]
         super().__init__([*layers, nn.Conv2d(widths[-1], 1, (3, 1), padding=(1, 0))])
         self.period = period
 
@@ -72,10 +75,15 @@ class Discriminators(nn.ModuleList):
         of_real, of_fake = self(real), self(fake.detach())
         for_generator = torch.func.functional_call(self, frozen, (fake,))
         matching = [
-            torch.stack([F.l1_loss(f, r.detach()) for f, r in zip(fakes[:-1], reals[:-1], strict=True)]).mean()
+            torch.stack(
+                [F.l1_loss(f, r.detach()) for f, r in zip(fakes[:-1], reals[:-1], strict=True)]
+            ).mean()
             for fakes, reals in zip(for_generator, of_real, strict=True)
         ]
-        telling = [(r[-1] - 1).square().mean() + f[-1].square().mean() for r, f in zip(of_real, of_fake, strict=True)]
+        telling = [
+            (r[-1] - 1).square().mean() + f[-1].square().mean()
+            for r, f in zip(of_real, of_fake, strict=True)
+        ]
         return {
             "feature_matching": torch.stack(matching).sum(),
             "adversarial": torch.stack([(f[-1] - 1).square().mean() for f in for_generator]).sum(),

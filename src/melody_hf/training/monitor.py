@@ -20,14 +20,22 @@ class Monitor:
         for name, value in values.items():
             self.writer.add_scalar(f"{split}/{name}", value, step)
         with self.path.open("a") as file:
-            print(json.dumps({"split": split, "step": step} | {k: round(v, 6) for k, v in values.items()}), file=file)
+            print(
+                json.dumps(
+                    {"split": split, "step": step} | {k: round(v, 6) for k, v in values.items()}
+                ),
+                file=file,
+            )
 
     @torch.no_grad()
     def samples(self, stage: Stage, clip: int, step: int) -> None:
         rate = stage.data.sample_rate
         try:
             named = stage.samples(clip)
-        except (ValueError, FloatingPointError) as error:  # another component may still be waiting for its own stage
+        except (
+            ValueError,
+            FloatingPointError,
+        ) as error:  # another component may still be waiting for its own stage
             warnings.warn(f"No samples: {error}", stacklevel=2)
             return
         for name, samples in named.items():

@@ -21,7 +21,9 @@ def orthogonalize(matrix: Tensor) -> Tensor:
     x = x.T.contiguous() if (tall := x.shape[0] > x.shape[1]) else x
     for _ in range(5):
         gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.7750, alpha=2.0315), x, beta=3.4445)
+        x = torch.addmm(
+            x, torch.addmm(gram, gram, gram, beta=-4.7750, alpha=2.0315), x, beta=3.4445
+        )
     return x.T if tall else x
 
 
@@ -36,7 +38,9 @@ class Muon(torch.optim.Optimizer):
                 if parameter.grad is not None:
                     update = self._orthogonal if group["orthogonal"] else self._adam
                     direction, scale = update(parameter.grad, self.state[parameter])
-                    parameter.mul_(1 - group["lr"] * group["weight_decay"]).add_(direction, alpha=-group["lr"] * scale)
+                    parameter.mul_(1 - group["lr"] * group["weight_decay"]).add_(
+                        direction, alpha=-group["lr"] * scale
+                    )
 
     @staticmethod
     def _orthogonal(gradient: Tensor, state: dict[str, Tensor]) -> tuple[Tensor, float]:
@@ -48,16 +52,28 @@ class Muon(torch.optim.Optimizer):
     @staticmethod
     def _adam(gradient: Tensor, state: dict[str, Tensor]) -> tuple[Tensor, float]:
         if not state:
-            state.update(step=torch.zeros(()), mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+            state.update(
+                step=torch.zeros(()),
+                mean=torch.zeros_like(gradient),
+                square=torch.zeros_like(gradient),
+            )
         step = float(state["step"].add_(1))
         state["mean"].lerp_(gradient, 1 - BETAS[0])
         state["square"].lerp_(gradient.square(), 1 - BETAS[1])
-        return state["mean"] / state["square"].sqrt().add_(1e-9), (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
+        return state["mean"] / state["square"].sqrt().add_(1e-9), (1 - BETAS[1] ** step) ** 0.5 / (
+            1 - BETAS[0] ** step
+        )
 
 
-def build_optimizer(model: nn.Module, kind: str, lr: float, weight_decay: float) -> torch.optim.Optimizer:
+def build_optimizer(
+    model: nn.Module, kind: str, lr: float, weight_decay: float
+) -> torch.optim.Optimizer:
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    hidden = {id(m.weight) for m in model.modules() if isinstance(m, nn.Linear) and min(m.weight.shape) >= NARROWEST}
+    hidden = {
+        id(m.weight)
+        for m in model.modules()
+        if isinstance(m, nn.Linear) and min(m.weight.shape) >= NARROWEST
+    }
     groups: list[dict[str, Any]] = [
         {"params": [p for p in trained if id(p) in hidden], "orthogonal": True},
         {"params": [p for p in trained if id(p) not in hidden and p.ndim > 1]},

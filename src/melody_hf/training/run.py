@@ -53,14 +53,20 @@ def train(stage_class: type[Stage], args: argparse.Namespace) -> None:
 
     stage = build()
     if untrained := [name for name, weights in stage.provenance().items() if weights is None]:
-        warnings.warn(f"Untrained, so the result will not be music: {', '.join(untrained)}.", stacklevel=2)
+        warnings.warn(
+            f"Untrained, so the result will not be music: {', '.join(untrained)}.", stacklevel=2
+        )
     if args.gradient_checkpointing:
         stage.enable_gradient_checkpointing()
     if args.compile:
         torch._dynamo.config.recompile_limit = 64  # one graph for each width and length of window
         stage.compile_parts()
     loop = Loop(stage, accelerator, args)
-    loop.identity = {"data": data.fingerprint, "optimizer": stage.recipe.optimizer, "models": stage.identity()}
+    loop.identity = {
+        "data": data.fingerprint,
+        "optimizer": stage.recipe.optimizer,
+        "models": stage.identity(),
+    }
     if checkpoint := _checkpoint_to_resume(args, stage.name):
         loop.restore(*checkpoint)
         accelerator.print(f"Resuming from step {loop.step}.")
@@ -78,7 +84,9 @@ def train(stage_class: type[Stage], args: argparse.Namespace) -> None:
             stage.eval().finish(np.random.default_rng([args.seed, 2]))
         repo = args.hub_model_id or args.output_dir.resolve().name
         stage.save(args.output_dir, repo if args.push_to_hub else None)
-        print(f"Saved {args.output_dir} after {loop.step} steps in {loop.seconds / 60:.1f} minutes.")
+        print(
+            f"Saved {args.output_dir} after {loop.step} steps in {loop.seconds / 60:.1f} minutes."
+        )
     accelerator.wait_for_everyone()
 
 
@@ -88,17 +96,23 @@ def _accelerator(args: argparse.Namespace) -> Accelerator:
     if precision is None and on_cpu and os.environ.get("ACCELERATE_MIXED_PRECISION", "no") == "no":
         precision = "bf16" if fast_dtype(torch.device("cpu")) else "no"
     elif precision == "bf16" and on_cpu and not fast_dtype(torch.device("cpu")):
-        warnings.warn("This processor emulates bf16, very slowly. Use --mixed_precision no.", stacklevel=2)
+        warnings.warn(
+            "This processor emulates bf16, very slowly. Use --mixed_precision no.", stacklevel=2
+        )
     # Without `cpu`, several processes on a machine with no GPU would each take themselves for the only one.
     return Accelerator(
-        mixed_precision=precision, cpu=on_cpu, kwargs_handlers=[InitProcessGroupKwargs(timeout=PATIENCE)]
+        mixed_precision=precision,
+        cpu=on_cpu,
+        kwargs_handlers=[InitProcessGroupKwargs(timeout=PATIENCE)],
     )
 
 
 def _open_data(args: argparse.Namespace, cache_dir: Path) -> PreparedDataset:
     source = args.train_data_dir or args.dataset_name
     if args.train_data_dir and not Path(source).expanduser().is_dir():
-        raise FileNotFoundError(f"--train_data_dir {source} is not a folder. For a Hub data set use --dataset_name.")
+        raise FileNotFoundError(
+            f"--train_data_dir {source} is not a folder. For a Hub data set use --dataset_name."
+        )
     if source is None:
         source = cache_dir / "corpus"
         print(f"No --train_data_dir: training on a small synthesized corpus in {source}.")
@@ -106,7 +120,9 @@ def _open_data(args: argparse.Namespace, cache_dir: Path) -> PreparedDataset:
         if args.max_train_steps is None and args.minutes is None:
             args.max_train_steps = DEMO_STEPS
     name = str(Path(source).resolve() if Path(source).exists() else source)
-    return open_dataset(source, cache_dir / f"data-{hashlib.sha256(name.encode()).hexdigest()[:12]}")
+    return open_dataset(
+        source, cache_dir / f"data-{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+    )
 
 
 def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeline:
@@ -122,7 +138,11 @@ def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeli
                 f"{args.output_dir} holds a {earlier.config.preset} pipeline. Choose another --output_dir."
             )
         pipe.register_modules(
-            **{name: part for name, part in earlier.components.items() if name not in stage.components}
+            **{
+                name: part
+                for name, part in earlier.components.items()
+                if name not in stage.components
+            }
         )
     return pipe
 
@@ -137,5 +157,7 @@ def _checkpoint_to_resume(
         return read_checkpoint(newest_first(args.output_dir), stage)
     path = Path(wanted) if Path(wanted).is_dir() else args.output_dir / wanted
     if not path.is_dir() or (checkpoint := read_checkpoint([path], stage)) is None:
-        raise FileNotFoundError(f'{wanted} is not an intact checkpoint of the {stage} stage. Try "latest".')
+        raise FileNotFoundError(
+            f'{wanted} is not an intact checkpoint of the {stage} stage. Try "latest".'
+        )
     return checkpoint

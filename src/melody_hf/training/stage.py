@@ -63,7 +63,9 @@ class Stage(nn.Module):
     option_defaults: ClassVar[dict[str, Any]] = {}  # each becomes a flag
     loss_weights: dict[str, float]  # names without a weight are only logged
 
-    def __init__(self, pipe: MeLoDyPipeline, data: PreparedDataset, recipe: Recipe, cache: FeatureCache) -> None:
+    def __init__(
+        self, pipe: MeLoDyPipeline, data: PreparedDataset, recipe: Recipe, cache: FeatureCache
+    ) -> None:
         super().__init__()
         self.pipe, self.data, self.recipe, self.cache = pipe, data, recipe, cache
         self.options = self.option_defaults | recipe.options
@@ -73,7 +75,10 @@ class Stage(nn.Module):
     def is_fine_tuning(self) -> bool:
         """Whether its component was trained before."""
         configs = [getattr(self.pipe, name).config for name in self.components[:1]]
-        return any(getattr(config, "weights_id", None) or getattr(config, "trained_with", None) for config in configs)
+        return any(
+            getattr(config, "weights_id", None) or getattr(config, "trained_with", None)
+            for config in configs
+        )
 
     @property
     def _no_split_modules(self) -> list[str]:
@@ -96,8 +101,15 @@ class Stage(nn.Module):
 
     def identity(self) -> dict[str, Any]:
         """The models that a checkpoint of this stage belongs to."""
-        shapes = [(name, *parameter.shape) for name, parameter in self.named_parameters() if parameter.requires_grad]
-        return {"layout": hashlib.sha256(repr(shapes).encode()).hexdigest()[:16], **self.provenance()}
+        shapes = [
+            (name, *parameter.shape)
+            for name, parameter in self.named_parameters()
+            if parameter.requires_grad
+        ]
+        return {
+            "layout": hashlib.sha256(repr(shapes).encode()).hexdigest()[:16],
+            **self.provenance(),
+        }
 
     def enable_gradient_checkpointing(self) -> None:
         """Recompute each of the `blocks` in the backward pass, in place of keeping what it computed."""
@@ -119,11 +131,15 @@ class Stage(nn.Module):
         self.pipe.save_pretrained(folder, push_to_hub=repo_id is not None, repo_id=repo_id)
 
     def crop(self, draw: Draw, length: int) -> np.ndarray:
-        return self.data.audio(draw.clip, draw.start(int(self.data.lengths[draw.clip]), length), length)
+        return self.data.audio(
+            draw.clip, draw.start(int(self.data.lengths[draw.clip]), length), length
+        )
 
     def opening(self, clip: int, seconds: int) -> Tensor:
         """(1, 1, N) on the stage's device."""
-        return torch.from_numpy(self.data.audio(clip)[: seconds * self.data.sample_rate])[None, None].to(self.device)
+        return torch.from_numpy(self.data.audio(clip)[: seconds * self.data.sample_rate])[
+            None, None
+        ].to(self.device)
 
     @property
     def device(self) -> torch.device:

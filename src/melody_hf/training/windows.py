@@ -10,7 +10,11 @@ from melody_hf.models.mulan import MuLanTokens
 from melody_hf.training.stage import Batch, Draw, Stage
 
 UNCONDITIONAL = 0.1
-NO_CLOCK, SHIFTED_BARS, SHIFTED_BEATS = 0.1, 0.25, 0.05  # a user's clip may have no beat, or a misjudged downbeat
+NO_CLOCK, SHIFTED_BARS, SHIFTED_BEATS = (
+    0.1,
+    0.25,
+    0.05,
+)  # a user's clip may have no beat, or a misjudged downbeat
 FROM_THE_TOP = 0.1  # generation starts on a downbeat, with nothing before it
 PROMPT_NOISE = 0.15  # so that no embedding names one clip, and blends are not new
 
@@ -48,9 +52,15 @@ class Windows:
     @torch.no_grad()
     def prompt(self, batch: Batch) -> MuLanTokens:
         embeddings = batch["embedding"]
-        mulan = self.mulan if self.mulan.device == embeddings.device else self.mulan.to(embeddings.device)
+        mulan = (
+            self.mulan
+            if self.mulan.device == embeddings.device
+            else self.mulan.to(embeddings.device)
+        )
         if self.text_states is not None:
-            embeddings = torch.where(batch["from_text"], mulan.embed_text(batch["text_state"]), embeddings)
+            embeddings = torch.where(
+                batch["from_text"], mulan.embed_text(batch["text_state"]), embeddings
+            )
             embeddings = F.normalize(embeddings + batch["jitter"], dim=-1)
         return mulan.quantize(embeddings)
 

@@ -56,13 +56,26 @@ class Baseline(nn.Module):
         return cls(dpd.config, width)  # type: ignore[call-arg]
 
     def forward(
-        self, sample: Tensor, angles: Tensor, tokens: Tensor, style: Tensor, clock: Tensor, conditioned: Tensor
+        self,
+        sample: Tensor,
+        angles: Tensor,
+        tokens: Tensor,
+        style: Tensor,
+        clock: Tensor,
+        conditioned: Tensor,
     ) -> DualPathDiffusionOutput:
-        frames = self.inputs.angle_embedding(angles) + self.inputs.condition(tokens, style, clock, conditioned).frames
-        velocity = self.velocity(sample, frames, angles.mean(1) / (math.pi / 2), tokens, conditioned)
+        frames = (
+            self.inputs.angle_embedding(angles)
+            + self.inputs.condition(tokens, style, clock, conditioned).frames
+        )
+        velocity = self.velocity(
+            sample, frames, angles.mean(1) / (math.pi / 2), tokens, conditioned
+        )
         return DualPathDiffusionOutput(sample=velocity)
 
-    def velocity(self, sample: Tensor, frames: Tensor, time: Tensor, tokens: Tensor, conditioned: Tensor) -> Tensor:
+    def velocity(
+        self, sample: Tensor, frames: Tensor, time: Tensor, tokens: Tensor, conditioned: Tensor
+    ) -> Tensor:
         """`frames` (B, L, hidden) holds the conditions, and `time` (B,) the mean angle, from 0 to 1."""
         raise NotImplementedError
 
@@ -70,7 +83,9 @@ class Baseline(nn.Module):
 class UNet1d(Baseline):
     """Convolutions and self-attention along time, with the conditions as more channels."""
 
-    widths = tuple(width for width in range(32, 2049) if width % (width // 32) == 0)  # it has width // 32 heads
+    widths = tuple(
+        width for width in range(32, 2049) if width % (width // 32) == 0
+    )  # it has width // 32 heads
 
     def __init__(self, config: Mapping[str, Any], width: int) -> None:
         super().__init__(config)
@@ -84,10 +99,14 @@ class UNet1d(Baseline):
             block_out_channels=(width,) * 3,
         )
 
-    def velocity(self, sample: Tensor, frames: Tensor, time: Tensor, tokens: Tensor, conditioned: Tensor) -> Tensor:
+    def velocity(
+        self, sample: Tensor, frames: Tensor, time: Tensor, tokens: Tensor, conditioned: Tensor
+    ) -> Tensor:
         length = sample.shape[-1]
         inputs = torch.cat([sample, self.projection(frames).mT], 1)
-        inputs = F.pad(inputs, (0, max(32 - length, -length % 8)))  # it halves three times, and reflects at the edges
+        inputs = F.pad(
+            inputs, (0, max(32 - length, -length % 8))
+        )  # it halves three times, and reflects at the edges
         return self.unet(inputs, time).sample[..., :length]
 
 
@@ -98,7 +117,9 @@ class UNet2d(Baseline):
 
     def __init__(self, config: Mapping[str, Any], width: int) -> None:
         super().__init__(config)
-        self.projection = nn.Linear(self.config.hidden_size, CONDITION_PLANES * self.config.latent_channels)
+        self.projection = nn.Linear(
+            self.config.hidden_size, CONDITION_PLANES * self.config.latent_channels
+        )
         self.unet = UNet2DConditionModel(
             in_channels=1 + CONDITION_PLANES,
             out_channels=1,
@@ -112,7 +133,11 @@ class UNet2d(Baseline):
             cross_attention_dim=self.config.hidden_size,
         )
 
-    def velocity(self, sample: Tensor, frames: Tensor, time: Tensor, tokens: Tensor, conditioned: Tensor) -> Tensor:
-        planes = self.projection(frames).mT.unflatten(1, (CONDITION_PLANES, -1))  # (B, planes, D, L)
+    def velocity(
+        self, sample: Tensor, frames: Tensor, time: Tensor, tokens: Tensor, conditioned: Tensor
+    ) -> Tensor:
+        planes = self.projection(frames).mT.unflatten(
+            1, (CONDITION_PLANES, -1)
+        )  # (B, planes, D, L)
         memory = self.inputs.token_mlp(self.token_embedding(tokens)) * conditioned[:, None, None]
         return self.unet(torch.cat([sample[:, None], planes], 1), 1000 * time, memory).sample[:, 0]

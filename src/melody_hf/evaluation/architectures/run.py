@@ -25,8 +25,12 @@ RECORDED_FLAGS = (
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = build_parser(AblationStage)
-    parser.description = "Train DPD, two U-Nets and DPD's variants alike, and compare how well they denoise."
-    parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS, metavar="ROW", help=f"of {', '.join(ROWS)}")
+    parser.description = (
+        "Train DPD, two U-Nets and DPD's variants alike, and compare how well they denoise."
+    )
+    parser.add_argument(
+        "--rows", nargs="+", choices=ROWS, default=ROWS, metavar="ROW", help=f"of {', '.join(ROWS)}"
+    )
     parser.set_defaults(output_dir=parser.get_default("output_dir").with_name("architectures"))
     args = parser.parse_args(argv)
     if args.push_to_hub:
@@ -43,11 +47,19 @@ def compare(args: argparse.Namespace) -> Results:
     """Train each row in its own folder. `results.json` is written anew after each, by the first process."""
     results: Results = {}
     for row in dict.fromkeys(args.rows):
-        folders = {"output_dir": args.output_dir / row, "cache_dir": args.cache_dir or args.output_dir / "cache"}
-        train(type("Row", (AblationStage,), {"row": row}), argparse.Namespace(**vars(args) | folders))
+        folders = {
+            "output_dir": args.output_dir / row,
+            "cache_dir": args.cache_dir or args.output_dir / "cache",
+        }
+        train(
+            type("Row", (AblationStage,), {"row": row}), argparse.Namespace(**vars(args) | folders)
+        )
         if PartialState().is_main_process:
             scores = json.loads((args.output_dir / row / SCORES).read_text(encoding="utf-8"))
             settings = {flag: getattr(args, flag) for flag in RECORDED_FLAGS}
-            results = scores | {"settings": settings, "systems": results.get("systems", []) + scores["systems"]}
+            results = scores | {
+                "settings": settings,
+                "systems": results.get("systems", []) + scores["systems"],
+            }
             write_results(args.output_dir / "results.json", results)
     return results

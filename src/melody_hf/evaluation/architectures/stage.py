@@ -13,7 +13,13 @@ from accelerate.utils import send_to_device
 from torch import Tensor
 
 from melody_hf.data import PreparedDataset
-from melody_hf.evaluation.architectures.baselines import Baseline, UNet1d, UNet2d, count_parameters, rebuilt
+from melody_hf.evaluation.architectures.baselines import (
+    Baseline,
+    UNet1d,
+    UNet2d,
+    count_parameters,
+    rebuilt,
+)
 from melody_hf.evaluation.intervals import Estimate, bootstrap
 from melody_hf.evaluation.results import provenance, stored, write_results
 from melody_hf.pipeline.melody import MeLoDyPipeline
@@ -36,7 +42,11 @@ SCORED_EXAMPLES = 128
 def si_snr(estimate: Tensor, target: Tensor) -> Tensor:
     """Scale-invariant signal-to-noise ratio in dB, along the last axis."""
     estimate, target = (x - x.mean(-1, keepdim=True) for x in (estimate, target))
-    explained = F.cosine_similarity(estimate.double(), target.double(), dim=-1).square().clamp(1e-12, 1 - 1e-12)
+    explained = (
+        F.cosine_similarity(estimate.double(), target.double(), dim=-1)
+        .square()
+        .clamp(1e-12, 1 - 1e-12)
+    )
     return 10 * (explained / (1 - explained)).log10()
 
 
@@ -47,13 +57,19 @@ class AblationStage(DiffusionStage):
     # AdamW throughout, as in the paper. Muon takes only linear layers, and would favour DPD over convolutions.
     recipes: ClassVar = {
         "paper": replace(DiffusionStage.recipes["paper"], steps=100_000),
-        "mini": replace(DiffusionStage.recipes["mini"], steps=1000, optimizer="adamw", learning_rate=1e-3),
+        "mini": replace(
+            DiffusionStage.recipes["mini"], steps=1000, optimizer="adamw", learning_rate=1e-3
+        ),
         "tiny": DiffusionStage.recipes["tiny"],
     }
 
-    def __init__(self, pipe: MeLoDyPipeline, data: PreparedDataset, recipe: Recipe, cache: FeatureCache) -> None:
+    def __init__(
+        self, pipe: MeLoDyPipeline, data: PreparedDataset, recipe: Recipe, cache: FeatureCache
+    ) -> None:
         if not len(data.indices("validation")):
-            raise ValueError("The data has no held-out clips to score on. Give at least three recordings.")
+            raise ValueError(
+                "The data has no held-out clips to score on. Give at least three recordings."
+            )
         source = provenance(pipe)
         pipe.dpd = rebuilt(pipe.dpd.config, **SWITCHED_OFF.get(self.row, {}))
         super().__init__(pipe, data, recipe, cache)
@@ -91,21 +107,37 @@ class AblationStage(DiffusionStage):
         scheduler, frames = self.pipe.scheduler, self.dpd.config.frames_per_token
         # A short clip is repeated to fill a window, which would make it easier. It is scored at its own length.
         count = int(example["real"].sum())
-        own = {"tokens": example["tokens"][:, :count], "latents": example["latents"][..., : count * frames]}
-        own |= {"angles": draw_angles(draw, count, frames, kind), "noise": draw.normal(*own["latents"].shape)}
+        own = {
+            "tokens": example["tokens"][:, :count],
+            "latents": example["latents"][..., : count * frames],
+        }
+        own |= {
+            "angles": draw_angles(draw, count, frames, kind),
+            "noise": draw.normal(*own["latents"].shape),
+        }
         batch = send_to_device(example | own, self.device)
         angles, clean = batch["angles"], self.pipe.vae.normalize(batch["latents"])
         noisy = scheduler.add_noise(clean, batch["noise"], angles)
         style = self.windows.prompt(batch).vectors.sum(1)
-        velocity = self.dpd(noisy, angles, batch["tokens"], style, batch["clock"], batch["conditioned"]).sample.float()
+        velocity = self.dpd(
+            noisy, angles, batch["tokens"], style, batch["clock"], batch["conditioned"]
+        ).sample.float()
         error = velocity - scheduler.get_velocity(clean, batch["noise"], angles)
         estimate = angles.cos() * noisy - angles.sin() * velocity
-        error, estimate, noisy, clean = (x[..., angles[0] > 0].flatten() for x in (error, estimate, noisy, clean))
+        error, estimate, noisy, clean = (
+            x[..., angles[0] > 0].flatten() for x in (error, estimate, noisy, clean)
+        )
         return float(error.square().mean()), float(si_snr(estimate, clean) - si_snr(noisy, clean))
 
     def save(self, folder: Path, repo_id: str | None) -> None:
-        last = json.loads((folder / "logs" / self.name / "losses.jsonl").read_text().splitlines()[-1])
+        last = json.loads(
+            (folder / "logs" / self.name / "losses.jsonl").read_text().splitlines()[-1]
+        )
         counts = {"parameters": count_parameters(self.dpd), "steps": last["step"]}
-        figures = {name: Estimate(count, 1, np.empty(0)) for name, count in counts.items()} | self.figures
+        figures = {
+            name: Estimate(count, 1, np.empty(0)) for name, count in counts.items()
+        } | self.figures
         system = {"name": self.row, "figures": stored(figures), "recipe": vars(self.recipe)}
-        write_results(folder / SCORES, self.source | {"data": self.data.fingerprint, "systems": [system]})
+        write_results(
+            folder / SCORES, self.source | {"data": self.data.fingerprint, "systems": [system]}
+        )

@@ -14,7 +14,10 @@ from melody_hf.evaluation.musicality import at_working_level
 
 RATE, WINDOW, HOP, FFT_SIZE = 16_000, 400, 160, 512
 PATCH_FRAMES, PATCH_HOP, BANDS = 96, 48, 64
-FAMILIES = {1024: ("YAMNet", 0.001), 128: ("VGGish", 0.01)}  # by embedding width: the name, and the logarithm's offset
+FAMILIES = {
+    1024: ("YAMNet", 0.001),
+    128: ("VGGish", 0.01),
+}  # by embedding width: the name, and the logarithm's offset
 BATCH = 64
 
 
@@ -23,18 +26,32 @@ class OnnxEmbedder:
 
     def __init__(self, path: Path) -> None:
         if not path.is_file():
-            raise FileNotFoundError(f"There is no embedder at {path}. Name a VGGish or YAMNet ONNX file.")
+            raise FileNotFoundError(
+                f"There is no embedder at {path}. Name a VGGish or YAMNet ONNX file."
+            )
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
         try:
-            self._session = onnxruntime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
+            self._session = onnxruntime.InferenceSession(
+                str(path), options, providers=["CPUExecutionProvider"]
+            )
         except Exception as error:  # onnxruntime's errors share no other base
-            raise OSError(f"{path} is damaged, or not an ONNX file. Copy or export it again.") from error
-        self.labels: list[str] = json.loads(self._session.get_modelmeta().custom_metadata_map.get("labels", "[]"))
+            raise OSError(
+                f"{path} is damaged, or not an ONNX file. Copy or export it again."
+            ) from error
+        self.labels: list[str] = json.loads(
+            self._session.get_modelmeta().custom_metadata_map.get("labels", "[]")
+        )
         self._input, *others = self._session.get_inputs()
-        outputs = {output.shape[-1]: output.name for output in self._session.get_outputs() if output.shape}
+        outputs = {
+            output.shape[-1]: output.name for output in self._session.get_outputs() if output.shape
+        }
         width = next((width for width in FAMILIES if width in outputs), None)
-        if others or width is None or [size for size in self._input.shape[1:] if size != 1] != [PATCH_FRAMES, BANDS]:
+        if (
+            others
+            or width is None
+            or [size for size in self._input.shape[1:] if size != 1] != [PATCH_FRAMES, BANDS]
+        ):
             raise ValueError(
                 f"{path} is neither VGGish nor YAMNet. Export one that takes log-mel patches (batch, 96, 64) and "
                 "gives embeddings 128 or 1024 wide."
@@ -47,13 +64,21 @@ class OnnxEmbedder:
     def analyse(self, audio: np.ndarray, sample_rate: int) -> tuple[np.ndarray, np.ndarray | None]:
         patches = self._patches(resample(at_working_level(audio), sample_rate, RATE))
         size = 1 if self._input.shape[0] == 1 else BATCH
-        runs = [self._session.run(self._outputs, {self._input.name: part.numpy()}) for part in patches.split(size)]
+        runs = [
+            self._session.run(self._outputs, {self._input.name: part.numpy()})
+            for part in patches.split(size)
+        ]
         embeddings, *probabilities = (np.concatenate(parts) for parts in zip(*runs, strict=True))
         return embeddings, probabilities[0] if probabilities else None
 
     def _patches(self, audio: np.ndarray) -> torch.Tensor:
         missing = max(0, WINDOW + (PATCH_FRAMES - 1) * HOP - len(audio))
-        frames = torch.from_numpy(np.pad(audio, (0, missing))).unfold(0, WINDOW, HOP) * torch.hann_window(WINDOW)
-        mel = project(torch.fft.rfft(frames, FFT_SIZE).abs(), mel_filters(FFT_SIZE, BANDS, RATE, 125.0, 7500.0))
+        frames = torch.from_numpy(np.pad(audio, (0, missing))).unfold(
+            0, WINDOW, HOP
+        ) * torch.hann_window(WINDOW)
+        mel = project(
+            torch.fft.rfft(frames, FFT_SIZE).abs(),
+            mel_filters(FFT_SIZE, BANDS, RATE, 125.0, 7500.0),
+        )
         patches = (mel + self._offset).log().unfold(0, PATCH_FRAMES, PATCH_HOP).transpose(1, 2)
         return patches.reshape(-1, *self._input.shape[1:]).contiguous()

@@ -6,7 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from transformers import AutoConfig, AutoFeatureExtractor, AutoModel, AutoModelForAudioClassification
+from transformers import (
+    AutoConfig,
+    AutoFeatureExtractor,
+    AutoModel,
+    AutoModelForAudioClassification,
+)
 
 from melody_hf.audio.resample import resample
 from melody_hf.evaluation.musicality import at_working_level
@@ -22,7 +27,9 @@ class PretrainedEmbedder:
             config = AutoConfig.from_pretrained(name, trust_remote_code=False)
             is_tagger = any(kind.endswith("Classification") for kind in config.architectures or ())
             loader = AutoModelForAudioClassification if is_tagger else AutoModel
-            model = loader.from_pretrained(name, use_safetensors=True, dtype=torch.float32, trust_remote_code=False)
+            model = loader.from_pretrained(
+                name, use_safetensors=True, dtype=torch.float32, trust_remote_code=False
+            )
             self._features = AutoFeatureExtractor.from_pretrained(name, trust_remote_code=False)
         except Exception as error:  # transformers passes on whatever its HTTP client raises
             raise OSError(
@@ -34,12 +41,18 @@ class PretrainedEmbedder:
             digest.update(parameter.detach().contiguous().numpy().data)
         self.name = Path(name).resolve().name if Path(name).is_dir() else name
         self.weights_id = digest.hexdigest()[:16]
-        self.labels: list[str] = [config.id2label[index] for index in range(config.num_labels)] if is_tagger else []
-        self._model = model.to(torch.accelerator.current_accelerator(check_available=True) or "cpu").eval()
+        self.labels: list[str] = (
+            [config.id2label[index] for index in range(config.num_labels)] if is_tagger else []
+        )
+        self._model = model.to(
+            torch.accelerator.current_accelerator(check_available=True) or "cpu"
+        ).eval()
         try:
             self.analyse(np.zeros(16_000), 16_000)
         except (AttributeError, TypeError, ValueError) as error:
-            raise ValueError(f"{name} does not embed audio alone. Name an audio encoder or classifier.") from error
+            raise ValueError(
+                f"{name} does not embed audio alone. Name an audio encoder or classifier."
+            ) from error
 
     @torch.inference_mode()
     def analyse(self, audio: np.ndarray, sample_rate: int) -> tuple[np.ndarray, np.ndarray | None]:
@@ -48,9 +61,13 @@ class PretrainedEmbedder:
         audio = np.pad(audio, (0, max(0, rate - len(audio))))  # a filter bank needs some frames
         embeddings, probabilities = [], []
         for window in np.array_split(audio, math.ceil(len(audio) / (WINDOW_SECONDS * rate))):
-            inputs = self._features(window, sampling_rate=rate, return_tensors="pt").to(self._model.device)
+            inputs = self._features(window, sampling_rate=rate, return_tensors="pt").to(
+                self._model.device
+            )
             output = self._model(**inputs, output_hidden_states=True)
             embeddings.append(output.hidden_states[-1].mean(1))
             if self.labels:
                 probabilities.append(output.logits.sigmoid())
-        return torch.cat(embeddings).cpu().numpy(), torch.cat(probabilities).cpu().numpy() if self.labels else None
+        return torch.cat(embeddings).cpu().numpy(), torch.cat(
+            probabilities
+        ).cpu().numpy() if self.labels else None

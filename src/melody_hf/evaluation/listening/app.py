@@ -19,9 +19,13 @@ LONGEST_NAME = 80
 
 def build_app(pairs: Sequence[Pair], votes: VoteFile) -> gr.Blocks:
     with gr.Blocks(title="Listening test", analytics_enabled=False) as app:
-        gr.Markdown("# Listening test\nWear headphones, and hear both clips to the end before you answer.")
+        gr.Markdown(
+            "# Listening test\nWear headphones, and hear both clips to the end before you answer."
+        )
         with gr.Column() as door:
-            name = gr.Textbox(label="Your name", info="Use the same one to go on later.", max_length=LONGEST_NAME)
+            name = gr.Textbox(
+                label="Your name", info="Use the same one to go on later.", max_length=LONGEST_NAME
+            )
             start = gr.Button("Start", variant="primary")
         status = gr.Markdown()
         # The page says whose vote it is and on which trial. So a second click cannot land on the next pair.
@@ -33,7 +37,10 @@ def build_app(pairs: Sequence[Pair], votes: VoteFile) -> gr.Blocks:
                     gr.Audio(label=label, interactive=False, format="wav", buttons=["download"])
                     for label in CHOICES[:2]
                 ]
-            answers = [gr.Radio(CHOICES, label=WORDING[q][0], info=WORDING[q][1], elem_id=q) for q in QUESTIONS]
+            answers = [
+                gr.Radio(CHOICES, label=WORDING[q][0], info=WORDING[q][1], elem_id=q)
+                for q in QUESTIONS
+            ]
             submit = gr.Button("Vote", variant="primary")
 
         def remind(message: str) -> dict[Any, Any]:
@@ -44,7 +51,9 @@ def build_app(pairs: Sequence[Pair], votes: VoteFile) -> gr.Blocks:
             if not (listener := _listener(typed)):
                 return remind("Enter your name first.")
             waiting = [
-                (i, trial) for i, trial in enumerate(trials(pairs, listener)) if not votes.has(listener, trial.pair)
+                (i, trial)
+                for i, trial in enumerate(trials(pairs, listener))
+                if not votes.has(listener, trial.pair)
             ]
             shown = {door: gr.update(visible=False), booth: gr.update(visible=bool(waiting))}
             if not waiting:
@@ -53,8 +62,15 @@ def build_app(pairs: Sequence[Pair], votes: VoteFile) -> gr.Blocks:
             rate, clips = playable(pair.paths)
             return (
                 shown
-                | {status: f"Pair {len(pairs) - len(waiting) + 1} of {len(pairs)}", place: index, prompt: pair.caption}
-                | {player: (rate, clips["AB".index(system)]) for player, system in zip(players, order, strict=True)}
+                | {
+                    status: f"Pair {len(pairs) - len(waiting) + 1} of {len(pairs)}",
+                    place: index,
+                    prompt: pair.caption,
+                }
+                | {
+                    player: (rate, clips["AB".index(system)])
+                    for player, system in zip(players, order, strict=True)
+                }
                 | dict.fromkeys(answers)
             )
 
@@ -66,19 +82,33 @@ def build_app(pairs: Sequence[Pair], votes: VoteFile) -> gr.Blocks:
                 return remind("Answer all three questions.")
             pair, order = trials(pairs, listener)[index]
             winner_of = dict[str | None, str](zip(CHOICES, [*order, "tie"], strict=True))
-            winners = {question: winner_of[choice] for question, choice in zip(QUESTIONS, chosen, strict=True)}
+            winners = {
+                question: winner_of[choice]
+                for question, choice in zip(QUESTIONS, chosen, strict=True)
+            }
             votes.add(Vote(listener, pair.name, pair.digest, order[0], winners))
             return show_next(typed)
 
         outputs = [door, booth, status, place, prompt, *players, *answers]
-        gr.on([start.click, name.submit], show_next, name, outputs, api_visibility="private", show_progress="hidden")
-        submit.click(vote, [name, place, *answers], outputs, api_visibility="private", show_progress="hidden")
+        gr.on(
+            [start.click, name.submit],
+            show_next,
+            name,
+            outputs,
+            api_visibility="private",
+            show_progress="hidden",
+        )
+        submit.click(
+            vote, [name, place, *answers], outputs, api_visibility="private", show_progress="hidden"
+        )
     return app
 
 
 def serve(app: gr.Blocks, host: str, port: int | None) -> str:
     """Start serving in the background, and return the address."""
-    theme = gr.themes.Default(font=["system-ui", "sans-serif"], font_mono=["monospace"])  # the usual ones are fetched
+    theme = gr.themes.Default(
+        font=["system-ui", "sans-serif"], font_mono=["monospace"]
+    )  # the usual ones are fetched
     options = {"prevent_thread_lock": True, "quiet": True, "footer_links": [], "ssr_mode": False}
     return str(app.launch(server_name=host, server_port=port, theme=theme, **options)[1])
 

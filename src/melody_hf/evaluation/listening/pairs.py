@@ -51,7 +51,9 @@ def find_pairs(first: Path, second: Path) -> list[Pair]:
         except (ValueError, OSError) as error:
             logger.warning("Skipped %s. %s", name, error)
             continue
-        digest = hashlib.sha256(b"".join(hashlib.sha256(path.read_bytes()).digest() for path in paths))
+        digest = hashlib.sha256(
+            b"".join(hashlib.sha256(path.read_bytes()).digest() for path in paths)
+        )
         pairs.append(Pair(name, captions.pop(), paths, digest.hexdigest()[:16]))
     check_enough(len(pairs), f"{first} and {second}")
     return pairs
@@ -61,8 +63,13 @@ def playable(paths: tuple[Path, Path]) -> tuple[int, list[np.ndarray]]:
     """A rate, and both clips as int16 (N, channels) of one length, layout and loudness (ITU-R BS.1770)."""
     clips = [load_audio(path) for path in paths]
     # The better format of the two, so that neither loses what it has.
-    rate, channels = max(clip.sample_rate for clip in clips), min(2, max(len(clip.samples) for clip in clips))
-    waves = [resample(x if len(x) <= 2 else x.mean(0, keepdims=True), own, rate) for x, own in clips]
+    rate, channels = (
+        max(clip.sample_rate for clip in clips),
+        min(2, max(len(clip.samples) for clip in clips)),
+    )
+    waves = [
+        resample(x if len(x) <= 2 else x.mean(0, keepdims=True), own, rate) for x, own in clips
+    ]
     length, levelled = min(wave.shape[1] for wave in waves), []
     for path, wave in zip(paths, waves, strict=True):
         if wave.shape[1] < SHORTEST_SECONDS * rate:
@@ -72,7 +79,9 @@ def playable(paths: tuple[Path, Path]) -> tuple[int, list[np.ndarray]]:
         if not math.isfinite(loudness := pyloudnorm.Meter(rate).integrated_loudness(samples)):
             raise ValueError(f"{path} is silent.")
         levelled.append(samples * 10 ** ((LOUDNESS - loudness) / 20))
-    gain = min(1.0, PEAK / max(np.abs(samples).max() for samples in levelled))  # both give way, where one would clip
+    gain = min(
+        1.0, PEAK / max(np.abs(samples).max() for samples in levelled)
+    )  # both give way, where one would clip
     return rate, [np.rint(samples * gain * 32767).astype(np.int16) for samples in levelled]
 
 

@@ -34,7 +34,11 @@ def report(votes: Sequence[Vote], first: str, second: str) -> str:
     rows = [["", "A better", "B better", "Ties", "A's proportion", "B's proportion", "Wilcoxon p"]]
     for question in QUESTIONS:
         counts, proportion, p_value = outcome(votes, question)
-        figures = [*(str(counts[winner]) for winner in PREFERENCE), f"{proportion:.3f}", f"{1 - proportion:.3f}"]
+        figures = [
+            *(str(counts[winner]) for winner in PREFERENCE),
+            f"{proportion:.3f}",
+            f"{1 - proportion:.3f}",
+        ]
         rows.append([question.replace("_", " ").capitalize(), *figures, f"{p_value:.3g}"])
     listeners, pairs = len({vote.listener for vote in votes}), len({vote.pair for vote in votes})
     summary = f"A: {first}\nB: {second}\nComparisons: {len(votes)}. Listeners: {listeners}. Pairs: {pairs}."

@@ -35,7 +35,9 @@ def trials(pairs: Sequence[Pair], listener: str) -> list[Trial]:
     """A listener's own order of the pairs, with each system first in half of them. A restart does not change it."""
     rng = random.Random(listener)
     orders = rng.sample(["AB", "BA"], 2) * len(pairs)
-    return list(map(Trial, rng.sample(pairs, len(pairs)), rng.sample(orders[: len(pairs)], len(pairs))))
+    return list(
+        map(Trial, rng.sample(pairs, len(pairs)), rng.sample(orders[: len(pairs)], len(pairs)))
+    )
 
 
 class VoteFile:
@@ -70,7 +72,10 @@ class VoteFile:
             line = json.dumps({"format_version": FORMAT_VERSION, **vote._asdict()}).encode() + b"\n"
             with self.path.open("a+b") as file:
                 file.seek(max(0, file.tell() - 1))
-                is_torn = file.read(1) not in (b"", b"\n")  # by a crash in the middle of the last write
+                is_torn = file.read(1) not in (
+                    b"",
+                    b"\n",
+                )  # by a crash in the middle of the last write
                 file.write(b"\n" * is_torn + line)
                 file.flush()
                 os.fsync(file.fileno())
@@ -81,7 +86,9 @@ def _parse(line: bytes, where: str) -> Vote | None:
     text = line.decode("utf-8-sig", errors="replace").strip()
     if not text:
         return None
-    refusal = ValueError(f"{where} is not a vote. Give --votes a file that `melody-hf listen` wrote, or a new name.")
+    refusal = ValueError(
+        f"{where} is not a vote. Give --votes a file that `melody-hf listen` wrote, or a new name."
+    )
     try:
         row = json.loads(text)
     except ValueError:
@@ -92,7 +99,9 @@ def _parse(line: bytes, where: str) -> Vote | None:
     if not isinstance(row, dict) or not isinstance(version := row.get("format_version"), int):
         raise refusal
     if version > FORMAT_VERSION:
-        raise ValueError(f"{where} has format version {version}, newer than {FORMAT_VERSION}. Upgrade melody_hf.")
+        raise ValueError(
+            f"{where} has format version {version}, newer than {FORMAT_VERSION}. Upgrade melody_hf."
+        )
     *texts, winners = fields = [row.get(field) for field in Vote._fields]
     if not all(isinstance(field, str) for field in texts) or not isinstance(winners, dict):
         raise refusal

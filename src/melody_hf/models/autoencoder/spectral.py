@@ -32,7 +32,9 @@ class ConvNeXtBlock(nn.Module):
 
     def __init__(self, width: int, kernel: int) -> None:
         super().__init__()
-        self.taps = nn.Parameter(torch.randn(kernel, 1, width) * 0.2 + torch.eye(kernel)[kernel // 2, :, None, None])
+        self.taps = nn.Parameter(
+            torch.randn(kernel, 1, width) * 0.2 + torch.eye(kernel)[kernel // 2, :, None, None]
+        )
         self.norm = nn.LayerNorm(width)
         self.expand, self.contract = nn.Linear(width, 2 * width), nn.Linear(2 * width, width)
 
@@ -48,15 +50,21 @@ class ConvNeXtBlock(nn.Module):
 class SpectralEncoder(nn.Module):
     """Compressed magnitudes (B, L * stack, BINS) -> (B, 2 * latent_channels, L)."""
 
-    def __init__(self, latent_channels: int, stack: int, width: int = 256, depth: int = 3, kernel: int = 5) -> None:
+    def __init__(
+        self, latent_channels: int, stack: int, width: int = 256, depth: int = 3, kernel: int = 5
+    ) -> None:
         super().__init__()
         self.input_projection = nn.Linear(stack * BINS, width)
         self.blocks = nn.Sequential(*(ConvNeXtBlock(width, kernel) for _ in range(depth)))
         self.output_projection = nn.Linear(width, 2 * latent_channels)
-        nn.init.constant_(self.output_projection.bias[latent_channels:], -5.0)  # early noise would drown the signal
+        nn.init.constant_(
+            self.output_projection.bias[latent_channels:], -5.0
+        )  # early noise would drown the signal
 
     def forward(self, spectra: Tensor) -> Tensor:
-        stacked = spectra.reshape(len(spectra), -1, self.input_projection.in_features) - TYPICAL_VALUE
+        stacked = (
+            spectra.reshape(len(spectra), -1, self.input_projection.in_features) - TYPICAL_VALUE
+        )
         return self.output_projection(self.blocks(self.input_projection(stacked))).transpose(1, 2)
 
 
@@ -66,12 +74,17 @@ class SpectralDecoder(nn.Module):
     The output is fine structure times a smooth envelope, so that one comb of partials serves every timbre.
     """
 
-    def __init__(self, latent_channels: int, stack: int, width: int = 384, depth: int = 5, kernel: int = 5) -> None:
+    def __init__(
+        self, latent_channels: int, stack: int, width: int = 384, depth: int = 5, kernel: int = 5
+    ) -> None:
         super().__init__()
         self.input_projection = nn.Linear(latent_channels, width)
         self.blocks = nn.Sequential(*(ConvNeXtBlock(width, kernel) for _ in range(depth)))
         self.norm = nn.LayerNorm(width)
-        self.structure, self.envelope = nn.Linear(width, stack * BINS), nn.Linear(width, stack * ENVELOPE_BANDS)
+        self.structure, self.envelope = (
+            nn.Linear(width, stack * BINS),
+            nn.Linear(width, stack * ENVELOPE_BANDS),
+        )
         nn.init.zeros_(self.structure.weight)
         nn.init.zeros_(self.envelope.weight)
 
@@ -80,5 +93,7 @@ class SpectralDecoder(nn.Module):
         structure = 1 + 0.5 * self.structure(hidden).reshape(len(latents), -1, BINS)
         bands = F.softplus(self.envelope(hidden).reshape(len(latents), -1, ENVELOPE_BANDS))
         places = torch.linspace(0, 1, BINS, device=latents.device).sqrt() * (ENVELOPE_BANDS - 1)
-        spread = (1 - (places - torch.arange(ENVELOPE_BANDS, device=latents.device)[:, None]).abs()).clamp(min=0)
+        spread = (
+            1 - (places - torch.arange(ENVELOPE_BANDS, device=latents.device)[:, None]).abs()
+        ).clamp(min=0)
         return structure.float() * (bands @ spread.to(bands.dtype))

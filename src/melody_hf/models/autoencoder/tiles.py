@@ -28,7 +28,9 @@ class DecodingStream:
         self.decode, self.hop, self.context = decode, hop, context
         self.latents = latents[..., -context:]
         self.done = self.latents.shape[-1]  # frames of `latents` that were already heard
-        self.samples = samples[:, samples.shape[-1] - self.done * hop :]  # their audio, and perhaps a little more
+        self.samples = samples[
+            :, samples.shape[-1] - self.done * hop :
+        ]  # their audio, and perhaps a little more
 
     def push(self, latents: Tensor) -> Tensor:
         """The samples (B, N) that `latents` complete; there may be none yet."""
@@ -56,7 +58,12 @@ class DecodingStream:
             return None
         length = frames * self.hop
         samples = torch.cat(
-            [self.samples, self.samples.new_zeros(len(following), length - before - after), following], -1
+            [
+                self.samples,
+                self.samples.new_zeros(len(following), length - before - after),
+                following,
+            ],
+            -1,
         )
         place = torch.arange(length, device=samples.device)
         weight = torch.maximum(before - 1 - place, place - (length - after)) / CROSSFADE

@@ -22,9 +22,12 @@ class ResidualStack(nn.Module):
     def __init__(self, channels: int, kernel: int, dilations: Sequence[int]) -> None:
         super().__init__()
         self.dilated = nn.ModuleList(
-            Conv(channels, channels, kernel, dilation=d, padding=d * (kernel // 2)) for d in dilations
+            Conv(channels, channels, kernel, dilation=d, padding=d * (kernel // 2))
+            for d in dilations
         )
-        self.plain = nn.ModuleList(Conv(channels, channels, kernel, padding=kernel // 2) for _ in dilations)
+        self.plain = nn.ModuleList(
+            Conv(channels, channels, kernel, padding=kernel // 2) for _ in dilations
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         for dilated, plain in zip(self.dilated, self.plain, strict=True):
@@ -37,7 +40,9 @@ class ReceptiveFieldFusion(nn.Module):
 
     def __init__(self, channels: int, kernels: Sequence[int], dilations: Sequence[int]) -> None:
         super().__init__()
-        self.stacks = nn.ModuleList(ResidualStack(channels, kernel, dilations) for kernel in kernels)
+        self.stacks = nn.ModuleList(
+            ResidualStack(channels, kernel, dilations) for kernel in kernels
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         return sum((stack(x) for stack in self.stacks), torch.zeros_like(x)) / len(self.stacks)
@@ -53,14 +58,32 @@ class WaveformEncoder(nn.Sequential):
         widths: Sequence[int] = (32, 64, 128, 256),
         kernels: Sequence[int] = (5, 7, 9, 9),
         stack_kernels: Sequence[int] = (3, 7, 11),
-        dilations: Sequence[int] = (1, 3, 5, 1, 3, 5, 1, 3, 5, 1, 3),  # this deep to meet the published 40M
+        dilations: Sequence[int] = (
+            1,
+            3,
+            5,
+            1,
+            3,
+            5,
+            1,
+            3,
+            5,
+            1,
+            3,
+        ),  # this deep to meet the published 40M
     ) -> None:
         inputs = (widths[0] // 2, *widths)
         layers: list[nn.Module] = [Conv(1, inputs[0], 7, padding=3)]
         for rate, before, width, kernel in zip(rates, inputs, widths, kernels, strict=False):
             down = Conv(before, width, kernel, rate, padding=(kernel - rate + 1) // 2)
-            layers += [nn.LeakyReLU(SLOPE), down, ReceptiveFieldFusion(width, stack_kernels, dilations)]
-        super().__init__(*layers, nn.LeakyReLU(SLOPE), Conv(widths[-1], 2 * latent_channels, 7, padding=3))
+            layers += [
+                nn.LeakyReLU(SLOPE),
+                down,
+                ReceptiveFieldFusion(width, stack_kernels, dilations),
+            ]
+        super().__init__(
+            *layers, nn.LeakyReLU(SLOPE), Conv(widths[-1], 2 * latent_channels, 7, padding=3)
+        )
 
 
 class WaveformDecoder(nn.Sequential):
@@ -78,6 +101,12 @@ class WaveformDecoder(nn.Sequential):
         inputs = (2 * widths[0], *widths)
         layers: list[nn.Module] = [Conv(latent_channels, inputs[0], 7, padding=3)]
         for rate, before, width, kernel in zip(rates, inputs, widths, kernels, strict=False):
-            up = nn.ConvTranspose1d(before, width, kernel, rate, (kernel - rate + 1) // 2, (kernel - rate) % 2)
-            layers += [nn.LeakyReLU(SLOPE), up, ReceptiveFieldFusion(width, stack_kernels, dilations)]
+            up = nn.ConvTranspose1d(
+                before, width, kernel, rate, (kernel - rate + 1) // 2, (kernel - rate) % 2
+            )
+            layers += [
+                nn.LeakyReLU(SLOPE),
+                up,
+                ReceptiveFieldFusion(width, stack_kernels, dilations),
+            ]
         super().__init__(*layers, nn.LeakyReLU(SLOPE), Conv(widths[-1], 1, 7, padding=3), nn.Tanh())

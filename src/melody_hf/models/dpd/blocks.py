@@ -27,7 +27,11 @@ class MLP(nn.Module):
 
     def __init__(self, input_size: int, size: int, gain: float = 1.0) -> None:
         super().__init__()
-        self.first, self.second, self.norm = nn.Linear(input_size, size), nn.Linear(size, size), RMSNorm(size, gain)
+        self.first, self.second, self.norm = (
+            nn.Linear(input_size, size),
+            nn.Linear(size, size),
+            RMSNorm(size, gain),
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         return self.norm(self.second(F.gelu(self.first(x))))
@@ -46,19 +50,27 @@ class Attention(nn.Module):
     def __init__(self, size: int, heads: int) -> None:
         super().__init__()
         self.heads, self.norm = heads, RMSNorm(size)
-        self.to_q, self.to_kv = nn.Linear(size, size, bias=False), nn.Linear(size, 2 * size, bias=False)
+        self.to_q, self.to_kv = (
+            nn.Linear(size, size, bias=False),
+            nn.Linear(size, 2 * size, bias=False),
+        )
         self.to_out = nn.Linear(size, size, bias=False)
 
     def queries(self, x: Tensor, positions: Rotation) -> tuple[Tensor, Tensor]:
         x = self.norm(x)
-        return x, rotate(self.to_q(x).unflatten(-1, (self.heads, -1)), positions)  # (B, K, S, heads, head size)
+        return x, rotate(
+            self.to_q(x).unflatten(-1, (self.heads, -1)), positions
+        )  # (B, K, S, heads, head size)
 
     def keys_and_values(self, x: Tensor, positions: Rotation) -> tuple[Tensor, Tensor]:
         keys, values = self.to_kv(x).unflatten(-1, (2, self.heads, -1)).unbind(-3)
         return rotate(keys, positions), values
 
     def along_segments(self, x: Tensor, queries: Tensor, positions: Rotation) -> Tensor:
-        columns = (part.flatten(0, 1).transpose(1, 2) for part in (queries, *self.keys_and_values(x, positions)))
+        columns = (
+            part.flatten(0, 1).transpose(1, 2)
+            for part in (queries, *self.keys_and_values(x, positions))
+        )
         return attend(*columns).transpose(1, 2).reshape(x.shape)  # type: ignore[arg-type]
 
 
@@ -82,7 +94,9 @@ class CrossAttention(Attention):
         if not len(memory.without_tokens):
             return from_tokens(queries)
         rows = memory.without_tokens
-        alone = self.along_segments(x.index_select(0, rows), queries.index_select(0, rows), positions)
+        alone = self.along_segments(
+            x.index_select(0, rows), queries.index_select(0, rows), positions
+        )
         if not len(memory.with_tokens):
             return alone
         read = torch.cat([from_tokens(queries.index_select(0, memory.with_tokens)), alone])
@@ -105,10 +119,15 @@ class CoarsePath(nn.Module):
     With `near_identity` it returns only what its layers changed, which starts at zero: the block adds H itself.
     """
 
-    def __init__(self, size: int, heads: int, inner_size: int, stride: int, near_identity: bool) -> None:
+    def __init__(
+        self, size: int, heads: int, inner_size: int, stride: int, near_identity: bool
+    ) -> None:
         super().__init__()
         self.stride, self.near_identity = stride, near_identity
-        self.self_attention, self.cross_attention = SelfAttention(size, heads), CrossAttention(size, heads)
+        self.self_attention, self.cross_attention = (
+            SelfAttention(size, heads),
+            CrossAttention(size, heads),
+        )
         self.feed_forward = FeedForward(size, inner_size)
         if near_identity:
             for layer in (self.self_attention, self.cross_attention, self.feed_forward):
@@ -119,7 +138,9 @@ class CoarsePath(nn.Module):
         change = self.self_attention(merged, positions)
         change = change + self.cross_attention(merged + change, positions, memory)
         change = change + self.feed_forward(merged + change)
-        return repeat_segments(change if self.near_identity else merged + change, self.stride, segments.shape[1])
+        return repeat_segments(
+            change if self.near_identity else merged + change, self.stride, segments.shape[1]
+        )
 
 
 class FiLM(nn.Module):
@@ -128,9 +149,15 @@ class FiLM(nn.Module):
     def __init__(self, size: int, near_identity: bool) -> None:
         super().__init__()
         gain = 0.1 if near_identity else 1.0
-        self.scale, self.shift, self.output = MLP(size, size), MLP(size, size, gain), MLP(size, size, gain)
+        self.scale, self.shift, self.output = (
+            MLP(size, size),
+            MLP(size, size, gain),
+            MLP(size, size, gain),
+        )
         if near_identity:
-            nn.init.ones_(self.scale.second.bias)  # outweighs the random part, so the scale starts near one
+            nn.init.ones_(
+                self.scale.second.bias
+            )  # outweighs the random part, so the scale starts near one
 
     def forward(self, x: Tensor, modulation: Tensor) -> Tensor:
         return self.output(torch.addcmul(self.shift(modulation), x, self.scale(modulation)))
@@ -143,7 +170,9 @@ class FinePath(nn.Module):
         super().__init__()
         self.input_norm, self.output_norm = RMSNorm(size), RMSNorm(size)
         self.sru = nn.Sequential(SRULayer(size, sru_size), SRULayer(2 * sru_size, sru_size))
-        self.narrow = nn.Identity() if size == 2 * sru_size else nn.Linear(2 * sru_size, size, bias=False)
+        self.narrow = (
+            nn.Identity() if size == 2 * sru_size else nn.Linear(2 * sru_size, size, bias=False)
+        )
         self.film = FiLM(size, near_identity)
 
     def forward(self, segments: Tensor, coarse: Tensor, modulation: Tensor) -> Tensor:
@@ -156,5 +185,7 @@ class DualPathBlock(nn.Module):
         super().__init__()
         self.coarse, self.fine = coarse, fine
 
-    def forward(self, segments: Tensor, positions: Rotation, memory: TokenMemory, modulation: Tensor) -> Tensor:
+    def forward(
+        self, segments: Tensor, positions: Rotation, memory: TokenMemory, modulation: Tensor
+    ) -> Tensor:
         return self.fine(segments, self.coarse(segments, positions, memory), modulation)

@@ -14,8 +14,21 @@ from torch import Tensor, nn
 
 from melody_hf.models.attention import Rotation, rotation
 from melody_hf.models.clock import CLOCK_SIZE, TOKEN_RATE, clock_features
-from melody_hf.models.dpd.blocks import MLP, CoarsePath, DualPathBlock, FinePath, RMSNorm, TokenMemory
-from melody_hf.models.dpd.segments import column_positions, count_segments, overlap_add, sandglass_stride, segment
+from melody_hf.models.dpd.blocks import (
+    MLP,
+    CoarsePath,
+    DualPathBlock,
+    FinePath,
+    RMSNorm,
+    TokenMemory,
+)
+from melody_hf.models.dpd.segments import (
+    column_positions,
+    count_segments,
+    overlap_add,
+    sandglass_stride,
+    segment,
+)
 
 
 @dataclass
@@ -68,27 +81,46 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         aligned_tokens: bool = False,  # add each token to its own frames, which attention is slow to learn
         style_size: int = 0,  # add MuLan's quantised embedding, for tokens that carry notes and not timbre
         beat_clock: bool = False,  # place onsets more finely than a token's 40 ms
-        trained_with: dict[str, str] | None = None,  # the `weights_id` of each component that made its data
+        trained_with: dict[str, str]
+        | None = None,  # the `weights_id` of each component that made its data
     ) -> None:
         super().__init__()
         if segment_size % 2 or hidden_size % (2 * num_heads):
-            raise ValueError("segment_size must be even, and hidden_size a multiple of twice num_heads.")
+            raise ValueError(
+                "segment_size must be even, and hidden_size a multiple of twice num_heads."
+            )
         size = hidden_size
         self.angle_embedding = AngleEmbedding(size)
         self.token_embedding, self.token_mlp = nn.Embedding(vocab_size, size), MLP(size, size)
-        self.align = nn.Linear(3 * size, frames_per_token * size, bias=False) if aligned_tokens else None
+        self.align = (
+            nn.Linear(3 * size, frames_per_token * size, bias=False) if aligned_tokens else None
+        )
         self.style_mlp = MLP(style_size, size) if style_size else None
         self.clock_projection = nn.Linear(CLOCK_SIZE, size, bias=False) if beat_clock else None
-        self.input_projection, self.input_norm = nn.Linear(latent_channels, size, bias=False), RMSNorm(size)
-        nn.init.normal_(self.input_projection.weight, std=1.5 * latent_channels**-0.5)  # as loud as the conditions
+        self.input_projection, self.input_norm = (
+            nn.Linear(latent_channels, size, bias=False),
+            RMSNorm(size),
+        )
+        nn.init.normal_(
+            self.input_projection.weight, std=1.5 * latent_channels**-0.5
+        )  # as loud as the conditions
         self.blocks = nn.ModuleList(
             DualPathBlock(
-                CoarsePath(size, num_heads, feed_forward_size, sandglass_stride(i, num_blocks), near_identity),
+                CoarsePath(
+                    size,
+                    num_heads,
+                    feed_forward_size,
+                    sandglass_stride(i, num_blocks),
+                    near_identity,
+                ),
                 FinePath(size, sru_size, near_identity),
             )
             for i in range(1, num_blocks + 1)
         )
-        self.output_norm, self.output_projection = RMSNorm(size), nn.Linear(size, latent_channels, bias=False)
+        self.output_norm, self.output_projection = (
+            RMSNorm(size),
+            nn.Linear(size, latent_channels, bias=False),
+        )
 
     @apply_forward_hook
     def condition(
@@ -100,7 +132,9 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
     ) -> WindowCondition:
         """Encode a window's tokens (B, T). Rows where `conditioned` (B,) is false see only the clock."""
         config, device, (batch, count) = self.config, tokens.device, tokens.shape
-        conditioned = tokens.new_ones(batch, dtype=torch.bool) if conditioned is None else conditioned
+        conditioned = (
+            tokens.new_ones(batch, dtype=torch.bool) if conditioned is None else conditioned
+        )
         embedded = self.token_mlp(self.token_embedding(tokens))  # E_ST
         pooled = embedded.mean(1, keepdim=True)
         frames = torch.zeros_like(pooled)
@@ -117,15 +151,21 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
             seconds = torch.arange(length, device=device) / (config.frames_per_token * TOKEN_RATE)
             frames = frames + self.clock_projection(clock_features(clock, seconds).to(self.dtype))
 
-        def rotation_at(times: Tensor) -> Rotation:  # one axis for latents and tokens, counted in tokens
+        def rotation_at(
+            times: Tensor,
+        ) -> Rotation:  # one axis for latents and tokens, counted in tokens
             return rotation(times[..., None], config.hidden_size // config.num_heads)
 
         rows = conditioned.nonzero()[:, 0], (~conditioned).nonzero()[:, 0]
         token_positions = rotation_at(torch.arange(count, device=device) + 0.5)
         segments = count_segments(length, config.segment_size)
         memories, positions = [], []
-        for coarse in (module for module in self.blocks.modules() if isinstance(module, CoarsePath)):
-            keys, values = coarse.cross_attention.keys_and_values(embedded[rows[0]], token_positions)
+        for coarse in (
+            module for module in self.blocks.modules() if isinstance(module, CoarsePath)
+        ):
+            keys, values = coarse.cross_attention.keys_and_values(
+                embedded[rows[0]], token_positions
+            )
             memories.append(TokenMemory(keys.transpose(1, 2), values.transpose(1, 2), *rows))
             columns = column_positions(config.segment_size, segments, coarse.stride, device)
             positions.append(rotation_at(columns / config.frames_per_token))
@@ -142,15 +182,27 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         return_dict: bool = True,
     ) -> DualPathDiffusionOutput | tuple[Tensor]:
         """`sample` is (B, D, L) and `angles` broadcasts to (B, L). `tokens` may be the result of `condition`."""
-        condition = self.condition(tokens, style, clock, conditioned) if isinstance(tokens, Tensor) else tokens
+        condition = (
+            self.condition(tokens, style, clock, conditioned)
+            if isinstance(tokens, Tensor)
+            else tokens
+        )
         batch, _, length = sample.shape
         angle_embedding = self.angle_embedding(angles.expand(batch, length))
-        hidden = self.input_projection(sample.transpose(1, 2).to(self.dtype)) + angle_embedding + condition.frames
+        hidden = (
+            self.input_projection(sample.transpose(1, 2).to(self.dtype))
+            + angle_embedding
+            + condition.frames
+        )
         segments = segment(self.input_norm(hidden), self.config.segment_size)  # (B, K, S, hidden)
         count = segments.shape[2]
         starts = torch.arange(count, device=sample.device) * length // count
         modulation = (angle_embedding[:, starts] + condition.pooled)[:, None]  # (B, 1, S, hidden)
-        for block, positions, memory in zip(self.blocks, condition.positions, condition.memories, strict=True):
+        for block, positions, memory in zip(
+            self.blocks, condition.positions, condition.memories, strict=True
+        ):
             segments = block(segments, positions, memory, modulation)
-        velocity = self.output_projection(self.output_norm(overlap_add(segments, length))).transpose(1, 2)
+        velocity = self.output_projection(
+            self.output_norm(overlap_add(segments, length))
+        ).transpose(1, 2)
         return DualPathDiffusionOutput(sample=velocity) if return_dict else (velocity,)

@@ -20,7 +20,9 @@ def _now_and_before(states: Tensor, reverse: bool) -> tuple[Tensor, Tensor]:
 
 def _empty_states(candidate: Tensor, *_: Any) -> Tensor:
     batch, steps, *rest = candidate.shape
-    return candidate.new_empty(batch, steps + 1, *rest, dtype=torch.promote_types(candidate.dtype, torch.float32))
+    return candidate.new_empty(
+        batch, steps + 1, *rest, dtype=torch.promote_types(candidate.dtype, torch.float32)
+    )
 
 
 @torch.library.custom_op("melody_hf::sru_states", mutates_args=())
@@ -29,7 +31,12 @@ def sru_states(candidate: Tensor, forget: Tensor, peephole: Tensor, reverse: boo
     states = _empty_states(candidate)
     states[:, -1 if reverse else 0] = 0
     peephole = peephole.to(states.dtype)
-    steps = list(zip(*(x.unbind(1) for x in (candidate, forget, *_now_and_before(states, reverse))), strict=True))
+    steps = list(
+        zip(
+            *(x.unbind(1) for x in (candidate, forget, *_now_and_before(states, reverse))),
+            strict=True,
+        )
+    )
     for new, logit, now, before in reversed(steps) if reverse else steps:
         gate = logit.to(states.dtype, copy=True).addcmul_(before, peephole).sigmoid_()
         torch.lerp(new.to(states.dtype), before, gate, out=now)
@@ -40,7 +47,9 @@ def sru_states(candidate: Tensor, forget: Tensor, peephole: Tensor, reverse: boo
 def _accumulate(gradient: Tensor, carry: Tensor, reverse: bool) -> Tensor:
     """Back through time: each state's gradient gains the next one's, times ∂c_t / ∂c_{t-1}."""
     total = gradient.clone(memory_format=torch.contiguous_format)
-    steps = list(zip(*(x.unbind(1) for x in (carry, *_now_and_before(total, reverse))), strict=True))
+    steps = list(
+        zip(*(x.unbind(1) for x in (carry, *_now_and_before(total, reverse))), strict=True)
+    )
     for factor, now, before in steps if reverse else reversed(steps):
         before.addcmul_(now, factor)
     return total
@@ -56,10 +65,17 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]
     before = _now_and_before(states, ctx.reverse)[1]
     gate = torch.sigmoid(forget + peephole * before)
     by_logit = (before - candidate) * gate * (1 - gate)
-    total = _now_and_before(_accumulate(gradient, gate + by_logit * peephole, ctx.reverse), ctx.reverse)[0]
+    total = _now_and_before(
+        _accumulate(gradient, gate + by_logit * peephole, ctx.reverse), ctx.reverse
+    )[0]
     to_logit = total * by_logit
     to_peephole = (to_logit * before).sum((0, 1, 2))
-    return (total * (1 - gate)).to(candidate.dtype), to_logit.to(forget.dtype), to_peephole.to(peephole.dtype), None
+    return (
+        (total * (1 - gate)).to(candidate.dtype),
+        to_logit.to(forget.dtype),
+        to_peephole.to(peephole.dtype),
+        None,
+    )
 
 
 sru_states.register_fake(_empty_states)
@@ -74,8 +90,12 @@ class SRULayer(nn.Module):
         super().__init__()
         self.size = size
         self.projection = nn.Linear(input_size, 2 * 3 * size)
-        self.highway = nn.Identity() if input_size == 2 * size else nn.Linear(input_size, 2 * size, bias=False)
-        self.peepholes = nn.Parameter(torch.empty(2, 2, size).uniform_(-0.5, 0.5))  # direction, (v_f, v_r)
+        self.highway = (
+            nn.Identity() if input_size == 2 * size else nn.Linear(input_size, 2 * size, bias=False)
+        )
+        self.peepholes = nn.Parameter(
+            torch.empty(2, 2, size).uniform_(-0.5, 0.5)
+        )  # direction, (v_f, v_r)
 
     def forward(self, x: Tensor) -> Tensor:
         projected, highways = self.projection(x).split(self.size, -1), self.highway(x).chunk(2, -1)
@@ -83,7 +103,9 @@ class SRULayer(nn.Module):
         for direction, reverse in enumerate((False, True)):
             candidate, forget, reset = projected[3 * direction : 3 * direction + 3]
             to_forget, to_reset = self.peepholes[direction]
-            now, before = _now_and_before(sru_states(candidate, forget, to_forget, reverse), reverse)
+            now, before = _now_and_before(
+                sru_states(candidate, forget, to_forget, reverse), reverse
+            )
             gate = torch.sigmoid(reset + to_reset * before)
             outputs.append(torch.lerp(highways[direction].to(now.dtype), now, gate))
         return torch.cat(outputs, -1).to(x.dtype)

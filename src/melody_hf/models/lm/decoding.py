@@ -37,7 +37,9 @@ def sample(logits: Tensor, gumbel: Tensor, settings: TokenSampling) -> Tensor:
 
 def _after_norm(norm: Any, *layers: nn.Module) -> Tensor:
     """One matrix for `layers` side by side, which takes a unit vector: the RMS norm's gain is folded into it."""
-    return torch.cat([weight_of(layer) for layer in layers]).mul_(norm.weight * len(norm.weight) ** 0.5)
+    return torch.cat([weight_of(layer) for layer in layers]).mul_(
+        norm.weight * len(norm.weight) ** 0.5
+    )
 
 
 def _products(layer: Any, pack: bool) -> Iterator[Product]:
@@ -45,7 +47,9 @@ def _products(layer: Any, pack: bool) -> Iterator[Product]:
     qkv = attention.q_proj, attention.k_proj, attention.v_proj
     yield product(_after_norm(layer.input_layernorm, *qkv), attention.q_proj, pack)
     yield product(weight_of(attention.o_proj), attention.o_proj, pack)
-    yield product(_after_norm(layer.post_attention_layernorm, mlp.gate_proj, mlp.up_proj), mlp.gate_proj, pack)
+    yield product(
+        _after_norm(layer.post_attention_layernorm, mlp.gate_proj, mlp.up_proj), mlp.gate_proj, pack
+    )
     yield product(weight_of(mlp.down_proj), mlp.down_proj, pack)
 
 
@@ -63,8 +67,12 @@ class Decoder:
         sin = torch.cat([-sin[..., :1, :], sin[..., 1:, :]], -2)
         self.cos = torch.stack([cos, cos, torch.ones_like(cos)], 2)
         self.sin = torch.stack([sin, sin, torch.zeros_like(sin)], 2)
-        self.cache = gain.new_empty(len(self.layers), 3, batch, lm.config.num_attention_heads, slots, size)
-        self.slots = self.cache.unflatten(-1, (2, -1)).permute(0, 2, 4, 1, 3, 5, 6)  # laid out like `cos`
+        self.cache = gain.new_empty(
+            len(self.layers), 3, batch, lm.config.num_attention_heads, slots, size
+        )
+        self.slots = self.cache.unflatten(-1, (2, -1)).permute(
+            0, 2, 4, 1, 3, 5, 6
+        )  # laid out like `cos`
 
     def _unit(self, x: Tensor) -> Tensor:
         return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True).hypot_(self.floor)
@@ -74,8 +82,13 @@ class Decoder:
         count, hidden, start = inputs.shape[1], inputs.flatten(0, 1), self.filled
         self.filled = end = start + count
         cos, sin, new = self.cos[:, start:end], self.sin[:, start:end], self.slots[:, :, start:end]
-        seen = (self.cache[:, part, :, :, first:end].unbind() for part, first in enumerate((start, 0, 0)))
-        for (to_qkv, to_out, to_inner, from_inner), slot, q, k, v in zip(self.layers, new.unbind(), *seen, strict=True):
+        seen = (
+            self.cache[:, part, :, :, first:end].unbind()
+            for part, first in enumerate((start, 0, 0))
+        )
+        for (to_qkv, to_out, to_inner, from_inner), slot, q, k, v in zip(
+            self.layers, new.unbind(), *seen, strict=True
+        ):
             parts = to_qkv(self._unit(hidden)).view(slot.shape)
             slot.copy_((parts * cos).addcmul_(parts.flip(-2), sin))
             read = F.scaled_dot_product_attention(q, k, v, is_causal=start == 0)
@@ -103,7 +116,9 @@ def write_tokens(
     """
     (batch, count, _), known, ahead = gumbel.shape, before.shape[1], after.shape[1]
     copies = len(prefix.inputs) // batch
-    window = torch.cat([before, before.new_zeros(batch, count), after, before.new_zeros(batch, 1)], 1)
+    window = torch.cat(
+        [before, before.new_zeros(batch, count), after, before.new_zeros(batch, 1)], 1
+    )
     window = window.repeat(copies, 1)
     offsets = lm.slot_offsets(prefix, clock.repeat(copies, 1), window.shape[1])
     inputs, times = lm.arrange(window, prefix, offsets, window.new_full((len(window),), ahead))
@@ -115,5 +130,7 @@ def write_tokens(
         if copies == 2:
             logits = torch.lerp(logits[batch:], logits[:batch], settings.guidance_scale)
         written.append(sample(logits, gumbel[:, step], settings))
-        fresh = (lm.llama.embed_tokens(written[-1]) + offsets[known + step + 1]).view(len(window), 1, -1)
+        fresh = (lm.llama.embed_tokens(written[-1]) + offsets[known + step + 1]).view(
+            len(window), 1, -1
+        )
     return torch.stack(written, 1)

@@ -11,7 +11,13 @@ import torch
 import torch.nn.functional as F
 from diffusers.utils.accelerate_utils import apply_forward_hook
 from torch import Tensor, nn
-from transformers import AttentionInterface, LlamaConfig, LlamaModel, PreTrainedConfig, PreTrainedModel
+from transformers import (
+    AttentionInterface,
+    LlamaConfig,
+    LlamaModel,
+    PreTrainedConfig,
+    PreTrainedModel,
+)
 
 from melody_hf.models.attention import Rotation, attend, rotation
 from melody_hf.models.clock import BEAT_CLASSES, CLOCK_SIZE, TOKEN_RATE, clock_features
@@ -21,7 +27,9 @@ from melody_hf.models.mulan import MuLanTokens
 def _causal_attention(
     _: nn.Module, query: Tensor, key: Tensor, value: Tensor, *a: Any, **k: Any
 ) -> tuple[Tensor, None]:
-    return attend(query.to(value.dtype), key.to(value.dtype), value, causal=True).transpose(1, 2), None
+    return attend(query.to(value.dtype), key.to(value.dtype), value, causal=True).transpose(
+        1, 2
+    ), None
 
 
 AttentionInterface.register("melody_causal", _causal_attention)
@@ -32,7 +40,9 @@ class SemanticLMConfig(PreTrainedConfig):
 
     model_type = "melody_semantic_lm"
 
-    hidden_size: int = 1024  # the paper says 2048, which would be 1.2B parameters and not its 429.5M
+    hidden_size: int = (
+        1024  # the paper says 2048, which would be 1.2B parameters and not its 429.5M
+    )
     intermediate_size: int = 4096
     num_hidden_layers: int = 24
     num_attention_heads: int = 8
@@ -45,7 +55,9 @@ class SemanticLMConfig(PreTrainedConfig):
     # slot: twelve fresh tables would memorise a small corpus.
     style_size: int = 0
     beat_clock: bool = False
-    trained_with: dict[str, str] | None = None  # the `weights_id` of each component that made its data
+    trained_with: dict[str, str] | None = (
+        None  # the `weights_id` of each component that made its data
+    )
 
 
 class Prefix(NamedTuple):
@@ -79,8 +91,12 @@ class SemanticLM(PreTrainedModel):
         )
         self.llama = LlamaModel(llama)
         self.marks = nn.Embedding(2, size)  # "no prompt", and "this slot is after the gap"
-        self.style_projection = nn.Linear(config.style_size, 2 * size) if config.style_size else None
-        self.clock_projection = nn.Linear(CLOCK_SIZE, size, bias=False) if config.beat_clock else None
+        self.style_projection = (
+            nn.Linear(config.style_size, 2 * size) if config.style_size else None
+        )
+        self.clock_projection = (
+            nn.Linear(CLOCK_SIZE, size, bias=False) if config.beat_clock else None
+        )
         self.beat_head = nn.Linear(size, BEAT_CLASSES) if config.beat_clock else None
         self.head = nn.Linear(size, config.vocab_size, bias=False)
         self.post_init()
@@ -89,13 +105,22 @@ class SemanticLM(PreTrainedModel):
     def embed_prefix(self, prompt: MuLanTokens, conditioned: Tensor | None = None) -> Prefix:
         """Rows where `conditioned` (B,) is false get a blank prefix, for guidance."""
         if self.style_projection is None:
-            tables = torch.arange(self.config.num_quantizers, device=prompt.codes.device) * self.config.codebook_size
+            tables = (
+                torch.arange(self.config.num_quantizers, device=prompt.codes.device)
+                * self.config.codebook_size
+            )
             inputs = self.llama.embed_tokens(self.start_token + 1 + tables + prompt.codes)
             style = torch.zeros_like(inputs[:, :1])
         else:
-            inputs, styles = self.style_projection(4 * prompt.vectors.cumsum(1).to(self.dtype)).chunk(2, -1)
+            inputs, styles = self.style_projection(
+                4 * prompt.vectors.cumsum(1).to(self.dtype)
+            ).chunk(2, -1)
             style = styles[:, -1:]
-        kept = inputs.new_ones(1, dtype=torch.bool) if conditioned is None else conditioned[:, None, None]
+        kept = (
+            inputs.new_ones(1, dtype=torch.bool)
+            if conditioned is None
+            else conditioned[:, None, None]
+        )
         return Prefix(torch.where(kept, inputs, self.marks.weight[0]), style * kept)
 
     def slot_offsets(self, prefix: Prefix, clock: Tensor | None, count: int) -> Tensor:
@@ -106,23 +131,37 @@ class SemanticLM(PreTrainedModel):
         seconds = torch.arange(count, device=clock.device) / TOKEN_RATE
         return offsets + self.clock_projection(clock_features(clock, seconds).to(self.dtype))
 
-    def arrange(self, tokens: Tensor, prefix: Prefix, offsets: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
+    def arrange(
+        self, tokens: Tensor, prefix: Prefix, offsets: Tensor, ahead: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The inputs (B, 12 + T, hidden) with the last `ahead` (B,) slots first, and each slot's time (B, T)."""
         count = tokens.shape[1]
         index = torch.arange(count, device=tokens.device)
         times = (index - ahead[:, None]) % count
-        slots = self.llama.embed_tokens(F.pad(tokens[:, :-1], (1, 0), value=self.start_token)) + offsets
-        slots = slots.take_along_dim(times[..., None], 1) + (index < ahead[:, None])[..., None] * self.marks.weight[1]
+        slots = (
+            self.llama.embed_tokens(F.pad(tokens[:, :-1], (1, 0), value=self.start_token)) + offsets
+        )
+        slots = (
+            slots.take_along_dim(times[..., None], 1)
+            + (index < ahead[:, None])[..., None] * self.marks.weight[1]
+        )
         return torch.cat([prefix.inputs.to(slots.dtype), slots], 1), times
 
     def positions(self, times: Tensor) -> Rotation:
         """Rotary positions (B, 12 + T, head size) of the prefix and of slots at `times`."""
-        prefix = torch.arange(-self.config.num_quantizers, 0, device=times.device).expand(len(times), -1)
-        return rotation(torch.cat([prefix, times], 1), self.config.hidden_size // self.config.num_attention_heads)
+        prefix = torch.arange(-self.config.num_quantizers, 0, device=times.device).expand(
+            len(times), -1
+        )
+        return rotation(
+            torch.cat([prefix, times], 1),
+            self.config.hidden_size // self.config.num_attention_heads,
+        )
 
     def _run(self, hidden: Tensor, times: Tensor) -> Tensor:
         positions = self.positions(times)
-        for layer in self.llama.layers:  # not `self.llama`, which takes positions out of order for packed sequences
+        for layer in (
+            self.llama.layers
+        ):  # not `self.llama`, which takes positions out of order for packed sequences
             hidden = layer(hidden, position_embeddings=positions)
         return self.llama.norm(hidden)
 
@@ -130,7 +169,9 @@ class SemanticLM(PreTrainedModel):
     def beat_logits(self, prompt: MuLanTokens) -> Tensor:
         """(B, BEAT_CLASSES): the tempo and metre that suit a prompt. Needs `beat_clock`."""
         assert self.beat_head is not None
-        return self.beat_head(self._run(self.embed_prefix(prompt).inputs, prompt.codes[:, :0])[:, -1]).float()
+        return self.beat_head(
+            self._run(self.embed_prefix(prompt).inputs, prompt.codes[:, :0])[:, -1]
+        ).float()
 
     def forward(
         self,
@@ -143,7 +184,11 @@ class SemanticLM(PreTrainedModel):
         """Logits for each of `tokens` (B, T), in the order of time, given those before it and the slots `ahead`."""
         ahead = tokens.new_zeros(len(tokens)) if ahead is None else ahead
         prefix = self.embed_prefix(prompt, conditioned)
-        inputs, times = self.arrange(tokens, prefix, self.slot_offsets(prefix, clock, tokens.shape[1]), ahead)
+        inputs, times = self.arrange(
+            tokens, prefix, self.slot_offsets(prefix, clock, tokens.shape[1]), ahead
+        )
         hidden, first = self._run(inputs, times), self.config.num_quantizers
         logits = self.head(hidden[:, first:].take_along_dim(times.argsort(1)[..., None], 1))
-        return SemanticLMOutput(logits, None if self.beat_head is None else self.beat_head(hidden[:, first - 1]))
+        return SemanticLMOutput(
+            logits, None if self.beat_head is None else self.beat_head(hidden[:, first - 1])
+        )

@@ -16,7 +16,10 @@ def weight_of(layer: Any) -> Tensor:
     """A linear layer's matrix, with its live LoRAs added."""
     if not hasattr(layer, "lora_A") or layer.merged or layer.disable_adapters:
         return layer.weight
-    return sum((layer.get_delta_weight(name) for name in layer.active_adapters if name in layer.lora_A), layer.weight)
+    return sum(
+        (layer.get_delta_weight(name) for name in layer.active_adapters if name in layer.lora_A),
+        layer.weight,
+    )
 
 
 def product(weight: Tensor, layer: Any, pack: bool) -> Product:
@@ -28,7 +31,9 @@ def product(weight: Tensor, layer: Any, pack: bool) -> Product:
     shares = weight.unflatten(0, (math.gcd(len(weight), torch.get_num_threads()), -1)).mT
 
     def on_cpu(x: Tensor) -> Tensor:
-        if len(x) == 1:  # a share of W for each thread reads it a third faster than MKL's own product with a vector
+        if (
+            len(x) == 1
+        ):  # a share of W for each thread reads it a third faster than MKL's own product with a vector
             return torch.bmm(x.expand(len(shares), 1, -1), shares).view(1, -1)
         if len(x) <= FEW_ROWS:  # MKL takes W xᵀ in a half to three quarters of the time
             return (weight @ x.T).T.contiguous()

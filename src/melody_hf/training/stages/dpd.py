@@ -22,7 +22,8 @@ def draw_angles(draw: Draw, count: int, frames_per_token: int, kind: str) -> Ten
     """(1, L): each frame's angle. Known frames are at exactly zero."""
     if kind == "chunks":
         return chunk_angles(
-            torch.tensor(draw.rng.uniform(0, math.pi / 2, (1, CHUNKS))).float(), count * frames_per_token
+            torch.tensor(draw.rng.uniform(0, math.pi / 2, (1, CHUNKS))).float(),
+            count * frames_per_token,
         )
     first = 0 if kind == "whole" else int(draw.rng.random() ** 1.5 * 0.75 * count)
     last = count - int(draw.rng.random() * 0.5 * (count - first)) if kind == "inpainting" else count
@@ -54,7 +55,9 @@ class DiffusionStage(Stage):
 
     def begin(self) -> None:
         if not self.is_fine_tuning:
-            embed_centres(self.dpd.token_embedding.weight, self.pipe.semantic_tokenizer.centres, 0.4)
+            embed_centres(
+                self.dpd.token_embedding.weight, self.pipe.semantic_tokenizer.centres, 0.4
+            )
         self.dpd.register_to_config(trained_with=self.provenance())
 
     def example(self, draw: Draw) -> Batch:
@@ -62,14 +65,22 @@ class DiffusionStage(Stage):
         if draw.step % self.options["whole_every"] == 0:
             return self._window(draw, count)
         clips = [draw.clip, *draw.rng.choice(self.training_clips, SHORT_CROPS - 1)]
-        return collate([self._window(draw._replace(clip=clip), count // SHORT_CROPS) for clip in clips])
+        return collate(
+            [self._window(draw._replace(clip=clip), count // SHORT_CROPS) for clip in clips]
+        )
 
     def _window(self, draw: Draw, count: int) -> Batch:
         frames = self.dpd.config.frames_per_token
         start, window = self.windows.draw(draw, count)
         stored = self.latents[draw.clip][start * frames : (start + count) * frames]
-        latents = torch.from_numpy(np.resize(stored, (count * frames, stored.shape[1]))).float().T[None]
-        kind = "chunks" if self.options["only_chunks"] else draw.rng.choice(list(SHARES), p=list(SHARES.values()))
+        latents = (
+            torch.from_numpy(np.resize(stored, (count * frames, stored.shape[1]))).float().T[None]
+        )
+        kind = (
+            "chunks"
+            if self.options["only_chunks"]
+            else draw.rng.choice(list(SHARES), p=list(SHARES.values()))
+        )
         angles = draw_angles(draw, count, frames, kind)
         return window | {"latents": latents, "angles": angles, "noise": draw.normal(*latents.shape)}
 
@@ -78,10 +89,18 @@ class DiffusionStage(Stage):
         latents = self.pipe.vae.normalize(batch["latents"])
         noisy = scheduler.add_noise(latents, batch["noise"], angles)
         style = self.windows.prompt(batch).vectors.sum(1)
-        predicted = self.dpd(noisy, angles, batch["tokens"], style, batch["clock"], batch["conditioned"]).sample
-        errors = (predicted.float() - scheduler.get_velocity(latents, batch["noise"], angles)).square().mean(1)
+        predicted = self.dpd(
+            noisy, angles, batch["tokens"], style, batch["clock"], batch["conditioned"]
+        ).sample
+        errors = (
+            (predicted.float() - scheduler.get_velocity(latents, batch["noise"], angles))
+            .square()
+            .mean(1)
+        )
         # At angle zero the velocity is pure noise, which nothing can predict.
-        counted = (angles > 0) & batch["real"].repeat_interleave(self.dpd.config.frames_per_token, 1)
+        counted = (angles > 0) & batch["real"].repeat_interleave(
+            self.dpd.config.frames_per_token, 1
+        )
         return {"velocity": masked_mean(errors, counted)}
 
     def compile_parts(self) -> None:
@@ -96,5 +115,7 @@ class DiffusionStage(Stage):
 
     def samples(self, clip: int) -> dict[str, np.ndarray]:
         audio = self.opening(clip, 5)[0].cpu().numpy()
-        cover = self.pipe.vary((self.data.sample_rate, audio), strength=1, generator=torch.Generator().manual_seed(0))
+        cover = self.pipe.vary(
+            (self.data.sample_rate, audio), strength=1, generator=torch.Generator().manual_seed(0)
+        )
         return {"original": audio[0], "from_its_tokens": np.asarray(cover[0])[0, 0]}

@@ -25,7 +25,15 @@ class LanguageModelStage(Stage):
     blocks = ("LlamaDecoderLayer",)
     recipes: ClassVar = {
         "paper": Recipe(96, 3e-4, 400_000, 10.0, warmup_steps=2000, weight_decay=0.1),
-        "mini": Recipe(16, 3e-3, 3500, 10.0, "muon", weight_decay=0.1, options={"text_share": 0.7, "corruption": 0.03}),
+        "mini": Recipe(
+            16,
+            3e-3,
+            3500,
+            10.0,
+            "muon",
+            weight_decay=0.1,
+            options={"text_share": 0.7, "corruption": 0.03},
+        ),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {"text_share": 0.0, "corruption": 0.0}
@@ -44,21 +52,35 @@ class LanguageModelStage(Stage):
     def example(self, draw: Draw) -> Batch:
         count = max(4, round(self.recipe.seconds * TOKEN_RATE))
         _, window = self.windows.draw(draw, count)
-        ahead = int(draw.rng.integers(1, min(AFTER_TOKENS, count // 2) + 1)) if draw.chance(WITH_GAP) else 0
+        ahead = (
+            int(draw.rng.integers(1, min(AFTER_TOKENS, count // 2) + 1))
+            if draw.chance(WITH_GAP)
+            else 0
+        )
         if ahead:
-            window["real"][0, -ahead - 1] = False  # the first token after the gap is already in sight
+            window["real"][0, -ahead - 1] = (
+                False  # the first token after the gap is already in sight
+            )
         swapped = torch.from_numpy(draw.rng.random(count) < self.options["corruption"])
         return window | {
-            "inputs": torch.where(swapped, window["tokens"][:, draw.rng.permutation(count)], window["tokens"]),
+            "inputs": torch.where(
+                swapped, window["tokens"][:, draw.rng.permutation(count)], window["tokens"]
+            ),
             "ahead": torch.tensor([ahead]),
             "beat": torch.tensor([beat_class(self.data.beat(draw.clip))]),
         }
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         output = self.lm(
-            batch["inputs"], self.windows.prompt(batch), batch["clock"], batch["conditioned"], batch["ahead"]
+            batch["inputs"],
+            self.windows.prompt(batch),
+            batch["clock"],
+            batch["conditioned"],
+            batch["ahead"],
         )
-        errors = F.cross_entropy(output.logits.flatten(0, 1).float(), batch["tokens"].flatten(), reduction="none")
+        errors = F.cross_entropy(
+            output.logits.flatten(0, 1).float(), batch["tokens"].flatten(), reduction="none"
+        )
         losses = {"tokens": masked_mean(errors.view_as(batch["tokens"]), batch["real"])}
         if output.beat_logits is not None:
             losses["beat"] = F.cross_entropy(output.beat_logits.float(), batch["beat"])

@@ -36,16 +36,32 @@ class LoraStage(Stage):
         self.dpd = DiffusionStage(self.pipe, self.data, recipe, self.cache)
         self.parts = (self.lm, self.dpd)
         for component, targets in TARGETS.items():
-            add_adapter(getattr(self.pipe, component), ADAPTER, self.options["rank"], self.options["rank"], targets)
+            add_adapter(
+                getattr(self.pipe, component),
+                ADAPTER,
+                self.options["rank"],
+                self.options["rank"],
+                targets,
+            )
         self.loss_weights = {"tokens": 0.2, "beat": 0.01, "velocity": 1.0}
 
     def example(self, draw: Draw) -> Batch:
-        return {f"{part.name}/{key}": value for part in self.parts for key, value in part.example(draw).items()}
+        return {
+            f"{part.name}/{key}": value
+            for part in self.parts
+            for key, value in part.example(draw).items()
+        }
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         losses: dict[str, Tensor] = {}
         for part in self.parts:
-            losses |= part({key.partition("/")[2]: v for key, v in batch.items() if key.startswith(f"{part.name}/")})
+            losses |= part(
+                {
+                    key.partition("/")[2]: v
+                    for key, v in batch.items()
+                    if key.startswith(f"{part.name}/")
+                }
+            )
         return losses
 
     def compile_parts(self) -> None:

@@ -54,11 +54,18 @@ class MuLanStage(Stage):
     components = ("mulan", "text_encoder", "tokenizer")
     blocks = ("ASTLayer", "BertLayer")
     recipes: ClassVar = {
-        "paper": Recipe(96, 4e-5, 200_000, 10.24, warmup_steps=2000, options={"audio_encoder": AUDIOSET_AST}),
+        "paper": Recipe(
+            96, 4e-5, 200_000, 10.24, warmup_steps=2000, options={"audio_encoder": AUDIOSET_AST}
+        ),
         "mini": Recipe(64, 2e-3, 1200, 3.84, "muon", options={"paraphrase": 0.5}),
         "tiny": Recipe(8, 3e-3, 20, 0.64, warmup_steps=2),
     }
-    option_defaults: ClassVar = {"audio_encoder": "none", "text_encoder": "", "paraphrase": 0.0, "text_only": False}
+    option_defaults: ClassVar = {
+        "audio_encoder": "none",
+        "text_encoder": "",
+        "paraphrase": 0.0,
+        "text_only": False,
+    }
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -73,21 +80,32 @@ class MuLanStage(Stage):
         for part in (self.mulan.audio_tower, self.mulan.audio_projection):
             part.requires_grad_(not self.options["text_only"])
         if pooler := getattr(self.pipe.text_encoder, "pooler", None):
-            pooler.requires_grad_(False)  # never called, and distributed training would wait for its gradient
+            pooler.requires_grad_(
+                False
+            )  # never called, and distributed training would wait for its gradient
         self.loss_weights = {"contrastive": 1.0, "paraphrase": self.options["paraphrase"]}
 
     def _start_from_pretrained(self) -> None:
         config, tower = self.pipe.mulan.config.to_dict(), None
-        if (name := self.options["text_encoder"] or config["text_encoder_name"] or "none") != "none":
+        if (
+            name := self.options["text_encoder"] or config["text_encoder_name"] or "none"
+        ) != "none":
             self.pipe.register_modules(**load_text_encoder(name))
-            config |= {"text_encoder_name": name, "text_size": self.pipe.text_encoder.config.hidden_size}
+            config |= {
+                "text_encoder_name": name,
+                "text_size": self.pipe.text_encoder.config.hidden_size,
+            }
         if (name := self.options["audio_encoder"]) != "none":
             try:
                 tower = ASTModel.from_pretrained(name, use_safetensors=True, dtype=torch.float32)
             except Exception as error:
-                raise OSError(f'Could not load the AST {name}. Give --audio_encoder a folder, or "none".') from error
+                raise OSError(
+                    f'Could not load the AST {name}. Give --audio_encoder a folder, or "none".'
+                ) from error
             layout = {
-                k: v for k, v in tower.config.to_diff_dict().items() if isinstance(v, int | float) or k == "hidden_act"
+                k: v
+                for k, v in tower.config.to_diff_dict().items()
+                if isinstance(v, int | float) or k == "hidden_act"
             }
             config |= {"ast": layout, "hop_length": 240}
         mulan = MuLanModel(MuLanConfig(**config))
@@ -105,11 +123,15 @@ class MuLanStage(Stage):
 
     def example(self, draw: Draw) -> Batch:
         example, texts = self._music(draw), self.data.texts(draw.clip)
-        count = FROZEN_TEXTS if self.text_states is not None else 2 if self.options["paraphrase"] else 1
+        count = (
+            FROZEN_TEXTS if self.text_states is not None else 2 if self.options["paraphrase"] else 1
+        )
         chosen = np.resize(draw.rng.permutation(len(texts)), count)
         if self.text_states is not None:
             states = torch.from_numpy(self.text_states[draw.clip][chosen]).float()
-            return example | {"states": (states + TEXT_NOISE * states.std() * draw.normal(*states.shape))[None]}
+            return example | {
+                "states": (states + TEXT_NOISE * states.std() * draw.normal(*states.shape))[None]
+            }
         inputs = self.pipe.tokenizer(
             [texts[i] for i in chosen],
             padding="max_length",
@@ -117,20 +139,31 @@ class MuLanStage(Stage):
             max_length=TEXT_TOKENS,
             return_tensors="pt",
         )
-        return example | {"input_ids": inputs.input_ids[None], "attention_mask": inputs.attention_mask[None]}
+        return example | {
+            "input_ids": inputs.input_ids[None],
+            "attention_mask": inputs.attention_mask[None],
+        }
 
     def _text_states(self, batch: Batch) -> Tensor:
         """(B, texts, text_size)."""
         if self.text_encoder is None:
             return batch["states"]
         ids, mask = batch["input_ids"], batch["attention_mask"]
-        return pool_text(self.text_encoder, ids.flatten(0, 1), mask.flatten(0, 1)).unflatten(0, ids.shape[:2])
+        return pool_text(self.text_encoder, ids.flatten(0, 1), mask.flatten(0, 1)).unflatten(
+            0, ids.shape[:2]
+        )
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        audio = gather_with_gradient(batch["embedding"] if "embedding" in batch else self.mulan(batch["audio"]))
+        audio = gather_with_gradient(
+            batch["embedding"] if "embedding" in batch else self.mulan(batch["audio"])
+        )
         texts = gather_with_gradient(self.mulan.embed_text(self._text_states(batch))).unbind(1)
-        losses = {"contrastive": torch.stack([contrastive_loss(audio, text) for text in texts]).mean()}
-        return losses | ({"paraphrase": contrastive_loss(*texts[:2])} if self.options["paraphrase"] else {})
+        losses = {
+            "contrastive": torch.stack([contrastive_loss(audio, text) for text in texts]).mean()
+        }
+        return losses | (
+            {"paraphrase": contrastive_loss(*texts[:2])} if self.options["paraphrase"] else {}
+        )
 
     def compile_parts(self) -> None:
         self.mulan.audio_tower.compile(dynamic=False)
@@ -138,7 +171,9 @@ class MuLanStage(Stage):
     def finish(self, rng: np.random.Generator) -> None:
         if self.text_states is not None:  # an encoder that trains can learn spellings itself
             texts = (
-                text for clip in rng.permutation(self.training_clips)[:LEXICON_CLIPS] for text in self.data.texts(clip)
+                text
+                for clip in rng.permutation(self.training_clips)[:LEXICON_CLIPS]
+                for text in self.data.texts(clip)
             )
             self.mulan.config.lexicon = collect_lexicon(texts, self.pipe.tokenizer)
         if not self.options["text_only"]:
@@ -150,22 +185,33 @@ class MuLanStage(Stage):
         Fresh jitter in each batch keeps the later codebooks from memorising a small data set.
         """
         mulan, pools = self.mulan, []
-        for clips in np.array_split(chosen := rng.permutation(self.training_clips)[:RVQ_CLIPS], -(-len(chosen) // 32)):
-            inputs = send_to_device(collate([self.example(Draw(clip, 0, rng)) for clip in clips]), self.device)
-            pools += [mulan(inputs["audio"]), mulan.embed_text(self._text_states(inputs)[:, :2]).flatten(0, 1)]
+        for clips in np.array_split(
+            chosen := rng.permutation(self.training_clips)[:RVQ_CLIPS], -(-len(chosen) // 32)
+        ):
+            inputs = send_to_device(
+                collate([self.example(Draw(clip, 0, rng)) for clip in clips]), self.device
+            )
+            pools += [
+                mulan(inputs["audio"]),
+                mulan.embed_text(self._text_states(inputs)[:, :2]).flatten(0, 1),
+            ]
         pool, generator = torch.cat(pools), torch.Generator().manual_seed(int(rng.integers(2**62)))
         count, size = mulan.config.codebook_size, mulan.config.embedding_size
         for level, codebook in enumerate(mulan.codebooks):
 
             def next_batch(earlier: Tensor = mulan.codebooks[:level]) -> Tensor:
                 vectors = pool[torch.randint(len(pool), (6 * count,), generator=generator)]
-                vectors = vectors + RVQ_JITTER / size**0.5 * torch.randn(vectors.shape, generator=generator).to(pool)
+                vectors = vectors + RVQ_JITTER / size**0.5 * torch.randn(
+                    vectors.shape, generator=generator
+                ).to(pool)
                 for centres in earlier:
                     vectors = vectors - centres[nearest(vectors, centres)]
                 return vectors
 
             batches = min(RVQ_BATCHES, 3 + len(pool) // 100)
             codebook.copy_(
-                fit_centres(next_batch, count, batches, generator, codebook if self.is_fine_tuning else None)
+                fit_centres(
+                    next_batch, count, batches, generator, codebook if self.is_fine_tuning else None
+                )
             )
         mulan.config.weights_id = weights_id(mulan)

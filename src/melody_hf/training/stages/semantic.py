@@ -29,7 +29,9 @@ class ContrastiveHead(nn.Module):
     def __init__(self, feature_size: int, hidden_size: int) -> None:
         super().__init__()
         self.choose = nn.Linear(feature_size, GROUPS * ENTRIES)
-        nn.init.normal_(self.choose.weight)  # sharp from the start, or the noise would pick the targets
+        nn.init.normal_(
+            self.choose.weight
+        )  # sharp from the start, or the noise would pick the targets
         self.entries = nn.Parameter(torch.randn(GROUPS, ENTRIES, TARGET_SIZE // GROUPS))
         self.project_target, self.project_state = (
             nn.Linear(TARGET_SIZE, TARGET_SIZE),
@@ -39,16 +41,25 @@ class ContrastiveHead(nn.Module):
     def forward(self, features: Tensor, states: Tensor, batch: Batch) -> dict[str, Tensor]:
         # What all frames share would give them all one code. With the usual eps, flat features would pass for diverse.
         changes = F.instance_norm(features.float().mT, eps=1e-10).mT
-        logits = self.choose(changes).float().unflatten(-1, (GROUPS, ENTRIES))  # (B, T, groups, entries)
+        logits = (
+            self.choose(changes).float().unflatten(-1, (GROUPS, ENTRIES))
+        )  # (B, T, groups, entries)
         soft = ((logits + batch["gumbel"]) / batch["softness"][:, None, None, None]).softmax(-1)
         codes = soft.argmax(-1)
         hard = F.one_hot(codes, ENTRIES) + soft - soft.detach()
         targets = self.project_target(torch.einsum("btge,ged->btgd", hard, self.entries).flatten(2))
-        similarity = F.normalize(self.project_state(states).float(), dim=-1) @ F.normalize(targets.float(), dim=-1).mT
+        similarity = (
+            F.normalize(self.project_state(states).float(), dim=-1)
+            @ F.normalize(targets.float(), dim=-1).mT
+        )
         own = torch.eye(codes.shape[1], dtype=torch.bool, device=codes.device)
-        scores = (similarity.float() / TEMPERATURE).masked_fill(~(own | batch["distractors"]), -torch.inf)
+        scores = (similarity.float() / TEMPERATURE).masked_fill(
+            ~(own | batch["distractors"]), -torch.inf
+        )
         errors = -scores.log_softmax(-1).diagonal(dim1=1, dim2=2)
-        usage = logits.softmax(-1).mean(1)  # within each example, so that a batch may be split between processes
+        usage = logits.softmax(-1).mean(
+            1
+        )  # within each example, so that a batch may be split between processes
         perplexity = (-(usage * (usage + 1e-7).log()).sum(-1)).exp()
         masked = batch["masked"]
         return {
@@ -76,7 +87,9 @@ class SemanticStage(Stage):
         self.count = max(2, round(self.recipe.seconds * TOKEN_RATE))
         is_spectral = model.config.front_end == "spectral"
         self.head = (
-            None if is_spectral else ContrastiveHead(model.projection.in_features, model.projection.out_features)
+            None
+            if is_spectral
+            else ContrastiveHead(model.projection.in_features, model.projection.out_features)
         )
         self.loss_weights = {"descriptors": 1.0, "contrastive": 1.0, "diversity": 0.1}
 
@@ -96,12 +109,16 @@ class SemanticStage(Stage):
                 "masked": self._spans(draw, 0.04, 2),
             }
         masked = self._spans(draw, 0.065, 10)
-        offered = torch.from_numpy(draw.rng.random((1, self.count, self.count)) < DISTRACTORS / int(masked.sum()))
+        offered = torch.from_numpy(
+            draw.rng.random((1, self.count, self.count)) < DISTRACTORS / int(masked.sum())
+        )
         return {
             "audio": torch.from_numpy(self.crop(draw, length))[None],
             "masked": masked,
             "distractors": offered & masked[:, None],
-            "gumbel": torch.from_numpy(draw.rng.gumbel(size=(1, self.count, GROUPS, ENTRIES))).float(),
+            "gumbel": torch.from_numpy(
+                draw.rng.gumbel(size=(1, self.count, GROUPS, ENTRIES))
+            ).float(),
             "softness": torch.tensor([max(0.5, 2 * 0.999995**draw.step)]),
         }
 
@@ -121,13 +138,20 @@ class SemanticStage(Stage):
         crops = max(1, FRAMES_PER_CENTRE * clusters // self.count)
 
         def next_batch() -> Tensor:
-            audio = np.stack([self.crop(Draw(clip, 0, rng), length) for clip in rng.choice(self.training_clips, crops)])
-            return torch.cat([self.model(rows.to(self.device)) for rows in torch.from_numpy(audio).split(8)]).flatten(
-                0, 1
+            audio = np.stack(
+                [
+                    self.crop(Draw(clip, 0, rng), length)
+                    for clip in rng.choice(self.training_clips, crops)
+                ]
             )
+            return torch.cat(
+                [self.model(rows.to(self.device)) for rows in torch.from_numpy(audio).split(8)]
+            ).flatten(0, 1)
 
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-        passes = 2 * self.data.lengths[self.training_clips].sum() // (crops * length)  # two over a small data set
+        passes = (
+            2 * self.data.lengths[self.training_clips].sum() // (crops * length)
+        )  # two over a small data set
         batches = max(2, min(self.options["kmeans_batches"], passes))
         start = self.model.centres if self.is_fine_tuning else None
         self.model.centres.copy_(fit_centres(next_batch, clusters, batches, generator, start))

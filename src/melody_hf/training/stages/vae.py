@@ -16,8 +16,22 @@ from melody_hf.training.cache import weights_id
 from melody_hf.training.discriminators import Discriminators
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
 
-STFT_SIZES = (8192, 4096, 2048, 512, 128, 64, 32)  # each with a window of half and a hop of a quarter
-WAVEFORM_WEIGHTS = {"stft": 50.0, "kl": 5e-3, "feature_matching": 20.0, "adversarial": 1.0, "discriminator": 1.0}
+STFT_SIZES = (
+    8192,
+    4096,
+    2048,
+    512,
+    128,
+    64,
+    32,
+)  # each with a window of half and a hop of a quarter
+WAVEFORM_WEIGHTS = {
+    "stft": 50.0,
+    "kl": 5e-3,
+    "feature_matching": 20.0,
+    "adversarial": 1.0,
+    "discriminator": 1.0,
+}
 SPECTRAL_WEIGHTS = {"magnitude": 1.0, "log_mel": 0.4, "kl": 3e-3}
 SPECTRAL_GAN_WEIGHTS = {"feature_matching": 0.05, "adversarial": 0.005, "discriminator": 0.05}
 MEL_FILTERS = mel_filters(FFT_SIZE, 80, SAMPLE_RATE)
@@ -29,7 +43,9 @@ def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
     for size in STFT_SIZES:
         window = torch.hann_window(size // 2, device=real.device)
         both = torch.cat([real, fake])[:, 0].float()
-        spectra = torch.stft(both, size, size // 4, size // 2, window, pad_mode="constant", return_complex=True)
+        spectra = torch.stft(
+            both, size, size // 4, size // 2, window, pad_mode="constant", return_complex=True
+        )
         of_real, of_fake = (torch.view_as_real(spectra).square().sum(-1) + 1e-12).sqrt().chunk(2)
         total = total + F.l1_loss(of_fake, of_real)
     return total
@@ -37,8 +53,14 @@ def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
 
 def spectral_losses(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
     """The squared error leans on loud bins, where the notes are; the log-mel error looks after the quiet ones."""
-    mels = [(project(x.clamp(min=1e-3) ** (1 / COMPRESSION), MEL_FILTERS) + 0.02).log() for x in (real, fake)]
-    return {"magnitude": ((0.5 + real) * (fake - real).square()).mean(), "log_mel": F.l1_loss(mels[0], mels[1])}
+    mels = [
+        (project(x.clamp(min=1e-3) ** (1 / COMPRESSION), MEL_FILTERS) + 0.02).log()
+        for x in (real, fake)
+    ]
+    return {
+        "magnitude": ((0.5 + real) * (fake - real).square()).mean(),
+        "log_mel": F.l1_loss(mels[0], mels[1]),
+    }
 
 
 def waveform_mel_loss(audio: Tensor, fake: Tensor, rounds: int, noise: Tensor) -> Tensor:
@@ -49,7 +71,9 @@ def waveform_mel_loss(audio: Tensor, fake: Tensor, rounds: int, noise: Tensor) -
     magnitude = fake.clamp(min=1e-3) ** (1 / COMPRESSION)
     with torch.no_grad():
         phase = stft(reconstruct(magnitude, FFT_HOP, rounds - 1, noise), FFT_SIZE, FFT_HOP).sgn()
-    return F.l1_loss(log_mel(istft(magnitude * phase, FFT_HOP), SAMPLE_RATE), log_mel(audio, SAMPLE_RATE))
+    return F.l1_loss(
+        log_mel(istft(magnitude * phase, FFT_HOP), SAMPLE_RATE), log_mel(audio, SAMPLE_RATE)
+    )
 
 
 class AutoencoderStage(Stage):
@@ -64,14 +88,21 @@ class AutoencoderStage(Stage):
         "mini": Recipe(48, 4e-3, 2500, 0.8, "muon", options={"augment": 0.7}),
         "tiny": Recipe(4, 5e-3, 20, 0.4, warmup_steps=2),
     }
-    option_defaults: ClassVar = {"discriminator_width": 0, "augment": 0.0, "decoder_only": False, "waveform_mel": 0.0}
+    option_defaults: ClassVar = {
+        "discriminator_width": 0,
+        "augment": 0.0,
+        "decoder_only": False,
+        "waveform_mel": 0.0,
+    }
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.vae, width = self.pipe.vae, self.options["discriminator_width"]
         self.is_spectral = self.vae.config.codec == "spectral"
         self.discriminators = Discriminators(self.vae.config.codec, width) if width else None
-        self.loss_weights = SPECTRAL_WEIGHTS | SPECTRAL_GAN_WEIGHTS if self.is_spectral else WAVEFORM_WEIGHTS
+        self.loss_weights = (
+            SPECTRAL_WEIGHTS | SPECTRAL_GAN_WEIGHTS if self.is_spectral else WAVEFORM_WEIGHTS
+        )
         self.loss_weights = self.loss_weights | {"waveform_mel": self.options["waveform_mel"]}
         self.vae.encoder.requires_grad_(not self.options["decoder_only"])
 
@@ -88,7 +119,10 @@ class AutoencoderStage(Stage):
         else:
             audio = self.crop(draw, length)
         target = self.vae.represent(torch.from_numpy(audio)[None, None])
-        example = {"target": target, "noise": draw.normal(1, self.vae.config.latent_channels, frames)}
+        example = {
+            "target": target,
+            "noise": draw.normal(1, self.vae.config.latent_channels, frames),
+        }
         if self.is_spectral and self.options["waveform_mel"]:
             example["audio"] = torch.from_numpy(audio)[None]
             example["phase_noise"] = torch.from_numpy(draw.rng.random(target.shape, np.float32))
@@ -98,12 +132,20 @@ class AutoencoderStage(Stage):
         real, vae = batch["target"], self.vae
         posterior = LatentDistribution(vae.encoder(real).float())
         latents = posterior.mean + posterior.std * batch["noise"]
-        fake = vae.decoder(latents if vae.config.standardize else vae.denormalize(vae.normalize(latents))).float()
-        losses = spectral_losses(real, fake) if self.is_spectral else {"stft": multi_resolution_stft_loss(real, fake)}
+        fake = vae.decoder(
+            latents if vae.config.standardize else vae.denormalize(vae.normalize(latents))
+        ).float()
+        losses = (
+            spectral_losses(real, fake)
+            if self.is_spectral
+            else {"stft": multi_resolution_stft_loss(real, fake)}
+        )
         losses["kl"] = posterior.kl().mean() / latents[0].numel()
         if "audio" in batch:
             rounds = vae.config.phase_rounds
-            losses["waveform_mel"] = waveform_mel_loss(batch["audio"], fake, rounds, batch["phase_noise"])
+            losses["waveform_mel"] = waveform_mel_loss(
+                batch["audio"], fake, rounds, batch["phase_noise"]
+            )
         return losses | (self.discriminators.losses(real, fake) if self.discriminators else {})
 
     def compile_parts(self) -> None:
@@ -115,7 +157,9 @@ class AutoencoderStage(Stage):
             return
         if self.vae.config.standardize:
             clips = rng.permutation(self.training_clips)[:STATISTICS_CLIPS]
-            latents = torch.cat([self.vae.encode(self.opening(clip, 5)).latent_dist.mode()[0] for clip in clips], -1)
+            latents = torch.cat(
+                [self.vae.encode(self.opening(clip, 5)).latent_dist.mode()[0] for clip in clips], -1
+            )
             self.vae.latent_mean.copy_(latents.mean(-1, keepdim=True))
             self.vae.latent_std.copy_(latents.std(-1, keepdim=True, correction=0).clamp(min=0.05))
         self.vae.register_to_config(weights_id=weights_id(self.vae.encoder))
