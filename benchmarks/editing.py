@@ -15,13 +15,13 @@ import torch
 
 from melody_hf import MeLoDyPipeline, Timeline
 from melody_hf.audio.beats import Beat, estimate_beat
+from melody_hf.audio.channels import to_mono
 from melody_hf.audio.loudness import TARGET_RMS, rms
 from melody_hf.audio.read import load_audio
 from melody_hf.audio.spectra import log_mel
 from melody_hf.data import PreparedDataset
 from melody_hf.evaluation.embedders import load_embedder
 from melody_hf.evaluation.musicality import scale_shares
-from melody_hf.pipeline.conditioning import to_mono
 
 RATE, CLIPS = 24_000, 20
 RHYTHMIC = {"techno": 128, "hip hop": 90, "rock": 120, "reggae": 78, "funk": 104}

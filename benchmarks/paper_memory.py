@@ -18,7 +18,7 @@ from accelerate import Accelerator
 from melody_hf import MeLoDyPipeline
 from melody_hf.corpus import write_corpus
 from melody_hf.data import open_dataset
-from melody_hf.pipeline.settings import fast_dtype
+from melody_hf.kernels.precision import fast_dtype
 from melody_hf.training.all_stages import SHARES
 from melody_hf.training.arguments import build_parser, chosen_recipe
 from melody_hf.training.batches import Batches

@@ -23,10 +23,10 @@ from timing import limits, median_time, stopwatches, timed, to_int8
 from torch.utils.flop_counter import FlopCounterMode
 
 from melody_hf import AngleScheduler, MeLoDyPipeline
-from melody_hf.models.clock import TOKEN_RATE
-from melody_hf.models.packed import can_pack, is_large
-from melody_hf.pipeline.sampler import Sampler
-from melody_hf.pipeline.settings import fast_dtype
+from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.kernels.packed import can_pack, is_large
+from melody_hf.kernels.precision import fast_dtype
+from melody_hf.sampling import sampler
 
 SECONDS, PROMPT = 10, "jazz piano"
 IMPORTS = "from diffusers import DiffusionPipeline; from transformers import BertModel"
@@ -73,8 +73,8 @@ def staged(pipe, name, args, repeats, work, **options):
     """The whole time, and each stage's mean time and rate."""
     pipe(PROMPT, SECONDS if repeats > 1 else 1, **options | {"num_inference_steps": 1})
     stages = {
-        "LM": (Sampler, "_write"),
-        "DPD": (Sampler, "_denoise"),
+        "LM": (sampler, "write_tokens"),
+        "DPD": (sampler, "denoise"),
         "decoder": (pipe.vae, "_decode"),
     }
     with stopwatches(args.device, **stages) as totals:

@@ -1,8 +1,10 @@
+import contextlib
 import os
 
 import numpy as np
 import pytest
 import torch
+from tiny_models import shake, shaken_tiny
 
 from melody_hf import MeLoDyPipeline
 
@@ -13,14 +15,6 @@ if (
     torch.set_num_threads(1)
 
 
-def shake(model, size=0.05):
-    """Layers that start at zero would hide whether anything reaches them."""
-    with torch.no_grad():
-        for parameter in model.parameters():
-            parameter.add_(size * torch.randn_like(parameter))
-    return model.eval()
-
-
 @pytest.fixture(scope="session", name="shake")
 def shake_fixture():
     return shake
@@ -28,15 +22,7 @@ def shake_fixture():
 
 @pytest.fixture
 def tiny():
-    """An untrained pipeline in which every input matters."""
-    torch.manual_seed(0)
-    pipe = MeLoDyPipeline.from_preset("tiny")
-    for model in (pipe.dpd, pipe.lm, pipe.vae):
-        shake(model)
-    shake(pipe.text_encoder, 0.5)
-    pipe.set_progress_bar_config(disable=True)
-    pipe.precision = "fp32"
-    return pipe
+    return shaken_tiny()
 
 
 @pytest.fixture(scope="session")
@@ -64,3 +50,20 @@ def tune():
         return (0.2 * notes * np.linspace(1, 0.5, channels)[:, None]).astype(np.float32)
 
     return play
+
+
+@pytest.fixture
+def full_disk():
+    """A context in which writing any file past so many bytes fails, as on a full disk."""
+    resource = pytest.importorskip("resource")
+
+    @contextlib.contextmanager
+    def limited(size):
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    return limited

@@ -14,11 +14,10 @@ from melody_hf import AngleScheduler
 from melody_hf.audio.beats import estimate_beat
 from melody_hf.cli import main
 from melody_hf.evaluation.musicality import in_key, pulse
-from melody_hf.models import packed
-from melody_hf.models.lm.decoding import Decoder
-from melody_hf.pipeline import settings
-from melody_hf.pipeline.conditioning import PromptEncoder
-from melody_hf.pipeline.storage import SHIPPED
+from melody_hf.kernels import packed, precision
+from melody_hf.kernels.lm_decoder import Decoder
+from melody_hf.pipeline.melody import prompt_encoder
+from melody_hf.storage.layout import SHIPPED
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -32,7 +31,7 @@ def test_it_is_small_and_only_safetensors():
 def test_it_plays_what_it_is_asked_for_in_time_and_in_key(mini, seeded):
     prompts = ["jazz piano", "techno, 126 bpm", "flute"]
     clips = mini(prompts, 8, generator=[seeded() for _ in prompts]).audios[:, 0]
-    encoder = PromptEncoder(mini)
+    encoder = prompt_encoder(mini)
     likeness = [
         [(encoder.audio(clip) @ encoder.text(prompt)).item() for prompt in prompts]
         for clip in clips
@@ -50,7 +49,7 @@ def test_the_packed_lm_predicts_what_the_plain_one_does(mini, seeded, monkeypatc
     monkeypatch.setattr(packed, "LARGE", large)
     lm, tokens = copy.deepcopy(mini.lm), torch.randint(1024, (1, 40), generator=seeded())
     with torch.inference_mode():
-        prompt = mini.mulan.quantize(PromptEncoder(mini).text("jazz piano")[None])
+        prompt = mini.mulan.quantize(prompt_encoder(mini).text("jazz piano")[None])
         prefix = lm.embed_prefix(prompt)
         inputs, times = lm.arrange(
             tokens, prefix, lm.slot_offsets(prefix, None, 40), torch.zeros(1).long()
@@ -78,7 +77,7 @@ def test_dpd_in_8_bits_makes_the_same_latents_within_a_twentieth(mini, seeded, m
         )
         return seen[-1]["latents"].numpy()
 
-    monkeypatch.setattr(settings, "fast_dtype", lambda device: None)
+    monkeypatch.setattr(precision, "fast_dtype", lambda device: None)
     plain = latents()
     monkeypatch.setattr(packed, "LARGE", 0)
     error = np.linalg.norm(latents() - plain) / np.linalg.norm(plain)

@@ -10,14 +10,16 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "AngleScheduler": "melody_hf.scheduler",
-    "AudioAutoencoderKL": "melody_hf.models.autoencoder",
+    "AudioAutoencoderKL": "melody_hf.models.codecs",
+    "Codec": "melody_hf.models.codecs",
+    "Conditions": "melody_hf.models.conditions",
     "DualPathDiffusionModel": "melody_hf.models.dpd",
     "MeLoDyPipeline": "melody_hf.pipeline.melody",
     "MeLoDyPipelineOutput": "melody_hf.pipeline.output",
     "MuLanModel": "melody_hf.models.mulan",
     "SemanticLM": "melody_hf.models.lm",
     "SemanticTokenizer": "melody_hf.models.semantic",
-    "Timeline": "melody_hf.pipeline.prompts",
+    "Timeline": "melody_hf.prompts.forms",
 }
 # diffusers looks for a component's base class in the module that model_index.json names, which is this one.
 _BASES = {

@@ -5,7 +5,7 @@ from typing import Any
 
 from transformers import BertConfig, BertModel, BertTokenizer
 
-from melody_hf.models.autoencoder import AudioAutoencoderKL
+from melody_hf.models.codecs import AudioAutoencoderKL
 from melody_hf.models.dpd import DualPathDiffusionModel
 from melody_hf.models.lm import SemanticLM, SemanticLMConfig
 from melody_hf.models.mulan import MuLanConfig, MuLanModel

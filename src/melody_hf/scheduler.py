@@ -93,7 +93,7 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
         """Eq. 9: z_{δ-ω} = cos ω · z_δ - sin ω · v̂, where `timestep` δ is one of `timesteps`."""
         angle = torch.as_tensor(timestep, device=self.timesteps.device)
         index = (self.timesteps - angle).abs().argmin()
-        size = self.step_sizes.take(index)
+        size = self.step_sizes.gather(0, index[None])[0]  # MPS has no `take`
         previous = size.cos() * sample - size.sin() * model_output
         clean = angle.cos() * sample - angle.sin() * model_output
         if self.config.solver_order == 2:

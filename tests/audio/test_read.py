@@ -7,6 +7,7 @@ import soundfile
 
 from melody_hf.audio.decode import AudioFile
 from melody_hf.audio.read import Audio, load_audio
+from melody_hf.audio.write import endless_wav_header
 
 
 def tones(seconds=1.0, rate=48000, channels=2):
@@ -132,11 +133,46 @@ def test_bad_files_are_named_with_the_cause(tmp_path):
 
 
 def test_too_long_is_refused(tmp_path):
-    soundfile.write(tmp_path / "a.flac", np.zeros(72010), 10)
-    for source in (tmp_path / "a.flac", (10, np.zeros(72010))):
+    soundfile.write(tmp_path / "a.flac", np.zeros(7_201_000), 1000)
+    for source in (tmp_path / "a.flac", (1000, np.zeros(7_201_000))):
         with pytest.raises(ValueError, match="longer than"):
             load_audio(source)
-    assert load_audio(tmp_path / "a.flac", max_seconds=8000).samples.shape == (1, 72010)
+    assert load_audio(tmp_path / "a.flac", max_seconds=8000).samples.shape == (1, 7_201_000)
+
+
+@pytest.mark.parametrize(
+    "links",
+    [
+        [("VORBIS", 44_100, 2), ("VORBIS", 22_050, 1)],
+        [("VORBIS", 8000, 1), ("OPUS", 48_000, 2), ("VORBIS", 8000, 1)],
+    ],
+)
+def test_a_chained_ogg_is_read_whole(tmp_path, links):
+    content = b""
+    for subtype, rate, channels in links:
+        soundfile.write(tmp_path / "link.ogg", tones(2, rate, channels).T, rate, subtype)
+        content += (tmp_path / "link.ogg").read_bytes()
+    samples, rate = load_audio({"bytes": content})
+    assert (len(samples), samples.shape[1] / rate) == (
+        links[0][2],
+        pytest.approx(2 * len(links), abs=0.01),
+    )
+    assert np.abs(np.fft.rfft(samples[0, -rate:])).argmax() == 220
+
+
+@pytest.mark.parametrize("kind", ["WAV", "RF64", "W64", "CAF", "AU", "OGG"])
+def test_a_file_that_is_cut_off_is_read_with_a_warning(tmp_path, kind, recwarn):
+    path, noise = tmp_path / "song", np.random.default_rng(0).uniform(-0.3, 0.3, 64_000)
+    soundfile.write(path, noise, 8000, format=kind)
+    assert (load_audio(path).samples.size, len(recwarn)) == (64_000, 0)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
+    with pytest.warns(UserWarning, match=r"song is cut short: only its first [3-6]\.\d s"):
+        load_audio(path)
+
+
+def test_a_wav_from_a_pipe_states_no_length_and_is_not_cut_off(recwarn):
+    assert load_audio({"bytes": endless_wav_header(8000) + bytes(1600)}).samples.shape == (1, 800)
+    assert not recwarn
 
 
 def test_arrays_and_rows_in_every_form(tmp_path):

@@ -51,12 +51,19 @@ def test_lossless_formats_keep_every_sample(tmp_path, extension, bits):
     np.testing.assert_array_equal(soundfile.read(path, dtype="int32")[0] >> (32 - bits), steps)
 
 
-@pytest.mark.parametrize(("extension", "peak"), [("wav", 1.5), ("flac", 1.0)])
-def test_samples_past_full_scale_do_not_wrap(tmp_path, extension, peak):
-    write_audio(tmp_path / f"a.{extension}", np.array([[1.5, -1.5] * 50]), 8000)
-    np.testing.assert_allclose(
-        load_audio(tmp_path / f"a.{extension}").samples, [[peak, -peak] * 50], atol=1e-4
-    )
+def test_a_wav_keeps_samples_past_full_scale(tmp_path):
+    write_audio(tmp_path / "a.wav", np.array([[1.5, -1.5] * 50]), 8000)
+    assert load_audio(tmp_path / "a.wav").samples.tolist() == [[1.5, -1.5] * 50]
+
+
+@pytest.mark.parametrize("extension", ["flac", "mp3", "ogg"])
+def test_other_formats_turn_loud_audio_down_once_and_say_so(tmp_path, extension):
+    loud = tone(24000, seconds=2) * np.linspace(2, 5, 48_000)  # peaks at 1.5
+    with pytest.warns(UserWarning, match="turned down by 3.5"):
+        write_audio(tmp_path / f"a.{extension}", loud, 24000)
+    written = load_audio(tmp_path / f"a.{extension}").samples
+    tolerance = 2e-3 if extension == "flac" else 0.06
+    np.testing.assert_allclose(written[:, :-2000], loud[:, :-2000] / 1.5, atol=tolerance)
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@ def test_generating_imports_nothing_for_training(model):
     modules = imports_of(
         f"from melody_hf.cli import main; main(['generate', 'a', '--duration=1', '{model}'])"
     )
-    assert "melody_hf.pipeline.sampler" in modules
+    assert "melody_hf.sampling.sampler" in modules
     unwanted = {
         f"melody_hf.{name}" for name in ("corpus", "data", "training", "evaluation", "demo")
     }
@@ -137,3 +137,28 @@ def test_a_stream_ends_quietly_when_its_pipe_closes(model):
         assert (process.wait(120), process.stderr.read()) == (0, b"")
     assert (data[:4], struct.unpack_from("<I", data, 24)[0]) == (b"RIFF", 24_000)
     assert np.frombuffer(data[44:], "<i2").any()
+
+
+def test_a_change_with_no_first_prompt_warns(model):
+    with pytest.warns(UserWarning, match="what to play before 5 s"):
+        assert main(["generate", "--at", "5", "rock", "--duration=0.1", model]) == 0
+
+
+def test_a_rate_and_channels_can_be_asked_for(model):
+    with pytest.warns(UserWarning, match="nothing above 12 kHz, and is mono"):
+        main(
+            [
+                "generate",
+                "a",
+                "--duration=0.5",
+                "--sample-rate=48000",
+                "--channels=2",
+                "-o",
+                "a.wav",
+                model,
+            ]
+        )
+    assert (soundfile.read("a.wav")[0].shape, soundfile.info("a.wav").samplerate) == (
+        (24_000, 2),
+        48_000,
+    )

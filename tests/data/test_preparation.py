@@ -6,6 +6,7 @@ import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -209,3 +210,29 @@ def test_sources_with_nothing_to_use(music, output, record):
     record("a.wav", level=0)
     with pytest.raises(ValueError, match="None of the 1"):
         prepare(music, output)
+
+
+@pytest.mark.parametrize(("right", "offset"), [(-1, 0), (-0.9, 0), (1, 0.4)])
+def test_channels_out_of_phase_and_a_dc_offset_leave_the_level_alone(music, output, right, offset):
+    music.mkdir()
+    tone = 0.05 * np.sin(np.arange(24_000) * 0.1)
+    noise = np.random.default_rng(0).normal(0, 0.004, 24_000)
+    soundfile.write(music / "a.wav", np.stack([tone + noise, right * tone], 1) + offset, 24_000)
+    audio = open_dataset(music, output).audio(0)
+    assert audio.std() == pytest.approx(TARGET_RMS, rel=0.02)
+    assert np.corrcoef(audio, tone)[0, 1] > 0.99
+
+
+def test_a_videos_sound_is_read_and_other_files_are_named(music, output, caplog):
+    music.mkdir()
+    tone = (0.3 * np.sin(np.arange(48_000) * 0.1)).astype(np.float32)[None]
+    for name, codec in (("a.mov", "aac"), ("b.avi", "pcm_s16le")):
+        with av.open(str(music / name), "w") as file:
+            stream = file.add_stream(codec, rate=48_000, layout="mono")
+            frame = av.AudioFrame.from_ndarray(tone, format="fltp", layout="mono")
+            frame.sample_rate, frame.pts = 48_000, 0
+            file.mux([*stream.encode(frame), *stream.encode(None)])
+    (music / "album.zip").write_bytes(b"PK")
+    (music / "cover.jpg").write_bytes(b"")
+    assert prepare(music, output).recordings == 2
+    assert "album.zip" in caplog.text and "cover.jpg" not in caplog.text

@@ -1,3 +1,6 @@
+import csv
+import random
+
 import pytest
 
 from melody_hf.data.labels import Labels
@@ -86,3 +89,83 @@ def test_words_for_a_tempo_and_a_time_signature(tmp_path):
 def test_what_cannot_be_told_is_refused(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         read_sheet(sheet(tmp_path, text))
+
+
+@pytest.mark.parametrize("header", ["file_name,captoin", "filenmae,caption"])
+def test_a_misspelt_column_that_is_needed_is_named(tmp_path, header):
+    with pytest.raises(ValueError, match=r"'(captoin|filenmae)' \(did you mean"):
+        read_sheet(sheet(tmp_path, f"{header}\na.wav,calm"))
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("file_name,captoin,bpm\na,calm,90", "'captoin' (did you mean 'caption'?)"),
+        ("file_name,Beschreibung,bpm\na,ruhig,90", "'Beschreibung'"),
+        ("file_name,caption,tempi,artist\na,calm,90,me", "'tempi' (did you mean 'tempo'?)."),
+        ("file_name,caption,artist\na,calm,me", None),
+    ],
+)
+def test_columns_that_are_dropped_are_named_if_they_may_matter(tmp_path, caplog, text, named):
+    assert len(read_sheet(sheet(tmp_path, text))) == 1
+    assert named in caplog.text if named else not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"),
+    [
+        ("first_beat (ms)", "250"),
+        ("First beat [ms]", "250.0"),
+        ("downbeat_ms", "250"),
+        ("first_beat", "250 ms"),
+        ("first_beat (ms)", "0.25 s"),
+        ("first_beat (seconds)", "0.25"),
+        ("first_beat", "0:00.25"),
+    ],
+)
+def test_a_downbeat_is_read_in_its_unit(tmp_path, column, cell):
+    assert read_sheet(sheet(tmp_path, f"file,{column}\na,{cell}")) == [
+        ("a", Labels(first_beat=0.25))
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("first_beat (samples)\na,11025", "'samples'"), ('first_beat (ms)\na,"1,250"', "thousands")],
+)
+def test_a_downbeat_in_a_doubtful_unit_is_refused(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        read_sheet(sheet(tmp_path, f"file,{text}"))
+
+
+def test_a_row_of_totals_is_passed_over_but_a_track_named_total_is_not(tmp_path, caplog):
+    text = "```csv\nfile_name,caption,bpm\nTotal,loud,90\nTotal,,1250\n```"
+    assert read_sheet(sheet(tmp_path, text)) == [("Total", Labels(("loud",), bpm=90))]
+    assert "line 4 looks like a row of totals" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("signature", "beats"),
+    [("6/8", 2), ("9/8", 3), ("12 / 8", 4), ("3/8", 3), ("6/4", 6), ("6", 6)],
+)
+def test_compound_metres_count_dotted_quarters(tmp_path, signature, beats):
+    ((_, labels),) = read_sheet(sheet(tmp_path, f"file,bpm,time signature\na,70,{signature}"))
+    assert (labels.beats_per_bar, labels.bpm) == (beats, 70)
+
+
+def test_seeded_sheets_survive_any_delimiter_unit_and_decimal_mark(tmp_path):
+    rng = random.Random(0)
+    for _ in range(200):
+        delimiter, (unit, scale) = (
+            rng.choice(";\t|"),
+            rng.choice([("", 1), (" (s)", 1), (" (ms)", 1000)]),
+        )
+        bpm, downbeat = rng.randrange(400, 3000) / 10, rng.randrange(4000) / 1000
+        caption = "".join(rng.choices('ab "é,;|', k=8)).strip() + "x"
+        cells = [f"{number:g}".replace(".", rng.choice(".,")) for number in (bpm, downbeat * scale)]
+        with (tmp_path / "metadata.csv").open("w", newline="", encoding="utf-8") as file:
+            rows = [["file_name", "caption", "bpm", f"first_beat{unit}"], ["a", caption, *cells]]
+            csv.writer(file, delimiter=delimiter).writerows(rows)
+        ((_, labels),) = read_sheet(tmp_path / "metadata.csv")
+        assert labels.captions == (" ".join(caption.split()),)
+        assert (labels.bpm, labels.first_beat) == pytest.approx((bpm, downbeat))

@@ -28,7 +28,7 @@ def url(pipe):
 @pytest.fixture
 def steered(monkeypatch):
     """The prompts that streams were really steered to, which an untrained model's sound would not tell."""
-    from melody_hf.pipeline.rendering import MusicStream
+    from melody_hf.sampling.streams import MusicStream
 
     prompts, steer = [], MusicStream.steer
     monkeypatch.setattr(

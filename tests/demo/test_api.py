@@ -1,10 +1,7 @@
 import contextlib
 import html
-import pickle
 import shutil
-import sys
 import time
-import types
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
@@ -18,7 +15,6 @@ from PIL import Image
 
 from melody_hf.demo import limits
 from melody_hf.demo.picture import LEFT, WIDTH
-from melody_hf.demo.server import serving
 
 
 @pytest.fixture
@@ -192,28 +188,3 @@ def test_listeners_are_apart_and_a_full_radio_locks_nobody_out(connect, steered,
 def test_a_stream_ends_at_its_limit(connect, monkeypatch):
     monkeypatch.setattr(limits, "RADIO_MINUTES", 0.01)
     assert "A stream ends after" in listen(connect(download_files=False)).result(60)[1]
-
-
-def test_on_zero_gpu_clips_go_through_the_decorator_and_the_radio_does_not(
-    pipe, connect, monkeypatch
-):
-    """A stand-in for `spaces`, whose real decorator pickles each call over to another process."""
-    calls = []
-
-    def on_gpu(function):
-        def call(*arguments):
-            calls.append(arguments[0])
-            return pickle.loads(pickle.dumps(function(*pickle.loads(pickle.dumps(arguments)))))
-
-        return call
-
-    monkeypatch.setenv("SPACES_ZERO_GPU", "true")
-    monkeypatch.setitem(sys.modules, "spaces", types.SimpleNamespace(GPU=on_gpu))
-    monkeypatch.setattr(type(pipe), "to", lambda self, device: calls.append(device) or self)
-    monkeypatch.setattr(limits, "RADIO_MINUTES", 0.01)
-    with serving(pipe) as page:
-        client = connect(page.local_url, download_files=False)
-        assert client.predict("harp", 1, api_name="/generate")
-        assert listen(client).outputs()[0][1] == "Playing: harp"
-        client.close()
-    assert calls == ["cuda", "__call__"]

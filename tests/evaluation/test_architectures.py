@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from melody_hf import DualPathDiffusionModel
+from melody_hf import Conditions, DualPathDiffusionModel
 from melody_hf.evaluation.architectures.baselines import count_parameters
 from melody_hf.evaluation.architectures.stage import BASELINES, ROWS, si_snr
 from melody_hf.presets import MINI
@@ -28,13 +28,10 @@ def test_a_baseline_has_the_size_of_dpd_and_uses_every_weight(name):
     assert count_parameters(baseline) == pytest.approx(count_parameters(dpd), rel=0.07)
     config, count = dpd.config, 9  # not a multiple of the U-Nets' strides
     sample = torch.randn(1, config.latent_channels, count * config.frames_per_token)
-    conditions = (
-        torch.randn(1, config.style_size),
-        torch.tensor([[0.0, 2.0, 4.0]]),
-        torch.tensor([True]),
-    )
+    vectors, clock = torch.randn(1, 12, config.style_size), torch.tensor([[0.0, 2.0, 4.0]])
+    conditions = Conditions(vectors=vectors, conditioned=torch.tensor([True]), clock=clock)
     velocity = baseline(
-        sample, torch.rand(1, sample.shape[-1]), torch.arange(count)[None], *conditions
+        sample, torch.rand(1, sample.shape[-1]), torch.arange(count)[None], conditions
     ).sample
     assert velocity.shape == sample.shape
     velocity.square().mean().backward()

@@ -87,7 +87,9 @@ def test_every_schedule_starts_from_the_same_tokens_and_noise(monkeypatch):
     pipe, calls, tokens = MeLoDyPipeline.from_preset("tiny"), [], []
     own, condition = pipe.scheduler, pipe.dpd.condition
     monkeypatch.setattr(
-        pipe.dpd, "condition", lambda *inputs: tokens.append(inputs[0]) or condition(*inputs)
+        pipe.dpd,
+        "condition",
+        lambda given, **named: tokens.append(given) or condition(given, **named),
     )
     pipe.dpd.register_forward_pre_hook(
         lambda _, inputs: calls.append((inputs[0].clone(), float(inputs[1].max())))

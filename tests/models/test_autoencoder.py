@@ -2,9 +2,9 @@ import pytest
 import torch
 
 from melody_hf import AudioAutoencoderKL
-from melody_hf.models.autoencoder.model import LatentDistribution
-from melody_hf.models.autoencoder.spectral import carry_residual
-from melody_hf.models.autoencoder.waveform import Conv
+from melody_hf.models.codecs.base import LatentDistribution
+from melody_hf.models.codecs.spectral import carry_residual
+from melody_hf.models.codecs.waveform import Conv
 
 NARROW = {"stack_kernels": [3], "dilations": [1]}
 WAVEFORM = {

@@ -3,11 +3,13 @@ import torch
 
 from melody_hf import SemanticLM
 from melody_hf.audio.beats import Beat
+from melody_hf.kernels.products import product
 from melody_hf.models.clock import beat_class, class_beat, clock_at, clock_features
+from melody_hf.models.conditions import Conditions
 from melody_hf.models.lm import SemanticLMConfig
-from melody_hf.models.lm.decoding import TokenSampling, sample, write_tokens
-from melody_hf.models.lm.products import product
 from melody_hf.models.mulan import MuLanTokens
+from melody_hf.sampling.settings import Settings
+from melody_hf.sampling.tokens import sample, write_window
 
 SMALL = {
     "hidden_size": 16,
@@ -37,14 +39,12 @@ def test_cached_and_uncached_decoding_agree(lm, prompt, known, ahead, scale):
         torch.randint(20, (2, ahead)),
         torch.randn(2, 12, 20),
     )
-    conditioned = torch.tensor([True, True] + [False, False] * (scale != 1))
-    prefix = lm.embed_prefix(
-        MuLanTokens(*(x.repeat(len(conditioned) // 2, *[1] * (x.ndim - 1)) for x in prompt)),
-        conditioned,
-    )
-    cached = write_tokens(
-        lm, prefix, CLOCK, before, after, gumbel, TokenSampling(guidance_scale=scale)
-    )
+    conditions = Conditions(*prompt, torch.tensor([True, True]), CLOCK)
+    if scale != 1:
+        conditions = conditions.followed_by(
+            Conditions(*prompt, torch.tensor([False, False]), CLOCK)
+        )
+    cached = write_window(lm, conditions, before, after, gumbel, Settings(lm_guidance_scale=scale))
 
     window = torch.cat([before, torch.zeros(2, 12).long(), after, torch.zeros(2, 1).long()], 1)
     for step in range(12):
@@ -99,11 +99,11 @@ def test_a_gap_sees_what_follows_it_but_not_its_own_future(lm, prompt):
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [
-        (TokenSampling(), [0.5, 0.3, 0.15, 0.05]),
-        (TokenSampling(top_k=2), [0.625, 0.375, 0, 0]),
-        (TokenSampling(top_p=0.9), [0.526, 0.316, 0.158, 0]),
-        (TokenSampling(temperature=0.5), [0.685, 0.247, 0.062, 0.007]),
-        (TokenSampling(temperature=0), [1, 0, 0, 0]),
+        (Settings(), [0.5, 0.3, 0.15, 0.05]),
+        (Settings(top_k=2), [0.625, 0.375, 0, 0]),
+        (Settings(top_p=0.9), [0.526, 0.316, 0.158, 0]),
+        (Settings(temperature=0.5), [0.685, 0.247, 0.062, 0.007]),
+        (Settings(temperature=0), [1, 0, 0, 0]),
     ],
 )
 def test_sampling_follows_the_shaped_distribution(settings, expected, seeded):
@@ -129,3 +129,10 @@ def test_beat_classes_keep_tempo_and_metre(beat):
         pytest.approx(beat.bpm, rel=0.025),
         beat.beats_per_bar,
     )
+
+
+@pytest.mark.parametrize("beats_per_bar", [2, 3, 4, 6, 12])
+def test_the_beat_class_and_the_clock_agree_on_what_is_in_three(beats_per_bar):
+    beat = Beat(100, beats_per_bar)
+    in_three = clock_features(clock_at(beat, 0)[None], torch.zeros(1))[0, 0, -1]
+    assert (class_beat(beat_class(beat)).beats_per_bar == 3) == bool(in_three)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from tiny_models import papers_shape
 
-from melody_hf import AudioAutoencoderKL, DualPathDiffusionModel, SemanticLM, Timeline
-from melody_hf.models.lm import SemanticLMConfig
-from melody_hf.pipeline.conditioning import PromptEncoder
-from melody_hf.pipeline.prompts import split_tempo
-from melody_hf.pipeline.sampler import plan_windows
+from melody_hf import Timeline
+from melody_hf.pipeline.melody import prompt_encoder
+from melody_hf.prompts.direction import make_direction
+from melody_hf.sampling.windows import plan_windows
 
 
 @pytest.mark.parametrize(
@@ -139,27 +139,25 @@ def test_waveforms_come_back_best_first_within_their_prompt(tiny, seeded):
     )
     assert (sorted(out.seeds[:3]), out.prompts) == ([0, 1, 2], ["harp"] * 3 + ["drums"] * 3)
     assert np.array_equal(out.audios[3], tiny("drums", 1, generator=seeded(out.seeds[3])).audios[0])
-    from melody_hf.pipeline.conditioning import PromptEncoder
-
-    encoder = PromptEncoder(tiny)
+    encoder = prompt_encoder(tiny)
     scores = [
         float((encoder.audio(clip[0]) @ encoder.text("drums")).detach()) for clip in out.audios[3:]
     ]
     assert scores == sorted(scores, reverse=True)
 
 
-@pytest.mark.parametrize(
-    ("text", "rest", "bpm"),
-    [
-        ("techno, 128 bpm", "techno", 128),
-        ("Jazz at 92.5BPM", "Jazz", 92.5),
-        ("bpm: 140 dubstep", "dubstep", 140),
-        ("8 bit", "8 bit", None),
-        ("120 bpm", "120 bpm", 120),
-    ],
-)
-def test_a_tempo_is_read_from_the_prompt(text, rest, bpm):
-    assert split_tempo({text: 1.0}) == ({rest: 1.0}, bpm)
+@pytest.mark.parametrize(("text", "bpm"), [("house, 122,50 bpm", 122.5), ("jazz, tempo 92", 92)])
+def test_a_tempo_in_the_prompt_is_played(tiny, text, bpm):
+    assert tiny(text, 0.1).bpms == [bpm]
+
+
+def test_a_timeline_that_starts_late_or_runs_over_warns(tiny, tune, recwarn):
+    tiny.extend((24_000, tune(1)), Timeline({1: "rock"}), 0.5)  # it starts where the new music does
+    assert not recwarn
+    with pytest.warns(UserWarning, match="what to play before 5 s"):
+        tiny(Timeline({5: "rock"}), 0.1)
+    with pytest.warns(UserWarning, match="prompt at 5 s is never played"):
+        tiny(Timeline({0: "harp", 5: "rock"}), 0.1)
 
 
 def test_the_bpm_argument_outranks_the_prompt(tiny):
@@ -181,12 +179,31 @@ def test_non_finite_audio_is_an_error(tiny):
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_stays_close(tiny, seeded, dtype, tune):
-    clip = (24_000, tune(1))
-    expected = tiny.vary(clip, strength=0.1, generator=seeded()).audios
-    assert tiny.to(dtype).vary(
-        clip, strength=0.1, generator=seeded()
-    ).audios.std() == pytest.approx(expected.std(), rel=0.05)
-    assert np.isfinite(tiny("harp", 1).audios).all()
+    def latents_and_sound():
+        seen = []
+        options = {
+            "generator": seeded(),
+            "callback_on_step_end": lambda *step: seen.append(step[-1]),
+        }
+        tiny.vary((24_000, tune(1)), strength=1, **options)
+        decoded = tiny.vae.decoder(torch.randn(1, 8, 50, generator=seeded()).to(tiny.vae.dtype))
+        return seen[-1]["latents"], decoded.detach()
+
+    tokens = tiny.semantic_tokenizer.encode(torch.from_numpy(tune(1)))
+    tiny.semantic_tokenizer.encode = lambda _: tokens  # rounding may tip a frame to another token
+    quantized = tiny.mulan.quantize(tiny.encode_prompt("harp")[0])
+    tiny.mulan.quantize = lambda _: quantized
+    expected = latents_and_sound()
+    tiny.to(dtype)
+    for result, exact in zip(latents_and_sound(), expected, strict=True):
+        assert 0 < (result - exact).norm() < 0.05 * (exact - exact.mean()).norm()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_every_verb_runs_in_half_precision(tiny, dtype, tune):
+    tiny.to(dtype)
+    for out in (tiny("harp", 1), tiny.extend((24_000, tune(1)), seconds=1)):
+        assert out.audios[..., -12_000:].std() > 1e-3
 
 
 def test_model_offloading_gives_the_same_clip(tiny, seeded):
@@ -196,18 +213,7 @@ def test_model_offloading_gives_the_same_clip(tiny, seeded):
 
 
 def test_the_papers_configuration_runs_every_verb(tiny, tune):
-    narrow = {"stack_kernels": [3], "dilations": [1], "widths": [2] * 4}
-    sizes = {"hidden_size": 8, "vocab_size": 32}
-    lm = SemanticLMConfig(
-        **sizes, num_hidden_layers=1, num_attention_heads=2, intermediate_size=8, codebook_size=16
-    )
-    tiny.register_modules(
-        vae=AudioAutoencoderKL(encoder_options=narrow, decoder_options=narrow),
-        dpd=DualPathDiffusionModel(
-            **sizes, num_blocks=2, num_heads=2, feed_forward_size=8, sru_size=4
-        ),
-        lm=SemanticLM(lm),
-    )
+    papers_shape(tiny)
     assert tiny("techno, 128 bpm", 11).audios.shape == (1, 1, 264_000)
     assert tiny("harp", 1.5, loop=True).audios.shape == (1, 1, 36_000)
     assert tiny.inpaint((24_000, tune(2)), [(0.5, 1.9)]).audios.shape == (1, 1, 48_000)
@@ -278,11 +284,11 @@ def test_only_the_first_steps_are_guided(tiny, share, rows):
 
 
 def test_a_negative_prompt_is_taken_out_of_the_prompt(mini):
-    encoder = PromptEncoder(mini)
-    negatives = [{}, {"violin": 1}, {"violin and piano": 1}]
-    plain, without, itself = encoder.direction(
-        0, [{"violin and piano": 1}] * 3, negatives, [None] * 3, None
-    ).embeddings
+    encoder = prompt_encoder(mini)
+    prompts, negatives = mini.encode_prompt(
+        ["violin and piano"] * 3, [None, "violin", "violin and piano"]
+    )
+    plain, without, itself = make_direction(mini.mulan, 0, prompts, negatives, [None] * 3).target
     violin, piano = encoder.text("violin"), encoder.text("piano")
     assert without @ violin < 0.6 * (plain @ violin)
     assert without @ piano > 0.9 * (plain @ piano)

@@ -2,6 +2,10 @@ import itertools
 
 import numpy as np
 import pytest
+import torch
+
+from melody_hf.audio.beats import Beat
+from melody_hf.models.clock import BEAT_CLASSES, beat_class
 
 
 @pytest.mark.parametrize(("seconds", "bpm"), [(10, 128), (4.1, 97), (1, 300)])
@@ -20,9 +24,23 @@ def test_a_loop_at_a_free_tempo_keeps_its_length(tiny):
     assert 7.3 * out.bpms[0] / 240 == pytest.approx(4)
 
 
-def test_loops_of_different_lengths_are_refused(tiny):
-    with pytest.raises(ValueError, match="separate calls"):
-        tiny(["a, 90 bpm", "b, 100 bpm"], loop=True)
+def test_each_loop_of_a_batch_has_whole_bars_of_its_own_metre(tiny, seeded, monkeypatch):
+    def beat_logits(prompt):  # the first row is in four, and the others in three
+        logits = torch.zeros(len(prompt.codes), BEAT_CLASSES)
+        logits[0, beat_class(Beat(100, 4))] = logits[1:, beat_class(Beat(100, 3))] = 50
+        return logits
+
+    monkeypatch.setattr(tiny.lm, "beat_logits", beat_logits)
+    out = tiny(["rock", "waltz"], 5, bpm=100, loop=True)
+    assert [loop.shape for loop in out.audios] == [(1, 2 * 4 * 14_400), (1, 3 * 3 * 14_400)]
+
+
+def test_loops_at_different_tempi_are_what_each_would_be_alone(tiny, seeded):
+    prompts = ["a, 90 bpm", "b, 100 bpm", "c"]
+    batch = tiny(prompts, 3, loop=True, generator=[seeded(n) for n in range(3)]).audios
+    for seed, (prompt, loop) in enumerate(zip(prompts, batch, strict=True)):
+        alone = tiny(prompt, 3, loop=True, generator=seeded(seed)).audios[0]
+        np.testing.assert_allclose(loop, alone, atol=1e-4)
 
 
 def test_two_streams_do_not_disturb_each_other(tiny, seeded):
@@ -55,5 +73,5 @@ def test_a_stream_keeps_only_one_window(tiny):
     tiny.vae.decoder.register_forward_pre_hook(lambda _, inputs: widths.append(inputs[0].shape[-1]))
     for _ in range(5):
         next(stream)
-    assert stream._sampler.recent.length == 250
+    assert stream._playhead.recent.length == 250
     assert len(set(widths[1:])) == 1

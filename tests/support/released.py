@@ -20,6 +20,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import torch
+from tiny_models import small_embedder
 
 import melody_hf
 from melody_hf import MeLoDyPipeline, Timeline
@@ -83,8 +84,8 @@ def describe(thing):
         member = getattr(thing, name)
         members[name] = describe_function(member) if inspect.isroutine(member) else None
     if dataclasses.is_dataclass(thing):
-        own = {name for base in ours for name in base.__dict__.get("__annotations__", ())}
-        members |= {name: None for name in sorted(own)}
+        own = {name for base in ours for name in inspect.get_annotations(base)}
+        members |= dict.fromkeys(sorted(own))
     return members
 
 
@@ -245,7 +246,7 @@ def _store(folder, work):
         votes.add(Vote("test", pair.name, pair.digest, "A", dict.fromkeys(QUESTIONS, winner)))
 
     flags = ["--model", folder / "pipeline", "--audio", folder / "a", "--reference", folder / "b"]
-    flags += ["--embedder", _small_embedder(work), "-o", work / "evaluation"]
+    flags += ["--embedder", small_embedder(work / "ast"), "-o", work / "evaluation"]
     assert main(["evaluate", *map(str, flags)]) == 0
     results = Path(shutil.copy(work / "evaluation" / "results.json", folder))
 
@@ -273,16 +274,6 @@ def describe_data(data):
         clips.append([data.recording(clip), data.texts(clip), timing, audio[::2000].tolist()])
     held_out = data.indices("validation").tolist()
     return {"fingerprint": data.fingerprint, "validation": held_out, "clips": clips}
-
-
-def _small_embedder(work):
-    from transformers import ASTConfig, ASTFeatureExtractor, ASTModel
-
-    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
-    frames = {"num_mel_bins": 32, "max_length": 64}
-    ASTModel(ASTConfig(**sizes, **frames, intermediate_size=8)).save_pretrained(work / "ast")
-    ASTFeatureExtractor(**frames).save_pretrained(work / "ast")
-    return work / "ast"
 
 
 def record(folder):

@@ -114,7 +114,7 @@ class Workshop:
         files = [
             path
             for path in output.rglob("*.safetensors")
-            if not path.parent.name.startswith("checkpoint")
+            if not path.relative_to(output).parts[0].startswith(("checkpoint", "previous"))
         ]
         return {
             f"{path.relative_to(output)}/{k}": v

@@ -10,7 +10,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from melody_hf import MeLoDyPipeline
 from melody_hf.cli import main as command
-from melody_hf.training import all_stages
 from melody_hf.training.run import main
 from melody_hf.training.stages.dpd import DiffusionStage
 
@@ -66,23 +65,6 @@ def test_fewer_and_shorter_clips_than_a_batch_train(workshop, tune, tmp_path):
     pipe = MeLoDyPipeline.from_pretrained(tmp_path / "out")
     assert all(pipe.dpd.config.trained_with.values())
     assert pipe("only", 1).audios.any()
-
-
-def test_an_interrupted_train_command_goes_on_with_its_stage(workshop, tmp_path, monkeypatch):
-    seen = []
-
-    def train(stage, args):
-        seen.append((stage.name, args.preset))
-        if len(seen) == 3:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(all_stages, "train", train)
-    arguments = ["train", str(workshop.data), "-o", str(tmp_path), "--preset=tiny"]
-    assert (command(arguments), command(arguments)) == (130, 0)
-    assert seen == [
-        ("vae", "tiny"),
-        *((name, None) for name in ("semantic", "mulan", "mulan", "lm", "dpd")),
-    ]
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
@@ -159,7 +141,7 @@ def test_a_kill_during_a_save_loses_only_that_save(workshop, tmp_path, capsys):
     )
     workshop.train("dpd", tmp_path, 5, "--resume_from_checkpoint=latest")
     assert "Resuming from step 2." in capsys.readouterr().out
-    assert not list(tmp_path.glob(".*"))
+    assert not [path for path in tmp_path.glob(".*") if path.suffix != ".lock"]
 
 
 def test_a_checkpoint_of_a_newer_format_is_refused(workshop, tmp_path):

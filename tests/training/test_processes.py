@@ -5,45 +5,64 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
+import yaml
+from accelerate.commands.config import load_config_from_file
 from safetensors.torch import load_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:Untrained")
 
 DRIVER = """
 import importlib, json, sys
+import torch, yaml
 import torch.distributed as dist
+from accelerate import FullyShardedDataParallelPlugin
 from safetensors.torch import save_file
-from torch.distributed.fsdp import fully_shard
 from melody_hf.training import run
 from melody_hf.training.checkpoints import whole
 
-def shard(stage, optimizer):  # what accelerate does for FSDP, which it offers only on a GPU
-    names = {parameter: name for name, parameter in stage.named_parameters()}
-    for module in [m for m in stage.modules() if type(m).__name__ in stage._no_split_modules] + [stage]:
-        fully_shard(module)
-    for group in optimizer.param_groups:
-        group["params"] = [stage.get_parameter(names[parameter]) for parameter in group["params"]]
-    return stage, optimizer
+def configure(accelerator, config):
+    '''What accelerate does with a config, which it would do only on a GPU.'''
+    half = config["mixed_precision"] == "fp16"
+    accelerator.native_amp = half
+    accelerator.autocast = lambda: torch.autocast("cpu", torch.float16, enabled=half)
+    accelerator.state._mixed_precision = config["mixed_precision"]
+    accelerator.unscale_gradients = lambda *_: None
+    if config["distributed_type"] == "FSDP":
+        own = {key.replace("fsdp_", "", key != "fsdp_version"): value for key, value in config["fsdp_config"].items()}
+        plugin = accelerator.state.fsdp_plugin = FullyShardedDataParallelPlugin(**own)
+        if half:
+            plugin.set_mixed_precision("fp16")
+        accelerator.prepare = accelerator._prepare_fsdp2
 
 class Watched(run.Loop):
     def __init__(self, stage, accelerator, args):
-        if "sharded" in args.output_dir.name:
-            accelerator.prepare = shard
+        configure(accelerator, config)
         super().__init__(stage, accelerator, args)
-        assert self.is_sharded == ("sharded" in args.output_dir.name)
+        assert self.is_sharded == (config["distributed_type"] == "FSDP")
 
     def run(self):
         assert dist.get_world_size() == self.accelerator.num_processes == 2
+        dtypes = set()
+        hook = torch.nn.modules.module.register_module_forward_hook(lambda *call: dtypes.add(getattr(call[2], "dtype", None)))
         super().run()
+        hook.remove()
+        assert (torch.float16 in dtypes) == (config["mixed_precision"] == "fp16")
+        self.accelerator.state._mixed_precision = "no"
         save_file({k: whole(p) for k, p in self.trained.items()}, f"{self.args.output_dir}.{dist.get_rank()}")
 
 run.Loop = Watched
-for module, name, flags in json.loads(sys.argv[1]):
+for module, name, config, flags in json.loads(sys.argv[1]):
     run.main(getattr(importlib.import_module(module), name), flags)
 """
+CONFIGS = {
+    path.stem: yaml.safe_load(path.read_text())
+    for path in (Path(__file__).parents[2] / "examples" / "accelerate").glob("*.yaml")
+}
+IN_FP32 = {"mixed_precision": "no"}
 NO_CLIPPING = "--max_grad_norm=1e9"  # it would hide a gradient of the wrong size
 SHARDED = ("lm", "dpd", "mulan", "wav2vec2", "vae-gan")
 
@@ -52,24 +71,22 @@ SHARDED = ("lm", "dpd", "mulan", "wav2vec2", "vae-gan")
 def pair(workshop, tmp_path_factory):
     root, jobs = tmp_path_factory.mktemp("pair"), []
 
-    def add(case, name, steps, *flags):
-        stage, shared = (
-            workshop.cases[case][0],
-            ["--train_batch_size=2", "--optimizer=adamw", f"--cache_dir={root}"],
-        )
-        jobs.append(
-            (
-                stage.__module__,
-                stage.__name__,
-                [*workshop.flags(case, root / name, steps), *shared, NO_CLIPPING, *flags],
-            )
-        )
+    def add(case, name, config, steps, *flags):
+        stage = workshop.cases[case][0]
+        shared = ["--train_batch_size=2", "--optimizer=adamw", f"--cache_dir={root}", NO_CLIPPING]
+        flags = [*workshop.flags(case, root / name, steps), *shared, *flags]
+        jobs.append((stage.__module__, stage.__name__, config, flags))
 
+    replicated, sharded = CONFIGS["8_v100"], CONFIGS["8_v100_fsdp"]
     for case in workshop.cases:
-        add(case, case, 2, "--checkpointing_steps=1")
+        add(case, case, replicated | IN_FP32, 2, "--checkpointing_steps=1")
     for case in SHARDED:
-        add(case, f"{case}-sharded", 1)
-        add(case, f"{case}-sharded", 2, "--resume_from_checkpoint=latest")
+        add(case, f"{case}-sharded", sharded | IN_FP32, 1)
+        add(case, f"{case}-sharded", sharded | IN_FP32, 2, "--resume_from_checkpoint=latest")
+    for case in workshop.cases:
+        add(case, f"{case}-8_v100_fsdp", sharded, 2, "--example_seconds=0.2")
+    add("dpd", "dpd-8_v100", replicated, 2)
+    add("vae-gan", "alternating", replicated | IN_FP32, 2, "--as_published")
     (root / "driver.py").write_text(DRIVER)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -126,3 +143,27 @@ def test_sharded_training_resumes_and_matches_unsharded(workshop, pair, name):
         workshop.checkpoint(sharded, 2), workshop.checkpoint(pair / name, 2), 1e-2
     )
     assert workshop.result(sharded).keys() == workshop.result(pair / name).keys()
+
+
+def test_every_stage_trains_and_saves_with_the_fsdp_config(workshop, pair, case):
+    output = pair / f"{case}-8_v100_fsdp"
+    assert any(key.startswith("optimizer/") for key in workshop.checkpoint(output, 2))
+    assert workshop.result(output).keys() == workshop.result(pair / case).keys()
+    assert all(weights.dtype == torch.float32 for weights in workshop.result(output).values())
+
+
+@pytest.mark.parametrize("name", ["dpd-8_v100", "alternating"])
+def test_replicas_stay_in_step_in_fp16_and_with_alternating_updates(pair, name):
+    torch.testing.assert_close(
+        *(load_file(pair / f"{name}.{rank}") for rank in (0, 1)), rtol=0, atol=0
+    )
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_accelerate_reads_each_config_and_the_tests_cover_its_kind(name):
+    config = load_config_from_file(
+        str(Path(__file__).parents[2] / f"examples/accelerate/{name}.yaml")
+    )
+    assert config.mixed_precision == "fp16"  # a V100 has no bf16
+    assert config.distributed_type.value in ("NO", "MULTI_GPU", "FSDP")
+    assert config.num_processes % config.num_machines == 0

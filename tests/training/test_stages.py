@@ -177,7 +177,7 @@ def test_a_room_gives_a_click_a_dying_tail_at_the_same_level():
 
 
 def test_each_gan_loss_reaches_only_its_own_player():
-    judges, fake = Discriminators("waveform", 1), torch.randn(1, 1, 2400, requires_grad=True)
+    judges, fake = Discriminators(True, 1), torch.randn(1, 1, 2400, requires_grad=True)
     losses = judges.losses(torch.randn(1, 1, 2400), fake)
     assert len(judges) == 5 + 3
     for name, loss in losses.items():

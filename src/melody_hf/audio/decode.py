@@ -5,6 +5,7 @@ import io
 import itertools
 import os
 import types
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, Self
@@ -13,6 +14,8 @@ import av
 import numpy as np
 import soundfile
 
+from melody_hf.audio.containers import is_cut_short, ogg_links
+from melody_hf.audio.resample import resample_blocks
 from melody_hf.files import PathLike
 
 _BLOCK = 1 << 16
@@ -20,6 +23,7 @@ _DTYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl"
 _SMALL_OGG = 1 << 17  # bytes: more than its headers and one page
 _MAX_DAMAGE = 0.02  # share of packets; playable MP3s often carry a broken frame or a stray tag
 _STATE_THEIR_LENGTH = {"flac", "aiff", "mov"}  # other containers only estimate it
+LOWEST_RATE, HIGHEST_RATE = 1000, 768_000
 
 
 class AudioFile:
@@ -33,37 +37,47 @@ class AudioFile:
                 if isinstance(source, bytes)
                 else stack.enter_context(_open(source))
             )
-            head = file.read(_SMALL_OGG)
-            if not head:
+            self._file, self._head = file, file.read(_SMALL_OGG)
+            if not self._head:
                 raise ValueError(f"Cannot read {self.name}: the file is empty.")
             if not file.seekable():
                 raise ValueError(
                     f"Cannot read {self.name}: it is a pipe. Save the audio to a file first."
                 )
-            self._small = head if len(head) < _SMALL_OGG else None
-            file.seek(0)
-            try:
-                # With no protocol allowed, a playlist cannot make FFmpeg open other files or addresses.
-                self._container = stack.enter_context(
-                    av.open(
-                        _nameless(file),
-                        "r",
-                        options={"protocol_whitelist": "none"},
-                        metadata_errors="replace",
-                    )
-                )
-            except (av.FFmpegError, OSError) as error:
-                raise self._unreadable("it is damaged, or not audio") from error
+            size = file.seek(0, io.SEEK_END)
+            starts, self._is_cut = [0], is_cut_short(self._head, size)
+            if self._head.startswith(b"OggS"):
+                starts, self._is_cut = ogg_links(file)
+            self._links = list(itertools.pairwise([*starts, size]))
+            # FFmpeg may misread even the first link of a chained Ogg when it can see the others.
+            first = io.BytesIO(self._link(0)) if len(self._links) > 1 else file
+            first.seek(0)
+            self._container = stack.enter_context(self._demuxer(first))
             streams = [
-                s
-                for s in self._container.streams.audio
-                if s.codec_context and s.sample_rate and s.channels
+                stream
+                for stream in self._container.streams.audio
+                if stream.codec_context and stream.sample_rate and stream.channels
             ]
             if not streams:
                 raise self._unreadable("it has no sound that can be decoded")
             self._stream = streams[0]
+            self.sample_rate: int = self._stream.sample_rate
+            self.channels: int = self._stream.channels
+            check_sample_rate(self.sample_rate, self.name)
             self._resources = stack.pop_all()
-        self.sample_rate: int = self._stream.sample_rate
+
+    def _demuxer(self, file: BinaryIO) -> av.container.InputContainer:
+        # With no protocol allowed, a playlist cannot make FFmpeg open other files or addresses.
+        options = {"protocol_whitelist": "none"}
+        try:
+            return av.open(_nameless(file), "r", options=options, metadata_errors="replace")
+        except (av.FFmpegError, OSError) as error:
+            raise self._unreadable("it is damaged, or not audio") from error
+
+    def _link(self, index: int) -> bytes:
+        start, end = self._links[index]
+        self._file.seek(start)
+        return self._file.read(end - start)
 
     def __enter__(self) -> Self:
         return self
@@ -99,22 +113,42 @@ class AudioFile:
             ) from error
         if length == 0:
             raise ValueError(f"Cannot read {self.name}: it is empty, with no samples.")
-        seconds, container = (
-            length / self.sample_rate,
-            self._container.format.name.partition(",")[0],
-        )
-        if container in _STATE_THEIR_LENGTH and seconds < 0.98 * self.stated_seconds - 0.2:
-            raise self._unreadable(
-                f"it is cut short, at {seconds:.1f} s of {self.stated_seconds:.1f} s"
+        self._check_whole(length / self.sample_rate)
+
+    def _check_whole(self, seconds: float) -> None:
+        container = self._container.format.name.partition(",")[0]
+        stated = self.stated_seconds
+        if container == "matroska" and not self._container.streams.video:
+            stated = (self._container.duration or 0) / av.time_base
+        is_short = seconds < 0.98 * stated - 0.2
+        if is_short and container in _STATE_THEIR_LENGTH:
+            raise self._unreadable(f"it is cut short, at {seconds:.1f} s of {stated:.1f} s")
+        # An MP3 states its length only in a Xing or Info frame.
+        is_counted_mp3 = container == "mp3" and (b"Xing" in self._head or b"Info" in self._head)
+        if self._is_cut or (is_short and (is_counted_mp3 or container in ("au", "matroska"))):
+            warnings.warn(
+                f"{self.name} is cut short: only its first {seconds:.1f} s are there. "
+                "Copy or export it again to get the rest.",
+                stacklevel=2,
             )
 
     def _interleaved(self) -> Iterator[np.ndarray]:
+        """(N, channels) blocks of every link, at the rate and channels of the first."""
+        if len(self._links) == 1:
+            yield from self._decoded()
+            return
+        for index in range(len(self._links)):
+            with AudioFile(self._link(index), self.name) as link:
+                for block in resample_blocks(link._decoded(), link.sample_rate, self.sample_rate):
+                    if block.shape[1] != self.channels:
+                        block = block.mean(1, keepdims=True).repeat(self.channels, 1)
+                    yield block
+
+    def _decoded(self) -> Iterator[np.ndarray]:
         # FFmpeg gets the length of an Ogg Vorbis file wrong when all its sound lies on one page.
-        if self._small and (self._container.format.name, self._stream.codec_context.name) == (
-            "ogg",
-            "vorbis",
-        ):
-            with soundfile.SoundFile(io.BytesIO(self._small)) as file:
+        is_vorbis = (self._container.format.name, self._stream.codec.name) == ("ogg", "vorbis")
+        if is_vorbis and len(self._head) < _SMALL_OGG and not self._is_cut:
+            with soundfile.SoundFile(io.BytesIO(self._head)) as file:
                 while len(block := file.read(_BLOCK, "float32", always_2d=True)):
                     yield block
             return
@@ -124,9 +158,8 @@ class AudioFile:
             frames = _gathered(run)
             if rate != self.sample_rate or (layout and channels != layout.nb_channels):
                 converter = av.AudioResampler("flt", layout, self.sample_rate)
-                frames = itertools.chain.from_iterable(
-                    map(converter.resample, itertools.chain(frames, [None]))
-                )
+                flushed = itertools.chain(frames, [None])
+                frames = itertools.chain.from_iterable(map(converter.resample, flushed))
             for frame in frames:
                 layout = layout or frame.layout
                 yield _as_float(frame)
@@ -206,4 +239,13 @@ def check_finite(samples: np.ndarray, name: str) -> None:
     if not np.isfinite(samples).all():
         raise ValueError(
             f"Cannot read {name}: it has non-finite samples (NaN or infinity). Remove them first."
+        )
+
+
+def check_sample_rate(rate: int, name: str) -> None:
+    """Resampling from an absurd rate would take all the memory there is."""
+    if not LOWEST_RATE <= rate <= HIGHEST_RATE:
+        raise ValueError(
+            f"Cannot read {name}: its sample rate of {rate:,} Hz is outside the limits of "
+            f"{LOWEST_RATE:,} to {HIGHEST_RATE:,}. Correct the rate, or export it again."
         )

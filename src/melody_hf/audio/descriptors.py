@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from melody_hf.audio.rates import ANALYSIS_RATE, TOKEN_HOP
 from melody_hf.audio.spectra import log_mel, magnitudes, project
 
-SAMPLE_RATE, HOP = 24_000, 960
 LOWEST_NOTE, NOTES, CANDIDATES = (
     28,
     96,
@@ -36,13 +36,14 @@ class Spectra(NamedTuple):
 
 
 def analyse(audio: Tensor) -> Spectra:
-    """`audio` is (B, T * HOP)."""
+    """`audio` is (B, T * TOKEN_HOP)."""
     low, high = (
-        project(magnitudes(audio, size, HOP), _semitone_filters(size)) for size in (4096, 2048)
+        project(magnitudes(audio, size, TOKEN_HOP), _semitone_filters(size))
+        for size in (4096, 2048)
     )
     split = CROSSOVER_NOTE - LOWEST_NOTE
     semitones = torch.cat([low[..., :split], high[..., split:]], -1).sqrt()
-    return Spectra(semitones, log_mel(audio, SAMPLE_RATE, 768, HOP // SUBFRAMES, MEL_BANDS))
+    return Spectra(semitones, log_mel(audio, ANALYSIS_RATE, 768, TOKEN_HOP // SUBFRAMES, MEL_BANDS))
 
 
 def describe(spectra: Spectra) -> Tensor:
@@ -87,7 +88,7 @@ def pitch_classes(described: Tensor) -> Tensor:
 
 @functools.cache
 def _semitone_filters(size: int) -> Tensor:
-    hertz = torch.linspace(0, SAMPLE_RATE / 2, size // 2 + 1, device="cpu")[:, None]
+    hertz = torch.linspace(0, ANALYSIS_RATE / 2, size // 2 + 1, device="cpu")[:, None]
     centres = 440 * 2 ** ((torch.arange(NOTES) + LOWEST_NOTE - 69) / 12)
-    widths = (0.05 * centres).clamp(min=SAMPLE_RATE / size)
+    widths = (0.05 * centres).clamp(min=ANALYSIS_RATE / size)
     return (1 - (hertz - centres).abs() / widths).clamp(min=0) * 4 / size

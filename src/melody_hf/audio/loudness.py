@@ -3,6 +3,7 @@
 import numpy as np
 
 TARGET_RMS = 0.1  # -20 dBFS: the level at which the models hear and make music
+SILENCE = 1e-5  # RMS; levelling anything quieter would only raise noise
 _KNEE = 0.8
 _CEILING = 0.999  # still below full scale when rounded to 16 bits
 
@@ -14,6 +15,11 @@ def rms(samples: np.ndarray) -> float:
         return 0.0
     # einsum sums in float64 without making a float64 copy of what may be hours of audio.
     return float(np.sqrt(np.einsum("n,n->", flat, flat, dtype=np.float64) / flat.size))
+
+
+def gain_to_working_level(samples: np.ndarray) -> float:
+    level = rms(samples)
+    return TARGET_RMS / level if level > SILENCE else 1.0
 
 
 def soft_limit(samples: np.ndarray) -> np.ndarray:

@@ -2,20 +2,31 @@
 
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from melody_hf.audio.decode import AudioFile, check_finite, full_scale
+from melody_hf.audio.decode import AudioFile, check_finite, check_sample_rate, full_scale
 from melody_hf.files import PathLike
 
+MAX_SAMPLES = 2**31  # over all channels: 8 GB in memory
 _MAX_CHANNELS = 8  # of an array: an axis longer than this is taken for time
 
 
 class Audio(NamedTuple):
     samples: np.ndarray  # float32, (channels, N)
     sample_rate: int
+
+    @property
+    def seconds(self) -> float:
+        return self.samples.shape[-1] / self.sample_rate
+
+    def excerpt(self, start: float, end: float) -> "Audio":
+        """From `start` to `end` in seconds, as far as there are samples."""
+        first = max(0, round(start * self.sample_rate))
+        last = max(0, round(end * self.sample_rate))
+        return Audio(self.samples[:, first:last], self.sample_rate)
 
 
 class AudioDecoder(Protocol):
@@ -51,8 +62,19 @@ def load_audio(source: AudioInput, max_seconds: float = 7200) -> Audio:
     )
 
 
+def split_inputs(sources: AudioInput | Sequence[AudioInput]) -> list[Any]:
+    """One input as a list of one, or a list of inputs as it is. A pair starts with its rate."""
+    if not isinstance(sources, list | tuple) or isinstance(sources, Audio):
+        return [sources]
+    if not sources:
+        raise ValueError("The list of inputs is empty. Give at least one.")
+    is_array = [isinstance(item, numbers.Real) or hasattr(item, "shape") for item in sources[:2]]
+    return [sources] if any(is_array) else list(sources)
+
+
 def _from_file(file: AudioFile, max_seconds: float) -> Audio:
     with file:
+        max_seconds = min(max_seconds, MAX_SAMPLES // (file.sample_rate * file.channels))
         _check_length(file.stated_seconds, max_seconds, file.name)
         blocks, length = [], 0
         for block in file.blocks():
@@ -69,6 +91,7 @@ def _from_array(array: Any, rate: Any, max_seconds: float, channels_first: bool 
             f"The sample rate must be a positive whole number, as in (44100, array), but got {got}."
         )
     rate = int(float(rate))
+    check_sample_rate(rate, "the audio")
     samples = _as_float(array)
     if samples.size == 0:
         raise ValueError("The audio is empty: its array has no samples.")

@@ -24,11 +24,22 @@ def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
 def resample_blocks(
     blocks: Iterable[np.ndarray], from_rate: int, to_rate: int
 ) -> Iterator[np.ndarray]:
-    """Resample mono float32 blocks, so that the results concatenate to `resample` of the whole."""
+    """Resample float32 blocks, (N,) or (N, channels). They concatenate to the resampled whole."""
     if from_rate == to_rate:
         yield from blocks
         return
-    stream = soxr.ResampleStream(from_rate, to_rate, num_channels=1, dtype="float32")
+    stream = None
     for block in blocks:
+        channels = 1 if block.ndim == 1 else block.shape[1]
+        stream = stream or soxr.ResampleStream(from_rate, to_rate, channels, dtype="float32")
         yield stream.resample_chunk(np.ascontiguousarray(block))
-    yield stream.resample_chunk(np.zeros(0, np.float32), last=True)
+    if stream:
+        yield stream.resample_chunk(block[:0].copy(), last=True)
+
+
+def fit_length(samples: np.ndarray, length: int) -> np.ndarray:
+    """Cut the last axis to `length`, or pad it with zeros."""
+    missing = length - samples.shape[-1]
+    if missing <= 0:
+        return samples[..., :length]
+    return np.pad(samples, [(0, 0)] * (samples.ndim - 1) + [(0, missing)])

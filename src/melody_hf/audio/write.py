@@ -1,8 +1,13 @@
 """Writing WAV, FLAC, MP3 and Ogg. The codecs load on first use, so that `check_output` costs little."""
 
+import errno
+import os
+import shutil
 import struct
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +19,13 @@ _TAGS = ("title", "comment", "software")
 _MAX_CHANNELS = {"WAV": 64, "FLAC": 8, "OGG": 8, "MP3": 2}
 _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 _MAX_TAG_BYTES = 2000  # libsndfile drops a longer text when it reads a WAV
+_CEILING = 0.999
 _BLOCK = 1 << 15  # libsndfile's Vorbis encoder overflows the stack on one long write
 
 
 def check_output(path: PathLike) -> None:
     """Fail now, and not after the work, if `write_audio` could not write to `path`."""
-    if Path(path).suffix.lower() not in _FORMATS and not Path(path).is_dir():
+    if Path(path).suffix.lower() not in _FORMATS and not Path(path).expanduser().is_dir():
         raise ValueError(
             f"Cannot tell the audio format of {path}. End its name with one of {', '.join(_FORMATS)}."
         )
@@ -33,19 +39,22 @@ def numbered(path: Path, count: int) -> list[Path]:
     )
 
 
-def endless_wav_header(sample_rate: int) -> bytes:
-    """For mono 16-bit samples. Players take the largest sizes to mean that the length is unknown."""
-    layout = struct.pack("<IHHIIHH", 16, 1, 1, sample_rate, 2 * sample_rate, 2, 16)
+def endless_wav_header(sample_rate: int, channels: int = 1) -> bytes:
+    """For 16-bit samples. Players take the largest sizes to mean that the length is unknown."""
+    frame = 2 * channels
+    layout = struct.pack("<IHHIIHH", 16, 1, channels, sample_rate, frame * sample_rate, frame, 16)
     return b"RIFF\xff\xff\xff\xffWAVEfmt " + layout + b"data\xff\xff\xff\xff"
 
 
 def write_audio(
     path: PathLike, samples: np.ndarray, sample_rate: int, tags: Mapping[str, str] | None = None
 ) -> None:
-    """Write float (channels, N) samples in the format of the extension, tagged with title, comment and software.
+    """Write float (channels, N) samples in the format of the extension.
 
-    WAV and FLAC take 16 bits where that loses nothing, else 24; a WAV that passes full scale takes floats.
-    A rate that MP3 or Ogg lacks moves to one that it has, and more channels than a format holds become mono.
+    The tags are "title", "comment" and "software". WAV and FLAC take 16 bits where that loses
+    nothing, else 24. Samples past full scale stay as floats in a WAV; the other formats are turned
+    down until they fit. A rate that MP3 or Ogg lacks moves to one that it has, and more channels
+    than a format holds become mono.
     """
     check_output(path)
     samples = _checked(path, samples, sample_rate)
@@ -55,10 +64,16 @@ def write_audio(
         )
     texts = {key: _storable(text) for key, text in (tags or {}).items() if text}
     kind = _FORMATS[Path(path).suffix.lower()]
-    if len(samples) > _MAX_CHANNELS[kind]:  # without the speakers' places, no stereo mix is right
-        samples = samples.mean(axis=0, keepdims=True)
+    if len(samples) > _MAX_CHANNELS[kind]:
+        from melody_hf.audio.channels import find_downmix
+
+        # Without the speakers' places, no stereo mix is right.
+        warnings.warn(f"{path} is mono: {kind} cannot hold {len(samples)} channels.", stacklevel=2)
+        samples = find_downmix(samples)(samples)[None]
     rate = _supported_rate(kind, int(sample_rate))
     samples = resample(samples, sample_rate, rate)
+    if kind != "WAV":
+        samples = _within_full_scale(path, samples)
     with replacing(path) as draft:
         if kind == "MP3":
             _write_mp3(draft, samples, rate, texts)
@@ -88,6 +103,20 @@ def _checked(path: PathLike, samples: np.ndarray, sample_rate: int) -> np.ndarra
     return samples
 
 
+def _within_full_scale(path: PathLike, samples: np.ndarray) -> np.ndarray:
+    """A loud MP3 decodes to peaks above 1. One gain for the whole file distorts nothing."""
+    peak = max(samples.max(), -samples.min())
+    if peak <= 1:
+        return samples
+    gain = _CEILING / peak
+    warnings.warn(
+        f"{path} is turned down by {-20 * np.log10(gain):.2f} dB, since its peaks would clip. "
+        "A .wav keeps the level.",
+        stacklevel=3,
+    )
+    return samples * np.float32(gain)
+
+
 def _storable(text: str) -> str:
     return text.replace("\0", " ").encode(errors="replace")[:_MAX_TAG_BYTES].decode(errors="ignore")
 
@@ -107,6 +136,13 @@ def _subtype(kind: str, samples: np.ndarray) -> str:
         samples[:, start : start + _BLOCK] * 2**15 for start in range(0, samples.shape[1], _BLOCK)
     )
     return "PCM_16" if all(np.array_equal(block, np.rint(block)) for block in steps) else "PCM_24"
+
+
+def sndfile_cause(error: Any, folder: Path) -> str:
+    """libsndfile reports any failed write as a "System error", or as a fault of its encoder."""
+    if shutil.disk_usage(folder).free < 1 << 20:
+        return os.strerror(errno.ENOSPC)
+    return str(error.error_string)
 
 
 def _write_sndfile(
@@ -135,7 +171,7 @@ def _write_sndfile(
                 file.write(block)
     except soundfile.LibsndfileError as error:
         raise OSError(
-            f"Cannot write {kind} at {rate} Hz in {path.parent}: {error.error_string}"
+            f"Cannot write {kind} at {rate} Hz in {path.parent}: {sndfile_cause(error, path.parent)}"
         ) from error
 
 

@@ -1,7 +1,8 @@
 """`melody-hf corpus`: compose, render and caption a training corpus."""
 
 import argparse
-from pathlib import Path
+
+from melody_hf.files import user_path
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -9,7 +10,12 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         "corpus", help="compose a captioned training corpus", description=__doc__
     )
     parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="FOLDER", help="a rerun resumes there"
+        "-o",
+        "--output",
+        type=user_path,
+        required=True,
+        metavar="FOLDER",
+        help="a rerun resumes there",
     )
     parser.add_argument(
         "--hours", type=float, default=1.0, metavar="H", help="how much music (default: 1)"
@@ -27,7 +33,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     )
     parser.add_argument(
         "--soundfont",
-        type=Path,
+        type=user_path,
         nargs="+",
         action="extend",
         metavar="F",

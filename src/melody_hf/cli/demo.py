@@ -4,7 +4,7 @@ import argparse
 import os
 import signal
 
-from melody_hf.pipeline.checks import check_number
+from melody_hf.checks import check_number
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -27,13 +27,13 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.port is not None:
         check_number("--port", args.port, 1, 65535)
-    # First: Gradio imports `spaces`, which on ZeroGPU must come before any use of CUDA.
-    from melody_hf.demo.server import is_zero_gpu, serving  # isort: skip
+    from melody_hf.demo import zero_gpu  # isort: skip (it must come before torch)
     from melody_hf.cli.loading import load_pipeline
+    from melody_hf.demo.server import serving
 
     model = args.model or os.environ.get("MELODY_MODEL") or "melody-mini"
     lora = args.lora or os.environ.get("MELODY_LORA")
-    pipe = load_pipeline(model, lora, "cpu" if is_zero_gpu() else args.device)
+    pipe = load_pipeline(model, lora, "cpu" if zero_gpu() else args.device)
     signal.signal(
         signal.SIGTERM, signal.default_int_handler
     )  # so that visitors' files are removed then too

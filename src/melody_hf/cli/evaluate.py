@@ -1,12 +1,13 @@
 """`melody-hf evaluate`."""
 
 import argparse
+import math
 import sys
 from pathlib import Path
 
+from melody_hf.checks import MAX_OUTPUTS, MAX_SECONDS, MAX_STEPS, check_count, check_number
 from melody_hf.cli.prepare import AUDIOSET_AST
-from melody_hf.files import check_writable
-from melody_hf.pipeline.checks import MAX_SECONDS, check_count, check_number
+from melody_hf.files import check_writable, user_path
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -19,7 +20,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add(
         "-o",
         "--output",
-        type=Path,
+        type=user_path,
         default=Path("evaluation"),
         metavar="FOLDER",
         help="default: evaluation",
@@ -32,23 +33,23 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     )
     add(
         "--audio",
-        type=Path,
+        type=user_path,
         metavar="FOLDER",
         help="measure these files; the model then only lends its MuLan",
     )
     add(
         "--captions",
-        type=Path,
+        type=user_path,
         metavar="PATH",
         help="a sheet, a .txt or a captioned folder (default: 26 prompts)",
     )
     add(
         "--reference",
-        type=Path,
+        type=user_path,
         metavar="FOLDER",
         help="real music, for FAD; of prepared data, the validation split",
     )
-    add("--training-data", type=Path, metavar="FOLDER", help="look for copies of this music")
+    add("--training-data", type=user_path, metavar="FOLDER", help="look for copies of this music")
     add(
         "--embedder",
         default=AUDIOSET_AST,
@@ -125,10 +126,13 @@ def run(args: argparse.Namespace) -> None:
 def _check(args: argparse.Namespace) -> None:
     check_number("--duration", args.duration, 1, MAX_SECONDS)
     check_number("--seed", args.seed, 0, 2**62)
-    counts = [("--limit", args.limit), ("--clips-per-prompt", args.clips_per_prompt)]
-    for flag, count in counts + [("--steps", steps) for steps in args.steps]:
+    counts = [
+        ("--limit", args.limit, math.inf),
+        ("--clips-per-prompt", args.clips_per_prompt, MAX_OUTPUTS),
+    ]
+    for flag, count, limit in counts + [("--steps", steps, MAX_STEPS) for steps in args.steps]:
         if count is not None:
-            check_count(flag, count)
+            check_count(flag, count, 1, limit)
     if args.audio and (args.clips_per_prompt or args.steps or args.schedule or args.keep_audio):
         raise ValueError(
             "--audio generates nothing. Leave out --clips-per-prompt, --steps, --schedule and --keep-audio."

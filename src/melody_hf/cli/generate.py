@@ -7,18 +7,29 @@ import os
 import re
 import secrets
 import sys
-import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from melody_hf.pipeline.checks import (
+from melody_hf.audio.rates import ANALYSIS_RATE
+from melody_hf.checks import (
+    MAX_OUTPUTS,
+    MAX_STEPS,
     check_bpm,
     check_count,
     check_duration,
+    check_format,
     check_number,
+    check_output_size,
     checked_regions,
 )
-from melody_hf.pipeline.prompts import Prompt, Timeline, as_blend, as_cues
+from melody_hf.files import user_path
+from melody_hf.prompts.forms import Prompt, Timeline, as_blend, as_cues
+
+if TYPE_CHECKING:
+    import torch
+
+    from melody_hf.audio.read import Audio
+    from melody_hf.pipeline.melody import MeLoDyPipeline
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -66,7 +77,7 @@ def _add_edit(
     commands: argparse._SubParsersAction, name: str, summary: str
 ) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary)
-    parser.add_argument("audio", type=Path, help="the input file")
+    parser.add_argument("audio", type=user_path, help="the input file")
     parser.add_argument("prompt", nargs="?", help="what to play (default: more of the input)")
     return parser
 
@@ -76,7 +87,7 @@ def _add_shared(parser: argparse.ArgumentParser, run: Any) -> None:
     add(
         "-o",
         "--output",
-        type=Path,
+        type=user_path,
         metavar="FILE",
         help=".wav, .flac, .mp3 or .ogg (default: a new WAV here)",
     )
@@ -108,8 +119,10 @@ def _add_shared(parser: argparse.ArgumentParser, run: Any) -> None:
         help="change to TEXT at S seconds",
     )
     add("--negative-prompt", metavar="TEXT", help="what to steer away from")
-    add("--reference-audio", type=Path, metavar="FILE", help="music whose style to follow")
+    add("--reference-audio", type=user_path, metavar="FILE", help="music whose style to follow")
     add("--bpm", type=float)
+    add("--sample-rate", type=int, metavar="HZ", help="default: 24000, or for an edit the input's")
+    add("--channels", type=int, metavar="N", help="1 or 2 (default: 1, or for an edit the input's)")
     add("--count", type=int, default=1, metavar="N", help="make N files, numbered best first")
     add("--steps", type=int, metavar="N", help="diffusion steps")
     add("--guidance-scale", type=float, metavar="G")
@@ -123,6 +136,8 @@ def run_generate(args: argparse.Namespace) -> None:
     if args.stream:
         _stream(args)
     else:
+        samples = duration * (args.sample_rate or ANALYSIS_RATE) * (args.channels or 1)
+        check_output_size(args.count, args.count * samples)
         _make(args, "__call__", audio_duration=duration, loop=args.loop)
 
 
@@ -132,10 +147,8 @@ def run_extend(args: argparse.Namespace) -> None:
 
 
 def run_inpaint(args: argparse.Namespace) -> None:
-    rate, samples = audio = _read(args.audio)
-    _make(
-        args, "inpaint", audio=audio, regions=checked_regions(args.region, samples.shape[-1] / rate)
-    )
+    audio = _read(args.audio)
+    _make(args, "inpaint", audio=audio, regions=checked_regions(args.region, audio.seconds))
 
 
 def run_vary(args: argparse.Namespace) -> None:
@@ -143,11 +156,10 @@ def run_vary(args: argparse.Namespace) -> None:
     _make(args, "vary", audio=_read(args.audio), strength=args.strength)
 
 
-def _read(path: Path) -> tuple[int, Any]:
+def _read(path: Path) -> "Audio":
     from melody_hf.audio.read import load_audio
 
-    samples, rate = load_audio(path)
-    return rate, samples
+    return load_audio(path)
 
 
 def _number(flag: str, text: str) -> float:
@@ -172,9 +184,10 @@ def _prompt(args: argparse.Namespace) -> Prompt:
 
 def _options(args: argparse.Namespace) -> dict[str, Any]:
     check_bpm(args.bpm)
-    check_count("--count", args.count)
+    check_count("--count", args.count, 1, MAX_OUTPUTS)
+    check_format(args.sample_rate, args.channels)
     if args.steps is not None:
-        check_count("--steps", args.steps)
+        check_count("--steps", args.steps, 1, MAX_STEPS)
     if args.seed is not None:
         check_number("--seed", args.seed, 0, 2**63 - 1)
     prompt = _prompt(args)
@@ -184,6 +197,8 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
         "negative_prompt": args.negative_prompt,
         "reference_audio": args.reference_audio and _read(args.reference_audio),
         "bpm": args.bpm,
+        "sample_rate": args.sample_rate,
+        "channels": args.channels,
         "num_waveforms_per_prompt": args.count,
         "num_inference_steps": args.steps,
         "guidance_scale": args.guidance_scale,
@@ -218,13 +233,12 @@ def _output_path(args: argparse.Namespace) -> Path:
     return path
 
 
-def _load(args: argparse.Namespace) -> tuple[Any, Any]:
+def _load(args: argparse.Namespace) -> tuple["MeLoDyPipeline", "torch.Generator"]:
     """The pipeline, and a seeded generator."""
     import torch
 
     from melody_hf.cli.loading import load_pipeline
 
-    warnings.formatwarning = lambda message, *_, **__: f"melody-hf: warning: {message}\n"
     pipe = load_pipeline(args.model, args.lora, args.device)
     pipe.set_progress_bar_config(disable=None)  # only on a terminal
     return pipe, torch.Generator().manual_seed(
@@ -251,9 +265,9 @@ def _stream(args: argparse.Namespace) -> None:
     stream = pipe.stream(**options, generator=generator)
     remaining = sys.maxsize if args.duration is None else round(args.duration * stream.sample_rate)
     try:
-        sys.stdout.buffer.write(endless_wav_header(stream.sample_rate))
+        sys.stdout.buffer.write(endless_wav_header(stream.sample_rate, stream.channels))
         while remaining:
-            samples = next(stream)[0, :remaining]
+            samples = next(stream).T[:remaining]
             sys.stdout.buffer.write((samples * 32767).round().astype("<i2").tobytes())
             sys.stdout.buffer.flush()
             remaining -= len(samples)

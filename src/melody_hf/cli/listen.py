@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from melody_hf.files import check_writable
-from melody_hf.pipeline.checks import check_number
+from melody_hf.checks import check_number
+from melody_hf.files import check_writable, user_path
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -14,11 +14,16 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         description="Serve a blind pairwise listening test, or report its votes.",
     )
     add = parser.add_argument
-    add("first", type=Path, metavar="A", help="a folder of one system's clips, with their captions")
-    add("second", type=Path, metavar="B", help="the other system's, under the same file names")
+    add(
+        "first",
+        type=user_path,
+        metavar="A",
+        help="a folder of one system's clips, with their captions",
+    )
+    add("second", type=user_path, metavar="B", help="the other system's, under the same file names")
     add(
         "--votes",
-        type=Path,
+        type=user_path,
         default=Path("votes.jsonl"),
         metavar="FILE",
         help="default: votes.jsonl",

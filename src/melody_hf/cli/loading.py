@@ -1,21 +1,14 @@
 """Opening a pipeline the way the commands do: quietly, on the best device."""
 
 import diffusers
-import torch
 import transformers
 
 from melody_hf.pipeline.melody import MeLoDyPipeline
+from melody_hf.storage.loading import available_device
 
 
 def load_pipeline(model: str, lora: str | None = None, device: str | None = None) -> MeLoDyPipeline:
-    try:
-        target = torch.empty(
-            0, device=device or torch.accelerator.current_accelerator(check_available=True)
-        ).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(
-            f"The device {device!r} is not available here. Try --device cpu."
-        ) from error
+    target = available_device(device)
     for library in (diffusers, transformers):
         library.utils.logging.disable_progress_bar()
     pipe = MeLoDyPipeline.from_pretrained(model)

@@ -39,9 +39,8 @@ def run(args: argparse.Namespace) -> None:
         )
     if args.space:
         from melody_hf.demo.space import push_space
-    from melody_hf.pipeline.hub import check_repo_id, push_lora
     from melody_hf.pipeline.melody import MeLoDyPipeline
-    from melody_hf.pipeline.storage import push_folder
+    from melody_hf.storage.hub import check_repo_id, push_folder, push_lora
 
     check_repo_id(args.repo_id)
     if args.lora and not args.space:
@@ -54,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
     if args.lora:
         pipe.load_lora_weights(args.lora)
     if args.space:
-        source = pipe.folder if pipe.folder == Path(model).absolute() else model
+        source = pipe.folder if pipe.folder == Path(model).expanduser().absolute() else model
         print(push_space(args.repo_id, source, args.lora, args.hardware, private=args.private))
     else:
         print(push_folder(pipe.folder, args.repo_id, private=args.private))

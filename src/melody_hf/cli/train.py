@@ -1,9 +1,9 @@
 """`melody-hf train`."""
 
 import argparse
-from pathlib import Path
 
-from melody_hf.pipeline.checks import check_number
+from melody_hf.checks import check_number
+from melody_hf.files import user_path
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -18,7 +18,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser.add_argument(
         "-o",
         "--output",
-        type=Path,
+        type=user_path,
         required=True,
         metavar="OUT",
         help="where to write the pipeline",

@@ -14,6 +14,7 @@ from typing import Any
 import soundfile
 from tqdm import tqdm
 
+from melody_hf.audio.write import sndfile_cause
 from melody_hf.corpus.captions import write_captions, write_tags
 from melody_hf.corpus.compose import SECONDS, compose
 from melody_hf.corpus.effects import RATE
@@ -54,7 +55,7 @@ def write_corpus(
     )
     if not fonts:  # guests play from a soundfont
         chosen = [replace(style, guests=0) for style in chosen]
-    folder = Path(folder)
+    folder = Path(folder).expanduser()
     _claim(
         folder,
         {
@@ -135,9 +136,7 @@ def _write_piece(job: Job, folder: Path, seed: int, fonts: Sequence[Path]) -> di
             try:
                 soundfile.write(draft, audio, RATE, subtype="PCM_16")
             except soundfile.LibsndfileError as error:
-                raise OSError(
-                    f"Cannot write {path}: {error.error_string} Check the free space and rerun."
-                ) from error
+                raise OSError(f"Cannot write {path}: {sndfile_cause(error, folder)}") from error
     return {
         "file_name": path.name,
         "captions": write_captions(piece, words),

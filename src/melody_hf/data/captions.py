@@ -18,7 +18,9 @@ class Captioner:
             self._seq2seq = AutoConfig.from_pretrained(model).is_encoder_decoder
             kind = AutoModelForSeq2SeqLM if self._seq2seq else AutoModelForCausalLM
             self._tokenizer = AutoTokenizer.from_pretrained(model)
-            writer = kind.from_pretrained(model, use_safetensors=True, dtype=torch.float32)
+            writer = kind.from_pretrained(
+                model, use_safetensors=True, use_kernels=False, dtype=torch.float32
+            )
         except (OSError, ValueError) as error:
             raise OSError(
                 f"Cannot load the caption model {model}. Name a Hub id or a folder of a language model with "

@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import math
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
@@ -12,6 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from melody_hf.audio.beats import Beat, estimate_beat
+from melody_hf.audio.channels import ChannelStatistics, Downmix
 from melody_hf.audio.decode import AudioFile
 from melody_hf.audio.loudness import TARGET_RMS, soft_limit
 from melody_hf.audio.read import load_audio
@@ -22,7 +24,6 @@ from melody_hf.data.layout import SAMPLE_RATE
 MAX_CLIP = 30 * SAMPLE_RATE
 _SILENCE = 3e-4  # -70 dBFS
 _MAX_PEAK = 1.25  # the limiter rounds this off without flattening it; peakier music stays under the target level
-_MIN_RATE = 1000
 _SPOOL_BYTES = 8 << 20
 
 
@@ -53,16 +54,28 @@ class UnreadableError(ValueError):
 
 @contextlib.contextmanager
 def decoded(audio: Path | Mapping[str, Any], name: str, scratch: Path) -> Iterator[Decoded]:
-    file_tags: dict[str, str] = {}
-    length, energy, peak = 0, 0.0, 0.0
     with tempfile.SpooledTemporaryFile(_SPOOL_BYTES, dir=str(scratch)) as spool:
-        for block in _mono_blocks(audio, name, file_tags):
-            spool.write(block.data)
-            length += len(block)
-            energy += float(np.square(block, dtype=np.float64).sum())
-            peak = max(peak, float(np.abs(block).max(initial=0)))
-        gain = min(TARGET_RMS / math.sqrt(energy / length), _MAX_PEAK / peak) if energy else 1.0
-        yield Decoded(spool, length, gain, file_tags)
+        reader = _MonoReader(audio, name)
+        length, gain = _spool(reader.blocks(None), spool)
+        # Only the whole recording shows a DC offset, or channels that cancel. Both are rare.
+        if not (downmix := reader.statistics.downmix()).is_plain_mean:
+            with warnings.catch_warnings(action="ignore"):  # the first reading gave them
+                length, gain = _spool(reader.blocks(downmix), spool)
+        yield Decoded(spool, length, gain, reader.tags)
+
+
+def _spool(blocks: Iterable[np.ndarray], spool: IO[bytes]) -> tuple[int, float]:
+    """Write the blocks. Returns their length, and the gain to the working level."""
+    length, energy, peak = 0, 0.0, 0.0
+    spool.seek(0)
+    for block in blocks:
+        spool.write(block.data)
+        length += len(block)
+        energy += float(np.square(block, dtype=np.float64).sum())
+        peak = max(peak, float(np.abs(block).max(initial=0)))
+    if not energy:
+        return length, 1.0
+    return length, min(TARGET_RMS / math.sqrt(energy / length), _MAX_PEAK / peak)
 
 
 def clip_beat(samples: np.ndarray, start: int, labels: Labels) -> Beat | None:
@@ -74,27 +87,33 @@ def clip_beat(samples: np.ndarray, start: int, labels: Labels) -> Beat | None:
     return estimate_beat(samples, SAMPLE_RATE, bpm=labels.bpm, beats_per_bar=labels.beats_per_bar)
 
 
-def _mono_blocks(
-    audio: Path | Mapping[str, Any], name: str, file_tags: dict[str, str]
-) -> Iterator[np.ndarray]:
-    """Yield blocks at our rate, and fill `file_tags`."""
-    try:
-        if isinstance(audio, Path) or audio.get("bytes") is not None:
-            with AudioFile(audio if isinstance(audio, Path) else audio["bytes"], name) as file:
-                file_tags.update(file.tags)
-                yield from _mixed(file.blocks(), file.sample_rate, name)
-        else:
-            samples, rate = load_audio(audio, max_seconds=math.inf)
-            yield from _mixed([samples], rate, name)
-    except (ValueError, OSError) as error:
-        raise UnreadableError(str(error)) from error
+class _MonoReader:
+    """Reads a recording as mono at our rate, and notes its tags and its channels' statistics."""
 
+    def __init__(self, audio: Path | Mapping[str, Any], name: str) -> None:
+        self.audio, self.name = audio, name
+        self.tags: dict[str, str] = {}
+        self.statistics = ChannelStatistics(1)
 
-def _mixed(blocks: Iterable[np.ndarray], rate: int, name: str) -> Iterator[np.ndarray]:
-    if rate < _MIN_RATE:
-        raise ValueError(
-            f"Cannot use {name}: a sample rate of {rate} Hz holds no music. Its header may be damaged."
-        )
-    return resample_blocks(
-        (block[0] if len(block) == 1 else block.mean(axis=0) for block in blocks), rate, SAMPLE_RATE
-    )
+    def blocks(self, downmix: Downmix | None) -> Iterator[np.ndarray]:
+        """Without a `downmix`, the channels are averaged."""
+        audio = self.audio
+        try:
+            if isinstance(audio, Path) or audio.get("bytes") is not None:
+                source = audio if isinstance(audio, Path) else audio["bytes"]
+                with AudioFile(source, self.name) as file:
+                    self.tags = file.tags
+                    mixed = self._mixed(file.blocks(), downmix)
+                    yield from resample_blocks(mixed, file.sample_rate, SAMPLE_RATE)
+            else:
+                samples, rate = load_audio(audio, max_seconds=math.inf)
+                yield from resample_blocks(self._mixed([samples], downmix), rate, SAMPLE_RATE)
+        except (ValueError, OSError) as error:
+            raise UnreadableError(str(error)) from error
+
+    def _mixed(self, blocks: Iterable[np.ndarray], downmix: Downmix | None) -> Iterator[np.ndarray]:
+        for index, block in enumerate(blocks):
+            if index == 0:
+                self.statistics = ChannelStatistics(len(block))
+            self.statistics.add(block)
+            yield block.mean(0) if downmix is None else downmix(block)

@@ -20,7 +20,7 @@ class PreparedDataset:
     sample_rate = SAMPLE_RATE
 
     def __init__(self, folder: PathLike) -> None:
-        self.folder = Path(folder).resolve()
+        self.folder = Path(folder).expanduser().resolve()
         manifest = read_manifest(self.folder)
         if "fingerprint" not in manifest:
             raise ValueError(

@@ -19,11 +19,20 @@ logger = logging.getLogger(__name__)
 
 # A file with such a name is meant as audio, and is reported if it is not. Any other is judged by its first bytes.
 _AUDIO_NAME = re.compile(
-    r"\.(aac|aif[cf]?|ape|au|caf|flac|m4[ab]|mka|mp[234]|og[ag]|opus|wave?|web[am]|wma|wv)$", re.I
+    r"\.(aac|ac3|aif[cf]?|amr|ape|au|caf|dsf|flac|m4[ab]|mka|mp[234c]|og[ag]|opus|tta|w64|wave?"
+    r"|web[am]|wma|wv"
+    r"|3gp|asf|avi|flv|m2?ts|m4v|mkv|mov|mpe?g|ogv|vob|wmv)$",  # a video gives its sound track
+    re.IGNORECASE,
+)
+# What usually lies beside music, and needs no mention.
+_COMPANION_NAME = re.compile(
+    r"(\.(txt|md|csv|tsv|jsonl?|parquet|jpe?g|png|gif|webp|pdf|cue|log|m3u8?|nfo|ini|db)"
+    r"|(^|/)(readme|licen[cs]e|copying))$",
+    re.IGNORECASE,
 )
 _AUDIO_START = re.compile(
-    rb"(RIF[FX]|RF64)....WAVE|FORM....AIF|fLaC|OggS|ID3[\2-\4]|\.snd|caff\0|\x1a\x45\xdf\xa3"
-    rb"|....ftyp(M4A|mp4|iso|dash)|\xff[\xfb\xfa\xf3\xf2\xe3\xf1\xf9]",
+    rb"(RIF[FX]|RF64)....(WAVE|AVI )|FORM....AIF|fLaC|OggS|ID3[\2-\4]|\.snd|caff\0|\x1a\x45\xdf\xa3"
+    rb"|....ftyp(M4A|M4V|mp4|iso|dash|qt|3gp)|\xff[\xfb\xfa\xf3\xf2\xe3\xf1\xf9]",
     re.DOTALL,
 )
 
@@ -52,6 +61,10 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
         raise ValueError(
             f"Found no audio in {folder}. Name a folder with WAV, FLAC, MP3, M4A, Ogg or Opus files."
         )
+    others = [name for name in sorted(set(files) - set(audio)) if not _COMPANION_NAME.search(name)]
+    if others:
+        shown = ", ".join(others[:10]) + (f" and {len(others) - 10} more" * (len(others) > 10))
+        logger.warning("Not read, since they are not audio: %s.", shown)
     listed: dict[str, Labels] = {}
     for name, labels in _sheet_rows(folder, files, audio, encoding):
         listed[name] = listed[name].merged(labels) if name in listed else labels

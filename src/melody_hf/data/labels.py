@@ -3,13 +3,17 @@
 import ast
 import contextlib
 import dataclasses
+import difflib
 import json
+import logging
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import PurePosixPath
 from typing import Any
+
+logger = logging.getLogger(__name__)
 
 _NAMES = {
     "file": "filename file filepath path audio audiofile audiopath audiofilename",
@@ -20,6 +24,13 @@ _NAMES = {
     "first_beat": "firstbeat firstdownbeat downbeat",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+_SECONDS_IN = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 0.001),
+}
+_UNIT = re.compile(
+    r"[(\[](?:in )?(.*)[)\]]|[\W_](?:in[\W_])?(m?s|m?secs?|(?:milli)?seconds|samples)$"
+)
 _BLANKS = {"", "-", "–", "—", "?", "na", "n/a", "#n/a", "nan", "none", "null", "unknown"}
 _PLAIN_FOLDERS = {
     "audio",
@@ -57,7 +68,39 @@ class Labels:
 
 def column_role(name: str) -> str | None:
     """What a column of this name holds: "file", a field of `Labels`, or None."""
-    return _ROLES.get(re.sub(r"\(.*\)|[\W_]", "", name).lower().rstrip("0123456789"))
+    return _ROLES.get(_plain(name))
+
+
+def _plain(column: str) -> str:
+    """Without its unit, its number, its case and its punctuation."""
+    return re.sub(r"[\W_]", "", _UNIT.sub("", column.strip().lower())).rstrip("0123456789")
+
+
+def unknown_columns(columns: Iterable[str]) -> dict[str, str | None]:
+    """The columns that are not read, each with the known name that it may be a slip for."""
+    slips = {}
+    for column in columns:
+        if column.strip() and column_role(column) is None:
+            near = difflib.get_close_matches(_plain(column), _ROLES, 1, cutoff=0.75)
+            slips[column.strip()] = near[0] if near else None
+    return slips
+
+
+def describe_columns(slips: Mapping[str, str | None]) -> str:
+    return ", ".join(
+        f"{column!r} (did you mean {meant!r}?)" if meant else repr(column)
+        for column, meant in slips.items()
+    )
+
+
+def warn_of_unread_columns(columns: Iterable[str], where: str) -> None:
+    """Of likely slips always; and of every unread column when none holds a caption."""
+    columns = list(columns)
+    slips = unknown_columns(columns)
+    if "captions" in map(column_role, columns):
+        slips = {column: meant for column, meant in slips.items() if meant}
+    if slips:
+        logger.warning("%s: these columns are not read: %s.", where, describe_columns(slips))
 
 
 def labels_from_row(row: Iterable[tuple[str, Any]], where: str) -> Labels:
@@ -75,13 +118,12 @@ def labels_from_row(row: Iterable[tuple[str, Any]], where: str) -> Labels:
     ]
     tempi = [cell for cell in found["bpm"] if cell not in words]
     tags = [text for _, value in found["tags"] + words for text in _texts(value)]
-    metre = _number(found["beats_per_bar"], 1, 32, where)
     return Labels(
         captions=_distinct(text for _, value in found["captions"] for text in _texts(value)),
         tags=_distinct(tag for text in tags for tag in re.split(r"[,;|\n]", text)),
         bpm=_number(tempi, 20, 400, where, or_zero=True),
-        beats_per_bar=None if metre is None else round(metre),
-        first_beat=_number(found["first_beat"], -86400, 86400, where),
+        beats_per_bar=_beats_per_bar(found["beats_per_bar"], where),
+        first_beat=_seconds(found["first_beat"], where),
     )
 
 
@@ -124,21 +166,62 @@ def _distinct(texts: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(text for text in tidy if text))
 
 
-def _number(
-    cells: list[tuple[str, Any]], low: float, high: float, where: str, or_zero: bool = False
-) -> float | None:
+def _beats_per_bar(cells: list[tuple[str, Any]], where: str) -> int | None:
+    """In 6/8, 9/8 and 12/8 a beat is a dotted quarter, so a bar has two, three or four."""
+    count = _number(cells, 1, 32, where, suffix=r"/\s*(2|4|8|16)")
+    if count is None:
+        return None
+    is_compound = count in (6, 9, 12) and re.search(r"/\s*(8|16)$", _cell_text(cells[0][1]))
+    return round(count / 3 if is_compound else count)
+
+
+def _seconds(cells: list[tuple[str, Any]], where: str) -> float | None:
+    """The unit is the cell's, or else the column's, or else seconds."""
     if not cells:
         return None
     column, value = cells[0]
-    # No value here reaches the thousands, so a comma is a decimal comma. "3/4" is a metre, "120 bpm" a tempo.
-    text = unicodedata.normalize("NFKC", str(value)).strip().lower()
-    text = re.sub(r"\s*(bpm|s|/\s*(2|4|8|16))$", "", text).replace(",", ".").replace("−", "-")
+    text = _cell_text(value)
+    if clock := re.fullmatch(r"(\d{1,3}):([0-5]\d(?:[.,]\d+)?)", text):
+        return 60 * int(clock[1]) + float(clock[2].replace(",", "."))
+    named = re.search(rf"(?<=[\d ])({'|'.join(_SECONDS_IN)})$", text)
+    named = named or _UNIT.search(column.strip().lower())
+    unit = named[named.lastindex or 0].strip() if named else "s"
+    if unit not in _SECONDS_IN:
+        raise ValueError(f"{where}: {column} is in {unit!r}. Give it in seconds (s) or in (ms).")
+    scale = _SECONDS_IN[unit]
+    if scale < 1 and re.match(r"-?[1-9]\d{0,2}[.,]\d{3}(?!\d)", text):
+        raise ValueError(
+            f"{where}: {column} is {value!r}, which may be thousands or a fraction. "
+            "Give whole milliseconds with no separator."
+        )
+    number = _number(cells, -86400 / scale, 86400 / scale, where, suffix=unit)
+    return number and number * scale
+
+
+def _cell_text(value: Any) -> str:
+    return unicodedata.normalize("NFKC", str(value)).strip().lower().replace("⁄", "/")
+
+
+def _number(
+    cells: list[tuple[str, Any]],
+    low: float,
+    high: float,
+    where: str,
+    or_zero: bool = False,
+    suffix: str = "bpm",
+) -> float | None:
+    """The first cell's number, before any `suffix`. A comma is a decimal comma."""
+    if not cells:
+        return None
+    column, value = cells[0]
+    text = re.sub(rf"\s*({suffix})$", "", _cell_text(value))
     try:
-        number = float(text)
+        number = float(text.replace(",", ".").replace("−", "-"))
     except ValueError:
         number = math.nan
     if not (low <= number <= high or (or_zero and number == 0)):
         raise ValueError(
-            f"{where}: {column} is {value!r}. Give a number from {low:g} to {high:g}, or leave it blank."
+            f"{where}: {column} is {value!r}. Give a number from {low:g} to {high:g}, "
+            "or leave it blank."
         )
     return number

@@ -6,11 +6,12 @@ from typing import Any
 
 import pyarrow as pa
 
+from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.files import replacing
 
 VERSION = 1
 MANIFEST = "melody_dataset.json"
-SAMPLE_RATE = 24000
+SAMPLE_RATE = ANALYSIS_RATE
 FULL_SCALE = 32768
 SCHEMA = pa.schema(
     {

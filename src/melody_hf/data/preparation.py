@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
 from tqdm.auto import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
@@ -21,7 +20,7 @@ from melody_hf.data.labels import own_tags
 from melody_hf.data.shards import Entry, ShardWriter, read_journals, remove_others
 from melody_hf.data.source import Recording, Source
 from melody_hf.data.stream import holds_audio, hub_source, parquet_source
-from melody_hf.files import PathLike
+from melody_hf.files import PathLike, explaining_full_disk, locked
 
 logger = logging.getLogger(__name__)
 
@@ -79,7 +78,8 @@ def prepare(
         "captions": caption_model and str(caption_model),
     }
     output.mkdir(parents=True, exist_ok=True)
-    with FileLock(output / _LOCK):  # every process of a distributed run may come here at once
+    # Every process of a distributed run may come here at once.
+    with locked(output / _LOCK), explaining_full_disk(output):
         manifest = layout.read_manifest(output) if (output / layout.MANIFEST).exists() else {}
         before = read_journals(output)
         kept = _reusable(before, found, manifest.get("settings") == settings, output, overwrite)

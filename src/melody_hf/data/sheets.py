@@ -12,7 +12,14 @@ from typing import Any
 
 import pyarrow.parquet as pq
 
-from melody_hf.data.labels import Labels, column_role, labels_from_row
+from melody_hf.data.labels import (
+    Labels,
+    column_role,
+    describe_columns,
+    labels_from_row,
+    unknown_columns,
+    warn_of_unread_columns,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -24,6 +31,11 @@ _MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_SUMMARY = re.compile(
+    r"((grand |sub-?)?totals?|sum|summe|gesamt|average|avg|mean|count)\b[\s:]*(\(?\d+\D*)?",
+    re.IGNORECASE,
+)
+_FENCE = re.compile(r"^ *```\w* *$", re.MULTILINE)  # around a sheet copied from a chat or a README
 _Row = tuple[int, list[tuple[str, Any]]]  # the line number, and (column, value) pairs
 
 
@@ -81,6 +93,7 @@ def _parse_sheet(path: Path, text: str) -> list[tuple[str, Labels]]:
 
 def _entries(path: Path, rows: list[_Row]) -> list[tuple[str, Labels]]:
     entries = []
+    warn_of_unread_columns(dict.fromkeys(name for _, cells in rows for name, _ in cells), str(path))
     for line, cells in rows:
         where = f"{path}, line {line}"
         names = [(column, value) for column, value in cells if column_role(column) == "file"]
@@ -92,6 +105,8 @@ def _entries(path: Path, rows: list[_Row]) -> list[tuple[str, Labels]]:
         )
         if name is None:
             logger.warning("%s has no file_name and is left out.", where)
+        elif _is_summary(name, cells):
+            logger.warning("%s looks like a row of totals (%r), and is left out.", where, name)
         elif column_role(name) != "file":  # sheets joined end to end repeat their header
             entries.append((name.replace("\\", "/"), labels_from_row(cells, where)))
     if not entries:
@@ -99,6 +114,13 @@ def _entries(path: Path, rows: list[_Row]) -> list[tuple[str, Labels]]:
             f"{path} names no audio files. Give each row a file_name, or remove the sheet."
         )
     return entries
+
+
+def _is_summary(name: str, cells: list[tuple[str, Any]]) -> bool:
+    """A spreadsheet's "Total" row has only numbers. A track named Total has a caption or tags."""
+    texts = [value for column, value in cells if column_role(column) in ("captions", "tags")]
+    has_words = any(re.search(r"[^\W\d]", str(value or "")) for value in texts)
+    return _SUMMARY.fullmatch(name) is not None and not has_words
 
 
 def _read_text(path: Path, encoding: str | None) -> str:
@@ -117,7 +139,8 @@ def _read_text(path: Path, encoding: str | None) -> str:
         raise ValueError(
             f"Cannot decode {path}, line {line}. Save it as UTF-8, or use prepare --encoding."
         ) from error
-    return re.sub("[\ufeff\u200b\0\x1a]", "", re.sub(r"\r+\n?", "\n", text))
+    text = re.sub("[\ufeff\u200b\0\x1a]", "", re.sub(r"\r+\n?", "\n", text))
+    return _FENCE.sub("", text)
 
 
 def _decode_unmarked(path: Path, data: bytes, encoding: str | None) -> str:
@@ -160,6 +183,14 @@ def _table_rows(path: Path, text: str) -> Iterator[_Row]:
     lines = text.split("\n")
     if header := _find_header(lines, _names_files):
         return _rows_under(path, lines, *header)
+    for role in ("file", "captions"):
+        if header := _find_header(lines, lambda roles, role=role: role in roles):  # type: ignore[misc]
+            number, _, columns = header
+            if slips := unknown_columns(columns):
+                raise ValueError(
+                    f"{path}, line {number}: unknown column {describe_columns(slips)}. "
+                    "A sheet needs file_name and one such as caption, tags or bpm."
+                )
     raise ValueError(
         f"{path} has no header row. It needs a file_name column and one such as caption, tags or bpm: file_name,caption"
     )

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from melody_hf.data.folder import folder_source, list_files
-from melody_hf.data.labels import Labels, column_role, labels_from_row
+from melody_hf.data.labels import Labels, column_role, labels_from_row, warn_of_unread_columns
 from melody_hf.data.source import Recording, Source
 
 logger = logging.getLogger(__name__)
@@ -82,7 +82,9 @@ def _recordings(dataset: Any, origin: str) -> Iterator[Recording]:
     batches = dataset.with_format("arrow").iter(batch_size=_ROWS_IN_MEMORY)
     column = None
     for number, row in enumerate(row for batch in batches for row in batch.to_pylist()):
-        column = column or _audio_column(row, features, origin)
+        if column is None:
+            column = _audio_column(row, features, origin)
+            warn_of_unread_columns(row.keys() - {column}, origin)
         audio = row.pop(column) or {}
         audio = {"bytes": audio} if isinstance(audio, bytes) else audio
         path = posixpath.basename(audio.get("path") or "")

@@ -26,7 +26,7 @@ class VocalDetector:
         try:
             self._features = AutoFeatureExtractor.from_pretrained(model)
             tagger = AutoModelForAudioClassification.from_pretrained(
-                model, use_safetensors=True, dtype=torch.float32
+                model, use_safetensors=True, use_kernels=False, dtype=torch.float32
             )
         except (OSError, ValueError) as error:
             raise OSError(

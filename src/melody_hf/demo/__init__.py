@@ -1,1 +1,18 @@
-"""The Gradio app. `page.py` lays it out, `studio.py` and `radio.py` do the work, and `space.py` publishes it."""
+"""The Gradio app.
+
+`page.py` lays it out, `studio.py` and `radio.py` do the work, and `space.py` publishes it.
+"""
+
+import importlib
+import os
+from types import ModuleType
+
+
+def zero_gpu() -> ModuleType | None:
+    """The `spaces` package, if this runs on ZeroGPU. Every Space has it, and nobody else needs it."""
+    if os.environ.get("SPACES_ZERO_GPU", "").lower() not in ("1", "t", "true"):
+        return None
+    return importlib.import_module("spaces")
+
+
+zero_gpu()  # it must be imported before anything probes CUDA, as importing diffusers does

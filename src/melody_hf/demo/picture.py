@@ -8,11 +8,12 @@ from matplotlib import colormaps
 from matplotlib.ticker import MaxNLocator
 from PIL import Image, ImageDraw, ImageFont
 
+from melody_hf.audio.channels import to_mono
+from melody_hf.audio.loudness import gain_to_working_level
+from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.audio.spectra import log_mel
-from melody_hf.models.mulan import SAMPLE_RATE
-from melody_hf.pipeline.checks import Region
-from melody_hf.pipeline.conditioning import gain_to_working_level, to_mono
+from melody_hf.checks import Region
 
 INK = "#858b98"  # readable on the light page and on the dark one
 MARK = "#22d3ee"  # not in the colour map
@@ -47,12 +48,12 @@ def _bands(mono: np.ndarray) -> Image.Image:
         np.pad(mono * gain_to_working_level(mono), (0, max(0, FFT_SIZE - len(mono))))
     )
     hop = min(FFT_SIZE, max(120, len(mono) // WIDTH))
-    levels = log_mel(levelled, SAMPLE_RATE, FFT_SIZE, hop, bands=128).T.flip(0).numpy()
+    levels = log_mel(levelled, ANALYSIS_RATE, FFT_SIZE, hop, bands=128).T.flip(0).numpy()
     return Image.fromarray(
         colormaps["magma"]((levels - DARKEST) / (BRIGHTEST - DARKEST), bytes=True)
     )
 
 
 def _height(hertz: float) -> float:
-    low, place, high = (math.log1p(value / 700) for value in (20, hertz, SAMPLE_RATE / 2))
+    low, place, high = (math.log1p(value / 700) for value in (20, hertz, ANALYSIS_RATE / 2))
     return (place - low) / (high - low)

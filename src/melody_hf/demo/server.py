@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import importlib
 import os
 import tempfile
 import threading
@@ -12,7 +11,7 @@ from pathlib import Path
 
 import gradio as gr
 
-from melody_hf.demo import limits
+from melody_hf.demo import limits, zero_gpu
 from melody_hf.demo.page import build_page
 from melody_hf.demo.radio import Radio
 from melody_hf.demo.studio import Studio
@@ -29,22 +28,16 @@ SESSIONS = (
 )
 
 
-def is_zero_gpu() -> bool:
-    return os.environ.get("SPACES_ZERO_GPU", "").lower() in ("1", "t", "true")
-
-
 @contextlib.contextmanager
 def serving(
     pipe: MeLoDyPipeline, lora: str | None = None, host: str | None = None, port: int | None = None
 ) -> Iterator[gr.Blocks]:
     """Serve in the background until the block ends. `lora` names the one that `pipe` has loaded."""
     pipe.set_progress_bar_config(disable=True)
+    spaces = zero_gpu()
     with _private_cache() as folder:
-        if is_zero_gpu():
-            spaces = importlib.import_module(
-                "spaces"
-            )  # every Space has it, and nobody else needs it
-            # The GPU is lent for one short call at a time and counts against the visitor's quota: no place for a radio.
+        if spaces is not None:
+            # The GPU is lent for one short call at a time, on the visitor's quota: not for a radio.
             radio = Radio(copy.deepcopy(pipe))
             studio = Studio(pipe.to("cuda"), folder, lora, spaces.GPU)
         else:

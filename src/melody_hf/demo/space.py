@@ -13,10 +13,10 @@ from huggingface_hub import SpaceCardData
 from packaging.requirements import Requirement
 
 import melody_hf
-from melody_hf.pipeline.card import PAPER
-from melody_hf.pipeline.hub import is_hub_id, lora_file, upload
-from melody_hf.pipeline.lora import WEIGHT_NAME
-from melody_hf.pipeline.storage import SHIPPED, pipeline_files
+from melody_hf.storage.card import PAPER
+from melody_hf.storage.hub import is_hub_id, lora_file, upload
+from melody_hf.storage.layout import SHIPPED, pipeline_files
+from melody_hf.storage.lora import WEIGHT_NAME
 
 PACKAGE = Path(melody_hf.__file__).parent
 APP = '''"""The Space. Its variables MELODY_MODEL and MELODY_LORA choose what it plays."""

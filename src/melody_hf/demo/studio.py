@@ -1,5 +1,6 @@
 """The four verbs that make a clip. Their parameters are the API's, and are named as the pipeline's are."""
 
+import math
 import re
 import secrets
 from collections.abc import Callable
@@ -11,31 +12,34 @@ import torch
 from PIL import Image
 
 from melody_hf.audio.read import Audio
+from melody_hf.checks import Region, check_count, check_number
 from melody_hf.demo.limits import checked_prompt, read_upload, refusals
 from melody_hf.demo.picture import spectrogram
-from melody_hf.pipeline.checks import Region, check_count, check_number
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
-from melody_hf.pipeline.settings import Settings
+from melody_hf.sampling.settings import Settings
 
 Result = tuple[str, Image.Image, str]  # the WAV file, its picture, and Python that makes the same
+LONGEST_GPU_CALL = 120  # seconds
 PROGRESS = gr.Progress()  # Gradio finds the request that it belongs to
 
 
 class Studio:
-    """`on_gpu` wraps the one function that runs the models, which on ZeroGPU is called in another process."""
+    """`on_gpu` is `spaces.GPU` on ZeroGPU, which calls the models in another process."""
 
     def __init__(
         self,
         pipe: MeLoDyPipeline,
         folder: Path,
         lora: str | None = None,
-        on_gpu: Callable[[Any], Any] = lambda f: f,
+        on_gpu: Callable[..., Any] | None = None,
     ) -> None:
         self.pipe, self.folder = pipe, folder
         self.lora = Path(lora).resolve().name if lora and Path(lora).exists() else lora
         self.defaults = Settings(**pipe.config.defaults or {})
-        self._perform = on_gpu(self._sample)
+        self._perform = self._sample
+        if on_gpu is not None:
+            self._perform = on_gpu(duration=self._gpu_seconds)(self._sample)
 
     @refusals()
     def generate(
@@ -91,7 +95,7 @@ class Studio:
         arguments |= self._options(
             negative_prompt, num_inference_steps, guidance_scale, temperature
         )
-        added = _duration(clip), _duration(clip) + seconds
+        added = clip.seconds, clip.seconds + seconds
         return self._make("extend", arguments, {"audio": clip}, seed, seconds, progress, added)
 
     @refusals()
@@ -152,9 +156,9 @@ class Studio:
             arguments,
             {"audio": clip},
             seed,
-            _duration(clip),
+            clip.seconds,
             progress,
-            (0, _duration(clip)),
+            (0, clip.seconds),
         )
 
     def _options(
@@ -203,6 +207,18 @@ class Studio:
         picture = spectrogram(Audio(output["audios"][0], output["sample_rate"]), changed)
         return str(path), picture, self._python(verb, arguments, seed)
 
+    def _gpu_seconds(
+        self, verb: str, arguments: dict[str, Any], seed: int, seconds: float, *_: Any
+    ) -> int:
+        """ZeroGPU's time limit for a call, which is also the quota that a visitor needs for it.
+
+        A guess, on the safe side: about twice what two CPU cores take with `melody-mini`.
+        """
+        steps = arguments.get("num_inference_steps", self.defaults.num_inference_steps)
+        size = max(1.0, math.sqrt(self.pipe.dpd.num_parameters() / 5e6))
+        return min(LONGEST_GPU_CALL, math.ceil(10 + max(0, seconds) * size * (0.2 + 0.05 * steps)))
+
+    @refusals()  # from ZeroGPU's process, only a `gr.Error` reaches the visitor with its text
     def _sample(
         self, verb: str, arguments: dict[str, Any], seed: int, seconds: float, progress: gr.Progress
     ) -> dict[str, Any]:
@@ -215,7 +231,7 @@ class Studio:
             nonlocal frames
             frames += tensors["latents"].shape[-1]
             progress(
-                min(1, frames * pipe.vae.config.hop_length / pipe.sample_rate / steps / seconds),
+                min(1, frames * pipe.vae.hop_length / pipe.vae.sample_rate / steps / seconds),
                 desc="Rendering",
             )
 
@@ -236,7 +252,3 @@ class Studio:
             f"pipe{'' if verb == '__call__' else f'.{verb}'}({listed}, generator=seed).save('result.wav')",
         ]
         return "\n".join(lines)
-
-
-def _duration(clip: Audio) -> float:
-    return clip.samples.shape[-1] / clip.sample_rate

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import load_audio
-from melody_hf.audio.resample import resample
 from melody_hf.data import PreparedDataset
 from melody_hf.data.folder import folder_source, list_files
 from melody_hf.data.layout import MANIFEST
@@ -98,5 +98,4 @@ def check_enough(count: int, source: str) -> None:
 
 
 def _read_mono(path: Path) -> np.ndarray:
-    samples, rate = load_audio(path)
-    return resample(samples.mean(0), rate, SAMPLE_RATE)
+    return to_mono(load_audio(path), SAMPLE_RATE)

@@ -19,7 +19,7 @@ from melody_hf.evaluation.page import Gallery, exhibit, write_page
 from melody_hf.evaluation.plan import Plan
 from melody_hf.evaluation.results import Results, provenance, stored, write_results
 from melody_hf.pipeline.melody import MeLoDyPipeline
-from melody_hf.pipeline.settings import Settings
+from melody_hf.sampling.settings import Settings
 from melody_hf.scheduler import AngleScheduler
 
 CODEC_CLIPS = 32
@@ -87,7 +87,6 @@ def evaluate(
     sampling = dataclasses.asdict(defaults) | {"num_inference_steps": steps}
     sampling["schedule"] = [scheduler.config.schedule for scheduler in schedulers]
     sampling["solver_order"] = schedulers[0].config.solver_order
-    del sampling["callback_on_step_end"]
     results = provenance(pipe) | {
         "embedder": {"name": embedder.name, "weights": embedder.weights_id},
         "settings": plan.sources | {"seconds": plan.seconds} | ({} if plan.audio else sampling),

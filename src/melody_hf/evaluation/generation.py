@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import json
+import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -12,9 +13,11 @@ import torch
 
 from melody_hf.audio.write import write_audio
 from melody_hf.evaluation.clips import Clip, Take
-from melody_hf.files import replacing
+from melody_hf.files import drafting_folder
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.scheduler import AngleScheduler
+
+SHEET = "metadata.jsonl"
 
 
 def generate_clips(
@@ -68,11 +71,15 @@ def counting_evaluations(pipe: MeLoDyPipeline) -> Iterator[collections.Counter[s
 
 def keeping(clips: Iterable[Clip], folder: Path) -> Iterator[Clip]:
     """Pass the clips on, and leave them in `folder` with their captions, as `melody-hf listen` reads them."""
-    folder.parent.mkdir(exist_ok=True)
-    with replacing(folder) as draft:
-        draft.mkdir()
-        with (draft / "metadata.jsonl").open("w", encoding="utf-8") as sheet:
+    folder.mkdir(parents=True, exist_ok=True)
+    with drafting_folder(folder, ".partial-") as draft:
+        with (draft / SHEET).open("w", encoding="utf-8") as sheet:
             for clip in clips:
                 write_audio(draft / clip.name, clip.audio, MeLoDyPipeline.sample_rate)
                 print(json.dumps({"file_name": clip.name, "caption": clip.caption}), file=sheet)
                 yield clip
+        for old in folder.glob("*.flac"):  # an earlier run's; a user's own files stay
+            if re.fullmatch(r"\d{5}-seed\d+", old.stem):
+                old.unlink()
+        for path in sorted(draft.iterdir()):
+            path.replace(folder / path.name)

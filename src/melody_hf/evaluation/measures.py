@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.spatial.distance import pdist
 
+from melody_hf.audio.resample import fit_length
 from melody_hf.audio.spectra import log_mel
 from melody_hf.evaluation import memorisation
 from melody_hf.evaluation.clips import FEWEST_CLIPS, Clip
@@ -16,8 +17,9 @@ from melody_hf.evaluation.frechet import FrechetReference
 from melody_hf.evaluation.intervals import Estimate, bootstrap
 from melody_hf.evaluation.musicality import SAMPLE_RATE, at_working_level, in_key, pulse
 from melody_hf.evaluation.panels import PANEL_OF, label_rank
-from melody_hf.pipeline.conditioning import PromptEncoder
-from melody_hf.pipeline.melody import MeLoDyPipeline
+from melody_hf.pipeline.melody import MeLoDyPipeline, prompt_encoder
+from melody_hf.sampling.listening import for_analysis
+from melody_hf.training.cache import codec_input
 
 # Which statistic sums up each of a clip's values. Medians are for those with long tails.
 STATISTICS: dict[str, Callable[[np.ndarray], float]] = {
@@ -47,7 +49,7 @@ def observe(clip: Clip, pipe: MeLoDyPipeline, embedder: Embedder) -> Observation
         )
     values = {"pulse": pulse(clip.audio), "in_key": in_key(clip.audio), **(clip.costs or {})}
     if clip.caption:
-        encoder = PromptEncoder(pipe)
+        encoder = prompt_encoder(pipe)
         values["mcc"] = float(
             torch.cosine_similarity(encoder.text(clip.caption), encoder.audio(clip.audio), dim=0)
         )
@@ -61,9 +63,12 @@ def observe(clip: Clip, pipe: MeLoDyPipeline, embedder: Embedder) -> Observation
 @torch.no_grad()
 def codec_error(audio: np.ndarray, pipe: MeLoDyPipeline) -> float:
     """The mean absolute difference of log-mel spectrograms, before the codec and after it."""
-    original = torch.from_numpy(at_working_level(audio))[None, None].to(pipe.vae.device)
-    decoded = pipe.vae(original, generator=torch.Generator().manual_seed(0)).sample
-    return float((log_mel(decoded, SAMPLE_RATE) - log_mel(original, SAMPLE_RATE)).abs().mean())
+    original = at_working_level(audio)
+    given = codec_input(pipe.vae, original, SAMPLE_RATE).to(pipe.vae.device)
+    decoded = pipe.vae(given, generator=torch.Generator().manual_seed(0)).sample[0].cpu().numpy()
+    rebuilt = fit_length(for_analysis(decoded, pipe.vae), len(original))
+    before, after = (log_mel(torch.from_numpy(x), SAMPLE_RATE) for x in (original, rebuilt))
+    return float((after - before).abs().mean())
 
 
 def summarise(

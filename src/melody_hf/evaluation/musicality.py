@@ -2,7 +2,9 @@
 
 import numpy as np
 
-SAMPLE_RATE = 24_000
+from melody_hf.audio.rates import ANALYSIS_RATE
+
+SAMPLE_RATE = ANALYSIS_RATE
 SHORTEST_SECONDS = 1.0
 
 _ONSET_FFT, _ONSET_HOP = 1024, 240  # 100 frames a second

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from melody_hf.audio.beats import Beat
 
-TOKEN_RATE = 25
 PERIODS_IN_BARS = (4, 2, 1)
 PERIODS_IN_BEATS = (2, 1, 1 / 2, 1 / 3, 1 / 4)
 CLOCK_SIZE = 2 * (len(PERIODS_IN_BARS) + len(PERIODS_IN_BEATS)) + 3
@@ -55,7 +54,7 @@ def beat_class(beat: Beat | None) -> int:
     if beat is None:
         return 0
     step = round(math.log(beat.bpm / SLOWEST, FASTEST / SLOWEST) * (TEMPO_STEPS - 1))
-    return 1 + (beat.beats_per_bar % 3 == 0) * TEMPO_STEPS + min(max(step, 0), TEMPO_STEPS - 1)
+    return 1 + (beat.beats_per_bar == 3) * TEMPO_STEPS + min(max(step, 0), TEMPO_STEPS - 1)
 
 
 def class_beat(index: int) -> Beat | None:

@@ -10,13 +10,13 @@ import torch
 import torch.nn.functional as F
 from diffusers.utils.accelerate_utils import apply_forward_hook
 from torch import Tensor, nn
-from transformers import ASTConfig, ASTModel, PreTrainedConfig, PreTrainedModel
+from transformers import ASTConfig, ASTModel, PreTrainedConfig
 from transformers import initialization as init
 
 from melody_hf.audio.spectra import mel_filters, project
+from melody_hf.models.base import LocalKernelsModel
 from melody_hf.models.codebook import nearest
 
-SAMPLE_RATE = 24_000
 AUDIOSET_MEAN, AUDIOSET_STD = (
     -4.2677393,
     4.5689974,
@@ -46,7 +46,7 @@ class MuLanConfig(PreTrainedConfig):
     weights_id: str | None = None  # names these weights, for the models trained on their tokens
 
 
-class MuLanModel(PreTrainedModel):
+class MuLanModel(LocalKernelsModel):
     config_class = MuLanConfig
     main_input_name = "audio"
     _supports_sdpa = True

@@ -7,14 +7,15 @@ import torch
 import torch.nn.functional as F
 from diffusers.utils.accelerate_utils import apply_forward_hook
 from torch import Tensor, nn
-from transformers import PreTrainedConfig, PreTrainedModel, Wav2Vec2ConformerConfig
+from transformers import PreTrainedConfig, Wav2Vec2ConformerConfig
 from transformers import initialization as init
 from transformers.models.wav2vec2_conformer import modeling_wav2vec2_conformer as stock
 
 from melody_hf.audio import descriptors
+from melody_hf.audio.rates import TOKEN_HOP
+from melody_hf.models.base import LocalKernelsModel
 from melody_hf.models.codebook import nearest
 
-TOKEN_HOP = descriptors.HOP
 TILE_TOKENS, CONTEXT_TOKENS = 200, 25  # long audio is read in windows of 10 s
 PAPER_CONFORMER = {
     "hidden_size": 1024,
@@ -47,6 +48,7 @@ class SemanticTokenizerConfig(PreTrainedConfig):
     # "spectral" reads spectra and clusters its predictions of pitch and onsets, which a CPU can train.
     front_end: str = "waveform"
     num_clusters: int = 1024
+    batch_norm: bool = False  # the Conformer's own, in place of `FrameNorm`
     weights_id: str | None = None  # names these weights, for the models trained on their tokens
 
 
@@ -57,7 +59,7 @@ class FrameNorm(nn.LayerNorm):
         return super().forward(x.transpose(1, 2)).transpose(1, 2)
 
 
-class SemanticTokenizer(PreTrainedModel):
+class SemanticTokenizer(LocalKernelsModel):
     config_class = SemanticTokenizerConfig
     main_input_name = "audio"
     _supports_sdpa = True
@@ -79,7 +81,7 @@ class SemanticTokenizer(PreTrainedModel):
         self.mask_embedding = nn.Embedding(1, size)
         self.encoder = stock.Wav2Vec2ConformerEncoder(conformer)
         del self.encoder.pos_conv_embed  # built by transformers, but never called
-        for layer in self.encoder.layers:
+        for layer in () if config.batch_norm else self.encoder.layers:
             layer.conv_module.batch_norm = FrameNorm(size)
         self.head = nn.Linear(size, descriptors.DESCRIPTOR_SIZE) if spectral else nn.Identity()
         clustered = descriptors.DESCRIPTOR_SIZE if spectral else size

@@ -1,1 +1,1 @@
-"""From a prompt to samples. `melody.py` is the pipeline; `sampler.py` is the paper's Algorithms 1 and 2."""
+"""`MeLoDyPipeline`: it checks a request, has the sampler play it, and returns the output."""

@@ -1,49 +1,78 @@
-"""The pipeline: each verb is a few steps around the one sampler."""
+"""The pipeline. Each verb checks its request, makes a task of it, and has the task played."""
 
-import math
+import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 import torch
+from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from melody_hf.audio.read import Audio, AudioInput, load_audio
-from melody_hf.models.autoencoder import AudioAutoencoderKL
-from melody_hf.models.clock import TOKEN_RATE
+from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
+from melody_hf.checks import (
+    Region,
+    check_duration,
+    check_number,
+    check_output_size,
+    checked_regions,
+)
+from melody_hf.kernels.precision import check_precision
+from melody_hf.models.codecs import Codec
 from melody_hf.models.dpd import DualPathDiffusionModel
 from melody_hf.models.lm import SemanticLM
-from melody_hf.models.mulan import SAMPLE_RATE, MuLanModel
+from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.semantic import SemanticTokenizer
-from melody_hf.pipeline import editing, rendering
-from melody_hf.pipeline.checks import Region, check_duration, check_number, checked_regions
-from melody_hf.pipeline.conditioning import to_mono
-from melody_hf.pipeline.lora import MeLoDyLoraLoaderMixin
+from melody_hf.pipeline import tasks
+from melody_hf.pipeline.batches import Take, check_tasks, play_batches
+from melody_hf.pipeline.compatibility import check_fit
+from melody_hf.pipeline.directing import Director
+from melody_hf.pipeline.options import Options, shows_options
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
-from melody_hf.pipeline.prompts import Prompt, Prompts
-from melody_hf.pipeline.request import Request
-from melody_hf.pipeline.sampler import Sampler, join
-from melody_hf.pipeline.settings import StepCallback
-from melody_hf.pipeline.storage import FORMAT_VERSION, StoredPipeline
+from melody_hf.pipeline.request import Request, check_request
 from melody_hf.presets import build_components
+from melody_hf.prompts.encoding import PromptEncoder
+from melody_hf.prompts.forms import Prompt, Prompts, as_batch, as_blend, as_cues, warn_of_idle_cues
+from melody_hf.prompts.tempo import split_tempo
+from melody_hf.sampling.denoising import STEP_TENSORS
+from melody_hf.sampling.state import Models, Playhead, Session
+from melody_hf.sampling.streams import MusicStream
 from melody_hf.scheduler import AngleScheduler
+from melody_hf.storage.layout import FORMAT_VERSION
+from melody_hf.storage.lora import MeLoDyLoraLoaderMixin
+from melody_hf.storage.pipeline import StoredPipeline
+from melody_hf.storage.previous import advice_on_previous
 
 Result = MeLoDyPipelineOutput | tuple[Any]
+Inputs = AudioInput | Sequence[AudioInput]
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """A pipeline's settings. DPD carries them, since `pipe.components` holds only the models."""
+
+    preset: str = "paper"
+    defaults: dict[str, Any] | None = None
+    precision: str = "auto"
 
 
 class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
-    """Text or music in, 24 kHz music out: MuLan tokens, then semantic tokens, then latents, then samples.
+    """Text or music in, music out: MuLan tokens, semantic tokens, latents, and then samples.
 
-    `precision` is "auto", which runs DPD and the LM in half precision or 8 bits where that is faster, or "fp32".
+    `precision` is "auto", which runs DPD and the LM in half precision or 8 bits where that is
+    faster, or "fp32".
     """
 
     model_cpu_offload_seq = "text_encoder->mulan->semantic_tokenizer->lm->dpd->vae"
-    sample_rate = SAMPLE_RATE
+    sample_rate = tasks.DEFAULT_RATE
     precision = "auto"
+    _callback_tensor_inputs: ClassVar = list(STEP_TENSORS)
 
     def __init__(
         self,
-        vae: AudioAutoencoderKL,
+        vae: Codec,
         text_encoder: PreTrainedModel,
         tokenizer: PreTrainedTokenizerBase,
         mulan: MuLanModel,
@@ -51,10 +80,11 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         lm: SemanticLM,
         dpd: DualPathDiffusionModel,
         scheduler: AngleScheduler,
-        preset: str = "paper",
+        preset: str | None = None,
         defaults: dict[str, Any] | None = None,
         format_version: int = FORMAT_VERSION,
     ) -> None:
+        """Without a `preset`, the settings are those of the pipeline that `dpd` comes from."""
         super().__init__()
         self.register_modules(
             vae=vae,
@@ -66,168 +96,240 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             dpd=dpd,
             scheduler=scheduler,
         )
-        self.register_to_config(preset=preset, defaults=defaults, format_version=format_version)
+        origin = _Origin(preset) if preset else getattr(dpd, "_origin", _Origin())
+        defaults = origin.defaults if defaults is None else defaults
+        self.register_to_config(
+            preset=origin.preset, defaults=defaults, format_version=format_version
+        )
+        if origin.precision != "auto":
+            self.precision = origin.precision
+
+    @property
+    def components(self) -> dict[str, Any]:
+        """The models. `MeLoDyPipeline(**pipe.components)` plays as `pipe` does."""
+        if self.dpd is not None:
+            self.dpd._origin = _Origin(self.config.preset, self.config.defaults, self.precision)
+        return super().components
 
     @classmethod
     def from_preset(cls, name: str) -> "MeLoDyPipeline":
-        """An untrained pipeline of size "paper", "mini" or "tiny", with no download: to train or to time."""
+        """An untrained pipeline of size "paper", "mini" or "tiny", with no download."""
         return cls(**build_components(name))
 
     @torch.no_grad()
+    @shows_options
     def __call__(
         self,
         prompt: Prompts = None,
         audio_duration: float = 10.0,
         *,
-        negative_prompt: Prompts = None,
-        reference_audio: AudioInput | None = None,
-        bpm: float | None = None,
         loop: bool = False,
-        num_inference_steps: int | None = None,
-        guidance_scale: float | None = None,
-        guided_share: float | None = None,
-        lm_guidance_scale: float | None = None,
-        temperature: float | None = None,
-        top_k: int | None = None,
-        top_p: float | None = None,
-        num_waveforms_per_prompt: int = 1,
-        generator: torch.Generator | Sequence[torch.Generator] | None = None,
-        output_type: str = "np",
-        return_dict: bool = True,
-        callback_on_step_end: StepCallback | None = None,
+        latents: Tensor | None = None,
+        **options: Unpack[Options],
     ) -> Result:
-        """Make `audio_duration` seconds of music. Settings left at None take the checkpoint's defaults.
+        """Make `audio_duration` seconds of music.
 
         Args:
-            prompt: A text, a dict of texts to weights, a `Timeline`, or a list of these for a batch.
-            negative_prompt: What guidance steers away from: one for all prompts, or one for each.
-            reference_audio: Music whose style to follow, alone or mixed evenly with the prompt.
-            bpm: The tempo. Without it, a tempo written in the prompt counts, or else the LM chooses.
-            loop: Make the end run into the start, in whole bars. With a fixed tempo the duration moves to fit.
-            guidance_scale: Classifier-free guidance on DPD; 1 is none.
-            guided_share: The share of DPD's steps, from the first, that are guided. The others cost half as much.
-            lm_guidance_scale: Guidance on the LM, which `temperature`, `top_k` (0 is off) and `top_p` also shape.
-            num_waveforms_per_prompt: Each prompt's waveforms come back together, best first by MuLan.
-            generator: One, or one for each output. It covers every random choice.
-            output_type: "np", "pt", or "latent" for what `vae.decode` takes.
-            callback_on_step_end: Called as `(pipe, step, angle, {"latents": ...})`; may return changed latents.
+            prompt: A text, a dict of texts to weights, a `Timeline`, or a list of these.
+            loop: Make the end run into the start, in whole bars. At a fixed tempo, the duration
+                moves to fit.
+            latents: The noise to start from, shaped like the result of `output_type="latent"`.
         """
         check_duration("audio_duration", audio_duration, loop)
-        if loop and output_type == "latent":
+        if loop and (latents is not None or options.get("output_type") == "latent"):
             raise ValueError(
-                'A loop is closed while it is decoded, so it has no latents. Use output_type="np".'
+                "A loop is closed while it is decoded, so it has no latents. "
+                'Use output_type="np", and leave latents out.'
             )
-        request = Request(
-            self,
-            prompt,
-            negative_prompt=negative_prompt,
-            reference_audio=reference_audio,
-            bpm=bpm,
-            num_waveforms_per_prompt=num_waveforms_per_prompt,
-            generator=generator,
-            output_type=output_type,
-            return_dict=return_dict,
-            num_inference_steps=num_inference_steps,
-            guidance_scale=guidance_scale,
-            guided_share=guided_share,
-            lm_guidance_scale=lm_guidance_scale,
-            temperature=temperature,
-            top_k=top_k,
-            top_p=top_p,
-            callback_on_step_end=callback_on_step_end,
-        )
-        length, parts = max(1, round(audio_duration * SAMPLE_RATE)), []
-        for sampler in request.samplers(audio_duration):
-            if output_type == "latent":
-                latents = self.vae.denormalize(
-                    join(*rendering.clip_passages(sampler, length)).latents
-                )
-                parts.append(
-                    latents[..., : math.ceil(length / self.vae.config.hop_length)].cpu().numpy()
-                )
-                continue
-            if loop:
-                music = rendering.render_loop(sampler, rendering.fit_loop(sampler, audio_duration))
-            else:
-                music = rendering.fade_edges(
-                    rendering.render(sampler, rendering.clip_passages(sampler, length), length)
-                )
-            request.score(sampler, music)
-            parts.append(music[:, None])
-        return request.deliver(parts, None if output_type == "latent" else SAMPLE_RATE)
+        request = self._check(prompt, options)
+        if latents is not None:
+            tasks.check_noise(latents, len(request.rows), audio_duration, self.vae)
+        form = tasks.output_format(request, self.vae)
+        if loop:
+            task = tasks.loop_task(audio_duration, form)
+        elif request.output_type == "latent":
+            task = tasks.latent_task(audio_duration, form, latents)
+        else:
+            task = tasks.clip_task(audio_duration, form, latents)
+        return self._play(request, [task])
 
     @torch.no_grad()
+    @shows_options
     def extend(
-        self, audio: AudioInput, prompt: Prompts = None, seconds: float = 10.0, **options: Any
+        self,
+        audio: Inputs,
+        prompt: Prompts = None,
+        seconds: float = 10.0,
+        **options: Unpack[Options],
     ) -> Result:
-        """The input, then `seconds` more. With no prompt, the input is the prompt. `options` are `__call__`'s."""
+        """The input, or each of a list, then `seconds` more. With no prompt, it is the prompt."""
         check_duration("seconds", seconds)
-        clip, request = load_audio(audio), self._edit_request(prompt, audio, options)
-        rate, length = clip.sample_rate, clip.samples.shape[-1]
-        added = max(1, round(seconds * rate))
-        request.fallback = to_mono(
-            editing.excerpt(clip, length / rate - editing.HEARD_SECONDS, length / rate)
-        )
-        return self._fill(request, clip, [(length / rate, (length + added) / rate)], length + added)
+        request, inputs = self._check_edit(audio, prompt, options)
+        return self._play(request, [tasks.extend_task(clip, seconds, to) for clip, to in inputs])
 
     @torch.no_grad()
+    @shows_options
     def inpaint(
-        self, audio: AudioInput, regions: Iterable[Region], prompt: Prompts = None, **options: Any
+        self,
+        audio: Inputs,
+        regions: Iterable[Region],
+        prompt: Prompts = None,
+        **options: Unpack[Options],
     ) -> Result:
-        """The input with new music in each (start, end) of `regions`, in seconds. `options` are `__call__`'s."""
-        clip = load_audio(audio)
-        regions = checked_regions(regions, clip.samples.shape[-1] / clip.sample_rate)
-        request = self._edit_request(prompt, audio, options)
-        request.fallback = editing.surroundings(clip, regions)
-        return self._fill(request, clip, regions, clip.samples.shape[-1])
+        """The input, or each of a list, with new music in each (start, end) of `regions`."""
+        request, inputs = self._check_edit(audio, prompt, options)
+        regions = list(regions) if isinstance(regions, Iterable) else regions
+        work = [
+            tasks.inpaint_task(clip, checked_regions(regions, clip.seconds), form)
+            for clip, form in inputs
+        ]
+        return self._play(request, work)
 
     @torch.no_grad()
+    @shows_options
     def vary(
-        self, audio: AudioInput, prompt: Prompts = None, strength: float = 0.5, **options: Any
+        self,
+        audio: Inputs,
+        prompt: Prompts = None,
+        strength: float = 0.5,
+        **options: Unpack[Options],
     ) -> Result:
-        """The input's notes and rhythm played anew: nearly the same at strength 0, a cover with a prompt."""
+        """The input's notes played anew: nearly the same at strength 0, a cover with a prompt."""
         check_number("strength", strength, 0, 1)
         if options.get("bpm") is not None:
             raise ValueError("A variation keeps the input's rhythm, so it takes no bpm.")
-        clip, request = load_audio(audio), self._edit_request(prompt, audio, options)
-        request.fallback, parts = to_mono(clip), []
-        for sampler in request.samplers(clip.samples.shape[-1] / clip.sample_rate):
-            result, music = editing.render_variation(sampler, clip, strength)
-            request.score(sampler, music)
-            parts.append(result)
-        return request.deliver(parts, clip.sample_rate)
+        request, inputs = self._check_edit(audio, prompt, options)
+        return self._play(request, [tasks.vary_task(clip, strength, to) for clip, to in inputs])
 
     @torch.no_grad()
+    @shows_options
     def stream(
-        self, prompt: Prompt = None, chunk_seconds: float = 3.0, **options: Any
-    ) -> rendering.MusicStream:
-        """An endless iterator of (channels, N) arrays that `steer` redirects. `options` are `__call__`'s."""
+        self, prompt: Prompt = None, chunk_seconds: float = 3.0, **options: Unpack[Options]
+    ) -> MusicStream:
+        """An endless iterator of (channels, N) arrays, whose `steer` changes the prompt."""
         check_number("chunk_seconds", chunk_seconds, 1, 60)
-        request = Request(self, prompt, **options)
-        if len(request.prompts) != 1 or request.output_type != "np":
+        request = self._check(prompt, options)
+        if len(request.rows) != 1 or request.output_type != "np":
             raise ValueError(
                 "A stream plays one waveform of one prompt, as NumPy arrays. Open a stream for each."
             )
-        sampler = Sampler(self, request.settings, request.generators, request.directions([0]))
-        return rendering.MusicStream(sampler, request.redirect, round(chunk_seconds * TOKEN_RATE))
+        warn_of_idle_cues(request.rows[0].cues, 0, float("inf"))
+        session, director = self._session(request), self._director(request)
+        playhead = Playhead.at_start(session, director.directions(request.rows))
+        form, tokens = tasks.output_format(request, self.vae), round(chunk_seconds * TOKEN_RATE)
+        return MusicStream(session, playhead, director.redirect, tokens, *form)
 
-    def _edit_request(self, prompt: Prompts, audio: AudioInput, options: dict[str, Any]) -> Request:
+    @torch.no_grad()
+    def encode_prompt(
+        self, prompt: Prompts, negative_prompt: Prompts = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """`prompt_embeds` and `negative_prompt_embeds`, each (prompts, E), of texts or blends.
+
+        They are unit vectors of MuLan, so they can be mixed. They cannot hold a tempo: give `bpm`.
+        """
+        encoder, embeds = prompt_encoder(self), []
+        for each in as_batch(prompt):
+            cues = as_cues(each, has_audio=False)
+            if len(cues) > 1:
+                raise ValueError("A Timeline has no one embedding. Encode each of its prompts.")
+            texts, bpm = (
+                split_tempo(cues[0][1]) if self.lm.config.beat_clock else (cues[0][1], None)
+            )
+            if bpm:
+                warnings.warn(f"Embeddings hold no tempo. Also pass bpm={bpm:g}.", stacklevel=2)
+            embeds.append(encoder.blend(texts))
+        if negative_prompt is None:
+            return torch.stack(embeds), None
+        negatives = [encoder.blend(as_blend(each)) for each in as_batch(negative_prompt)]
+        return torch.stack(embeds), torch.stack(negatives)
+
+    def check_components(self) -> None:
+        """Tokens and latents mean something only to the models that were trained on them."""
+        check_fit(self.components, advice_on_previous(self.folder))
+
+    def enable_sequential_cpu_offload(self, *arguments: Any, **options: Any) -> None:
+        """Not offered: the LM would have to copy every layer again for each of its tokens."""
+        raise NotImplementedError(
+            "MeLoDy cannot offload layer by layer, since its LM reads every layer for each token. "
+            "Use enable_model_cpu_offload(), which keeps one model on the GPU at a time."
+        )
+
+    enable_group_offload = enable_sequential_cpu_offload
+
+    def _check(self, prompt: Prompts, options: Options, edited: Sequence[Any] = ()) -> Request:
+        request = check_request(prompt, options, self.config.defaults or {}, edited)
+        check_precision(self.precision)
+        self.check_components()
+        return request
+
+    def _check_edit(
+        self, audio: Inputs, prompt: Prompts, options: Options
+    ) -> tuple[Request, list[tuple[Audio, tasks.Format]]]:
+        """The request, and each input with the format of its result."""
         if options.get("output_type") == "latent":
             raise ValueError(
-                'An edit keeps the input\'s own samples, so it has no latents. Use output_type="np".'
+                'An edit keeps the input\'s samples, so it has no latents. Use output_type="np".'
             )
-        return Request(self, prompt, audio, **options)
+        sources = split_inputs(audio)
+        request, inputs, samples = self._check(prompt, options, sources), [], 0
+        for source in sources:
+            clip = load_audio(source)
+            samples += clip.samples.size * len(request.rows) // len(sources)
+            check_output_size(len(request.rows), samples)
+            inputs.append((clip, tasks.output_format(request, self.vae, clip)))
+        return request, inputs
 
-    def _fill(self, request: Request, clip: Audio, regions: list[Region], length: int) -> Result:
-        parts, rate = [], clip.sample_rate
-        limits = [*(start for start, _ in regions[1:]), length / rate]
-        for sampler in request.samplers(sum(end - start for start, end in regions)):
-            result = np.zeros((len(sampler.generators), len(clip.samples), length), np.float32)
-            result[..., : clip.samples.shape[-1]] = clip.samples
-            music = [
-                editing.fill_region(sampler, result, rate, *gap)
-                for gap in zip(regions, limits, strict=True)
-            ]
-            request.score(sampler, np.concatenate(music, -1))
-            parts.append(result)
-        return request.deliver(parts, rate)
+    def _director(self, request: Request) -> Director:
+        return Director(request, prompt_encoder(self), reads_tempo=self.lm.config.beat_clock)
+
+    def _session(self, request: Request) -> Session:
+        def on_step(step: int, angle: Tensor, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+            assert request.callback is not None
+            asked = {name: tensors[name] for name in request.callback_inputs}
+            return request.callback(self, step, angle, asked) or {}
+
+        models = Models(
+            mulan=self.mulan,
+            semantic_tokenizer=self.semantic_tokenizer,
+            lm=self.lm,
+            dpd=self.dpd,
+            codec=self.vae,
+            scheduler=self.scheduler,
+            device=self._execution_device,
+            precision=self.precision,
+        )
+        generators = [row.generator for row in request.rows]
+        return Session(models, request.settings, generators, on_step if request.callback else None)
+
+    def _play(self, request: Request, work: list[tasks.Task]) -> Result:
+        check_tasks(request, work)
+        bar_options = getattr(self, "_progress_bar_config", {})
+        takes = play_batches(self._session(request), self._director(request), work, bar_options)
+        self.maybe_free_model_hooks()
+        output = _as_output(request, takes, self.name)
+        return output if request.return_dict else (output.audios,)
+
+
+def prompt_encoder(pipe: MeLoDyPipeline) -> PromptEncoder:
+    return PromptEncoder(pipe.tokenizer, pipe.text_encoder, pipe.mulan, pipe._execution_device)
+
+
+def _as_output(request: Request, takes: list[Take], model: str | None) -> MeLoDyPipelineOutput:
+    audios: Any = [take.audio for take in takes]
+    rates: Any = [take.sample_rate for take in takes]
+    is_uniform = len({(take.audio.shape, take.sample_rate) for take in takes}) == 1
+    if is_uniform:
+        audios = audios[0][None] if len(audios) == 1 else np.stack(audios)
+    if request.output_type != "np":
+        audios = torch.from_numpy(audios) if is_uniform else [*map(torch.from_numpy, audios)]
+    if len(set(rates)) == 1:
+        rates = rates[0]
+    return MeLoDyPipelineOutput(
+        audios=audios,
+        sample_rate=None if request.output_type == "latent" else rates,
+        prompts=[take.row.label for take in takes],
+        seeds=[take.row.seed for take in takes],
+        bpms=[take.bpm for take in takes],
+        model=model,
+        inputs=request.files,
+    )

@@ -1,5 +1,8 @@
 """What the pipeline returns."""
 
+import base64
+import html
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,13 +14,19 @@ from melody_hf import __version__
 from melody_hf.audio.write import check_output, numbered, write_audio
 from melody_hf.files import PathLike
 
+NOTEBOOK_PLAYERS = 16
+
 
 @dataclass
 class MeLoDyPipelineOutput(BaseOutput):
-    """`audios` is (B, channels, N). `prompts`, `seeds` and `bpms` have an entry for each of the B."""
+    """`audios` is (B, channels, N). `prompts`, `seeds` and `bpms` have an entry for each of the B.
 
-    audios: np.ndarray | torch.Tensor
-    sample_rate: int | None = None  # None for latents
+    Where the outputs differ in shape, `audios` is a list of (channels, N). Where they differ in
+    rate, as edits of several files may, `sample_rate` is a list too.
+    """
+
+    audios: np.ndarray | torch.Tensor | list[np.ndarray] | list[torch.Tensor]
+    sample_rate: int | list[int] | None = None  # None for latents
     prompts: list[str] | None = None
     seeds: list[int] | None = None
     bpms: list[float | None] | None = None
@@ -25,29 +34,47 @@ class MeLoDyPipelineOutput(BaseOutput):
     inputs: list[Path] | None = None  # the files that it was made from
 
     def save(self, path: PathLike, overwrite_input: bool = False) -> list[Path]:
-        """Write WAV, FLAC, MP3 or Ogg, by extension. A batch goes to `name-0.wav`, `name-1.wav` and so on."""
+        """Write WAV, FLAC, MP3 or Ogg, by extension. A batch goes to `name-0.wav` and so on."""
         if self.sample_rate is None:
             raise ValueError('Latents cannot be saved as audio. Use output_type="np".')
-        paths = numbered(Path(path), len(self.audios))
+        paths = numbered(Path(path).expanduser(), len(self.audios))
         for target in paths:
             check_output(target)
-            if not overwrite_input and any(
-                _same_file(target, source) for source in self.inputs or ()
-            ):
+            is_input = any(_same_file(target, source) for source in self.inputs or ())
+            if is_input and not overwrite_input:
                 raise FileExistsError(
                     f"{target} is the input. Choose another name, or pass overwrite_input=True."
                 )
-        for index, (target, audio) in enumerate(zip(paths, self.audios, strict=True)):
-            facts = {"seed": self.seeds and self.seeds[index], "model": self.model}
-            tags = {
-                "title": self.prompts[index] if self.prompts else "",
-                "comment": ", ".join(
-                    f"{name}: {value}" for name, value in facts.items() if value is not None
-                ),
-                "software": f"melody_hf {__version__}",
-            }
-            write_audio(target, torch.as_tensor(audio).cpu().numpy(), self.sample_rate, tags)
+        for index, target in enumerate(paths):
+            self._write(index, target)
         return paths
+
+    def _write(self, index: int, path: Path) -> None:
+        facts = {"seed": self.seeds[index] if self.seeds else None, "model": self.model}
+        listed = [f"{name}: {value}" for name, value in facts.items() if value is not None]
+        tags = {
+            "title": self.prompts[index] if self.prompts else "",
+            "comment": ", ".join(listed),
+            "software": f"melody_hf {__version__}",
+        }
+        rate = self.sample_rate[index] if isinstance(self.sample_rate, list) else self.sample_rate
+        assert rate is not None
+        write_audio(path, torch.as_tensor(self.audios[index]).cpu().numpy(), rate, tags)
+
+    def _repr_html_(self) -> str | None:
+        """A player for each output, in a notebook. MP3 keeps the notebook small."""
+        if self.sample_rate is None:
+            return None
+        parts = []
+        with tempfile.TemporaryDirectory() as folder:
+            for index in range(min(len(self.audios), NOTEBOOK_PLAYERS)):
+                self._write(index, path := Path(folder) / "clip.mp3")
+                source = f"data:audio/mpeg;base64,{base64.b64encode(path.read_bytes()).decode()}"
+                label = html.escape(self.prompts[index] if self.prompts else "")
+                parts.append(f'<p>{label}<br><audio controls src="{source}"></audio></p>')
+        if len(self.audios) > NOTEBOOK_PLAYERS:
+            parts.append(f"<p>And {len(self.audios) - NOTEBOOK_PLAYERS} more.</p>")
+        return "\n".join(parts)
 
 
 def _same_file(first: Path, second: Path) -> bool:

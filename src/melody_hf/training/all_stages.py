@@ -5,11 +5,16 @@ import shutil
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from melody_hf.files import replacing
+from melody_hf.files import locked, replacing
+from melody_hf.storage.layout import LOCK, has_pipeline, read_index
+from melody_hf.storage.previous import advice_on_previous, copy_pipeline, keep_pipeline
+from melody_hf.storage.saving import check_destination
 from melody_hf.training.arguments import build_parser
-from melody_hf.training.checkpoints import newest_first, stage_of
-from melody_hf.training.run import train
+from melody_hf.training.checkpoints import checkpoints_of, newest_first, remove_checkpoint
+from melody_hf.training.run import open_data, train
+from melody_hf.training.stage import Stage
 from melody_hf.training.stages.dpd import DiffusionStage
 from melody_hf.training.stages.lm import LanguageModelStage
 from melody_hf.training.stages.mulan import MuLanStage
@@ -24,35 +29,108 @@ SHARES = {
     DiffusionStage: 0.48,
 }
 STEPPING = 0.8  # of a stage's time; the rest is for its caches, codebooks and saving
-PROGRESS, PROGRESS_VERSION = "stages-done.json", 1
+PROGRESS, PROGRESS_VERSION = "stages-done.json", 2  # version 1 lacks "data" and "start"
+WORK = ".unfinished"  # the pipeline and its checkpoints, until every stage is done
 
 
 def train_all(
     source: str, output: Path, minutes: float, start: Sequence[str], flags: Sequence[str] = ()
 ) -> None:
-    """`start` are the flags that name the first pipeline. Run again after an interruption, it goes on."""
-    deadline, progress = time.monotonic() + 60 * minutes, output / PROGRESS
-    done = json.loads(progress.read_text())["done"] if progress.is_file() else []
-    minutes_done = minutes * sum(share for stage, share in SHARES.items() if stage.name in done)
-    deadline -= 60 * minutes_done
-    remaining = {stage: share for stage, share in SHARES.items() if stage.name not in done}
-    for stage in list(remaining):
-        seconds = max(
-            1, (deadline - time.monotonic()) * STEPPING * remaining[stage] / sum(remaining.values())
-        )
-        data = "--train_data_dir" if Path(source).expanduser().is_dir() else "--dataset_name"
-        own = [
-            f"{data}={source}",
-            f"--output_dir={output}",
-            f"--minutes={seconds / 60}",
-            "--resume_from_checkpoint=latest",
-        ]
-        train(stage, build_parser(stage).parse_args([*own, *(() if done else start), *flags]))
-        done.append(stage.name)
-        del remaining[stage]
-        with replacing(progress) as draft:
-            draft.write_text(json.dumps({"format_version": PROGRESS_VERSION, "done": done}))
-        for checkpoint in newest_first(output):  # the pipeline now holds this stage's result
-            if stage_of(checkpoint) == stage.name:
-                shutil.rmtree(checkpoint)
-    progress.unlink()
+    """`start` are the flags that name the first pipeline. After an interruption, it goes on.
+
+    The pipeline in `output` is replaced only at the end, so it plays all along.
+    """
+    deadline = time.monotonic() + 60 * minutes
+    check_destination(output)
+    output.mkdir(parents=True, exist_ok=True)
+    data_flag = "--train_data_dir" if Path(source).expanduser().is_dir() else "--dataset_name"
+    shared = [
+        f"{data_flag}={source}",
+        f"--output_dir={output / WORK}",
+        f"--cache_dir={output / 'cache'}",
+    ]
+    refusal = f"Another run is training in {output}. Wait for it, or choose another folder."
+    with locked(output / ".train.lock", refusal):
+        first = build_parser(AutoencoderStage).parse_args([*shared, *start])
+        _check_preset(output, first.preset)
+        plan = {"data": open_data(first, first.cache_dir).fingerprint, "start": list(start)}
+        done = _resume(output, plan)
+        remaining = {stage: share for stage, share in SHARES.items() if stage.name not in done}
+        deadline -= 60 * minutes * (1 - sum(remaining.values()))
+        for stage in list(remaining):
+            share = STEPPING * remaining[stage] / sum(remaining.values())
+            seconds = max(1, share * (deadline - time.monotonic()))
+            own = [f"--minutes={seconds / 60}", "--resume_from_checkpoint=latest"]
+            _train_stage(stage, [*shared, *own, *(() if done else start), *flags], output)
+            done.append(stage.name)
+            del remaining[stage]
+            _note_progress(output, plan, done)
+            _remove_checkpoints(output, stage)
+        with locked(output / LOCK):
+            if "backup" not in done:  # a second time, it might keep our result as the previous one
+                keep_pipeline(output)
+                _note_progress(output, plan, [*done, "backup"])
+            copy_pipeline(output / WORK, output, name=output.resolve().name)
+        (output / PROGRESS).unlink()
+        shutil.rmtree(output / WORK)
+    print(f"Saved {output}.{advice_on_previous(output)}")
+
+
+def _train_stage(stage: type[Stage], flags: list[str], output: Path) -> None:
+    args = build_parser(stage).parse_args(flags)
+    args.logs = output / "logs"
+    try:
+        train(stage, args, is_final=False)
+    except FloatingPointError as error:
+        _remove_checkpoints(output, stage)  # going on from them would fail again
+        raise FloatingPointError(
+            f"The {stage.name} stage failed, and no model in {output} was replaced. Run the command "
+            f"again with another --seed, or train it with examples/train_{stage.name}.py. ({error})"
+        ) from error
+
+
+def _check_preset(output: Path, preset: str | None) -> None:
+    held = read_index(output).get("preset") if has_pipeline(output) else None
+    if preset and held not in (None, preset):
+        raise ValueError(f"{output} holds a {held} pipeline. Choose another folder.")
+
+
+def _resume(output: Path, plan: dict[str, Any]) -> list[str]:
+    """The stages that an interrupted run has done, if it was this same run."""
+    path = output / PROGRESS
+    if not path.is_file():
+        shutil.rmtree(output / WORK, ignore_errors=True)
+        _note_progress(output, plan, [])
+        return []
+    fix = f"Run that command again, choose another folder, or delete {path} to start afresh."
+    try:
+        progress = json.loads(path.read_text())
+        version, done = int(progress["format_version"]), list(progress["done"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged. Delete it to start afresh.") from error
+    if version > PROGRESS_VERSION:
+        raise ValueError(f"{path} has format version {version}. Upgrade melody_hf.")
+    if version == 1:  # that version worked in `output` itself
+        copy_pipeline(output, output / WORK)
+        for stage in SHARES:
+            for checkpoint in checkpoints_of(output, stage.name):
+                checkpoint.rename(output / WORK / checkpoint.name)
+        _note_progress(output, plan, done)
+    elif not done and not newest_first(output / WORK):  # it failed before it had learned anything
+        _note_progress(output, plan, done)
+    elif progress.get("data") != plan["data"]:
+        raise ValueError(f"{output} holds an unfinished run on other music. {fix}")
+    elif progress.get("start") != plan["start"]:
+        began = " ".join(progress.get("start", ())).partition("=")[2]
+        raise ValueError(f"{output} holds an unfinished run from another start ({began}). {fix}")
+    return done
+
+
+def _note_progress(output: Path, plan: dict[str, Any], done: list[str]) -> None:
+    with replacing(output / PROGRESS) as draft:
+        draft.write_text(json.dumps({"format_version": PROGRESS_VERSION, "done": done, **plan}))
+
+
+def _remove_checkpoints(output: Path, stage: type[Stage]) -> None:
+    for checkpoint in checkpoints_of(output / WORK, stage.name):
+        remove_checkpoint(checkpoint)

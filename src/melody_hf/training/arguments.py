@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from melody_hf.files import user_path
 from melody_hf.training.stage import Recipe, Stage
 
 RECIPE_FLAGS = {
@@ -54,10 +55,15 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
         choices=("paper", "mini", "tiny"),
         help="start from scratch at this size; --output_dir keeps its other components",
     )
-    add("--output_dir", type=Path, default=Path("runs") / stage.name, help="default: %(default)s")
+    add(
+        "--output_dir",
+        type=user_path,
+        default=Path("runs") / stage.name,
+        help="default: %(default)s",
+    )
     add(
         "--cache_dir",
-        type=Path,
+        type=user_path,
         help="for prepared audio, tokens and latents; default: cache in --output_dir",
     )
     add("--max_train_steps", type=natural)
@@ -100,6 +106,12 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
     add("--push_to_hub", action="store_true")
     add("--hub_model_id", help="default: the name of --output_dir")
     options = parser.add_argument_group("this stage", stage.__doc__)
+    published = ", ".join(f"{name}={value}" for name, value in stage.published.items())
+    options.add_argument(
+        "--as_published",
+        action="store_true",
+        help=f"train as the paper does: {published or 'it already does'}",
+    )
     for name, default in stage.option_defaults.items():
         if isinstance(default, bool):
             options.add_argument(f"--{name}", action=argparse.BooleanOptionalAction)
@@ -115,9 +127,8 @@ def chosen_recipe(stage: type[Stage], preset: str, args: argparse.Namespace) -> 
         stage.recipes[preset],
         {name: value for name, value in vars(args).items() if value is not None},
     )
-    options = recipe.options | {
-        name: given[name] for name in stage.option_defaults if name in given
-    }
+    options = recipe.options | (stage.published if given.get("as_published") else {})
+    options |= {name: given[name] for name in stage.option_defaults if name in given}
     return replace(
         recipe,
         options=options,

@@ -3,9 +3,8 @@
 import numpy as np
 import soxr
 
+from melody_hf.data.layout import SAMPLE_RATE
 from melody_hf.training.stage import Draw
-
-SAMPLE_RATE = 24_000
 
 
 def recolour(draw: Draw, audio: np.ndarray, strength: float = 1.0) -> np.ndarray:

@@ -1,11 +1,13 @@
 """Which examples make up each step, as a pure function of the seed."""
 
 import functools
+import pickle
 
 import numpy as np
 import torch
 
 from melody_hf.training.stage import Batch, Draw, Stage, collate
+from melody_hf.training.workers import pickle_for_workers
 
 
 @functools.lru_cache(maxsize=4)
@@ -32,6 +34,12 @@ class Batches(torch.utils.data.Dataset[list[Batch]]):
         self.stage, self.clips, self.seed = stage, clips, seed
         self.total = size * rounds * processes
         self.places = np.arange(self.total).reshape(rounds, processes, size)[:, rank].tolist()
+
+    def __getstate__(self) -> bytes:
+        return pickle_for_workers(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
 
     def __getitem__(self, step: int) -> list[Batch]:
         return [collate([self._example(step, place) for place in places]) for places in self.places]

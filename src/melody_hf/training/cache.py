@@ -4,6 +4,7 @@ A cache's folder is named after the data and the weights that made it, so a stal
 """
 
 import hashlib
+import io
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,11 +14,14 @@ from accelerate import PartialState
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from melody_hf.audio.channels import with_channels
+from melody_hf.audio.resample import resample
 from melody_hf.data import PreparedDataset
-from melody_hf.files import replacing
+from melody_hf.files import drafting_folder
+from melody_hf.kernels.precision import autocast
+from melody_hf.models.codecs import Codec
 from melody_hf.models.mulan import pool_text
 from melody_hf.pipeline.melody import MeLoDyPipeline
-from melody_hf.pipeline.settings import autocast
 
 CACHE_VERSION = 1
 SHARD_CLIPS = 256
@@ -31,6 +35,26 @@ def weights_id(*modules: nn.Module) -> str:
         for name, tensor in sorted(module.state_dict().items()):
             digest.update(name.encode() + tensor.detach().half().cpu().numpy().tobytes())
     return digest.hexdigest()[:16]
+
+
+def codec_input(codec: Codec, mono: np.ndarray, rate: int) -> Tensor:
+    """(1, channels, N) at the codec's rate."""
+    samples = with_channels(resample(mono, rate, codec.sample_rate)[None], codec.channels)
+    return torch.from_numpy(samples)[None]
+
+
+def _write_shard(path: Path, arrays: list[np.ndarray]) -> None:
+    with drafting_folder(path.parent, ".partial-") as draft:
+        edges = np.cumsum([0, *map(len, arrays)])
+        for name, array in (("values", np.concatenate(arrays)), ("edges", edges)):
+            content = io.BytesIO()  # NumPy's own error for a full disk does not say so
+            np.save(content, array)
+            (draft / f"{name}.npy").write_bytes(content.getbuffer())
+        try:
+            draft.rename(path)
+        except OSError:
+            if not path.is_dir():  # or else another run has just cached the same
+                raise
 
 
 class Features:
@@ -52,8 +76,13 @@ class Features:
 
 
 class FeatureCache:
-    def __init__(self, folder: Path, pipe: MeLoDyPipeline, data: PreparedDataset) -> None:
+    """One that `is_complete` can be opened by one process alone, since it waits for no other."""
+
+    def __init__(
+        self, folder: Path, pipe: MeLoDyPipeline, data: PreparedDataset, is_complete: bool = False
+    ) -> None:
         self.folder, self.pipe, self.data = folder, pipe, data
+        self.is_complete = is_complete
         self.device = PartialState().device
 
     def tokens(self) -> Features:
@@ -61,14 +90,20 @@ class FeatureCache:
         model = self.pipe.semantic_tokenizer
         return self._of_audio("tokens", model, model, lambda audio: model.encode(audio)[0].short())
 
-    def latents(self) -> Features:
-        """(L, D) for each clip, before `normalize`."""
+    def latents(self, with_variance: bool = False) -> Features:
+        """The means (L, D) for each clip, before `normalize`; or (L, 2D), with the log-variances."""
         vae = self.pipe.vae
 
-        def encode(audio: Tensor) -> Tensor:
-            return vae.encode(audio[None]).latent_dist.mode()[0].T.half()
+        def compute(clips: range) -> list[Tensor]:
+            encoded = []
+            for clip in clips:
+                audio = codec_input(vae, self.data.audio(clip), self.data.sample_rate)
+                posterior = vae.encode(audio.to(self.device)).latent_dist
+                moments = [posterior.mean, posterior.logvar] if with_variance else [posterior.mean]
+                encoded.append(torch.cat(moments, 1)[0].T.half())
+            return encoded
 
-        return self._of_audio("latents", vae, vae.encoder, encode)
+        return self._features("moments" if with_variance else "latents", vae, vae.encoder, compute)
 
     def audio_embeddings(self) -> Features:
         """(1, E) for each clip."""
@@ -140,10 +175,8 @@ class FeatureCache:
                     a.cpu().numpy()
                     for a in compute(range(first, min(first + SHARD_CLIPS, len(self.data))))
                 ]
-                with replacing(shards[first]) as draft:
-                    draft.mkdir()
-                    np.save(draft / "values.npy", np.concatenate(arrays))
-                    np.save(draft / "edges.npy", np.cumsum([0, *map(len, arrays)]))
+                _write_shard(shards[first], arrays)
             model.to(home)
-        state.wait_for_everyone()
+        if not self.is_complete:
+            state.wait_for_everyone()
         return Features(list(shards.values()))

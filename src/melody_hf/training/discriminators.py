@@ -59,8 +59,9 @@ class SpectrogramDiscriminator(Discriminator):
 
 
 class Discriminators(nn.ModuleList):
-    def __init__(self, codec: str, width: int) -> None:
-        if codec == "spectral":
+    def __init__(self, of_samples: bool, width: int) -> None:
+        """They judge samples (B, 1, N), or else magnitudes (B, frames, bins)."""
+        if not of_samples:
             super().__init__([SpectrogramDiscriminator(None, width)])
         else:
             super().__init__([PeriodDiscriminator(period, width) for period in PERIODS])

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from melody_hf.pipeline.settings import fast_dtype
+from melody_hf.kernels.precision import fast_dtype
 
 MOMENTUM, BETAS = 0.9, (0.9, 0.98)
 NARROWEST = 64  # input and output layers narrower than this are left to AdamW

@@ -1,14 +1,16 @@
 """From flags to a saved pipeline: what each `examples/train_*.py` calls."""
 
 import argparse
+import contextlib
+import copy
 import hashlib
+import math
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,15 +18,18 @@ from accelerate import Accelerator, InitProcessGroupKwargs
 
 from melody_hf.corpus import write_corpus
 from melody_hf.data import PreparedDataset, open_dataset
+from melody_hf.files import locked
+from melody_hf.kernels.precision import fast_dtype
 from melody_hf.pipeline.melody import MeLoDyPipeline
-from melody_hf.pipeline.settings import fast_dtype
-from melody_hf.pipeline.storage import INDEX
+from melody_hf.storage.layout import has_pipeline
 from melody_hf.training.arguments import build_parser, chosen_recipe
 from melody_hf.training.cache import FeatureCache
-from melody_hf.training.checkpoints import newest_first, read_checkpoint
+from melody_hf.training.checkpoints import Checkpoint, newest_first, read_checkpoint
 from melody_hf.training.loop import Loop
+from melody_hf.training.output import OutputFolder
 from melody_hf.training.stage import Stage
 
+WORST_RISE = 2.0  # a run whose loss ends this many times higher than it began has failed
 DEMO_HOURS, DEMO_STEPS = 0.1, 50
 PATIENCE = timedelta(days=1)  # other processes wait while the first prepares the data
 
@@ -37,25 +42,52 @@ def main(stage: type[Stage], argv: Sequence[str] | None = None) -> None:
         sys.exit(f"error: {error}")
 
 
-def train(stage_class: type[Stage], args: argparse.Namespace) -> None:
+def train(stage_class: type[Stage], args: argparse.Namespace, is_final: bool = True) -> None:
+    """A run that is not final is one stage of several, whose result is not for use yet."""
     accelerator = _accelerator(args)
-    args.output_dir.mkdir(parents=True, exist_ok=True)
+    output = OutputFolder(args.output_dir, keeps_previous=is_final)
+    with contextlib.ExitStack() as stack:
+        if accelerator.is_main_process:
+            refusal = (
+                f"Another run is training the {stage_class.name} stage in {output.path}. "
+                "Wait for it, or choose another --output_dir."
+            )
+            stack.enter_context(locked(output.path / f".{stage_class.name}.lock", refusal))
+        loop, stage = _trained(stage_class, accelerator, args)
+        if accelerator.is_main_process:
+            with torch.no_grad():
+                stage.eval().finish(np.random.default_rng([args.seed, 2]))
+            repo = args.hub_model_id or output.path.resolve().name
+            advice = output.save(stage, repo if args.push_to_hub else None)
+            length = f"after {loop.step} steps in {loop.seconds / 60:.1f} minutes."
+            print(
+                f"Saved {output.path} {length}{advice}"
+                if is_final
+                else f"{stage.name}: done {length}"
+            )
+    accelerator.wait_for_everyone()
+
+
+def _trained(
+    stage_class: type[Stage], accelerator: Accelerator, args: argparse.Namespace
+) -> tuple[Loop, Stage]:
+    """Run the loop. On the main process, the stage that is returned holds the whole weights."""
     cache_dir = args.cache_dir or args.output_dir / "cache"
     with accelerator.main_process_first():
-        data = _open_data(args, cache_dir)
+        data = open_data(args, cache_dir)
+    torch.manual_seed(args.seed)
+    pipe = _open_pipeline(args, stage_class)
+    pipe.set_progress_bar_config(disable=True)
+    recipe = chosen_recipe(stage_class, pipe.config.preset, args)
+    # A compiled or sharded model cannot be saved, so its weights go to an untouched copy.
+    may_shard = accelerator.num_processes > 1 or accelerator.distributed_type == "FSDP"
+    needs_copy = accelerator.is_main_process and (args.compile or may_shard)
+    untouched, random_state = copy.deepcopy(pipe) if needs_copy else None, torch.get_rng_state()
 
-    def build() -> Stage:
-        torch.manual_seed(args.seed)
-        pipe = _open_pipeline(args, stage_class)
-        pipe.set_progress_bar_config(disable=True)
-        recipe = chosen_recipe(stage_class, pipe.config.preset, args)
-        return stage_class(pipe, data, recipe, FeatureCache(cache_dir, pipe, data))
-
-    stage = build()
+    stage = stage_class(pipe, data, recipe, FeatureCache(cache_dir, pipe, data))
     if untrained := [name for name, weights in stage.provenance().items() if weights is None]:
-        warnings.warn(
-            f"Untrained, so the result will not be music: {', '.join(untrained)}.", stacklevel=2
-        )
+        message = f"Untrained, so the result will not be music: {', '.join(untrained)}."
+        warnings.warn(message, stacklevel=2)
     if args.gradient_checkpointing:
         stage.enable_gradient_checkpointing()
     if args.compile:
@@ -64,30 +96,36 @@ def train(stage_class: type[Stage], args: argparse.Namespace) -> None:
     loop = Loop(stage, accelerator, args)
     loop.identity = {
         "data": data.fingerprint,
-        "optimizer": stage.recipe.optimizer,
+        "optimizer": recipe.optimizer,
         "models": stage.identity(),
     }
+    first_loss = loop.probe()
     if checkpoint := _checkpoint_to_resume(args, stage.name):
         loop.restore(*checkpoint)
         accelerator.print(f"Resuming from step {loop.step}.")
     del checkpoint
     loop.run()
+    loop.adopt_average()
+    _check_no_worse(first_loss, loop.probe(), args.output_dir)
 
-    weights = loop.final_weights()
     if loop.is_sharded or args.compile:
-        stage = build()
-        stage.begin()
-        stage.to(accelerator.device)
-    if accelerator.is_main_process:
-        stage.load_state_dict(weights, strict=False)
-        with torch.no_grad():
-            stage.eval().finish(np.random.default_rng([args.seed, 2]))
-        repo = args.hub_model_id or args.output_dir.resolve().name
-        stage.save(args.output_dir, repo if args.push_to_hub else None)
-        print(
-            f"Saved {args.output_dir} after {loop.step} steps in {loop.seconds / 60:.1f} minutes."
+        weights = loop.final_weights()
+        if untouched is not None:
+            torch.set_rng_state(random_state)
+            cache = FeatureCache(cache_dir, untouched, data, is_complete=True)
+            stage = stage_class(untouched, data, recipe, cache)
+            stage.begin()
+            stage.load_state_dict(weights, strict=False)
+            stage.to(accelerator.device)
+    return loop, stage
+
+
+def _check_no_worse(first: float, last: float, folder: Path) -> None:
+    if math.isfinite(first) and not last <= WORST_RISE * abs(first) + 0.01:
+        raise FloatingPointError(
+            f"Training made the model far worse: its loss went from {first:.3g} to {last:.3g}. "
+            f"No model in {folder} was replaced. Start again with a lower --learning_rate."
         )
-    accelerator.wait_for_everyone()
 
 
 def _accelerator(args: argparse.Namespace) -> Accelerator:
@@ -107,7 +145,7 @@ def _accelerator(args: argparse.Namespace) -> Accelerator:
     )
 
 
-def _open_data(args: argparse.Namespace, cache_dir: Path) -> PreparedDataset:
+def open_data(args: argparse.Namespace, cache_dir: Path) -> PreparedDataset:
     source = args.train_data_dir or args.dataset_name
     if args.train_data_dir and not Path(source).expanduser().is_dir():
         raise FileNotFoundError(
@@ -116,7 +154,9 @@ def _open_data(args: argparse.Namespace, cache_dir: Path) -> PreparedDataset:
     if source is None:
         source = cache_dir / "corpus"
         print(f"No --train_data_dir: training on a small synthesized corpus in {source}.")
-        write_corpus(source, DEMO_HOURS, seed=0, styles="synthesized")
+        cache_dir.mkdir(parents=True, exist_ok=True)
+        with locked(cache_dir / ".corpus.lock"):
+            write_corpus(source, DEMO_HOURS, seed=0, styles="synthesized")
         if args.max_train_steps is None and args.minutes is None:
             args.max_train_steps = DEMO_STEPS
     name = str(Path(source).resolve() if Path(source).exists() else source)
@@ -126,7 +166,7 @@ def _open_data(args: argparse.Namespace, cache_dir: Path) -> PreparedDataset:
 
 
 def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeline:
-    has_earlier = (args.output_dir / INDEX).is_file()
+    has_earlier = has_pipeline(args.output_dir)
     if not args.preset:
         default = args.output_dir if has_earlier else "melody-mini"
         return MeLoDyPipeline.from_pretrained(args.pretrained_model_name_or_path or default)
@@ -147,15 +187,14 @@ def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeli
     return pipe
 
 
-def _checkpoint_to_resume(
-    args: argparse.Namespace, stage: str
-) -> tuple[dict[str, Any], dict[str, torch.Tensor]] | None:
+def _checkpoint_to_resume(args: argparse.Namespace, stage: str) -> Checkpoint | None:
     wanted = args.resume_from_checkpoint
     if wanted is None:
         return None
     if wanted == "latest":  # may be given from the first run on, as a job script would
         return read_checkpoint(newest_first(args.output_dir), stage)
-    path = Path(wanted) if Path(wanted).is_dir() else args.output_dir / wanted
+    path = Path(wanted).expanduser()
+    path = path if path.is_dir() else args.output_dir / wanted
     if not path.is_dir() or (checkpoint := read_checkpoint([path], stage)) is None:
         raise FileNotFoundError(
             f'{wanted} is not an intact checkpoint of the {stage} stage. Try "latest".'

@@ -1,7 +1,9 @@
 """What the loop asks of a stage."""
 
+import contextlib
 import functools
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -61,7 +63,10 @@ class Stage(nn.Module):
     sources: ClassVar[tuple[str, ...]] = ()  # the components that make its data
     blocks: ClassVar[tuple[str, ...]] = ()  # class names of the repeated layers
     option_defaults: ClassVar[dict[str, Any]] = {}  # each becomes a flag
+    published: ClassVar[dict[str, Any]] = {}  # the options with which it trains as in the paper
+    adversarial_losses: ClassVar[tuple[str, ...]] = ()  # these do not fall as the model improves
     loss_weights: dict[str, float]  # names without a weight are only logged
+    turns: tuple[str, ...] = ("",)  # in each step, the weights of each prefix are updated in turn
 
     def __init__(
         self, pipe: MeLoDyPipeline, data: PreparedDataset, recipe: Recipe, cache: FeatureCache
@@ -85,6 +90,13 @@ class Stage(nn.Module):
         """What accelerate's FSDP shards one by one."""
         return sorted({type(module).__name__ for module in self.modules()} & set(self.blocks))
 
+    def check_untrained(self, flag: str) -> None:
+        if self.is_fine_tuning:
+            raise ValueError(
+                f"{flag}, which --as_published includes, changes the network, so it cannot start "
+                "from trained weights. Add --preset."
+            )
+
     def begin(self) -> None:
         """What precedes the first step."""
 
@@ -97,7 +109,8 @@ class Stage(nn.Module):
         raise NotImplementedError
 
     def provenance(self) -> dict[str, str | None]:
-        return {name: getattr(self.pipe, name).config.weights_id for name in self.sources}
+        configs = {name: getattr(self.pipe, name).config for name in self.sources}
+        return {name: getattr(config, "weights_id", None) for name, config in configs.items()}
 
     def identity(self) -> dict[str, Any]:
         """The models that a checkpoint of this stage belongs to."""
@@ -126,6 +139,20 @@ class Stage(nn.Module):
     def samples(self, clip: int) -> dict[str, np.ndarray]:
         """Named 24 kHz audio that shows how far the model has come."""
         return {}
+
+    @contextlib.contextmanager
+    def pipeline_on_device(self) -> Iterator[None]:
+        """The components that are not trained stay on the CPU, except while samples are made."""
+        models = [part for part in self.pipe.components.values() if isinstance(part, nn.Module)]
+        homes = [next(model.parameters()).device for model in models]
+        device = self.device
+        try:
+            for model in models:
+                model.to(device)
+            yield
+        finally:
+            for model, home in zip(models, homes, strict=True):
+                model.to(home)
 
     def save(self, folder: Path, repo_id: str | None) -> None:
         self.pipe.save_pretrained(folder, push_to_hub=repo_id is not None, repo_id=repo_id)

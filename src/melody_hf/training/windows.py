@@ -5,62 +5,80 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from melody_hf.models.clock import TOKEN_RATE, clock_at
+from melody_hf.audio.rates import TOKEN_HOP, TOKEN_RATE
+from melody_hf.models.clock import clock_at
+from melody_hf.models.conditions import Conditions
 from melody_hf.models.mulan import MuLanTokens
 from melody_hf.training.stage import Batch, Draw, Stage
 
 UNCONDITIONAL = 0.1
-NO_CLOCK, SHIFTED_BARS, SHIFTED_BEATS = (
-    0.1,
-    0.25,
-    0.05,
-)  # a user's clip may have no beat, or a misjudged downbeat
-FROM_THE_TOP = 0.1  # generation starts on a downbeat, with nothing before it
+# A user's clip may have no beat, or a misjudged downbeat.
+NO_CLOCK, SHIFTED_BARS, SHIFTED_BEATS = 0.1, 0.25, 0.05
+FROM_THE_START = 0.1  # generation starts on a downbeat, with nothing before it
 PROMPT_NOISE = 0.15  # so that no embedding names one clip, and blends are not new
 
 
 class Windows:
-    """`text_share` of the prompts come from a clip's texts. The paper uses only its audio, but a small MuLan's two
-    kinds of embedding lie apart."""
+    """Draws windows as the stage's options say.
+
+    `text_share` of the prompts come from a clip's texts. The paper uses only audio, but a small
+    MuLan's two kinds of embedding lie apart. With `window_prompts`, MuLan reads the window's own
+    audio at every step, where otherwise its whole clip's embedding is cached.
+    """
 
     def __init__(self, stage: Stage, text_share: float) -> None:
         self.data, self.mulan, self.text_share = stage.data, stage.pipe.mulan, text_share
-        self.tokens, self.audio_embeddings = stage.cache.tokens(), stage.cache.audio_embeddings()
+        self.unconditional_share = stage.options.get("unconditional_share", UNCONDITIONAL)
+        self.tokens = stage.cache.tokens()
+        self.audio_embeddings = None
+        if not stage.options.get("window_prompts"):
+            self.audio_embeddings = stage.cache.audio_embeddings()
         self.text_states = stage.cache.text_states() if text_share else None
 
     def draw(self, draw: Draw, count: int) -> tuple[int, Batch]:
-        """Where the window starts, and its tensors. A short clip is repeated, and `real` marks its first pass."""
-        tokens, beat = self.tokens[draw.clip], self.data.beat(draw.clip)
-        start = 0 if draw.chance(FROM_THE_TOP) else draw.start(len(tokens), count)
-        clock = clock_at(None if draw.chance(NO_CLOCK) else beat, start / TOKEN_RATE)
-        clock[0] += draw.chance(SHIFTED_BARS) * int(draw.rng.integers(4)) * clock[2]
-        clock[0] += draw.chance(SHIFTED_BEATS) * int(draw.rng.integers(4))
+        """Where the window starts, and its tensors.
+
+        A short clip is repeated to fill the window, and `real` marks its first pass.
+        """
+        tokens = self.tokens[draw.clip]
+        start = 0 if draw.chance(FROM_THE_START) else draw.start(len(tokens), count)
         window = {
             "tokens": torch.from_numpy(np.resize(tokens[start : start + count], count)).long(),
             "real": torch.arange(count) < len(tokens) - start,
-            "clock": clock,
-            "conditioned": torch.tensor(not draw.chance(UNCONDITIONAL)),
-            "embedding": torch.tensor(self.audio_embeddings[draw.clip][0]).float(),
+            "clock": self._clock(draw, start),
+            "conditioned": torch.tensor(not draw.chance(self.unconditional_share)),
         }
+        if self.audio_embeddings is None:
+            audio = self.data.audio(draw.clip, start * TOKEN_HOP)
+            window["audio"] = torch.from_numpy(np.resize(audio, count * TOKEN_HOP))
+        else:
+            window["embedding"] = torch.tensor(self.audio_embeddings[draw.clip][0]).float()
         if self.text_states is not None:
-            states, size = self.text_states[draw.clip], len(window["embedding"])
+            states, size = self.text_states[draw.clip], self.mulan.config.embedding_size
             window["text_state"] = torch.tensor(states[draw.rng.integers(len(states))]).float()
             window["from_text"] = torch.tensor([draw.chance(self.text_share)])
             window["jitter"] = draw.normal(size) * 2 * PROMPT_NOISE * draw.rng.random() / size**0.5
         return start, {name: tensor[None] for name, tensor in window.items()}
 
+    def _clock(self, draw: Draw, start: int) -> Tensor:
+        beat = None if draw.chance(NO_CLOCK) else self.data.beat(draw.clip)
+        clock = clock_at(beat, start / TOKEN_RATE)
+        clock[0] += draw.chance(SHIFTED_BARS) * int(draw.rng.integers(4)) * clock[2]
+        clock[0] += draw.chance(SHIFTED_BEATS) * int(draw.rng.integers(4))
+        return clock
+
+    def conditions(self, batch: Batch) -> Conditions:
+        return Conditions.from_batch(batch, self.prompt(batch))
+
     @torch.no_grad()
     def prompt(self, batch: Batch) -> MuLanTokens:
-        embeddings = batch["embedding"]
-        mulan = (
-            self.mulan
-            if self.mulan.device == embeddings.device
-            else self.mulan.to(embeddings.device)
-        )
+        mulan, device = self.mulan, batch["tokens"].device
+        if mulan.device != device:
+            mulan.to(device)
+        embeddings = mulan.embed_audio(batch["audio"]) if "audio" in batch else batch["embedding"]
         if self.text_states is not None:
-            embeddings = torch.where(
-                batch["from_text"], mulan.embed_text(batch["text_state"]), embeddings
-            )
+            from_text = mulan.embed_text(batch["text_state"])
+            embeddings = torch.where(batch["from_text"], from_text, embeddings)
             embeddings = F.normalize(embeddings + batch["jitter"], dim=-1)
         return mulan.quantize(embeddings)
 

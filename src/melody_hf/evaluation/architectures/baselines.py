@@ -10,16 +10,12 @@ import torch.nn.functional as F
 from diffusers import UNet1DModel, UNet2DConditionModel
 from torch import Tensor, nn
 
+from melody_hf.models.conditions import Conditions
 from melody_hf.models.dpd.model import DualPathDiffusionModel, DualPathDiffusionOutput
+from melody_hf.training.stages.dpd import rebuilt
 
 FOURIER_CHANNELS = 16  # that UNet1DModel appends for its timestep
 CONDITION_PLANES = 4
-
-
-def rebuilt(config: Mapping[str, Any], **changes: Any) -> DualPathDiffusionModel:
-    """An untrained DPD with `changes` to its config."""
-    fields = {name: value for name, value in config.items() if not name.startswith("_")}
-    return DualPathDiffusionModel(**fields | {"trained_with": None} | changes)
 
 
 def count_parameters(model: nn.Module) -> int:
@@ -56,21 +52,13 @@ class Baseline(nn.Module):
         return cls(dpd.config, width)  # type: ignore[call-arg]
 
     def forward(
-        self,
-        sample: Tensor,
-        angles: Tensor,
-        tokens: Tensor,
-        style: Tensor,
-        clock: Tensor,
-        conditioned: Tensor,
+        self, sample: Tensor, angles: Tensor, tokens: Tensor, conditions: Conditions
     ) -> DualPathDiffusionOutput:
-        frames = (
-            self.inputs.angle_embedding(angles)
-            + self.inputs.condition(tokens, style, clock, conditioned).frames
-        )
-        velocity = self.velocity(
-            sample, frames, angles.mean(1) / (math.pi / 2), tokens, conditioned
-        )
+        encoded = self.inputs.condition(tokens, conditions=conditions)
+        frames = self.inputs.angle_embedding(angles) + encoded.frames
+        time = angles.mean(1) / (math.pi / 2)
+        assert conditions.conditioned is not None
+        velocity = self.velocity(sample, frames, time, tokens, conditions.conditioned)
         return DualPathDiffusionOutput(sample=velocity)
 
     def velocity(

@@ -18,14 +18,13 @@ from melody_hf.evaluation.architectures.baselines import (
     UNet1d,
     UNet2d,
     count_parameters,
-    rebuilt,
 )
 from melody_hf.evaluation.intervals import Estimate, bootstrap
 from melody_hf.evaluation.results import provenance, stored, write_results
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.training.cache import FeatureCache
 from melody_hf.training.stage import Batch, Draw, Recipe
-from melody_hf.training.stages.dpd import SHARES, DiffusionStage, draw_angles
+from melody_hf.training.stages.dpd import SHARES, DiffusionStage, draw_angles, rebuilt
 
 BASELINES: dict[str, type[Baseline]] = {"unet-1d": UNet1d, "unet-2d": UNet2d}
 SWITCHED_OFF: dict[str, dict[str, Any]] = {
@@ -41,7 +40,7 @@ SCORED_EXAMPLES = 128
 
 def si_snr(estimate: Tensor, target: Tensor) -> Tensor:
     """Scale-invariant signal-to-noise ratio in dB, along the last axis."""
-    estimate, target = (x - x.mean(-1, keepdim=True) for x in (estimate, target))
+    estimate, target = ((x - x.mean(-1, keepdim=True)).cpu() for x in (estimate, target))
     explained = (
         F.cosine_similarity(estimate.double(), target.double(), dim=-1)
         .square()
@@ -118,10 +117,8 @@ class AblationStage(DiffusionStage):
         batch = send_to_device(example | own, self.device)
         angles, clean = batch["angles"], self.pipe.vae.normalize(batch["latents"])
         noisy = scheduler.add_noise(clean, batch["noise"], angles)
-        style = self.windows.prompt(batch).vectors.sum(1)
-        velocity = self.dpd(
-            noisy, angles, batch["tokens"], style, batch["clock"], batch["conditioned"]
-        ).sample.float()
+        conditions = self.windows.conditions(batch)
+        velocity = self.dpd(noisy, angles, batch["tokens"], conditions=conditions).sample.float()
         error = velocity - scheduler.get_velocity(clean, batch["noise"], angles)
         estimate = angles.cos() * noisy - angles.sin() * velocity
         error, estimate, noisy, clean = (

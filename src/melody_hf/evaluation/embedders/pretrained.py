@@ -28,7 +28,11 @@ class PretrainedEmbedder:
             is_tagger = any(kind.endswith("Classification") for kind in config.architectures or ())
             loader = AutoModelForAudioClassification if is_tagger else AutoModel
             model = loader.from_pretrained(
-                name, use_safetensors=True, dtype=torch.float32, trust_remote_code=False
+                name,
+                use_safetensors=True,
+                use_kernels=False,
+                dtype=torch.float32,
+                trust_remote_code=False,
             )
             self._features = AutoFeatureExtractor.from_pretrained(name, trust_remote_code=False)
         except Exception as error:  # transformers passes on whatever its HTTP client raises

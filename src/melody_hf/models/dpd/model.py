@@ -12,8 +12,10 @@ from diffusers.utils import BaseOutput
 from diffusers.utils.accelerate_utils import apply_forward_hook
 from torch import Tensor, nn
 
+from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.attention import Rotation, rotation
-from melody_hf.models.clock import CLOCK_SIZE, TOKEN_RATE, clock_features
+from melody_hf.models.clock import CLOCK_SIZE, clock_features
+from melody_hf.models.conditions import Conditions
 from melody_hf.models.dpd.blocks import (
     MLP,
     CoarsePath,
@@ -129,47 +131,66 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         style: Tensor | None = None,
         clock: Tensor | None = None,
         conditioned: Tensor | None = None,
+        *,
+        conditions: Conditions | None = None,
     ) -> WindowCondition:
-        """Encode a window's tokens (B, T). Rows where `conditioned` (B,) is false see only the clock."""
-        config, device, (batch, count) = self.config, tokens.device, tokens.shape
-        conditioned = (
-            tokens.new_ones(batch, dtype=torch.bool) if conditioned is None else conditioned
-        )
+        """Encode a window's tokens (B, T) and conditions. Unconditional rows see only the clock.
+
+        `style`, `clock` and `conditioned` are a shorthand for `conditions` with those fields.
+        """
+        if conditions is None:
+            vectors = None if style is None else style[:, None]
+            conditions = Conditions(vectors=vectors, conditioned=conditioned, clock=clock)
+        conditioned = conditions.conditioned
+        if conditioned is None:
+            conditioned = tokens.new_ones(len(tokens), dtype=torch.bool)
         embedded = self.token_mlp(self.token_embedding(tokens))  # E_ST
         pooled = embedded.mean(1, keepdim=True)
-        frames = torch.zeros_like(pooled)
-        if self.align is not None:
-            padded = F.pad(embedded, (0, 0, 1, 1))
-            neighbours = torch.cat([padded[:, :-2], embedded, padded[:, 2:]], -1)
-            frames = self.align(neighbours).reshape(batch, -1, config.hidden_size)  # (B, L, hidden)
-        if self.style_mlp is not None and style is not None:
-            timbre = self.style_mlp(style.to(self.dtype) * config.style_size**0.5)[:, None]
-            frames, pooled = frames + timbre, pooled + timbre
-        frames, pooled = frames * conditioned[:, None, None], pooled * conditioned[:, None, None]
-        length = count * config.frames_per_token
-        if self.clock_projection is not None and clock is not None:
-            seconds = torch.arange(length, device=device) / (config.frames_per_token * TOKEN_RATE)
-            frames = frames + self.clock_projection(clock_features(clock, seconds).to(self.dtype))
+        frames = torch.zeros_like(pooled) if self.align is None else self._aligned(embedded)
+        if self.style_mlp is not None and (style := conditions.style) is not None:
+            timbre = self.style_mlp(style.to(self.dtype) * self.config.style_size**0.5)[:, None]
+            frames = frames + timbre
+            pooled = pooled + timbre
+        frames = frames * conditioned[:, None, None]
+        pooled = pooled * conditioned[:, None, None]
+        if self.clock_projection is not None and conditions.clock is not None:
+            per_token = self.config.frames_per_token
+            places = torch.arange(tokens.shape[1] * per_token, device=tokens.device)
+            features = clock_features(conditions.clock, places / (per_token * TOKEN_RATE))
+            frames = frames + self.clock_projection(features.to(self.dtype))
+        return WindowCondition(frames, pooled, *self._attention_inputs(embedded, conditioned))
 
-        def rotation_at(
-            times: Tensor,
-        ) -> Rotation:  # one axis for latents and tokens, counted in tokens
+    def _aligned(self, embedded: Tensor) -> Tensor:
+        """(B, T, hidden) -> (B, L, hidden): each frame from its own token and the two beside it."""
+        assert self.align is not None
+        padded = F.pad(embedded, (0, 0, 1, 1))
+        neighbours = torch.cat([padded[:, :-2], embedded, padded[:, 2:]], -1)
+        return self.align(neighbours).reshape(len(embedded), -1, self.config.hidden_size)
+
+    def _attention_inputs(
+        self, embedded: Tensor, conditioned: Tensor
+    ) -> tuple[list[TokenMemory], list[Rotation]]:
+        """For each block: the tokens' keys and values, and its columns' rotary positions."""
+        config, device, count = self.config, embedded.device, embedded.shape[1]
+
+        def rotation_at(times: Tensor) -> Rotation:  # latents and tokens share one axis, in tokens
             return rotation(times[..., None], config.hidden_size // config.num_heads)
 
-        rows = conditioned.nonzero()[:, 0], (~conditioned).nonzero()[:, 0]
+        with_tokens = conditioned.nonzero()[:, 0]
+        without_tokens = (~conditioned).nonzero()[:, 0]
         token_positions = rotation_at(torch.arange(count, device=device) + 0.5)
-        segments = count_segments(length, config.segment_size)
+        segments = count_segments(count * config.frames_per_token, config.segment_size)
         memories, positions = [], []
-        for coarse in (
-            module for module in self.blocks.modules() if isinstance(module, CoarsePath)
-        ):
-            keys, values = coarse.cross_attention.keys_and_values(
-                embedded[rows[0]], token_positions
-            )
-            memories.append(TokenMemory(keys.transpose(1, 2), values.transpose(1, 2), *rows))
+        for coarse in self.blocks.modules():
+            if not isinstance(coarse, CoarsePath):
+                continue
+            attention = coarse.cross_attention
+            keys, values = attention.keys_and_values(embedded[with_tokens], token_positions)
+            keys, values = keys.transpose(1, 2), values.transpose(1, 2)
+            memories.append(TokenMemory(keys, values, with_tokens, without_tokens))
             columns = column_positions(config.segment_size, segments, coarse.stride, device)
             positions.append(rotation_at(columns / config.frames_per_token))
-        return WindowCondition(frames, pooled, memories, positions)
+        return memories, positions
 
     def forward(
         self,
@@ -180,29 +201,27 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         clock: Tensor | None = None,
         conditioned: Tensor | None = None,
         return_dict: bool = True,
+        *,
+        conditions: Conditions | None = None,
     ) -> DualPathDiffusionOutput | tuple[Tensor]:
-        """`sample` is (B, D, L) and `angles` broadcasts to (B, L). `tokens` may be the result of `condition`."""
-        condition = (
-            self.condition(tokens, style, clock, conditioned)
-            if isinstance(tokens, Tensor)
-            else tokens
-        )
+        """Eq. 13. `sample` is (B, D, L), and `angles` broadcasts to (B, L).
+
+        `tokens` and the conditions are as for `condition`, whose result may stand in for them all.
+        """
+        window = tokens
+        if isinstance(window, Tensor):
+            window = self.condition(window, style, clock, conditioned, conditions=conditions)
         batch, _, length = sample.shape
         angle_embedding = self.angle_embedding(angles.expand(batch, length))
-        hidden = (
-            self.input_projection(sample.transpose(1, 2).to(self.dtype))
-            + angle_embedding
-            + condition.frames
-        )
-        segments = segment(self.input_norm(hidden), self.config.segment_size)  # (B, K, S, hidden)
+        projected = self.input_projection(sample.transpose(1, 2).to(self.dtype))
+        hidden = self.input_norm(projected + angle_embedding + window.frames)
+        segments = segment(hidden, self.config.segment_size)  # (B, K, S, hidden)
         count = segments.shape[2]
         starts = torch.arange(count, device=sample.device) * length // count
-        modulation = (angle_embedding[:, starts] + condition.pooled)[:, None]  # (B, 1, S, hidden)
-        for block, positions, memory in zip(
-            self.blocks, condition.positions, condition.memories, strict=True
-        ):
+        modulation = (angle_embedding[:, starts] + window.pooled)[:, None]  # (B, 1, S, hidden)
+        blocks = zip(self.blocks, window.positions, window.memories, strict=True)
+        for block, positions, memory in blocks:
             segments = block(segments, positions, memory, modulation)
-        velocity = self.output_projection(
-            self.output_norm(overlap_add(segments, length))
-        ).transpose(1, 2)
+        hidden = self.output_norm(overlap_add(segments, length))
+        velocity = self.output_projection(hidden).transpose(1, 2)
         return DualPathDiffusionOutput(sample=velocity) if return_dict else (velocity,)

@@ -16,11 +16,13 @@ from transformers import (
     LlamaConfig,
     LlamaModel,
     PreTrainedConfig,
-    PreTrainedModel,
 )
 
+from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.attention import Rotation, attend, rotation
-from melody_hf.models.clock import BEAT_CLASSES, CLOCK_SIZE, TOKEN_RATE, clock_features
+from melody_hf.models.base import LocalKernelsModel
+from melody_hf.models.clock import BEAT_CLASSES, CLOCK_SIZE, clock_features
+from melody_hf.models.conditions import Conditions
 from melody_hf.models.mulan import MuLanTokens
 
 
@@ -70,7 +72,7 @@ class SemanticLMOutput(NamedTuple):
     beat_logits: Tensor | None  # (B, BEAT_CLASSES)
 
 
-class SemanticLM(PreTrainedModel):
+class SemanticLM(LocalKernelsModel):
     config_class = SemanticLMConfig
     main_input_name = "tokens"
     _supports_sdpa = True
@@ -131,6 +133,11 @@ class SemanticLM(PreTrainedModel):
         seconds = torch.arange(count, device=clock.device) / TOKEN_RATE
         return offsets + self.clock_projection(clock_features(clock, seconds).to(self.dtype))
 
+    def embed(self, conditions: Conditions, count: int) -> tuple[Prefix, Tensor]:
+        """The prefix, and what each of `count` slots gets besides its token."""
+        prefix = self.embed_prefix(conditions.prompt, conditions.conditioned)
+        return prefix, self.slot_offsets(prefix, conditions.clock, count)
+
     def arrange(
         self, tokens: Tensor, prefix: Prefix, offsets: Tensor, ahead: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -176,19 +183,26 @@ class SemanticLM(PreTrainedModel):
     def forward(
         self,
         tokens: Tensor,
-        prompt: MuLanTokens,
+        prompt: MuLanTokens | None = None,
         clock: Tensor | None = None,
         conditioned: Tensor | None = None,
         ahead: Tensor | None = None,
+        *,
+        conditions: Conditions | None = None,
     ) -> SemanticLMOutput:
-        """Logits for each of `tokens` (B, T), in the order of time, given those before it and the slots `ahead`."""
-        ahead = tokens.new_zeros(len(tokens)) if ahead is None else ahead
-        prefix = self.embed_prefix(prompt, conditioned)
-        inputs, times = self.arrange(
-            tokens, prefix, self.slot_offsets(prefix, clock, tokens.shape[1]), ahead
-        )
-        hidden, first = self._run(inputs, times), self.config.num_quantizers
-        logits = self.head(hidden[:, first:].take_along_dim(times.argsort(1)[..., None], 1))
-        return SemanticLMOutput(
-            logits, None if self.beat_head is None else self.beat_head(hidden[:, first - 1])
-        )
+        """Logits for each of `tokens` (B, T), given those before it and the last `ahead` (B,).
+
+        `prompt`, `clock` and `conditioned` are a shorthand for `conditions` with those fields.
+        """
+        if conditions is None:
+            codes, vectors = prompt or (None, None)
+            conditions = Conditions(codes, vectors, conditioned, clock)
+        if ahead is None:
+            ahead = tokens.new_zeros(len(tokens))
+        prefix, offsets = self.embed(conditions, tokens.shape[1])
+        inputs, times = self.arrange(tokens, prefix, offsets, ahead)
+        hidden = self._run(inputs, times)
+        first = self.config.num_quantizers
+        in_order = hidden[:, first:].take_along_dim(times.argsort(1)[..., None], 1)
+        beat_logits = None if self.beat_head is None else self.beat_head(hidden[:, first - 1])
+        return SemanticLMOutput(self.head(in_order), beat_logits)

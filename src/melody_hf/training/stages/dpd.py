@@ -1,13 +1,15 @@
 """DPD: the multi-chunk velocity loss of the paper's Eq. 6."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from melody_hf.models.clock import TOKEN_RATE
+from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.models.dpd import DualPathDiffusionModel
 from melody_hf.scheduler import chunk_angles
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
 from melody_hf.training.windows import Windows, embed_centres, masked_mean
@@ -32,9 +34,21 @@ def draw_angles(draw: Draw, count: int, frames_per_token: int, kind: str) -> Ten
     return angles
 
 
+def rebuilt(config: Mapping[str, Any], **changes: Any) -> DualPathDiffusionModel:
+    """An untrained DPD with `changes` to its config."""
+    fields = {name: value for name, value in config.items() if not name.startswith("_")}
+    return DualPathDiffusionModel(**fields | {"trained_with": None} | changes)
+
+
 class DiffusionStage(Stage):
-    """Options: `text_share` (see `Windows`); `only_chunks`, for the paper's angles alone; and `whole_every`: only
-    every n-th step takes whole windows, and the others three times as many crops of a third the length."""
+    """Options:
+    text_share: the share of prompts that come from a clip's texts, and not from its audio.
+    window_prompts: embed each window's own audio, and not its whole clip's.
+    only_chunks: draw the paper's four independent angles for every window.
+    whole_every: only every n-th step takes whole windows; the others, thirds of them.
+    sample_latents: draw the latents from the VAE's posterior, in place of taking its mean.
+    plain_blocks: start an untrained DPD without `near_identity`.
+    """
 
     name = "dpd"
     components = ("dpd",)
@@ -45,12 +59,30 @@ class DiffusionStage(Stage):
         "mini": Recipe(5, 3e-3, 6000, 10.0, "muon", options={"text_share": 0.6, "whole_every": 4}),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
-    option_defaults: ClassVar = {"text_share": 0.0, "only_chunks": False, "whole_every": 1}
+    option_defaults: ClassVar = {
+        "text_share": 0.0,
+        "window_prompts": False,
+        "only_chunks": False,
+        "whole_every": 1,
+        "sample_latents": False,
+        "plain_blocks": False,
+    }
+    published: ClassVar = {
+        "only_chunks": True,
+        "whole_every": 1,
+        "sample_latents": True,
+        "plain_blocks": True,
+    }
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        if self.options["whole_every"] < 1:
+            raise ValueError("--whole_every must be at least 1.")
+        if self.options["plain_blocks"] and self.pipe.dpd.config.near_identity:
+            self.check_untrained("--plain_blocks")
+            self.pipe.register_modules(dpd=rebuilt(self.pipe.dpd.config, near_identity=False))
         self.dpd, self.windows = self.pipe.dpd, Windows(self, self.options["text_share"])
-        self.latents = self.cache.latents()
+        self.latents = self.cache.latents(with_variance=self.options["sample_latents"])
         self.loss_weights = {"velocity": 1.0}
 
     def begin(self) -> None:
@@ -76,6 +108,9 @@ class DiffusionStage(Stage):
         latents = (
             torch.from_numpy(np.resize(stored, (count * frames, stored.shape[1]))).float().T[None]
         )
+        if self.options["sample_latents"]:
+            means, log_variances = latents.chunk(2, 1)
+            latents = means + (log_variances / 2).exp() * draw.normal(*means.shape)
         kind = (
             "chunks"
             if self.options["only_chunks"]
@@ -85,23 +120,16 @@ class DiffusionStage(Stage):
         return window | {"latents": latents, "angles": angles, "noise": draw.normal(*latents.shape)}
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        scheduler, angles = self.pipe.scheduler, batch["angles"]
+        scheduler, angles, noise = self.pipe.scheduler, batch["angles"], batch["noise"]
         latents = self.pipe.vae.normalize(batch["latents"])
-        noisy = scheduler.add_noise(latents, batch["noise"], angles)
-        style = self.windows.prompt(batch).vectors.sum(1)
-        predicted = self.dpd(
-            noisy, angles, batch["tokens"], style, batch["clock"], batch["conditioned"]
-        ).sample
-        errors = (
-            (predicted.float() - scheduler.get_velocity(latents, batch["noise"], angles))
-            .square()
-            .mean(1)
-        )
+        noisy = scheduler.add_noise(latents, noise, angles)  # Eq. 7
+        target = scheduler.get_velocity(latents, noise, angles)  # Eq. 5
+        conditions = self.windows.conditions(batch)
+        predicted = self.dpd(noisy, angles, batch["tokens"], conditions=conditions).sample
+        errors = (predicted.float() - target).square().mean(1)
         # At angle zero the velocity is pure noise, which nothing can predict.
-        counted = (angles > 0) & batch["real"].repeat_interleave(
-            self.dpd.config.frames_per_token, 1
-        )
-        return {"velocity": masked_mean(errors, counted)}
+        is_real = batch["real"].repeat_interleave(self.dpd.config.frames_per_token, 1)
+        return {"velocity": masked_mean(errors, is_real & (angles > 0))}
 
     def compile_parts(self) -> None:
         for block in self.dpd.blocks:

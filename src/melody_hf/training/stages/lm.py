@@ -7,17 +7,21 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from melody_hf.models.clock import TOKEN_RATE, beat_class
-from melody_hf.pipeline.sampler import AFTER_TOKENS
+from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.models.clock import beat_class
+from melody_hf.sampling.windows import AFTER_TOKENS
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
-from melody_hf.training.windows import Windows, embed_centres, masked_mean
-
-WITH_GAP = 0.3
+from melody_hf.training.windows import UNCONDITIONAL, Windows, embed_centres, masked_mean
 
 
 class LanguageModelStage(Stage):
-    """Options: `text_share` (see `Windows`), and `corruption`, the share of input tokens swapped for others of the
-    window, which teaches the model to recover from its own slips."""
+    """Options:
+    text_share: the share of prompts that come from a clip's texts, and not from its audio.
+    window_prompts: embed each window's own audio, and not its whole clip's.
+    corruption: the share of input tokens swapped for others, to learn to recover from slips.
+    gap_share: the share of examples that lead into known tokens, for inpainting and loops.
+    unconditional_share: the share of examples with no prompt, for guidance on the LM.
+    """
 
     name = "lm"
     components = ("lm",)
@@ -36,7 +40,20 @@ class LanguageModelStage(Stage):
         ),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
-    option_defaults: ClassVar = {"text_share": 0.0, "corruption": 0.0}
+    option_defaults: ClassVar = {
+        "text_share": 0.0,
+        "window_prompts": False,
+        "corruption": 0.0,
+        "gap_share": 0.3,
+        "unconditional_share": UNCONDITIONAL,
+    }
+    published: ClassVar = {
+        "text_share": 0.0,
+        "window_prompts": True,
+        "corruption": 0.0,
+        "gap_share": 0.0,
+        "unconditional_share": 0.0,
+    }
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -52,15 +69,10 @@ class LanguageModelStage(Stage):
     def example(self, draw: Draw) -> Batch:
         count = max(4, round(self.recipe.seconds * TOKEN_RATE))
         _, window = self.windows.draw(draw, count)
-        ahead = (
-            int(draw.rng.integers(1, min(AFTER_TOKENS, count // 2) + 1))
-            if draw.chance(WITH_GAP)
-            else 0
-        )
-        if ahead:
-            window["real"][0, -ahead - 1] = (
-                False  # the first token after the gap is already in sight
-            )
+        ahead = 0
+        if draw.chance(self.options["gap_share"]):
+            ahead = int(draw.rng.integers(1, min(AFTER_TOKENS, count // 2) + 1))
+            window["real"][0, -ahead - 1] = False  # the first token after the gap is in sight
         swapped = torch.from_numpy(draw.rng.random(count) < self.options["corruption"])
         return window | {
             "inputs": torch.where(
@@ -71,13 +83,8 @@ class LanguageModelStage(Stage):
         }
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        output = self.lm(
-            batch["inputs"],
-            self.windows.prompt(batch),
-            batch["clock"],
-            batch["conditioned"],
-            batch["ahead"],
-        )
+        conditions = self.windows.conditions(batch)
+        output = self.lm(batch["inputs"], ahead=batch["ahead"], conditions=conditions)
         errors = F.cross_entropy(
             output.logits.flatten(0, 1).float(), batch["tokens"].flatten(), reduction="none"
         )

@@ -7,7 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from melody_hf.pipeline.lora import TARGETS, add_adapter
+from melody_hf.storage.hub import push_lora
+from melody_hf.storage.lora import TARGETS, WEIGHT_NAME, add_adapter
+from melody_hf.storage.previous import keep_file
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
 from melody_hf.training.stages.dpd import DiffusionStage
 from melody_hf.training.stages.lm import LanguageModelStage
@@ -16,7 +18,10 @@ ADAPTER = "default"
 
 
 class LoraStage(Stage):
-    """Options: `rank`, and `text_share`, the share of prompts that come from a clip's texts and not its sound."""
+    """Options:
+    rank: of the low-rank additions.
+    text_share: the share of prompts that come from a clip's texts, and not from its audio.
+    """
 
     name = "lora"
     sources = DiffusionStage.sources
@@ -72,8 +77,7 @@ class LoraStage(Stage):
         return self.lm.samples(clip)
 
     def save(self, folder: Path, repo_id: str | None) -> None:
+        keep_file(folder / WEIGHT_NAME)
         self.pipe.save_lora_weights(folder, ADAPTER)
         if repo_id:
-            from melody_hf.pipeline.hub import push_lora
-
             push_lora(folder, repo_id)

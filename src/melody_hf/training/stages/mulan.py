@@ -1,5 +1,6 @@
 """MuLan: a contrastive loss between clips and their texts, then the RVQ."""
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,8 +13,8 @@ from transformers import ASTModel
 
 from melody_hf.models.codebook import nearest
 from melody_hf.models.mulan import MuLanConfig, MuLanModel, pool_text
-from melody_hf.pipeline.spelling import collect_lexicon
-from melody_hf.pipeline.storage import load_text_encoder
+from melody_hf.prompts.spelling import collect_lexicon
+from melody_hf.storage.loading import load_text_encoder
 from melody_hf.training.augment import in_a_room, recolour
 from melody_hf.training.cache import TEXT_TOKENS, weights_id
 from melody_hf.training.kmeans import fit_centres
@@ -24,7 +25,7 @@ TEMPERATURE = 0.1
 TEXT_NOISE = 0.8  # on a frozen encoder's states, in their own deviations: wordings near a known one act like it
 FROZEN_TEXTS = 8  # for each clip of a batch: with cached states they cost next to nothing
 LEXICON_CLIPS = 20_000
-RVQ_CLIPS, RVQ_BATCHES, RVQ_JITTER = 5000, 15, 0.15
+RVQ_CLIPS, RVQ_BATCHES = 5000, 15
 
 
 def gather_with_gradient(x: Tensor) -> Tensor:
@@ -46,9 +47,15 @@ def contrastive_loss(first: Tensor, second: Tensor) -> Tensor:
 
 
 class MuLanStage(Stage):
-    """Options: the pretrained `audio_encoder` (an AST) and `text_encoder` that an untrained MuLan starts from, each a
-    Hub id, a folder or "none"; `paraphrase`, the weight of a loss between two texts of one clip; and `text_only`, which
-    teaches a trained MuLan new wordings and keeps the LM and DPD valid."""
+    """Options:
+    audio_encoder: the pretrained AST that an untrained MuLan starts from, or "none".
+    text_encoder: the same for its text encoder. Each is a Hub id or a folder.
+    paraphrase: the weight of a contrastive loss between two texts of one clip.
+    text_only: teach a trained MuLan new wordings, which keeps the LM and DPD valid.
+    augment: the share of clips that get a random equaliser, level and room.
+    rvq_texts: fit the RVQ to the texts' embeddings too, and not only to the audio's.
+    rvq_jitter: the size of the noise on the embeddings that the RVQ is fitted to.
+    """
 
     name = "mulan"
     components = ("mulan", "text_encoder", "tokenizer")
@@ -65,7 +72,11 @@ class MuLanStage(Stage):
         "text_encoder": "",
         "paraphrase": 0.0,
         "text_only": False,
+        "augment": 0.4,
+        "rvq_texts": True,
+        "rvq_jitter": 0.15,
     }
+    published: ClassVar = {"paraphrase": 0.0, "augment": 0.0, "rvq_texts": False, "rvq_jitter": 0.0}
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -97,7 +108,9 @@ class MuLanStage(Stage):
             }
         if (name := self.options["audio_encoder"]) != "none":
             try:
-                tower = ASTModel.from_pretrained(name, use_safetensors=True, dtype=torch.float32)
+                tower = ASTModel.from_pretrained(
+                    name, use_safetensors=True, use_kernels=False, dtype=torch.float32
+                )
             except Exception as error:
                 raise OSError(
                     f'Could not load the AST {name}. Give --audio_encoder a folder, or "none".'
@@ -117,7 +130,7 @@ class MuLanStage(Stage):
         if self.audio_embeddings is not None:
             return {"embedding": torch.tensor(self.audio_embeddings[draw.clip]).float()}
         audio = self.crop(draw, self.mulan.window_length)
-        if draw.chance(0.4):
+        if draw.chance(self.options["augment"]):
             audio = recolour(draw, in_a_room(draw, audio) if draw.chance(0.3) else audio)
         return {"audio": torch.from_numpy(audio)[None]}
 
@@ -179,39 +192,39 @@ class MuLanStage(Stage):
         if not self.options["text_only"]:
             self._fit_codebooks(rng)
 
+    def _embeddings(self, rng: np.random.Generator) -> Tensor:
+        """(count, E) of some training clips' audio, and perhaps of their texts."""
+        chosen, embeddings = rng.permutation(self.training_clips)[:RVQ_CLIPS], []
+        for clips in np.array_split(chosen, math.ceil(len(chosen) / 32)):
+            batch = collate([self.example(Draw(clip, 0, rng)) for clip in clips])
+            batch = send_to_device(batch, self.device)
+            embeddings.append(self.mulan(batch["audio"]))
+            if self.options["rvq_texts"]:
+                states = self._text_states(batch)[:, :2]
+                embeddings.append(self.mulan.embed_text(states).flatten(0, 1))
+        return torch.cat(embeddings)
+
     def _fit_codebooks(self, rng: np.random.Generator) -> None:
-        """Fit each codebook to what the ones before it leave of both kinds of embedding.
+        """Fit each codebook to what the ones before it leave over.
 
         Fresh jitter in each batch keeps the later codebooks from memorising a small data set.
         """
-        mulan, pools = self.mulan, []
-        for clips in np.array_split(
-            chosen := rng.permutation(self.training_clips)[:RVQ_CLIPS], -(-len(chosen) // 32)
-        ):
-            inputs = send_to_device(
-                collate([self.example(Draw(clip, 0, rng)) for clip in clips]), self.device
-            )
-            pools += [
-                mulan(inputs["audio"]),
-                mulan.embed_text(self._text_states(inputs)[:, :2]).flatten(0, 1),
-            ]
-        pool, generator = torch.cat(pools), torch.Generator().manual_seed(int(rng.integers(2**62)))
-        count, size = mulan.config.codebook_size, mulan.config.embedding_size
+        mulan, pool = self.mulan, self._embeddings(rng)
+        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+        count = mulan.config.codebook_size
+        jitter = self.options["rvq_jitter"] / mulan.config.embedding_size**0.5
+        batches = min(RVQ_BATCHES, 3 + len(pool) // 100)
         for level, codebook in enumerate(mulan.codebooks):
 
             def next_batch(earlier: Tensor = mulan.codebooks[:level]) -> Tensor:
                 vectors = pool[torch.randint(len(pool), (6 * count,), generator=generator)]
-                vectors = vectors + RVQ_JITTER / size**0.5 * torch.randn(
-                    vectors.shape, generator=generator
-                ).to(pool)
+                vectors = vectors + jitter * torch.randn(vectors.shape, generator=generator).to(
+                    pool
+                )
                 for centres in earlier:
                     vectors = vectors - centres[nearest(vectors, centres)]
                 return vectors
 
-            batches = min(RVQ_BATCHES, 3 + len(pool) // 100)
-            codebook.copy_(
-                fit_centres(
-                    next_batch, count, batches, generator, codebook if self.is_fine_tuning else None
-                )
-            )
+            start = codebook if self.is_fine_tuning else None
+            codebook.copy_(fit_centres(next_batch, count, batches, generator, start))
         mulan.config.weights_id = weights_id(mulan)

@@ -4,77 +4,32 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from melody_hf.audio import descriptors
-from melody_hf.models.clock import TOKEN_RATE
-from melody_hf.models.semantic import TOKEN_HOP
+from melody_hf.audio.rates import TOKEN_HOP, TOKEN_RATE
+from melody_hf.models.semantic import SemanticTokenizer, SemanticTokenizerConfig
 from melody_hf.training.augment import in_a_room, recolour, transpose
 from melody_hf.training.cache import weights_id
 from melody_hf.training.kmeans import fit_centres
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
+from melody_hf.training.wav2vec2 import ContrastiveHead, draw_contrasts
 
-GROUPS, ENTRIES, TARGET_SIZE, DISTRACTORS, TEMPERATURE = 2, 320, 256, 100, 0.1  # Wav2Vec2's own
 FRAMES_PER_CENTRE = 8  # in each batch of k-means
 
 
-class ContrastiveHead(nn.Module):
-    """Wav2Vec2's task (Baevski et al. 2020): tell a masked frame's quantised features from other masked frames'.
-
-    transformers' version draws its own noise, which a resumed or distributed run could not repeat. It also
-    drops distractors that share the target's code, so that a codebook which collapses to one entry has no loss at all.
-    """
-
-    def __init__(self, feature_size: int, hidden_size: int) -> None:
-        super().__init__()
-        self.choose = nn.Linear(feature_size, GROUPS * ENTRIES)
-        nn.init.normal_(
-            self.choose.weight
-        )  # sharp from the start, or the noise would pick the targets
-        self.entries = nn.Parameter(torch.randn(GROUPS, ENTRIES, TARGET_SIZE // GROUPS))
-        self.project_target, self.project_state = (
-            nn.Linear(TARGET_SIZE, TARGET_SIZE),
-            nn.Linear(hidden_size, TARGET_SIZE),
-        )
-
-    def forward(self, features: Tensor, states: Tensor, batch: Batch) -> dict[str, Tensor]:
-        # What all frames share would give them all one code. With the usual eps, flat features would pass for diverse.
-        changes = F.instance_norm(features.float().mT, eps=1e-10).mT
-        logits = (
-            self.choose(changes).float().unflatten(-1, (GROUPS, ENTRIES))
-        )  # (B, T, groups, entries)
-        soft = ((logits + batch["gumbel"]) / batch["softness"][:, None, None, None]).softmax(-1)
-        codes = soft.argmax(-1)
-        hard = F.one_hot(codes, ENTRIES) + soft - soft.detach()
-        targets = self.project_target(torch.einsum("btge,ged->btgd", hard, self.entries).flatten(2))
-        similarity = (
-            F.normalize(self.project_state(states).float(), dim=-1)
-            @ F.normalize(targets.float(), dim=-1).mT
-        )
-        own = torch.eye(codes.shape[1], dtype=torch.bool, device=codes.device)
-        scores = (similarity.float() / TEMPERATURE).masked_fill(
-            ~(own | batch["distractors"]), -torch.inf
-        )
-        errors = -scores.log_softmax(-1).diagonal(dim1=1, dim2=2)
-        usage = logits.softmax(-1).mean(
-            1
-        )  # within each example, so that a batch may be split between processes
-        perplexity = (-(usage * (usage + 1e-7).log()).sum(-1)).exp()
-        masked = batch["masked"]
-        return {
-            "contrastive": ((errors * masked).sum(1) / masked.sum(1)).mean(),
-            "diversity": 1 - perplexity.mean() / ENTRIES,
-        }
-
-
 class SemanticStage(Stage):
-    """Option: `kmeans_batches`, each of eight frames for every centre."""
+    """Options:
+    kmeans_batches: each has eight frames for every centre.
+    stock_loss: Wav2Vec2's loss as transformers computes it; see `ContrastiveHead`.
+    batch_norm: start an untrained Conformer with its own BatchNorm.
+    """
 
     name = "semantic"
     components = ("semantic_tokenizer",)
     blocks = ("Wav2Vec2ConformerEncoderLayer", "Wav2Vec2ConformerLayerNormConvLayer")
-    option_defaults: ClassVar = {"kmeans_batches": 40}
+    option_defaults: ClassVar = {"kmeans_batches": 40, "stock_loss": False, "batch_norm": False}
+    published: ClassVar = {"stock_loss": True, "batch_norm": True}
     recipes: ClassVar = {
         "paper": Recipe(96, 5e-4, 400_000, 10.0, warmup_steps=32_000),
         "mini": Recipe(12, 3e-3, 1200, 2.56, "muon"),
@@ -83,14 +38,17 @@ class SemanticStage(Stage):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        config = self.pipe.semantic_tokenizer.config
+        if self.options["batch_norm"] and not config.batch_norm:
+            self.check_untrained("--batch_norm")
+            config = SemanticTokenizerConfig(**config.to_dict() | {"batch_norm": True})
+            self.pipe.register_modules(semantic_tokenizer=SemanticTokenizer(config))
         self.model = model = self.pipe.semantic_tokenizer
         self.count = max(2, round(self.recipe.seconds * TOKEN_RATE))
-        is_spectral = model.config.front_end == "spectral"
-        self.head = (
-            None
-            if is_spectral
-            else ContrastiveHead(model.projection.in_features, model.projection.out_features)
-        )
+        self.head = None
+        if model.config.front_end != "spectral":
+            sizes = model.projection.in_features, model.projection.out_features
+            self.head = ContrastiveHead(*sizes, is_stock=self.options["stock_loss"])
         self.loss_weights = {"descriptors": 1.0, "contrastive": 1.0, "diversity": 0.1}
 
     def _spans(self, draw: Draw, chance: float, length: int) -> Tensor:
@@ -109,18 +67,9 @@ class SemanticStage(Stage):
                 "masked": self._spans(draw, 0.04, 2),
             }
         masked = self._spans(draw, 0.065, 10)
-        offered = torch.from_numpy(
-            draw.rng.random((1, self.count, self.count)) < DISTRACTORS / int(masked.sum())
-        )
-        return {
-            "audio": torch.from_numpy(self.crop(draw, length))[None],
-            "masked": masked,
-            "distractors": offered & masked[:, None],
-            "gumbel": torch.from_numpy(
-                draw.rng.gumbel(size=(1, self.count, GROUPS, ENTRIES))
-            ).float(),
-            "softness": torch.tensor([max(0.5, 2 * 0.999995**draw.step)]),
-        }
+        contrasts = draw_contrasts(draw, masked[0].numpy(), self.options["stock_loss"])
+        audio = torch.from_numpy(self.crop(draw, length))[None]
+        return {"audio": audio, "masked": masked, **contrasts}
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         features = self.model.features(batch["audio"])

@@ -1,5 +1,6 @@
 """The audio VAE: the paper's VAE-GAN for the waveform codec, and magnitude losses for the spectral one."""
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,10 +10,12 @@ from torch import Tensor
 
 from melody_hf.audio.phase import reconstruct
 from melody_hf.audio.spectra import istft, log_mel, mel_filters, project, stft
-from melody_hf.models.autoencoder.model import LatentDistribution
-from melody_hf.models.autoencoder.spectral import COMPRESSION, FFT_HOP, FFT_SIZE
-from melody_hf.training.augment import SAMPLE_RATE, in_a_room, recolour, transpose
-from melody_hf.training.cache import weights_id
+from melody_hf.data.layout import SAMPLE_RATE
+from melody_hf.models.codecs.base import LatentDistribution
+from melody_hf.models.codecs.spectral import COMPRESSION, FFT_HOP, FFT_SIZE
+from melody_hf.sampling.listening import for_analysis
+from melody_hf.training.augment import in_a_room, recolour, transpose
+from melody_hf.training.cache import codec_input, weights_id
 from melody_hf.training.discriminators import Discriminators
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
 
@@ -42,7 +45,7 @@ def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
     total = real.new_zeros((), dtype=torch.float32)
     for size in STFT_SIZES:
         window = torch.hann_window(size // 2, device=real.device)
-        both = torch.cat([real, fake])[:, 0].float()
+        both = torch.cat([real, fake]).flatten(0, 1).float()
         spectra = torch.stft(
             both, size, size // 4, size // 2, window, pad_mode="constant", return_complex=True
         )
@@ -77,8 +80,13 @@ def waveform_mel_loss(audio: Tensor, fake: Tensor, rounds: int, noise: Tensor) -
 
 
 class AutoencoderStage(Stage):
-    """Options: `discriminator_width` (0 for no GAN), `augment`, `decoder_only`, which keeps DPD valid, and
-    `waveform_mel`, the weight of the spectral codec's log-mel error after phase recovery."""
+    """Options:
+    discriminator_width: 0 for no GAN.
+    alternating: update the discriminators first, then the VAE against the updated ones.
+    augment: the share of clips that are transposed, mixed, equalised and put in a room.
+    decoder_only: leave the encoder as it is, which keeps DPD valid.
+    waveform_mel: for a codec of magnitudes, the weight of its error after phase recovery.
+    """
 
     name = "vae"
     components = ("vae",)
@@ -93,59 +101,62 @@ class AutoencoderStage(Stage):
         "augment": 0.0,
         "decoder_only": False,
         "waveform_mel": 0.0,
+        "alternating": False,
     }
+    published: ClassVar = {"alternating": True, "augment": 0.0}
+    adversarial_losses = ("feature_matching", "adversarial", "discriminator")
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.vae, width = self.pipe.vae, self.options["discriminator_width"]
-        self.is_spectral = self.vae.config.codec == "spectral"
-        self.discriminators = Discriminators(self.vae.config.codec, width) if width else None
-        self.loss_weights = (
-            SPECTRAL_WEIGHTS | SPECTRAL_GAN_WEIGHTS if self.is_spectral else WAVEFORM_WEIGHTS
-        )
-        self.loss_weights = self.loss_weights | {"waveform_mel": self.options["waveform_mel"]}
-        self.vae.encoder.requires_grad_(not self.options["decoder_only"])
+        self.vae = vae = self.pipe.vae
+        width = self.options["discriminator_width"]
+        self.discriminators = Discriminators(vae.has_phase, width) if width else None
+        if width and self.options["alternating"]:
+            self.turns = ("discriminators.", "vae.")
+        weights = WAVEFORM_WEIGHTS if vae.has_phase else SPECTRAL_WEIGHTS | SPECTRAL_GAN_WEIGHTS
+        self.loss_weights = weights | {"waveform_mel": self.options["waveform_mel"]}
+        vae.encoder.requires_grad_(not self.options["decoder_only"])
 
     def example(self, draw: Draw) -> Batch:
-        hop = self.vae.config.hop_length
-        frames = max(1, round(self.recipe.seconds * SAMPLE_RATE / hop))
-        length = frames * hop
-        if draw.chance(self.options["augment"]):
-            audio = transpose(draw, self.crop(draw, length * 5 // 4), length)
-            if draw.chance(0.35):  # two clips at once are denser than any that a small corpus has
-                other = draw._replace(clip=int(draw.rng.choice(self.training_clips)))
-                audio = 0.8 * audio + 0.5 * self.crop(other, length)
-            audio = recolour(draw, in_a_room(draw, audio) if draw.chance(0.4) else audio, 1.4)
-        else:
-            audio = self.crop(draw, length)
-        target = self.vae.represent(torch.from_numpy(audio)[None, None])
-        example = {
-            "target": target,
-            "noise": draw.normal(1, self.vae.config.latent_channels, frames),
-        }
-        if self.is_spectral and self.options["waveform_mel"]:
-            example["audio"] = torch.from_numpy(audio)[None]
+        vae = self.vae
+        frames = max(1, round(self.recipe.seconds * vae.sample_rate / vae.hop_length))
+        length = frames * vae.hop_length
+        mono = self._music(draw, math.ceil(length * SAMPLE_RATE / vae.sample_rate))
+        audio = codec_input(vae, mono, SAMPLE_RATE)[..., :length]
+        target = vae.represent(audio)
+        example = {"target": target, "noise": draw.normal(1, vae.config.latent_channels, frames)}
+        if self.options["waveform_mel"] and not vae.has_phase:
+            example["audio"] = audio[:, 0]
             example["phase_noise"] = torch.from_numpy(draw.rng.random(target.shape, np.float32))
         return example
+
+    def _music(self, draw: Draw, length: int) -> np.ndarray:
+        if not draw.chance(self.options["augment"]):
+            return self.crop(draw, length)
+        audio = transpose(draw, self.crop(draw, length * 5 // 4), length)
+        if draw.chance(0.35):  # two clips at once are denser than any that a small corpus has
+            other = draw._replace(clip=int(draw.rng.choice(self.training_clips)))
+            audio = 0.8 * audio + 0.5 * self.crop(other, length)
+        if draw.chance(0.4):
+            audio = in_a_room(draw, audio)
+        return recolour(draw, audio, 1.4)
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         real, vae = batch["target"], self.vae
         posterior = LatentDistribution(vae.encoder(real).float())
         latents = posterior.mean + posterior.std * batch["noise"]
-        fake = vae.decoder(
-            latents if vae.config.standardize else vae.denormalize(vae.normalize(latents))
-        ).float()
-        losses = (
-            spectral_losses(real, fake)
-            if self.is_spectral
-            else {"stft": multi_resolution_stft_loss(real, fake)}
-        )
+        if not vae.config.get("standardize"):  # the decoder must learn from clamped latents
+            latents = vae.denormalize(vae.normalize(latents))
+        fake = vae.decoder(latents).float()
+        if vae.has_phase:
+            losses = {"stft": multi_resolution_stft_loss(real, fake)}
+            real, fake = (audio.flatten(0, 1)[:, None] for audio in (real, fake))  # by channel
+        else:
+            losses = spectral_losses(real, fake)
         losses["kl"] = posterior.kl().mean() / latents[0].numel()
         if "audio" in batch:
-            rounds = vae.config.phase_rounds
-            losses["waveform_mel"] = waveform_mel_loss(
-                batch["audio"], fake, rounds, batch["phase_noise"]
-            )
+            rounds, noise = vae.config.phase_rounds, batch["phase_noise"]
+            losses["waveform_mel"] = waveform_mel_loss(batch["audio"], fake, rounds, noise)
         return losses | (self.discriminators.losses(real, fake) if self.discriminators else {})
 
     def compile_parts(self) -> None:
@@ -155,16 +166,21 @@ class AutoencoderStage(Stage):
     def finish(self, rng: np.random.Generator) -> None:
         if self.options["decoder_only"]:
             return
-        if self.vae.config.standardize:
+        vae = self.vae
+        if vae.config.get("standardize"):
             clips = rng.permutation(self.training_clips)[:STATISTICS_CLIPS]
-            latents = torch.cat(
-                [self.vae.encode(self.opening(clip, 5)).latent_dist.mode()[0] for clip in clips], -1
-            )
-            self.vae.latent_mean.copy_(latents.mean(-1, keepdim=True))
-            self.vae.latent_std.copy_(latents.std(-1, keepdim=True, correction=0).clamp(min=0.05))
-        self.vae.register_to_config(weights_id=weights_id(self.vae.encoder))
+            means = [vae.encode(self._opening(clip)).latent_dist.mode()[0] for clip in clips]
+            latents = torch.cat(means, -1)
+            vae.latent_mean.copy_(latents.mean(-1, keepdim=True))
+            vae.latent_std.copy_(latents.std(-1, keepdim=True, correction=0).clamp(min=0.05))
+        vae.register_to_config(weights_id=weights_id(vae.encoder))
 
     def samples(self, clip: int) -> dict[str, np.ndarray]:
-        audio = self.opening(clip, 5)
+        audio = self._opening(clip)
         rebuilt = self.vae(audio, generator=torch.Generator().manual_seed(0)).sample
-        return {"original": audio[0, 0].cpu().numpy(), "round_trip": rebuilt[0, 0].cpu().numpy()}
+        both = {"original": audio, "round_trip": rebuilt}
+        return {name: for_analysis(x[0].cpu().numpy(), self.vae) for name, x in both.items()}
+
+    def _opening(self, clip: int) -> Tensor:
+        mono = self.data.audio(clip)[: 5 * SAMPLE_RATE]
+        return codec_input(self.vae, mono, SAMPLE_RATE).to(self.device)

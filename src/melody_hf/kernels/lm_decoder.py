@@ -1,0 +1,77 @@
+"""The LM over a preallocated key-value cache: `generate()` is nearly all overhead at this size."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from melody_hf.kernels.packed import Product
+from melody_hf.kernels.products import product, weight_of
+from melody_hf.models.attention import Rotation
+from melody_hf.models.lm.model import SemanticLM
+
+
+def _after_norm(norm: Any, *layers: nn.Module) -> Tensor:
+    """One matrix for `layers` side by side, which takes a unit vector: the RMS norm's gain is folded into it."""
+    return torch.cat([weight_of(layer) for layer in layers]).mul_(
+        norm.weight * len(norm.weight) ** 0.5
+    )
+
+
+def _products(layer: Any, pack: bool) -> Iterator[Product]:
+    attention, mlp = layer.self_attn, layer.mlp
+    qkv = attention.q_proj, attention.k_proj, attention.v_proj
+    yield product(_after_norm(layer.input_layernorm, *qkv), attention.q_proj, pack)
+    yield product(weight_of(attention.o_proj), attention.o_proj, pack)
+    yield product(
+        _after_norm(layer.post_attention_layernorm, mlp.gate_proj, mlp.up_proj), mlp.gate_proj, pack
+    )
+    yield product(weight_of(mlp.down_proj), mlp.down_proj, pack)
+
+
+class Decoder:
+    """LLaMA's layers for one window, in as few operations as they allow."""
+
+    def __init__(self, lm: SemanticLM, positions: Rotation, pack: bool) -> None:
+        self.lm = lm
+        self.filled = 0
+        self.layers = [list(_products(layer, pack)) for layer in lm.llama.layers]
+        gain = lm.llama.norm.weight
+        self.gain = gain * len(gain) ** 0.5
+        self.floor = gain.new_full((), (lm.llama.norm.variance_epsilon * len(gain)) ** 0.5)
+        # Queries, keys and values rotate in one operation, the values by no angle.
+        batch, slots, size = positions[0].shape
+        cos, sin = (part.to(gain.dtype).view(batch, slots, 1, 2, -1) for part in positions)
+        sin = torch.cat([-sin[..., :1, :], sin[..., 1:, :]], -2)
+        self.cos = torch.stack([cos, cos, torch.ones_like(cos)], 2)  # (B, T, 3, 1, 2, size / 2)
+        self.sin = torch.stack([sin, sin, torch.zeros_like(sin)], 2)
+        heads = lm.config.num_attention_heads
+        self.cache = gain.new_empty(len(self.layers), 3, batch, heads, slots, size)
+        self.slots = self.cache.unflatten(-1, (2, -1)).permute(0, 2, 4, 1, 3, 5, 6)  # like `cos`
+
+    def _unit(self, x: Tensor) -> Tensor:
+        return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True).hypot_(self.floor)
+
+    def advance(self, inputs: Tensor) -> Tensor:
+        """Logits (B, V) after `inputs` (B, T, hidden): a whole prefill first, then single slots."""
+        count = inputs.shape[1]
+        start, end = self.filled, self.filled + count
+        self.filled = end
+        cos, sin = self.cos[:, start:end], self.sin[:, start:end]
+        new_slots = self.slots[:, :, start:end].unbind()
+        queries = self.cache[:, 0, :, :, start:end].unbind()
+        keys = self.cache[:, 1, :, :, :end].unbind()
+        values = self.cache[:, 2, :, :, :end].unbind()
+        hidden = inputs.flatten(0, 1)
+        layers = zip(self.layers, new_slots, queries, keys, values, strict=True)
+        for (to_qkv, to_out, to_inner, from_inner), slot, query, key, value in layers:
+            parts = to_qkv(self._unit(hidden)).view(slot.shape)
+            slot.copy_((parts * cos).addcmul_(parts.flip(-2), sin))
+            read = F.scaled_dot_product_attention(query, key, value, is_causal=start == 0)
+            hidden = hidden + to_out(read.transpose(1, 2).reshape(hidden.shape))
+            gate, inner = to_inner(self._unit(hidden)).chunk(2, -1)
+            hidden += from_inner(F.silu(gate).mul_(inner))
+        last = hidden[count - 1 :: count]
+        return self.lm.head(self._unit(last).mul_(self.gain)).float()

@@ -1,3 +1,0 @@
-from melody_hf.models.autoencoder.model import AudioAutoencoderKL
-
-__all__ = ["AudioAutoencoderKL"]

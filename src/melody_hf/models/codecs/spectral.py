@@ -1,0 +1,119 @@
+"""The codec of `mini`: ConvNeXt blocks on compressed STFT magnitudes. It learns in minutes on a CPU."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from melody_hf.audio.phase import KnownAudio, reconstruct
+from melody_hf.audio.spectra import magnitudes
+
+FFT_SIZE, FFT_HOP, COMPRESSION = 1536, 240, 0.3
+BINS = FFT_SIZE // 2 + 1
+ENVELOPE_BANDS = 48
+RESIDUAL_FRAMES = 25  # the time constant of `carry_residual`
+TYPICAL_VALUE = 0.5  # of a compressed magnitude at the working level
+
+
+def compressed_magnitudes(audio: Tensor) -> Tensor:
+    """(B, N) -> (B, frames, BINS)."""
+    return magnitudes(audio, FFT_SIZE, FFT_HOP).log().mul(COMPRESSION).exp()  # faster than `pow`
+
+
+def recover_audio(
+    decoded: Tensor, rounds: int, known: KnownAudio | None, generator: torch.Generator | None
+) -> Tensor:
+    """Compressed magnitudes (B, frames, BINS) -> (B, N), in phase with the `known` samples."""
+    if known:
+        decoded = carry_residual(decoded, compressed_magnitudes(known.samples), known.weight)
+    device = generator.device if generator else None
+    noise = torch.rand(decoded.shape, generator=generator, device=device).to(decoded.device)
+    magnitude = decoded.clamp(min=1e-4).log().div(COMPRESSION).exp()
+    return reconstruct(magnitude, FFT_HOP, rounds, noise, known)
+
+
+def carry_residual(decoded: Tensor, known: Tensor, weight: Tensor) -> Tensor:
+    """Let what the codec misses in known audio die away into the new frames, where it would otherwise stop at once.
+
+    `decoded` and `known` are compressed magnitudes (B, frames, BINS); `weight` (N,) is above zero on known samples.
+    """
+    unknown = (weight.view(1, -1, FFT_HOP) == 0).any(-1).float()
+    reach = FFT_SIZE // (2 * FFT_HOP) - 1  # further out, a window is nearly zero
+    whole = F.max_pool1d(unknown, 2 * reach + 1, 1, reach)[0] == 0
+    frames = torch.arange(len(whole), device=whole.device)
+    distance = (frames[:, None] - frames[whole]).abs()  # (frames, known frames)
+    if not distance.numel():
+        return decoded
+    share = (-distance / 2).softmax(-1) * (-distance.amin(-1, keepdim=True) / RESIDUAL_FRAMES).exp()
+    return torch.where(whole[:, None], known, decoded + share @ (known - decoded)[:, whole])
+
+
+class ConvNeXtBlock(nn.Module):
+    """Over (B, L, D). The depthwise convolution is a sum of shifts, which needs no change of layout."""
+
+    def __init__(self, width: int, kernel: int) -> None:
+        super().__init__()
+        self.taps = nn.Parameter(
+            torch.randn(kernel, 1, width) * 0.2 + torch.eye(kernel)[kernel // 2, :, None, None]
+        )
+        self.norm = nn.LayerNorm(width)
+        self.expand, self.contract = nn.Linear(width, 2 * width), nn.Linear(2 * width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        reach, length = len(self.taps) // 2, x.shape[1]
+        padded = F.pad(x, (0, 0, reach, reach))
+        mixed = padded[:, :length] * self.taps[0]
+        for shift in range(1, len(self.taps)):
+            mixed = torch.addcmul(mixed, padded[:, shift : shift + length], self.taps[shift])
+        return x + self.contract(F.gelu(self.expand(self.norm(mixed))))
+
+
+class SpectralEncoder(nn.Module):
+    """Compressed magnitudes (B, L * stack, BINS) -> (B, 2 * latent_channels, L)."""
+
+    def __init__(
+        self, latent_channels: int, stack: int, width: int = 256, depth: int = 3, kernel: int = 5
+    ) -> None:
+        super().__init__()
+        self.input_projection = nn.Linear(stack * BINS, width)
+        self.blocks = nn.Sequential(*(ConvNeXtBlock(width, kernel) for _ in range(depth)))
+        self.output_projection = nn.Linear(width, 2 * latent_channels)
+        nn.init.constant_(
+            self.output_projection.bias[latent_channels:], -5.0
+        )  # early noise would drown the signal
+
+    def forward(self, spectra: Tensor) -> Tensor:
+        stacked = (
+            spectra.reshape(len(spectra), -1, self.input_projection.in_features) - TYPICAL_VALUE
+        )
+        return self.output_projection(self.blocks(self.input_projection(stacked))).transpose(1, 2)
+
+
+class SpectralDecoder(nn.Module):
+    """(B, latent_channels, L) -> compressed magnitudes (B, L * stack, BINS).
+
+    The output is fine structure times a smooth envelope, so that one comb of partials serves every timbre.
+    """
+
+    def __init__(
+        self, latent_channels: int, stack: int, width: int = 384, depth: int = 5, kernel: int = 5
+    ) -> None:
+        super().__init__()
+        self.input_projection = nn.Linear(latent_channels, width)
+        self.blocks = nn.Sequential(*(ConvNeXtBlock(width, kernel) for _ in range(depth)))
+        self.norm = nn.LayerNorm(width)
+        self.structure, self.envelope = (
+            nn.Linear(width, stack * BINS),
+            nn.Linear(width, stack * ENVELOPE_BANDS),
+        )
+        nn.init.zeros_(self.structure.weight)
+        nn.init.zeros_(self.envelope.weight)
+
+    def forward(self, latents: Tensor) -> Tensor:
+        hidden = self.norm(self.blocks(self.input_projection(latents.transpose(1, 2))))
+        structure = 1 + 0.5 * self.structure(hidden).reshape(len(latents), -1, BINS)
+        bands = F.softplus(self.envelope(hidden).reshape(len(latents), -1, ENVELOPE_BANDS))
+        places = torch.linspace(0, 1, BINS, device=latents.device).sqrt() * (ENVELOPE_BANDS - 1)
+        spread = (
+            1 - (places - torch.arange(ENVELOPE_BANDS, device=latents.device)[:, None]).abs()
+        ).clamp(min=0)
+        return structure.float() * (bands @ spread.to(bands.dtype))

@@ -1,0 +1,88 @@
+"""Playing a request's rows in batches, and ranking the results."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from melody_hf.audio.rates import ANALYSIS_RATE
+from melody_hf.audio.resample import resample
+from melody_hf.checks import check_output_size
+from melody_hf.pipeline.directing import Director
+from melody_hf.pipeline.request import Request, Row
+from melody_hf.pipeline.tasks import Task
+from melody_hf.prompts.forms import warn_of_idle_cues
+from melody_hf.sampling.state import Playhead, Session
+
+BAR_FORMAT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total:.1f} s of music [{elapsed}<{remaining}]"
+
+
+class Take(NamedTuple):
+    row: Row
+    audio: np.ndarray
+    sample_rate: int
+    bpm: float | None
+    score: float  # the cosine between its MuLan embedding and its prompt's, if it is ranked
+
+
+def check_tasks(request: Request, tasks: list[Task]) -> None:
+    """`tasks` has one task for each input of an edit, or else one."""
+    own = [tasks[row.source] for row in request.rows]
+    samples = sum(task.seconds * task.format.sample_rate * task.format.channels for task in own)
+    check_output_size(len(own), samples)
+    for row, task in zip(request.rows, own, strict=True):
+        warn_of_idle_cues(row.cues, task.new_spans[0][0], task.seconds)
+
+
+def play_batches(
+    session: Session, director: Director, tasks: list[Task], bar_options: Mapping[str, Any]
+) -> list[Take]:
+    """A take for each row of the director's request: in order, and best first for each prompt."""
+    request = director.request
+    batches = _batches(request.rows)
+    own = [tasks[request.rows[batch[0]].source] for batch in batches]
+    total = sum(end - start for task in own for start, end in task.new_spans)
+    takes: dict[int, Take] = {}
+    with tqdm(**{"total": total, "bar_format": BAR_FORMAT, **bar_options}) as bar:
+
+        def advance(seconds: float) -> None:
+            bar.update(min(seconds, max(0, total - bar.n - 1e-6)))
+
+        for batch, task in zip(batches, own, strict=True):
+            played = _play_batch(replace(session, progress=advance), director, task, batch)
+            takes.update(zip(batch, played, strict=True))
+        advance(total)
+    order = sorted(takes, key=lambda index: (index // request.copies, -takes[index].score, index))
+    return [takes[index] for index in order]
+
+
+def _batches(rows: list[Row]) -> list[list[int]]:
+    """Rows share a batch if they have the same input and change prompts at the same times."""
+    batches = defaultdict(list)
+    for index, row in enumerate(rows):
+        batches[row.source, *(seconds for seconds, _ in row.cues[1:])].append(index)
+    return list(batches.values())
+
+
+def _play_batch(session: Session, director: Director, task: Task, batch: list[int]) -> list[Take]:
+    rows = [director.request.rows[index] for index in batch]
+    session = replace(session, generators=[row.generator for row in rows])
+    playhead = Playhead.at_start(session, director.directions(rows, task.context))
+    if task.noise is not None:
+        playhead.noise = task.noise.cpu()[batch].to(playhead.recent.latents)
+    played = task.play(session, playhead)
+
+    scores = [0.0] * len(rows)
+    if director.request.copies > 1:
+        for index, music in enumerate(played.new_music):
+            mono = resample(music.mean(0), played.new_music_rate, ANALYSIS_RATE)
+            scores[index] = float(director.encoder.audio(mono) @ playhead.direction.target[index])
+    return [
+        Take(row, audio, task.format.sample_rate, beat.bpm if beat else None, score)
+        for row, audio, beat, score in zip(
+            rows, played.outputs, playhead.beats, scores, strict=True
+        )
+    ]

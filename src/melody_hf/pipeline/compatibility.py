@@ -1,0 +1,34 @@
+"""Whether a pipeline's components belong together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.scheduler import AngleScheduler
+from melody_hf.storage.layout import outdated_component
+
+
+def check_fit(components: Mapping[str, Any], advice: str = "") -> None:
+    """`advice` is added where a model was trained on the tokens or latents of other weights."""
+    scheduler, codec, dpd = components["scheduler"], components["vae"], components["dpd"]
+    if not isinstance(scheduler, AngleScheduler):
+        raise ValueError(
+            f"DPD is trained on angles, which {type(scheduler).__name__} does not use. "
+            'Set pipe.scheduler = melody_hf.AngleScheduler("linear" or "uniform", solver_order).'
+        )
+    names = ("vae", "semantic_tokenizer", "mulan", "lm", "dpd")
+    if outdated := outdated_component({name: components[name].config for name in names}):
+        user, source = outdated
+        raise ValueError(
+            f"This pipeline's {user} was trained with another {source}. Train it again on this one "
+            f"(examples/train_{user}.py), or put back the {source} that it was trained with.{advice}"
+        )
+    frame_rate = dpd.config.frames_per_token * TOKEN_RATE
+    has_rate = codec.sample_rate == frame_rate * codec.hop_length
+    if not has_rate or codec.config.latent_channels != dpd.config.latent_channels:
+        raise ValueError(
+            f"DPD takes {frame_rate} frames a second of {dpd.config.latent_channels} channels, but "
+            f"the codec gives {codec.sample_rate / codec.hop_length:g} of "
+            f"{codec.config.latent_channels}. Set DPD's frames_per_token and latent_channels to "
+            f"match; there are {TOKEN_RATE} tokens a second."
+        )

@@ -1,0 +1,79 @@
+"""From a request's rows to the directions that the sampler follows."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from melody_hf.audio.channels import to_mono
+from melody_hf.audio.read import Audio
+from melody_hf.pipeline.request import Request, Row
+from melody_hf.prompts.direction import Direction, make_direction
+from melody_hf.prompts.encoding import PromptEncoder
+from melody_hf.prompts.forms import Prompt, as_cues
+from melody_hf.prompts.tempo import split_tempo
+
+
+class Director:
+    """With `reads_tempo`, a tempo in a text goes to the beat clock and not to MuLan."""
+
+    def __init__(self, request: Request, encoder: PromptEncoder, reads_tempo: bool) -> None:
+        if request.bpm is not None and not reads_tempo:
+            raise ValueError(
+                "This checkpoint has no beat clock, so it cannot follow bpm. Leave bpm out."
+            )
+        self.request, self.encoder, self.reads_tempo = request, encoder, reads_tempo
+        reference = request.reference
+        self.reference = None if reference is None else encoder.audio(to_mono(reference))
+
+    def directions(self, rows: list[Row], context: Audio | None = None) -> list[Direction]:
+        """One for each cue of `rows`, which change prompts at the same times.
+
+        A reference clip counts as much as the text. `context` is the prompt of last resort.
+        """
+        fallback = self.reference
+        lacks_prompt = any(not row.cues[0][1] and row.embeds is None for row in rows)
+        if fallback is None and context is not None and lacks_prompt:
+            fallback = self.encoder.audio(to_mono(context))
+        negatives = torch.stack([self._negative(row) for row in rows])
+        directions = []
+        for index, (seconds, _) in enumerate(rows[0].cues):
+            prompts, bpms = [], []
+            for row in rows:
+                blend = row.cues[index][1]
+                texts, tempo = split_tempo(blend) if self.reads_tempo else (blend, None)
+                asked = self.encoder.blend(texts) if row.embeds is None else self._unit(row.embeds)
+                sound = self.reference if blend or row.embeds is not None else fallback
+                prompts.append(F.normalize(asked if sound is None else asked + sound, dim=0))
+                bpms.append(self.request.bpm or tempo)
+            mulan = self.encoder.mulan
+            directions.append(make_direction(mulan, seconds, torch.stack(prompts), negatives, bpms))
+        return directions
+
+    def redirect(self, prompt: Prompt) -> list[Direction]:
+        """For a stream's new prompt. The reference clip ends; a new tempo outranks `bpm`."""
+        encoder = self.encoder.fresh()  # an endless stream must not remember every text
+        negatives = self._negative(self.request.rows[0])[None]
+        directions = []
+        for seconds, blend in as_cues(prompt, has_audio=False):
+            texts, tempo = split_tempo(blend) if self.reads_tempo else (blend, None)
+            prompts = F.normalize(encoder.blend(texts), dim=0)[None]
+            bpms = [tempo or self.request.bpm]
+            directions.append(make_direction(encoder.mulan, seconds, prompts, negatives, bpms))
+        return directions
+
+    def _negative(self, row: Row) -> Tensor:
+        given = row.negative_embeds
+        return F.normalize(
+            self.encoder.blend(row.negative) if given is None else self._unit(given), dim=0
+        )
+
+    def _unit(self, embeds: Tensor) -> Tensor:
+        size = self.encoder.mulan.config.embedding_size
+        if len(embeds) != size:
+            raise ValueError(
+                f"The embeddings are {len(embeds)} wide, and this checkpoint's are {size}. "
+                "Make them with its own encode_prompt."
+            )
+        embeds = embeds.to(self.encoder.device, torch.float32)
+        # Normalising again would change the last bits of what `encode_prompt` gave.
+        return embeds if abs(float(embeds.norm()) - 1) < 1e-5 else F.normalize(embeds, dim=0)

@@ -1,0 +1,52 @@
+"""What a batch is asked to play from a given time on."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from melody_hf.models.conditions import Conditions
+from melody_hf.models.mulan import MuLanModel
+
+# The share of what a prompt has in common with its negative that is taken out of it.
+# Guidance alone barely moves the music away from a negative prompt.
+AVOIDANCE = 0.6
+
+
+class Direction(NamedTuple):
+    seconds: float
+    prompt_embeds: Tensor  # (B, E)
+    negative_prompt_embeds: Tensor  # (B, E), zero in rows that have no negative prompt
+    target: Tensor  # (B, E): the prompt, moved away from the negative
+    wanted: Conditions
+    avoided: Conditions  # for guidance: the negative prompt, or else no prompt
+    bpms: list[float | None]
+
+    def rows(self, rows: list[int]) -> "Direction":
+        index = torch.tensor(rows)
+        return Direction(
+            self.seconds,
+            self.prompt_embeds[index],
+            self.negative_prompt_embeds[index],
+            self.target[index],
+            self.wanted.rows(index),
+            self.avoided.rows(index),
+            [self.bpms[row] for row in rows],
+        )
+
+
+def make_direction(
+    mulan: MuLanModel, seconds: float, prompts: Tensor, negatives: Tensor, bpms: list[float | None]
+) -> Direction:
+    """Quantise the embeddings (B, E) of the prompts and the negative prompts."""
+    shared = (prompts * negatives).sum(-1, keepdim=True).clamp(min=0)
+    moved = F.normalize(prompts - AVOIDANCE * shared * negatives)
+    target = torch.where(shared > 0, moved, prompts)
+    has_negative = (negatives != 0).any(-1)
+    tokens = mulan.quantize(target)
+    wanted = Conditions(conditioned=torch.ones_like(has_negative)).with_prompt(tokens)
+    if has_negative.any():
+        tokens = mulan.quantize(negatives)
+    avoided = Conditions(conditioned=has_negative).with_prompt(tokens)
+    return Direction(seconds, prompts, negatives, target, wanted, avoided, bpms)

@@ -1,0 +1,97 @@
+"""What a prompt can be: a text, a blend of texts, or a timeline of either."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from melody_hf.checks import check_cue_count, check_number, is_number
+
+MAX_CHARACTERS = 10_000
+
+Blend = dict[str, float]  # empty when there is no text
+Cue = tuple[float, Blend]  # the second at which a blend starts, and the blend
+
+
+class Timeline:
+    """Prompts that take over at given seconds of the result: `Timeline({0: "harp", 20: "techno"})`."""
+
+    def __init__(self, cues: Mapping[float, str | Mapping[str, float]]) -> None:
+        if not isinstance(cues, Mapping) or not cues:
+            raise ValueError(
+                'A Timeline takes a dict of seconds to prompts, such as {0: "harp", 20: "techno"}.'
+            )
+        check_cue_count("prompts in the Timeline", len(cues))
+        for seconds, prompt in cues.items():
+            check_number("A Timeline's time", seconds, 0)
+            if not as_blend(prompt):
+                raise ValueError(
+                    f"The Timeline's prompt at {seconds} s is empty. Describe the music there."
+                )
+        self.cues = dict(sorted(cues.items()))
+
+    def __repr__(self) -> str:
+        return f"Timeline({self.cues!r})"
+
+
+Prompt = str | Mapping[str, float] | Timeline | None
+Prompts = Prompt | Sequence[Prompt]
+
+
+def as_blend(prompt: Any) -> Blend:
+    if prompt is None or (isinstance(prompt, str) and not prompt.strip()):
+        return {}
+    blend = {prompt: 1.0} if isinstance(prompt, str) else prompt
+    if not isinstance(blend, Mapping) or not all(
+        isinstance(text, str) and text.strip() for text in blend
+    ):
+        raise ValueError(
+            f"A prompt is a text, a dict of texts to weights, or a Timeline({{seconds: prompt}}), not {prompt!r:.80}."
+        )
+    check_cue_count("texts in the blend", len(blend))
+    for text, weight in blend.items():
+        if len(text) > MAX_CHARACTERS:
+            raise ValueError(
+                f"The prompt has {len(text):,} characters. Shorten it to {MAX_CHARACTERS:,} or fewer."
+            )
+        if not is_number(weight):
+            raise ValueError(f"The weight of {text!r:.80} must be a finite number, not {weight!r}.")
+    total = sum(blend.values())
+    if total <= 1e-9 * sum(map(abs, blend.values())):
+        raise ValueError(
+            "The weights of a blend must sum to more than zero. Give at least one text a larger weight."
+        )
+    return {text: float(weight / total) for text, weight in blend.items() if weight}
+
+
+def as_cues(prompt: Prompt, has_audio: bool) -> list[Cue]:
+    """Each blend with the second at which it starts. The first holds from the beginning, whatever its time."""
+    cues = prompt.cues if isinstance(prompt, Timeline) else {0.0: prompt}
+    blends = [(float(seconds), as_blend(cue)) for seconds, cue in cues.items()]
+    if not blends[0][1] and not has_audio:
+        raise ValueError(
+            'The prompt is empty. Describe the music, such as "jazz piano", or give reference audio.'
+        )
+    return blends
+
+
+def as_batch(prompts: Prompts) -> list[Prompt]:
+    batch = list(prompts) if isinstance(prompts, list | tuple) else [prompts]
+    if not batch:
+        raise ValueError("The list of prompts is empty. Give at least one.")
+    return batch  # type: ignore[return-value]
+
+
+def warn_of_idle_cues(cues: list[Cue], start: float, end: float) -> None:
+    """Say where a timeline will not be played as written, in new music from `start` to `end`."""
+    first = cues[0][0]
+    if first > start + 0.05:
+        warnings.warn(
+            f"Nothing says what to play before {first:g} s, so the prompt for that time plays from "
+            f"{start:g} s. Give a first prompt to change that.",
+            stacklevel=2,
+        )
+    if late := [seconds for seconds, _ in cues[1:] if seconds >= end]:
+        warnings.warn(
+            f"The music ends at {end:g} s, so the prompt at {late[0]:g} s is never played.",
+            stacklevel=2,
+        )

@@ -1,0 +1,113 @@
+"""From the sampler's passages to samples, in the codec's own rate and channels."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from melody_hf.audio.loudness import soft_limit
+from melody_hf.models.codecs.stream import DecodingStream
+from melody_hf.sampling.state import Session
+from melody_hf.sampling.windows import Passage
+
+EASE_FRAMES = 15
+EDGE_FADE = 120  # samples
+
+
+class Recording(NamedTuple):
+    """Music that exists already, as a passage and as sound."""
+
+    passage: Passage
+    samples: Tensor  # (B, channels, N)
+
+    def part(self, start: int, stop: int) -> "Recording":
+        """From token `start` to token `stop`."""
+        hop = self.samples.shape[-1] // self.passage.length
+        samples = self.samples[..., start * hop : stop * hop]
+        return Recording(self.passage.part(start, stop), samples)
+
+
+def open_decoder(session: Session, before: Recording | None = None) -> DecodingStream:
+    codec = session.models.codec
+    if before is None:
+        passage = session.empty_passage()
+        before = Recording(
+            passage, passage.latents.new_zeros(len(passage.tokens), codec.channels, 0)
+        )
+    latents = codec.denormalize(before.passage.latents)
+    return codec.decoding_stream(latents, before.samples, session.generators)
+
+
+def decode_passages(
+    session: Session,
+    passages: Iterable[Passage],
+    length: int,
+    before: Recording | None = None,
+    after: Recording | None = None,
+) -> np.ndarray:
+    """The first `length` samples (B, channels, N), in phase with the music before and after.
+
+    Passages are decoded as they come, so memory does not grow with their number.
+    """
+    codec = session.models.codec
+    decoder = open_decoder(session, before)
+    audio = np.zeros((len(session.generators), codec.channels, length), np.float32)
+    filled = 0
+    undecoded = length
+    for index, passage in enumerate(passages):
+        undecoded -= passage.length * codec.token_length
+        is_last = undecoded <= 0
+        latents = passage.latents
+        if not codec.has_phase:  # an offset would distort latents that carry phase
+            if before and index == 0:
+                latents = _eased(latents, before.passage.latents)
+            if after and is_last:
+                latents = _eased(latents.flip(-1), after.passage.latents.flip(-1)).flip(-1)
+        latents = codec.denormalize(latents)
+        if not is_last:
+            samples = decoder.push(latents)
+        elif after is None:
+            samples = decoder.finish(latents)
+        else:
+            following = codec.denormalize(after.passage.latents[..., : codec.look_ahead])
+            known = after.samples[..., : codec.look_ahead * codec.hop_length]
+            samples = decoder.finish(torch.cat([latents, following], -1), known)
+        samples = samples[..., : length - filled]
+        audio[..., filled : filled + samples.shape[-1]] = to_samples(samples)
+        filled += samples.shape[-1]
+        if filled == length:
+            break
+    return audio
+
+
+def to_samples(decoded: Tensor) -> np.ndarray:
+    """Finite, and never clipping."""
+    if not decoded.isfinite().all():
+        raise FloatingPointError(
+            "The decoder produced non-finite audio. Load the model with dtype=torch.float32."
+        )
+    return soft_limit(decoded.cpu().numpy())
+
+
+def fade_edges(audio: np.ndarray, start: bool = True, end: bool = True) -> np.ndarray:
+    """In place: a clip that starts or stops in the middle of a wave would click."""
+    length = min(EDGE_FADE, audio.shape[-1] // 2)
+    ramp = np.linspace(0, 1, length, endpoint=False, dtype=np.float32)
+    if start:
+        audio[..., :length] *= ramp
+    if end:
+        audio[..., audio.shape[-1] - length :] *= ramp[::-1]
+    return audio
+
+
+def _eased(latents: Tensor, before: Tensor) -> Tensor:
+    """Remove the jump from `before` to `latents`, by an offset that fades over the first frames.
+
+    Unlike a crossfade, an offset keeps their attacks.
+    """
+    length = latents.shape[-1]
+    share = 1 - torch.arange(1, length + 1, device=latents.device) / min(length, EASE_FRAMES)
+    jump = (before[..., -2:] - latents[..., :2]).mean(-1, keepdim=True)
+    return latents + share.clamp(min=0) * jump

@@ -1,0 +1,195 @@
+"""Continuation and inpainting: new music in a gap of a user's recording."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from melody_hf.audio.channels import find_downmix
+from melody_hf.audio.descriptors import pitch_classes
+from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
+from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.audio.read import Audio
+from melody_hf.checks import Region
+from melody_hf.sampling.decoding import Recording, decode_passages, fade_edges
+from melody_hf.sampling.key import key_bias
+from melody_hf.sampling.listening import beat_around, encode_recording, for_analysis
+from melody_hf.sampling.matching import InputFormat, ending_seconds, match_level
+from melody_hf.sampling.sampler import play, seek
+from melody_hf.sampling.state import Playhead, Session
+from melody_hf.sampling.windows import AFTER_TOKENS
+
+CONTEXT_SECONDS = 16.0  # on each side of a gap, for its beat and style
+BEFORE_TOKENS = 200
+SHORTEST_CROSSFADE = 0.008
+LEVEL_SECONDS = 4.0
+LEVEL_RAMP_SECONDS = 0.25
+
+
+class Gap(NamedTuple):
+    """In seconds of the result."""
+
+    start: float
+    end: float
+    kept_until: float  # where the next gap starts, or the clip ends
+
+    @property
+    def first(self) -> float:
+        """Where the new tokens begin. The token beside a cut has heard it, so it is replaced too."""
+        return self.start - 1 / TOKEN_RATE
+
+    @property
+    def tokens(self) -> int:
+        return math.ceil((self.end + SHORTEST_CROSSFADE - self.first) * TOKEN_RATE)
+
+    @property
+    def last(self) -> float:
+        """Where the new tokens end, 8 to 48 ms after the gap."""
+        return self.first + self.tokens / TOKEN_RATE
+
+
+class Neighbours(NamedTuple):
+    """The music on both sides of a gap."""
+
+    format: InputFormat
+    before: np.ndarray  # (B, channels, N) in the codec's format; rows differ after an earlier gap
+    after: np.ndarray  # (channels, N)
+    nearest: Audio  # the seconds whose level the new music takes
+    adjoins: bool  # false if `before` is followed by a fade-out, which is skipped
+
+
+def fill_gap(
+    session: Session, playhead: Playhead, result: np.ndarray, rate: int, gap: Gap
+) -> np.ndarray:
+    """Replace `gap` of `result` (B, channels, N) in place. What the gap held is never read.
+
+    Returns the new music as the codec made it.
+    """
+    codec = session.models.codec
+    hop = codec.token_length
+    around = _neighbours(session, [Audio(row, rate) for row in result], gap)
+    context = [around.before[0, :, -BEFORE_TOKENS * hop :], around.after[:, : AFTER_TOKENS * hop]]
+    gain = gain_to_working_level(np.concatenate(context, -1).mean(0))
+    before = _encode_before(session, gain * around.before)
+    after = _encode_after(session, gain * around.after, gap)
+
+    playhead.token_bias = _pull_to_key(session, [side for side in (before, after) if side])
+    if before or after:
+        sides = for_analysis(around.before[0], codec), for_analysis(around.after, codec)
+        beat = beat_around(*sides, gap.start, gap.end)
+        earlier = before.passage if before else session.empty_passage()
+        seek(session, playhead, gap.first, earlier, beat)
+    else:
+        seek(session, playhead, gap.first)
+    passages = play(session, playhead, gap.tokens, after.passage if after else None)
+    joined = before if around.adjoins else None
+    new = decode_passages(session, passages, gap.tokens * hop, joined, after)
+
+    patch = around.format.at_rate(new, round(gap.last * rate) - round(gap.first * rate)) / gain
+    level = around.format.level(around.nearest)
+    if (before or after or around.nearest.seconds >= 1) and level > SILENCE:
+        ramp = LEVEL_RAMP_SECONDS * rate
+        patch = match_level(patch, level, ramp if joined else 0, ramp if after else 0)
+    _splice(result, around.format.spread(patch, around.nearest), rate, gap)
+    return new
+
+
+def music_at_end(audio: Audio) -> Audio:
+    """The context for an extension: the last music before any fade-out."""
+    end = audio.seconds - ending_seconds(audio)
+    return audio.excerpt(end - CONTEXT_SECONDS, end)
+
+
+def music_around(audio: Audio, regions: list[Region]) -> Audio:
+    """The kept music beside all the regions; or the clip's opening, if none is kept."""
+    reach = CONTEXT_SECONDS / len(regions)
+    earlier_ends = [0.0, *(end for _, end in regions)]
+    later_starts = [*(start for start, _ in regions[1:]), math.inf]
+    parts = []
+    for (start, end), earlier, later in zip(regions, earlier_ends, later_starts, strict=False):
+        parts.append(audio.excerpt(max(earlier, start - reach), start))
+        parts.append(audio.excerpt(end, min(later, end + reach)))
+    kept = _joined(*parts)
+    return kept if kept.samples.size else audio.excerpt(0, CONTEXT_SECONDS)
+
+
+def _neighbours(session: Session, rows: list[Audio], gap: Gap) -> Neighbours:
+    audio = rows[0]
+    kept_after = audio.excerpt(gap.end, gap.kept_until)
+    after = kept_after.excerpt(0, CONTEXT_SECONDS)
+    # With music on one side only, a fade and silence there would set the level far too low.
+    end = gap.start
+    if _is_silent(after):
+        end -= ending_seconds(audio.excerpt(0, gap.start))
+    befores = [row.excerpt(end - CONTEXT_SECONDS, end) for row in rows]
+    fade_in = 0.0
+    if _is_silent(befores[0]):
+        fade_in = ending_seconds(kept_after._replace(samples=kept_after.samples[:, ::-1]))
+    sides = [
+        audio.excerpt(end - LEVEL_SECONDS, end),
+        kept_after.excerpt(fade_in, fade_in + LEVEL_SECONDS),
+    ]
+    nearest = _joined(*([side for side in sides if not _is_silent(side)] or sides))
+    downmix = find_downmix(_joined(befores[0], after).samples)
+    form = InputFormat(audio.sample_rate, downmix, session.models.codec)
+    before = np.stack([form.to_codec(row) for row in befores])
+    return Neighbours(form, before, form.to_codec(after), nearest, adjoins=end == gap.start)
+
+
+def _encode_before(session: Session, samples: np.ndarray) -> Recording | None:
+    """Without the last token, which is replaced."""
+    hop = session.models.codec.token_length
+    count = min(samples.shape[-1] // hop, BEFORE_TOKENS)
+    samples = samples[..., samples.shape[-1] - count * hop :]
+    if not _is_usable(samples, count):
+        return None
+    return encode_recording(session, samples).part(0, count - 1)
+
+
+def _encode_after(session: Session, samples: np.ndarray, gap: Gap) -> Recording | None:
+    """From `gap.last` on. One token before that is encoded too, and dropped."""
+    codec = session.models.codec
+    hop = codec.token_length
+    samples = np.pad(samples, ((0, 0), (hop, 0)))
+    samples = samples[:, round((gap.last - gap.end) * codec.sample_rate) :]
+    count = min(samples.shape[-1] // hop, AFTER_TOKENS + 1)
+    samples = samples[None, :, : count * hop]
+    if not _is_usable(samples, count):
+        return None
+    return encode_recording(session, samples).part(1, count)
+
+
+def _is_usable(samples: np.ndarray, tokens: int) -> bool:
+    """One token is dropped at the cut, and the models would carry silence on."""
+    return tokens >= 2 and rms(samples) > SILENCE
+
+
+def _is_silent(audio: Audio) -> bool:
+    return not audio.samples.size or bool(audio.samples.std(-1).max() < 10 * SILENCE)
+
+
+def _pull_to_key(session: Session, sides: list[Recording]) -> torch.Tensor | None:
+    tokenizer = session.models.semantic_tokenizer
+    if not sides or tokenizer.config.front_end != "spectral":  # only those tokens have known notes
+        return None
+    centres = tokenizer.centres.float().to(session.models.device)
+    return key_bias(pitch_classes(centres), torch.cat([side.passage.tokens for side in sides], 1))
+
+
+def _splice(result: np.ndarray, patch: np.ndarray, rate: int, gap: Gap) -> None:
+    """Crossfade `patch`, which runs from `gap.first` to `gap.last`, into `result`."""
+    first = round(gap.first * rate)
+    span = slice(max(0, first), min(round(gap.last * rate), result.shape[-1]))
+    patch = patch[..., span.start - first : span.stop - first]
+    fade_in = round(gap.start * rate) - span.start
+    fade_out = max(0, span.stop - round(gap.end * rate))
+    fade_edges(patch, start=not fade_in, end=not fade_out)
+    weight = np.ones(patch.shape[-1], np.float32)
+    weight[:fade_in] = np.linspace(0, 1, fade_in, endpoint=False)
+    weight[len(weight) - fade_out :] = np.linspace(1, 0, fade_out, endpoint=False)
+    result[..., span] = weight * patch + (1 - weight) * result[..., span]
+
+
+def _joined(*parts: Audio) -> Audio:
+    return Audio(np.concatenate([part.samples for part in parts], -1), parts[0].sample_rate)

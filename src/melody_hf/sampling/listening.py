@@ -1,0 +1,44 @@
+"""Turning a user's audio into what the models take: tokens, latents and a beat."""
+
+import numpy as np
+import torch
+
+from melody_hf.audio.beats import Beat, estimate_beat
+from melody_hf.audio.rates import ANALYSIS_RATE
+from melody_hf.audio.resample import resample
+from melody_hf.models.codecs import Codec
+from melody_hf.sampling.decoding import Recording
+from melody_hf.sampling.state import Session
+from melody_hf.sampling.windows import Passage
+
+
+def for_analysis(samples: np.ndarray, codec: Codec) -> np.ndarray:
+    """The codec's (..., channels, N) as mono at `ANALYSIS_RATE`."""
+    return resample(samples.mean(-2), codec.sample_rate, ANALYSIS_RATE)
+
+
+def encode_recording(session: Session, samples: np.ndarray) -> Recording:
+    """`samples` are (B or 1, channels, whole tokens), at the codec's rate and the working level."""
+    models, rows = session.models, len(session.generators)
+    samples = np.ascontiguousarray(samples, np.float32)
+    audio = torch.from_numpy(samples).to(models.device)
+    mono = torch.from_numpy(for_analysis(samples, models.codec)).to(models.device)
+    tokens = torch.cat([models.semantic_tokenizer.encode(row) for row in mono.split(1)])
+    latents = torch.cat([models.codec.encode(row).latent_dist.mode() for row in audio.split(1)])
+    latents = models.codec.normalize(latents)
+    passage = Passage(tokens.expand(rows, -1), latents.expand(rows, -1, -1))
+    return Recording(passage, audio.expand(rows, -1, -1))
+
+
+def beat_around(before: np.ndarray, after: np.ndarray, start: float, end: float) -> Beat | None:
+    """The beat of mono music that stops at `start` and resumes at `end`, in the whole clip's time."""
+    origin = start - len(before) / ANALYSIS_RATE
+    if len(after) and end - start < 4:  # over a longer gap, the two sides may have drifted apart
+        gap = np.zeros(round((end - start) * ANALYSIS_RATE), np.float32)
+        music = np.concatenate([before, gap, after])
+    elif len(before) >= len(after):
+        music = before
+    else:
+        music, origin = after, end
+    beat = estimate_beat(music, ANALYSIS_RATE)
+    return beat and Beat(beat.bpm, beat.beats_per_bar, beat.first_beat + origin)

@@ -1,0 +1,26 @@
+"""The sampling settings of one call."""
+
+from dataclasses import dataclass
+
+from melody_hf.checks import MAX_STEPS, check_count, check_number
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The paper's, which a checkpoint's `defaults` replace, and a call's arguments after those."""
+
+    num_inference_steps: int = 20
+    guidance_scale: float = 2.5
+    guided_share: float = 1.0
+    lm_guidance_scale: float = 1.0
+    temperature: float = 1.0
+    top_k: int = 0  # 0 keeps every token
+    top_p: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_count("num_inference_steps", self.num_inference_steps, 1, MAX_STEPS)
+        check_count("top_k", self.top_k, 0)
+        for name in ("top_p", "guided_share"):
+            check_number(name, getattr(self, name), 0, 1)
+        for name in ("guidance_scale", "lm_guidance_scale", "temperature"):
+            check_number(name, getattr(self, name), 0)

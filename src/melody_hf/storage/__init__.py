@@ -1,0 +1,1 @@
+"""Saving, loading and publishing pipelines and LoRAs, and their cards."""

@@ -1,0 +1,61 @@
+"""Untrained models that are small enough for tests."""
+
+import torch
+from transformers import ASTConfig, ASTFeatureExtractor, ASTModel
+
+from melody_hf import (
+    AudioAutoencoderKL,
+    DualPathDiffusionModel,
+    MeLoDyPipeline,
+    SemanticLM,
+    SemanticTokenizer,
+)
+from melody_hf.models.lm import SemanticLMConfig
+from melody_hf.models.semantic import SemanticTokenizerConfig
+
+
+def shake(model, size=0.05):
+    """Layers that start at zero would hide whether anything reaches them."""
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.add_(size * torch.randn_like(parameter))
+    return model.eval()
+
+
+def shaken_tiny(seed=0):
+    """An untrained pipeline in which every input matters."""
+    torch.manual_seed(seed)
+    pipe = MeLoDyPipeline.from_preset("tiny")
+    for model in (pipe.dpd, pipe.lm, pipe.vae):
+        shake(model)
+    shake(pipe.text_encoder, 0.5)
+    pipe.set_progress_bar_config(disable=True)
+    pipe.precision = "fp32"
+    return pipe
+
+
+def papers_shape(pipe):
+    """`pipe` with the code paths of the `paper` preset, at tiny sizes."""
+    narrow = {"stack_kernels": [3], "dilations": [1], "widths": [4] * 4}
+    layers = {"num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
+    sizes = {"hidden_size": 8, "vocab_size": 32}
+    conformer = layers | {"hidden_size": 32, "conv_dim": [8] * 8}
+    pipe.register_modules(
+        vae=AudioAutoencoderKL(encoder_options=narrow, decoder_options=narrow),
+        semantic_tokenizer=SemanticTokenizer(
+            SemanticTokenizerConfig(conformer=conformer, num_clusters=32)
+        ).eval(),
+        lm=SemanticLM(SemanticLMConfig(**sizes, **layers, codebook_size=16)),
+        dpd=DualPathDiffusionModel(
+            **sizes, num_blocks=2, num_heads=2, feed_forward_size=8, sru_size=4
+        ),
+    )
+    return pipe
+
+
+def small_embedder(folder):
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+    frames = {"num_mel_bins": 32, "max_length": 64}
+    ASTModel(ASTConfig(**sizes, **frames, intermediate_size=8)).save_pretrained(folder)
+    ASTFeatureExtractor(**frames).save_pretrained(folder)
+    return folder
