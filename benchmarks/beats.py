@@ -2,7 +2,8 @@
 
     python benchmarks/beats.py PREPARED_CORPUS
 
-Each clip loses a random 0 to 8 s from its start. The phase is judged at its end, where a continuation would begin.
+Each clip loses a random 0 to 8 s from its start. The phase is judged at its end, where a
+continuation would begin.
 """
 
 import argparse

@@ -2,7 +2,8 @@
 
     python benchmarks/codec.py --recordings FOLDER [--models melody-mini OTHER ...]
 
-FOLDER holds audio files, or is a prepared data set. Each model gets the middle 10 s of the same files.
+FOLDER holds audio files, or is a prepared data set. Each model gets the middle 10 s of the same
+files.
 """
 
 import argparse
@@ -28,5 +29,6 @@ for model in args.models:
     with torch.inference_mode():
         errors = np.array([codec_error(audio, pipe) for audio in clips])
     print(
-        f"{model}: {errors.mean():.3f} ± {errors.std(ddof=1) / len(errors) ** 0.5:.3f} on {len(errors)} recordings"
+        f"{model}: {errors.mean():.3f} ± {errors.std(ddof=1) / len(errors) ** 0.5:.3f} on "
+        f"{len(errors)} recordings"
     )

@@ -1,4 +1,5 @@
-"""Load the demo from several clients at once: is every clip the right one, and does the server's memory grow?
+"""Load the demo from several clients at once: is every clip the right one, and does the server's
+memory grow?
 
 python benchmarks/demo_load.py [--model M] [--clients 8] [--requests 100] [--seconds 2]
 """
@@ -80,7 +81,8 @@ def main() -> None:
                         ).audios[0, 0]
                         right += np.allclose(soundfile.read(path)[0], expected, atol=1e-6)
                     print(
-                        f"{done:8}  {right:5}  {psutil.Process(server.pid).memory_info().rss / 1e6:.0f}"
+                        f"{done:8}  {right:5}  "
+                        f"{psutil.Process(server.pid).memory_info().rss / 1e6:.0f}"
                     )
             for client in clients:
                 client.close()

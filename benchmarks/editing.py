@@ -1,6 +1,7 @@
-"""How well edits, loops and streams work: seams, levels, tempo and key, prompts, and a ten-minute stream.
+"""How well edits, loops and streams work: seams, levels, tempo and key, prompts, and a ten-minute
+stream.
 
-    python benchmarks/editing.py --corpus DATA --recordings FOLDER --embedder yamnet.onnx [--parts seams ...]
+    python benchmarks/editing.py --corpus DATA --recordings FOLDER --embedder yamnet.onnx
 
 DATA is the prepared corpus, whose held-out clips are used. docs/generating.md explains each figure.
 """
@@ -64,7 +65,9 @@ def loop_bar(length, bpm):
 
 
 def seam_ratio(audio, seconds, bar):
-    """The spectral change across 80 ms at `seconds`, over its median one and two bars to either side."""
+    """The spectral change across 80 ms at `seconds`, over its median one and two bars to either
+    side.
+    """
     mel = log_mel(torch.from_numpy(audio), RATE).numpy()
 
     def change(at):
@@ -194,10 +197,11 @@ class Benchmark:
             for name, values in ratios.items():
                 level = f", level step {np.median(levels[name]):.1f} dB" if name in levels else ""
                 low, middle, high = np.percentile(values, [25, 50, 75])
-                yield f"{source}, {name}: seam ratio {middle:.2f} (quartiles {low:.2f} to {high:.2f}){level}"
+                quartiles = f"quartiles {low:.2f} to {high:.2f}"
+                yield f"{source}, {name}: seam ratio {middle:.2f} ({quartiles}){level}"
             if tempi:
-                yield f"{source}, extend keeps the tempo in {share(tempi)}, the key or a neighbour in {share(keys)}"
-                yield f"  the clips' own continuations, in {share(true_tempi)} and {share(true_keys)}"
+                yield f"{source}, extend keeps tempo {share(tempi)}, key or neighbour {share(keys)}"
+                yield f"  their own continuations: {share(true_tempi)} and {share(true_keys)}"
 
     def tempo(self):
         asked = [
@@ -224,8 +228,9 @@ class Benchmark:
             others = (likeness.sum(1) - own) / (len(clips) - 1)
             nearest = likeness.argmax(1) == np.arange(len(clips))
             yield (
-                f"{source}, reference_audio: cosine {own.mean():.2f} to its own, {others.mean():.2f} to the others; "
-                f"above their mean in {share(own > others)}, nearest of all in {share(nearest)}"
+                f"{source}, reference_audio: cosine {own.mean():.2f} to its own, "
+                f"{others.mean():.2f} to the others; above their mean in {share(own > others)}, "
+                f"nearest of all in {share(nearest)}"
             )
         plain = {
             p: self.embed(self.pipe(p, 6, generator=seeded(99)).audios[0, 0])
@@ -244,7 +249,7 @@ class Benchmark:
             ):
                 leans = [self.embed(half) @ (plain[new] - plain[old]) for half in halves]
                 results.append(leans[0] < 0 < leans[1])
-        yield f"each side is nearer its own prompt: Timeline {share(timelines)}, steer {share(steers)}"
+        yield f"each side nearer its own prompt: Timeline {share(timelines)}, steer {share(steers)}"
 
     def negatives(self):
         lowered = []
@@ -274,8 +279,9 @@ class Benchmark:
             )
             pages = int(Path("/proc/self/statm").read_text().split()[1])
             yield (
-                f"minute {minute}: {20 * np.log10(rms(audio)):.1f} dBFS, piano {labels[0]:.2f}, jazz {labels[1]:.2f}, "
-                f"least movement in 5 s {movement:.2f}, memory {pages * resource.getpagesize() / 1e6:.0f} MB"
+                f"minute {minute}: {20 * np.log10(rms(audio)):.1f} dBFS, piano {labels[0]:.2f}, "
+                f"jazz {labels[1]:.2f}, least movement in 5 s {movement:.2f}, memory "
+                f"{pages * resource.getpagesize() / 1e6:.0f} MB"
             )
 
 

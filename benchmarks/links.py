@@ -1,8 +1,11 @@
-"""Where is quality lost? The same figures after each link of the chain, from the corpus to a text prompt.
+"""Where is quality lost?
+
+The same figures after each link of the chain, from the corpus to a text prompt.
 
     python benchmarks/links.py --embedder yamnet.onnx
 
-For each of the 26 prompts it composes new pieces of that style, so it needs the corpus's soundfonts.
+For each of the 26 prompts it composes new pieces of that style, so it needs the corpus's
+soundfonts.
 """
 
 import argparse
@@ -69,7 +72,9 @@ def movement(audio: np.ndarray) -> float:
 
 
 def flutter(audio: np.ndarray) -> float:
-    """How much the loudest quarter of a log-mel spectrogram wavers: its median second difference over 20 ms."""
+    """How much the loudest quarter of a log-mel spectrogram wavers: its median second difference
+    over 20 ms.
+    """
     levels = log_mel(torch.from_numpy(at_working_level(audio)), SAMPLE_RATE, hop=480)
     return float(levels.diff(2, 0).abs()[levels[1:-1] > levels.quantile(0.75)].median())
 

@@ -85,7 +85,8 @@ def main():
     )
     print(f"{len(tracks[::5])} held-out tracks of {len(tracks)}\n")
     print(
-        f"| | LM loss | DPD loss | FAD ({embedder.name}) | Cosine to their mean |\n|---|---|---|---|---|"
+        f"| | LM loss | DPD loss | FAD ({embedder.name}) | Cosine to their mean "
+        "|\n|---|---|---|---|---|"
     )
     for row in ("Without", "With the LoRA"):
         if row != "Without":

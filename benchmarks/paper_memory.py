@@ -1,9 +1,11 @@
-"""Take real optimizer steps with each `paper` stage, measure its memory, then run a prompt through to audio.
+"""Take real optimizer steps with each `paper` stage, measure its memory, then run a prompt through
+to audio.
 
     python benchmarks/paper_memory.py [vae semantic mulan lm dpd generate]
 
-Each stage takes one step plainly and one with gradient checkpointing, in the half precision that the
-processor has. Activations are the tensors that autograd keeps for the backward pass. It needs about 18 GB.
+Each stage takes one step plainly and one with gradient checkpointing, in the half precision that
+the processor has. Activations are the tensors that autograd keeps for the backward pass. It needs
+about 18 GB.
 """
 
 import gc
@@ -31,11 +33,12 @@ def gigabytes(tensors):
 
 
 def step(loop):
-    """The loss, and the gigabytes that autograd kept besides weights and their half-precision copies."""
+    """The loss, and the gigabytes that autograd kept besides weights and their half-precision
+    copies.
+    """
     weights = {shape for p in loop.stage.parameters() for shape in (p.shape, p.shape[::-1])}
-    weights |= {
-        (*shape[:2], 1, shape[2]) for shape in weights if len(shape) == 3
-    }  # as the codec convolves them
+    # As the codec convolves them.
+    weights |= {(*shape[:2], 1, shape[2]) for shape in weights if len(shape) == 3}
     kept = {}
 
     def note(tensor):
@@ -69,7 +72,8 @@ def main(folder, names):
         mixed_precision={torch.float16: "fp16", torch.bfloat16: "bf16", None: "no"}[half]
     )
     print(
-        "| Stage | Trained | Weights, gradients, AdamW, EMA | Activations an example | With checkpointing | Losses |"
+        "| Stage | Trained | Weights, gradients, AdamW, EMA | Activations an example | With "
+        "checkpointing | Losses |"
     )
     print("|---|---|---|---|---|---|")
     for stage_class in (stage for stage in SHARES if stage.name in names):
@@ -85,7 +89,8 @@ def main(folder, names):
         moments = [tensor for state in loop.optimizer.state.values() for tensor in state.values()]
         state = 2 * gigabytes(loop.trained.values()) + gigabytes([*moments, *loop.average.values()])
         count = sum(parameter.numel() for parameter in loop.trained.values()) / 1e6
-        row = f"{count:.0f}M | {state:.1f} GB | {plain:.2f} GB | {frugal:.2f} GB | {first:.3g}, {second:.3g}"
+        sizes = f"{state:.1f} GB | {plain:.2f} GB | {frugal:.2f} GB"
+        row = f"{count:.0f}M | {sizes} | {first:.3g}, {second:.3g}"
         print(f"| {stage.name} | {row} |", flush=True)
         stage.eval()
         del stage, loop, moments

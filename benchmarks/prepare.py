@@ -2,8 +2,9 @@
 
     python benchmarks/prepare.py /usr/share/games/wesnoth/1.16/data/core/music
 
-Each run is a fresh process on one thread, start-up included. The larger set is made of links to the same files,
-each of which is decoded anew. It needs 173 MB of temporary space for each hour prepared.
+Each run is a fresh process on one thread, start-up included. The larger set is made of links to the
+same files, each of which is decoded anew. It needs 173 MB of temporary space for each hour
+prepared.
 """
 
 import argparse
@@ -41,7 +42,8 @@ def measure(folder: Path, copies: int) -> str:
         elapsed = time.perf_counter() - began
         seconds = PreparedDataset(output).lengths.sum() / PreparedDataset.sample_rate
     megabytes = int(run.stdout.split()[-1]) * 1024 / 1e6
-    return f"| {copies}× | {seconds / 3600:.1f} h | {elapsed:.1f} s | {seconds / elapsed:.0f}× | {megabytes:.0f} MB |"
+    speed = f"{elapsed:.1f} s | {seconds / elapsed:.0f}×"
+    return f"| {copies}× | {seconds / 3600:.1f} h | {speed} | {megabytes:.0f} MB |"
 
 
 def main() -> None:

@@ -1,4 +1,5 @@
-"""Make the README's samples and its spectrogram: seed 0 and the default settings, whatever comes out.
+"""Make the README's samples and its spectrogram: seed 0 and the default settings, whatever comes
+out.
 
 python benchmarks/samples.py
 """

@@ -2,8 +2,9 @@
 
     python benchmarks/speed.py [--rows ROW ...] [--model M] [--device D]
 
-Each row runs in a process of its own, so that its peak memory is its own. Run nothing else meanwhile. On two cores
-the rows `paper` and `musicgen` take a quarter of an hour, and the others together five minutes.
+Each row runs in a process of its own, so that its peak memory is its own. Run nothing else
+meanwhile. On two cores the rows `paper` and `musicgen` take a quarter of an hour, and the others
+together five minutes.
 """
 
 import argparse
@@ -50,7 +51,7 @@ def peak_memory():
 
 @torch.no_grad()
 def work_of(pipe, evaluations):
-    """For 10 s: the GB of weights that the LM reads, and the GFLOP of DPD and of the VAE's decoder."""
+    """For 10 s: the GB of weights that the LM reads, and the GFLOP of DPD and the decoder."""
     config, device, tokens = pipe.dpd.config, pipe.device, SECONDS * TOKEN_RATE
     latents = torch.zeros(
         1, config.latent_channels, tokens * config.frames_per_token, device=device
@@ -161,7 +162,9 @@ def paper(args):
 
 
 def peer(name, build, repeats, args):
-    """In fp32, in the processor's half precision if it has one, and on a CPU with int8 linear layers."""
+    """In fp32, in the processor's half precision if it has one, and on a CPU with int8 linear
+    layers.
+    """
     models, generate = build(args.device)
     half = fast_dtype(torch.device(args.device))
     for dtype in filter(None, (torch.float32, half, args.device == "cpu" and torch.int8)):

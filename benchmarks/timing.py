@@ -24,7 +24,7 @@ def median_time(work, repeats, device, warm_up=None):
 
 @contextlib.contextmanager
 def stopwatches(device, **methods):
-    """Yields the seconds spent so far in each of `methods`, which are given as (owner, attribute)."""
+    """Yields the seconds spent so far in each of `methods`, given as (owner, attribute)."""
     totals = dict.fromkeys(methods, 0.0)
 
     def watched(name, method):
@@ -45,15 +45,16 @@ def stopwatches(device, **methods):
 
 def to_int8(model):
     """In place: linear layers multiply in 8 bits. For CPUs only."""
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # deprecated, but torchao's successor is fast only when compiled
+    # Deprecated, but torchao's successor is fast only when compiled.
+    with warnings.catch_warnings(action="ignore"):
         return torch.ao.quantization.quantize_dynamic(model, {torch.nn.Linear}, inplace=True)
 
 
 @torch.no_grad()
 def limits(device, half):
-    """The best of ten: GFLOPS of a large product in each precision, and GB/s when reading a 1 GB matrix."""
+    """The best of ten: GFLOPS of a large product in each precision, and GB/s when reading a 1 GB
+    matrix.
+    """
 
     def rate(amount, *works):
         return amount / 1e9 / min(timed(work, device) for work in works for _ in range(10))
@@ -64,9 +65,8 @@ def limits(device, half):
         torch.randn(size, size, device=device),
         2 * size**3,
     )
-    found = {
-        "fp32": rate(flops, lambda: a @ b, *[lambda: a.numpy() @ b.numpy()] * on_cpu)
-    }  # NumPy has another BLAS
+    # NumPy has another BLAS.
+    found = {"fp32": rate(flops, lambda: a @ b, *[lambda: a.numpy() @ b.numpy()] * on_cpu)}
     if half:
         halves = a.to(half), b.to(half)
         found["half"] = rate(flops, lambda: halves[0] @ halves[1])

@@ -2,7 +2,8 @@
 
     python benchmarks/wordings.py --embedder yamnet.onnx
 
-Each prompt of wordings.toml is set beside its plain name, with the same seeds, in the forced choice of its panel.
+Each prompt of wordings.toml is set beside its plain name, with the same seeds, in the forced choice
+of its panel.
 """
 
 import argparse

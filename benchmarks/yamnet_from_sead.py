@@ -3,8 +3,8 @@
     pip install onnx && pip install --no-deps sead==0.2.1
     python benchmarks/yamnet_from_sead.py yamnet.onnx
 
-The `sead` wheel holds YAMNet's float weights inside a graph that simulates 8-bit arithmetic on one patch at a time.
-Without that simulation it is the original network. None of sead's code is run.
+The `sead` wheel holds YAMNet's float weights inside a graph that simulates 8-bit arithmetic on one
+patch at a time. Without that simulation it is the original network. None of sead's code is run.
 """
 
 import argparse

@@ -2,7 +2,8 @@
 
     accelerate launch examples/ablate_architectures.py --train_data_dir MUSIC --output_dir OUT
 
-The flags are those of `train_dpd.py`, and `--rows`. The pipeline lends its codec, tokenizer, MuLan and DPD's size.
+The flags are those of `train_dpd.py`, and `--rows`. The pipeline lends its codec, tokenizer, MuLan
+and DPD's size.
 """
 
 from melody_hf.evaluation.architectures.run import main

@@ -1,4 +1,5 @@
-"""Store a pipeline as `melody-mini` is stored: in fp16, and without a frozen text encoder, which loads by name.
+"""Store a pipeline as `melody-mini` is stored: in fp16, and without a frozen text encoder, which
+loads by name.
 
 python examples/export_fp16.py PIPELINE OUT
 """

@@ -1,4 +1,7 @@
-"""The demo, for a Space. MELODY_MODEL and MELODY_LORA choose what it plays; `melody-hf push --space` publishes it."""
+"""The demo, for a Space.
+
+MELODY_MODEL and MELODY_LORA choose what it plays; `melody-hf push --space` publishes it.
+"""
 
 from melody_hf.cli import main
 

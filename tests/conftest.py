@@ -8,9 +8,8 @@ from tiny_models import shake, shaken_tiny
 
 from melody_hf import MeLoDyPipeline
 
-if (
-    "PYTEST_XDIST_WORKER" in os.environ
-):  # the workers, and what they start, would fight over the cores
+# The workers, and what they start, would fight over the cores.
+if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 

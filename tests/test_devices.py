@@ -1,4 +1,7 @@
-"""Every verb, stage and command on a simulated accelerator. `docs/training.md` says what it proves."""
+"""Every verb, stage and command on a simulated accelerator.
+
+`docs/training.md` says what it proves.
+"""
 
 import json
 import subprocess

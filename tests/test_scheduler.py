@@ -38,7 +38,9 @@ def test_an_oracle_velocity_leads_back_to_the_clean_latent(schedule, steps, star
 
 
 def gaussian_error(scheduler, steps, std=0.6):
-    """Latents from N(0, std²) have a known velocity, and the exact sampler scales the noise by `std`."""
+    """Latents from N(0, std²) have a known velocity, and the exact sampler scales the noise by
+    `std`.
+    """
     scheduler.set_timesteps(steps)
     sample = torch.ones(1, 1, 1)
     for angle in scheduler.timesteps:

@@ -1,6 +1,7 @@
 """MeLoDy: text or music in, 24 kHz music out.
 
-The names below are the public interface. They load on first use, so that `melody-hf --help` needs no torch.
+The names below are the public interface. They load on first use, so that `melody-hf --help` needs
+no torch.
 """
 
 import importlib
@@ -21,7 +22,8 @@ _HOMES = {
     "SemanticTokenizer": "melody_hf.models.semantic",
     "Timeline": "melody_hf.prompts.forms",
 }
-# diffusers looks for a component's base class in the module that model_index.json names, which is this one.
+# diffusers looks for a component's base class in the module that model_index.json names, which is
+# this one.
 _BASES = {
     "ModelMixin": "diffusers",
     "SchedulerMixin": "diffusers",

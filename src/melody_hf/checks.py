@@ -89,18 +89,19 @@ def checked_regions(regions: Iterable[Region], duration: float) -> list[Region]:
         pairs = []
     if not pairs:
         raise ValueError(
-            f"regions must be a list of (start, end) in seconds, such as [(2.0, 4.5)], not {regions!r}."
+            "regions must be a list of (start, end) in seconds, such as [(2.0, 4.5)], not "
+            f"{regions!r}."
         )
     check_cue_count("regions", len(pairs))
     joined: list[Region] = []
     for start, end in pairs:
         if not start < end:
             raise ValueError(f"The region ({start:g}, {end:g}) must start before it ends.")
-        if (
-            start < 0 or start >= duration or end > duration + 0.005
-        ):  # a length rounded to two decimals is the end
+        # A length rounded to two decimals is the end.
+        if start < 0 or start >= duration or end > duration + 0.005:
             raise ValueError(
-                f"The region ({start:g}, {end:g}) must lie inside the clip, from 0 to {duration:.2f} s."
+                f"The region ({start:g}, {end:g}) must lie inside the clip, from 0 to "
+                f"{duration:.2f} s."
             )
         if joined and start - joined[-1][1] < CLOSEST_REGIONS:
             start, earlier_end = joined.pop()

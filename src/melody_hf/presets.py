@@ -1,4 +1,7 @@
-"""The sizes of each component. A preset lists only what differs from the classes' defaults, which are the paper's."""
+"""The sizes of each component.
+
+A preset lists only what differs from the classes' defaults, which are the paper's.
+"""
 
 import string
 from typing import Any
@@ -109,7 +112,10 @@ def build_components(name: str) -> dict[str, Any]:
 
 
 def _letter_tokenizer(limit: int) -> BertTokenizer:
-    """Spells words out. It serves until MuLan's training loads the pretrained encoder and its vocabulary."""
+    """Spells words out.
+
+    It serves until MuLan's training loads the pretrained encoder and its vocabulary.
+    """
     letters = string.ascii_lowercase + string.digits
     pieces = [
         "[PAD]",

@@ -17,7 +17,10 @@ class AngleSchedulerOutput(BaseOutput):
 
 
 def step_sizes(schedule: str, steps: int) -> Tensor:
-    """ω_T … ω_1, which sum to π/2. Linear is Eq. 4: ω_t = π / 6T + 2πt / 3T(T + 1), large steps first."""
+    """ω_T … ω_1, which sum to π/2.
+
+    Linear is Eq. 4: ω_t = π / 6T + 2πt / 3T(T + 1), large steps first.
+    """
     t = torch.arange(steps, 0, -1, dtype=torch.float64)
     if schedule == "uniform":
         return torch.full_like(t, math.pi / (2 * steps))
@@ -48,9 +51,8 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
             raise ValueError(f'schedule must be "linear" or "uniform", not {schedule!r}.')
         if solver_order not in (1, 2):
             raise ValueError(f"solver_order must be 1 or 2, not {solver_order!r}.")
-        self.register_to_config(
-            _use_default_values=[]
-        )  # diffusers would take a positional argument for unset
+        # Diffusers would take a positional argument for unset.
+        self.register_to_config(_use_default_values=[])
         self.set_timesteps(20)
 
     def set_timesteps(
@@ -59,7 +61,10 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
         device: str | torch.device | None = None,
         start: float = math.pi / 2,
     ) -> None:
-        """Eq. 3: the angles at which the network is called. A lower `start` shrinks the whole schedule."""
+        """Eq. 3: the angles at which the network is called.
+
+        A lower `start` shrinks the whole schedule.
+        """
         if num_inference_steps < 1:
             raise ValueError(f"num_inference_steps must be at least 1, not {num_inference_steps}.")
         sizes = step_sizes(self.config.schedule, num_inference_steps) * start / (math.pi / 2)
@@ -101,7 +106,10 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
         return AngleSchedulerOutput(previous, clean) if return_dict else (previous, clean)
 
     def _correction(self, angle: Tensor, size: Tensor, clean: Tensor) -> Tensor | float:
-        """Eq. 9 integrates d(z / sin δ) = ẑ d(cot δ) with the clean estimate ẑ held still. This adds its slope."""
+        """Eq. 9 integrates d(z / sin δ) = ẑ d(cot δ) with the clean estimate ẑ held still.
+
+        This adds its slope.
+        """
         earlier, self._earlier = self._earlier, (angle, clean)
         if earlier is None:
             return 0.0

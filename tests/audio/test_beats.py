@@ -5,7 +5,9 @@ from melody_hf.audio.beats import estimate_beat
 
 
 def groove(bpm, metre, first_beat, rate=24000, seconds=14):
-    """A new chord each bar, struck on each beat, a kick on the downbeat and a quiet hat between the beats."""
+    """A new chord each bar, struck on each beat, a kick on the downbeat and a quiet hat between the
+    beats.
+    """
     rng = np.random.default_rng(0)
     position = (np.arange(seconds * rate) / rate - first_beat) * bpm / 60
     since = position % 1 * 60 / bpm

@@ -76,9 +76,8 @@ def test_levelling_tames_a_spike():
 
 @pytest.mark.parametrize("style", select_styles("synthesized"), ids=lambda style: style.name)
 def test_synthesized_styles_are_levelled_throughout(style):
-    tolerance = (
-        0.15 if style.name == "maracas" else 0.02
-    )  # a rattle is all peaks, which the limiter takes down
+    # A rattle is all peaks, which the limiter takes down.
+    tolerance = 0.15 if style.name == "maracas" else 0.02
     check_level(
         render(compose(replace(style, guests=0), random.Random(0)), (), random.Random(0)), tolerance
     )

@@ -27,11 +27,8 @@ def test_long_recordings_are_cut_evenly_and_levelled_as_a_whole(music, output, r
     tone = np.sin(np.arange(21 * 8000) * 0.3)
     soundfile.write(music / "b.wav", np.concatenate([0.8 * tone, 0.2 * tone, 0 * tone]), 8000)
     dataset = open_dataset(music, output)
-    assert dataset.lengths.tolist() == [
-        30 * 24000,
-        21 * 24000,
-        21 * 24000,
-    ]  # the silent third is gone
+    # The silent third is gone.
+    assert dataset.lengths.tolist() == [30 * 24000, 21 * 24000, 21 * 24000]
     assert rms(dataset.audio(0)) == pytest.approx(TARGET_RMS, rel=0.01)
     assert rms(dataset.audio(1)) == pytest.approx(4 * rms(dataset.audio(2)), rel=0.01)
     assert np.abs(np.fft.rfft(dataset.audio(0, 0, 24000))).argmax() == 220
@@ -140,9 +137,9 @@ def test_a_killed_run_loses_only_its_open_shard(music, output, record):
     for name in "abcd":
         record(f"{name}.wav")
     script = (
-        "import os, sys; from melody_hf.data import prepare, preparation, shards; shards.SHARD_BYTES = 40_000;"
-        "calls = iter(range(9)); preparation.clip_beat = lambda *_: os.kill(os.getpid(), 9) if next(calls) == 3 else 0;"
-        "prepare(*sys.argv[1:])"
+        "import os, sys; from melody_hf.data import prepare, preparation, shards; "
+        "shards.SHARD_BYTES = 40_000;calls = iter(range(9)); preparation.clip_beat = lambda *_: "
+        "os.kill(os.getpid(), 9) if next(calls) == 3 else 0;prepare(*sys.argv[1:])"
     )
     assert (
         subprocess.run([sys.executable, "-c", script, music, output]).returncode == -signal.SIGKILL

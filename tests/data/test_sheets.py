@@ -11,9 +11,13 @@ EXPECTED = [
     ("live/é.wav", Labels(("Café waltz, slow",), ("jazz", "piano"), 92.5)),
     ("b.wav", Labels(("007",))),
 ]
-SEMICOLONS = "File Name; Description ;Genre;Tempo (BPM)\nlive\\é.wav;Café waltz, slow;jazz, piano;92,5\nb.wav;007;;N/A"
+SEMICOLONS = (
+    "File Name; Description ;Genre;Tempo (BPM)\n"
+    "live\\é.wav;Café waltz, slow;jazz, piano;92,5\nb.wav;007;;N/A"
+)
 JSON_LINES = (
-    '{"file_name": "live/é.wav", "captions": ["Café waltz, slow"], "tags": ["jazz", "piano"], "bpm": 92.5, "x": 1}\n\n'
+    '{"file_name": "live/é.wav", "captions": ["Café waltz, slow"], '
+    '"tags": ["jazz", "piano"], "bpm": 92.5, "x": 1}\n\n'
     '{"file_name": "b.wav", "text": "007", "bpm": null}'
 )
 

@@ -140,7 +140,8 @@ def prepare_from_hub(hub, tmp_path, repo):
     """In a new process, because the libraries read their endpoint when they are imported."""
     script = (
         "import sys, datasets.config; from melody_hf.cli import main;"
-        "datasets.config.USE_PARQUET_EXPORT = datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False;"  # other hosts
+        # Other hosts.
+        "datasets.config.USE_PARQUET_EXPORT = datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False;"
         "sys.exit(main(sys.argv[1:]))"
     )
     settings = {

@@ -10,10 +10,8 @@ def pipe(tmp_path_factory):
     folder = tmp_path_factory.mktemp("model") / "tiny"
     torch.manual_seed(0)
     pipe = MeLoDyPipeline.from_preset("tiny")
-    for parameter in (
-        *pipe.dpd.parameters(),
-        *pipe.vae.parameters(),
-    ):  # or the sound ignores the prompt
+    # Or the sound ignores the prompt.
+    for parameter in (*pipe.dpd.parameters(), *pipe.vae.parameters()):
         parameter.data += 0.1 * torch.randn_like(parameter)
     pipe.save_pretrained(folder)
     return MeLoDyPipeline.from_pretrained(folder)
@@ -27,7 +25,9 @@ def url(pipe):
 
 @pytest.fixture
 def steered(monkeypatch):
-    """The prompts that streams were really steered to, which an untrained model's sound would not tell."""
+    """The prompts that streams were really steered to, which an untrained model's sound would not
+    tell.
+    """
     from melody_hf.sampling.streams import MusicStream
 
     prompts, steer = [], MusicStream.steer

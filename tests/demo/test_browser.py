@@ -113,7 +113,8 @@ def test_the_radio_plays_follows_stops_and_frees_its_place(browser, url, steered
 
     press(page, "Play")
     page.wait_for_function(
-        "(audio => !audio.paused && audio.currentTime > 0.5)(document.querySelector('#radio audio'))"
+        "(audio => !audio.paused && audio.currentTime > 0.5)(document.querySelector('#radio "
+        "audio'))"
     )
     page.close()
     other, deadline = visit(browser, url), time.monotonic() + 60

@@ -18,7 +18,7 @@ if "diffusers" in sys.modules:  # importing it probes CUDA
 import torch
 
 _to = torch.nn.Module.to
-torch.nn.Module.to = lambda self, *args, **named: self if "cuda" in str((args, named)) else _to(self, *args, **named)
+torch.nn.Module.to = lambda self, *a, **k: self if "cuda" in str((a, k)) else _to(self, *a, **k)
 
 def gradio_auto_wrap(function):
     return function

@@ -52,9 +52,8 @@ def tiny_model(tmp_path_factory):
     folder = tmp_path_factory.mktemp("model") / "tiny"
     torch.manual_seed(0)
     pipe = MeLoDyPipeline.from_preset("tiny")
-    torch.nn.init.normal_(
-        pipe.vae.decoder.envelope.weight, std=0.2
-    )  # at zero, all latents would sound the same
+    # At zero, all latents would sound the same.
+    torch.nn.init.normal_(pipe.vae.decoder.envelope.weight, std=0.2)
     pipe.save_pretrained(folder)
     return folder
 
@@ -74,7 +73,9 @@ def pieces(tmp_path_factory):
 
 @pytest.fixture
 def systems(tmp_path):
-    """Two systems' folders of four tones: the first low, quiet and short, the second high, loud and in stereo."""
+    """Two systems' folders of four tones: the first low, quiet and short, the second high, loud and
+    in stereo.
+    """
     import numpy as np
     import soundfile
 

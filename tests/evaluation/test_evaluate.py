@@ -117,7 +117,8 @@ def test_a_folder_is_measured_and_its_page_plays_with_captions_as_text(
     assert page.locator("h3").first.inner_text() == caption
     assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [500] * 4
     played = page.locator("audio").first.evaluate(
-        "audio => new Promise(done => { audio.onloadedmetadata = audio.onerror = () => done(audio.duration);"
+        "audio => new Promise(done => {"
+        " audio.onloadedmetadata = audio.onerror = () => done(audio.duration);"
         "audio.preload = 'auto'; audio.load() })"
     )
     assert played == pytest.approx(1.5, abs=0.15)

@@ -128,7 +128,9 @@ def test_votes_cast_in_a_browser_reach_the_report_across_a_restart(
             app.close()
 
     def judge(number):
-        """By what the players hold: the low tone is the better music, and the high one sounds better."""
+        """By what the players hold: the low tone is the better music, and the high one sounds
+        better.
+        """
         expect(page.get_by_text(f"Pair {number} of 4")).to_be_visible(timeout=30_000)
         expect(page.get_by_label("Prompt")).to_have_value(re.compile(r"<b>tone</b> \*\d\*"))
         offset, links = (

@@ -15,7 +15,9 @@ RATE = 24000
 
 
 def with_moments(mean, factor, count, rng):
-    """`count` rows whose sample mean is exactly `mean`, and whose sample covariance is factor @ factor.T."""
+    """`count` rows whose sample mean is exactly `mean`, and whose sample covariance is factor @
+    factor.T.
+    """
     raw = rng.standard_normal((count, factor.shape[1]))
     return mean + np.linalg.qr(raw - raw.mean(0))[0] * np.sqrt(count - 1) @ factor.T
 
@@ -35,9 +37,8 @@ def test_fad_is_the_closed_form_for_known_gaussians():
 def test_fad_stays_right_with_fewer_frames_than_dimensions(counts):
     rng = np.random.default_rng(0)
     axes, means = np.linalg.qr(rng.standard_normal((128, 5)))[0], rng.standard_normal((2, 128))
-    spreads = np.array(
-        [[1.0, 2, 3, 0, 0], [0, 1, 5, 2, 0.5]]
-    )  # along shared axes, so the distance is Euclidean
+    # Along shared axes, so the distance is Euclidean.
+    spreads = np.array([[1.0, 2, 3, 0, 0], [0, 1, 5, 2, 0.5]])
     first, second = (
         with_moments(m, axes * s, n, rng) for m, s, n in zip(means, spreads, counts, strict=True)
     )

@@ -115,7 +115,7 @@ def test_what_is_not_offered_says_what_to_use(tiny, tmp_path):
             MeLoDyPipeline.from_pretrained(tmp_path, device_map=device_map)
     assert MeLoDyPipeline.from_pretrained(tmp_path, device_map="cpu")("a", 0.1).audios.any()
     tiny.scheduler = DDIMScheduler()
-    with pytest.raises(ValueError, match="DDIMScheduler.*AngleScheduler"):
+    with pytest.raises(ValueError, match=r"DDIMScheduler.*AngleScheduler"):
         tiny("harp")
 
 

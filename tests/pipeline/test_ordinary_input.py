@@ -96,7 +96,7 @@ def test_inputs_of_one_shape_give_one_array_and_a_pair_is_still_one_input(tiny, 
     assert tiny.vary(pair).audios.shape == (1, 1, RATE)
     out = tiny.vary([pair, pair], "harp", num_waveforms_per_prompt=2)
     assert (out.audios.shape, out.sample_rate) == ((4, 1, RATE), RATE)
-    with pytest.raises(ValueError, match="2 inputs. Give one prompt, or one for each"):
+    with pytest.raises(ValueError, match=r"2 inputs. Give one prompt, or one for each"):
         tiny.vary([pair, pair], ["a", "b", "c"])
 
 

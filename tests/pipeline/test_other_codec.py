@@ -79,5 +79,5 @@ def test_its_edits_follow_their_input(trained, tune, channels):
 
 def test_a_codec_at_another_frame_rate_than_dpds_is_named(tiny):
     tiny.register_modules(vae=StereoCodec(hop_length=320))
-    with pytest.raises(ValueError, match="50 frames a second.*gives 100"):
+    with pytest.raises(ValueError, match=r"50 frames a second.*gives 100"):
         tiny("harp")

@@ -11,10 +11,8 @@ LEXICON = "music with accordion vibraphone clarinet waltz"
     [
         ("Sad ACORDIAN walts, 3/4!", "Sad accordion waltz, 3/4!"),
         ("vibrafone with klarinet", "vibraphone with clarinet"),
-        (
-            "a witch and her musings",
-            "a witch and her musings",
-        ),  # one is known, the other like nothing
+        # One is known, the other like nothing.
+        ("a witch and her musings", "a witch and her musings"),
         ("theremin, didgeridoo", "theremin, didgeridoo"),
         ("valse à l'accordéon 手风琴", "valse à l'accordéon 手风琴"),
         ("", ""),

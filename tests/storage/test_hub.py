@@ -88,7 +88,8 @@ class Routes(BaseHTTPRequestHandler):
         asked = json.loads(self.body)
         if asked["organization"] == "free" and asked.get("hardware") != "zero-a10g":
             return self.reply({"error": "Payment required"}, 402)
-        repo = f"{'spaces/' * (asked['type'] == 'space')}{asked['organization'] or 'me'}/{asked['name']}"
+        kind = "spaces/" * (asked["type"] == "space")
+        repo = f"{kind}{asked['organization'] or 'me'}/{asked['name']}"
         if not (exists := repo in self.server.created):
             self.server.created[repo] = asked
             self.server.commit(repo, {})
@@ -184,7 +185,9 @@ def hub(monkeypatch, tmp_path):
 
 
 def tiny(seed):
-    """Shaken, since output layers start at zero, and the sound would depend on nothing but the seed."""
+    """Shaken, since output layers start at zero, and the sound would depend on nothing but the
+    seed.
+    """
     torch.manual_seed(seed)
     pipe = MeLoDyPipeline.from_preset("tiny")
     for parameter in (*pipe.dpd.parameters(), *pipe.vae.parameters()):

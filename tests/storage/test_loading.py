@@ -35,10 +35,8 @@ def edit_tensors(folder, change):
 def pipe():
     torch.manual_seed(0)
     pipe = MeLoDyPipeline.from_preset("tiny")
-    for parameter in (
-        *pipe.dpd.parameters(),
-        *pipe.vae.parameters(),
-    ):  # or the sound ignores the prompt
+    # Or the sound ignores the prompt.
+    for parameter in (*pipe.dpd.parameters(), *pipe.vae.parameters()):
         parameter.data += 0.1 * torch.randn_like(parameter)
     return pipe
 

@@ -187,7 +187,7 @@ def test_a_full_disk_gets_a_message_and_costs_nothing(pipes, folder, full_disk):
     before = contents(folder)
     with (
         full_disk(20_000),
-        pytest.raises(OSError, match="Cannot write .*model: .* Free some space"),
+        pytest.raises(OSError, match=r"Cannot write .*model: .* Free some space"),
     ):
         pipes[1].save_pretrained(folder)
     assert contents(folder) == before

@@ -240,6 +240,6 @@ def test_a_full_disk_ends_with_a_message(music, model, full_disk, capsys, room):
     if room == 3000:
         shutil.rmtree(model / "cache")
     flags = [f"--train_data_dir={music}", f"--output_dir={model}", "--max_train_steps=1"]
-    with full_disk(room), pytest.raises(SystemExit, match="Cannot write .* Free some space"):
+    with full_disk(room), pytest.raises(SystemExit, match=r"Cannot write .* Free some space"):
         run.main(DiffusionStage, flags)
     assert sound(model) == before

@@ -32,7 +32,8 @@ def configure(accelerator, config):
     accelerator.state._mixed_precision = config["mixed_precision"]
     accelerator.unscale_gradients = lambda *_: None
     if config["distributed_type"] == "FSDP":
-        own = {key.replace("fsdp_", "", key != "fsdp_version"): value for key, value in config["fsdp_config"].items()}
+        own = {key.removeprefix("fsdp_"): value for key, value in config["fsdp_config"].items()}
+        own["fsdp_version"] = own.pop("version")
         plugin = accelerator.state.fsdp_plugin = FullyShardedDataParallelPlugin(**own)
         if half:
             plugin.set_mixed_precision("fp16")
@@ -47,12 +48,14 @@ class Watched(run.Loop):
     def run(self):
         assert dist.get_world_size() == self.accelerator.num_processes == 2
         dtypes = set()
-        hook = torch.nn.modules.module.register_module_forward_hook(lambda *call: dtypes.add(getattr(call[2], "dtype", None)))
+        note = lambda *call: dtypes.add(getattr(call[2], "dtype", None))
+        hook = torch.nn.modules.module.register_module_forward_hook(note)
         super().run()
         hook.remove()
         assert (torch.float16 in dtypes) == (config["mixed_precision"] == "fp16")
         self.accelerator.state._mixed_precision = "no"
-        save_file({k: whole(p) for k, p in self.trained.items()}, f"{self.args.output_dir}.{dist.get_rank()}")
+        weights = {name: whole(parameter) for name, parameter in self.trained.items()}
+        save_file(weights, f"{self.args.output_dir}.{dist.get_rank()}")
 
 run.Loop = Watched
 for module, name, config, flags in json.loads(sys.argv[1]):
@@ -109,7 +112,9 @@ def pair(workshop, tmp_path_factory):
 
 
 def assert_same_gradients(first, second, tolerance):
-    """Compared through AdamW's first moment: its update would magnify the rounding of gradients near zero."""
+    """Compared through AdamW's first moment: its update would magnify the rounding of gradients
+    near zero.
+    """
     keys = [key for key in first if key.endswith("/exp_avg")]
     ours, theirs = (
         torch.cat([tensors[key].flatten() for key in keys]) for tensors in (first, second)

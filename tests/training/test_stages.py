@@ -39,9 +39,8 @@ def test_the_loss_falls_and_the_result_opens(workshop, case, tmp_path, tmp_path_
     else:
         workshop.train(case, tmp_path, 80)
     first, *_, last = (line[workshop.cases[case][3]] for line in workshop.losses(tmp_path))
-    assert (
-        last < (0.93 if case == "wav2vec2" else 0.98) * first
-    )  # an even guess would already gain it a little
+    # An even guess would already gain it a little.
+    assert last < (0.93 if case == "wav2vec2" else 0.98) * first
     pipe = MeLoDyPipeline.from_pretrained(
         workshop.root / "spectral" if case == "lora" else tmp_path
     )
@@ -79,9 +78,8 @@ def test_fp16_autocast_stays_finite(workshop, case, tmp_path):
         hook.remove()
     assert torch.float16 in dtypes
     assert math.isfinite(workshop.losses(tmp_path)[0]["loss"])
-    assert any(
-        key.startswith("optimizer/") for key in workshop.checkpoint(tmp_path, 2)
-    )  # so no gradient overflowed
+    # So no gradient overflowed.
+    assert any(key.startswith("optimizer/") for key in workshop.checkpoint(tmp_path, 2))
 
 
 def test_gradient_checkpointing_changes_nothing(workshop, case, tmp_path):
@@ -159,9 +157,8 @@ def test_the_waveform_loss_asks_for_more_of_what_phase_recovery_cancels(seeded):
         MeLoDyPipeline.from_preset("tiny").vae,
     )
     true = vae.represent(audio[None])
-    smooth = (
-        (true ** (1 / 0.3)).mean().pow(0.3).expand_as(true).clone().requires_grad_()
-    )  # the right level on average
+    # The right level on average.
+    smooth = (true ** (1 / 0.3)).mean().pow(0.3).expand_as(true).clone().requires_grad_()
     noise = torch.rand(true.shape, generator=seeded())
     loss = waveform_mel_loss(audio, smooth, 8, noise)
     assert waveform_mel_loss(audio, true, 8, noise) < loss / 2

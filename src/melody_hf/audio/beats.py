@@ -13,7 +13,8 @@ _RATE, _FFT, _HOP = 16000, 512, 128
 _FPS = _RATE / _HOP
 _BAND_EDGES = np.unique(np.geomspace(1, _FFT // 2, 40).astype(int))
 _REGISTERS = [3, 8, 22]  # the bands at which the bass, the middle and the treble begin
-# A second, finer spectrum in semitones from A1, for harmony and for bowed notes, which change pitch but not level.
+# A second, finer spectrum in semitones from A1, for harmony and for bowed notes, which change pitch
+# but not level.
 _NOTE_RATE, _NOTE_FFT, _NOTE_HOP = 8000, 1024, 128
 _NOTE_FPS = _NOTE_RATE / _NOTE_HOP
 _NOTE_EDGES = np.ceil(55 * 2 ** ((np.arange(73) - 0.5) / 12) * _NOTE_FFT / _NOTE_RATE).astype(int)
@@ -22,8 +23,8 @@ _MIN_SECONDS = 3.0
 _TEMPI = np.geomspace(50, 200, 560)
 _PRIOR_BPM, _PRIOR_OCTAVES = 110.0, 0.8
 _MIN_PULSE = 0.15
-# Rounded from a logistic regression on the project's corpus. The cues are the flux in the four registers, then the
-# harmonic change over half a beat and over two beats.
+# Rounded from a logistic regression on the project's corpus. The cues are the flux in the four
+# registers, then the harmonic change over half a beat and over two beats.
 _BEAT_WEIGHTS = np.array([0.4, 0.9, -0.5, 0.5, 0.8, 0.0])
 _DOWNBEAT_WEIGHTS = np.array([0.1, 0.9, 0.5, 0.0, 0.4, 2.3])
 _COMMON_TIME_WEIGHT = 1.5
@@ -31,7 +32,10 @@ _COMMON_TIME_WEIGHT = 1.5
 
 @dataclasses.dataclass(frozen=True)
 class Beat:
-    """A constant tempo. `first_beat` is the time of any downbeat, in seconds from the start of the samples."""
+    """A constant tempo.
+
+    `first_beat` is the time of any downbeat, in seconds from the start of the samples.
+    """
 
     bpm: float
     beats_per_bar: int = 4
@@ -45,9 +49,12 @@ def estimate_beat(
     bpm: float | None = None,
     beats_per_bar: int | None = None,
 ) -> Beat | None:
-    """The beat of (N,) samples, or None if they have no steady pulse. Give what is known, and the rest is found.
+    """The beat of (N,) samples, or None if they have no steady pulse.
 
-    The beat may be half or double what a listener would tap. The metre (3 or 4) and the downbeat are a best guess.
+    Give what is known, and the rest is found.
+
+    The beat may be half or double what a listener would tap. The metre (3 or 4) and the downbeat
+    are a best guess.
     """
     if np.ndim(mono) != 1:
         raise ValueError(f"Give mono samples of shape (N,), not {np.shape(mono)}.")
@@ -68,9 +75,8 @@ def estimate_beat(
             np.interp(np.arange(len(flux)) * _NOTE_FPS / _FPS, np.arange(len(notes)), new_notes)
         )
         rough, pulse = _rough_tempo(rhythm)
-        if pulse < _MIN_PULSE * max(
-            1, math.sqrt(10 * _FPS / len(flux))
-        ):  # chance does better under 10 s
+        # Chance does better under 10 s.
+        if pulse < _MIN_PULSE * max(1, math.sqrt(10 * _FPS / len(flux))):
             return None
         bpm = _exact_tempo(rhythm, rough)
     halves = np.arange(_phase(onsets, bpm), len(flux) / _FPS, 30 / bpm)
@@ -79,13 +85,15 @@ def estimate_beat(
 
 
 def _bands(samples: np.ndarray, size: int, hop: int, edges: np.ndarray) -> np.ndarray:
-    """Magnitudes between the bins `edges`, (frames, bands). Frame i is centred on sample i * hop."""
+    """Magnitudes between the bins `edges`, (frames, bands).
+
+    Frame i is centred on sample i * hop.
+    """
     frames = sliding_window_view(np.pad(samples, size // 2, mode="reflect"), size)[::hop]
     window, bins = np.hanning(size).astype(np.float32), np.arange(size // 2 + 1)[:, None]
     members = ((edges[:-1] <= bins) & (bins < edges[1:])).astype(np.float32)
-    pieces = np.array_split(
-        frames, len(frames) // 256 + 1
-    )  # small enough to stay in the processor's cache
+    # Small enough to stay in the processor's cache.
+    pieces = np.array_split(frames, len(frames) // 256 + 1)
     return np.sqrt(
         np.concatenate([np.abs(np.fft.rfft(piece * window)) ** 2 @ members for piece in pieces])
     )
@@ -109,9 +117,8 @@ def _rough_tempo(onsets: np.ndarray) -> tuple[float, float]:
     ]
     correlation /= np.arange(length, 0, -1)
     correlation /= correlation[0] + 1e-12
-    lags = np.outer(
-        60 * _FPS / _TEMPI, [0.5, 1, 2, 3, 4, 8]
-    )  # the half rules out two thirds of the true tempo
+    # The half rules out two thirds of the true tempo.
+    lags = np.outer(60 * _FPS / _TEMPI, [0.5, 1, 2, 3, 4, 8])
     usable = lags < 0.6 * length
     pulse = (np.interp(lags, np.arange(length), correlation) * usable).sum(axis=1) / usable.sum(
         axis=1
@@ -121,7 +128,9 @@ def _rough_tempo(onsets: np.ndarray) -> tuple[float, float]:
 
 
 def _exact_tempo(onsets: np.ndarray, rough: float) -> float:
-    """The tempo near `rough` with the most power in its harmonics, which every onset of the clip helps to fix."""
+    """The tempo near `rough` with the most power in its harmonics, which every onset of the clip
+    helps to fix.
+    """
     size = 1 << math.ceil(math.log2(16 * len(onsets)))
     power = np.abs(np.fft.rfft(onsets - onsets.mean(), size)) ** 2
     tempi = rough * np.linspace(0.99, 1.01, 401)
@@ -142,7 +151,9 @@ def _phase(onsets: np.ndarray, bpm: float) -> float:
 def _bar(
     flux: np.ndarray, notes: np.ndarray, halves: np.ndarray, metres: tuple[int, ...]
 ) -> tuple[int, int]:
-    """The metre, and which of the half beats is a downbeat: the loudest onsets may well be the off-beats."""
+    """The metre, and which of the half beats is a downbeat: the loudest onsets may well be the
+    off-beats.
+    """
     if len(halves) < 4 * max(metres):
         return metres[0], 0
     times, half = halves[1:-1], halves[1] - halves[0]
@@ -173,7 +184,9 @@ def _bar(
 
 
 def _harmonic_change(notes: np.ndarray, times: np.ndarray, span: float) -> np.ndarray:
-    """The cosine distance between the pitch classes in the `span` seconds before each time and those after it."""
+    """The cosine distance between the pitch classes in the `span` seconds before each time and
+    those after it.
+    """
     totals = notes.reshape(len(notes), -1, 12)[:, 1:5].sum(axis=1).cumsum(axis=0)
     frames = np.rint((times + np.array([[-span], [0], [span]])) * _NOTE_FPS).astype(int)
     before, after = np.diff(totals[frames.clip(0, len(notes) - 1)], axis=0)

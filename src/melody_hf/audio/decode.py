@@ -1,4 +1,6 @@
-"""Decoding an audio file of any common format, block by block, through the FFmpeg that PyAV carries."""
+"""Decoding an audio file of any common format, block by block, through the FFmpeg that PyAV
+carries.
+"""
 
 import contextlib
 import io
@@ -27,7 +29,10 @@ LOWEST_RATE, HIGHEST_RATE = 1000, 768_000
 
 
 class AudioFile:
-    """A file, or its bytes, decoded block by block. The format is told by content. Use it in a `with`."""
+    """A file, or its bytes, decoded block by block.
+
+    The format is told by content. Use it in a `with`.
+    """
 
     def __init__(self, source: PathLike | bytes, name: str | None = None) -> None:
         self.name = name or ("the audio" if isinstance(source, bytes) else os.fspath(source))
@@ -96,11 +101,14 @@ class AudioFile:
 
     @property
     def stated_seconds(self) -> float:
-        """The length according to the header: 0 if unknown, and in some formats only an estimate."""
+        """The length in the header: 0 if unknown, and in some formats only an estimate."""
         return float((self._stream.duration or 0) * (self._stream.time_base or 0))
 
     def blocks(self) -> Iterator[np.ndarray]:
-        """Yield float32 (channels, N) blocks, once. Damage may come to light only after the last."""
+        """Yield float32 (channels, N) blocks, once.
+
+        Damage may come to light only after the last.
+        """
         length = 0
         try:
             for interleaved in self._interleaved():
@@ -221,7 +229,8 @@ def full_scale(samples: np.ndarray) -> np.ndarray:
 def _nameless(file: BinaryIO) -> Any:
     """The file without its name, whose extension would sway FFmpeg's choice of format.
 
-    The methods are the built-in ones: PyAV would swallow a Ctrl-C that arrived in Python code called from FFmpeg.
+    The methods are the built-in ones: PyAV would swallow a Ctrl-C that arrived in Python code
+    called from FFmpeg.
     """
     return types.SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
 

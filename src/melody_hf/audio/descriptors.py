@@ -10,11 +10,8 @@ from torch import Tensor
 from melody_hf.audio.rates import ANALYSIS_RATE, TOKEN_HOP
 from melody_hf.audio.spectra import log_mel, magnitudes, project
 
-LOWEST_NOTE, NOTES, CANDIDATES = (
-    28,
-    96,
-    68,
-)  # MIDI numbers: fundamentals from E1 to B6, partials above them
+# MIDI numbers: fundamentals from E1 to B6, partials above them.
+LOWEST_NOTE, NOTES, CANDIDATES = 28, 96, 68
 CROSSOVER_NOTE = 60  # semitones under middle C need the longer window
 HARMONICS = {0: 1.0, 12: 0.8, 19: 0.65, 24: 0.5, 28: 0.4}  # semitones above the fundamental: weight
 CHROMA_WEIGHT = 0.7
@@ -47,12 +44,13 @@ def analyse(audio: Tensor) -> Spectra:
 
 
 def describe(spectra: Spectra) -> Tensor:
-    """(B, T, DESCRIPTOR_SIZE), scaled so that distances between frames weigh notes over rhythm over level."""
+    """(B, T, DESCRIPTOR_SIZE), scaled so that distances between frames weigh notes over rhythm over
+    level.
+    """
     semitones, mels = spectra
     surroundings = F.avg_pool1d(semitones, 5, 1, 2, count_include_pad=False)
-    blur = 1 + (1 - torch.arange(NOTES, device=semitones.device) / 20).clamp(
-        min=0
-    )  # bass peaks span several semitones
+    # Bass peaks span several semitones.
+    blur = 1 + (1 - torch.arange(NOTES, device=semitones.device) / 20).clamp(min=0)
     partials = blur * (semitones - surroundings).clamp(min=0)
     tonality = (
         4 * partials.norm(dim=-1, keepdim=True) / (semitones.norm(dim=-1, keepdim=True) + 0.05)
@@ -60,9 +58,8 @@ def describe(spectra: Spectra) -> Tensor:
     summed = torch.stack(
         [weight * partials[..., up : up + CANDIDATES] for up, weight in HARMONICS.items()]
     ).sum(0)
-    salience = (
-        summed.square() * partials[..., :CANDIDATES].sqrt()
-    )  # a fundamental must itself be there
+    # A fundamental must itself be there.
+    salience = summed.square() * partials[..., :CANDIDATES].sqrt()
     chroma = partials[..., : NOTES - 24].square().unflatten(-1, (-1, 12)).sum(-2)
 
     audible = torch.logaddexp(mels, mels.new_tensor(-1.0))
@@ -82,7 +79,9 @@ def describe(spectra: Spectra) -> Tensor:
 
 
 def pitch_classes(described: Tensor) -> Tensor:
-    """(..., DESCRIPTOR_SIZE) -> (..., 12) shares of power, which sum to 1 for clear notes and to 0 for noise."""
+    """(..., DESCRIPTOR_SIZE) -> (..., 12) shares of power, which sum to 1 for clear notes and to 0
+    for noise.
+    """
     return (described[..., CANDIDATES : CANDIDATES + 12] / CHROMA_WEIGHT).square()
 
 

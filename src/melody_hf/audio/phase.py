@@ -1,4 +1,6 @@
-"""Audio from STFT magnitudes: integrate the phase gradients that they imply, then refine with Griffin-Lim."""
+"""Audio from STFT magnitudes: integrate the phase gradients that they imply, then refine with
+Griffin-Lim.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,7 +19,10 @@ MOMENTUM = 0.9
 
 
 class KnownAudio(NamedTuple):
-    """Samples that a reconstruction must pass through. `weight` is 1 where they are fixed and 0 where it is free."""
+    """Samples that a reconstruction must pass through.
+
+    `weight` is 1 where they are fixed and 0 where it is free.
+    """
 
     samples: Tensor  # (B, N)
     weight: Tensor  # (N,)
@@ -29,16 +34,18 @@ class KnownAudio(NamedTuple):
 def reconstruct(
     magnitude: Tensor, hop: int, rounds: int, noise: Tensor, known: KnownAudio | None = None
 ) -> Tensor:
-    """(B, frames, bins) -> (B, frames * hop). `noise` is uniform in [0, 1), shaped like `magnitude`."""
+    """(B, frames, bins) -> (B, frames * hop).
+
+    `noise` is uniform in [0, 1), shaped like `magnitude`.
+    """
     size = 2 * (magnitude.shape[-1] - 1)
     phase = estimate_phase(magnitude, hop, noise, known)
     audio, previous = (
         istft(torch.complex(magnitude * phase.cos(), magnitude * phase.sin()), hop),
         None,
     )
-    for _ in range(
-        rounds
-    ):  # fast Griffin-Lim (Perraudin et al. 2013), whose momentum is cheaper on the samples
+    # Fast Griffin-Lim (Perraudin et al. 2013), whose momentum is cheaper on the samples.
+    for _ in range(rounds):
         current = known.impose(audio) if known else audio
         ahead = stft(
             current if previous is None else current - MOMENTUM / (1 + MOMENTUM) * previous,
@@ -53,9 +60,11 @@ def reconstruct(
 def estimate_phase(
     magnitude: Tensor, hop: int, noise: Tensor, known: KnownAudio | None = None
 ) -> Tensor:
-    """Peaks advance through time at their own frequency; every other bin follows the peak that it climbs to.
+    """Peaks advance through time at their own frequency; every other bin follows the peak that it
+    climbs to.
 
-    The gradients are those of Průša et al. 2017. Climbing replaces their heap, so that a whole frame is one step.
+    The gradients are those of Průša et al. 2017. Climbing replaces their heap, so that a whole
+    frame is one step.
     """
     count, bins = magnitude.shape[-2:]
     size = 2 * (bins - 1)
@@ -63,39 +72,36 @@ def estimate_phase(
     level = (magnitude + 1e-4).log()
     below, above = level[..., (index - 1).abs()], level[..., (index + 1).clamp(max=bins - 1)]
     is_peak = (level >= below) & (level >= above)
-    passed = is_peak.cumsum(
-        -1
-    )  # the n-th peak is at places[n], with the spectrum's ends on either side
+    # The n-th peak is at places[n], with the spectrum's ends on either side.
+    passed = is_peak.cumsum(-1)
     places = F.pad(torch.full_like(passed, bins - 1), (0, 2), value=bins - 1).scatter_(
         -1, passed * is_peak, index.expand_as(passed)
     )
     places[..., 0] = 0
     peak = places.gather(-1, passed + (above > level))
 
-    offset = (0.5 * (above - below) / (2 * level - above - below + 1e-6)).clamp(
-        -0.5, 0.5
-    )  # a parabola's vertex
+    # A parabola's vertex.
+    offset = (0.5 * (above - below) / (2 * level - above - below + 1e-6)).clamp(-0.5, 0.5)
     frequency = (index + offset).gather(-1, peak)
     earlier = torch.cat([frequency[:, :1], frequency[:, :-1]], 1).gather(-1, peak)
     advance = math.pi * hop / size * (frequency + earlier.clamp(frequency - 1, frequency + 1))
 
     padded = F.pad(level, (0, 0, 1, 1), mode="replicate")
     growth = (padded[:, 2:] - padded[:, :-2]) / 2
-    slope = (-HANN_SPREAD * size / hop * growth).clamp(
-        -math.pi, math.pi
-    ) - math.pi  # -π: frames start half early
+    # -π: frames start half early.
+    slope = (-HANN_SPREAD * size / hop * growth).clamp(-math.pi, math.pi) - math.pi
     across = slope.cumsum(-1) - slope / 2
     step = advance + across - across.gather(-1, peak)
-    # Steady energy away from any peak is noise, which would buzz at the frame rate if its phase were coherent.
+    # Steady energy away from any peak is noise, which would buzz at the frame rate if its phase
+    # were coherent.
     diffuse = ((index - peak).abs() > MAIN_LOBE) & (growth.abs() < 0.25)
     step = (step + 2 * math.pi * noise * diffuse) % (2 * math.pi)
 
     fixed = [False] * count
     if known:
         known_phase = stft(known.samples, size, hop).angle()
-        reach = size // (
-            4 * hop
-        )  # a frame is anchored when the heavy middle of its window is known
+        # A frame is anchored when the heavy middle of its window is known.
+        reach = size // (4 * hop)
         free = 1 - known.weight.view(1, count, hop).amin(-1)
         fixed = (F.max_pool1d(free, 2 * reach + 1, 1, reach)[0] == 0).tolist()
     phases = [2 * math.pi * noise[:, 0]]

@@ -39,7 +39,9 @@ AudioInput: TypeAlias = PathLike | Audio | tuple[int, Any] | Mapping[str, Any] |
 
 
 def load_audio(source: AudioInput, max_seconds: float = 7200) -> Audio:
-    """Read a path, a `(sample_rate, array)` pair or a `datasets` audio row, at its own rate and channels."""
+    """Read a path, a `(sample_rate, array)` pair or a `datasets` audio row, at its own rate and
+    channels.
+    """
     if isinstance(source, str | os.PathLike):
         return _from_file(AudioFile(source), max_seconds)
     if isinstance(source, Audio):
@@ -57,7 +59,8 @@ def load_audio(source: AudioInput, max_seconds: float = 7200) -> Audio:
         if inner := source.get("path") or source.get("audio"):
             return load_audio(inner, max_seconds)
     raise ValueError(
-        f"Cannot take audio from this {type(source).__name__}. Give a path, a (sample_rate, array) pair, "
+        f"Cannot take audio from this {type(source).__name__}. "
+        "Give a path, a (sample_rate, array) pair, "
         'or a `datasets` audio row (with "array" and "sampling_rate", "bytes" or "path").'
     )
 
@@ -107,12 +110,12 @@ def _as_float(array: Any) -> np.ndarray:
     samples = np.asarray(array)
     if samples.dtype.kind not in "fiu":
         raise ValueError(f"Audio samples must be floats or integers, but got {samples.dtype}.")
-    if (
-        samples.dtype.kind != "f" and samples.dtype.itemsize == 8
-    ):  # Python's integers, which state no full scale
+    # Python's integers, which state no full scale.
+    if samples.dtype.kind != "f" and samples.dtype.itemsize == 8:
         if samples.min(initial=0) < -32768 or samples.max(initial=0) > 32767:
             raise ValueError(
-                "The full scale of these 64-bit integers is unknown. Give int16, int32 or floats in ±1."
+                "The full scale of these 64-bit integers is unknown. Give int16, int32 or floats "
+                "in ±1."
             )
         samples = samples.astype(np.int16)
     return full_scale(samples)
@@ -127,8 +130,8 @@ def _channels_first(samples: np.ndarray) -> np.ndarray:
     if samples.ndim == 2 and min(samples.shape) <= _MAX_CHANNELS < max(samples.shape):
         return samples if samples.shape[0] < samples.shape[1] else samples.T
     raise ValueError(
-        f"The layout of an audio array of shape {shape} is ambiguous. "
-        f"Give one clip as (N,), (channels, N) or (N, channels), with at most {_MAX_CHANNELS} channels."
+        f"The layout of an audio array of shape {shape} is ambiguous. Give one clip as (N,), "
+        f"(channels, N) or (N, channels), with at most {_MAX_CHANNELS} channels."
     )
 
 

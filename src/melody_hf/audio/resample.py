@@ -8,7 +8,9 @@ import soxr
 
 
 def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
-    """Resample along the last axis, with no delay, to float32 of length N * to_rate / from_rate, rounded."""
+    """Resample along the last axis, with no delay, to float32 of length N * to_rate / from_rate,
+    rounded.
+    """
     if from_rate <= 0 or to_rate <= 0:
         raise ValueError(f"Sample rates must be positive, but got {from_rate} and {to_rate}.")
     samples = np.asarray(samples, dtype=np.float32)

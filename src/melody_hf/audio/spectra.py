@@ -1,4 +1,6 @@
-"""Short-time spectra in torch. Frame f is centred on the f-th hop, so N samples give exactly N / hop frames.
+"""Short-time spectra in torch.
+
+Frame f is centred on the f-th hop, so N samples give exactly N / hop frames.
 
 Everything here runs in fp32, whatever the dtype of the model that asks.
 """
@@ -41,9 +43,8 @@ def _overlap_add(frames: Tensor, hop: int) -> Tensor:
 
 def magnitudes(audio: Tensor, size: int, hop: int) -> Tensor:
     spectrum = stft(audio, size, hop)
-    return (
-        spectrum.real.square() + spectrum.imag.square() + 1e-12
-    ).sqrt()  # `abs` has no gradient at zero
+    # `abs` has no gradient at zero.
+    return (spectrum.real.square() + spectrum.imag.square() + 1e-12).sqrt()
 
 
 @functools.cache
@@ -67,7 +68,9 @@ def project(spectrum: Tensor, filters: Tensor) -> Tensor:
 def log_mel(
     audio: Tensor, sample_rate: int, size: int = 1024, hop: int = 240, bands: int = 80
 ) -> Tensor:
-    """(..., N) -> (..., frames, bands) natural logarithms, with a floor 60 dB under music at the working level."""
+    """(..., N) -> (..., frames, bands) natural logarithms, with a floor 60 dB under music at the
+    working level.
+    """
     return (
         project(magnitudes(audio, size, hop), mel_filters(size, bands, sample_rate)) + 0.02
     ).log()

@@ -1,4 +1,7 @@
-"""Writing WAV, FLAC, MP3 and Ogg. The codecs load on first use, so that `check_output` costs little."""
+"""Writing WAV, FLAC, MP3 and Ogg.
+
+The codecs load on first use, so that `check_output` costs little.
+"""
 
 import errno
 import os
@@ -27,7 +30,8 @@ def check_output(path: PathLike) -> None:
     """Fail now, and not after the work, if `write_audio` could not write to `path`."""
     if Path(path).suffix.lower() not in _FORMATS and not Path(path).expanduser().is_dir():
         raise ValueError(
-            f"Cannot tell the audio format of {path}. End its name with one of {', '.join(_FORMATS)}."
+            f"Cannot tell the audio format of {path}. End its name with one of "
+            f"{', '.join(_FORMATS)}."
         )
     check_writable(path)
 
@@ -90,7 +94,8 @@ def _checked(path: PathLike, samples: np.ndarray, sample_rate: int) -> np.ndarra
         or len(samples) > _MAX_CHANNELS["WAV"]
     ):
         raise ValueError(
-            f"Cannot write {path}: give floats as (channels, N), not {samples.dtype} as {samples.shape}."
+            f"Cannot write {path}: give floats as (channels, N), not {samples.dtype} as "
+            f"{samples.shape}."
         )
     if not np.isfinite(samples).all():
         raise ValueError(
@@ -162,16 +167,16 @@ def _write_sndfile(
                 setattr(file, key, text)
             for start in range(0, samples.shape[1], _BLOCK):
                 block = samples[:, start : start + _BLOCK].T
-                if subtype.startswith(
-                    "PCM"
-                ):  # rounded here, with the reader's scale, to make a round trip exact
+                # Rounded here, with the reader's scale, to make a round trip exact.
+                if subtype.startswith("PCM"):
                     block = (
                         np.clip(np.rint(block * 2**23), -(2**23), 2**23 - 1).astype(np.int32) << 8
                     )
                 file.write(block)
     except soundfile.LibsndfileError as error:
         raise OSError(
-            f"Cannot write {kind} at {rate} Hz in {path.parent}: {sndfile_cause(error, path.parent)}"
+            f"Cannot write {kind} at {rate} Hz in {path.parent}: "
+            f"{sndfile_cause(error, path.parent)}"
         ) from error
 
 

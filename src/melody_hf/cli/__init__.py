@@ -1,4 +1,7 @@
-"""The `melody-hf` command. Each module adds its own subcommands and imports heavy libraries only when they run."""
+"""The `melody-hf` command.
+
+Each module adds its own subcommands and imports heavy libraries only when they run.
+"""
 
 import argparse
 import importlib

@@ -37,7 +37,8 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         nargs="+",
         action="extend",
         metavar="F",
-        help="General MIDI soundfonts (default: FluidR3 and MuseScore General, as Debian installs them)",
+        help="General MIDI soundfonts (default: FluidR3 and MuseScore General, as Debian "
+        "installs them)",
     )
     parser.set_defaults(run=run)
 

@@ -34,8 +34,7 @@ def run(args: argparse.Namespace) -> None:
     model = args.model or os.environ.get("MELODY_MODEL") or "melody-mini"
     lora = args.lora or os.environ.get("MELODY_LORA")
     pipe = load_pipeline(model, lora, "cpu" if zero_gpu() else args.device)
-    signal.signal(
-        signal.SIGTERM, signal.default_int_handler
-    )  # so that visitors' files are removed then too
+    # So that visitors' files are removed then too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with serving(pipe, lora, args.host, args.port) as page:
         page.block_thread()

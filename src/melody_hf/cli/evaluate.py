@@ -14,7 +14,8 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "evaluate",
         help="measure a model, or a folder of audio",
-        description="Measure a model, or a folder of audio. Prints a table, and writes results.json and report.html.",
+        description="Measure a model, or a folder of audio. Prints a table, and writes "
+        "results.json and report.html.",
     )
     add = parser.add_argument
     add(
@@ -135,7 +136,8 @@ def _check(args: argparse.Namespace) -> None:
             check_count(flag, count, 1, limit)
     if args.audio and (args.clips_per_prompt or args.steps or args.schedule or args.keep_audio):
         raise ValueError(
-            "--audio generates nothing. Leave out --clips-per-prompt, --steps, --schedule and --keep-audio."
+            "--audio generates nothing. Leave out --clips-per-prompt, --steps, --schedule and "
+            "--keep-audio."
         )
     if args.output.is_file():
         raise NotADirectoryError(f"Cannot write to {args.output}: it is a file. Name a folder.")

@@ -1,4 +1,7 @@
-"""`melody-hf generate`, `extend`, `inpaint` and `vary`. All that can be checked is checked before torch loads."""
+"""`melody-hf generate`, `extend`, `inpaint` and `vary`.
+
+All that can be checked is checked before torch loads.
+"""
 
 import argparse
 import contextlib
@@ -259,7 +262,8 @@ def _stream(args: argparse.Namespace) -> None:
     options = _options(args)
     if args.output or sys.stdout.isatty():
         raise ValueError(
-            "--stream writes to standard output. Pipe it into a player, such as `| ffplay -nodisp -`."
+            "--stream writes to standard output. Pipe it into a player, such as `| ffplay "
+            "-nodisp -`."
         )
     pipe, generator = _load(args)
     stream = pipe.stream(**options, generator=generator)
@@ -271,8 +275,7 @@ def _stream(args: argparse.Namespace) -> None:
             sys.stdout.buffer.write((samples * 32767).round().astype("<i2").tobytes())
             sys.stdout.buffer.flush()
             remaining -= len(samples)
-    except (
-        BrokenPipeError
-    ):  # the player has closed; Python would complain again when it flushes at exit
+    # The player has closed; Python would complain again when it flushes at exit.
+    except BrokenPipeError:
         with contextlib.suppress(OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -57,7 +57,8 @@ def run(args: argparse.Namespace) -> None:
 
         if not votes.votes:
             raise ValueError(
-                f"There are no votes in {args.votes}. Run the test without --report first, or set --votes."
+                f"There are no votes in {args.votes}. Run the test without --report first, or set "
+                "--votes."
             )
         print(report(votes.votes, str(args.first), str(args.second)))
         return

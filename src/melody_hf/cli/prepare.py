@@ -10,7 +10,8 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "prepare",
         help="turn your music into a data set for training",
-        description="Turn your music into a data set for training. Run it again to go on, or to take in changes.",
+        description="Turn your music into a data set for training. Run it again to go on, or to "
+        "take in changes.",
     )
     parser.add_argument(
         "source",

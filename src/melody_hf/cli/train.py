@@ -10,7 +10,8 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "train",
         help="train every stage on your music",
-        description="Train every stage on your music. After an interruption, the same command goes on.",
+        description="Train every stage on your music. After an interruption, the same command "
+        "goes on.",
     )
     parser.add_argument(
         "source", metavar="FOLDER", help="your music, raw or prepared; or a Hub data set"

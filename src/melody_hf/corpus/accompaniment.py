@@ -77,7 +77,10 @@ def _riff_note(rungs: int, beat: float, low: int, harmony: Harmony) -> int:
 
 
 def _walk(step: Step, last: int, low: int, harmony: Harmony, rng: random.Random) -> int:
-    """A note on the way to the next root, or, for `>`, the one beside it. A new chord gets its own root."""
+    """A note on the way to the next root, or, for `>`, the one beside it.
+
+    A new chord gets its own root.
+    """
     chord = harmony.at(step.start)
     if step.start % 1 == 0 and chord != harmony.at(step.start - 1):
         return at_or_above(chord.root, low)

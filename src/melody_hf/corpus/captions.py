@@ -1,4 +1,6 @@
-"""Captions and tags, filled into the templates of tables/wording.toml from what a piece really plays."""
+"""Captions and tags, filled into the templates of tables/wording.toml from what a piece really
+plays.
+"""
 
 import random
 import re
@@ -24,7 +26,9 @@ KEYBOARD = ("qwertyuiop", "asdfghjkl", "zxcvbnm")
 
 
 def write_captions(piece: Piece, rng: random.Random) -> list[str]:
-    """Two bare names, eight phrases, two mistyped texts, two sentences, and descriptions with and without a name."""
+    """Two bare names, eight phrases, two mistyped texts, two sentences, and descriptions with and
+    without a name.
+    """
     templates, names = _templates(piece), _names(piece)
     texture = "solo" if len(_instruments(piece)) == 1 else "band"
     phrases = rng.sample(templates["phrases"] + templates[f"{texture}_phrases"], 3)
@@ -62,7 +66,10 @@ def write_tags(piece: Piece) -> list[str]:
 
 
 def _names(piece: Piece) -> list[str]:
-    """What the piece is called, the most usual names first. Each has the guest in it, if there is one."""
+    """What the piece is called, the most usual names first.
+
+    Each has the guest in it, if there is one.
+    """
     if piece.guest is None:
         return list(piece.style.names)
     wording = table("wording")
@@ -75,7 +82,9 @@ def _names(piece: Piece) -> list[str]:
 
 
 def _mistype(text: str, rng: random.Random) -> str:
-    """One slip: a letter dropped, doubled, swapped with the next, or replaced by a like vowel or a key beside it."""
+    """One slip: a letter dropped, doubled, swapped with the next, or replaced by a like vowel or a
+    key beside it.
+    """
     i = rng.randrange(1, len(text))
     before, letter, after = text[:i], text[i], text[i + 1 :]
     row = next((row for row in KEYBOARD if letter in row), None)
@@ -90,7 +99,9 @@ def _mistype(text: str, rng: random.Random) -> str:
 
 
 def _templates(piece: Piece) -> dict[str, list[str]]:
-    """Those that can be true of the piece: percussion alone has neither key nor tune, and drums are not denied."""
+    """Those that can be true of the piece: percussion alone has neither key nor tune, and drums are
+    not denied.
+    """
     has_drums = any(
         track.part.grooves or track.instrument.name == "timpani" for track in piece.tracks
     )

@@ -1,4 +1,4 @@
-"""From a style to a piece: key, tempo, harmony, and each part's notes as a player would time them."""
+"""From a style to a piece: key, tempo, harmony, and each part's notes."""
 
 import math
 import random
@@ -11,7 +11,8 @@ from melody_hf.corpus.style import Instrument, Part, Style, load_instruments, ta
 from melody_hf.corpus.theory import Chord, Harmony, Key, Note, parse_chord
 
 SECONDS = 20
-# A small model learns harmony sooner from few keys. These are C, G, D, F and A major, or their relative minors.
+# A small model learns harmony sooner from few keys. These are C, G, D, F and A major, or their
+# relative minors.
 USUAL_SIGNATURES = (0, 7, 2, 5, 9)
 ANY_KEY_SHARE = 0.3
 
@@ -55,7 +56,9 @@ def compose(style: Style, rng: random.Random) -> Piece:
 
 
 def _with_guest(style: Style, rng: random.Random) -> list[Part]:
-    """The style's parts, led by another instrument: at the front of the mix, and without the usual lead's effects."""
+    """The style's parts, led by another instrument: at the front of the mix, and without the usual
+    lead's effects.
+    """
     instruments, backing = load_instruments(), [part for part in style.parts if not part.tune]
     partners = (
         {instruments[name].name for part in backing for name in part.play} if style.duet else set()

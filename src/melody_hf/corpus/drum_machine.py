@@ -1,4 +1,6 @@
-"""Synthesized drums: each is a falling tone plus a band of noise, as tables/drums.toml describes it."""
+"""Synthesized drums: each is a falling tone plus a band of noise, as tables/drums.toml describes
+it.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache

@@ -27,14 +27,17 @@ def _butterworth(hertz: float | tuple[float, float], kind: str, order: int) -> n
 def filtered(
     audio: np.ndarray, hertz: float | tuple[float, float], kind: str, order: int = 2
 ) -> np.ndarray:
-    # The inaudible offset keeps the filter's state out of subnormal numbers, on which processors crawl.
+    # The inaudible offset keeps the filter's state out of subnormal numbers, on which processors
+    # crawl.
     guarded = audio.astype(np.float32)
     guarded[::16] += 1e-12
     return signal.sosfilt(_butterworth(hertz, kind, order), guarded)
 
 
 def amplifier(audio: np.ndarray, drive: float) -> np.ndarray:
-    """A guitar amplifier: tighten the bass, clip unevenly as a valve does, and roll off as a cabinet does."""
+    """A guitar amplifier: tighten the bass, clip unevenly as a valve does, and roll off as a
+    cabinet does.
+    """
     tight = audio - 0.8 * filtered(audio, 500, "lowpass", 1)
     clipped = np.tanh(tight * (drive / rms(tight)) + 0.2) - np.float32(np.tanh(0.2))
     return filtered(clipped + 1.2 * filtered(clipped, 220, "lowpass", 1), (75, 4600), "bandpass", 3)

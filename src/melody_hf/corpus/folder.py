@@ -39,7 +39,8 @@ def write_corpus(
     soundfonts: Sequence[PathLike] | None = None,
     progress: bool = True,
 ) -> Path:
-    """Fill `folder` with at least `hours` of captioned music, keeping the pieces that an earlier call finished.
+    """Fill `folder` with at least `hours` of captioned music, keeping the pieces that an earlier
+    call finished.
 
     `styles="synthesized"` selects the styles that need neither FluidSynth nor a soundfont.
     """
@@ -73,7 +74,8 @@ def write_corpus(
         total=len(numbers), desc="Composing", unit="piece", disable=None if progress else True
     ) as bar:
         for first in range(0, len(numbers), BATCH):
-            # Pieces of one style share their rendered notes, so within a batch they are made together.
+            # Pieces of one style share their rendered notes, so within a batch they are made
+            # together.
             jobs = sorted(
                 ((i, order[i % len(order)]) for i in numbers[first : first + BATCH]),
                 key=lambda j: j[1].name,
@@ -124,7 +126,8 @@ def _run(
 
 def _write_piece(job: Job, folder: Path, seed: int, fonts: Sequence[Path]) -> dict[str, Any]:
     number, style = job
-    # Separate streams, so that skipping the rendering of a finished piece leaves its captions as they were.
+    # Separate streams, so that skipping the rendering of a finished piece leaves its captions as
+    # they were.
     notes, sound, words = (
         random.Random(f"{seed}/{number}/{stream}") for stream in ("notes", "sound", "words")
     )

@@ -1,4 +1,6 @@
-"""Tunes: a motif is stated, restated over the next chords, and answered by a phrase that comes to rest."""
+"""Tunes: a motif is stated, restated over the next chords, and answered by a phrase that comes to
+rest.
+"""
 
 import random
 from collections.abc import Sequence
@@ -34,7 +36,8 @@ def write_tune(part: Part, harmony: Harmony, rng: random.Random) -> list[Note]:
     notes: list[Note] = []
     for bar in range(len(harmony.chords) // metre):
         letter = form[bar % len(form)]
-        # The main motif returns to its own register, so that it is heard as a repeat; the others join on.
+        # The main motif returns to its own register, so that it is heard as a repeat; the others
+        # join on.
         opening = (
             openings[letter]
             if letter == "a" or not notes
@@ -60,9 +63,8 @@ def _realise(
     notes: list[Note] = []
     for i, (step, move) in enumerate(motif):
         start = first + step.start
-        chord = harmony.at(
-            start + min(step.length / 2, 0.5)
-        )  # a note tied over a change belongs to the new chord
+        # A note tied over a change belongs to the new chord.
+        chord = harmony.at(start + min(step.length / 2, 0.5))
         classes = (
             chord.above_root(chord.scale)
             if part.scale == "diatonic"

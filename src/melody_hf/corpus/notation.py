@@ -1,7 +1,8 @@
 """The step notation of the style files.
 
-A pattern is a loop of beats with spaces between them, and a beat is divided evenly among its characters:
-`x .x xxx x..x` is a quarter, an off-beat eighth, a triplet and two sixteenths. `.` rests, `-` holds, `|` is ignored.
+A pattern is a loop of beats with spaces between them, and a beat is divided evenly among its
+characters: `x .x xxx x..x` is a quarter, an off-beat eighth, a triplet and two sixteenths. `.`
+rests, `-` holds, `|` is ignored.
 """
 
 from typing import NamedTuple

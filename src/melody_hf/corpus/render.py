@@ -1,4 +1,7 @@
-"""From a piece to audio. Each pitch is rendered once, then shaped and added wherever it is played."""
+"""From a piece to audio.
+
+Each pitch is rendered once, then shaped and added wherever it is played.
+"""
 
 import math
 import random
@@ -30,7 +33,8 @@ def render(piece: Piece, fonts: Sequence[Path], rng: random.Random) -> np.ndarra
         pick, take = rng.random(), rng.randrange(TAKES)
         font = choices[int(pick * len(choices))] if track.instrument.program is not None else None
         audio = _produce(_play(track, font, take), track.part, 60 / piece.bpm)
-        # Levels are relative to each part's own RMS, so a mix holds whichever instrument or soundfont plays it.
+        # Levels are relative to each part's own RMS, so a mix holds whichever instrument or
+        # soundfont plays it.
         audio *= 10 ** ((track.part.level + rng.uniform(-1, 1)) / 20) / rms(audio)
         mix += audio
         send += track.part.send * audio
@@ -132,9 +136,8 @@ def _held_note(
     if font is None or instrument.program is None:
         return synthesize(instrument, pitch, samples)
     note = sampler(font).note(instrument.bank, instrument.program, pitch, layer, samples)
-    if (
-        instrument.course
-    ):  # the second string of a pair is a little flat, and the pick reaches it later
+    # The second string of a pair is a little flat, and the pick reaches it later.
+    if instrument.course:
         index = np.arange(samples)
         note += 0.8 * np.interp(
             index * 2 ** (-instrument.course / 1200) - RATE // 150, index, note, left=0
@@ -145,7 +148,9 @@ def _held_note(
 
 @lru_cache(maxsize=1024)
 def _sampled_hit(kit: Instrument, font: Path, key: int, layer: int) -> np.ndarray:
-    """At the peak that the drum table gives, since soundfonts disagree widely on the balance of a kit."""
+    """At the peak that the drum table gives, since soundfonts disagree widely on the balance of a
+    kit.
+    """
     drums = table("drums")
     name = next(name for name, number in drums["keys"].items() if number == key)
     hit = sampler(font).note(kit.bank, kit.program or 0, key, layer, 2 * RATE)

@@ -26,7 +26,9 @@ FLUID_BLOCK = 64  # FluidSynth works in blocks; a part of one left over would de
 
 
 def find_soundfonts(paths: Sequence[PathLike] | None = None) -> tuple[Path, ...]:
-    """The given soundfonts or else the installed ones, once it is clear that FluidSynth is there to play them."""
+    """The given soundfonts or else the installed ones, once it is clear that FluidSynth is there to
+    play them.
+    """
     fonts = (
         tuple(map(Path, paths))
         if paths
@@ -46,9 +48,8 @@ def find_soundfonts(paths: Sequence[PathLike] | None = None) -> tuple[Path, ...]
 
 def _fluidsynth() -> ModuleType:
     try:
-        with contextlib.redirect_stdout(
-            io.StringIO()
-        ):  # it prints its library's path when CI is set
+        # It prints its library's path when CI is set.
+        with contextlib.redirect_stdout(io.StringIO()):
             import fluidsynth
     except ImportError as error:
         raise OSError(
@@ -73,7 +74,8 @@ class Sampler:
             raise ValueError(
                 f"FluidSynth cannot load {font}. Reinstall it, or name another with --soundfont."
             )
-        # pyfluidsynth wraps only the 16-bit writer, whose dither would make a note depend on those before it.
+        # pyfluidsynth wraps only the 16-bit writer, whose dither would make a note depend on those
+        # before it.
         channel = [
             (name, kind, 1)
             for name, kind in (
@@ -86,15 +88,20 @@ class Sampler:
         self.write_float = fluidsynth.cfunc("fluid_synth_write_float", ctypes.c_int, *arguments)
 
     def note(self, bank: int, program: int, pitch: int, velocity: int, samples: int) -> np.ndarray:
-        """A note held for the whole of `samples`. A variation that the font lacks falls back on the plain sound."""
+        """A note held for the whole of `samples`.
+
+        A variation that the font lacks falls back on the plain sound.
+        """
         presets = [(bank, program), (128, 0) if bank == 128 else (0, program)]
         preset = next((p for p in presets if self.synth.sfpreset_name(self.font_id, *p)), None)
         if preset is None:
             raise ValueError(
-                f"{self.font} has no program {program} in bank {bank}. Name a General MIDI soundfont."
+                f"{self.font} has no program {program} in bank {bank}. Name a General MIDI "
+                "soundfont."
             )
         self.synth.program_select(0, self.font_id, *preset)
-        # A voice's gain ramps from that of its last note. Striking twice makes the result independent of history.
+        # A voice's gain ramps from that of its last note. Striking twice makes the result
+        # independent of history.
         for length in (2 * FLUID_BLOCK, samples):
             self.synth.noteon(0, pitch, velocity)
             audio = self._read(length)

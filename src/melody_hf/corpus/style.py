@@ -1,4 +1,6 @@
-"""Styles and instruments, read from the TOML files beside this module. docs/corpus.md explains each field."""
+"""Styles and instruments, read from the TOML files beside this module. docs/corpus.md explains each
+field.
+"""
 
 import tomllib
 import zlib
@@ -199,7 +201,9 @@ def select_styles(names: str | Sequence[str] | None = None) -> list[Style]:
 
 
 def rotation(styles: Sequence[Style]) -> list[Style]:
-    """One round in which each style comes `weight` times, evenly spread, so that every prefix is balanced."""
+    """One round in which each style comes `weight` times, evenly spread, so that every prefix is
+    balanced.
+    """
     turns = [
         ((turn + zlib.crc32(s.name.encode()) / 2**32) / s.weight, s)
         for s in styles

@@ -1,4 +1,7 @@
-"""A subtractive synthesizer. The filter is applied to wavetables, so it neither aliases nor needs a sample loop."""
+"""A subtractive synthesizer.
+
+The filter is applied to wavetables, so it neither aliases nor needs a sample loop.
+"""
 
 import numpy as np
 

@@ -42,9 +42,8 @@ class Key:
 class Chord:
     root: int
     intervals: tuple[int, ...]  # root, third, fifth and perhaps a seventh or sixth
-    scale: tuple[
-        int, ...
-    ]  # the seven steps above the root that agree with both the chord and the key
+    # The seven steps above the root that agree with both the chord and the key.
+    scale: tuple[int, ...]
 
     @property
     def classes(self) -> tuple[int, ...]:
@@ -72,11 +71,14 @@ class Harmony:
 
 
 def parse_chord(symbol: str, key: Key) -> Chord:
-    """A Roman numeral on the key's own scale: upper case is major, and `7`, `M7`, `6` or `o7` adds a fourth note."""
+    """A Roman numeral on the key's own scale: upper case is major, and `7`, `M7`, `6` or `o7` adds
+    a fourth note.
+    """
     match = re.fullmatch(r"(b?)([iv]+|[IV]+)(|7|M7|6|o7)", symbol)
     if not match or match[2].lower() not in NUMERALS:
         raise ValueError(
-            f"Cannot read the chord {symbol!r}. Write a Roman numeral such as I, vi, V7, IVM7 or iio7."
+            f"Cannot read the chord {symbol!r}. Write a Roman numeral such as I, vi, V7, IVM7 or "
+            "iio7."
         )
     flat, numeral, suffix = match.groups()
     degree, steps = NUMERALS.index(numeral.lower()), SCALES[key.mode]
@@ -113,9 +115,8 @@ def voice(chord: Chord, shape: str, low: int, previous: tuple[int, ...] = ()) ->
     if shape == "guitar":
         return (root, *pitches_in(chord.classes, root + 5, low + 28)[:5])
     classes = chord.classes
-    if (
-        shape == "rootless"
-    ):  # the bass has the root, so the ninth takes its place unless it would be a flat one
+    # The bass has the root, so the ninth takes its place unless it would be a flat one.
+    if shape == "rootless":
         classes = (*classes[1:], (chord.root + (2 if chord.scale[1] == 2 else 0)) % 12)
     ladder = pitches_in(classes, low, low + 23)
     inversions = [tuple(ladder[i : i + len(set(classes))]) for i in range(len(set(classes)))]

@@ -11,7 +11,10 @@ _MAX_NEW_TOKENS = 48
 
 
 class Captioner:
-    """Captions from an encoder-decoder, a chat model or a plain causal one. Greedy, so that a resumed run agrees."""
+    """Captions from an encoder-decoder, a chat model or a plain causal one.
+
+    Greedy, so that a resumed run agrees.
+    """
 
     def __init__(self, model: str) -> None:
         try:
@@ -23,13 +26,12 @@ class Captioner:
             )
         except (OSError, ValueError) as error:
             raise OSError(
-                f"Cannot load the caption model {model}. Name a Hub id or a folder of a language model with "
-                f"safetensors weights. ({str(error).splitlines()[0]})"
+                f"Cannot load the caption model {model}. Name a Hub id or a folder of a language "
+                f"model with safetensors weights. ({str(error).splitlines()[0]})"
             ) from error
         self._writer = writer.to("cuda" if torch.cuda.is_available() else "cpu").eval()
-        self._remembered = functools.lru_cache(4096)(
-            self._write
-        )  # an album's tracks often share their tags
+        # An album's tracks often share their tags.
+        self._remembered = functools.lru_cache(4096)(self._write)
 
     def __call__(self, tags: tuple[str, ...]) -> str:
         return self._remembered(", ".join(tags)[:_MAX_TAG_CHARACTERS])

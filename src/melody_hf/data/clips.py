@@ -23,7 +23,8 @@ from melody_hf.data.layout import SAMPLE_RATE
 
 MAX_CLIP = 30 * SAMPLE_RATE
 _SILENCE = 3e-4  # -70 dBFS
-_MAX_PEAK = 1.25  # the limiter rounds this off without flattening it; peakier music stays under the target level
+# The limiter rounds this off without flattening it; peakier music stays under the target level.
+_MAX_PEAK = 1.25
 _SPOOL_BYTES = 8 << 20
 
 

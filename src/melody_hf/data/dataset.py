@@ -15,7 +15,9 @@ _VALIDATION_SHARE = 0.03
 
 
 class PreparedDataset:
-    """Mono 24 kHz clips with their texts and beats, memory-mapped, in the order of their recordings' names."""
+    """Mono 24 kHz clips with their texts and beats, memory-mapped, in the order of their
+    recordings' names.
+    """
 
     sample_rate = SAMPLE_RATE
 
@@ -24,7 +26,8 @@ class PreparedDataset:
         manifest = read_manifest(self.folder)
         if "fingerprint" not in manifest:
             raise ValueError(
-                f"{folder} is not finished. Run the same `melody-hf prepare` again to go on with it."
+                f"{folder} is not finished. Run the same `melody-hf prepare` again to go on with "
+                "it."
             )
         self.fingerprint: str = manifest["fingerprint"]
         table = pa.concat_tables(
@@ -58,7 +61,9 @@ class PreparedDataset:
         return np.flatnonzero(self._held_out == (split == "validation"))
 
     def audio(self, index: int, start: int = 0, length: int | None = None) -> np.ndarray:
-        """Float32 samples from `start`: `length` of them, with zeros past the end, or else all that remain."""
+        """Float32 samples from `start`: `length` of them, with zeros past the end, or else all that
+        remain.
+        """
         if start < 0 or (length is not None and length < 0):
             raise ValueError(f"start and length cannot be negative, but are {start} and {length}.")
         piece = self._waves[index][start : None if length is None else start + length]
@@ -74,7 +79,10 @@ class PreparedDataset:
         return self._label("tags", index)
 
     def texts(self, index: int) -> list[str]:
-        """What training pairs the clip with, at random: each caption, and the tags as one text. Never empty."""
+        """What training pairs the clip with, at random: each caption, and the tags as one text.
+
+        Never empty.
+        """
         return [text for text in (*self.captions(index), ", ".join(self.tags(index))) if text] or [
             "music"
         ]
@@ -97,7 +105,8 @@ class PreparedDataset:
 def _map_shard(path: Path, size: int) -> pa.Table:
     if not path.is_file() or path.stat().st_size != size:
         raise OSError(
-            f"{path} is missing or cut short. Copy the folder again, or run `melody-hf prepare` again."
+            f"{path} is missing or cut short. Copy the folder again, or run `melody-hf prepare` "
+            "again."
         )
     with pa.memory_map(str(path)) as file:
         return pa.ipc.open_stream(file).read_all()

@@ -17,7 +17,8 @@ from melody_hf.data.source import Recording, Source
 
 logger = logging.getLogger(__name__)
 
-# A file with such a name is meant as audio, and is reported if it is not. Any other is judged by its first bytes.
+# A file with such a name is meant as audio, and is reported if it is not. Any other is judged by
+# its first bytes.
 _AUDIO_NAME = re.compile(
     r"\.(aac|ac3|aif[cf]?|amr|ape|au|caf|dsf|flac|m4[ab]|mka|mp[234c]|og[ag]|opus|tta|w64|wave?"
     r"|web[am]|wma|wv"
@@ -38,7 +39,7 @@ _AUDIO_START = re.compile(
 
 
 def list_files(folder: Path) -> list[str]:
-    """Relative paths in a fixed order, through links, without hidden files and prepared data sets."""
+    """Sorted relative paths, through links, without hidden files and prepared data sets."""
     names, visited = [], set()
     for parent, folders, files in os.walk(folder, followlinks=True, onerror=_warn_unlisted):
         real = Path(parent).resolve()
@@ -59,7 +60,8 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
     audio = [name for name in files if _is_audio(folder / name)]
     if not audio:
         raise ValueError(
-            f"Found no audio in {folder}. Name a folder with WAV, FLAC, MP3, M4A, Ogg or Opus files."
+            f"Found no audio in {folder}. Name a folder with WAV, FLAC, MP3, M4A, Ogg or Opus "
+            "files."
         )
     others = [name for name in sorted(set(files) - set(audio)) if not _COMPANION_NAME.search(name)]
     if others:
@@ -85,7 +87,9 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
 def _sheet_rows(
     folder: Path, files: list[str], audio: list[str], encoding: str | None
 ) -> Iterator[tuple[str, Labels]]:
-    """Rows under the name of the file that they mean, though typed in another case, or with no extension or folder."""
+    """Rows under the name of the file that they mean, though typed in another case, or with no
+    extension or folder.
+    """
     exact = set(audio)
     by_path, by_name = collections.defaultdict(set), collections.defaultdict(set)
     for name in audio:
@@ -97,15 +101,15 @@ def _sheet_rows(
             name = posixpath.normpath(posixpath.join(posixpath.dirname(sheet), typed))
             if name not in exact:
                 parts = _loose(name).split("/")
-                tails = (
-                    "/".join(parts[start:]) for start in range(len(parts))
-                )  # for another machine's full path
+                # For another machine's full path.
+                tails = ("/".join(parts[start:]) for start in range(len(parts)))
                 matches = next(
                     (by_path[tail] for tail in tails if tail in by_path), None
                 ) or by_name.get(_loose(typed))
                 if matches and len(matches) > 1:
                     raise ValueError(
-                        f"{folder / sheet}: {typed} could be any of {sorted(matches)}. Give it in full."
+                        f"{folder / sheet}: {typed} could be any of {sorted(matches)}. Give it in "
+                        "full."
                     )
                 name = min(matches) if matches else name
             yield name, labels
@@ -113,9 +117,8 @@ def _sheet_rows(
 
 def _is_audio(path: Path) -> bool:
     if _AUDIO_NAME.search(path.name):
-        return (
-            path.is_file() or not path.exists()
-        )  # a broken link is reported; a pipe would never end
+        # A broken link is reported; a pipe would never end.
+        return path.is_file() or not path.exists()
     if not path.is_file() or not os.access(path, os.R_OK):
         return False
     with path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""What is known about a recording besides its sound, from columns under any of their usual names."""
+"""What is known about a recording besides its sound, from columns under any usual name."""
 
 import ast
 import contextlib
@@ -18,7 +18,8 @@ logger = logging.getLogger(__name__)
 _NAMES = {
     "file": "filename file filepath path audio audiofile audiopath audiofilename",
     "captions": "caption captions text texts prompt prompts description descriptions",
-    "tags": "tag tags genre genres mood moods style styles instrument instruments keywords label labels aspectlist",
+    "tags": "tag tags genre genres mood moods style styles instrument instruments keywords label "
+    "labels aspectlist",
     "bpm": "bpm tempo tempobpm",
     "beats_per_bar": "beatsperbar timesignature meter metre",
     "first_beat": "firstbeat firstdownbeat downbeat",
@@ -128,7 +129,9 @@ def labels_from_row(row: Iterable[tuple[str, Any]], where: str) -> Labels:
 
 
 def own_tags(name: str, file_tags: Mapping[str, str]) -> tuple[str, ...]:
-    """Tags for a recording that nobody described: its own tags and folder names, or failing those its name."""
+    """Tags for a recording that nobody described: its own tags and folder names, or failing those
+    its name.
+    """
     path = PurePosixPath(name)
     stored = [
         tag for key in ("genre", "mood", "title") for tag in file_tags.get(key, "").split(";")
@@ -143,9 +146,8 @@ def own_tags(name: str, file_tags: Mapping[str, str]) -> tuple[str, ...]:
 
 
 def _texts(value: Any) -> list[str]:
-    if isinstance(value, str) and value.lstrip().startswith(
-        "["
-    ):  # a list, as JSON or pandas writes it in a cell
+    # A list, as JSON or pandas writes it in a cell.
+    if isinstance(value, str) and value.lstrip().startswith("["):
         for parse in (json.loads, ast.literal_eval):
             with contextlib.suppress(ValueError, SyntaxError, TypeError):
                 items = parse(value.strip())
@@ -159,9 +161,8 @@ def _texts(value: Any) -> list[str]:
 
 
 def _distinct(texts: Iterable[str]) -> tuple[str, ...]:
-    valid = (
-        re.sub("[\0\ud800-\udfff]", " ", text) for text in texts
-    )  # JSON can carry half an emoji; Arrow cannot
+    # JSON can carry half an emoji; Arrow cannot.
+    valid = (re.sub("[\0\ud800-\udfff]", " ", text) for text in texts)
     tidy = (unicodedata.normalize("NFC", " ".join(text.split())) for text in valid)
     return tuple(dict.fromkeys(text for text in tidy if text))
 

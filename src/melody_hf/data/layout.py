@@ -1,4 +1,6 @@
-"""The files of a prepared data set: what `datasets.load_from_disk` reads, and a manifest with our version."""
+"""The files of a prepared data set: what `datasets.load_from_disk` reads, and a manifest with our
+version.
+"""
 
 import json
 from pathlib import Path
@@ -41,14 +43,16 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         ) from error
     if newer:
         raise ValueError(
-            f"{folder} has format version {manifest['version']}, and this melody-hf reads up to version {VERSION}. "
-            "Upgrade melody-hf, or prepare the data again in a new folder."
+            f"{folder} has format version {manifest['version']}, and this melody-hf reads up to "
+            f"version {VERSION}. Upgrade melody-hf, or prepare the data again in a new folder."
         )
     return manifest
 
 
 def write_manifest(folder: Path, settings: dict[str, Any], **finished: Any) -> None:
-    """Without `finished` (the shards and the fingerprint), the data set is marked as being under way."""
+    """Without `finished` (the shards and the fingerprint), the data set is marked as being under
+    way.
+    """
     write_json(
         folder / MANIFEST,
         {"version": VERSION, "sample_rate": SAMPLE_RATE, "settings": settings, **finished},
@@ -56,7 +60,7 @@ def write_manifest(folder: Path, settings: dict[str, Any], **finished: Any) -> N
 
 
 def write_datasets_index(folder: Path, shards: list[str], fingerprint: str) -> None:
-    """The two files that `Dataset.save_to_disk` would add, which would copy all the audio to do so."""
+    """The two files that `Dataset.save_to_disk` adds, without its copy of all the audio."""
     write_json(
         folder / "dataset_info.json",
         {"description": f"Mono int16 clips at {SAMPLE_RATE} Hz, for melody-hf."},

@@ -58,11 +58,13 @@ def prepare(
     encoding: str | None = None,
     overwrite: bool = False,
 ) -> Report:
-    """Turn a folder of audio, Parquet files or a Hub data set into a prepared data set, doing only what is not done.
+    """Turn a folder of audio, Parquet files or a Hub data set into a prepared data set, doing only
+    what is not done.
 
-    `vocal_tagger` and `caption_model` are Hub ids or folders; without them, no model is loaded. `config` and `split`
-    choose within a Hub data set. `encoding` is for text files that are not Unicode. With `overwrite`, a data set
-    made from another source or with other models is replaced, and not refused.
+    `vocal_tagger` and `caption_model` are Hub ids or folders; without them, no model is loaded.
+    `config` and `split` choose within a Hub data set. `encoding` is for text files that are not
+    Unicode. With `overwrite`, a data set made from another source or with other models is replaced,
+    and not refused.
     """
     if not 0 < vocal_threshold < 1:
         raise ValueError(
@@ -94,9 +96,8 @@ def prepare(
             (output / "state.json").unlink(missing_ok=True)
             layout.write_manifest(output, manifest.get("settings", settings))
             remove_others(output, kept)
-            layout.write_manifest(
-                output, settings
-            )  # only now is all that remains made with these settings
+            # Only now is all that remains made with these settings.
+            layout.write_manifest(output, settings)
             _add_recordings(found, done, steps, output)
             done = _finish(found, settings, output)
     entries = done.values()
@@ -110,7 +111,7 @@ def prepare(
 
 
 def open_dataset(source: PathLike, cache_folder: PathLike) -> PreparedDataset:
-    """Open a prepared data set as it is, or anything that `prepare` takes by way of `cache_folder`."""
+    """Open a prepared data set; or prepare any other source in `cache_folder`, and open that."""
     if (Path(source).expanduser() / layout.MANIFEST).is_file():
         return PreparedDataset(Path(source).expanduser())
     prepare(source, cache_folder, overwrite=True)
@@ -190,7 +191,8 @@ def _reusable(
         and not (same_settings and (stamps is None or stored & stamps.keys()))
     ):
         raise FileExistsError(
-            f"{output} was prepared from other data or with other models. Name a new folder, or pass --overwrite."
+            f"{output} was prepared from other data or with other models. Name a new folder, or "
+            "pass --overwrite."
         )
     return {
         shard: entries

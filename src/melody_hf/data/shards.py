@@ -1,7 +1,7 @@
 """Writing clips into Arrow shards so that a run can stop anywhere and go on later.
 
-A shard holds whole recordings. Its journal, written after it, lists them, and the files skipped meanwhile.
-A shard with no journal does not count.
+A shard holds whole recordings. Its journal, written after it, lists them, and the files skipped
+meanwhile. A shard with no journal does not count.
 """
 
 import dataclasses
@@ -63,7 +63,10 @@ def remove_others(folder: Path, kept: Iterable[Path]) -> None:
 
 
 class ShardWriter:
-    """Appends recordings. Call `commit` at the end, also after an error, to keep those that are complete."""
+    """Appends recordings.
+
+    Call `commit` at the end, also after an error, to keep those that are complete.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -116,7 +119,8 @@ class ShardWriter:
 
     def _write(self, labels: Mapping[str, Any], wave: np.ndarray) -> None:
         if self._file is None:
-            # Message by message, and not through a stream writer, so that the file can be cut after any of them.
+            # Message by message, and not through a stream writer, so that the file can be cut after
+            # any of them.
             self._file = self._draft.open("wb")
             self._file.write(SCHEMA.serialize())
         audio = pa.ListArray.from_arrays(pa.array([0, len(wave)], pa.int32()), wave)

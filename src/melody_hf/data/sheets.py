@@ -51,7 +51,10 @@ def read_sheet(path: Path, encoding: str | None = None) -> list[tuple[str, Label
 
 
 def read_prompts(path: Path) -> dict[str, str]:
-    """Each row's first caption, by its file name. In a table with none, like MusicCaps', by `ytid` or line."""
+    """Each row's first caption, by its file name.
+
+    In a table with none, like MusicCaps', by `ytid` or line.
+    """
     if path.suffix.lower() not in (".csv", ".tsv"):
         return _first_captions(read_sheet(path))
     text = _read_text(path, None)
@@ -97,9 +100,8 @@ def _entries(path: Path, rows: list[_Row]) -> list[tuple[str, Labels]]:
     for line, cells in rows:
         where = f"{path}, line {line}"
         names = [(column, value) for column, value in cells if column_role(column) == "file"]
-        names.sort(
-            key=lambda cell: "name" not in cell[0].lower()
-        )  # file_name outranks path or audio
+        # file_name outranks path or audio.
+        names.sort(key=lambda cell: "name" not in cell[0].lower())
         name = next(
             (value.strip() for _, value in names if isinstance(value, str) and value.strip()), None
         )
@@ -192,7 +194,8 @@ def _table_rows(path: Path, text: str) -> Iterator[_Row]:
                     "A sheet needs file_name and one such as caption, tags or bpm."
                 )
     raise ValueError(
-        f"{path} has no header row. It needs a file_name column and one such as caption, tags or bpm: file_name,caption"
+        f"{path} has no header row. It needs a file_name column and one such as caption, tags or "
+        "bpm: file_name,caption"
     )
 
 
@@ -222,7 +225,8 @@ def _rows_under(
             line = start + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(
-            f'{path}, line {line}: a quotation mark is not closed where its cell ends. Write "" for one inside a cell.'
+            f'{path}, line {line}: a quotation mark is not closed where its cell ends. Write "" '
+            "for one inside a cell."
         ) from error
 
 
@@ -233,7 +237,9 @@ def _names_files(roles: set[str | None]) -> bool:
 def _find_header(
     lines: list[str], fits: Callable[[set[str | None]], bool]
 ) -> tuple[int, str, list[str]] | None:
-    """The first line, under any title rows, whose columns' roles fit: its number, delimiter and columns."""
+    """The first line, under any title rows, whose columns' roles fit: its number, delimiter and
+    columns.
+    """
     for number, line in enumerate(lines[:100], 1):
         splits = [
             (mark, next(csv.reader([line[:10_000]], delimiter=mark, skipinitialspace=True)))
@@ -264,5 +270,6 @@ def _fitted(cells: list[str], header: list[str], delimiter: str, where: str) -> 
     if texts == [width - 1]:
         return [*cells[: width - 1], f"{delimiter} ".join(cells[width - 1 :])]
     raise ValueError(
-        f"{where} has {len(cells)} cells for {width} columns. Quote any text that contains {delimiter!r}."
+        f"{where} has {len(cells)} cells for {width} columns. Quote any text that contains "
+        f"{delimiter!r}."
     )

@@ -11,9 +11,8 @@ from melody_hf.data.labels import Labels
 @dataclasses.dataclass(frozen=True)
 class Recording:
     name: str  # unique in its source, and the same wherever the source lies
-    audio: (
-        Path | Mapping[str, Any] | None
-    )  # a file or a `datasets` audio row; None if it is listed but absent
+    # A file or a `datasets` audio row; None if it is listed but absent.
+    audio: Path | Mapping[str, Any] | None
     labels: Labels
     stamp: str = ""  # changes when the file or its labels do
     path: str = ""  # its folders and file name, which may say something about the music
@@ -21,7 +20,10 @@ class Recording:
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """A folder lists its recordings' stamps beforehand. A stream cannot, and has one revision for all."""
+    """A folder lists its recordings' stamps beforehand.
+
+    A stream cannot, and has one revision for all.
+    """
 
     recordings: Iterable[Recording]
     stamps: Mapping[str, str] | None = None

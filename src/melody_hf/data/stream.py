@@ -20,7 +20,9 @@ _ROWS_IN_MEMORY = 8
 
 
 def holds_audio(parquet: Path) -> bool:
-    """Whether a Parquet file found in a folder is a data set, and not some table that lies beside the music."""
+    """Whether a Parquet file found in a folder is a data set, and not some table that lies beside
+    the music.
+    """
     try:
         fields = pq.read_schema(parquet)
     except pa.ArrowInvalid as error:
@@ -45,15 +47,19 @@ def parquet_source(files: list[Path]) -> Source:
 
 
 def hub_source(repo: str, config: str | None, split: str, encoding: str | None) -> Source:
-    """Stream a data set at its newest commit. One that is a plain folder of audio is downloaded and read as such."""
+    """Stream a data set at its newest commit.
+
+    One that is a plain folder of audio is downloaded and read as such.
+    """
     import huggingface_hub
 
     try:
         info = huggingface_hub.dataset_info(repo)
     except Exception as error:  # the HTTP library's own errors are not OSErrors
         raise FileNotFoundError(
-            f"{repo} is no folder here, and the Hub did not give a data set of that name ({type(error).__name__}). "
-            "Check the name and the connection, and run `hf auth login` if it is private."
+            f"{repo} is no folder here, and the Hub did not give a data set of that name "
+            f"({type(error).__name__}). Check the name and the connection, and run `hf auth "
+            "login` if it is private."
         ) from error
     files = [sibling.rfilename for sibling in info.siblings or ()]
     if not any(
@@ -78,7 +84,8 @@ def hub_source(repo: str, config: str | None, split: str, encoding: str | None) 
 
 def _recordings(dataset: Any, origin: str) -> Iterator[Recording]:
     features = dataset.features or {}
-    # As Arrow, audio stays in its encoded bytes, which our own reader decodes: torchcodec is not needed.
+    # As Arrow, audio stays in its encoded bytes, which our own reader decodes: torchcodec is not
+    # needed.
     batches = dataset.with_format("arrow").iter(batch_size=_ROWS_IN_MEMORY)
     column = None
     for number, row in enumerate(row for batch in batches for row in batch.to_pylist()):
@@ -100,7 +107,7 @@ def _recordings(dataset: Any, origin: str) -> Iterator[Recording]:
 
 
 def _labels(cells: list[tuple[str, Any]], where: str) -> Labels:
-    """Unlike a sheet, a stream cannot be checked beforehand, so a bad number must not end the run."""
+    """A stream cannot be checked beforehand, so a bad number must not end the run."""
     try:
         return labels_from_row(cells, where)
     except ValueError as error:
@@ -121,7 +128,8 @@ def _audio_column(row: Mapping[str, Any], features: Mapping[str, Any], origin: s
     if columns := declared or shaped or raw:
         return "audio" if "audio" in columns else columns[0]
     raise ValueError(
-        f"{origin} has no audio column, only {', '.join(row)}. Name a data set that holds the audio."
+        f"{origin} has no audio column, only {', '.join(row)}. Name a data set that holds the "
+        "audio."
     )
 
 

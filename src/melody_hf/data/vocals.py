@@ -30,8 +30,8 @@ class VocalDetector:
             )
         except (OSError, ValueError) as error:
             raise OSError(
-                f"Cannot load the tagger {model}. Name a Hub id or a folder of an AudioSet classifier with "
-                f"safetensors weights. ({str(error).splitlines()[0]})"
+                f"Cannot load the tagger {model}. Name a Hub id or a folder of an AudioSet "
+                f"classifier with safetensors weights. ({str(error).splitlines()[0]})"
             ) from error
         self._vocal = [
             int(index)
@@ -40,7 +40,8 @@ class VocalDetector:
         ]
         if not self._vocal:
             raise ValueError(
-                f"The tagger {model} has no label such as Singing or Speech. Name an AudioSet classifier."
+                f"The tagger {model} has no label such as Singing or Speech. Name an AudioSet "
+                "classifier."
             )
         self._tagger = tagger.to("cuda" if torch.cuda.is_available() else "cpu").eval()
         self._threshold = threshold
@@ -49,9 +50,8 @@ class VocalDetector:
     def __call__(self, samples: np.ndarray) -> bool:
         rate = self._features.sampling_rate
         samples = resample(samples, SAMPLE_RATE, rate)
-        samples = np.pad(
-            samples, (0, max(0, rate - len(samples)))
-        )  # a filter bank needs some frames
+        # A filter bank needs some frames.
+        samples = np.pad(samples, (0, max(0, rate - len(samples))))
         for window in np.array_split(samples, math.ceil(len(samples) / (_WINDOW_SECONDS * rate))):
             inputs = self._features(window, sampling_rate=rate, return_tensors="pt").to(
                 self._tagger.device

@@ -9,7 +9,10 @@ from types import ModuleType
 
 
 def zero_gpu() -> ModuleType | None:
-    """The `spaces` package, if this runs on ZeroGPU. Every Space has it, and nobody else needs it."""
+    """The `spaces` package, if this runs on ZeroGPU.
+
+    Every Space has it, and nobody else needs it.
+    """
     if os.environ.get("SPACES_ZERO_GPU", "").lower() not in ("1", "t", "true"):
         return None
     return importlib.import_module("spaces")

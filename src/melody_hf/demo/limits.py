@@ -24,7 +24,10 @@ FILE_MINUTES = 60
 
 @contextlib.contextmanager
 def refusals() -> Iterator[None]:
-    """Show the visitor what was wrong with their input. Any other error stays in the server's log."""
+    """Show the visitor what was wrong with their input.
+
+    Any other error stays in the server's log.
+    """
     try:
         yield
     except gr.Error:  # a ValueError that is ready to show, such as ZeroGPU's on its quota
@@ -43,7 +46,10 @@ def checked_prompt(text: str | None) -> str | None:
 
 
 def read_upload(path: str | None) -> Audio:
-    """A small file can unpack to gigabytes, so its form is checked first. Errors do not name the server's folders."""
+    """A small file can unpack to gigabytes, so its form is checked first.
+
+    Errors do not name the server's folders.
+    """
     if path is None:
         raise ValueError("There is no clip to edit. Upload one, or generate one first.")
     try:
@@ -56,6 +62,7 @@ def read_upload(path: str | None) -> Audio:
     with AudioFile(content, "the clip") as file:
         if not low <= file.sample_rate <= high or len(next(file.blocks())) > 2:
             raise ValueError(
-                f"The clip must be mono or stereo, at {low // 1000} to {high // 1000} kHz. Convert it."
+                f"The clip must be mono or stereo, at {low // 1000} to {high // 1000} kHz. "
+                "Convert it."
             )
     return load_audio({"bytes": content, "path": "the clip"}, UPLOAD_SECONDS)

@@ -20,18 +20,17 @@ EXAMPLES = [
     "slow string quartet",
 ]
 MINI = (
-    "This small model learned from synthesized music: it plays mono instrumentals in common genres and on solo "
-    "instruments, and knows no singing, artists or songs."
+    "This small model learned from synthesized music: it plays mono instrumentals in common "
+    "genres and on solo instruments, and knows no singing, artists or songs."
 )
 FINE_PRINT = (
-    f"Up to {limits.NEW_SECONDS} s at a time. Uploads: mono or stereo, up to {limits.UPLOAD_SECONDS} s and "
-    f"{limits.UPLOAD_MEGABYTES} MB. Uploads and results are deleted after about {limits.FILE_MINUTES} minutes."
+    f"Up to {limits.NEW_SECONDS} s at a time. Uploads: mono or stereo, up to "
+    f"{limits.UPLOAD_SECONDS} s and {limits.UPLOAD_MEGABYTES} MB. Uploads and results are deleted "
+    f"after about {limits.FILE_MINUTES} minutes."
 )
 BLANK = ""  # a number field shows None as 0
-ONE_AT_A_TIME = {
-    "concurrency_id": "studio",
-    "concurrency_limit": 1,
-}  # one clip already uses every core
+# One clip already uses every core.
+ONE_AT_A_TIME = {"concurrency_id": "studio", "concurrency_limit": 1}
 
 
 def build_page(studio: Studio, radio: Radio) -> gr.Blocks:
@@ -149,7 +148,8 @@ def _edit_controls(verb: str) -> list[Any]:
 
 
 def _radio_tab(radio: Radio) -> None:
-    about = f"Edit it while the music plays, and the music follows. A stream lasts {limits.RADIO_MINUTES} minutes."
+    about = "Edit it while the music plays, and the music follows. "
+    about += f"A stream lasts {limits.RADIO_MINUTES} minutes."
     prompt = _prompt("What to play", value="lo-fi hip hop", info=about)
     with gr.Row():
         play, stop = (
@@ -160,10 +160,8 @@ def _radio_tab(radio: Radio) -> None:
         label="Radio", streaming=True, autoplay=True, interactive=False, buttons=[], elem_id="radio"
     )
     status = gr.Textbox(label="Status", interactive=False)
-    quiet = {
-        "show_progress": "hidden",
-        "concurrency_limit": None,
-    }  # `Radio` counts its own listeners
+    # `Radio` counts its own listeners.
+    quiet = {"show_progress": "hidden", "concurrency_limit": None}
     play.click(
         radio.stream, prompt, [player, status], api_name="stream", trigger_mode="multiple", **quiet
     )

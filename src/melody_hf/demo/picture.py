@@ -1,4 +1,7 @@
-"""The spectrogram of a result. Pillow draws it: a matplotlib figure holds megabytes until the next full collection."""
+"""The spectrogram of a result.
+
+Pillow draws it: a matplotlib figure holds megabytes until the next full collection.
+"""
 
 import math
 

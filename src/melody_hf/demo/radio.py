@@ -1,4 +1,6 @@
-"""Endless streams, one for each visitor, made just ahead of the listener so that a new prompt is heard soon."""
+"""Endless streams, one for each visitor, made just ahead of the listener so that a new prompt is
+heard soon.
+"""
 
 import io
 import shutil
@@ -34,7 +36,10 @@ class Radio:
         self._lock = threading.Lock()
 
     def stream(self, prompt: str, request: gr.Request) -> Iterator[tuple[bytes, str]]:
-        """Play until /stop is called, the client leaves or the time is up. Returns an HLS playlist and a status."""
+        """Play until /stop is called, the client leaves or the time is up.
+
+        Returns an HLS playlist and a status.
+        """
         with limits.refusals():
             station = self._open(request.session_hash, limits.checked_prompt(prompt))
             try:
@@ -58,7 +63,9 @@ class Radio:
             station.stopped.set()
 
     def _open(self, session: str, prompt: str | None) -> Station:
-        """A full radio refuses at once: listeners who waited would fill the queue that the other tabs need."""
+        """A full radio refuses at once: listeners who waited would fill the queue that the other
+        tabs need.
+        """
         if not shutil.which("ffmpeg"):
             raise ValueError(
                 "The radio needs ffmpeg, which this server lacks. Install it and restart the demo."
@@ -93,7 +100,8 @@ class Radio:
                 except ValueError as error:  # a slip of the keyboard should not end the music
                     notice = f" ({error})"
             samples, wav = next(music)[0], io.BytesIO()
-            # As bytes, since Gradio would level each chunk of floats on its own and write it to a file.
+            # As bytes, since Gradio would level each chunk of floats on its own and write it to a
+            # file.
             soundfile.write(wav, samples, music.sample_rate, "PCM_16", format="WAV")
             seconds += len(samples) / music.sample_rate
             heard_until = max(heard_until, time.monotonic()) + len(samples) / music.sample_rate

@@ -64,7 +64,9 @@ def serving(
 
 
 def _await_workers(threads: set[threading.Thread]) -> None:
-    """Gradio runs our functions on daemon threads, and Python aborts if it exits while one of them is inside torch."""
+    """Gradio runs our functions on daemon threads, and Python aborts if it exits while one of them
+    is inside torch.
+    """
     deadline = time.monotonic() + CLOSING_SECONDS
     for thread in threads:
         if thread.name.startswith("AnyIO"):

@@ -1,7 +1,7 @@
 """Publishing the demo as a Space.
 
-The package is on no index, and a Space installs its requirements before its files are there, so it could not install
-a wheel of its own. The package's source goes beside `app.py` instead.
+The package is on no index, and a Space installs its requirements before its files are there, so it
+could not install a wheel of its own. The package's source goes beside `app.py` instead.
 """
 
 import importlib.metadata
@@ -37,7 +37,9 @@ def push_space(
     hardware: str | None = None,
     **hub: Any,
 ) -> str:
-    """A `model` given as a Path and a local `lora` travel with the Space; names are loaded when it starts."""
+    """A `model` given as a Path and a local `lora` travel with the Space; names are loaded when it
+    starts.
+    """
     files: dict[str, Path | bytes] = {
         path.relative_to(PACKAGE.parent).as_posix(): path
         for path in sorted(PACKAGE.rglob("*"))
@@ -91,13 +93,15 @@ def _card(models: list[str]) -> str:
         short_description="Make, extend, repair and stream music from a prompt",
         sdk="gradio",
         sdk_version=gr.__version__,
-        python_version="3.12",  # the default is too old for our libraries, and ZeroGPU offers no 3.11
+        # The default is too old for our libraries, and ZeroGPU offers no 3.11.
+        python_version="3.12",
         app_file="app.py",
         license="apache-2.0",
         models=models or None,
     )
     return (
-        f"---\n{settings.to_yaml()}\n---\n\n# MeLoDy\n\nThe demo of `melody_hf` {melody_hf.__version__}, an open "
-        f"implementation of {PAPER}. To run it elsewhere, install ffmpeg, and then:\n\n"
-        "```bash\npip install -r requirements.txt\npython app.py\n```\n"
+        f"---\n{settings.to_yaml()}\n---\n\n# MeLoDy\n\nThe demo of `melody_hf` "
+        f"{melody_hf.__version__}, an open implementation of {PAPER}. To run it elsewhere, "
+        "install ffmpeg, and then:\n\n```bash\npip install -r requirements.txt\npython "
+        "app.py\n```\n"
     )

@@ -1,4 +1,7 @@
-"""The four verbs that make a clip. Their parameters are the API's, and are named as the pipeline's are."""
+"""The four verbs that make a clip.
+
+Their parameters are the API's, and are named as the pipeline's are.
+"""
 
 import math
 import re
@@ -152,13 +155,7 @@ class Studio:
             negative_prompt, num_inference_steps, guidance_scale, temperature
         )
         return self._make(
-            "vary",
-            arguments,
-            {"audio": clip},
-            seed,
-            clip.seconds,
-            progress,
-            (0, clip.seconds),
+            "vary", arguments, {"audio": clip}, seed, clip.seconds, progress, (0, clip.seconds)
         )
 
     def _options(
@@ -189,7 +186,9 @@ class Studio:
         progress: gr.Progress,
         changed: Region | None = None,
     ) -> Result:
-        """`arguments` are as the visitor would write them, and `clips` stand in for the file names among them."""
+        """`arguments` are as the visitor would write them, and `clips` stand in for the file names
+        among them.
+        """
         seed = secrets.randbelow(2**31) if seed in (None, "") else seed
         check_count("The seed", seed, 0)
         check_number("The seed", seed, 0, 2**53)  # a browser rounds anything larger
@@ -201,9 +200,8 @@ class Studio:
             "-".join(re.findall(r"[a-z0-9]+", arguments.get("prompt", "").lower()))[:40].strip("-")
             or "music"
         )
-        (path,) = output.save(
-            self.folder / f"{stem}-{secrets.token_hex(8)}.wav"
-        )  # only its visitor knows the name
+        # Only its visitor knows the name.
+        (path,) = output.save(self.folder / f"{stem}-{secrets.token_hex(8)}.wav")
         picture = spectrogram(Audio(output["audios"][0], output["sample_rate"]), changed)
         return str(path), picture, self._python(verb, arguments, seed)
 
@@ -249,6 +247,7 @@ class Studio:
             f"pipe = MeLoDyPipeline.from_pretrained({self.pipe.name!r})",
             *([f"pipe.load_lora_weights({self.lora!r})"] if self.lora else []),
             f"seed = torch.Generator().manual_seed({seed})",
-            f"pipe{'' if verb == '__call__' else f'.{verb}'}({listed}, generator=seed).save('result.wav')",
+            f"pipe{'' if verb == '__call__' else f'.{verb}'}({listed}, "
+            "generator=seed).save('result.wav')",
         ]
         return "\n".join(lines)

@@ -10,7 +10,9 @@ YOUTUBE_ID_LENGTH = 11
 
 
 def load_captions(path: Path) -> dict[str, str]:
-    """By the name of their clip, from MusicCaps' CSV, a metadata sheet, a .txt of lines or a captioned folder."""
+    """By the name of their clip, from MusicCaps' CSV, a metadata sheet, a .txt of lines or a
+    captioned folder.
+    """
     if not path.exists():
         raise FileNotFoundError(
             f"There are no captions at {path}. Name a CSV, JSON Lines or text file, or a folder."
@@ -25,13 +27,16 @@ def load_captions(path: Path) -> dict[str, str]:
         captions = read_prompts(path)
     if not captions:
         raise ValueError(
-            f"Found no captions in {path}. Give a sheet with a caption column, or a .txt with one a line."
+            f"Found no captions in {path}. Give a sheet with a caption column, or a .txt with one "
+            "a line."
         )
     return captions
 
 
 def with_captions(entries: list[Entry], captions: dict[str, str]) -> list[Entry]:
-    """Give each the caption listed under its name, whatever the extension, or under the YouTube id it starts with."""
+    """Give each the caption listed under its name, whatever the extension, or under the YouTube id
+    it starts with.
+    """
     listed = {posixpath.splitext(name)[0]: text for name, text in captions.items()} | captions
 
     def caption(entry: Entry) -> str | None:

@@ -43,7 +43,9 @@ class Take(NamedTuple):
 
 
 def captioned_files(folder: Path) -> dict[str, tuple[Path, str | None]]:
-    """By relative name, each audio file and its first caption, from wherever `melody-hf prepare` would take it."""
+    """By relative name, each audio file and its first caption, from wherever `melody-hf prepare`
+    would take it.
+    """
     if not folder.is_dir():
         raise FileNotFoundError(f"There is no folder {folder}. Name a folder of audio files.")
     return {
@@ -75,7 +77,10 @@ def list_clips(folder: Path, split: str = "validation") -> list[Entry]:
 def read_clips(
     entries: Iterable[Entry], seconds: float | None, skipped: list[str]
 ) -> Iterator[Clip]:
-    """The middle `seconds` of each, or all of it. Why one could not be used is logged, and added to `skipped`."""
+    """The middle `seconds` of each, or all of it.
+
+    Why one could not be used is logged, and added to `skipped`.
+    """
     for name, caption, read in entries:
         try:
             audio = read()
@@ -93,7 +98,8 @@ def read_clips(
 def check_enough(count: int, source: str) -> None:
     if count < FEWEST_CLIPS:
         raise ValueError(
-            f"Too few usable clips in {source}: {count}. Give at least {FEWEST_CLIPS}, or better hundreds."
+            f"Too few usable clips in {source}: {count}. Give at least {FEWEST_CLIPS}, or better "
+            "hundreds."
         )
 
 

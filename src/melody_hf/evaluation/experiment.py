@@ -1,4 +1,6 @@
-"""One run of `melody-hf evaluate`: the reference, then each system, then the search of the training data."""
+"""One run of `melody-hf evaluate`: the reference, then each system, then the search of the training
+data.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,11 +26,8 @@ from melody_hf.scheduler import AngleScheduler
 
 CODEC_CLIPS = 32
 GALLERY_CLIPS = 48  # about 8 MB of page
-PAPER_FIGURE = (
-    "flute",
-    "saxophone",
-    "acoustic guitar",
-)  # the prompts whose spectrograms the paper compares
+# The prompts whose spectrograms the paper compares.
+PAPER_FIGURE = ("flute", "saxophone", "acoustic guitar")
 
 
 class System(NamedTuple):
@@ -46,7 +45,10 @@ def evaluate(
     schedules: Sequence[str] = (),
     keep_audio: bool = False,
 ) -> Results:
-    """Write `results.json` and `report.html` in `output`. `schedules` put the paper's sampler in the model's place."""
+    """Write `results.json` and `report.html` in `output`.
+
+    `schedules` put the paper's sampler in the model's place.
+    """
     options = {"guided_share": 1.0} if schedules else {}
     defaults = Settings(**(pipe.config.defaults or {}) | options)
     steps = sorted(set(steps or [defaults.num_inference_steps]))

@@ -1,4 +1,6 @@
-"""Fréchet audio distance (Kilgour et al. 2019): |μ - μ'|² + tr Σ + tr Σ' - 2 tr √(Σ Σ') of two sets of embeddings."""
+"""Fréchet audio distance (Kilgour et al. 2019): |μ - μ'|² + tr Σ + tr Σ' - 2 tr √(Σ Σ') of two sets
+of embeddings.
+"""
 
 from collections.abc import Sequence
 
@@ -10,8 +12,9 @@ from melody_hf.evaluation.intervals import Estimate, jackknife
 class FrechetReference:
     """A Gaussian fitted to embeddings (frames, D), from which others are measured.
 
-    With fewer frames than dimensions Σ Σ' is singular, and a matrix square root of it goes wrong. But for Σ = F Fᵀ it
-    has the eigenvalues of the symmetric Fᵀ Σ' F, which are real and stable at any rank.
+    With fewer frames than dimensions Σ Σ' is singular, and a matrix square root of it goes wrong.
+    But for Σ = F Fᵀ it has the eigenvalues of the symmetric Fᵀ Σ' F, which are real and stable at
+    any rank.
     """
 
     def __init__(self, embeddings: np.ndarray) -> None:
@@ -22,7 +25,8 @@ class FrechetReference:
         mean, deviations = _centred(embeddings)
         if mean.shape != self._mean.shape:
             raise ValueError(
-                f"Embeddings {len(mean)} and {len(self._mean)} wide cannot be compared. Use one embedder."
+                f"Embeddings {len(mean)} and {len(self._mean)} wide cannot be compared. Use one "
+                "embedder."
             )
         if len(deviations) > len(mean):
             projected = self._factor.T @ (deviations.T @ deviations) @ self._factor

@@ -28,7 +28,9 @@ def generate_clips(
     scheduler: AngleScheduler,
     **options: Any,
 ) -> Iterator[Clip]:
-    """A take's semantic tokens and starting noise depend on its seed alone, not on `steps` or `scheduler`."""
+    """A take's semantic tokens and starting noise depend on its seed alone, not on `steps` or
+    `scheduler`.
+    """
     own, options = pipe.scheduler, options | {"num_inference_steps": steps}
     pipe.register_modules(scheduler=scheduler)
     try:
@@ -52,7 +54,9 @@ def generate_clips(
 
 @contextlib.contextmanager
 def counting_evaluations(pipe: MeLoDyPipeline) -> Iterator[collections.Counter[str]]:
-    """Count the rows that reach each network's output, so that a guided pass counts twice however it is batched."""
+    """Count the rows that reach each network's output, so that a guided pass counts twice however
+    it is batched.
+    """
     counts: collections.Counter[str] = collections.Counter()
     outputs = {
         pipe.lm.head: "lm_evaluations",
@@ -70,7 +74,9 @@ def counting_evaluations(pipe: MeLoDyPipeline) -> Iterator[collections.Counter[s
 
 
 def keeping(clips: Iterable[Clip], folder: Path) -> Iterator[Clip]:
-    """Pass the clips on, and leave them in `folder` with their captions, as `melody-hf listen` reads them."""
+    """Pass the clips on, and leave them in `folder` with their captions, as `melody-hf listen`
+    reads them.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     with drafting_folder(folder, ".partial-") as draft:
         with (draft / SHEET).open("w", encoding="utf-8") as sheet:

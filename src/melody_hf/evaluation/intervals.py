@@ -1,8 +1,8 @@
 """Figures with 95% confidence intervals.
 
-Clips of one prompt are alike, so what is resampled is a unit (a prompt) with all its clips. The resampling is always
-the same for the same units, which pairs two systems' replicates: the interval of their difference is then far
-narrower than their own two intervals suggest.
+Clips of one prompt are alike, so what is resampled is a unit (a prompt) with all its clips. The
+resampling is always the same for the same units, which pairs two systems' replicates: the interval
+of their difference is then far narrower than their own two intervals suggest.
 """
 
 from collections.abc import Callable, Sequence
@@ -63,7 +63,9 @@ def bootstrap(
 
 
 def jackknife(statistic: Callable[[np.ndarray], float], units: Sequence[str]) -> Estimate:
-    """For a costly `statistic` of a mask over the observations, or one that repeated observations would bias."""
+    """For a costly `statistic` of a mask over the observations, or one that repeated observations
+    would bias.
+    """
     owners = np.unique(units, return_inverse=True)[1]
     groups = np.random.default_rng(0).permutation(owners.max() + 1)[owners] % JACKKNIFE_GROUPS
     replicates = [statistic(groups != group) for group in np.unique(groups)] if groups.any() else []

@@ -83,9 +83,8 @@ def summarise(
             figures[name] = bootstrap(
                 [clip.values[name] for clip in having], _units(having), statistic
             )
-    if all(
-        clip.caption in PANEL_OF for clip in seen
-    ):  # a few such captions among others are a coincidence
+    # A few such captions among others are a coincidence.
+    if all(clip.caption in PANEL_OF for clip in seen):
         figures |= _panel_figures(seen)
     return figures | _diversity(seen)
 

@@ -1,7 +1,8 @@
-"""How near a clip comes to the training data: the best match of its spectrogram anywhere in a training clip.
+"""How near a clip comes to the training data: the best match of its spectrogram anywhere in a
+training clip.
 
-An embedder cannot tell a copy from another piece in the same style. A spectrogram with each band's mean taken out
-keeps little of the timbre and all of the notes.
+An embedder cannot tell a copy from another piece in the same style. A spectrogram with each band's
+mean taken out keeps little of the timbre and all of the notes.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,7 +18,8 @@ from melody_hf.evaluation.musicality import SAMPLE_RATE, at_working_level
 
 FFT_SIZE, HOP, BANDS = 4096, 960, 96
 EXCERPT_FRAMES = 99
-STRIDE = 2  # every frame may start a match, so that a copy lines up, but comparing every other one is enough
+# Every frame may start a match, so that a copy lines up, but comparing every other one is enough.
+STRIDE = 2
 WINDOWS_AT_ONCE = 1024
 
 
@@ -29,7 +31,9 @@ def excerpt(audio: np.ndarray) -> Tensor:
 
 
 def nearest(excerpts: Sequence[Tensor], training: Iterable[Clip]) -> list[tuple[float, str]]:
-    """For each excerpt, its highest correlation with any stretch of `training`, and the clip where that is."""
+    """For each excerpt, its highest correlation with any stretch of `training`, and the clip where
+    that is.
+    """
     length = min(map(len, excerpts))
     queries = _patterns(torch.stack([frames[:length].T for frames in excerpts]))
     best, names = torch.full((len(queries),), -torch.inf), np.full(len(queries), "", object)
@@ -42,7 +46,8 @@ def nearest(excerpts: Sequence[Tensor], training: Iterable[Clip]) -> list[tuple[
             best = best.maximum(correlations)
     if not best.isfinite().all():
         raise ValueError(
-            f"The training data has no readable clip of {length * HOP / SAMPLE_RATE:g} s. Name other data."
+            f"The training data has no readable clip of {length * HOP / SAMPLE_RATE:g} s. Name "
+            "other data."
         )
     return list(zip(best.tolist(), names.tolist(), strict=True))
 
@@ -52,6 +57,9 @@ def _spectrogram(audio: np.ndarray) -> Tensor:
 
 
 def _patterns(windows: Tensor) -> Tensor:
-    """(count, bands, frames) -> unit rows. Silence gives zeros, where its rounding errors would match each other."""
+    """(count, bands, frames) -> unit rows.
+
+    Silence gives zeros, where its rounding errors would match each other.
+    """
     windows = windows[..., ::STRIDE]
     return F.normalize((windows - windows.mean(-1, keepdim=True)).flatten(1), eps=0.1)

@@ -1,4 +1,6 @@
-"""Two measures of a mono 24 kHz signal that need no model: does it keep a beat, and does it keep a key?"""
+"""Two measures of a mono 24 kHz signal that need no model: does it keep a beat, and does it keep a
+key?
+"""
 
 import numpy as np
 
@@ -16,7 +18,9 @@ _MAJOR_SCALE = (0, 2, 4, 5, 7, 9, 11)
 
 
 def pulse(audio: np.ndarray) -> float:
-    """The highest autocorrelation of the onsets at the period of a beat or a bar: near 1 for a metronome."""
+    """The highest autocorrelation of the onsets at the period of a beat or a bar: near 1 for a
+    metronome.
+    """
     bands = np.add.reduceat(_spectrogram(audio, _ONSET_FFT, _ONSET_HOP), _BAND_STARTS, axis=1)
     levels = np.log(bands + 0.1)
     rises = (levels[2:] - levels[:-2]).clip(min=0).mean(axis=1)
@@ -29,21 +33,22 @@ def pulse(audio: np.ndarray) -> float:
 
 
 def in_key(audio: np.ndarray) -> float:
-    """The share of the power from 100 Hz to 2 kHz that lies on the best of the 12 diatonic scales: 7/12 for noise."""
+    """The share of the power from 100 Hz to 2 kHz that lies on the best of the 12 diatonic scales:
+    7/12 for noise.
+    """
     return float(scale_shares(audio).max())
 
 
 def scale_shares(audio: np.ndarray) -> np.ndarray:
     """That share for the major scale on each tonic, from A upwards."""
     power = pitch_classes(audio).mean(axis=0)
-    on_scale = np.isin(
-        (np.arange(12) - np.arange(12)[:, None]) % 12, _MAJOR_SCALE
-    )  # (tonics, classes)
+    # (tonics, classes).
+    on_scale = np.isin((np.arange(12) - np.arange(12)[:, None]) % 12, _MAJOR_SCALE)
     return on_scale @ power / (power.sum() + 1e-12)
 
 
 def pitch_classes(audio: np.ndarray) -> np.ndarray:
-    """(frames, 12): the power from 100 Hz to 2 kHz on each semitone of the octave, from A upwards."""
+    """(frames, 12): the power from 100 Hz to 2 kHz on each pitch class, from A upwards."""
     power = np.square(_spectrogram(audio, _PITCH_FFT, _PITCH_HOP))
     hertz = np.arange(power.shape[1]) * SAMPLE_RATE / _PITCH_FFT
     bins = np.flatnonzero((hertz > _LOWEST_HERTZ) & (hertz < _HIGHEST_HERTZ))

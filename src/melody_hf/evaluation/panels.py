@@ -1,6 +1,8 @@
-"""26 prompts of the paper's demo page, and the forced choice in which a tagger must recognise what was asked for.
+"""26 prompts of the paper's demo page, and the forced choice in which a tagger must recognise what
+was asked for.
 
-A tagger calls nearly anything "Music", so its scores say little until it has to choose among labels of one kind.
+A tagger calls nearly anything "Music", so its scores say little until it has to choose among labels
+of one kind.
 """
 
 from collections.abc import Sequence
@@ -47,7 +49,9 @@ PROMPTS = tuple(PANEL_OF)
 def label_rank(
     prompt: str | None, probabilities: np.ndarray | None, labels: Sequence[str]
 ) -> int | None:
-    """The place, from 1, of the prompt's label among its panel's; None if the tagger cannot be asked. A tie loses."""
+    """The place, from 1, of the prompt's label among its panel's; None if the tagger cannot be
+    asked. A tie loses.
+    """
     if prompt is None or prompt not in PANEL_OF or probabilities is None:
         return None
     panel = PANELS[PANEL_OF[prompt]]

@@ -1,4 +1,7 @@
-"""What an evaluation is asked to measure. All of it is listed and checked before any model loads."""
+"""What an evaluation is asked to measure.
+
+All of it is listed and checked before any model loads.
+"""
 
 import random
 from collections.abc import Sequence
@@ -22,9 +25,8 @@ class Plan:
     reference: list[Entry]
     training: list[Entry]
     seconds: float
-    sources: dict[
-        str, str | None
-    ]  # by name alone: a result gets shared, and the folders above are private
+    # By name alone: a result gets shared, and the folders above are private.
+    sources: dict[str, str | None]
 
 
 def make_plan(
@@ -47,8 +49,8 @@ def make_plan(
             e.caption for e in with_captions([e._replace(caption=None) for e in given], texts)
         ):
             raise ValueError(
-                f"No file in {audio} has a caption in {captions}. Name the files as it does, such as "
-                f"{next(iter(texts))!r}, or leave --captions out."
+                f"No file in {audio} has a caption in {captions}. Name the files as it does, such "
+                f"as {next(iter(texts))!r}, or leave --captions out."
             )
         given = _sample(with_captions(given, texts), limit, seed)
         check_enough(len(given), str(audio))

@@ -14,7 +14,9 @@ from melody_hf.models.lm.model import SemanticLM
 
 
 def _after_norm(norm: Any, *layers: nn.Module) -> Tensor:
-    """One matrix for `layers` side by side, which takes a unit vector: the RMS norm's gain is folded into it."""
+    """One matrix for `layers` side by side, which takes a unit vector: the RMS norm's gain is
+    folded into it.
+    """
     return torch.cat([weight_of(layer) for layer in layers]).mul_(
         norm.weight * len(norm.weight) ** 0.5
     )

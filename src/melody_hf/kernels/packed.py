@@ -1,7 +1,8 @@
-"""x Wᵀ with W packed for FBGEMM, torch's kernels for x86 processors: a large W in 8 bits, and a small one in 16.
+"""x Wᵀ with W packed for FBGEMM, torch's kernels for x86 processors: a large W in 8 bits, and a
+small one in 16.
 
-torch has deprecated its entry points to them, but their successor is fast only when compiled. Where they are missing,
-`can_pack` is false and the plain product serves.
+torch has deprecated its entry points to them, but their successor is fast only when compiled. Where
+they are missing, `can_pack` is false and the plain product serves.
 """
 
 import warnings
@@ -20,9 +21,8 @@ LEVELS = (
     63  # of x on each side of zero: with more, AVX2's 16-bit sums of two products would overflow
 )
 
-_kept = (
-    WeakIdKeyDictionary()
-)  # a layer's parameter -> the checksum of what was last packed for it, and that product
+# A layer's parameter -> the checksum of what was last packed for it, and that product.
+_kept = WeakIdKeyDictionary()
 
 
 def can_pack(weight: Tensor) -> bool:
@@ -41,7 +41,8 @@ def is_large(weight: Tensor) -> bool:
 def packed_product(weight: Tensor, owner: Tensor) -> Product:
     """Packing is slow, so the product is kept while `owner` lives and `weight` has the same values.
 
-    They are compared by a checksum, since LoRAs and `.data` change a matrix without torch's version counter knowing.
+    They are compared by a checksum, since LoRAs and `.data` change a matrix without torch's version
+    counter knowing.
     """
     weight = weight.detach()
     checksum = weight @ torch.arange(weight.shape[1]).cos()
@@ -64,7 +65,10 @@ def _peaks(x: Tensor) -> Tensor:
 
 
 def _in_8_bits(weight: Tensor) -> Product:
-    """Each row of W has its own scale. So has each row of x, so that no clip of a batch affects another."""
+    """Each row of W has its own scale.
+
+    So has each row of x, so that no clip of a batch affects another.
+    """
     scales, zeros = _peaks(weight)[:, 0] / 127, torch.zeros(len(weight), dtype=torch.long)
     rounded = (weight / scales[:, None]).round_().to(torch.int8)
     packed = torch.ops.quantized.linear_prepack(
@@ -90,7 +94,10 @@ def gains_from_int8(model: nn.Module) -> bool:
 
 
 class Int8Linears(TorchFunctionMode):
-    """Within it, this thread's large linear layers multiply in 8 bits, with no gradient. The model is not changed."""
+    """Within it, this thread's large linear layers multiply in 8 bits, with no gradient.
+
+    The model is not changed.
+    """
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None

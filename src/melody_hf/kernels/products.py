@@ -23,7 +23,9 @@ def weight_of(layer: Any) -> Tensor:
 
 
 def product(weight: Tensor, layer: Any, pack: bool) -> Product:
-    """With `pack`, where the processor allows, W takes a half or a quarter of its bytes, and is kept with `layer`."""
+    """With `pack`, where the processor allows, W takes a half or a quarter of its bytes, and is
+    kept with `layer`.
+    """
     if pack and can_pack(weight):
         return packed_product(weight, layer.weight)
     if not weight.is_cpu:
@@ -31,9 +33,8 @@ def product(weight: Tensor, layer: Any, pack: bool) -> Product:
     shares = weight.unflatten(0, (math.gcd(len(weight), torch.get_num_threads()), -1)).mT
 
     def on_cpu(x: Tensor) -> Tensor:
-        if (
-            len(x) == 1
-        ):  # a share of W for each thread reads it a third faster than MKL's own product with a vector
+        # A share of W for each thread reads it a third faster than MKL's own product with a vector.
+        if len(x) == 1:
             return torch.bmm(x.expand(len(shares), 1, -1), shares).view(1, -1)
         if len(x) <= FEW_ROWS:  # MKL takes W xᵀ in a half to three quarters of the time
             return (weight @ x.T).T.contiguous()

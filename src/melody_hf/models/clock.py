@@ -1,7 +1,9 @@
-"""The beat clock: where each token or frame falls in the bar. Not in the paper; a small LM keeps no beat without it.
+"""The beat clock: where each token or frame falls in the bar.
 
-A clock is a tensor (B, 3): the position in beats at the window's start, beats per second, and beats per bar.
-Zero beats per second means that no beat is known.
+Not in the paper; a small LM keeps no beat without it.
+
+A clock is a tensor (B, 3): the position in beats at the window's start, beats per second, and beats
+per bar. Zero beats per second means that no beat is known.
 """
 
 import math
@@ -25,16 +27,17 @@ def clock_at(beat: Beat | None, seconds: float) -> Tensor:
     """(3,): the clock of a window that starts at `seconds`."""
     if beat is None:
         return torch.tensor([0.0, 0.0, 4.0])
-    cycle = (
-        PERIODS_IN_BARS[0] * beat.beats_per_bar
-    )  # wrapped in double precision, so an endless stream stays exact
+    # Wrapped in double precision, so an endless stream stays exact.
+    cycle = PERIODS_IN_BARS[0] * beat.beats_per_bar
     return torch.tensor(
         [(seconds - beat.first_beat) * beat.bpm / 60 % cycle, beat.bpm / 60, beat.beats_per_bar]
     )
 
 
 def clock_features(clock: Tensor, seconds: Tensor) -> Tensor:
-    """(B, 3) and times (T,) from the window's start -> (B, T, CLOCK_SIZE), all zero where no beat is known."""
+    """(B, 3) and times (T,) from the window's start -> (B, T, CLOCK_SIZE), all zero where no beat
+    is known.
+    """
     start, speed, metre = clock.float()[:, None].unbind(-1)
     beats = start + speed * seconds
     turns = [beats / (bars * metre) for bars in PERIODS_IN_BARS] + [

@@ -17,10 +17,8 @@ from melody_hf.audio.spectra import mel_filters, project
 from melody_hf.models.base import LocalKernelsModel
 from melody_hf.models.codebook import nearest
 
-AUDIOSET_MEAN, AUDIOSET_STD = (
-    -4.2677393,
-    4.5689974,
-)  # of the log filter banks that AST was trained on
+# Of the log filter banks that AST was trained on.
+AUDIOSET_MEAN, AUDIOSET_STD = (-4.2677393, 4.5689974)
 
 
 class MuLanTokens(NamedTuple):
@@ -82,9 +80,11 @@ class MuLanModel(LocalKernelsModel):
         return self.audio_tower.config.max_length * self.config.hop_length
 
     def filter_banks(self, audio: Tensor) -> Tensor:
-        """(B, window_length) -> (B, frames, bands): AST's Kaldi features, taken at 24 kHz with no resampling.
+        """(B, window_length) -> (B, frames, bands): AST's Kaldi features, taken at 24 kHz with no
+        resampling.
 
-        600 and 768 samples here last as long as Kaldi's 400 and 512 at 16 kHz, so the bins are the same.
+        600 and 768 samples here last as long as Kaldi's 400 and 512 at 16 kHz, so the bins are the
+        same.
         """
         frames = F.pad(audio.float(), (0, 600)).unfold(-1, 600, self.config.hop_length)
         window = torch.hann_window(600, periodic=False, device=audio.device)
@@ -107,7 +107,10 @@ class MuLanModel(LocalKernelsModel):
 
     @apply_forward_hook
     def embed_audio(self, audio: Tensor) -> Tensor:
-        """(B, N) of any length -> (B, E): the mean over evenly spread windows. A short clip is repeated."""
+        """(B, N) of any length -> (B, E): the mean over evenly spread windows.
+
+        A short clip is repeated.
+        """
         size = self.window_length
         if audio.shape[-1] < size:
             audio = audio.repeat(1, math.ceil(size / audio.shape[-1]))[:, :size]

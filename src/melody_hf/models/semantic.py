@@ -45,7 +45,8 @@ class SemanticTokenizerConfig(PreTrainedConfig):
     conformer: dict[str, Any] | None = (
         None  # arguments of `Wav2Vec2ConformerConfig` that differ from the paper's
     )
-    # "spectral" reads spectra and clusters its predictions of pitch and onsets, which a CPU can train.
+    # "spectral" reads spectra and clusters its predictions of pitch and onsets, which a CPU can
+    # train.
     front_end: str = "waveform"
     num_clusters: int = 1024
     batch_norm: bool = False  # the Conformer's own, in place of `FrameNorm`
@@ -53,7 +54,9 @@ class SemanticTokenizerConfig(PreTrainedConfig):
 
 
 class FrameNorm(nn.LayerNorm):
-    """In place of the Conformer's BatchNorm, whose result depends on how a batch is split between processes."""
+    """In place of the Conformer's BatchNorm, whose result depends on how a batch is split between
+    processes.
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return super().forward(x.transpose(1, 2)).transpose(1, 2)
@@ -91,9 +94,8 @@ class SemanticTokenizer(LocalKernelsModel):
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
         if isinstance(module, nn.Conv1d) and self.feature_encoder is not None:
-            init.kaiming_normal_(
-                module.weight
-            )  # as in transformers' own model: smaller ones are lost in a few steps
+            # As in transformers' own model: smaller ones are lost in a few steps.
+            init.kaiming_normal_(module.weight)
             if module.bias is not None:
                 init.normal_(module.bias, std=0.1)
         if module is self:
@@ -111,14 +113,16 @@ class SemanticTokenizer(LocalKernelsModel):
             + 1
             - TOKEN_HOP
         )
-        padded = F.pad(
-            10 * audio, (overhang // 2, overhang - overhang // 2)
-        )  # unit variance at the working level
+        # Unit variance at the working level.
+        padded = F.pad(10 * audio, (overhang // 2, overhang - overhang // 2))
         features = self.feature_encoder(padded.to(self.dtype)).transpose(1, 2)
         return F.layer_norm(features, features.shape[-1:])
 
     def contextualize(self, features: Tensor, masked: Tensor | None = None) -> Tensor:
-        """The states that k-means clusters. Frames where `masked` (B, T) is true are hidden from the Conformer."""
+        """The states that k-means clusters.
+
+        Frames where `masked` (B, T) is true are hidden from the Conformer.
+        """
         hidden = self.projection(features)
         if masked is not None:
             hidden = torch.where(

@@ -20,8 +20,9 @@ def check_fit(components: Mapping[str, Any], advice: str = "") -> None:
     if outdated := outdated_component({name: components[name].config for name in names}):
         user, source = outdated
         raise ValueError(
-            f"This pipeline's {user} was trained with another {source}. Train it again on this one "
-            f"(examples/train_{user}.py), or put back the {source} that it was trained with.{advice}"
+            f"This pipeline's {user} was trained with another {source}. Train it again on this "
+            f"one (examples/train_{user}.py), or put back the {source} that it was trained "
+            f"with.{advice}"
         )
     frame_rate = dpd.config.frames_per_token * TOKEN_RATE
     has_rate = codec.sample_rate == frame_rate * codec.hop_length

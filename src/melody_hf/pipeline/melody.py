@@ -211,7 +211,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         request = self._check(prompt, options)
         if len(request.rows) != 1 or request.output_type != "np":
             raise ValueError(
-                "A stream plays one waveform of one prompt, as NumPy arrays. Open a stream for each."
+                "A stream plays one waveform of one prompt, as NumPy arrays. Open a stream for "
+                "each."
             )
         warn_of_idle_cues(request.rows[0].cues, 0, float("inf"))
         session, director = self._session(request), self._director(request)

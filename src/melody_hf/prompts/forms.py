@@ -13,7 +13,7 @@ Cue = tuple[float, Blend]  # the second at which a blend starts, and the blend
 
 
 class Timeline:
-    """Prompts that take over at given seconds of the result: `Timeline({0: "harp", 20: "techno"})`."""
+    """Prompts that start at given seconds of the result: `Timeline({0: "harp", 20: "techno"})`."""
 
     def __init__(self, cues: Mapping[float, str | Mapping[str, float]]) -> None:
         if not isinstance(cues, Mapping) or not cues:
@@ -45,31 +45,38 @@ def as_blend(prompt: Any) -> Blend:
         isinstance(text, str) and text.strip() for text in blend
     ):
         raise ValueError(
-            f"A prompt is a text, a dict of texts to weights, or a Timeline({{seconds: prompt}}), not {prompt!r:.80}."
+            f"A prompt is a text, a dict of texts to weights, or a Timeline({{seconds: prompt}}), "
+            f"not {prompt!r:.80}."
         )
     check_cue_count("texts in the blend", len(blend))
     for text, weight in blend.items():
         if len(text) > MAX_CHARACTERS:
             raise ValueError(
-                f"The prompt has {len(text):,} characters. Shorten it to {MAX_CHARACTERS:,} or fewer."
+                f"The prompt has {len(text):,} characters. Shorten it to {MAX_CHARACTERS:,} or "
+                "fewer."
             )
         if not is_number(weight):
             raise ValueError(f"The weight of {text!r:.80} must be a finite number, not {weight!r}.")
     total = sum(blend.values())
     if total <= 1e-9 * sum(map(abs, blend.values())):
         raise ValueError(
-            "The weights of a blend must sum to more than zero. Give at least one text a larger weight."
+            "The weights of a blend must sum to more than zero. Give at least one text a larger "
+            "weight."
         )
     return {text: float(weight / total) for text, weight in blend.items() if weight}
 
 
 def as_cues(prompt: Prompt, has_audio: bool) -> list[Cue]:
-    """Each blend with the second at which it starts. The first holds from the beginning, whatever its time."""
+    """Each blend with the second at which it starts.
+
+    The first holds from the beginning, whatever its time.
+    """
     cues = prompt.cues if isinstance(prompt, Timeline) else {0.0: prompt}
     blends = [(float(seconds), as_blend(cue)) for seconds, cue in cues.items()]
     if not blends[0][1] and not has_audio:
         raise ValueError(
-            'The prompt is empty. Describe the music, such as "jazz piano", or give reference audio.'
+            'The prompt is empty. Describe the music, such as "jazz piano", or give reference '
+            "audio."
         )
     return blends
 

@@ -1,4 +1,6 @@
-"""Slips in a prompt back to the words of the captions: a frozen text encoder sees only pieces of a misspelt word."""
+"""Slips in a prompt back to the words of the captions: a frozen text encoder sees only pieces of a
+misspelt word.
+"""
 
 import functools
 import re
@@ -33,7 +35,10 @@ ENDINGS = (  # from an English word back to its stem
 
 
 def collect_lexicon(texts: Iterable[str], tokenizer: Any) -> str:
-    """The words that recur in `texts`, the commonest first, with spaces between. Their own slips are left out."""
+    """The words that recur in `texts`, the commonest first, with spaces between.
+
+    Their own slips are left out.
+    """
     counts = Counter(word for text in texts for word in WORD.findall(text.lower()))
     frequent = [word for word, count in counts.most_common(LEXICON_SIZE) if count >= LEAST_COUNT]
     sounds = {word: _sound(word) for word in frequent}
@@ -48,7 +53,9 @@ def collect_lexicon(texts: Iterable[str], tokenizer: Any) -> str:
 
 
 def respell(text: str, lexicon: str, tokenizer: Any) -> str:
-    """Replace each word that neither `lexicon` nor `tokenizer` knows with a like one of `lexicon`, if there is one."""
+    """Replace each word that neither `lexicon` nor `tokenizer` knows with a like one of `lexicon`,
+    if there is one.
+    """
     known, names = _sounds_of(lexicon), {name.lower() for name in NAME.findall(text)}
 
     def is_known(word: str) -> bool:

@@ -36,7 +36,10 @@ class Gap(NamedTuple):
 
     @property
     def first(self) -> float:
-        """Where the new tokens begin. The token beside a cut has heard it, so it is replaced too."""
+        """Where the new tokens begin.
+
+        The token beside a cut has heard it, so it is replaced too.
+        """
         return self.start - 1 / TOKEN_RATE
 
     @property

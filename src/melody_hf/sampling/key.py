@@ -8,7 +8,8 @@ SCALE = (1, 0, 1, 0, 1, 1, 0, 1, 0, 1, 0, 1)
 
 
 def key_bias(pitch_classes: Tensor, heard: Tensor) -> Tensor:
-    """Logits (B, V) against the tokens whose `pitch_classes` (V, 12) leave the scale that best fits `heard` (B, T).
+    """Logits (B, V) against the tokens whose `pitch_classes` (V, 12) leave the scale that best fits
+    `heard` (B, T).
 
     A note outside that scale is foreign only as far as it is rare in what was heard.
     """

@@ -31,7 +31,7 @@ def encode_recording(session: Session, samples: np.ndarray) -> Recording:
 
 
 def beat_around(before: np.ndarray, after: np.ndarray, start: float, end: float) -> Beat | None:
-    """The beat of mono music that stops at `start` and resumes at `end`, in the whole clip's time."""
+    """The beat of mono music that stops at `start` and resumes at `end`, in the clip's time."""
     origin = start - len(before) / ANALYSIS_RATE
     if len(after) and end - start < 4:  # over a longer gap, the two sides may have drifted apart
         gap = np.zeros(round((end - start) * ANALYSIS_RATE), np.float32)

@@ -1,4 +1,6 @@
-"""Model cards: what they say, and telling a card that this package wrote from one that a person did."""
+"""Model cards: what they say, and telling a card that this package wrote from one that a person
+did.
+"""
 
 import hashlib
 import math
@@ -21,13 +23,14 @@ _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 _CLOSING = """\
 ## Data and licence
 
-The weights do not record what music they were trained on, so this card cannot name it or give them a licence. If
-you trained them, describe the data here and set `license` above. The code is under Apache-2.0.
+The weights do not record what music they were trained on, so this card cannot name it or give them
+a licence. If you trained them, describe the data here and set `license` above.
+The code is under Apache-2.0.
 
 ## Limits
 
-- New music is mono at 24 kHz, and there is no way to give it lyrics.
-- It follows prompts only as far as its training captions go, and may reproduce music that it was trained on.
+- There is no way to give it lyrics.
+- It follows prompts only as far as its training captions go, and may reproduce its training music.
 - No quality figures come with these weights. `melody-hf evaluate` measures them.
 """
 
@@ -53,7 +56,10 @@ def is_authored(card: str) -> bool:
 
 
 def copied(card: str) -> str:
-    """`card` for a copy of its weights. The stamp lets a later save drop it, once the weights have changed."""
+    """`card` for a copy of its weights.
+
+    The stamp lets a later save drop it, once the weights have changed.
+    """
     return _stamped(_STAMP.sub("", card), "Copied")
 
 
@@ -62,7 +68,8 @@ def _digest(text: str) -> str:
 
 
 def _stamped(text: str, how: str) -> str:
-    return f"{text}\n<!-- {how} by melody_hf ({_digest(text)}). Once you edit this card, saving leaves it alone. -->\n"
+    advice = "Once you edit this card, saving leaves it alone."
+    return f"{text}\n<!-- {how} by melody_hf ({_digest(text)}). {advice} -->\n"
 
 
 def _stamp_of(card: str) -> str | None:
@@ -93,7 +100,8 @@ def pipeline_card(folder: Path, index: Mapping[str, Any], name: str) -> str:
     )
     sizes = "\n".join(["| Component | Class | Stored values |", "|---|---|---:|", *rows])
     figures = f"{sizes}\n\nDefault settings: {settings or 'those of the paper'}."
-    summary = f"A {PAPER} text-to-music pipeline, built on the {_code(index.get('preset'))} preset of `melody_hf`."
+    preset = _code(index.get("preset"))
+    summary = f"A {PAPER} text-to-music pipeline, built on the {preset} preset of `melody_hf`."
     return _card(
         name,
         summary,
@@ -112,8 +120,10 @@ def lora_card(weights: Path, base_model: str, name: str) -> str:
     return _card(
         name,
         f"A LoRA for {_code(base_model)}, a {PAPER} text-to-music pipeline.",
-        f"pipe = MeLoDyPipeline.from_pretrained({_literal(base_model)})\npipe.load_lora_weights({_literal(name)})",
-        f"| Adapts | Rank | Parameters |\n|---|---|---:|\n| {parts} | {ranks} | {_count(shapes.values())} |",
+        "pipe = "
+        f"MeLoDyPipeline.from_pretrained({_literal(base_model)})\npipe.load_lora_weights({_literal(name)})",
+        f"| Adapts | Rank | Parameters |\n|---|---|---:|\n| {parts} | {ranks} | "
+        f"{_count(shapes.values())} |",
         ["lora"],
         base_model=base_model
         if _HUB_ID.fullmatch(base_model)
@@ -131,7 +141,8 @@ def _card(
 ) -> str:
     metadata = ModelCardData(
         pipeline_tag="text-to-audio",
-        library_name="melody-hf",  # under "diffusers", the Hub would show a snippet that cannot load it
+        # Under "diffusers", the Hub would show a snippet that cannot load it.
+        library_name="melody-hf",
         license="unknown",
         base_model=base_model,
         tags=["music-generation", "melody", *tags],
@@ -142,7 +153,8 @@ def _card(
     sections = [
         f"---\n{metadata.to_yaml()}\n---",
         f"# {_code(name)}\n\n{summary}",
-        f"## Usage\n\nWith `melody_hf` installed from its repository:\n\n```python\n{usage}\n```",
+        "## Usage\n\nWith `melody_hf` installed (`DiffusionPipeline` cannot load it):",
+        f"```python\n{usage}\n```",
         f"## Figures\n\n{figures}",
         _CLOSING,
     ]

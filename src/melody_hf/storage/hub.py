@@ -1,4 +1,7 @@
-"""Publishing on the Hub. Files are always listed one by one, since a training folder holds much that is private."""
+"""Publishing on the Hub.
+
+Files are always listed one by one, since a training folder holds much that is private.
+"""
 
 import tempfile
 from collections.abc import Callable, Mapping
@@ -45,7 +48,8 @@ def is_hub_id(name: str) -> bool:
 def check_repo_id(repo_id: str) -> None:
     if not is_hub_id(repo_id if "/" in repo_id else f"user/{repo_id}"):
         raise ValueError(
-            f'{repo_id!r} cannot name a Hub repository. Use "user/name", in letters, digits and "-_.".'
+            f'{repo_id!r} cannot name a Hub repository. Use "user/name", in letters, digits and '
+            '"-_.".'
         )
 
 
@@ -101,7 +105,9 @@ def _outdated(present: list[str], files: Files) -> list[str]:
 
 
 def _has_edited_card(api: HfApi, repo_id: str) -> bool:
-    """A repository made on the website starts with a card that has only a licence, which does not count."""
+    """A repository made on the website starts with a card that has only a licence, which does not
+    count.
+    """
     with tempfile.TemporaryDirectory() as folder:
         card = read_card(Path(api.hf_hub_download(repo_id, CARD, cache_dir=folder)).parent)
     return has_body(card) and not is_replaceable(card)
@@ -109,12 +115,13 @@ def _has_edited_card(api: HfApi, repo_id: str) -> bool:
 
 def _cause_and_fix(error: Exception, is_space: bool) -> str:
     if not isinstance(error, HfHubHTTPError):
-        return f"({' '.join(str(error).split()) or type(error).__name__}). Check that and the connection, and retry."
+        cause = " ".join(str(error).split()) or type(error).__name__
+        return f"({cause}). Check that and the connection, and retry."
     cause = f"({error.server_message or first_line(error)})."
     if error.response.status_code == 402 and is_space:
         return (
-            f"{cause} That hardware needs a paid plan. A free account can host the demo on ZeroGPU: "
-            "add --hardware zero-a10g."
+            f"{cause} That hardware needs a paid plan. A free account can host the demo on "
+            "ZeroGPU: add --hardware zero-a10g."
         )
     if error.response.status_code in (401, 403):
         return f"{cause} Run `hf auth login` with a token that may write there."
@@ -135,7 +142,9 @@ def push_folder(folder: Path, repo_id: str, **options: Any) -> str:
 
 
 def lora_file(source: PathLike) -> tuple[Path, str]:
-    """The weights of a LoRA, given as its folder or its file, and the name of the model that it adapts."""
+    """The weights of a LoRA, given as its folder or its file, and the name of the model that it
+    adapts.
+    """
     path = Path(source).expanduser()
     path = path if path.is_file() else path / WEIGHT_NAME
     if not path.is_file():
@@ -152,7 +161,10 @@ def lora_file(source: PathLike) -> tuple[Path, str]:
 
 
 def push_lora(folder: PathLike, repo_id: str, **options: Any) -> str:
-    """Publish a LoRA's weights and a card, and nothing else of its folder. `options` are `PUSH_OPTIONS`."""
+    """Publish a LoRA's weights and a card, and nothing else of its folder.
+
+    `options` are `PUSH_OPTIONS`.
+    """
     weights, base_model = lora_file(folder)
     own = read_card(Path(folder).expanduser())
 

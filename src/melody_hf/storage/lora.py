@@ -1,7 +1,10 @@
-"""LoRAs for DPD and the LM, behind diffusers' usual methods. They need peft, from the `train` extra.
+"""LoRAs for DPD and the LM, behind diffusers' usual methods.
 
-A LoRA is one safetensors file. Its keys start with "dpd." or "lm.", and its metadata holds the format version, each
-component's rank, alpha and targets, and the components whose tokens it was trained on.
+They need peft, from the `train` extra.
+
+A LoRA is one safetensors file. Its keys start with "dpd." or "lm.", and its metadata holds the
+format version, each component's rank, alpha and targets, and the components whose tokens it was
+trained on.
 """
 
 import json
@@ -35,9 +38,8 @@ def add_adapter(
 
     config = peft.LoraConfig(r=r, lora_alpha=lora_alpha, target_modules=target_modules)
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Already found a `peft_config`"
-        )  # several adapters are intended
+        # Several adapters are intended.
+        warnings.filterwarnings("ignore", "Already found a `peft_config`")
         peft.inject_adapter_in_model(config, model, name)
 
 
@@ -97,14 +99,14 @@ class MeLoDyLoraLoaderMixin(LoraBaseMixin):
         for component, expected in trained_with.items():
             if getattr(getattr(self, component).config, "weights_id", None) != expected:
                 raise ValueError(
-                    f"The LoRA {source} was trained with another {component}. Load it into its own base model."
+                    f"The LoRA {source} was trained with another {component}. Load it into its "
+                    "own base model."
                 )
         try:
             for component, config in configs.items():
                 model, prefix = getattr(self, component), f"{component}."
-                with torch.random.fork_rng(
-                    devices=[]
-                ):  # peft draws initial weights, which must not move a user's seed
+                # Peft draws initial weights, which must not move a user's seed.
+                with torch.random.fork_rng(devices=[]):
                     add_adapter(model, name, **config)
                 own = {
                     key.removeprefix(prefix): value
@@ -117,7 +119,8 @@ class MeLoDyLoraLoaderMixin(LoraBaseMixin):
         except (RuntimeError, ValueError) as error:
             self.delete_adapters(name) if present else self.unload_lora_weights()
             raise ValueError(
-                f"The LoRA {source} does not fit this model's layers. Load it into its own base model."
+                f"The LoRA {source} does not fit this model's layers. Load it into its own base "
+                "model."
             ) from error
         self.set_adapters(name)
 

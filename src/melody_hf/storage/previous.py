@@ -51,7 +51,10 @@ def copy_pipeline(source: Path, target: Path, name: str | None = None) -> None:
 
 
 def keep_pipeline(folder: Path) -> None:
-    """Copy the pipeline in `folder` to its `PREVIOUS`, if it plays. If not, an earlier one stays."""
+    """Copy the pipeline in `folder` to its `PREVIOUS`, if it plays.
+
+    If not, an earlier one stays.
+    """
     if plays(folder):
         copy_pipeline(folder, folder / PREVIOUS)
 

@@ -1,1 +1,3 @@
-"""One loop (`loop.py`), and a stage for each model (`stages/`) that supplies its examples and named losses."""
+"""One loop (`loop.py`), and a stage for each model (`stages/`) that supplies its examples and named
+losses.
+"""

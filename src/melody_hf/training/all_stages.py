@@ -84,8 +84,9 @@ def _train_stage(stage: type[Stage], flags: list[str], output: Path) -> None:
     except FloatingPointError as error:
         _remove_checkpoints(output, stage)  # going on from them would fail again
         raise FloatingPointError(
-            f"The {stage.name} stage failed, and no model in {output} was replaced. Run the command "
-            f"again with another --seed, or train it with examples/train_{stage.name}.py. ({error})"
+            f"The {stage.name} stage failed, and no model in {output} was replaced. Run the "
+            f"command again with another --seed, or train it with examples/train_{stage.name}.py. "
+            f"({error})"
         ) from error
 
 

@@ -1,4 +1,7 @@
-"""Changes of sound that leave the music what it is. They stand in for the rooms and microphones that a corpus lacks."""
+"""Changes of sound that leave the music what it is.
+
+They stand in for the rooms and microphones that a corpus lacks.
+"""
 
 import numpy as np
 import soxr
@@ -27,7 +30,10 @@ def recolour(draw: Draw, audio: np.ndarray, strength: float = 1.0) -> np.ndarray
 
 
 def in_a_room(draw: Draw, audio: np.ndarray) -> np.ndarray:
-    """With a random reverberation, at the same level. The end's tail wraps round, and stands in for earlier music's."""
+    """With a random reverberation, at the same level.
+
+    The end's tail wraps round, and stands in for earlier music's.
+    """
     decay_samples = draw.rng.uniform(0.3, 2.5) * SAMPLE_RATE  # for a fall of 60 dB
     decay = np.exp(np.arange(len(audio), dtype=np.float32) * np.float32(-6.9 / decay_samples))
     response = draw.rng.standard_normal(len(audio), np.float32) * decay
@@ -38,7 +44,9 @@ def in_a_room(draw: Draw, audio: np.ndarray) -> np.ndarray:
 
 
 def transpose(draw: Draw, audio: np.ndarray, length: int) -> np.ndarray:
-    """`length` samples of `audio`, played up to three semitones faster or slower and a little out of tune."""
+    """`length` samples of `audio`, played up to three semitones faster or slower and a little out
+    of tune.
+    """
     semitones = draw.rng.integers(-3, 4) + draw.rng.normal(0, 0.12)
     played = soxr.resample(audio, round(SAMPLE_RATE * 2 ** (semitones / 12)), SAMPLE_RATE, "LQ")[
         :length

@@ -18,7 +18,8 @@ def _shuffled(seed: int, epoch: int, count: int) -> np.ndarray:
 class Batches(torch.utils.data.Dataset[list[Batch]]):
     """Item n is this process's share of step n: a batch for each round of accumulation.
 
-    The clips run through in shuffled epochs that ignore the edges of batches, so fewer clips than a batch will do.
+    The clips run through in shuffled epochs that ignore the edges of batches, so fewer clips than a
+    batch will do.
     """
 
     def __init__(
@@ -45,7 +46,9 @@ class Batches(torch.utils.data.Dataset[list[Batch]]):
         return [collate([self._example(step, place) for place in places]) for places in self.places]
 
     def held_out(self, index: int) -> Batch:
-        """Like item `index`, but made as at step 0: a stage may vary its examples as training goes on."""
+        """Like item `index`, but made as at step 0: a stage may vary its examples as training goes
+        on.
+        """
         return collate([self._example(0, index * self.total + place) for place in self.places[0]])
 
     def _example(self, step: int, place: int) -> Batch:

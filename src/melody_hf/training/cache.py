@@ -91,7 +91,7 @@ class FeatureCache:
         return self._of_audio("tokens", model, model, lambda audio: model.encode(audio)[0].short())
 
     def latents(self, with_variance: bool = False) -> Features:
-        """The means (L, D) for each clip, before `normalize`; or (L, 2D), with the log-variances."""
+        """Each clip's means (L, D), before `normalize`; or (L, 2D), with the log-variances."""
         vae = self.pipe.vae
 
         def compute(clips: range) -> list[Tensor]:

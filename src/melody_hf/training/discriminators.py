@@ -1,4 +1,6 @@
-"""The VAE-GAN's discriminators: multi-period (Kong et al. 2020) and multi-resolution (Jang et al. 2021)."""
+"""The VAE-GAN's discriminators: multi-period (Kong et al. 2020) and multi-resolution (Jang et al.
+2021).
+"""
 
 from collections.abc import Sequence
 
@@ -71,7 +73,10 @@ class Discriminators(nn.ModuleList):
         return [[output.float() for output in discriminator(x)] for discriminator in self]
 
     def losses(self, real: Tensor, fake: Tensor) -> dict[str, Tensor]:
-        """Least-squares losses for both players. Each reaches only its own player, so one backward pass serves."""
+        """Least-squares losses for both players.
+
+        Each reaches only its own player, so one backward pass serves.
+        """
         frozen = {name: parameter.detach() for name, parameter in self.named_parameters()}
         of_real, of_fake = self(real), self(fake.detach())
         for_generator = torch.func.functional_call(self, frozen, (fake,))

@@ -18,7 +18,9 @@ def fit_centres(
     generator: torch.Generator,
     start: Tensor | None = None,
 ) -> Tensor:
-    """(count, D) centres. One that wins too few vectors moves to a badly served one, so none is left dead.
+    """(count, D) centres.
+
+    One that wins too few vectors moves to a badly served one, so none is left dead.
 
     From the centres of an earlier fit as `start`, most tokens keep their meaning.
     """

@@ -1,6 +1,7 @@
 """Muon (Jordan et al. 2024) for the hidden matrices and AdamW for the rest, as one optimizer.
 
-`torch.optim.Muon` always computes in bf16, which a processor without it emulates hundreds of times more slowly.
+`torch.optim.Muon` always computes in bf16, which a processor without it emulates hundreds of times
+more slowly.
 """
 
 from collections.abc import Iterable

@@ -137,7 +137,8 @@ def _accelerator(args: argparse.Namespace) -> Accelerator:
         warnings.warn(
             "This processor emulates bf16, very slowly. Use --mixed_precision no.", stacklevel=2
         )
-    # Without `cpu`, several processes on a machine with no GPU would each take themselves for the only one.
+    # Without `cpu`, several processes on a machine with no GPU would each take themselves for the
+    # only one.
     return Accelerator(
         mixed_precision=precision,
         cpu=on_cpu,
@@ -175,7 +176,8 @@ def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeli
         earlier = MeLoDyPipeline.from_pretrained(args.output_dir)
         if earlier.config.preset != args.preset:
             raise ValueError(
-                f"{args.output_dir} holds a {earlier.config.preset} pipeline. Choose another --output_dir."
+                f"{args.output_dir} holds a {earlier.config.preset} pipeline. Choose another "
+                "--output_dir."
             )
         pipe.register_modules(
             **{

@@ -36,8 +36,11 @@ class Recipe:
 
 
 class Draw(NamedTuple):
-    """One example to make. All its randomness comes from `rng`, which depends only on the seed, the step and the
-    example's place in the whole batch. So a resumed run, and any number of processes, see the same examples."""
+    """One example to make.
+
+    All its randomness comes from `rng`, which depends only on the seed, the step and the example's
+    place in the whole batch. So a resumed run, and any number of processes, see the same examples.
+    """
 
     clip: int
     step: int
@@ -125,7 +128,9 @@ class Stage(nn.Module):
         }
 
     def enable_gradient_checkpointing(self) -> None:
-        """Recompute each of the `blocks` in the backward pass, in place of keeping what it computed."""
+        """Recompute each of the `blocks` in the backward pass, in place of keeping what it
+        computed.
+        """
         for module in self.modules():
             if type(module).__name__ in self.blocks:
                 module.forward = functools.partial(checkpoint, module.forward, use_reentrant=False)

@@ -85,11 +85,15 @@ class Windows:
 
 @torch.no_grad()
 def embed_centres(table: nn.Parameter | Tensor, centres: Tensor, std: float) -> None:
-    """Start a token table as a random projection of the k-means centres, so that like tokens begin alike."""
+    """Start a token table as a random projection of the k-means centres, so that like tokens begin
+    alike.
+    """
     projected = (centres - centres.mean(0)).float() @ torch.randn(centres.shape[1], table.shape[1])
     table[: len(centres)] = std * (projected / projected.std() + 0.2 * torch.randn_like(projected))
 
 
 def masked_mean(errors: Tensor, mask: Tensor) -> Tensor:
-    """The mean of each row's own mean, which does not depend on how rows are shared between processes."""
+    """The mean of each row's own mean, which does not depend on how rows are shared between
+    processes.
+    """
     return ((errors * mask).sum(-1) / mask.sum(-1).clamp(min=1)).mean()

@@ -1,4 +1,4 @@
-"""The U-Nets that the paper compares DPD with: diffusers' own, at DPD's size and behind its call."""
+"""The U-Nets that the paper compares DPD with: diffusers' own, at DPD's size."""
 
 import bisect
 import math
@@ -23,9 +23,11 @@ def count_parameters(model: nn.Module) -> int:
 
 
 class Baseline(nn.Module):
-    """Takes each frame's angle, tokens, style and clock through DPD's own input layers, so only the trunk differs.
+    """Takes each frame's angle, tokens, style and clock through DPD's own input layers, so only the
+    trunk differs.
 
-    The tokens are always aligned with the frames: neither U-Net has positions with which attention could do that.
+    The tokens are always aligned with the frames: neither U-Net has positions with which attention
+    could do that.
     """
 
     widths: ClassVar[Sequence[int]]
@@ -64,16 +66,17 @@ class Baseline(nn.Module):
     def velocity(
         self, sample: Tensor, frames: Tensor, time: Tensor, tokens: Tensor, conditioned: Tensor
     ) -> Tensor:
-        """`frames` (B, L, hidden) holds the conditions, and `time` (B,) the mean angle, from 0 to 1."""
+        """`frames` (B, L, hidden) holds the conditions, and `time` (B,) the mean angle, from 0 to
+        1.
+        """
         raise NotImplementedError
 
 
 class UNet1d(Baseline):
     """Convolutions and self-attention along time, with the conditions as more channels."""
 
-    widths = tuple(
-        width for width in range(32, 2049) if width % (width // 32) == 0
-    )  # it has width // 32 heads
+    # It has width // 32 heads.
+    widths = tuple(width for width in range(32, 2049) if width % (width // 32) == 0)
 
     def __init__(self, config: Mapping[str, Any], width: int) -> None:
         super().__init__(config)
@@ -92,14 +95,15 @@ class UNet1d(Baseline):
     ) -> Tensor:
         length = sample.shape[-1]
         inputs = torch.cat([sample, self.projection(frames).mT], 1)
-        inputs = F.pad(
-            inputs, (0, max(32 - length, -length % 8))
-        )  # it halves three times, and reflects at the edges
+        # It halves three times, and reflects at the edges.
+        inputs = F.pad(inputs, (0, max(32 - length, -length % 8)))
         return self.unet(inputs, time).sample[..., :length]
 
 
 class UNet2d(Baseline):
-    """Stable Diffusion's U-Net, as Riffusion uses it: the latents are a picture, and it attends to the tokens."""
+    """Stable Diffusion's U-Net, as Riffusion uses it: the latents are a picture, and it attends to
+    the tokens.
+    """
 
     widths = range(4, 513, 2)
 
@@ -124,8 +128,7 @@ class UNet2d(Baseline):
     def velocity(
         self, sample: Tensor, frames: Tensor, time: Tensor, tokens: Tensor, conditioned: Tensor
     ) -> Tensor:
-        planes = self.projection(frames).mT.unflatten(
-            1, (CONDITION_PLANES, -1)
-        )  # (B, planes, D, L)
+        # (B, planes, D, L).
+        planes = self.projection(frames).mT.unflatten(1, (CONDITION_PLANES, -1))
         memory = self.inputs.token_mlp(self.token_embedding(tokens)) * conditioned[:, None, None]
         return self.unet(torch.cat([sample[:, None], planes], 1), 1000 * time, memory).sample[:, 0]

@@ -44,7 +44,10 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def compare(args: argparse.Namespace) -> Results:
-    """Train each row in its own folder. `results.json` is written anew after each, by the first process."""
+    """Train each row in its own folder.
+
+    `results.json` is written anew after each, by the first process.
+    """
     results: Results = {}
     for row in dict.fromkeys(args.rows):
         folders = {

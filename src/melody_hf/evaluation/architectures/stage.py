@@ -1,4 +1,6 @@
-"""DPD's training stage with another network in its place, which ends by scoring that network and not by saving it."""
+"""DPD's training stage with another network in its place, which ends by scoring that network and
+not by saving it.
+"""
 
 import json
 from collections import defaultdict
@@ -13,12 +15,7 @@ from accelerate.utils import send_to_device
 from torch import Tensor
 
 from melody_hf.data import PreparedDataset
-from melody_hf.evaluation.architectures.baselines import (
-    Baseline,
-    UNet1d,
-    UNet2d,
-    count_parameters,
-)
+from melody_hf.evaluation.architectures.baselines import Baseline, UNet1d, UNet2d, count_parameters
 from melody_hf.evaluation.intervals import Estimate, bootstrap
 from melody_hf.evaluation.results import provenance, stored, write_results
 from melody_hf.pipeline.melody import MeLoDyPipeline
@@ -53,7 +50,8 @@ class AblationStage(DiffusionStage):
     """Every row starts untrained, and sees the same clips in the same order."""
 
     row: ClassVar[str] = "dpd"
-    # AdamW throughout, as in the paper. Muon takes only linear layers, and would favour DPD over convolutions.
+    # AdamW throughout, as in the paper. Muon takes only linear layers, and would favour DPD over
+    # convolutions.
     recipes: ClassVar = {
         "paper": replace(DiffusionStage.recipes["paper"], steps=100_000),
         "mini": replace(
@@ -85,7 +83,9 @@ class AblationStage(DiffusionStage):
         return {}
 
     def finish(self, rng: np.random.Generator) -> None:
-        """Score on held-out examples, with angles and noise that depend on neither the row nor the seed."""
+        """Score on held-out examples, with angles and noise that depend on neither the row nor the
+        seed.
+        """
         clips, values, units = self.data.indices("validation"), defaultdict(list), []
         count = min(SCORED_EXAMPLES, 4 * len(clips))
         for index in range(count):
@@ -102,9 +102,12 @@ class AblationStage(DiffusionStage):
         self.figures = {name: bootstrap(own, units) for name, own in values.items()}
 
     def _denoise(self, example: Batch, draw: Draw, kind: str) -> tuple[float, float]:
-        """The velocity's squared error, and how many dB nearer to the clean latents one prediction comes."""
+        """The velocity's squared error, and how many dB nearer to the clean latents one prediction
+        comes.
+        """
         scheduler, frames = self.pipe.scheduler, self.dpd.config.frames_per_token
-        # A short clip is repeated to fill a window, which would make it easier. It is scored at its own length.
+        # A short clip is repeated to fill a window, which would make it easier. It is scored at its
+        # own length.
         count = int(example["real"].sum())
         own = {
             "tokens": example["tokens"][:, :count],

@@ -1,4 +1,7 @@
-"""The independent models that judge audio. Nothing in this project trains on them or on what they give."""
+"""The independent models that judge audio.
+
+Nothing in this project trains on them or on what they give.
+"""
 
 import os
 from pathlib import Path
@@ -15,7 +18,9 @@ class Embedder(Protocol):
     labels: list[str]  # empty if it is no tagger
 
     def analyse(self, audio: np.ndarray, sample_rate: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """Embeddings (frames, D) and label probabilities (frames, labels) of mono audio, whatever its level."""
+        """Embeddings (frames, D) and label probabilities (frames, labels) of mono audio, whatever
+        its level.
+        """
 
 
 def load_embedder(name_or_path: PathLike) -> Embedder:

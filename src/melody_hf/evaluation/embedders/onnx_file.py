@@ -14,15 +14,16 @@ from melody_hf.evaluation.musicality import at_working_level
 
 RATE, WINDOW, HOP, FFT_SIZE = 16_000, 400, 160, 512
 PATCH_FRAMES, PATCH_HOP, BANDS = 96, 48, 64
-FAMILIES = {
-    1024: ("YAMNet", 0.001),
-    128: ("VGGish", 0.01),
-}  # by embedding width: the name, and the logarithm's offset
+# By embedding width: the name, and the logarithm's offset.
+FAMILIES = {1024: ("YAMNet", 0.001), 128: ("VGGish", 0.01)}
 BATCH = 64
 
 
 class OnnxEmbedder:
-    """One frame every 0.48 s. A tagger's file lists its labels as JSON in the metadata entry "labels"."""
+    """One frame every 0.48 s.
+
+    A tagger's file lists its labels as JSON in the metadata entry "labels".
+    """
 
     def __init__(self, path: Path) -> None:
         if not path.is_file():
@@ -53,8 +54,8 @@ class OnnxEmbedder:
             or [size for size in self._input.shape[1:] if size != 1] != [PATCH_FRAMES, BANDS]
         ):
             raise ValueError(
-                f"{path} is neither VGGish nor YAMNet. Export one that takes log-mel patches (batch, 96, 64) and "
-                "gives embeddings 128 or 1024 wide."
+                f"{path} is neither VGGish nor YAMNet. Export one that takes log-mel patches "
+                "(batch, 96, 64) and gives embeddings 128 or 1024 wide."
             )
         self.name, self._offset = FAMILIES[width]
         self.labels = self.labels if len(self.labels) in outputs else []

@@ -37,8 +37,9 @@ class PretrainedEmbedder:
             self._features = AutoFeatureExtractor.from_pretrained(name, trust_remote_code=False)
         except Exception as error:  # transformers passes on whatever its HTTP client raises
             raise OSError(
-                f"Cannot load the embedder {name}. Name a VGGish or YAMNet ONNX file, or the Hub id or folder of a "
-                f"transformers audio model with safetensors weights. ({str(error).strip().partition(chr(10))[0]})"
+                f"Cannot load the embedder {name}. Name a VGGish or YAMNet ONNX file, or the Hub "
+                "id or folder of a transformers audio model with safetensors weights. "
+                f"({str(error).strip().partition(chr(10))[0]})"
             ) from error
         digest = hashlib.sha256()
         for parameter in model.parameters():

@@ -1,4 +1,7 @@
-"""The listeners' page. Which system is which never leaves the server, and the audio goes out under a hash."""
+"""The listeners' page.
+
+Which system is which never leaves the server, and the audio goes out under a hash.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -28,7 +31,8 @@ def build_app(pairs: Sequence[Pair], votes: VoteFile) -> gr.Blocks:
             )
             start = gr.Button("Start", variant="primary")
         status = gr.Markdown()
-        # The page says whose vote it is and on which trial. So a second click cannot land on the next pair.
+        # The page says whose vote it is and on which trial. So a second click cannot land on the
+        # next pair.
         place = gr.Number(visible=False, precision=0)
         with gr.Column(visible=False) as booth:
             prompt = gr.Textbox(label="Prompt", interactive=False)
@@ -106,9 +110,8 @@ def build_app(pairs: Sequence[Pair], votes: VoteFile) -> gr.Blocks:
 
 def serve(app: gr.Blocks, host: str, port: int | None) -> str:
     """Start serving in the background, and return the address."""
-    theme = gr.themes.Default(
-        font=["system-ui", "sans-serif"], font_mono=["monospace"]
-    )  # the usual ones are fetched
+    # The usual ones are fetched.
+    theme = gr.themes.Default(font=["system-ui", "sans-serif"], font_mono=["monospace"])
     options = {"prevent_thread_lock": True, "quiet": True, "footer_links": [], "ssr_mode": False}
     return str(app.launch(server_name=host, server_port=port, theme=theme, **options)[1])
 

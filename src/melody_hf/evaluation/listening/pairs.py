@@ -29,22 +29,27 @@ class Pair(NamedTuple):
 
 
 def find_pairs(first: Path, second: Path) -> list[Pair]:
-    """Files of the same name, whatever their extensions. A pair that cannot be played is logged and left out."""
+    """Files of the same name, whatever their extensions.
+
+    A pair that cannot be played is logged and left out.
+    """
     a, b = _by_stem(first), _by_stem(second)
     if first.samefile(second):
         raise ValueError(f"Both systems are {first}. Name two different folders.")
     if lone := sorted(a.keys() ^ b.keys()):
         raise ValueError(
-            f"{lone[0]!r} is only in {first if lone[0] in a else second}, and {len(lone)} clips have no partner. "
-            "Give both folders the same file names."
+            f"{lone[0]!r} is only in {first if lone[0] in a else second}, and {len(lone)} clips "
+            "have no partner. Give both folders the same file names."
         )
     pairs = []
     for name in sorted(a):
         paths, given = (a[name][0], b[name][0]), (a[name][1], b[name][1])
         if len(captions := {caption for caption in given if caption}) != 1:
             raise ValueError(
-                f"{name!r} has {'a different caption in each folder' if captions else 'no caption'}. Give its prompt "
-                "in a metadata.csv with the columns file_name and caption, or in a .txt file of the same name."
+                f"{name!r} has "
+                f"{'a different caption in each folder' if captions else 'no caption'}. Give its "
+                "prompt in a metadata.csv with the columns file_name and caption, or in a .txt "
+                "file of the same name."
             )
         try:
             playable(paths)
@@ -60,7 +65,9 @@ def find_pairs(first: Path, second: Path) -> list[Pair]:
 
 
 def playable(paths: tuple[Path, Path]) -> tuple[int, list[np.ndarray]]:
-    """A rate, and both clips as int16 (N, channels) of one length, layout and loudness (ITU-R BS.1770)."""
+    """A rate, and both clips as int16 (N, channels) of one length, layout and loudness (ITU-R
+    BS.1770).
+    """
     clips = [load_audio(path) for path in paths]
     # The better format of the two, so that neither loses what it has.
     rate, channels = (
@@ -79,9 +86,8 @@ def playable(paths: tuple[Path, Path]) -> tuple[int, list[np.ndarray]]:
         if not math.isfinite(loudness := pyloudnorm.Meter(rate).integrated_loudness(samples)):
             raise ValueError(f"{path} is silent.")
         levelled.append(samples * 10 ** ((LOUDNESS - loudness) / 20))
-    gain = min(
-        1.0, PEAK / max(np.abs(samples).max() for samples in levelled)
-    )  # both give way, where one would clip
+    # Both give way, where one would clip.
+    gain = min(1.0, PEAK / max(np.abs(samples).max() for samples in levelled))
     return rate, [np.rint(samples * gain * 32767).astype(np.int16) for samples in levelled]
 
 

@@ -1,4 +1,6 @@
-"""Winning proportions and Wilcoxon's signed-rank test, as in the paper's comparison with other systems."""
+"""Winning proportions and Wilcoxon's signed-rank test, as in the paper's comparison with other
+systems.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -20,7 +22,10 @@ class Outcome(NamedTuple):
 
 
 def outcome(votes: Sequence[Vote], question: str) -> Outcome:
-    """A tie is a win for both. The test is on each pair's mean preference: votes on one pair are not independent."""
+    """A tie is a win for both.
+
+    The test is on each pair's mean preference: votes on one pair are not independent.
+    """
     counts = Counter(vote.winners[question] for vote in votes)
     by_pair = defaultdict(list)
     for vote in votes:
@@ -41,5 +46,6 @@ def report(votes: Sequence[Vote], first: str, second: str) -> str:
         ]
         rows.append([question.replace("_", " ").capitalize(), *figures, f"{p_value:.3g}"])
     listeners, pairs = len({vote.listener for vote in votes}), len({vote.pair for vote in votes})
-    summary = f"A: {first}\nB: {second}\nComparisons: {len(votes)}. Listeners: {listeners}. Pairs: {pairs}."
+    counted = f"Comparisons: {len(votes)}. Listeners: {listeners}. Pairs: {pairs}."
+    summary = f"A: {first}\nB: {second}\n{counted}"
     return f"{summary}\n\n{markdown_table(rows)}"

@@ -32,7 +32,10 @@ class Trial(NamedTuple):
 
 
 def trials(pairs: Sequence[Pair], listener: str) -> list[Trial]:
-    """A listener's own order of the pairs, with each system first in half of them. A restart does not change it."""
+    """A listener's own order of the pairs, with each system first in half of them.
+
+    A restart does not change it.
+    """
     rng = random.Random(listener)
     orders = rng.sample(["AB", "BA"], 2) * len(pairs)
     return list(
@@ -52,8 +55,9 @@ class VoteFile:
             if vote := _parse(line, f"{path}, line {number}"):
                 if digests.get(vote.pair) != vote.digest:
                     raise ValueError(
-                        f"{path}, line {number} is a vote on other audio than these folders' {vote.pair!r}. Name the "
-                        "folders that it was cast on, in the same order, or start another file with --votes."
+                        f"{path}, line {number} is a vote on other audio than these folders' "
+                        f"{vote.pair!r}. Name the folders that it was cast on, in the same order, "
+                        "or start another file with --votes."
                     )
                 self._votes.setdefault((vote.listener, vote.pair), vote)
 
@@ -72,10 +76,8 @@ class VoteFile:
             line = json.dumps({"format_version": FORMAT_VERSION, **vote._asdict()}).encode() + b"\n"
             with self.path.open("a+b") as file:
                 file.seek(max(0, file.tell() - 1))
-                is_torn = file.read(1) not in (
-                    b"",
-                    b"\n",
-                )  # by a crash in the middle of the last write
+                # By a crash in the middle of the last write.
+                is_torn = file.read(1) not in (b"", b"\n")
                 file.write(b"\n" * is_torn + line)
                 file.flush()
                 os.fsync(file.fileno())

@@ -1,4 +1,7 @@
-"""The codec of `mini`: ConvNeXt blocks on compressed STFT magnitudes. It learns in minutes on a CPU."""
+"""The codec of `mini`: ConvNeXt blocks on compressed STFT magnitudes.
+
+It learns in minutes on a CPU.
+"""
 
 import torch
 import torch.nn.functional as F
@@ -32,9 +35,11 @@ def recover_audio(
 
 
 def carry_residual(decoded: Tensor, known: Tensor, weight: Tensor) -> Tensor:
-    """Let what the codec misses in known audio die away into the new frames, where it would otherwise stop at once.
+    """Let what the codec misses in known audio die away into the new frames, where it would
+    otherwise stop at once.
 
-    `decoded` and `known` are compressed magnitudes (B, frames, BINS); `weight` (N,) is above zero on known samples.
+    `decoded` and `known` are compressed magnitudes (B, frames, BINS); `weight` (N,) is above zero
+    on known samples.
     """
     unknown = (weight.view(1, -1, FFT_HOP) == 0).any(-1).float()
     reach = FFT_SIZE // (2 * FFT_HOP) - 1  # further out, a window is nearly zero
@@ -48,7 +53,10 @@ def carry_residual(decoded: Tensor, known: Tensor, weight: Tensor) -> Tensor:
 
 
 class ConvNeXtBlock(nn.Module):
-    """Over (B, L, D). The depthwise convolution is a sum of shifts, which needs no change of layout."""
+    """Over (B, L, D).
+
+    The depthwise convolution is a sum of shifts, which needs no change of layout.
+    """
 
     def __init__(self, width: int, kernel: int) -> None:
         super().__init__()
@@ -77,9 +85,8 @@ class SpectralEncoder(nn.Module):
         self.input_projection = nn.Linear(stack * BINS, width)
         self.blocks = nn.Sequential(*(ConvNeXtBlock(width, kernel) for _ in range(depth)))
         self.output_projection = nn.Linear(width, 2 * latent_channels)
-        nn.init.constant_(
-            self.output_projection.bias[latent_channels:], -5.0
-        )  # early noise would drown the signal
+        # Early noise would drown the signal.
+        nn.init.constant_(self.output_projection.bias[latent_channels:], -5.0)
 
     def forward(self, spectra: Tensor) -> Tensor:
         stacked = (
@@ -91,7 +98,8 @@ class SpectralEncoder(nn.Module):
 class SpectralDecoder(nn.Module):
     """(B, latent_channels, L) -> compressed magnitudes (B, L * stack, BINS).
 
-    The output is fine structure times a smooth envelope, so that one comb of partials serves every timbre.
+    The output is fine structure times a smooth envelope, so that one comb of partials serves every
+    timbre.
     """
 
     def __init__(

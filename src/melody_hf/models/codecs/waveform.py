@@ -10,7 +10,10 @@ SLOPE = 0.1
 
 
 class Conv(nn.Conv1d):
-    """Conv1d with the channels last in memory, which torch offers only in 2-D. It saves two reorderings a layer."""
+    """Conv1d with the channels last in memory, which torch offers only in 2-D.
+
+    It saves two reorderings a layer.
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         picture = x[:, :, None].contiguous(memory_format=torch.channels_last)
@@ -58,19 +61,8 @@ class WaveformEncoder(nn.Sequential):
         widths: Sequence[int] = (32, 64, 128, 256),
         kernels: Sequence[int] = (5, 7, 9, 9),
         stack_kernels: Sequence[int] = (3, 7, 11),
-        dilations: Sequence[int] = (
-            1,
-            3,
-            5,
-            1,
-            3,
-            5,
-            1,
-            3,
-            5,
-            1,
-            3,
-        ),  # this deep to meet the published 40M
+        # This deep to meet the published 40M.
+        dilations: Sequence[int] = (1, 3, 5, 1, 3, 5, 1, 3, 5, 1, 3),
     ) -> None:
         inputs = (widths[0] // 2, *widths)
         layers: list[nn.Module] = [Conv(1, inputs[0], 7, padding=3)]

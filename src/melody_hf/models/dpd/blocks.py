@@ -58,9 +58,8 @@ class Attention(nn.Module):
 
     def queries(self, x: Tensor, positions: Rotation) -> tuple[Tensor, Tensor]:
         x = self.norm(x)
-        return x, rotate(
-            self.to_q(x).unflatten(-1, (self.heads, -1)), positions
-        )  # (B, K, S, heads, head size)
+        # (B, K, S, heads, head size).
+        return x, rotate(self.to_q(x).unflatten(-1, (self.heads, -1)), positions)
 
     def keys_and_values(self, x: Tensor, positions: Rotation) -> tuple[Tensor, Tensor]:
         keys, values = self.to_kv(x).unflatten(-1, (2, self.heads, -1)).unbind(-3)
@@ -80,7 +79,10 @@ class SelfAttention(Attention):
 
 
 class CrossAttention(Attention):
-    """Attends to the tokens. Rows without tokens attend to themselves instead: the paper's unconditional model."""
+    """Attends to the tokens.
+
+    Rows without tokens attend to themselves instead: the paper's unconditional model.
+    """
 
     def forward(self, x: Tensor, positions: Rotation, memory: TokenMemory) -> Tensor:
         return self.to_out(self._read(*self.queries(x, positions), positions, memory))
@@ -116,7 +118,8 @@ class FeedForward(nn.Module):
 class CoarsePath(nn.Module):
     """RepeatSegments(Roformer(MergeSegments(H))).
 
-    With `near_identity` it returns only what its layers changed, which starts at zero: the block adds H itself.
+    With `near_identity` it returns only what its layers changed, which starts at zero: the block
+    adds H itself.
     """
 
     def __init__(
@@ -155,9 +158,8 @@ class FiLM(nn.Module):
             MLP(size, size, gain),
         )
         if near_identity:
-            nn.init.ones_(
-                self.scale.second.bias
-            )  # outweighs the random part, so the scale starts near one
+            # Outweighs the random part, so the scale starts near one.
+            nn.init.ones_(self.scale.second.bias)
 
     def forward(self, x: Tensor, modulation: Tensor) -> Tensor:
         return self.output(torch.addcmul(self.shift(modulation), x, self.scale(modulation)))

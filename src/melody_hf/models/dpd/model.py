@@ -1,4 +1,4 @@
-"""Dual-path diffusion: the velocity network v̂(z_noisy; tokens, angles) of the paper's section 4.1."""
+"""Dual-path diffusion: the velocity network v̂(z_noisy; c) of the paper's section 4.1."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -61,7 +61,10 @@ class AngleEmbedding(nn.Module):
 
 
 class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
-    """Predicts the velocity of latents whose frames each have their own angle. The defaults are the paper's."""
+    """Predicts the velocity of latents whose frames each have their own angle.
+
+    The defaults are the paper's.
+    """
 
     _no_split_modules = ("DualPathBlock",)
 
@@ -71,7 +74,8 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         latent_channels: int = 16,
         hidden_size: int = 768,
         num_blocks: int = 8,
-        num_heads: int = 12,  # this width and the next two are not published: they give the published 296.6M
+        # This width and the next two are not published: they give the published 296.6M.
+        num_heads: int = 12,
         feed_forward_size: int = 3072,
         sru_size: int = 1120,
         segment_size: int = 64,
@@ -80,8 +84,10 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         window_tokens: int = 250,
         context_tokens: int = 187,  # kept from the last window when continuing: all but ⌈250 / 4⌉
         near_identity: bool = True,  # not in the paper; without it a short training run gives mush
-        aligned_tokens: bool = False,  # add each token to its own frames, which attention is slow to learn
-        style_size: int = 0,  # add MuLan's quantised embedding, for tokens that carry notes and not timbre
+        # Add each token to its own frames, which attention is slow to learn.
+        aligned_tokens: bool = False,
+        # Add MuLan's quantised embedding, for tokens that carry notes and not timbre.
+        style_size: int = 0,
         beat_clock: bool = False,  # place onsets more finely than a token's 40 ms
         trained_with: dict[str, str]
         | None = None,  # the `weights_id` of each component that made its data
@@ -103,9 +109,8 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
             nn.Linear(latent_channels, size, bias=False),
             RMSNorm(size),
         )
-        nn.init.normal_(
-            self.input_projection.weight, std=1.5 * latent_channels**-0.5
-        )  # as loud as the conditions
+        # As loud as the conditions.
+        nn.init.normal_(self.input_projection.weight, std=1.5 * latent_channels**-0.5)
         self.blocks = nn.ModuleList(
             DualPathBlock(
                 CoarsePath(

@@ -1,7 +1,7 @@
 """The operations on segments of the paper's Figure 3.
 
-Segments are laid out (B, K, S, D), not (B, S, K, D): the coarse path's sequences over S and each step of the fine
-path's scan over K are then both contiguous, and a block needs no transposition.
+Segments are laid out (B, K, S, D), not (B, S, K, D): the coarse path's sequences over S and each
+step of the fine path's scan over K are then both contiguous, and a block needs no transposition.
 """
 
 import math
@@ -17,7 +17,9 @@ def count_segments(frames: int, size: int) -> int:
 
 
 def segment(frames: Tensor, size: int) -> Tensor:
-    """(B, L, D) -> (B, K, S, D): half-overlapping segments, padded so that every frame is in exactly two."""
+    """(B, L, D) -> (B, K, S, D): half-overlapping segments, padded so that every frame is in
+    exactly two.
+    """
     hop, count = size // 2, count_segments(frames.shape[1], size)
     padded = F.pad(frames, (0, 0, hop, count * hop - frames.shape[1]))
     halves = padded.unflatten(1, (count + 1, hop)).transpose(1, 2)  # (B, K / 2, S + 1, D)
@@ -36,7 +38,7 @@ def sandglass_stride(block: int, blocks: int) -> int:
 
 
 def merge_segments(segments: Tensor, stride: int) -> Tensor:
-    """(B, K, S, D) -> (B, ⌈K / stride⌉, S, D): means of 2 * stride columns, zero-padded at the end."""
+    """(B, K, S, D) -> (B, ⌈K / stride⌉, S, D): means of 2 * stride columns, zero-padded."""
     padded = F.pad(segments, (0, 0, 0, 0, 0, stride + -segments.shape[1] % stride))
     halves = padded.unflatten(1, (-1, stride)).mean(2) if stride > 1 else padded
     return (halves[:, :-1] + halves[:, 1:]) / 2

@@ -3,8 +3,8 @@
     f_t = σ(W_f x_t + v_f ⊙ c_{t-1} + b_f)        c_t = f_t ⊙ c_{t-1} + (1 - f_t) ⊙ W x_t
     r_t = σ(W_r x_t + v_r ⊙ c_{t-1} + b_r)        h_t = r_t ⊙ c_t + (1 - r_t) ⊙ x_t
 
-Only c needs a loop. It is one operator with its own gradient, so that autograd records one node and not 3K, and
-`torch.compile` does not unroll it.
+Only c needs a loop. It is one operator with its own gradient, so that autograd records one node and
+not 3K, and `torch.compile` does not unroll it.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 
 def _now_and_before(states: Tensor, reverse: bool) -> tuple[Tensor, Tensor]:
-    """c_t and c_{t-1} out of K + 1 states, whose first (or last, in reverse) is the initial zero."""
+    """c_t and c_{t-1} out of K + 1 states. The first, or in reverse the last, is zero."""
     return (states[:, :-1], states[:, 1:]) if reverse else (states[:, 1:], states[:, :-1])
 
 
@@ -84,7 +84,10 @@ _accumulate.register_fake(lambda gradient, carry, reverse: gradient.new_empty(gr
 
 
 class SRULayer(nn.Module):
-    """(B, K, S, input_size) -> (B, K, S, 2 * size). The highway is projected when the two widths differ."""
+    """(B, K, S, input_size) -> (B, K, S, 2 * size).
+
+    The highway is projected when the two widths differ.
+    """
 
     def __init__(self, input_size: int, size: int) -> None:
         super().__init__()
@@ -93,9 +96,8 @@ class SRULayer(nn.Module):
         self.highway = (
             nn.Identity() if input_size == 2 * size else nn.Linear(input_size, 2 * size, bias=False)
         )
-        self.peepholes = nn.Parameter(
-            torch.empty(2, 2, size).uniform_(-0.5, 0.5)
-        )  # direction, (v_f, v_r)
+        # Direction, (v_f, v_r).
+        self.peepholes = nn.Parameter(torch.empty(2, 2, size).uniform_(-0.5, 0.5))
 
     def forward(self, x: Tensor) -> Tensor:
         projected, highways = self.projection(x).split(self.size, -1), self.highway(x).chunk(2, -1)

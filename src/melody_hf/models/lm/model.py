@@ -1,8 +1,8 @@
 """The semantic LM of the paper's Eq. 1: a LLaMA that writes semantic tokens after MuLan's 12.
 
-Slot t of a window holds token t - 1 (or a start token) and predicts token t. To fill a gap, the slots after the gap
-are moved to the front of the sequence and keep their rotary positions, so the model sees what it must lead into and
-how far away that is.
+Slot t of a window holds token t - 1 (or a start token) and predicts token t. To fill a gap, the
+slots after the gap are moved to the front of the sequence and keep their rotary positions, so the
+model sees what it must lead into and how far away that is.
 """
 
 from typing import Any, NamedTuple
@@ -11,12 +11,7 @@ import torch
 import torch.nn.functional as F
 from diffusers.utils.accelerate_utils import apply_forward_hook
 from torch import Tensor, nn
-from transformers import (
-    AttentionInterface,
-    LlamaConfig,
-    LlamaModel,
-    PreTrainedConfig,
-)
+from transformers import AttentionInterface, LlamaConfig, LlamaModel, PreTrainedConfig
 
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.attention import Rotation, attend, rotation
@@ -53,7 +48,8 @@ class SemanticLMConfig(PreTrainedConfig):
     codebook_size: int = 1024
     window_tokens: int = 250
     context_tokens: int = 187  # kept when the window moves on
-    # If set, prefix tokens are embedded through MuLan's codebooks of this width, and their sum is added to every
+    # If set, prefix tokens are embedded through MuLan's codebooks of this width, and their sum is
+    # added to every
     # slot: twelve fresh tables would memorise a small corpus.
     style_size: int = 0
     beat_clock: bool = False
@@ -141,7 +137,9 @@ class SemanticLM(LocalKernelsModel):
     def arrange(
         self, tokens: Tensor, prefix: Prefix, offsets: Tensor, ahead: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The inputs (B, 12 + T, hidden) with the last `ahead` (B,) slots first, and each slot's time (B, T)."""
+        """The inputs (B, 12 + T, hidden) with the last `ahead` (B,) slots first, and each slot's
+        time (B, T).
+        """
         count = tokens.shape[1]
         index = torch.arange(count, device=tokens.device)
         times = (index - ahead[:, None]) % count
@@ -166,9 +164,8 @@ class SemanticLM(LocalKernelsModel):
 
     def _run(self, hidden: Tensor, times: Tensor) -> Tensor:
         positions = self.positions(times)
-        for layer in (
-            self.llama.layers
-        ):  # not `self.llama`, which takes positions out of order for packed sequences
+        # Not `self.llama`, which takes positions out of order for packed sequences.
+        for layer in self.llama.layers:
             hidden = layer(hidden, position_embeddings=positions)
         return self.llama.norm(hidden)
 

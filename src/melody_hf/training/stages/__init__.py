@@ -1,1 +1,3 @@
-"""The stages, in the order in which a pipeline needs them: vae, semantic, mulan, then lm and dpd; and lora."""
+"""The stages, in the order in which a pipeline needs them: vae, semantic, mulan, then lm and dpd;
+and lora.
+"""

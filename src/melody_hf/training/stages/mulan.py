@@ -22,14 +22,18 @@ from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
 
 AUDIOSET_AST = "MIT/ast-finetuned-audioset-10-10-0.4593"
 TEMPERATURE = 0.1
-TEXT_NOISE = 0.8  # on a frozen encoder's states, in their own deviations: wordings near a known one act like it
+# On a frozen encoder's states, in their own deviations: wordings near a known one act like it.
+TEXT_NOISE = 0.8
 FROZEN_TEXTS = 8  # for each clip of a batch: with cached states they cost next to nothing
 LEXICON_CLIPS = 20_000
 RVQ_CLIPS, RVQ_BATCHES = 5000, 15
 
 
 def gather_with_gradient(x: Tensor) -> Tensor:
-    """Every process's rows. All compute the same loss and gradients are averaged, so each scales its own share up."""
+    """Every process's rows.
+
+    All compute the same loss and gradients are averaged, so each scales its own share up.
+    """
     if not dist.is_initialized():
         return x
     parts = [torch.empty_like(x) for _ in range(dist.get_world_size())]
@@ -91,9 +95,8 @@ class MuLanStage(Stage):
         for part in (self.mulan.audio_tower, self.mulan.audio_projection):
             part.requires_grad_(not self.options["text_only"])
         if pooler := getattr(self.pipe.text_encoder, "pooler", None):
-            pooler.requires_grad_(
-                False
-            )  # never called, and distributed training would wait for its gradient
+            # Never called, and distributed training would wait for its gradient.
+            pooler.requires_grad_(False)
         self.loss_weights = {"contrastive": 1.0, "paraphrase": self.options["paraphrase"]}
 
     def _start_from_pretrained(self) -> None:

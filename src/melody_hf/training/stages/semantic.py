@@ -98,9 +98,8 @@ class SemanticStage(Stage):
             ).flatten(0, 1)
 
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-        passes = (
-            2 * self.data.lengths[self.training_clips].sum() // (crops * length)
-        )  # two over a small data set
+        # Two over a small data set.
+        passes = 2 * self.data.lengths[self.training_clips].sum() // (crops * length)
         batches = max(2, min(self.options["kmeans_batches"], passes))
         start = self.model.centres if self.is_fine_tuning else None
         self.model.centres.copy_(fit_centres(next_batch, clusters, batches, generator, start))

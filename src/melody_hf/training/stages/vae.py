@@ -1,4 +1,6 @@
-"""The audio VAE: the paper's VAE-GAN for the waveform codec, and magnitude losses for the spectral one."""
+"""The audio VAE: the paper's VAE-GAN for the waveform codec, and magnitude losses for the spectral
+one.
+"""
 
 import math
 from typing import Any, ClassVar
@@ -19,15 +21,8 @@ from melody_hf.training.cache import codec_input, weights_id
 from melody_hf.training.discriminators import Discriminators
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
 
-STFT_SIZES = (
-    8192,
-    4096,
-    2048,
-    512,
-    128,
-    64,
-    32,
-)  # each with a window of half and a hop of a quarter
+# Each with a window of half and a hop of a quarter.
+STFT_SIZES = (8192, 4096, 2048, 512, 128, 64, 32)
 WAVEFORM_WEIGHTS = {
     "stft": 50.0,
     "kl": 5e-3,
@@ -55,7 +50,9 @@ def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
 
 
 def spectral_losses(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
-    """The squared error leans on loud bins, where the notes are; the log-mel error looks after the quiet ones."""
+    """The squared error leans on loud bins, where the notes are; the log-mel error looks after the
+    quiet ones.
+    """
     mels = [
         (project(x.clamp(min=1e-3) ** (1 / COMPRESSION), MEL_FILTERS) + 0.02).log()
         for x in (real, fake)
@@ -67,9 +64,11 @@ def spectral_losses(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
 
 
 def waveform_mel_loss(audio: Tensor, fake: Tensor, rounds: int, noise: Tensor) -> Tensor:
-    """The log-mel error after phase recovery, which cancels part of any magnitudes that no signal could have.
+    """The log-mel error after phase recovery, which cancels part of any magnitudes that no signal
+    could have.
 
-    The phase is taken as given, so the gradient tells the decoder where that happens and by how much.
+    The phase is taken as given, so the gradient tells the decoder where that happens and by how
+    much.
     """
     magnitude = fake.clamp(min=1e-3) ** (1 / COMPRESSION)
     with torch.no_grad():
