@@ -243,3 +243,12 @@ def test_a_full_disk_ends_with_a_message(music, model, full_disk, capsys, room):
     with full_disk(room), pytest.raises(SystemExit, match=r"Cannot write .* Free some space"):
         run.main(DiffusionStage, flags)
     assert sound(model) == before
+
+
+def test_a_resumed_run_keeps_the_same_rate(train, model):
+    """It would otherwise take the recipe's, or a fifth of that once its output is trained."""
+    train("dpd", "--learning_rate=0.0123", steps=1)
+    train("dpd", "--resume_from_checkpoint=latest", steps=2)
+    assert (
+        json.loads((model / "checkpoint-2" / "state.json").read_text())["learning_rate"] == 0.0123
+    )
