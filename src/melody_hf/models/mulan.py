@@ -73,6 +73,9 @@ class MuLanModel(LocalKernelsModel):
         super()._init_weights(module)
         if module is self:
             init.normal_(self.codebooks, std=0.25 / math.sqrt(self.config.embedding_size))
+            # AST starts these at zero, where a layer norm's gradient is too large for fp16.
+            init.normal_(self.audio_tower.embeddings.cls_token, std=0.02)
+            init.normal_(self.audio_tower.embeddings.distillation_token, std=0.02)
 
     @property
     def window_length(self) -> int:
