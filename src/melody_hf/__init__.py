@@ -18,6 +18,8 @@ _HOMES = {
     "MeLoDyPipeline": "melody_hf.pipeline.melody",
     "MeLoDyPipelineOutput": "melody_hf.pipeline.output",
     "MuLanModel": "melody_hf.models.mulan",
+    "Plan": "melody_hf.music.plan",
+    "Section": "melody_hf.music.plan",
     "SemanticLM": "melody_hf.models.lm",
     "SemanticTokenizer": "melody_hf.models.semantic",
     "Timeline": "melody_hf.prompts.forms",

@@ -205,6 +205,8 @@ def _kernel_table():
 
 def has_mps_kernel(name):
     """By torch's own table. An operation with no kernels of its own is built from others."""
+    if name == "native_group_norm_backward":  # older versions register it from Python
+        return True
     entry = _kernel_table().get(name, {})
     backends = " ".join(entry.get("dispatch", ()))
     if "MPS" in backends or "Composite" in backends:

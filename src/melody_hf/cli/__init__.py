@@ -11,7 +11,17 @@ from collections.abc import Sequence
 
 from melody_hf import __version__
 
-COMMAND_MODULES = ("generate", "corpus", "prepare", "train", "evaluate", "listen", "demo", "push")
+COMMAND_MODULES = (
+    "generate",
+    "sources",
+    "corpus",
+    "prepare",
+    "train",
+    "evaluate",
+    "listen",
+    "demo",
+    "push",
+)
 EXTRA_OF_MODULE = {
     **dict.fromkeys(
         (
@@ -19,6 +29,7 @@ EXTRA_OF_MODULE = {
             "pyarrow",
             "peft",
             "fluidsynth",
+            "pysfizz",
             "scipy",
             "tensorboard",
             "onnxruntime",

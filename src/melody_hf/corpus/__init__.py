@@ -1,6 +1,15 @@
 """Compose, render and caption a training corpus, reproducibly from a seed."""
 
 from melody_hf.corpus.folder import write_corpus
+from melody_hf.corpus.sources.gather import gather_sources
 from melody_hf.corpus.style import SYNTHESIZED, load_styles, select_styles
+from melody_hf.corpus.whole import write_pieces
 
-__all__ = ["SYNTHESIZED", "load_styles", "select_styles", "write_corpus"]
+__all__ = [
+    "SYNTHESIZED",
+    "gather_sources",
+    "load_styles",
+    "select_styles",
+    "write_corpus",
+    "write_pieces",
+]

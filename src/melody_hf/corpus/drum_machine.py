@@ -28,7 +28,7 @@ class Drum:
 
 
 @lru_cache(maxsize=1024)
-def strike(machine: str, key: int, take: int) -> np.ndarray:
+def strike(machine: str, key: int, take: int, rate: int = RATE) -> np.ndarray:
     """One hit. Each `take` is the same machine tuned a little differently."""
     drums = table("drums")
     name = next(name for name, number in drums["keys"].items() if number == key)
@@ -36,7 +36,7 @@ def strike(machine: str, key: int, take: int) -> np.ndarray:
     rng = np.random.default_rng([key, take])
     tuning, damping = rng.uniform(0.9, 1.12), rng.uniform(0.85, 1.2)
     time = clock(
-        int((6 * max(drum.decay, drum.noise_decay) * damping + 3 * drum.attack + 0.03) * RATE)
+        int((6 * max(drum.decay, drum.noise_decay) * damping + 3 * drum.attack + 0.03) * rate), rate
     )
     cycles = (
         drum.hertz
@@ -47,8 +47,10 @@ def strike(machine: str, key: int, take: int) -> np.ndarray:
     if drum.noise:
         noise = rng.standard_normal(len(time))
         if drum.grains:
-            noise *= rng.random(len(time)) < drum.grains / RATE
-        noise = filtered(noise, (round(drum.band[0] * tuning), drum.band[1]), "bandpass")
+            noise *= rng.random(len(time)) < drum.grains / rate
+        # The table's bands stop under 12 kHz. At a higher rate, the bright ones reach further.
+        top = drum.band[1] * (1.5 if rate > RATE and drum.band[1] >= 9000 else 1)
+        noise = filtered(noise, (round(drum.band[0] * tuning), top), "bandpass", rate=rate)
         since_burst = time - 0.011 * np.minimum(time // 0.011, drum.bursts)
         decay = np.where(
             time < 0.011 * drum.bursts, 0.004, (drum.noise_decay or drum.decay) * damping

@@ -15,23 +15,29 @@ def rms(audio: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(audio)))) + 1e-9
 
 
-def clock(samples: int) -> np.ndarray:
-    return np.arange(samples, dtype=np.float32) / RATE
+def clock(samples: int, rate: int = RATE) -> np.ndarray:
+    return np.arange(samples, dtype=np.float32) / rate
 
 
 @lru_cache(maxsize=512)
-def _butterworth(hertz: float | tuple[float, float], kind: str, order: int) -> np.ndarray:
-    return signal.butter(order, hertz, kind, fs=RATE, output="sos").astype(np.float32)
+def _butterworth(
+    hertz: float | tuple[float, float], kind: str, order: int, rate: int
+) -> np.ndarray:
+    return signal.butter(order, hertz, kind, fs=rate, output="sos").astype(np.float32)
 
 
 def filtered(
-    audio: np.ndarray, hertz: float | tuple[float, float], kind: str, order: int = 2
+    audio: np.ndarray,
+    hertz: float | tuple[float, float],
+    kind: str,
+    order: int = 2,
+    rate: int = RATE,
 ) -> np.ndarray:
     # The inaudible offset keeps the filter's state out of subnormal numbers, on which processors
     # crawl.
     guarded = audio.astype(np.float32)
     guarded[::16] += 1e-12
-    return signal.sosfilt(_butterworth(hertz, kind, order), guarded)
+    return signal.sosfilt(_butterworth(hertz, kind, order, rate), guarded)
 
 
 def amplifier(audio: np.ndarray, drive: float) -> np.ndarray:

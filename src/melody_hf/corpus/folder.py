@@ -1,4 +1,4 @@
-"""Writing the corpus as an audio folder: FLAC files and a metadata.jsonl."""
+"""Writing the corpus of 20 s clips as an audio folder: FLAC files and a metadata.jsonl."""
 
 import json
 import math
@@ -16,16 +16,14 @@ from tqdm import tqdm
 
 from melody_hf.audio.write import sndfile_cause
 from melody_hf.corpus.captions import write_captions, write_tags
+from melody_hf.corpus.claim import METADATA, check_request, claim_folder
 from melody_hf.corpus.compose import SECONDS, compose
 from melody_hf.corpus.effects import RATE
 from melody_hf.corpus.render import render
 from melody_hf.corpus.soundfont import find_soundfonts
 from melody_hf.corpus.style import Style, rotation, select_styles
-from melody_hf.files import PathLike, check_writable, replacing
+from melody_hf.files import PathLike, replacing
 
-METADATA = "metadata.jsonl"
-RECIPE = ".recipe"
-MAX_HOURS = 5000  # keeps the pieces' numbers within six digits
 BATCH = 1000
 Job = tuple[int, Style]
 
@@ -44,10 +42,7 @@ def write_corpus(
 
     `styles="synthesized"` selects the styles that need neither FluidSynth nor a soundfont.
     """
-    if not 0 < hours <= MAX_HOURS:
-        raise ValueError(f"hours must be above 0 and at most {MAX_HOURS}, not {hours}.")
-    if workers < 1:
-        raise ValueError(f"workers must be at least 1, not {workers}.")
+    check_request(hours, workers)
     chosen = select_styles(styles)
     fonts = (
         find_soundfonts(soundfonts)
@@ -57,16 +52,26 @@ def write_corpus(
     if not fonts:  # guests play from a soundfont
         chosen = [replace(style, guests=0) for style in chosen]
     folder = Path(folder).expanduser()
-    _claim(
-        folder,
-        {
-            "seed": seed,
-            "styles": [s.name for s in chosen],
-            "soundfonts": [font.name for font in fonts],
-        },
-    )
+    recipe = {
+        "seed": seed,
+        "styles": [style.name for style in chosen],
+        "soundfonts": [font.name for font in fonts],
+    }
+    with claim_folder(folder, recipe):
+        _write_clips(folder, hours, seed, workers, chosen, fonts, progress)
+    return folder
 
-    order = rotation(chosen)
+
+def _write_clips(
+    folder: Path,
+    hours: float,
+    seed: int,
+    workers: int,
+    styles: list[Style],
+    fonts: Sequence[Path],
+    progress: bool,
+) -> None:
+    order = rotation(styles)
     finished = [int(path.name[:6]) for path in folder.glob("[0-9]" * 6 + "-*.flac")]
     numbers = sorted({*range(max(1, math.ceil(round(hours * 3600 / SECONDS, 6)))), *finished})
     rows: list[dict[str, Any]] = []
@@ -86,30 +91,6 @@ def write_corpus(
             rows.sort(key=lambda row: row["file_name"])
             with replacing(folder / METADATA) as draft:
                 draft.write_text("".join(json.dumps(row) + "\n" for row in rows), encoding="utf-8")
-    return folder
-
-
-def _claim(folder: Path, recipe: dict[str, Any]) -> None:
-    """Make sure that the folder is new or holds this same corpus, so that two are never mixed."""
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file. Name a folder for the corpus.")
-    folder.mkdir(parents=True, exist_ok=True)
-    check_writable(folder / METADATA)
-    text = json.dumps(recipe)
-    if any(not path.name.startswith(".") for path in folder.iterdir()):
-        if not (folder / RECIPE).is_file():
-            raise FileExistsError(
-                f"{folder} holds files that are not a corpus. Name a new or empty folder."
-            )
-        if (folder / RECIPE).read_text(encoding="utf-8") != text:
-            raise ValueError(
-                f"{folder} was made with another seed, other styles or other soundfonts. "
-                f"Repeat those in {folder / RECIPE}, or name a new folder."
-            )
-    for leftover in folder.glob(".*.partial.flac"):  # from a run that was killed
-        leftover.unlink()
-    with replacing(folder / RECIPE) as draft:
-        draft.write_text(text, encoding="utf-8")
 
 
 def _run(

@@ -3,7 +3,8 @@ rest.
 """
 
 import random
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from melody_hf.corpus.notation import Step, read_steps
 from melody_hf.corpus.style import Part, table
@@ -14,8 +15,11 @@ FORMS = ("abazabcz", "aabzaacz", "abacabaz", "aabzccaz", "ababcdaz")
 Motif = list[tuple[Step, int]]  # each step with its distance, in scale steps, from the note before
 
 
-def write_tune(part: Part, harmony: Harmony, rng: random.Random) -> list[Note]:
-    metre, rhythms = harmony.beats_per_bar, table("rhythms")[part.tune]
+def write_tune(
+    part: Part, harmony: Harmony, rng: random.Random, rhythms: Mapping[str, Any] | None = None
+) -> list[Note]:
+    """`rhythms` takes the place of the part's own entry in tables/rhythms.toml."""
+    metre, rhythms = harmony.beats_per_bar, rhythms or table("rhythms")[part.tune]
     cells, endings = (
         [cell for cell in rhythms[kind] if len(cell.split()) == metre]
         for kind in ("cells", "cadences")

@@ -3,7 +3,6 @@
 Each pitch is rendered once, then shaped and added wherever it is played.
 """
 
-import math
 import random
 from collections.abc import Sequence
 from functools import lru_cache
@@ -12,13 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from melody_hf.corpus import effects
+from melody_hf.corpus.articulation import articulate, held_samples
 from melody_hf.corpus.compose import SECONDS, Piece, Track
 from melody_hf.corpus.drum_machine import strike
-from melody_hf.corpus.effects import RATE, clock, filtered, rms
+from melody_hf.corpus.effects import RATE, filtered, rms
 from melody_hf.corpus.soundfont import sampler
 from melody_hf.corpus.style import Instrument, Part, table
 from melody_hf.corpus.synthesizer import hertz_of, synthesize
-from melody_hf.corpus.theory import Note
 
 SAMPLES = SECONDS * RATE
 VELOCITY_LAYERS = (58, 86, 114)
@@ -87,46 +86,13 @@ def _play(track: Track, font: Path | None, take: int) -> np.ndarray:
         elif instrument.is_kit:
             sound = _sampled_hit(instrument, font, note.pitch, layer)
         else:
-            sound = _shaped_note(instrument, font, note, layer)
+            source = _held_note(instrument, font, note.pitch, layer, held_samples(instrument, note))
+            sound = articulate(source, instrument, note)
         start = round(note.start * RATE)
         audio[start : start + len(sound)] += (
             sound[: SAMPLES - start] * (127 * note.velocity / layer) ** 1.7
         )
     return audio
-
-
-def _shaped_note(instrument: Instrument, font: Path | None, note: Note, layer: int) -> np.ndarray:
-    held = int((min(note.length, 0.06) if note.muted else note.length) * RATE)
-    release = _release(instrument.release)
-    samples = held + len(release)
-    source = _held_note(
-        instrument, font, note.pitch, layer, 2 ** max(14, math.ceil(math.log2(samples + 512)))
-    )
-    if note.length > 0.3 and (instrument.vibrato or instrument.scoop):
-        sound = _bent(source, samples, instrument, note.pitch)
-    else:
-        sound = source[:samples].copy()
-    if instrument.swell and note.length > 0.3:
-        sound *= 1 + instrument.swell * (np.sin(clock(samples) * (2.8 * RATE / samples)) - 0.6)
-    sound[held:] *= release
-    return sound
-
-
-def _bent(source: np.ndarray, samples: int, instrument: Instrument, pitch: int) -> np.ndarray:
-    """Slide up into the note, then let a vibrato grow."""
-    time = clock(samples)
-    vibrato = np.sin(2 * np.pi * (5.3 + pitch % 5 * 0.15) * time) * np.clip(time / 0.3 - 0.3, 0, 1)
-    cents = instrument.vibrato * vibrato - instrument.scoop * np.maximum(1 - time / 0.09, 0)
-    position = np.arange(samples) + np.cumsum(cents * (math.log(2) / 1200))
-    index = position.astype(np.intp)
-    return source[index] + (source[index + 1] - source[index]) * (position - index).astype(
-        np.float32
-    )
-
-
-@lru_cache(maxsize=64)
-def _release(seconds: float) -> np.ndarray:
-    return np.linspace(1, 0, int(seconds * RATE), dtype=np.float32) ** 3
 
 
 @lru_cache(maxsize=2048)

@@ -59,7 +59,7 @@ def _fluidsynth() -> ModuleType:
 
 
 class Sampler:
-    def __init__(self, font: Path) -> None:
+    def __init__(self, font: Path, rate: int = RATE) -> None:
         fluidsynth = _fluidsynth()
         settings = {
             "synth.reverb.active": 0,
@@ -68,7 +68,7 @@ class Sampler:
             "synth.lock-memory": 0,
         }
         self.font = font
-        self.synth = fluidsynth.Synth(gain=1.0, samplerate=RATE, channels=16, **settings)
+        self.synth = fluidsynth.Synth(gain=1.0, samplerate=rate, channels=16, **settings)
         self.font_id = self.synth.sfload(str(font))
         if self.font_id < 0:
             raise ValueError(
@@ -118,6 +118,6 @@ class Sampler:
 
 
 @cache
-def sampler(font: Path) -> Sampler:
+def sampler(font: Path, rate: int = RATE) -> Sampler:
     """Shared within the process, since a compressed soundfont takes seconds to load."""
-    return Sampler(font)
+    return Sampler(font, rate)

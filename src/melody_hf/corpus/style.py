@@ -133,7 +133,7 @@ def load_styles() -> dict[str, Style]:
 
 def read_style(name: str, kind: str, fields: dict[str, Any]) -> Style:
     try:
-        parts = [_read_part(part) for part in fields.get("parts", ())]
+        parts = [read_part(part) for part in fields.get("parts", ())]
         style = Style(name, kind, **{**fields, "parts": parts})
         if not parts or style.harmony not in table("harmony"):
             raise ValueError(f"it needs parts, and a harmony out of {', '.join(table('harmony'))}")
@@ -147,7 +147,7 @@ def read_style(name: str, kind: str, fields: dict[str, Any]) -> Style:
     return style
 
 
-def _read_part(fields: dict[str, Any]) -> Part:
+def read_part(fields: dict[str, Any]) -> Part:
     fields = dict(fields)
     for field in ("patterns", "grooves"):
         if isinstance(shared := fields.get(field), str):

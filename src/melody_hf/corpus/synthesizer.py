@@ -16,13 +16,13 @@ def hertz_of(pitch: float) -> float:
     return 440 * 2 ** ((pitch - 69) / 12)
 
 
-def synthesize(patch: Instrument, pitch: int, samples: int) -> np.ndarray:
+def synthesize(patch: Instrument, pitch: int, samples: int, rate: int = RATE) -> np.ndarray:
     """A note held for the whole of `samples`."""
-    time, hertz = clock(samples), hertz_of(pitch)
-    tables = _wavetables(patch, hertz)
+    time, hertz = clock(samples, rate), hertz_of(pitch)
+    tables = _wavetables(patch, hertz, rate)
     opening = np.exp(-np.minimum(time / patch.envelope_time, 30))
     rows = (opening * (len(tables) - 1) + 0.5).astype(np.intp) * TABLE_SIZE
-    cycles = np.arange(samples) * (hertz / RATE)
+    cycles = np.arange(samples) * (hertz / rate)
     if patch.drop:
         cycles += patch.drop * hertz * 0.02 * (1 - np.exp(-np.minimum(time / 0.02, 30)))
     note = np.zeros(samples, np.float32)
@@ -36,9 +36,9 @@ def synthesize(patch: Instrument, pitch: int, samples: int) -> np.ndarray:
     return note * np.minimum(time / patch.attack, 1) * np.exp(-np.minimum(time / patch.decay, 30))
 
 
-def _wavetables(patch: Instrument, hertz: float) -> np.ndarray:
+def _wavetables(patch: Instrument, hertz: float, rate: int) -> np.ndarray:
     """One cycle for each position of the filter, from closed to open."""
-    k = np.arange(1, min(int(0.47 * RATE / hertz), TABLE_SIZE // 4) + 1)
+    k = np.arange(1, min(int(0.47 * rate / hertz), TABLE_SIZE // 4) + 1)
     harmonics = {
         "saw": 1 / k,
         "square": k % 2 / k,

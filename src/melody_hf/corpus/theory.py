@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-NOTE_NAMES = ("C", "Db", "D", "Eb", "E", "F", "F#", "G", "Ab", "A", "Bb", "B")
-SCALES = {"major": (0, 2, 4, 5, 7, 9, 11), "minor": (0, 2, 3, 5, 7, 8, 10)}
-PENTATONICS = {"major": (0, 2, 4, 7, 9), "minor": (0, 3, 5, 7, 10)}
+from melody_hf.music.keys import SCALES, Key
+
 NUMERALS = ("i", "ii", "iii", "iv", "v", "vi", "vii")
 
 
@@ -19,23 +18,6 @@ class Note(NamedTuple):
     pitch: int  # on a drum kit, the General MIDI key
     velocity: float  # 0 to 1
     muted: bool = False
-
-
-@dataclass(frozen=True)
-class Key:
-    tonic: int
-    mode: str
-
-    def __str__(self) -> str:
-        return f"{NOTE_NAMES[self.tonic]} {self.mode}"
-
-    def classes(self, scale: str = "diatonic") -> tuple[int, ...]:
-        steps = {
-            "diatonic": SCALES[self.mode],
-            "pentatonic": PENTATONICS[self.mode],
-            "blues": PENTATONICS["minor"],
-        }
-        return tuple((self.tonic + step) % 12 for step in steps[scale])
 
 
 @dataclass(frozen=True)

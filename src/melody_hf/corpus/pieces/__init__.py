@@ -1,0 +1,1 @@
+"""Whole pieces: their form, harmony, arrangement and captions. `studio` makes them sound."""

@@ -1,0 +1,153 @@
+"""From a style to a whole piece and its plan."""
+
+import dataclasses
+import random
+
+from melody_hf.corpus.pieces.drummers import Drummer, find_drummer
+from melody_hf.corpus.pieces.form import Outline, draw_outline
+from melody_hf.corpus.pieces.genre import Genre, genre_of, load_era
+from melody_hf.corpus.pieces.labels import describe_section
+from melody_hf.corpus.pieces.lineup import Lineup, Player, draw_lineup, who_plays
+from melody_hf.corpus.pieces.metres import pattern_beats
+from melody_hf.corpus.pieces.performance import Feel, perform, swing_at
+from melody_hf.corpus.pieces.piece import Piece, Track
+from melody_hf.corpus.pieces.progressions import write_chords
+from melody_hf.corpus.pieces.scores import arrange_score
+from melody_hf.corpus.pieces.writing import Passage, closing_notes, with_fill, write_notes
+from melody_hf.corpus.sources.manifest import Library
+from melody_hf.corpus.style import Style, table
+from melody_hf.corpus.theory import Chord, Harmony, Note
+from melody_hf.music.plan import Plan
+
+FROM_SCORES, HUMAN_DRUMMERS = 0.5, 0.7  # of the pieces whose style has any
+DYING_SECONDS = 1.0
+GUITARS = ("electric", "distorted")
+
+
+def compose_piece(style: Style, library: Library, rng: random.Random) -> Piece:
+    genre = genre_of(style)
+    era = load_era("lo-fi" if style.name == "lo-fi" else rng.choice(genre.eras))
+    room = style.room * rng.uniform(0.7, 1.5)
+    reverb = style.reverb * era.room * rng.choice((0.4, 1, 1, 1.4, 2.2))
+    blank = Piece(style, genre, era, Plan(), (), room, reverb)
+    if rng.random() < FROM_SCORES and (piece := arrange_score(blank, library, rng)):
+        return piece
+
+    outline = draw_outline(style, genre, rng)
+    lineup = draw_lineup(style, genre, bool(library.fonts), rng)
+    feel = Feel(
+        outline.bpm,
+        swing=0.5 if outline.signature.is_compound else swing_at(style, outline.bpm),
+        swing_unit=style.swing_unit,
+        looseness=style.looseness * rng.uniform(0.8, 1.6),
+        phrase=4 * pattern_beats(outline.signature),
+    )
+    drummer = _draw_drummer(style, lineup, outline, feel, library, rng)
+    if drummer and feel.swing_unit == 1:  # the band follows the drummer
+        feel = dataclasses.replace(feel, swing=drummer.beat.swing)
+
+    band = _Band(outline, lineup.players, drummer, seed=rng.getrandbits(64))
+    sections, first_beat = [], 0
+    notes_of: list[list[Note]] = [[] for _ in lineup.players]
+    for index, chords in enumerate(write_chords(outline, style, genre, rng)):
+        played = band.play_section(index, chords)
+        for place, notes in played.items():
+            notes_of[place] += [note._replace(start=first_beat + note.start) for note in notes]
+        heard = [(lineup.players[place], notes) for place, notes in played.items()]
+        name = outline.sections[index][0]
+        sections.append(describe_section(name, chords, heard, outline.signature.beats, outline.key))
+        first_beat += len(chords)
+
+    tracks = []
+    for player, notes in zip(lineup.players, notes_of, strict=True):
+        is_take = drummer and player is band.kit  # its timing is the drummer's own
+        own_feel = Feel(feel.bpm) if is_take else feel
+        for pan in _pans(player, genre, len(tracks), rng) if notes else ():
+            performed = perform(notes, player.part, own_feel, rng)
+            tracks.append(Track(player.role, player.part, player.name, performed, pan))
+    key = outline.key.name if any(track.role != "drums" for track in tracks) else None
+    return dataclasses.replace(
+        blank,
+        plan=Plan(outline.bpm, key, str(outline.signature), sections, outline.ending),
+        tracks=tracks,
+        swing=feel.swing,
+        guest=lineup.guest if any(track.role == "lead" for track in tracks) else None,
+        left_out=lineup.left_out,
+        groove_of=lineup.groove_of,
+        sources=["groove"] if drummer else [],
+    )
+
+
+def _draw_drummer(
+    style: Style, lineup: Lineup, outline: Outline, feel: Feel, library: Library, rng: random.Random
+) -> Drummer | None:
+    styles = table("arranging")["drummers"].get((lineup.groove_of or style).name)
+    has_kit = any(player.part.grooves for player in lineup.players)
+    if styles and has_kit and str(outline.signature) == "4/4" and rng.random() < HUMAN_DRUMMERS:
+        swing = feel.swing if feel.swing_unit == 1 else 0.5
+        return find_drummer(library, styles, outline.bpm, swing, rng)
+    return None
+
+
+def _pans(player: Player, genre: Genre, place: int, rng: random.Random) -> list[float]:
+    """One for each time that the part is recorded."""
+    if player.role != "harmony":
+        return [rng.uniform(-0.15, 0.15) if player.role == "lead" else 0.0]
+    if genre.double_tracks and player.name in GUITARS:
+        return [-0.75, 0.75]
+    return [(-1) ** place * rng.uniform(0.1, 0.5)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Band:
+    outline: Outline
+    players: list[Player]
+    drummer: Drummer | None
+    seed: int
+
+    @property
+    def kit(self) -> Player | None:
+        return next((player for player in self.players if player.part.grooves), None)
+
+    def _rng(self, *labels: object) -> random.Random:
+        """The same labels give the same draws, which is how a section comes back."""
+        return random.Random("/".join(map(str, (self.seed, *labels))))
+
+    def play_section(self, index: int, chords: list[Chord]) -> dict[int, list[Note]]:
+        """The notes of those who play, by their place in the lineup."""
+        outline, (name, _) = self.outline, self.outline.sections[index]
+        is_last = index == len(outline.sections) - 1
+        end = outline.final_beat if is_last and outline.final_beat else len(chords)
+        energy = table("arranging")["energy"][name] if len(outline.sections) > 1 else 0.9
+        harmony = Harmony(outline.key, pattern_beats(outline.signature), tuple(chords[:end]))
+        passage = Passage(name, harmony, outline.signature, energy)
+        present = who_plays(self.players, name, energy, self._rng(name))
+        played = {}
+        for place, player in enumerate(self.players):
+            if player in present:
+                notes = self._write(place, passage, index)
+                if end < len(chords):
+                    closing = dataclasses.replace(harmony, chords=tuple(chords[end:]))
+                    # It is held for as long as leaves it time to die away.
+                    remaining = len(closing.chords)
+                    length = max(remaining / 3, remaining - DYING_SECONDS * outline.bpm / 60)
+                    length = min(length / player.part.gate, remaining)
+                    last = closing_notes(player, closing, notes, length)
+                    notes += [note._replace(start=end + note.start) for note in last]
+                played[place] = notes
+        return played
+
+    def _write(self, place: int, passage: Passage, index: int) -> list[Note]:
+        player, rng = self.players[place], self._rng(passage.name, place)
+        if player is self.kit and self.drummer:
+            notes = self.drummer.beat.play(passage.beats, passage.energy, rng)
+        else:
+            notes = write_notes(player, passage, rng)
+        if player is self.kit and player.part.fills:
+            if index < len(self.outline.sections) - 1 or self.outline.final_beat:
+                notes = with_fill(notes, passage, self.drummer, self._rng("fill", index))
+            if index and passage.energy > 0.6:
+                notes.append(Note(0, 1, table("drums")["keys"]["crash"], 0.8))
+        rise = 0.3 / passage.beats if passage.name == "build" else 0
+        strength = 0.74 + 0.3 * passage.energy - rise * passage.beats / 2
+        return [n._replace(velocity=n.velocity * (strength + rise * n.start)) for n in notes]

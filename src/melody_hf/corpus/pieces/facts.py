@@ -1,0 +1,212 @@
+"""What can truthfully be said of a piece: for each kind of fact, the ways to say it."""
+
+import itertools
+import re
+from collections.abc import Sequence
+
+from melody_hf.corpus.captions import ENERGY_OF_PACE, PACES
+from melody_hf.corpus.pieces.piece import Piece
+from melody_hf.corpus.style import load_instruments, table
+
+Facts = dict[str, list[str]]
+ENERGIES = ("calm", "easy", "lively", "intense")
+STINGER_SECONDS, JINGLE_SECONDS = 7, 22
+
+
+def facts_of(piece: Piece) -> Facts:
+    """A fact that the piece lacks has no entry."""
+    facts = (
+        _pace_and_mood(piece)
+        | _players(piece)
+        | _harmony_and_metre(piece)
+        | _shape(piece)
+        | _production(piece)
+    )
+    facts["name"] = _names(piece, facts)
+    if not any(facts.get(kind) for kind in ("guest", "groove", "unusual_pace", "unusual_metre")):
+        facts |= {} if piece.left_out else _likenesses(piece)
+    return {kind: words for kind, words in facts.items() if words}
+
+
+def pace_of(piece: Piece) -> str:
+    """Slow and fast are for the style: slow techno is quicker than a fast ballad."""
+    bpm, (low, high) = piece.plan.bpm or 0, piece.style.bpm
+    bpm /= 0.72 if (piece.plan.time_signature or "").endswith("/8") else 1
+    if not low * 0.92 <= bpm <= high * 1.06:
+        return "slower" if bpm < low else "faster"
+    return next(name for limit, name in PACES if bpm * piece.style.felt < limit)
+
+
+def _pace_and_mood(piece: Piece) -> Facts:
+    wording, own = table("wording"), table("captions")
+    pace, mode = pace_of(piece), (piece.plan.key or "major").split()[-1]
+    is_slow, is_fast = pace in ("slower", "slow", "relaxed"), pace in ("faster", "quick", "fast")
+    usual = piece.style.energy or ENERGY_OF_PACE.get(pace, "easy")
+    step = (pace == "faster") - (pace == "slower") - ("drums" in piece.left_out)
+    energy = ENERGIES[min(3, max(0, ENERGIES.index(usual) + step))]
+    feeling = wording["feelings"][energy][mode]
+    # A minor key is heard as sad unless it is hurried, and a major key as happy unless it drags.
+    plain = {"minor": "sad" * (pace != "faster"), "major": "happy" * (pace != "slower")}[mode]
+    paces = own["words"].get(pace) or wording["paces"][pace]
+    return {
+        "pace": paces,
+        "unusual_pace": paces if pace in ("slower", "faster") else [],
+        "bpm": [str(round(piece.plan.bpm or 0))],
+        "energy": own["words"][energy],
+        "mood": feeling["moods"] + (own["words"].get(plain, []) if piece.plan.key else []),
+        "scene": [*feeling["scenes"], *(() if step else piece.style.scenes)],
+        "request": own["words"]["request"],
+        "held_pace": own["held_out"].get("slow" if is_slow else "fast" if is_fast else "", []),
+        "held_mood": own["held_out"][mode] if plain and piece.plan.key else [],
+    }
+
+
+def instruments_of(piece: Piece) -> list[str]:
+    return list(dict.fromkeys(track.instrument.name for track in piece.tracks))
+
+
+def _players(piece: Piece) -> Facts:
+    own, names = table("captions"), instruments_of(piece)
+    roles = {track.role for track in piece.tracks}
+    missing = set(piece.left_out) | {"drums"} - roles
+    absent = [word for role in sorted(missing) for word in own["absent"][role]]
+    leads = [track.instrument.name for track in piece.tracks if track.role == "lead"]
+    guest = [load_instruments()[piece.guest].name] if piece.guest else []
+    groups = itertools.chain(*(itertools.permutations(names[:5], count) for count in (2, 3)))
+    return {
+        "player": names,
+        "players": list(map(listed, groups)),
+        "only": [listed(names)] if len(names) <= 2 else [],
+        "stripped": [listed(names)] if len(names) <= 3 and piece.left_out else [],
+        "lead": leads,
+        "guest": guest + table("wording")["nicknames"].get("".join(guest), []),
+        "absent": [f"no {word}" for word in absent],
+        "absent_plural": [f"no {word}" for word in absent if word in ("drums", "chords")],
+        "without": [f"{how} {word}" for word in absent for how in ("without", "with no")],
+        "held_absent": absent,
+        "drumless": own["words"]["drumless"] if "drums" in piece.left_out else [],
+        "groove": [f"a {piece.groove_of.names[0]} beat"] if piece.groove_of else [],
+    }
+
+
+def _harmony_and_metre(piece: Piece) -> Facts:
+    plan = piece.plan
+    metres = table("captions")["metres"][plan.time_signature]
+    is_usual = plan.time_signature == ("3/4" if piece.style.waltz > 0.5 else "4/4")
+    return {
+        "key": [plan.key] if plan.key else [],
+        "mode": plan.key.split()[1:] if plan.key else [],
+        "metre": metres + (table("wording")["metres"]["swung"] if piece.swing > 0.6 else []),
+        "unusual_metre": [] if is_usual else metres,
+    }
+
+
+def _shape(piece: Piece) -> Facts:
+    own, sections = table("captions"), piece.plan.sections
+    names = [section.name for section in sections if section.name]
+    sizes = [sum(map(len, (section.parts or {}).values())) for section in sections]
+    holds = {
+        "builds": names[:1] == ["intro"] and sizes[0] < max(sizes),
+        "big_finish": names[-1:] in (["chorus"], ["drop"]) and sizes[0] < sizes[-1],
+        "drop": ("build", "drop") in itertools.pairwise(names),
+        "break": "break" in names and sizes[names.index("break")] < sizes[-1],
+        "returns": len(set(names)) < len(names),
+        "solo": "solo" in names and "lead" in (sections[names.index("solo")].parts or {}),
+    }
+    length = "stinger" if piece.seconds < STINGER_SECONDS else "jingle"
+    is_short = piece.seconds < JINGLE_SECONDS and len(sections) == 1
+    opening = list(dict.fromkeys(itertools.chain(*(sections[0].parts or {}).values())))
+    has_chords = piece.plan.key or piece.plan.ending != "final"
+    return {
+        "shape": [word for shape, is_so in holds.items() if is_so for word in own["words"][shape]],
+        "ending": own["words"].get(piece.plan.ending, []) if has_chords else [],
+        "held_ending": own["held_out"].get(piece.plan.ending, []),
+        "length": own["words"][length] if is_short and piece.plan.ending == "final" else [],
+        "opening": [listed(opening)] if holds["builds"] and len(opening) < 4 else [],
+        "form": [", ".join(names)] if len(names) > 2 else [],
+    }
+
+
+def _production(piece: Piece) -> Facts:
+    own, era, genre = table("captions"), piece.era, piece.genre
+    holds = {
+        "saturated": era.saturation >= 0.25,
+        "dusty": era.dust is not None,
+        "clean": era.hiss <= -60,
+        "loud": genre.crest + era.crest < 12.5,
+        "deep": genre.spectrum[1] > -4 and "bass" not in piece.left_out,
+    }
+    space = "dry" if piece.reverb < 0.13 else "room" if piece.room < 1.6 else "hall"
+    return {
+        "era": own["eras"][era.name],
+        "sound": [word for sound, is_so in holds.items() if is_so for word in own["words"][sound]],
+        "space": table("wording")["spaces"][space],
+    }
+
+
+def _names(piece: Piece, facts: Facts) -> list[str]:
+    """The style's names that fit this piece, the most usual first."""
+    names = [name for name in piece.style.names if _is_true(name, piece)] or [piece.style.names[0]]
+    if piece.style.duet and facts["guest"]:
+        pairs = table("wording")["pairs"]["duet"]
+        return [pair.format(name=name, guest=facts["guest"][0]) for name in names for pair in pairs]
+    return names
+
+
+def _likenesses(piece: Piece) -> Facts:
+    found = {
+        fact: table(source).get(piece.style.name, [])
+        for fact, source in (("kin", "kin"), ("cue", "cues"), ("sketch", "sketches"))
+    } | {"word": piece.style.words}
+    return {
+        fact: [text for text in texts if _is_true(text, piece)] for fact, texts in found.items()
+    }
+
+
+def _is_true(text: str, piece: Piece) -> bool:
+    """Whether a stock phrase avoids claiming an instrument, a pace or a metre that is not there."""
+    playing, pace = " ".join(instruments_of(piece)), pace_of(piece)
+    bars = {section.bars for section in piece.plan.sections}
+    claims = {
+        "waltz|minuet": piece.plan.time_signature == "3/4",
+        "slow|ballad": pace not in ("faster", "quick", "fast"),
+        "fast|quick|rapid": pace not in ("slower", "slow", "relaxed"),
+        "twelve-bar": 12 in bars,
+        "jingle": piece.seconds < JINGLE_SECONDS,
+        "solo": len(instruments_of(piece)) == 1 or "solo" not in text.split()[:1],
+        "trio": len(instruments_of(piece)) == 3,
+        "(?<!string )quartet": len(instruments_of(piece)) == 4,
+        "drums?|snare|cymbal|kick|hi-hats?": any(track.role == "drums" for track in piece.tracks),
+        "sax|saxophone": "saxophone" in playing,
+        "violin|fiddle": bool(re.search("violin|fiddle|strings", playing)),
+        **{name: name in playing for name in _PLAIN_INSTRUMENTS},
+    }
+    own_name = piece.style.names[0]
+    return all(
+        is_so or re.search(rf"\b({words})\b", own_name)
+        for words, is_so in claims.items()
+        if re.search(rf"\b({words})\b", text.lower())
+    )
+
+
+_PLAIN_INSTRUMENTS = (
+    "piano",
+    "guitar",
+    "trumpet",
+    "flute",
+    "organ",
+    "banjo",
+    "cello",
+    "harp",
+    "accordion",
+    "harmonica",
+    "clarinet",
+    "celesta",
+    "glockenspiel",
+    "choir",
+    "bells",
+)
+
+
+def listed(words: Sequence[str]) -> str:
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else words[0]

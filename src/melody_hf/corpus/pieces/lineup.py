@@ -1,0 +1,131 @@
+"""Who plays in a piece, and in which of its sections."""
+
+import dataclasses
+import random
+from collections.abc import Sequence
+
+from melody_hf.corpus.pieces.genre import Genre
+from melody_hf.corpus.style import Part, Style, load_instruments, load_styles, table
+
+GUESTS, BORROWED_GROOVES, NO_DRUMS, OTHERS_LEFT_OUT = 0.22, 0.08, 0.12, 0.14  # shares of pieces
+LEFT_OUT = (
+    *[("lead",)] * 4,
+    ("bass",),
+    ("harmony",),
+    ("lead", "harmony"),
+    ("lead", "drums"),
+    ("bass", "drums"),
+    ("lead", "harmony", "bass"),
+    ("lead", "harmony", "drums"),
+    ("lead", "bass", "drums"),
+    ("harmony", "bass", "drums"),
+)
+# The roles that may rest in a section. A piece draws one entry for each kind of section.
+RESTS = {
+    "intro": [
+        ("lead",),
+        ("lead", "drums"),
+        ("lead", "bass", "drums"),
+        ("lead", "bass"),
+        ("bass", "drums"),
+    ],
+    "verse": [()] * 6 + [("drums",), ("lead",)],
+    "bridge": [(), (), (), ("drums",), ("lead",)],
+    "break": [("bass", "drums"), ("drums",), ("lead", "bass", "drums"), ("lead", "harmony")],
+    "build": [(), (), ("bass",), ("lead",)],
+    "outro": [(), (), (), ("lead",), ("drums",)],
+}
+PITCHED_DRUMS = ("timpani", "taiko")
+
+
+@dataclasses.dataclass(frozen=True)
+class Player:
+    role: str
+    part: Part
+    name: str  # in tables/instruments.toml
+    joins_at: float = 0.0  # the energy that a section must have
+
+
+@dataclasses.dataclass(frozen=True)
+class Lineup:
+    players: list[Player]
+    guest: str | None
+    left_out: tuple[str, ...]
+    groove_of: Style | None
+
+
+def role_of(part: Part) -> str:
+    if part.tune:
+        return "lead"
+    if part.grooves or part.play[0] in PITCHED_DRUMS:
+        return "drums"
+    plays_chords = set("".join(part.patterns)) & set("abcdefghxXmDU")
+    return "bass" if part.low < 46 and not plays_chords else "harmony"
+
+
+def draw_lineup(style: Style, genre: Genre, has_fonts: bool, rng: random.Random) -> Lineup:
+    # A style that is named after its instruments keeps them.
+    is_genre = style.kind in ("bands", "electronic")
+    players = [_player(part, has_fonts, rng) for part in style.parts if rng.random() < part.chance]
+    has_lead = any(player and player.role == "lead" for player in players)
+    for part in genre.layers:
+        if rng.random() < part.chance and not (part.tune and has_lead):
+            players.append(_player(part, has_fonts, rng, joins_at=rng.choice((0, 0.6, 0.8))))
+    band = [player for player in players if player]
+
+    guest = groove_of = None
+    guest_share = max(GUESTS if is_genre else 0, style.guests if style.duet else style.guests / 2)
+    if has_fonts and rng.random() < guest_share:
+        band = _with_guest(band, rng)
+        guest = band[0].name
+    kit = next((player for player in band if player.part.grooves), None)
+    if is_genre and kit and has_fonts and rng.random() < BORROWED_GROOVES:
+        groove_of, part = rng.choice([each for each in _grooves() if each[0].name != style.name])
+        borrowed = dataclasses.replace(part, level=kit.part.level)
+        band[band.index(kit)] = Player("drums", borrowed, rng.choice(part.play))
+
+    left_out: set[str] = set()
+    if rng.random() < NO_DRUMS:
+        left_out = {"drums"}
+    elif is_genre and not guest and rng.random() < OTHERS_LEFT_OUT:
+        left_out = set(rng.choice(LEFT_OUT))
+    kept = [player for player in band if player.role not in left_out] or band
+    missing = tuple(sorted({player.role for player in band} - {player.role for player in kept}))
+    return Lineup(kept, guest, missing, None if "drums" in missing else groove_of)
+
+
+def who_plays(
+    players: Sequence[Player], section: str, energy: float, rng: random.Random
+) -> list[Player]:
+    """Never nobody, and never only drums if the piece has more."""
+    resting = rng.choice(RESTS.get(section, [()]))
+    present = [p for p in players if p.role not in resting and p.joins_at <= energy]
+    return present if any(p.role != "drums" for p in present) else list(players)
+
+
+def _player(part: Part, has_fonts: bool, rng: random.Random, joins_at: float = 0) -> Player | None:
+    names = [name for name in part.play if has_fonts or load_instruments()[name].program is None]
+    return Player(role_of(part), part, rng.choice(names), joins_at) if names else None
+
+
+def _with_guest(band: list[Player], rng: random.Random) -> list[Player]:
+    """Led by another instrument: at the front of the mix, and without the usual lead's effects."""
+    instruments, registers = load_instruments(), table("guests") | table("arranging")["guests"]
+    backing = [player for player in band if player.role != "lead"]
+    taken = {instruments[player.name].name for player in band}
+    name = rng.choice([name for name in registers if instruments[name].name not in taken])
+    usual = next((p.part for p in band if p.role == "lead"), Part((), tune="song"))
+    (low, high), level = registers[name], max(player.part.level for player in band)
+    part = dataclasses.replace(
+        usual, play=[name], low=low, high=high, level=level - 1, drive=0, lowpass=0, tremolo=0
+    )
+    return [Player("lead", part, name), *backing]
+
+
+def _grooves() -> list[tuple[Style, Part]]:
+    return [
+        (style, part)
+        for style in load_styles().values()
+        for part in style.parts
+        if part.grooves and style.kind in ("bands", "electronic")
+    ]

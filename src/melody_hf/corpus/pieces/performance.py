@@ -1,0 +1,59 @@
+"""From written notes to played ones: swing, timing and dynamics."""
+
+import math
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from melody_hf.corpus.pieces.drummers import ACCENTS, SWING_TEMPI, SWINGS
+from melody_hf.corpus.style import Part, Style
+from melody_hf.corpus.theory import Note
+
+
+@dataclass(frozen=True)
+class Feel:
+    bpm: float
+    swing: float = 0.5
+    swing_unit: float = 1.0
+    looseness: float = 0.0  # the spread of timing, in ms
+    phrase: int = 16  # beats
+
+
+def swing_at(style: Style, bpm: float) -> float:
+    """Swing flattens as the tempo rises, as it does for the drummers."""
+    depth = (float(np.interp(bpm, SWING_TEMPI, SWINGS)) - 0.5) / (SWINGS[0] - 0.5)
+    return 0.5 + (style.swing - 0.5) * depth
+
+
+def perform(notes: Sequence[Note], part: Part, feel: Feel, rng: random.Random) -> list[Note]:
+    """In seconds. A player's error lingers from one note to the next, as rushing does."""
+    played, error, last_start = [], 0.0, -1.0
+    is_human, beat = feel.looseness > 1, 60 / feel.bpm
+    for note in sorted(notes):
+        if note.start - last_start > 0.1:
+            error = 0.7 * error + rng.gauss(0, feel.looseness / 1000)
+            last_start = note.start
+        start, end = _swung(note.start, feel), _swung(note.start + note.length, feel)
+        velocity = note.velocity * part.touch * (1 + rng.gauss(0, feel.looseness / 80))
+        if is_human and not part.grooves:
+            # A pitched part takes half of a cymbal's accents, and grows towards mid-phrase.
+            accent = ACCENTS[round(note.start * 4) % 4] ** (0 if part.tune else 0.5)
+            velocity *= accent * (0.97 + 0.12 * math.sin(math.pi * (note.start / feel.phrase % 1)))
+        played.append(
+            note._replace(
+                start=max(0.0, start * beat + error),
+                length=max(0.02, (end - start) * part.gate * beat),
+                velocity=min(1.0, max(0.1, velocity)),
+            )
+        )
+    return played
+
+
+def _swung(beat: float, feel: Feel) -> float:
+    """Delay the second half of each swung unit. Triplets are already where they belong."""
+    if beat % 1 > 0.01 and abs(beat * 3 - round(beat * 3)) < 1e-6:
+        return beat
+    whole, phase = divmod(beat / feel.swing_unit, 1)
+    return (whole + phase + (feel.swing - 0.5) * 2 * min(phase, 1 - phase)) * feel.swing_unit

@@ -1,0 +1,153 @@
+"""The notes of one player in one section, in beats from its start."""
+
+import dataclasses
+import random
+
+from melody_hf.corpus.accompaniment import write_accompaniment
+from melody_hf.corpus.drums import write_drums
+from melody_hf.corpus.melody import write_tune
+from melody_hf.corpus.notation import beats_of
+from melody_hf.corpus.pieces.drummers import EARLY, Drummer
+from melody_hf.corpus.pieces.lineup import Player
+from melody_hf.corpus.pieces.metres import fit_part, fit_rhythms
+from melody_hf.corpus.style import Part, table
+from melody_hf.corpus.theory import Harmony, Note, at_or_above, nearest, pitches_in, voice
+from melody_hf.music.metre import TimeSignature
+
+BUSIER = {"long": "lyrical", "lyrical": "song", "song": "running", "hook": "song"}
+# The share of pentatonic parts that use the whole scale in a section. A tune that never sounds the
+# fourth or the seventh cannot make a cadence.
+WHOLE_SCALE = 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Passage:
+    """A section, up to its closing chord if it has one."""
+
+    name: str
+    harmony: Harmony
+    signature: TimeSignature
+    energy: float
+
+    @property
+    def beats(self) -> int:
+        return len(self.harmony.chords)
+
+
+def write_notes(player: Player, passage: Passage, rng: random.Random) -> list[Note]:
+    part, harmony = fit_part(player.part, passage.signature), passage.harmony
+    if part.tune:
+        notes = _write_lead(part, passage, rng)
+    elif part.grooves:
+        notes = _thinned(write_drums(part, harmony, rng), passage.energy, rng)
+    else:
+        part = dataclasses.replace(part, patterns=_as_busy_as(part, passage.energy), change=0.1)
+        notes = write_accompaniment(part, harmony, rng)
+        notes += _restrikes(notes, player, harmony)
+    return [
+        note._replace(length=min(note.length, passage.beats - note.start))
+        for note in notes
+        if note.start < passage.beats
+    ]
+
+
+def _write_lead(part: Part, passage: Passage, rng: random.Random) -> list[Note]:
+    """A verse lies low and a chorus high. A solo is busier than either."""
+    margin = (part.high - part.low) // 5
+    if passage.energy > 0.8:
+        part = dataclasses.replace(part, low=part.low + margin)
+    else:
+        part = dataclasses.replace(part, high=part.high - margin)
+    if part.scale == "pentatonic" and rng.random() < WHOLE_SCALE:
+        part = dataclasses.replace(part, scale="diatonic")
+    tune = BUSIER.get(part.tune, part.tune) if passage.name == "solo" else part.tune
+    # `write_tune` writes whole bars only.
+    harmony = passage.harmony
+    padding = harmony.chords[-1:] * (-passage.beats % harmony.beats_per_bar)
+    harmony = dataclasses.replace(harmony, chords=harmony.chords + padding)
+    return write_tune(part, harmony, rng, fit_rhythms(tune, passage.signature))
+
+
+def _as_busy_as(part: Part, energy: float) -> list[str]:
+    def strokes_a_beat(pattern: str) -> float:
+        return sum(symbol not in " |.-" for symbol in pattern) / len(beats_of(pattern))
+
+    ranked = sorted(part.patterns, key=strokes_a_beat)
+    half = (len(ranked) + 1) // 2
+    return ranked[-half:] if energy > 0.8 else ranked[:half] if energy < 0.5 else ranked
+
+
+def _restrikes(notes: list[Note], player: Player, harmony: Harmony) -> list[Note]:
+    """A note that was cut short by a new chord is followed by one of that chord."""
+    part, added = player.part, []
+    starts, ends = {int(n.start) for n in notes}, {round(n.start + n.length, 3) for n in notes}
+    for beat in range(1, len(harmony.chords)):
+        chord = harmony.at(beat)
+        if chord != harmony.at(beat - 1) and beat in ends and beat not in starts:
+            length = min((start for start in starts if start > beat), default=beat + 2) - beat
+            pitches = (
+                voice(chord, part.voicing, part.low)
+                if player.role == "harmony"
+                else [at_or_above(chord.root, part.low)]
+            )
+            added += [Note(beat, harmony.held_for(beat, length), p, 0.7) for p in pitches]
+    return added
+
+
+def _thinned(notes: list[Note], energy: float, rng: random.Random) -> list[Note]:
+    """Quiet sections have closed hi-hats and no crashes, and the quietest may lose a drum."""
+    keys = table("drums")["keys"]
+    if energy > 0.8:
+        return notes
+    resting = {keys["crash"]}
+    if energy < 0.5:
+        resting |= {keys[name] for name in rng.choice([("snare", "clap"), ("kick",), ()])}
+    closed = {keys["open"]: keys["hat"]} if rng.random() < 0.6 else {}
+    kept = [n._replace(pitch=closed.get(n.pitch, n.pitch)) for n in notes if n.pitch not in resting]
+    return kept or notes
+
+
+def with_fill(
+    notes: list[Note], passage: Passage, drummer: Drummer | None, rng: random.Random
+) -> list[Note]:
+    """A kit's part, leading into the next section: by a roll in a build, and else by a fill."""
+    keys, end = table("drums")["keys"], passage.beats
+    if passage.name == "build" and not drummer:
+        length = min(end, 2 * passage.harmony.beats_per_bar)
+        counts = (3, 6) if passage.signature.is_compound else (2, 4)
+        fill = [
+            Note(beat + stroke / count, 0.25, keys["snare"], 0.4 + 0.55 * beat / length)
+            for beat in range(length)
+            for count in [counts[2 * beat >= length]]
+            for stroke in range(count)
+        ]
+    elif drummer and drummer.fills:
+        length = min(end, rng.choice((2, 4, 4)))
+        played = rng.choice(drummer.fills).excerpt(0, 4)
+        fill = [n._replace(start=n.start - 4 + length) for n in played]
+    else:
+        length, count = 1, 3 if passage.signature.is_compound else 4
+        drums = rng.choice([["snare"] * 4, ["snare", "snare", "tom", "floor"], []])[:count]
+        fill = [Note(i / count, 0.25, keys[drum], 0.75) for i, drum in enumerate(drums)]
+    start = end - length
+    fill = [note._replace(start=start + note.start) for note in fill if note.start >= -EARLY]
+    return [note for note in notes if note.start < start - EARLY] + fill
+
+
+def closing_notes(
+    player: Player, harmony: Harmony, before: list[Note], length: float
+) -> list[Note]:
+    """The final chord, at beat 0 of `harmony`."""
+    part, chord, keys = player.part, harmony.at(0), table("drums")["keys"]
+    if part.grooves:
+        used = {drum for groove in part.grooves for drum in groove}
+        drums = ["kick", "crash"] if "kick" in used else sorted(used)[:1]
+        return [Note(0, 1, keys[drum], 0.9) for drum in drums]
+    if player.role == "lead":
+        last = before[-1].pitch if before else (part.low + part.high) / 2
+        return [Note(0, length, nearest(pitches_in([chord.root], part.low, part.high), last), 0.8)]
+    if player.role == "harmony":
+        shape = "close" if part.voicing == "rootless" else part.voicing
+        pitches = voice(chord, shape, part.low)
+        return [Note(0.02 * i, length, pitch, 0.78) for i, pitch in enumerate(pitches)]
+    return [Note(0, length, at_or_above(chord.root, part.low), 0.82)]

@@ -1,0 +1,206 @@
+"""`Plan`: what a piece plays, apart from how it sounds."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from melody_hf.files import PathLike, user_path
+from melody_hf.music.chords import MAX_BARS, Slot, parse_chords
+from melody_hf.music.keys import parse_key
+from melody_hf.music.metre import parse_time_signature
+from melody_hf.music.tunes import TuneNote, parse_tune
+
+PARTS = ("lead", "harmony", "bass", "drums")
+ENDINGS = ("final", "fade", "none")
+MIN_BPM, MAX_BPM = 20, 400
+MIDI_SUFFIXES = (".mid", ".midi")
+
+
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """Some bars of a piece. None stands for what is not known.
+
+    name: such as "verse".
+    bars: how many.
+    chords: such as "Cm7 F7 | Bbmaj7", repeated to fill the section.
+    melody: such as "E4 G4:1/2 A4:1/2 r B4 | C5:4". An empty one says that no tune plays.
+    parts: the instruments of each part that plays, such as {"bass": ["double bass"]}.
+    start, end: in seconds. The plan sets them, if it has a tempo and a time signature.
+    """
+
+    name: str | None
+    bars: int
+    chords: str | None = None
+    melody: str | None = None
+    parts: Mapping[str, Sequence[str]] | None = None
+    start: float | None = dataclasses.field(default=None, compare=False)
+    end: float | None = dataclasses.field(default=None, compare=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The tempo, metre, key and sections of a piece. None stands for what is not known.
+
+    bpm: beats a minute. In 6/8 and 12/8 a beat is a dotted quarter.
+    key: such as "F major".
+    time_signature: such as "4/4".
+    sections: in order.
+    ending: "final" (a closing chord), "fade" or "none" (it is cut off).
+    first_beat: where bar 1 starts, in seconds. It is negative in a later clip of a piece.
+    """
+
+    bpm: float | None = None
+    key: str | None = None
+    time_signature: str | None = None
+    sections: Sequence[Section] = ()
+    ending: str | None = None
+    first_beat: float = 0.0
+
+    def __post_init__(self) -> None:
+        def put(field: str, value: Any) -> None:
+            object.__setattr__(self, field, value)
+
+        if self.bpm is not None:
+            put("bpm", _number("bpm", self.bpm, MIN_BPM, MAX_BPM))
+        put("first_beat", _number("first_beat", self.first_beat, -1e6, 1e6))
+        if self.key is not None:
+            put("key", parse_key(_text("key", self.key)).name)
+        if self.time_signature is not None:
+            signature = parse_time_signature(_text("time_signature", self.time_signature))
+            put("time_signature", str(signature))
+        if self.ending not in (None, *ENDINGS):
+            raise ValueError(f"There is no ending {self.ending!r}. Choose {', '.join(ENDINGS)}.")
+        put("sections", tuple(self._placed_sections()))
+
+    @property
+    def beats_per_bar(self) -> int | None:
+        return parse_time_signature(self.time_signature).beats if self.time_signature else None
+
+    @property
+    def duration(self) -> float | None:
+        """Where the last section ends, in seconds."""
+        return self.sections[-1].end if self.sections else None
+
+    def save(self, path: PathLike) -> Path:
+        """As text to read and edit (.toml), or as MIDI (.mid)."""
+        from melody_hf.music import midi, plan_file
+
+        path = user_path(path)
+        (midi.write_midi if _is_midi(path) else plan_file.write_plan)(self, path)
+        return path
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Plan":
+        """From a .toml file that `save` wrote, or from any MIDI file."""
+        from melody_hf.music import midi, plan_file
+
+        path = user_path(path)
+        read = midi.read_midi if _is_midi(path) else plan_file.read_plan
+        if not path.is_file():
+            raise FileNotFoundError(f"There is no file {path}. Name a plan's .toml or .mid file.")
+        try:
+            return read(path)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+
+    def _placed_sections(self) -> Iterator[Section]:
+        beats, bars_before = self.beats_per_bar, 0
+        for number, section in enumerate(self.sections, 1):
+            try:
+                section = _checked(section, beats)
+            except ValueError as error:
+                name = f" ({section.name})" if section.name else ""
+                raise ValueError(f"Section {number}{name}: {error}") from None
+            start = end = None
+            if self.bpm and beats:
+                start, end = (
+                    self.first_beat + bars * beats * 60 / self.bpm
+                    for bars in (bars_before, bars_before + section.bars)
+                )
+            bars_before += section.bars
+            if bars_before > MAX_BARS:
+                raise ValueError(f"A plan has at most {MAX_BARS} bars. Split the piece.")
+            yield dataclasses.replace(section, start=start, end=end)
+
+
+def chords_in_beats(plan: Plan) -> Iterator[tuple[float, float, Slot]]:
+    """Each chord with its start and its end, counted from bar 1. An unknown metre counts as 4/4."""
+    beats = plan.beats_per_bar or 4
+    for first, section in sections_in_beats(plan):
+        bars = itertools.cycle(parse_chords(section.chords or "?"))
+        for index, bar in zip(range(section.bars), bars, strict=False):
+            for place, slot in enumerate(bar):
+                start = first + beats * (index + place / len(bar))
+                yield start, start + beats / len(bar), slot
+
+
+def melody_in_beats(plan: Plan) -> Iterator[TuneNote]:
+    for first, section in sections_in_beats(plan):
+        for note in parse_tune(section.melody or "", plan.beats_per_bar or 4):
+            yield note._replace(start=first + note.start)
+
+
+def sections_in_beats(plan: Plan) -> Iterator[tuple[int, Section]]:
+    first = 0
+    for section in plan.sections:
+        yield first, section
+        first += section.bars * (plan.beats_per_bar or 4)
+
+
+def _checked(section: Section, beats_per_bar: int | None) -> Section:
+    if _number("bars", section.bars, 1, MAX_BARS) % 1:
+        raise ValueError(f"bars is {section.bars}. Give a whole number.")
+    if section.name is not None:
+        _text("name", section.name)
+    if section.chords is not None:
+        count = len(parse_chords(_text("chords", section.chords)))
+        if count > section.bars:
+            raise ValueError(f"It has {section.bars} bars, but chords for {count}. Raise `bars`.")
+    if section.melody is not None and _text("melody", section.melody).strip():
+        if not beats_per_bar:
+            raise ValueError('A melody needs the plan\'s time_signature, such as "4/4".')
+        notes = parse_tune(section.melody, beats_per_bar)
+        if notes and notes[-1].start + notes[-1].length > section.bars * beats_per_bar + 1e-6:
+            raise ValueError(f"Its melody is longer than its {section.bars} bars. Raise `bars`.")
+    parts = None if section.parts is None else _checked_parts(section.parts)
+    return dataclasses.replace(section, bars=int(section.bars), parts=parts)
+
+
+def _checked_parts(parts: Any) -> dict[str, tuple[str, ...]]:
+    if not isinstance(parts, Mapping):
+        raise ValueError('Give parts with their instruments, such as parts.bass = ["tuba"].')
+    if unknown := [part for part in parts if part not in PARTS]:
+        raise ValueError(f"There is no part {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
+    return {
+        part: tuple(
+            _text(f"An instrument of {part}", name)
+            for name in (parts[part] if isinstance(parts[part], list | tuple) else [parts[part]])
+        )
+        for part in PARTS
+        if part in parts
+    }
+
+
+def _number(name: str, value: Any, low: float, high: float) -> float:
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, OverflowError):
+        number = math.nan
+    if not low <= number <= high:
+        raise ValueError(f"{name} is {value!r}. Give a number from {low:g} to {high:g}, unquoted.")
+    return number
+
+
+def _text(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f"{name} is {value!r}. Give text, in quotes.")
+    return value
+
+
+def _is_midi(path: Path) -> bool:
+    if path.suffix.lower() not in (".toml", *MIDI_SUFFIXES):
+        raise ValueError(f"{path} is not named as a plan. End its name in .toml or .mid.")
+    return path.suffix.lower() in MIDI_SUFFIXES
