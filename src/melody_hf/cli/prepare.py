@@ -27,6 +27,9 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser.add_argument(
         "--encoding", help="of sheets and .txt files that are not Unicode (default: cp1252)"
     )
+    parser.add_argument(
+        "--stereo", action="store_true", help="also keep stereo recordings at their own rate"
+    )
     parser.add_argument("--config", help="the configuration of a Hub data set")
     parser.add_argument(
         "--split", default="train", help="the split of a Hub or Parquet data set (default: train)"
@@ -64,6 +67,7 @@ def run(args: argparse.Namespace) -> None:
         split=args.split,
         encoding=args.encoding,
         overwrite=args.overwrite,
+        stereo=args.stereo,
     )
     length = (
         f"{report.seconds / 3600:.1f} hours"

@@ -1,4 +1,4 @@
-"""From a note that is held for ever to one that is played: its slide, vibrato, swell and release."""
+"""From an endless note to one that is played, with its slide, vibrato, swell and release."""
 
 import math
 from functools import lru_cache

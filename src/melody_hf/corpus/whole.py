@@ -138,7 +138,11 @@ def _without_soundfonts(styles: list[Style], were_named: bool) -> list[Style]:
 
 
 def _possible_players(styles: list[Style]) -> set[str]:
-    parts = [part for style in styles for part in (*style.parts, *genre_of(style).layers)]
+    parts = [
+        part
+        for style in styles
+        for part in (*style.parts, *genre_of(style).layers, *genre_of(style).backing)
+    ]
     guests = table("guests") | table("arranging")["guests"]
     kits = ("kit",)  # a borrowed groove brings its own
     return {name for part in parts for name in part.play} | {*guests, *kits}

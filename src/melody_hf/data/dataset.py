@@ -1,5 +1,6 @@
 """Reading a prepared data set."""
 
+import dataclasses
 import hashlib
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,10 @@ import pyarrow as pa
 
 from melody_hf.audio.beats import Beat
 from melody_hf.data.layout import FULL_SCALE, SAMPLE_RATE, read_manifest
+from melody_hf.data.stereo import decode_stereo
 from melody_hf.files import PathLike
+from melody_hf.music.plan import Plan
+from melody_hf.music.plan_file import plan_from_text
 
 _VALIDATION_SHARE = 0.03
 
@@ -39,7 +43,9 @@ class PreparedDataset:
             for clip in chunk
         ]
         # Sorted, so that a clip's index does not depend on the order in which files were added.
-        labels = table.drop_columns("audio").combine_chunks()
+        labels = table.select([n for n in table.column_names if n not in ("audio", "stereo")])
+        labels = labels.combine_chunks()
+        self._stereo = table["stereo"] if "stereo" in table.column_names else None
         keys = list(zip(labels["recording"].to_pylist(), labels["start"].to_pylist(), strict=True))
         order = sorted(range(len(keys)), key=keys.__getitem__)
         self._labels = {name: labels[name] for name in labels.column_names}
@@ -94,6 +100,22 @@ class PreparedDataset:
             if bpm is None
             else Beat(bpm, self._label("beats_per_bar", index), self._label("first_beat", index))
         )
+
+    def plan(self, index: int) -> Plan | None:
+        """Of the clip's whole recording, timed from the clip's start. None if nothing is known."""
+        text = self._label("plan", index) if "plan" in self._labels else None
+        if text is None:
+            return None
+        plan, start = plan_from_text(text), self._label("start", index) / SAMPLE_RATE
+        return dataclasses.replace(plan, first_beat=plan.first_beat - start) if plan.bpm else plan
+
+    def stereo(self, index: int) -> tuple[int, np.ndarray] | None:
+        """The recording's own sample rate and the clip as float32 (2, N), if it was kept so.
+
+        The mean of its channels has the level and the timing of `audio`.
+        """
+        flac = None if self._stereo is None else self._stereo[self._rows[index]].as_py()
+        return None if flac is None else decode_stereo(flac)
 
     def recording(self, index: int) -> str:
         return self._label("recording", index)

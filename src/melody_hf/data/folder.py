@@ -12,6 +12,7 @@ from pathlib import Path
 
 from melody_hf.data.labels import Labels
 from melody_hf.data.layout import MANIFEST
+from melody_hf.data.plans import PLAN_SUFFIXES
 from melody_hf.data.sheets import SHEET_NAMES, read_captions, read_sheet
 from melody_hf.data.source import Recording, Source
 
@@ -63,10 +64,9 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
             f"Found no audio in {folder}. Name a folder with WAV, FLAC, MP3, M4A, Ogg or Opus "
             "files."
         )
-    others = [name for name in sorted(set(files) - set(audio)) if not _COMPANION_NAME.search(name)]
-    if others:
-        shown = ", ".join(others[:10]) + (f" and {len(others) - 10} more" * (len(others) > 10))
-        logger.warning("Not read, since they are not audio: %s.", shown)
+    plans = {_loose(name): name for name in files if name.lower().endswith(PLAN_SUFFIXES)}
+    others = sorted(set(files) - set(audio) - set(plans.values()))
+    _warn_of([name for name in others if not _COMPANION_NAME.search(name)], "they are not audio")
     listed: dict[str, Labels] = {}
     for name, labels in _sheet_rows(folder, files, audio, encoding):
         listed[name] = listed[name].merged(labels) if name in listed else labels
@@ -77,11 +77,24 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
         if text := texts.get(_loose(f"{name}.txt")) or texts.get(_loose(f"{_stem(name)}.txt")):
             labels = labels.merged(read_captions(folder / text, encoding))
         shown = os.fsencode(name).decode(errors="backslashreplace")  # Arrow holds only valid UTF-8
-        recordings.append(
-            Recording(shown, folder / name, labels, _stamp(folder / name, labels), shown)
-        )
+        beside = (plans.get(_loose(_stem(name) + suffix)) for suffix in PLAN_SUFFIXES)
+        plan_file = next((folder / plan for plan in beside if plan), None)
+        stamp = _stamp(folder / name, labels, plan_file)
+        recordings.append(Recording(shown, folder / name, labels, stamp, shown, plan_file))
+    used = {recording.plan_file for recording in recordings}
+    _warn_of(
+        [name for name in plans.values() if folder / name not in used],
+        "no recording has their name",
+    )
     recordings += [Recording(name, None, labels) for name, labels in listed.items()]
-    return Source(recordings, stamps={recording.name: recording.stamp for recording in recordings})
+    stamps = {recording.name: recording.stamp for recording in recordings}
+    return Source(recordings, stamps)
+
+
+def _warn_of(unread: list[str], reason: str) -> None:
+    if unread:
+        shown = ", ".join(unread[:10]) + (f" and {len(unread) - 10} more" * (len(unread) > 10))
+        logger.warning("Not read, since %s: %s.", reason, shown)
 
 
 def _sheet_rows(
@@ -125,11 +138,15 @@ def _is_audio(path: Path) -> bool:
         return _AUDIO_START.match(file.read(16)) is not None
 
 
-def _stamp(path: Path, labels: Labels) -> str:
-    status = path.stat() if os.access(path, os.R_OK) else None  # so that a chmod counts as a change
-    return hashlib.sha256(
-        ascii((status and (status.st_size, status.st_mtime_ns), labels)).encode()
-    ).hexdigest()[:16]
+def _stamp(path: Path, labels: Labels, plan_file: Path | None) -> str:
+    def state(file: Path) -> tuple[int, int] | None:
+        status = file.stat() if os.access(file, os.R_OK) else None  # a chmod counts as a change
+        return status and (status.st_size, status.st_mtime_ns)
+
+    facts: tuple[object, ...] = (state(path), labels)
+    if labels.key or labels.chords or plan_file:
+        facts += (labels.key, labels.chords, labels.time_signature, plan_file and state(plan_file))
+    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]
 
 
 def _stem(name: str) -> str:

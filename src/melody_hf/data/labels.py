@@ -9,9 +9,13 @@ import logging
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import PurePosixPath
 from typing import Any
+
+from melody_hf.music.chords import parse_chords
+from melody_hf.music.keys import parse_key
+from melody_hf.music.metre import parse_time_signature
 
 logger = logging.getLogger(__name__)
 
@@ -23,6 +27,8 @@ _NAMES = {
     "bpm": "bpm tempo tempobpm",
     "beats_per_bar": "beatsperbar timesignature meter metre",
     "first_beat": "firstbeat firstdownbeat downbeat",
+    "key": "key musicalkey initialkey tonality camelot",
+    "chords": "chords chordprogression progression",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 _SECONDS_IN = {
@@ -55,6 +61,10 @@ class Labels:
     bpm: float | None = None  # 0 says that there is no beat; None, that it is not known
     beats_per_bar: int | None = None
     first_beat: float | None = None
+    # Out of the repr, which marks a recording as prepared, so that older marks still match.
+    key: str | None = dataclasses.field(default=None, repr=False)
+    chords: str | None = dataclasses.field(default=None, repr=False)
+    time_signature: str | None = dataclasses.field(default=None, repr=False)
 
     def merged(self, other: "Labels") -> "Labels":
         """The texts of both, and the other's numbers where these are missing."""
@@ -64,6 +74,9 @@ class Labels:
             other.bpm if self.bpm is None else self.bpm,
             self.beats_per_bar or other.beats_per_bar,
             other.first_beat if self.first_beat is None else self.first_beat,
+            self.key or other.key,
+            self.chords or other.chords,
+            self.time_signature or other.time_signature,
         )
 
 
@@ -125,7 +138,34 @@ def labels_from_row(row: Iterable[tuple[str, Any]], where: str) -> Labels:
         bpm=_number(tempi, 20, 400, where, or_zero=True),
         beats_per_bar=_beats_per_bar(found["beats_per_bar"], where),
         first_beat=_seconds(found["first_beat"], where),
+        key=_musical(found["key"], parse_key, where),
+        chords=_musical(found["chords"], parse_chords, where),
+        time_signature=_time_signature(found["beats_per_bar"]),
     )
+
+
+def _musical(
+    cells: list[tuple[str, Any]], parse: Callable[[str], object], where: str
+) -> str | None:
+    """A column of this name may mean something else, such as an id, so it never stops a run."""
+    if not cells:
+        return None
+    column, value = cells[0]
+    text = " | ".join(_texts(value)) or str(value)
+    try:
+        parse(text)
+    except ValueError as error:
+        logger.warning("%s: %s is left unknown. %s", where, column, error)
+        return None
+    return text
+
+
+def _time_signature(cells: list[tuple[str, Any]]) -> str | None:
+    """None for a bare number of beats."""
+    try:
+        return str(parse_time_signature(_cell_text(cells[0][1]))) if cells else None
+    except ValueError:
+        return None
 
 
 def own_tags(name: str, file_tags: Mapping[str, str]) -> tuple[str, ...]:

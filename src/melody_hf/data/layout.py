@@ -11,7 +11,7 @@ import pyarrow as pa
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.files import replacing
 
-VERSION = 1
+VERSION = 2  # version 1 has no `plan` and no `stereo`
 MANIFEST = "melody_dataset.json"
 SAMPLE_RATE = ANALYSIS_RATE
 FULL_SCALE = 32768
@@ -25,6 +25,8 @@ SCHEMA = pa.schema(
         "bpm": pa.float64(),  # null, like the next two, where there is no beat
         "beats_per_bar": pa.int32(),
         "first_beat": pa.float64(),
+        "plan": pa.string(),  # of the whole recording, as in a plan file; or null
+        "stereo": pa.binary(),  # the clip at the recording's own rate, as FLAC; or null
     }
 )
 

@@ -1,5 +1,6 @@
 """`prepare`: bring a prepared data set up to date with its source."""
 
+import contextlib
 import dataclasses
 import hashlib
 import logging
@@ -17,10 +18,13 @@ from melody_hf.data.clips import Decoded, UnreadableError, clip_beat, decoded
 from melody_hf.data.dataset import PreparedDataset
 from melody_hf.data.folder import folder_source, list_files
 from melody_hf.data.labels import own_tags
-from melody_hf.data.shards import Entry, ShardWriter, read_journals, remove_others
+from melody_hf.data.plans import plan_of
+from melody_hf.data.shards import Entry, ShardWriter, read_journals, remove_others, upgrade_shards
 from melody_hf.data.source import Recording, Source
+from melody_hf.data.stereo import StereoSpool, spooled_stereo
 from melody_hf.data.stream import holds_audio, hub_source, parquet_source
 from melody_hf.files import PathLike, explaining_full_disk, locked
+from melody_hf.music.plan_file import plan_to_text
 
 logger = logging.getLogger(__name__)
 
@@ -40,8 +44,9 @@ class Report:
 
 @dataclasses.dataclass(frozen=True)
 class _Steps:
-    """The paper's two optional steps."""
+    """What is optional: the paper's two steps, and stereo."""
 
+    stereo: bool = False
     is_vocal: Callable[[np.ndarray], bool] | None = None
     caption: Callable[[tuple[str, ...]], str] | None = None
 
@@ -57,6 +62,7 @@ def prepare(
     split: str = "train",
     encoding: str | None = None,
     overwrite: bool = False,
+    stereo: bool = False,
 ) -> Report:
     """Turn a folder of audio, Parquet files or a Hub data set into a prepared data set, doing only
     what is not done.
@@ -64,7 +70,7 @@ def prepare(
     `vocal_tagger` and `caption_model` are Hub ids or folders; without them, no model is loaded.
     `config` and `split` choose within a Hub data set. `encoding` is for text files that are not
     Unicode. With `overwrite`, a data set made from another source or with other models is replaced,
-    and not refused.
+    and not refused. With `stereo`, recordings that have two channels are also kept as they are.
     """
     if not 0 < vocal_threshold < 1:
         raise ValueError(
@@ -78,7 +84,7 @@ def prepare(
         "revision": found.revision,
         "vocals": vocals,
         "captions": caption_model and str(caption_model),
-    }
+    } | ({"stereo": True} if stereo else {})
     output.mkdir(parents=True, exist_ok=True)
     # Every process of a distributed run may come here at once.
     with locked(output / _LOCK), explaining_full_disk(output):
@@ -92,10 +98,11 @@ def prepare(
                 logger.warning("Skipped, as before: %s is %s.", name, entry.skipped)
         whole = kept.keys() == before.keys() and manifest.get("shards") == _sizes(kept)
         if not (whole and (found.stamps is None or found.stamps.keys() == done.keys())):
-            steps = _load_steps(vocal_tagger, vocal_threshold, caption_model)
+            steps = _load_steps(vocal_tagger, vocal_threshold, caption_model, stereo)
             (output / "state.json").unlink(missing_ok=True)
             layout.write_manifest(output, manifest.get("settings", settings))
             remove_others(output, kept)
+            upgrade_shards(kept)
             # Only now is all that remains made with these settings.
             layout.write_manifest(output, settings)
             _add_recordings(found, done, steps, output)
@@ -191,8 +198,8 @@ def _reusable(
         and not (same_settings and (stamps is None or stored & stamps.keys()))
     ):
         raise FileExistsError(
-            f"{output} was prepared from other data or with other models. Name a new folder, or "
-            "pass --overwrite."
+            f"{output} was prepared from other data or with other models or settings. Name a new "
+            "folder, or pass --overwrite."
         )
     return {
         shard: entries
@@ -221,9 +228,9 @@ def _sizes(journals: dict[Path, dict[str, Entry]]) -> dict[str, int]:
 
 
 def _load_steps(
-    vocal_tagger: str | None, vocal_threshold: float, caption_model: str | None
+    vocal_tagger: str | None, vocal_threshold: float, caption_model: str | None, stereo: bool
 ) -> _Steps:
-    steps = _Steps()
+    steps = _Steps(stereo)
     if vocal_tagger:
         from melody_hf.data.vocals import VocalDetector
 
@@ -252,8 +259,13 @@ def _add_recording(recording: Recording, steps: _Steps, writer: ShardWriter, scr
         reason, message = "missing", f"{recording.name} is listed, but its audio is not there."
     else:
         try:
-            with decoded(recording.audio, recording.name, scratch) as audio:
-                if writer.add(recording.name, recording.stamp, _rows(recording, audio, steps)):
+            with contextlib.ExitStack() as stack:
+                source = (recording.audio, recording.name, scratch)
+                audio = stack.enter_context(decoded(*source))
+                keeps_stereo = steps.stereo and _has_plain_stereo(audio, recording.name)
+                stereo = stack.enter_context(spooled_stereo(*source)) if keeps_stereo else None
+                rows = _rows(recording, audio, stereo, steps)
+                if writer.add(recording.name, recording.stamp, rows):
                     return
                 reason = "silent" if next(audio.clips(), None) is None else "vocal"
                 message = f"{recording.name} is {reason}."
@@ -263,8 +275,22 @@ def _add_recording(recording: Recording, steps: _Steps, writer: ShardWriter, scr
     writer.skip(recording.name, recording.stamp, reason)
 
 
-def _rows(recording: Recording, audio: Decoded, steps: _Steps) -> Iterator[dict[str, Any]]:
-    labels = recording.labels
+def _has_plain_stereo(audio: Decoded, name: str) -> bool:
+    if audio.channels > 2:
+        logger.warning("%s has %d channels, so it is kept in mono only.", name, audio.channels)
+    elif audio.channels == 2 and not audio.is_plain_mean:
+        logger.warning(
+            "%s has a DC offset or channels that cancel, so it is kept in mono only.", name
+        )
+    return audio.channels == 2 and audio.is_plain_mean
+
+
+def _rows(
+    recording: Recording, audio: Decoded, stereo: StereoSpool | None, steps: _Steps
+) -> Iterator[dict[str, Any]]:
+    seconds = audio.length / layout.SAMPLE_RATE
+    plan, labels = plan_of(recording.labels, recording.plan_file, seconds)
+    plan_text = plan and plan_to_text(plan)
     captions = labels.captions
     tags = labels.tags or (() if captions else own_tags(recording.path, audio.file_tags))
     for start, samples in audio.clips():
@@ -278,7 +304,9 @@ def _rows(recording: Recording, audio: Decoded, steps: _Steps) -> Iterator[dict[
             if beat
             else dict.fromkeys(("bpm", "beats_per_bar", "first_beat"))
         )
-        yield {"start": start, "audio": samples, "captions": captions, "tags": tags, **timing}
+        row = {"start": start, "audio": samples, "captions": captions, "tags": tags, **timing}
+        flac = stereo and stereo.clip(start, len(samples), audio.gain)
+        yield row | {"plan": plan_text, "stereo": flac}
 
 
 def _finish(source: Source, settings: dict[str, Any], output: Path) -> dict[str, Entry]:

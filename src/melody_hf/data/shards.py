@@ -18,7 +18,9 @@ import numpy as np
 import pyarrow as pa
 
 from melody_hf.data.layout import FULL_SCALE, SCHEMA, write_json
+from melody_hf.files import replacing
 
+ADDED_COLUMNS = ("plan", "stereo")  # since version 1
 SHARD_BYTES = 256 << 20
 SHARD_SECONDS = 300  # of work: the most that a power cut can cost
 
@@ -62,6 +64,23 @@ def remove_others(folder: Path, kept: Iterable[Path]) -> None:
             path.unlink()
 
 
+def upgrade_shards(shards: Iterable[Path]) -> None:
+    """Give version 1's shards the added columns, empty, so that new shards can join them."""
+    for shard in filter(Path.exists, shards):
+        with pa.OSFile(str(shard)) as old:
+            reader = pa.ipc.open_stream(old)
+            if reader.schema == SCHEMA:
+                continue
+            batches = list(reader)
+        with replacing(shard) as draft, draft.open("wb") as new:
+            new.write(SCHEMA.serialize())
+            for batch in batches:
+                empty = [pa.nulls(len(batch), SCHEMA.field(name).type) for name in ADDED_COLUMNS]
+                new.write(pa.record_batch([*batch.columns, *empty], schema=SCHEMA).serialize())
+        journal = shard.with_suffix(".json")
+        write_json(journal, json.loads(journal.read_bytes()) | {"bytes": shard.stat().st_size})
+
+
 class ShardWriter:
     """Appends recordings.
 
@@ -83,10 +102,11 @@ class ShardWriter:
         digest, count, samples = hashlib.sha256(), 0, 0
         for clip in clips:
             wave = np.rint(clip["audio"] * FULL_SCALE).astype(np.int16)
+            # The digest names what caches and checkpoints are made from, as in version 1.
             labels = {"recording": name} | {
-                key: value for key, value in clip.items() if key != "audio"
+                key: value for key, value in clip.items() if key not in ("audio", *ADDED_COLUMNS)
             }
-            self._write(labels, wave)
+            self._write(labels | {key: clip.get(key) for key in ADDED_COLUMNS}, wave)
             digest.update(json.dumps([labels, len(wave), zlib.crc32(wave.data)]).encode())
             count, samples = count + 1, samples + len(wave)
         if count:

@@ -16,6 +16,7 @@ class Recording:
     labels: Labels
     stamp: str = ""  # changes when the file or its labels do
     path: str = ""  # its folders and file name, which may say something about the music
+    plan_file: Path | None = None  # a plan or a MIDI file beside it
 
 
 @dataclasses.dataclass(frozen=True)

@@ -126,7 +126,9 @@ def read_midi(path: Path) -> Plan:
             f"{path} changes its {change}, and a plan has only one. Its bars were not read.",
             stacklevel=3,
         )
-        return Plan(key=key and key.name, time_signature=str(signature) if is_steady else None)
+        return Plan(
+            key=key.name if key else None, time_signature=str(signature) if is_steady else None
+        )
 
     bar_ticks = ticks_per_beat * signature.beats
     bars = max(1, math.ceil((last_tick - bar_one) / bar_ticks - 0.1))
@@ -139,7 +141,7 @@ def read_midi(path: Path) -> Plan:
     }
     return Plan(
         bpm=round(60 / (tick_seconds * ticks_per_beat), 3),
-        key=key and key.name,
+        key=key.name if key else None,
         time_signature=str(signature),
         sections=_sections(voices, names, bars, signature.beats, key),
         first_beat=bar_one * tick_seconds,

@@ -9,6 +9,7 @@ from melody_hf.corpus.pieces.piece import Piece
 from melody_hf.corpus.style import table
 
 ROLE_WORDING = {"lead": "tune", "harmony": "chords", "bass": "bass", "drums": "beat"}
+_SAME_THING = {"drumless", "absent", "without"}
 _FIELD = re.compile(r"\{(\w+)\}")
 
 
@@ -51,7 +52,8 @@ def _draw(templates: Sequence[str], count: int, facts: Facts, rng: random.Random
 
 def _phrase(facts: Facts, rng: random.Random) -> str:
     """The name, with a few other facts round it, none of them twice."""
-    modifiers, said = table("captions")["modifiers"], set()
+    modifiers = table("captions")["modifiers"]
+    said: set[str] = set()
     before, after = "", ""
     for side, count in (("before", rng.randrange(3)), ("after", rng.randrange(3))):
         for template in _draw(modifiers[side], count, facts, rng):
@@ -63,9 +65,6 @@ def _phrase(facts: Facts, rng: random.Random) -> str:
                 else:
                     after += template
     return _fill(f"{before}{{name}}{after}", facts, rng)
-
-
-_SAME_THING = {"drumless", "absent", "without"}
 
 
 def _paragraph(piece: Piece, facts: Facts, rng: random.Random) -> str:

@@ -20,7 +20,6 @@ from melody_hf.corpus.theory import Chord, Harmony, Note
 from melody_hf.music.plan import Plan
 
 FROM_SCORES, HUMAN_DRUMMERS = 0.5, 0.7  # of the pieces whose style has any
-DYING_SECONDS = 1.0
 GUITARS = ("electric", "distorted")
 
 
@@ -58,7 +57,7 @@ def compose_piece(style: Style, library: Library, rng: random.Random) -> Piece:
         sections.append(describe_section(name, chords, heard, outline.signature.beats, outline.key))
         first_beat += len(chords)
 
-    tracks = []
+    tracks: list[Track] = []
     for player, notes in zip(lineup.players, notes_of, strict=True):
         is_take = drummer and player is band.kit  # its timing is the drummer's own
         own_feel = Feel(feel.bpm) if is_take else feel
@@ -128,11 +127,7 @@ class _Band:
                 notes = self._write(place, passage, index)
                 if end < len(chords):
                     closing = dataclasses.replace(harmony, chords=tuple(chords[end:]))
-                    # It is held for as long as leaves it time to die away.
-                    remaining = len(closing.chords)
-                    length = max(remaining / 3, remaining - DYING_SECONDS * outline.bpm / 60)
-                    length = min(length / player.part.gate, remaining)
-                    last = closing_notes(player, closing, notes, length)
+                    last = closing_notes(player, closing, notes, outline.bpm)
                     notes += [note._replace(start=end + note.start) for note in last]
                 played[place] = notes
         return played

@@ -11,6 +11,11 @@ from melody_hf.corpus.style import load_instruments, table
 Facts = dict[str, list[str]]
 ENERGIES = ("calm", "easy", "lively", "intense")
 STINGER_SECONDS, JINGLE_SECONDS = 7, 22
+_PLAIN_INSTRUMENTS = re.findall(
+    r"\w+",
+    "piano guitar trumpet flute organ banjo cello harp accordion harmonica clarinet celesta "
+    "glockenspiel choir bells",
+)
 
 
 def facts_of(piece: Piece) -> Facts:
@@ -133,7 +138,7 @@ def _production(piece: Piece) -> Facts:
         "saturated": era.saturation >= 0.25,
         "dusty": era.dust is not None,
         "clean": era.hiss <= -60,
-        "loud": genre.crest + era.crest < 12.5,
+        "loud": genre.crest + era.crest < 13,
         "deep": genre.spectrum[1] > -4 and "bass" not in piece.left_out,
     }
     space = "dry" if piece.reverb < 0.13 else "room" if piece.room < 1.6 else "hall"
@@ -187,25 +192,6 @@ def _is_true(text: str, piece: Piece) -> bool:
         for words, is_so in claims.items()
         if re.search(rf"\b({words})\b", text.lower())
     )
-
-
-_PLAIN_INSTRUMENTS = (
-    "piano",
-    "guitar",
-    "trumpet",
-    "flute",
-    "organ",
-    "banjo",
-    "cello",
-    "harp",
-    "accordion",
-    "harmonica",
-    "clarinet",
-    "celesta",
-    "glockenspiel",
-    "choir",
-    "bells",
-)
 
 
 def listed(words: Sequence[str]) -> str:

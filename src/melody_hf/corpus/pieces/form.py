@@ -15,7 +15,7 @@ ANY_MODE, SLOWER, FASTER, OTHER_METRE = 0.2, 0.13, 0.13, 0.2
 OTHER_METRES = ("3/4", "3/4", "3/4", "3/4", "4/4", "2/4", "5/4", "6/8", "6/8", "12/8")
 STINGERS, JINGLES = 0.06, 0.08
 ENDINGS = ("final",) * 7 + ("fade",) * 2 + ("none",)
-RING_SECONDS = 2.0  # at least, from a final chord to the end
+RING_SECONDS = 1.6  # at least, from a final chord to the end
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def draw_outline(style: Style, genre: Genre, rng: random.Random) -> Outline:
     signature = parse_time_signature(usual_metre if keeps_metre else rng.choice(OTHER_METRES))
     bpm = draw_tempo(style, signature, rng)
     beats, bar = signature.beats, signature.beats * 60 / bpm
-    ring_bars = math.ceil((RING_SECONDS + 0.3 * style.room) / bar)
+    ring_bars = math.ceil((RING_SECONDS + 0.2 * style.room) / bar)
 
     size = rng.random()
     if size < STINGERS:
@@ -79,7 +79,7 @@ def _draw_sections(
             lengths[name] = rng.choice((usual // 2, usual // 2, max(2, usual // 4), usual))
         elif style.harmony == "blues" and name in ("verse", "solo") and bar < 4:
             lengths[name] = 12
-    limit = min(rng.uniform(25, 220), MAX_SECONDS) - ring_bars * bar
+    limit = min(rng.uniform(25, genre.longest), MAX_SECONDS) - ring_bars * bar
     while len(names) > 1 and bar * sum(map(lengths.__getitem__, names)) > limit:
         # From the end backwards, so that what is left still opens and closes as a piece does.
         del names[-2 if len(names) > 3 else 0 if names[0] == "intro" else -1]

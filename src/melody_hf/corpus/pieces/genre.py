@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 from melody_hf.corpus.style import Part, Style, read_part, table
 
@@ -17,12 +18,14 @@ class Genre:
     width: float  # side over mid, in dB
     weight: int = 1  # multiplies its styles' weights
     form: str = "song"
+    longest: float = 220  # seconds that a form is cut down to, at most
     balance: float = 0.7  # how far mastering pulls a mix towards `spectrum`
     colour: float = 0.0  # the share of triads that get an added or a suspended note
     ducking: float = 0.0  # how far the kick drum pushes the bass down
     loops: bool = False  # its progressions go round, with no cadences
     double_tracks: bool = False  # its rhythm guitars are played twice, left and right
     layers: Sequence[Part] = ()  # parts that may join a style's own
+    backing: Sequence[Part] = ()  # one of these may accompany a lone tune
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,13 @@ class Era:
 
 @cache
 def load_genres() -> dict[str, Genre]:
-    return {
-        name: Genre(name, **fields | {"layers": list(map(read_part, fields.get("layers", ())))})
-        for name, fields in table("genres").items()
-    }
+    def read(name: str, fields: dict[str, Any]) -> Genre:
+        parts: dict[str, Any] = {
+            kind: list(map(read_part, fields.get(kind, ()))) for kind in ("layers", "backing")
+        }
+        return Genre(name, **fields | parts)
+
+    return {name: read(name, fields) for name, fields in table("genres").items()}
 
 
 def genre_of(style: Style) -> Genre:

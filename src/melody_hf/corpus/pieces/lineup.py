@@ -21,7 +21,7 @@ LEFT_OUT = (
     ("harmony", "bass", "drums"),
 )
 # The roles that may rest in a section. A piece draws one entry for each kind of section.
-RESTS = {
+RESTS: dict[str, list[tuple[str, ...]]] = {
     "intro": [
         ("lead",),
         ("lead", "drums"),
@@ -71,6 +71,8 @@ def draw_lineup(style: Style, genre: Genre, has_fonts: bool, rng: random.Random)
     for part in genre.layers:
         if rng.random() < part.chance and not (part.tune and has_lead):
             players.append(_player(part, has_fonts, rng, joins_at=rng.choice((0, 0.6, 0.8))))
+    if genre.backing and [bool(part.tune) for part in style.parts] == [True] and rng.random() < 0.5:
+        players.append(_player(rng.choice(genre.backing), has_fonts, rng))
     band = [player for player in players if player]
 
     guest = groove_of = None

@@ -1,6 +1,7 @@
 """The notes of one player in one section, in beats from its start."""
 
 import dataclasses
+import math
 import random
 
 from melody_hf.corpus.accompaniment import write_accompaniment
@@ -10,14 +11,15 @@ from melody_hf.corpus.notation import beats_of
 from melody_hf.corpus.pieces.drummers import EARLY, Drummer
 from melody_hf.corpus.pieces.lineup import Player
 from melody_hf.corpus.pieces.metres import fit_part, fit_rhythms
-from melody_hf.corpus.style import Part, table
-from melody_hf.corpus.theory import Harmony, Note, at_or_above, nearest, pitches_in, voice
+from melody_hf.corpus.style import Part, load_instruments, table
+from melody_hf.corpus.theory import Chord, Harmony, Note, at_or_above, nearest, pitches_in, voice
 from melody_hf.music.metre import TimeSignature
 
 BUSIER = {"long": "lyrical", "lyrical": "song", "song": "running", "hook": "song"}
 # The share of pentatonic parts that use the whole scale in a section. A tune that never sounds the
 # fourth or the seventh cannot make a cadence.
 WHOLE_SCALE = 0.5
+DYING_SECONDS, LAST_STRIKE_SECONDS = 0.9, 1.7  # before the end of a piece
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,20 +136,38 @@ def with_fill(
     return [note for note in notes if note.start < start - EARLY] + fill
 
 
-def closing_notes(
-    player: Player, harmony: Harmony, before: list[Note], length: float
-) -> list[Note]:
-    """The final chord, at beat 0 of `harmony`."""
-    part, chord, keys = player.part, harmony.at(0), table("drums")["keys"]
+def closing_notes(player: Player, harmony: Harmony, before: list[Note], bpm: float) -> list[Note]:
+    """The final chord, from beat 0 of `harmony` for as long as leaves it time to die away."""
+    remaining = len(harmony.chords)
+    length = max(remaining / 3, remaining - DYING_SECONDS * bpm / 60)
+    # A plucked or struck chord would be gone long before the end, so it is struck once more.
+    again = remaining - math.ceil(LAST_STRIKE_SECONDS * bpm / 60)
+    strikes = [(0, again, 1.0), (again, length - again, 0.8)]
+    if player.part.grooves or again < 1 or load_instruments()[player.name].swell:
+        strikes = [(0, length, 1.0)]
+    return [
+        Note(
+            start + note.start,
+            min(span / player.part.gate, remaining - start) - note.start,
+            note.pitch,
+            note.velocity * strength,
+        )
+        for start, span, strength in strikes
+        for note in _final_chord(player, harmony.at(0), before)
+    ]
+
+
+def _final_chord(player: Player, chord: Chord, before: list[Note]) -> list[Note]:
+    part, keys = player.part, table("drums")["keys"]
     if part.grooves:
         used = {drum for groove in part.grooves for drum in groove}
         drums = ["kick", "crash"] if "kick" in used else sorted(used)[:1]
         return [Note(0, 1, keys[drum], 0.9) for drum in drums]
     if player.role == "lead":
         last = before[-1].pitch if before else (part.low + part.high) / 2
-        return [Note(0, length, nearest(pitches_in([chord.root], part.low, part.high), last), 0.8)]
+        return [Note(0, 1, nearest(pitches_in([chord.root], part.low, part.high), last), 0.8)]
     if player.role == "harmony":
         shape = "close" if part.voicing == "rootless" else part.voicing
         pitches = voice(chord, shape, part.low)
-        return [Note(0.02 * i, length, pitch, 0.78) for i, pitch in enumerate(pitches)]
-    return [Note(0, length, at_or_above(chord.root, part.low), 0.82)]
+        return [Note(0.02 * i, 1, pitch, 0.78) for i, pitch in enumerate(pitches)]
+    return [Note(0, 1, at_or_above(chord.root, part.low), 0.82)]

@@ -22,6 +22,7 @@ GUITAR_DRIVES = {
     "lead_guitar": 0.6,
     "jazz_guitar": 0.2,
 }
+BASS_LIFT = 2  # dB over the level that a style gives
 DRUM_PANS = {
     "hat": 0.3,
     "open": 0.3,
@@ -51,7 +52,7 @@ def record(
         audio = _play(track, voice, 2 if is_spread else 1, mix.shape[1], rate)
         audio = _shape_tone(audio, track, voice, piece, library, rate, rng)
         if channels == 2:
-            audio = audio * np.float32([[1 - track.pan], [1 + track.pan]])
+            audio = audio * np.array([[1 - track.pan], [1 + track.pan]], np.float32)
         if track.part.echo:
             audio = pedals.echoed(audio, 0.75 * piece.beat_seconds, track.part.echo, rate)
         audio *= dynamics.each_sample(_fader(audio, track, piece, rate, rng), rate)
@@ -130,7 +131,8 @@ def _fader(
     """Levels are relative to each track's own, so a mix holds whichever instrument plays it."""
     part, genre = track.part, piece.genre
     copies = sum(other.part is part and other.player == track.player for other in piece.tracks)
-    level = 10 ** ((part.level + rng.uniform(-2, 2)) / 20) / math.sqrt(copies)
+    decibels = part.level + BASS_LIFT * (track.role == "bass") + rng.uniform(-2, 2)
+    level = 10 ** (decibels / 20) / math.sqrt(copies)
     amount = 0.4 if genre.crest < 14 and track.role != "drums" else 0.1
     gains = dynamics.compressor_gains(audio, amount, 0.04, rate)
     if depth := part.pump or (genre.ducking if track.role == "bass" else 0):

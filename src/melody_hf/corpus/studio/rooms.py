@@ -36,7 +36,7 @@ def _measured(path: Path, rate: int) -> tuple[np.ndarray, float]:
     samples, own_rate = soundfile.read(path, dtype="float32", always_2d=True)
     # Four channels are ambisonic: the sound from all round, then from the front and from the left.
     if samples.shape[1] == 4:
-        samples = samples[:, :1] + samples[:, 2:3] * np.float32([0.8, -0.8])
+        samples = samples[:, :1] + samples[:, 2:3] * np.array([0.8, -0.8], np.float32)
     response = resample(samples[:, [0, -1]].T, own_rate, rate)
     response = response[:, np.abs(response[0]).argmax() + rate // 200 :]
     response = filtered(response, 120, "highpass", rate, 1)

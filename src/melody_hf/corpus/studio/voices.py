@@ -1,4 +1,4 @@
-"""Which sound plays a track, and its single notes: from an SFZ bank, a soundfont or a synthesizer."""
+"""A track's sound and its single notes: from an SFZ bank, a soundfont or a synthesizer."""
 
 import dataclasses
 import random

@@ -1,0 +1,65 @@
+"""A clip's full-rate stereo, which a prepared data set may keep beside its mono."""
+
+import contextlib
+import io
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import soundfile
+
+from melody_hf.audio.decode import AudioFile
+from melody_hf.audio.read import load_audio
+from melody_hf.data.layout import SAMPLE_RATE
+
+# At the mono clip's level one channel may pass full scale, so FLAC holds it this much lower.
+HEADROOM = 2
+_FRAME_BYTES = 8
+
+
+class StereoSpool:
+    """A whole recording's two channels, in a temporary file."""
+
+    def __init__(self, file: IO[bytes], rate: int) -> None:
+        self._file, self._rate = file, rate
+
+    def clip(self, start: int, length: int, gain: float) -> bytes:
+        """As FLAC. `start` and `length` count the mono clip's samples."""
+        first, last = (round(at * self._rate / SAMPLE_RATE) for at in (start, start + length))
+        self._file.seek(first * _FRAME_BYTES)
+        content = self._file.read((last - first) * _FRAME_BYTES)
+        frames = np.frombuffer(content, np.float32).reshape(-1, 2) * (gain / HEADROOM)
+        flac = io.BytesIO()
+        soundfile.write(flac, frames.clip(-1, 1), self._rate, "PCM_16", format="FLAC")
+        return flac.getvalue()
+
+
+@contextlib.contextmanager
+def spooled_stereo(
+    audio: Path | Mapping[str, Any], name: str, scratch: Path
+) -> Iterator[StereoSpool]:
+    with tempfile.TemporaryFile(dir=scratch) as file:
+
+        def write(blocks: Iterable[np.ndarray]) -> None:
+            for block in blocks:
+                file.write(block.T.astype(np.float32).tobytes())
+
+        with warnings.catch_warnings(action="ignore"):  # reading it as mono gave them
+            if isinstance(audio, Path) or audio.get("bytes") is not None:
+                with AudioFile(
+                    audio if isinstance(audio, Path) else audio["bytes"], name
+                ) as source:
+                    rate = source.sample_rate
+                    write(source.blocks())
+            else:
+                samples, rate = load_audio(audio, max_seconds=np.inf)
+                write([samples])
+        yield StereoSpool(file, rate)
+
+
+def decode_stereo(flac: bytes) -> tuple[int, np.ndarray]:
+    frames, rate = soundfile.read(io.BytesIO(flac), dtype="float32")
+    return rate, np.ascontiguousarray(frames.T) * HEADROOM
