@@ -147,10 +147,12 @@ def test_a_score_becomes_a_piece_whose_plan_comes_from_its_notes(tmp_path):
     from melody_hf.corpus import gather_sources
 
     def note(step, octave, length, extra=""):
-        return f"<note>{extra}<pitch><step>{step}</step><octave>{octave}</octave></pitch><duration>{length}</duration></note>"
+        pitch = f"<pitch><step>{step}</step><octave>{octave}</octave></pitch>"
+        return f"<note>{extra}{pitch}<duration>{length}</duration></note>"
 
     def part(bars):
-        start = "<attributes><divisions>2</divisions><time><beats>3</beats><beat-type>4</beat-type></time></attributes>"
+        time = "<time><beats>3</beats><beat-type>4</beat-type></time>"
+        start = f"<attributes><divisions>2</divisions>{time}</attributes>"
         return (
             "<part>" + "".join(f"<measure>{start}{bar}</measure>" for bar in bars * 4) + "</part>"
         )

@@ -79,6 +79,13 @@ def test_stereo_keeps_both_channels_and_the_top_octave_in_step_with_the_mono(mus
     np.testing.assert_allclose(mono[500:-500], data.audio(1)[500:-500], atol=1e-3)
 
 
+def test_stereo_loses_its_offset_and_its_flipped_channel_as_the_mono_does(music):
+    tone = 0.3 * np.sin(np.arange(96_000) / 9)
+    soundfile.write(music / "song.wav", np.stack([tone + 0.2, -tone], 1), 24_000)
+    data = prepared(music, stereo=True)
+    np.testing.assert_allclose(data.stereo(0)[1], [data.audio(0)] * 2, atol=1e-3)
+
+
 def test_a_version_1_data_set_opens_and_can_be_added_to(music, tmp_path):
     from melody_hf.data import layout, shards
 

@@ -49,6 +49,7 @@ def test_a_saved_plan_opens_whole_after_any_editor(tmp_path, plan, encoding):
     ("old", "new", "named"),
     [
         ("version = 1", "version = 2", "Upgrade"),
+        ("version = 1", 'version = "1"', "no quotes"),
         ("bpm", "bmp", "Did you mean 'bpm'"),
         ("120.0", '"fast"', "bpm is 'fast'"),
         ("120.0", "nan", "bpm"),
@@ -146,5 +147,5 @@ def test_a_damaged_file_opens_or_is_refused_with_its_name(tmp_path, name):
 
 
 def test_plans_need_no_torch():
-    code = "import sys; from melody_hf import Plan; import melody_hf.music.midi; assert 'torch' not in sys.modules"
+    code = "import sys, melody_hf.music.midi; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

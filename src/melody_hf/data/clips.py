@@ -36,8 +36,7 @@ class Decoded:
     length: int
     gain: float
     file_tags: Mapping[str, str]
-    channels: int
-    is_plain_mean: bool  # of the channels: none cancel, and there is no DC offset
+    downmix: Downmix  # that made it
 
     def clips(self) -> Iterator[tuple[int, np.ndarray]]:
         """The start and the levelled samples of near-equal pieces, but for the silent ones."""
@@ -64,7 +63,7 @@ def decoded(audio: Path | Mapping[str, Any], name: str, scratch: Path) -> Iterat
         if not (downmix := reader.statistics.downmix()).is_plain_mean:
             with warnings.catch_warnings(action="ignore"):  # the first reading gave them
                 length, gain = _spool(reader.blocks(downmix), spool)
-        yield Decoded(spool, length, gain, reader.tags, reader.channels, downmix.is_plain_mean)
+        yield Decoded(spool, length, gain, reader.tags, downmix)
 
 
 def _spool(blocks: Iterable[np.ndarray], spool: IO[bytes]) -> tuple[int, float]:
@@ -96,7 +95,6 @@ class _MonoReader:
     def __init__(self, audio: Path | Mapping[str, Any], name: str) -> None:
         self.audio, self.name = audio, name
         self.tags: dict[str, str] = {}
-        self.channels = 1
         self.statistics = ChannelStatistics(1)
 
     def blocks(self, downmix: Downmix | None) -> Iterator[np.ndarray]:
@@ -118,7 +116,6 @@ class _MonoReader:
     def _mixed(self, blocks: Iterable[np.ndarray], downmix: Downmix | None) -> Iterator[np.ndarray]:
         for index, block in enumerate(blocks):
             if index == 0:
-                self.channels = len(block)
                 self.statistics = ChannelStatistics(len(block))
             self.statistics.add(block)
             yield block.mean(0) if downmix is None else downmix(block)

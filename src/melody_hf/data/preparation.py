@@ -262,7 +262,7 @@ def _add_recording(recording: Recording, steps: _Steps, writer: ShardWriter, scr
             with contextlib.ExitStack() as stack:
                 source = (recording.audio, recording.name, scratch)
                 audio = stack.enter_context(decoded(*source))
-                keeps_stereo = steps.stereo and _has_plain_stereo(audio, recording.name)
+                keeps_stereo = steps.stereo and _is_stereo(audio, recording.name)
                 stereo = stack.enter_context(spooled_stereo(*source)) if keeps_stereo else None
                 rows = _rows(recording, audio, stereo, steps)
                 if writer.add(recording.name, recording.stamp, rows):
@@ -275,14 +275,11 @@ def _add_recording(recording: Recording, steps: _Steps, writer: ShardWriter, scr
     writer.skip(recording.name, recording.stamp, reason)
 
 
-def _has_plain_stereo(audio: Decoded, name: str) -> bool:
-    if audio.channels > 2:
-        logger.warning("%s has %d channels, so it is kept in mono only.", name, audio.channels)
-    elif audio.channels == 2 and not audio.is_plain_mean:
-        logger.warning(
-            "%s has a DC offset or channels that cancel, so it is kept in mono only.", name
-        )
-    return audio.channels == 2 and audio.is_plain_mean
+def _is_stereo(audio: Decoded, name: str) -> bool:
+    channels = len(audio.downmix.signs)
+    if channels > 2:
+        logger.warning("%s has %d channels, so it is kept in mono only.", name, channels)
+    return channels == 2
 
 
 def _rows(
@@ -305,7 +302,7 @@ def _rows(
             else dict.fromkeys(("bpm", "beats_per_bar", "first_beat"))
         )
         row = {"start": start, "audio": samples, "captions": captions, "tags": tags, **timing}
-        flac = stereo and stereo.clip(start, len(samples), audio.gain)
+        flac = stereo and stereo.clip(start, len(samples), audio.gain, audio.downmix)
         yield row | {"plan": plan_text, "stereo": flac}
 
 

@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 import soundfile
 
+from melody_hf.audio.channels import Downmix
 from melody_hf.audio.decode import AudioFile
 from melody_hf.audio.read import load_audio
 from melody_hf.data.layout import SAMPLE_RATE
@@ -26,12 +27,13 @@ class StereoSpool:
     def __init__(self, file: IO[bytes], rate: int) -> None:
         self._file, self._rate = file, rate
 
-    def clip(self, start: int, length: int, gain: float) -> bytes:
-        """As FLAC. `start` and `length` count the mono clip's samples."""
+    def clip(self, start: int, length: int, gain: float, downmix: Downmix) -> bytes:
+        """As FLAC, corrected as the mono clip is. `start` and `length` count that one's samples."""
         first, last = (round(at * self._rate / SAMPLE_RATE) for at in (start, start + length))
         self._file.seek(first * _FRAME_BYTES)
         content = self._file.read((last - first) * _FRAME_BYTES)
-        frames = np.frombuffer(content, np.float32).reshape(-1, 2) * (gain / HEADROOM)
+        frames = np.frombuffer(content, np.float32).reshape(-1, 2)
+        frames = (frames - downmix.offsets.T) * downmix.signs.T * (gain / HEADROOM)
         flac = io.BytesIO()
         soundfile.write(flac, frames.clip(-1, 1), self._rate, "PCM_16", format="FLAC")
         return flac.getvalue()

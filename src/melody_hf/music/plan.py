@@ -71,6 +71,8 @@ class Plan:
         if self.time_signature is not None:
             signature = parse_time_signature(_text("time_signature", self.time_signature))
             put("time_signature", str(signature))
+        if self.ending is not None:
+            put("ending", _text("ending", self.ending).strip().lower())
         if self.ending not in (None, *ENDINGS):
             raise ValueError(f"There is no ending {self.ending!r}. Choose {', '.join(ENDINGS)}.")
         put("sections", tuple(self._placed_sections()))

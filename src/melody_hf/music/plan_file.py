@@ -43,6 +43,8 @@ def plan_from_text(text: str) -> Plan:
             f'This is not TOML: {error}. Text goes in straight quotes, as in key = "F major".'
         ) from None
     version = fields.pop("version", VERSION)
+    if not isinstance(version, int):
+        raise ValueError(f"version is {version!r}. Write version = {VERSION}, with no quotes.")
     if version != VERSION:
         raise ValueError(
             f"The plan has format version {version!r}, and this melody-hf reads version {VERSION}. "

@@ -135,7 +135,7 @@ def _shape(piece: Piece) -> Facts:
 def _production(piece: Piece) -> Facts:
     own, era, genre = table("captions"), piece.era, piece.genre
     holds = {
-        "saturated": era.saturation >= 0.25,
+        "saturated": era.saturation >= 0.35,
         "dusty": era.dust is not None,
         "clean": era.hiss <= -60,
         "loud": genre.crest + era.crest < 13,

@@ -45,7 +45,7 @@ def draw_outline(style: Style, genre: Genre, rng: random.Random) -> Outline:
     size = rng.random()
     if size < STINGERS:
         bars = math.ceil(rng.uniform(MIN_SECONDS, 3.5) / bar)
-        final_beat = max(1, bars * beats // 3)
+        final_beat = min(bars * beats - 1, max(2, bars * beats // 2))
         return Outline(bpm, signature, key, [("outro", bars)], "final", final_beat)
     if size < STINGERS + JINGLES:
         sections, ending = [("chorus", 2 if bar > 2.5 else 4)], "final"

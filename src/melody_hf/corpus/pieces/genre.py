@@ -22,7 +22,7 @@ class Genre:
     balance: float = 0.7  # how far mastering pulls a mix towards `spectrum`
     colour: float = 0.0  # the share of triads that get an added or a suspended note
     ducking: float = 0.0  # how far the kick drum pushes the bass down
-    loops: bool = False  # its progressions go round, with no cadences
+    loops: bool = False  # its progressions mostly go round, with no cadence
     double_tracks: bool = False  # its rhythm guitars are played twice, left and right
     layers: Sequence[Part] = ()  # parts that may join a style's own
     backing: Sequence[Part] = ()  # one of these may accompany a lone tune

@@ -34,7 +34,11 @@ def write_chords(
             # A vamp alone is monotonous and leaves the key open, so other sections move more.
             moves_on = family in ("drone", "vamp") and theme != "verse" and rng.random() < 0.7
             own = ("soul" if family == "drone" else "pop") if moves_on else family
-            progressions[theme] = _draw_progression(own, key, genre.colour, rng)
+            draws = [_draw_progression(own, key, genre.colour, rng) for _ in range(3)]
+            # The first theme sets the key. Later ones may wander, or only hint at it.
+            sets_key = not progressions or rng.random() < 0.4
+            clearest = max(draws, key=lambda bars: _key_clarity(bars, key))
+            progressions[theme] = clearest if sets_key else draws[0]
         if name not in written:
             loop = [bar for bar in progressions[theme] for _ in range(bars_a_chord)]
             chords = [
@@ -42,13 +46,16 @@ def write_chords(
                 for bar in range(bars)
                 for beat in range(beats)
             ]
-            if not genre.loops and bars >= 4 and rng.random() < 0.5:
+            if bars >= 4 and rng.random() < (0.3 if genre.loops else 0.7):
                 chords[-beats:] = [_dominant(key, family, rng)] * beats
             written[name] = chords
         chords = list(written[name])
         if final_beat is not None:
             approach = min(beats, final_beat)
-            chords = chords[: final_beat - approach] + [_dominant(key, family, rng)] * approach
+            cadence = [_dominant(key, family, rng)] * approach
+            if family != "blues":
+                cadence[: approach // 2] = [_subdominant(key, family)] * (approach // 2)
+            chords = chords[: final_beat - approach] + cadence
             chords += [_tonic(key, family)] * (bars * beats - final_beat)
         sections.append(chords)
     return sections
@@ -64,6 +71,12 @@ def _draw_progression(
         numerals = rng.choice(table("harmony")[family][key.mode]).split()
     bars = [[parse_chord(numeral, key) for numeral in bar.split(",")] for bar in numerals]
     return [[_coloured(c, rng) if rng.random() < colour else c for c in bar] for bar in bars]
+
+
+def _key_clarity(bars: list[list[Chord]], key: Key) -> int:
+    """How many notes of the scale the chords sound, less those from outside it."""
+    heard = {note for bar in bars for chord in bar for note in chord.classes}
+    return len(heard & set(key.classes())) - len(heard - set(key.classes()))
 
 
 def _invent(mode: str, rng: random.Random) -> list[str]:
@@ -93,6 +106,11 @@ def _dominant(key: Key, family: str, rng: random.Random) -> Chord:
         return parse_chord("V7", key)
     choices = ("V", "V", "IV") if key.mode == "major" else ("VII", "VII", "V", "iv")
     return parse_chord(rng.choice(choices), key)
+
+
+def _subdominant(key: Key, family: str) -> Chord:
+    major, minor = ("ii7", "iio7") if family == "jazz" else ("IV", "VI")
+    return parse_chord(major if key.mode == "major" else minor, key)
 
 
 def _tonic(key: Key, family: str) -> Chord:

@@ -18,7 +18,7 @@ from melody_hf.music.metre import TimeSignature
 BUSIER = {"long": "lyrical", "lyrical": "song", "song": "running", "hook": "song"}
 # The share of pentatonic parts that use the whole scale in a section. A tune that never sounds the
 # fourth or the seventh cannot make a cadence.
-WHOLE_SCALE = 0.5
+WHOLE_SCALE = 0.75
 DYING_SECONDS, LAST_STRIKE_SECONDS = 0.9, 1.7  # before the end of a piece
 
 

@@ -46,7 +46,7 @@ def record(
     samples = round(piece.seconds * rate)
     mix, send = np.zeros((2, channels, samples + -samples % block), np.float32)
     for track in piece.tracks:
-        voice = draw_voice(track, library, rng)
+        voice = draw_voice(track, piece.plan.key, library, rng)
         # A kit, a keyboard or a pad is spread out. Anything else is one spot until it is panned.
         is_spread = channels == 2 and track.role in ("drums", "harmony") and not track.part.drive
         audio = _play(track, voice, 2 if is_spread else 1, mix.shape[1], rate)
@@ -96,9 +96,10 @@ def _shape_tone(
     if drive := max(part.drive, GUITAR_DRIVES.get(track.player, 0) if voice.bank else 0):
         cabinet = rng.choice(library.files("cabinets") or [None])
         audio = pedals.amplified(audio, drive * rng.uniform(0.7, 1.4), cabinet, rate)
-    elif track.role in ("bass", "drums") and piece.genre.crest < 14:
-        # Driven a little, as on a console: it thickens drums, and gives a bass its overtones.
-        audio = np.tanh(audio * (rng.uniform(0.15, 0.5) / dynamics.playing_level(audio, rate)))
+    else:
+        # Each track is driven a little, as tape and consoles do. It gives samples overtones.
+        heat = rng.uniform(0.25, 0.6) if piece.genre.crest < 14 else rng.uniform(0.12, 0.35)
+        audio = np.tanh(audio * (heat / dynamics.playing_level(audio, rate)))
     if part.highpass:
         audio = pedals.filtered(audio, part.highpass, "highpass", rate)
     if part.lowpass:

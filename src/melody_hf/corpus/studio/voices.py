@@ -19,6 +19,7 @@ from melody_hf.corpus.studio.banks import BANK_RATE, VELOCITIES, available_banks
 from melody_hf.corpus.style import Instrument, table
 from melody_hf.corpus.synthesizer import hertz_of, synthesize
 from melody_hf.corpus.theory import Note
+from melody_hf.music.keys import parse_key
 
 SAMPLED = 0.8  # the share of tracks that take an SFZ instrument or a sampled hit, if there is one
 TAKES = 8  # variations of each synthesized patch and drum
@@ -33,9 +34,17 @@ class Voice:
     bank_drums: tuple[int, ...] = ()  # the keys that a kit's bank has
     hits: tuple[tuple[int, Path], ...] = ()  # a file for each of some drums' keys
     take: int = 0
+    tonic: int | None = None  # that a kick drum is tuned to
 
 
-def draw_voice(track: Track, library: Library, rng: random.Random) -> Voice:
+def draw_voice(track: Track, key: str | None, library: Library, rng: random.Random) -> Voice:
+    voice = _draw_sound(track, library, rng)
+    if key and track.instrument.is_kit:
+        return dataclasses.replace(voice, tonic=parse_key(key).tonic)
+    return voice
+
+
+def _draw_sound(track: Track, library: Library, rng: random.Random) -> Voice:
     instrument, keys = track.instrument, table("drums")["keys"]
     if instrument.machine:
         hits = []
@@ -79,7 +88,8 @@ def play_note(voice: Voice, note: Note, rate: int) -> tuple[np.ndarray, float]:
     instrument, is_sampled = voice.instrument, voice.font or voice.bank
     layer = min(VELOCITIES, key=lambda v: abs(v - 127 * note.velocity)) if is_sampled else 127
     if instrument.is_kit:
-        sound = _hit(voice, note.pitch, layer, rate)
+        is_kick = note.pitch == table("drums")["keys"]["kick"]
+        sound = (_tuned_kick if is_kick else _hit)(voice, note.pitch, layer, rate)
     else:
         source = _held(voice, note.pitch, layer, held_samples(instrument, note, rate), rate)
         sound = articulate(source, instrument, note, rate)
@@ -109,6 +119,18 @@ def _sampled(voice: Voice, pitch: int, layer: int, samples: int, rate: int) -> n
         preset = (instrument.bank, instrument.program or 0)
         note = sampler(voice.font, BANK_RATE).note(*preset, pitch, layer, length)
     return fit_length(resample(note, BANK_RATE, rate), samples)
+
+
+@lru_cache(maxsize=64)
+def _tuned_kick(voice: Voice, key: int, layer: int, rate: int) -> np.ndarray:
+    """At the tonic or the fifth, whichever is nearer, so that it does not fight the bass."""
+    kick = _hit(voice, key, layer, rate)
+    if voice.tonic is None:
+        return kick
+    hertz = 30 + np.abs(np.fft.rfft(kick, rate))[30:130].argmax()
+    pitch = 69 + 12 * np.log2(hertz / 440)
+    shift = min(((note - pitch + 6) % 12 - 6 for note in (voice.tonic, voice.tonic + 7)), key=abs)
+    return resample(kick, round(rate * 2 ** (shift / 12)), rate)
 
 
 @lru_cache(maxsize=1024)
