@@ -32,7 +32,7 @@ def main(piece: Path, picture: Path) -> None:
     tune.hlines(pitches, starts * 60 / plan.bpm, (starts + lengths) * 60 / plan.bpm)
     tune.set(ylabel="tune (MIDI)")
     mono = audio.samples.mean(0)
-    sound.specgram(mono, 2048, audio.sample_rate, cmap="magma", vmin=-110, vmax=-35)
+    sound.specgram(mono, NFFT=2048, Fs=audio.sample_rate, cmap="magma", vmin=-110, vmax=-35)
     sound.set(yscale="log", ylim=(30, audio.sample_rate / 2), xlabel="seconds", ylabel="Hz")
     figure.savefig(picture, dpi=90)
 

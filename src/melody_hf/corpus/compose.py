@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from melody_hf.corpus.accompaniment import write_accompaniment
 from melody_hf.corpus.drums import write_drums
 from melody_hf.corpus.melody import write_tune
+from melody_hf.corpus.notation import swung
 from melody_hf.corpus.style import Instrument, Part, Style, load_instruments, table
 from melody_hf.corpus.theory import Chord, Harmony, Key, Note, parse_chord
 
@@ -95,7 +96,10 @@ def _perform(
 ) -> list[Note]:
     played = []
     for note in notes:
-        start, end = _swing(note.start, style), _swing(note.start + note.length, style)
+        start, end = (
+            swung(beat, style.swing, style.swing_unit)
+            for beat in (note.start, note.start + note.length)
+        )
         seconds = max(0.0, start * 60 / bpm + rng.gauss(0, style.looseness / 1000))
         velocity = note.velocity * part.touch * (1 + rng.gauss(0, style.looseness / 80))
         if part.tune and style.swing > 0.6:  # swung lines lean on the off-beats
@@ -108,12 +112,3 @@ def _perform(
                 Note(seconds, length, note.pitch, min(1.0, max(0.1, velocity)), note.muted)
             )
     return sorted(played)
-
-
-def _swing(beat: float, style: Style) -> float:
-    """Delay the second half of each swung unit. Triplets are already where they belong."""
-    if beat % 1 > 0.01 and abs(beat * 3 - round(beat * 3)) < 1e-6:
-        return beat
-    whole, phase = divmod(beat / style.swing_unit, 1)
-    late = (style.swing - 0.5) * 2 * min(phase, 1 - phase)
-    return (whole + phase + late) * style.swing_unit

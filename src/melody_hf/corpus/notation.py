@@ -42,3 +42,12 @@ def read_steps(pattern: str, start: int, stop: int) -> list[Step]:
             elif sounding:
                 steps[-1] = steps[-1]._replace(length=steps[-1].length + 1 / len(symbols))
     return steps
+
+
+def swung(beat: float, swing: float, unit: float) -> float:
+    """Delay the second half of each `unit` of beats. Triplets are already where they belong."""
+    if beat % 1 > 0.01 and abs(beat * 3 - round(beat * 3)) < 1e-6:
+        return beat
+    whole, phase = divmod(beat / unit, 1)
+    late = (swing - 0.5) * 2 * min(phase, 1 - phase)
+    return (whole + phase + late) * unit

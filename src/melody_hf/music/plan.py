@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from melody_hf.files import PathLike, user_path
+from melody_hf.files import PathLike, check_writable, user_path
 from melody_hf.music.chords import MAX_BARS, Slot, parse_chords
 from melody_hf.music.keys import parse_key
 from melody_hf.music.metre import parse_time_signature
@@ -91,6 +91,7 @@ class Plan:
         from melody_hf.music import midi, plan_file
 
         path = user_path(path)
+        check_writable(path)
         (midi.write_midi if _is_midi(path) else plan_file.write_plan)(self, path)
         return path
 

@@ -9,7 +9,8 @@ from melody_hf.corpus.pieces.piece import Piece
 from melody_hf.corpus.style import table
 
 ROLE_WORDING = {"lead": "tune", "harmony": "chords", "bass": "bass", "drums": "beat"}
-_SAME_THING = {"drumless", "absent", "without"}
+# A phrase takes at most one fact from each of these.
+_SAME_THING = ({"drumless", "absent", "without"}, {"key", "mode"}, {"player", "players", "only"})
 _FIELD = re.compile(r"\{(\w+)\}")
 
 
@@ -59,7 +60,7 @@ def _phrase(facts: Facts, rng: random.Random) -> str:
         for template in _draw(modifiers[side], count, facts, rng):
             fields = set(_FIELD.findall(template))
             if not fields & said:
-                said |= fields | (_SAME_THING if fields & _SAME_THING else set())
+                said |= fields.union(*(group for group in _SAME_THING if fields & group))
                 if side == "before":
                     before += f"{template} "
                 else:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 
 from melody_hf.corpus.captions import ENERGY_OF_PACE, PACES
+from melody_hf.corpus.pieces.form import COMPOUND_TEMPO
 from melody_hf.corpus.pieces.piece import Piece
 from melody_hf.corpus.style import load_instruments, table
 
@@ -36,7 +37,7 @@ def facts_of(piece: Piece) -> Facts:
 def pace_of(piece: Piece) -> str:
     """Slow and fast are for the style: slow techno is quicker than a fast ballad."""
     bpm, (low, high) = piece.plan.bpm or 0, piece.style.bpm
-    bpm /= 0.72 if (piece.plan.time_signature or "").endswith("/8") else 1
+    bpm /= COMPOUND_TEMPO if (piece.plan.time_signature or "").endswith("/8") else 1
     if not low * 0.92 <= bpm <= high * 1.06:
         return "slower" if bpm < low else "faster"
     return next(name for limit, name in PACES if bpm * piece.style.felt < limit)

@@ -13,6 +13,7 @@ MIN_SECONDS, MAX_SECONDS = 2, 180
 # The shares of pieces that depart from their style. Each is drawn apart from the others.
 ANY_MODE, SLOWER, FASTER, OTHER_METRE = 0.2, 0.13, 0.13, 0.2
 OTHER_METRES = ("3/4", "3/4", "3/4", "3/4", "4/4", "2/4", "5/4", "6/8", "6/8", "12/8")
+COMPOUND_TEMPO = 0.72  # a dotted beat holds three eighths, so it comes less often
 STINGERS, JINGLES = 0.06, 0.08
 ENDINGS = ("final",) * 7 + ("fade",) * 2 + ("none",)
 RING_SECONDS = 1.6  # at least, from a final chord to the end
@@ -65,7 +66,7 @@ def draw_tempo(style: Style, signature: TimeSignature, rng: random.Random) -> fl
         bpm = high * rng.uniform(1.08, 1.28)
     else:
         bpm = rng.uniform(low, high)
-    return round(min(216, max(42, bpm * (0.72 if signature.is_compound else 1))), 1)
+    return round(min(216, max(42, bpm * (COMPOUND_TEMPO if signature.is_compound else 1))), 1)
 
 
 def _draw_sections(

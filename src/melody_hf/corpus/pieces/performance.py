@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from melody_hf.corpus.notation import swung
 from melody_hf.corpus.pieces.drummers import ACCENTS, SWING_TEMPI, SWINGS
 from melody_hf.corpus.style import Part, Style
 from melody_hf.corpus.theory import Note
@@ -35,7 +36,9 @@ def perform(notes: Sequence[Note], part: Part, feel: Feel, rng: random.Random) -
         if note.start - last_start > 0.1:
             error = 0.7 * error + rng.gauss(0, feel.looseness / 1000)
             last_start = note.start
-        start, end = _swung(note.start, feel), _swung(note.start + note.length, feel)
+        start, end = (
+            swung(at, feel.swing, feel.swing_unit) for at in (note.start, note.start + note.length)
+        )
         velocity = note.velocity * part.touch * (1 + rng.gauss(0, feel.looseness / 80))
         if is_human and not part.grooves:
             # A pitched part takes half of a cymbal's accents, and grows towards mid-phrase.
@@ -49,11 +52,3 @@ def perform(notes: Sequence[Note], part: Part, feel: Feel, rng: random.Random) -
             )
         )
     return played
-
-
-def _swung(beat: float, feel: Feel) -> float:
-    """Delay the second half of each swung unit. Triplets are already where they belong."""
-    if beat % 1 > 0.01 and abs(beat * 3 - round(beat * 3)) < 1e-6:
-        return beat
-    whole, phase = divmod(beat / feel.swing_unit, 1)
-    return (whole + phase + (feel.swing - 0.5) * 2 * min(phase, 1 - phase)) * feel.swing_unit

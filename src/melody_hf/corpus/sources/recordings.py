@@ -58,5 +58,5 @@ def describe_recording(recording: Recording) -> dict[str, Any]:
 
 
 def _words(text: str) -> str:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
+    spaced = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", text)
     return " ".join(re.findall(r"[^\W\d_]{2,}(?:'s)?|\b[aI]\b", spaced)).lower()
