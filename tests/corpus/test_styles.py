@@ -172,7 +172,8 @@ def test_every_energy_has_words():
 
 def test_the_style_in_the_manual_plays():
     manual = (Path(__file__).parents[2] / "docs" / "corpus.md").read_text(encoding="utf-8")
-    [(name, fields)] = tomllib.loads(manual.split("```toml")[1].split("```")[0]).items()
+    section = manual.split("## Adding a style")[1]
+    [(name, fields)] = tomllib.loads(section.split("```toml")[1].split("```")[0]).items()
     piece = compose(read_style(name, "bands", fields), random.Random(0))
     assert piece.harmony.beats_per_bar == 3
     assert len(piece.tracks) >= 3 and all(track.notes for track in piece.tracks)

@@ -76,7 +76,7 @@ def test_unquoted_commas_in_the_only_text_column(tmp_path):
 
 def test_words_for_a_tempo_and_a_time_signature(tmp_path):
     rows = read_sheet(sheet(tmp_path, "file,tempo,time signature\na,slow,3/4"))
-    assert rows == [("a", Labels(tags=("slow",), beats_per_bar=3))]
+    assert rows == [("a", Labels(tags=("slow",), beats_per_bar=3, time_signature="3/4"))]
 
 
 @pytest.mark.parametrize(
