@@ -22,13 +22,14 @@ from melody_hf.corpus.pieces.captions import write_texts
 from melody_hf.corpus.pieces.composer import compose_piece
 from melody_hf.corpus.pieces.form import MAX_SECONDS
 from melody_hf.corpus.pieces.genre import genre_of
+from melody_hf.corpus.pieces.lineup import guest_registers
 from melody_hf.corpus.pieces.piece import Piece
 from melody_hf.corpus.soundfont import REMEDY, find_soundfonts
 from melody_hf.corpus.sources.manifest import Library, load_sources, write_credits
 from melody_hf.corpus.sources.recordings import Recording, describe_recording, list_recordings
 from melody_hf.corpus.studio.banks import build_banks
 from melody_hf.corpus.studio.mixing import record
-from melody_hf.corpus.style import SYNTHESIZED, Style, rotation, select_styles, table
+from melody_hf.corpus.style import SYNTHESIZED, Style, rotation, select_styles
 from melody_hf.corpus.vorbis import encode_vorbis
 from melody_hf.files import PathLike, replacing, user_path
 
@@ -143,9 +144,8 @@ def _possible_players(styles: list[Style]) -> set[str]:
         for style in styles
         for part in (*style.parts, *genre_of(style).layers, *genre_of(style).backing)
     ]
-    guests = table("guests") | table("arranging")["guests"]
     kits = ("kit",)  # a borrowed groove brings its own
-    return {name for part in parts for name in part.play} | {*guests, *kits}
+    return {name for part in parts for name in part.play} | {*guest_registers(), *kits}
 
 
 @contextmanager

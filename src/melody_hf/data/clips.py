@@ -89,6 +89,19 @@ def clip_beat(samples: np.ndarray, start: int, labels: Labels) -> Beat | None:
     return estimate_beat(samples, SAMPLE_RATE, bpm=labels.bpm, beats_per_bar=labels.beats_per_bar)
 
 
+@contextlib.contextmanager
+def opened(
+    audio: Path | Mapping[str, Any], name: str
+) -> Iterator[tuple[Iterable[np.ndarray], int, dict[str, str]]]:
+    """The blocks, sample rate and tags of a file or of a `datasets` audio row."""
+    if isinstance(audio, Path) or audio.get("bytes") is not None:
+        with AudioFile(audio if isinstance(audio, Path) else audio["bytes"], name) as file:
+            yield file.blocks(), file.sample_rate, file.tags
+    else:
+        samples, rate = load_audio(audio, max_seconds=math.inf)
+        yield [samples], rate, {}
+
+
 class _MonoReader:
     """Reads a recording as mono at our rate, and notes its tags and its channels' statistics."""
 
@@ -99,17 +112,10 @@ class _MonoReader:
 
     def blocks(self, downmix: Downmix | None) -> Iterator[np.ndarray]:
         """Without a `downmix`, the channels are averaged."""
-        audio = self.audio
         try:
-            if isinstance(audio, Path) or audio.get("bytes") is not None:
-                source = audio if isinstance(audio, Path) else audio["bytes"]
-                with AudioFile(source, self.name) as file:
-                    self.tags = file.tags
-                    mixed = self._mixed(file.blocks(), downmix)
-                    yield from resample_blocks(mixed, file.sample_rate, SAMPLE_RATE)
-            else:
-                samples, rate = load_audio(audio, max_seconds=math.inf)
-                yield from resample_blocks(self._mixed([samples], downmix), rate, SAMPLE_RATE)
+            with opened(self.audio, self.name) as (blocks, rate, tags):
+                self.tags = tags
+                yield from resample_blocks(self._mixed(blocks, downmix), rate, SAMPLE_RATE)
         except (ValueError, OSError) as error:
             raise UnreadableError(str(error)) from error
 

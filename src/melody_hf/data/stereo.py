@@ -4,7 +4,7 @@ import contextlib
 import io
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,8 +12,7 @@ import numpy as np
 import soundfile
 
 from melody_hf.audio.channels import Downmix
-from melody_hf.audio.decode import AudioFile
-from melody_hf.audio.read import load_audio
+from melody_hf.data.clips import opened
 from melody_hf.data.layout import SAMPLE_RATE
 
 # At the mono clip's level one channel may pass full scale, so FLAC holds it this much lower.
@@ -44,21 +43,10 @@ def spooled_stereo(
     audio: Path | Mapping[str, Any], name: str, scratch: Path
 ) -> Iterator[StereoSpool]:
     with tempfile.TemporaryFile(dir=scratch) as file:
-
-        def write(blocks: Iterable[np.ndarray]) -> None:
+        # Reading it as mono has given its warnings.
+        with warnings.catch_warnings(action="ignore"), opened(audio, name) as (blocks, rate, _):
             for block in blocks:
                 file.write(block.T.astype(np.float32).tobytes())
-
-        with warnings.catch_warnings(action="ignore"):  # reading it as mono gave them
-            if isinstance(audio, Path) or audio.get("bytes") is not None:
-                with AudioFile(
-                    audio if isinstance(audio, Path) else audio["bytes"], name
-                ) as source:
-                    rate = source.sample_rate
-                    write(source.blocks())
-            else:
-                samples, rate = load_audio(audio, max_seconds=np.inf)
-                write([samples])
         yield StereoSpool(file, rate)
 
 

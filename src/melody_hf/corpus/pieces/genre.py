@@ -27,6 +27,11 @@ class Genre:
     layers: Sequence[Part] = ()  # parts that may join a style's own
     backing: Sequence[Part] = ()  # one of these may accompany a lone tune
 
+    @property
+    def is_loud(self) -> bool:
+        """Whether its tracks are driven and compressed hard."""
+        return self.crest < 14
+
 
 @dataclass(frozen=True)
 class Era:

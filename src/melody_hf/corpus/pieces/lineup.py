@@ -54,6 +54,11 @@ class Lineup:
     groove_of: Style | None
 
 
+def guest_registers() -> dict[str, list[int]]:
+    """The instruments that may take the lead, each with its lowest and highest pitch."""
+    return table("guests") | table("arranging")["guests"]
+
+
 def role_of(part: Part) -> str:
     if part.tune:
         return "lead"
@@ -112,7 +117,7 @@ def _player(part: Part, has_fonts: bool, rng: random.Random, joins_at: float = 0
 
 def _with_guest(band: list[Player], rng: random.Random) -> list[Player]:
     """Led by another instrument: at the front of the mix, and without the usual lead's effects."""
-    instruments, registers = load_instruments(), table("guests") | table("arranging")["guests"]
+    instruments, registers = load_instruments(), guest_registers()
     backing = [player for player in band if player.role != "lead"]
     taken = {instruments[player.name].name for player in band}
     name = rng.choice([name for name in registers if instruments[name].name not in taken])

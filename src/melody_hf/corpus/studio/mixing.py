@@ -98,7 +98,7 @@ def _shape_tone(
         audio = pedals.amplified(audio, drive * rng.uniform(0.7, 1.4), cabinet, rate)
     else:
         # Each track is driven a little, as tape and consoles do. It gives samples overtones.
-        heat = rng.uniform(0.25, 0.6) if piece.genre.crest < 14 else rng.uniform(0.12, 0.35)
+        heat = rng.uniform(0.25, 0.6) if piece.genre.is_loud else rng.uniform(0.12, 0.35)
         audio = np.tanh(audio * (heat / dynamics.playing_level(audio, rate)))
     if part.highpass:
         audio = pedals.filtered(audio, part.highpass, "highpass", rate)
@@ -134,7 +134,7 @@ def _fader(
     copies = sum(other.part is part and other.player == track.player for other in piece.tracks)
     decibels = part.level + BASS_LIFT * (track.role == "bass") + rng.uniform(-2, 2)
     level = 10 ** (decibels / 20) / math.sqrt(copies)
-    amount = 0.4 if genre.crest < 14 and track.role != "drums" else 0.1
+    amount = 0.4 if genre.is_loud and track.role != "drums" else 0.1
     gains = dynamics.compressor_gains(audio, amount, 0.04, rate)
     if depth := part.pump or (genre.ducking if track.role == "bass" else 0):
         kick = table("drums")["keys"]["kick"]
