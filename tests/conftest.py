@@ -4,7 +4,7 @@ import os
 import numpy as np
 import pytest
 import torch
-from tiny_models import shake, shaken_tiny
+from tiny_models import planned_tiny, shake, shaken_tiny
 
 from melody_hf import MeLoDyPipeline
 
@@ -22,6 +22,12 @@ def shake_fixture():
 @pytest.fixture
 def tiny():
     return shaken_tiny()
+
+
+@pytest.fixture(scope="session")
+def planned():
+    """Shared, so a test that changes it must make its own."""
+    return planned_tiny()
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,7 @@ _HOMES = {
     "MeLoDyPipelineOutput": "melody_hf.pipeline.output",
     "MuLanModel": "melody_hf.models.mulan",
     "Plan": "melody_hf.music.plan",
+    "Planner": "melody_hf.models.planner",
     "Section": "melody_hf.music.plan",
     "SemanticLM": "melody_hf.models.lm",
     "SemanticTokenizer": "melody_hf.models.semantic",

@@ -8,6 +8,7 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+DEFAULT_SECONDS = 10.0
 MAX_SECONDS = 3600
 MAX_OUTPUTS = 1000  # of one call
 MAX_OUTPUT_SAMPLES = 2**31  # of one call, over all outputs and channels: 8 GB

@@ -39,6 +39,8 @@ _GUIDED_DPD = {
     "beat_clock": True,
 }
 
+_PLANNED = {"plan_tracks": True, "token_streams": 4}
+
 MINI: Preset = {
     "vae": _SPECTRAL_CODEC
     | {"latent_channels": 64, "encoder_context": 8, "decoder_context": 14, "phase_rounds": 4},
@@ -65,6 +67,31 @@ MINI: Preset = {
     | {"lm_guidance_scale": 2.0, "temperature": 0.9, "top_p": 0.95},
 }
 
+SMALL: Preset = {
+    "vae": _SPECTRAL_CODEC
+    | {"hop_length": 960, "latent_channels": 96, "tile_frames": 250, "phase_rounds": 4}
+    | {"encoder_context": 5, "decoder_context": 7}
+    | {"encoder_options": {"width": 320, "depth": 3, "kernel": 3, "unit_frames": True}}
+    | {"decoder_options": {"width": 448, "depth": 4, "kernel": 3}},
+    "text_encoder": MINI["text_encoder"],
+    "mulan": MINI["mulan"] | {"embedding_size": 96, "codebook_size": 256},
+    "semantic_tokenizer": {
+        "front_end": "registers",
+        "num_streams": 4,
+        "conformer": _SMALL_CONFORMER | _transformer(160, 1, 4, 320),
+    },
+    "lm": _transformer(320, 4, 5, 768)
+    | _PLANNED
+    | {"style_size": 96, "beat_clock": True, "context_tokens": 150},
+    "dpd": _GUIDED_DPD
+    | _PLANNED
+    | {"token_attention": False, "frames_per_token": 1, "segment_size": 8, "latent_channels": 96}
+    | {"hidden_size": 320, "num_blocks": 5, "num_heads": 5, "feed_forward_size": 768}
+    | {"sru_size": 160, "style_size": 96, "context_tokens": 75},
+    "scheduler": {"solver_order": 2},
+    "pipeline": MINI["pipeline"] | {"plan_guidance_scale": 1.5},
+}
+
 TINY: Preset = {
     "vae": _SPECTRAL_CODEC
     | {"latent_channels": 8, "encoder_context": 4, "decoder_context": 6, "phase_rounds": 2}
@@ -80,10 +107,11 @@ TINY: Preset = {
     "dpd": _GUIDED_DPD
     | {"latent_channels": 8, "hidden_size": 16, "num_blocks": 2, "num_heads": 2, "vocab_size": 32}
     | {"feed_forward_size": 32, "sru_size": 8, "style_size": 8},
+    "planner": _transformer(16, 1, 2, 32) | {"num_topics": 8},
     "pipeline": {"num_inference_steps": 2, "lm_guidance_scale": 2.0},
 }
 
-PRESETS = {"paper": PAPER, "mini": MINI, "tiny": TINY}
+PRESETS = {"paper": PAPER, "small": SMALL, "mini": MINI, "tiny": TINY}
 
 
 def build_components(name: str) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import mido
 import pytest
 
 from melody_hf import Plan, Section
+from melody_hf.music.midi import read_midi, read_tune
 from melody_hf.music.plan import chords_in_beats, melody_in_beats
 
 SONG = Plan(
@@ -55,7 +56,7 @@ def test_a_saved_plan_opens_whole_after_any_editor(tmp_path, plan, encoding):
         ("120.0", "nan", "bpm"),
         ("Fmaj7", "Fmag7", r"Section 2 \(refrão\): Bar 3.*Fmag7"),
         ("bars = 4", "bars = 3", "chords for 4"),
-        ("bars = 4", "bars = 4.5", "whole"),
+        ("bars = 4", "bars = 0", "bars is 0"),
         ("bars = 2", "", "no length"),
         ('"D minor"', "“D minor”", "straight quotes"),
         ("parts.lead", "parts.solo", "no part 'solo'"),
@@ -120,13 +121,17 @@ def test_a_pickup_bar_moves_bar_one(tmp_path):
         (tick, mido.MetaMessage("time_signature", numerator=n)) for tick, n in ((0, 1), (96, 3))
     ]
     plan = Plan.load(write_type_0(tmp_path / "a.mid", *metres))
-    assert (plan.time_signature, plan.first_beat) == ("3/4", 0.5)
+    pickup, first = plan.sections
+    assert (plan.time_signature, first.start, pickup.melody) == ("3/4", 0.5, "r:2 Eb5")
+    assert read_tune(tmp_path / "a.mid").notes[0].start == -1
 
 
 def test_a_change_of_tempo_is_not_passed_off_as_a_steady_one(tmp_path):
     path = write_type_0(tmp_path / "a.mid", (384, mido.MetaMessage("set_tempo", tempo=900_000)))
-    with pytest.warns(UserWarning, match="changes its tempo"):
-        assert Plan.load(path) == Plan(key="Eb major", time_signature="4/4")
+    with pytest.warns(UserWarning, match="changes its tempo.*not read"):
+        assert read_midi(path, in_time=True) == Plan(key="Eb major", time_signature="4/4")
+    with pytest.warns(UserWarning, match="changes its tempo.*at 120 bpm"):
+        assert Plan.load(path).sections[0].chords == "Eb | Ab"
 
 
 @pytest.mark.filterwarnings("ignore:.*changes its")

@@ -7,11 +7,16 @@ from melody_hf import (
     AudioAutoencoderKL,
     DualPathDiffusionModel,
     MeLoDyPipeline,
+    Planner,
     SemanticLM,
     SemanticTokenizer,
 )
 from melody_hf.models.lm import SemanticLMConfig
+from melody_hf.models.planner import PlannerConfig
 from melody_hf.models.semantic import SemanticTokenizerConfig
+from melody_hf.presets import TINY
+
+INSTRUMENTS = ["bass guitar", "drums", "flute", "piano"]
 
 
 def shake(model, size=0.05):
@@ -31,6 +36,22 @@ def shaken_tiny(seed=0):
     shake(pipe.text_encoder, 0.5)
     pipe.set_progress_bar_config(disable=True)
     pipe.precision = "fp32"
+    return pipe
+
+
+def planned_tiny(seed=0):
+    """`shaken_tiny` with the code paths of the `small` preset: a planner, tracks and streams."""
+    pipe = shaken_tiny(seed)
+    planned = {"plan_tracks": True, "token_streams": 4, "instruments": INSTRUMENTS}
+    sizes = {"style_size": 8, "text_size": 16, "instruments": INSTRUMENTS}
+    tokenizer = TINY["semantic_tokenizer"] | {"front_end": "registers", "num_streams": 4}
+    pipe.register_modules(
+        semantic_tokenizer=SemanticTokenizer(SemanticTokenizerConfig(**tokenizer)).eval(),
+        lm=shake(SemanticLM(SemanticLMConfig(**TINY["lm"] | planned))),
+        dpd=shake(DualPathDiffusionModel(**TINY["dpd"] | planned, token_attention=False)),
+        planner=shake(Planner(PlannerConfig(**TINY["planner"] | sizes))),
+    )
+    pipe.register_to_config(defaults=TINY["pipeline"] | {"plan_guidance_scale": 2.0})
     return pipe
 
 

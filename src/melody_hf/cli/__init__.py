@@ -13,6 +13,7 @@ from melody_hf import __version__
 
 COMMAND_MODULES = (
     "generate",
+    "plans",
     "sources",
     "corpus",
     "prepare",

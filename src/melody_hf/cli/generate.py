@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.checks import (
+    DEFAULT_SECONDS,
     MAX_OUTPUTS,
     MAX_STEPS,
     check_bpm,
@@ -25,6 +26,7 @@ from melody_hf.checks import (
     check_output_size,
     checked_regions,
 )
+from melody_hf.cli.plans import add_musical, musical_options, plan_paths
 from melody_hf.files import user_path
 from melody_hf.prompts.forms import Prompt, Timeline, as_blend, as_cues
 
@@ -42,7 +44,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         "--duration",
         type=float,
         metavar="S",
-        help="in seconds (default: 10, or endless in a stream)",
+        help="in seconds (default: the plan's, melody's or prompt's, or 10; endless in a stream)",
     )
     form = generate.add_mutually_exclusive_group()
     form.add_argument("--loop", action="store_true", help="make the end run into the start")
@@ -50,12 +52,14 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         "--stream", action="store_true", help="write WAV to standard output, for a player"
     )
     _add_shared(generate, run_generate)
+    add_musical(generate)
 
     extend = _add_edit(commands, "extend", "carry on from the end of a clip")
     extend.add_argument(
         "--seconds", type=float, default=10.0, metavar="S", help="how much to add (default: 10)"
     )
     _add_shared(extend, run_extend)
+    add_musical(extend, without=["plan"])
 
     inpaint = _add_edit(commands, "inpaint", "replace parts of a clip")
     inpaint.add_argument(
@@ -68,6 +72,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         help="in seconds; repeatable",
     )
     _add_shared(inpaint, run_inpaint)
+    add_musical(inpaint, without=["plan", "form", "ending"])
 
     vary = _add_edit(commands, "vary", "play a clip's notes anew; with a prompt, in another sound")
     vary.add_argument(
@@ -134,14 +139,14 @@ def _add_shared(parser: argparse.ArgumentParser, run: Any) -> None:
 
 
 def run_generate(args: argparse.Namespace) -> None:
-    duration = 10.0 if args.duration is None else args.duration
+    duration = DEFAULT_SECONDS if args.duration is None else args.duration
     check_duration("--duration", duration, args.loop)
     if args.stream:
         _stream(args)
     else:
         samples = duration * (args.sample_rate or ANALYSIS_RATE) * (args.channels or 1)
         check_output_size(args.count, args.count * samples)
-        _make(args, "__call__", audio_duration=duration, loop=args.loop)
+        _make(args, "__call__", audio_duration=args.duration, loop=args.loop)
 
 
 def run_extend(args: argparse.Namespace) -> None:
@@ -195,7 +200,7 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
         check_number("--seed", args.seed, 0, 2**63 - 1)
     prompt = _prompt(args)
     as_cues(prompt, has_audio="audio" in args or args.reference_audio is not None)
-    return {
+    return musical_options(args) | {
         "prompt": prompt,
         "negative_prompt": args.negative_prompt,
         "reference_audio": args.reference_audio and _read(args.reference_audio),
@@ -212,7 +217,7 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
 def _output_path(args: argparse.Namespace) -> Path:
     from melody_hf.audio.write import check_output, numbered
 
-    inputs = [path for path in (getattr(args, "audio", None), args.reference_audio) if path]
+    inputs = [path for path in map(vars(args).get, ("audio", "reference_audio", "melody")) if path]
     path = args.output
     if path is None:
         words = re.findall(
@@ -251,15 +256,24 @@ def _load(args: argparse.Namespace) -> tuple["MeLoDyPipeline", "torch.Generator"
 
 def _make(args: argparse.Namespace, verb: str, **arguments: Any) -> None:
     options, path = _options(args), _output_path(args)
+    plans = plan_paths(args)
     pipe, generator = _load(args)
-    for written in getattr(pipe, verb)(**arguments, **options, generator=generator).save(path):
+    from melody_hf.pipeline.compatibility import check_follows_plan
+
+    check_follows_plan(pipe.lm.config, ["--save-plan"] if plans else [])
+    output = getattr(pipe, verb)(**arguments, **options, generator=generator)
+    for written in output.save(path):
         print(written)
+    for plan, target in zip(output.plans or (), plans, strict=False):
+        print(plan.save(target))
 
 
 def _stream(args: argparse.Namespace) -> None:
     from melody_hf.audio.write import endless_wav_header
 
     options = _options(args)
+    if args.save_plan:
+        raise ValueError("A stream has no end, so its plan cannot be saved. Leave --save-plan out.")
     if args.output or sys.stdout.isatty():
         raise ValueError(
             "--stream writes to standard output. Pipe it into a player, such as `| ffplay "

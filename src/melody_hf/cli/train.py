@@ -32,7 +32,9 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         "--model", default="melody-mini", metavar="M", help="the start (default: melody-mini)"
     )
     start.add_argument(
-        "--preset", choices=("paper", "mini", "tiny"), help="start from scratch, at this size"
+        "--preset",
+        choices=("paper", "small", "mini", "tiny"),
+        help="start from scratch, at this size",
     )
     parser.add_argument(
         "--compile", action="store_true", help="use torch.compile, which pays in long runs"

@@ -106,7 +106,7 @@ class PreparedDataset:
         text = self._label("plan", index) if "plan" in self._labels else None
         if text is None:
             return None
-        plan, start = plan_from_text(text), self._label("start", index) / SAMPLE_RATE
+        plan, start = plan_from_text(text), self.start(index)
         return dataclasses.replace(plan, first_beat=plan.first_beat - start) if plan.bpm else plan
 
     def stereo(self, index: int) -> tuple[int, np.ndarray] | None:
@@ -119,6 +119,10 @@ class PreparedDataset:
 
     def recording(self, index: int) -> str:
         return self._label("recording", index)
+
+    def start(self, index: int) -> float:
+        """Where the clip begins in its recording, in seconds."""
+        return self._label("start", index) / SAMPLE_RATE
 
     def _label(self, column: str, index: int) -> Any:
         return self._labels[column][self._rows[index]].as_py()

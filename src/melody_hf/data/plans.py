@@ -7,7 +7,8 @@ from pathlib import Path
 
 from melody_hf.data.labels import Labels
 from melody_hf.music.chords import MAX_BARS, parse_chords
-from melody_hf.music.plan import Plan, Section
+from melody_hf.music.midi import read_midi
+from melody_hf.music.plan import MIDI_SUFFIXES, Plan, Section
 
 logger = logging.getLogger(__name__)
 
@@ -50,7 +51,11 @@ def plan_of(labels: Labels, file: Path | None, seconds: float) -> tuple[Plan | N
 
 def _load(file: Path) -> Plan | None:
     try:
-        return Plan.load(file)
+        return (
+            read_midi(file, in_time=True)
+            if file.suffix.lower() in MIDI_SUFFIXES
+            else Plan.load(file)
+        )
     except (ValueError, OSError) as error:
-        logger.warning("The recording is used without its plan. %s", error)
+        logger.warning("The recording is used without its plan, %s. %s", file.name, error)
         return None

@@ -11,6 +11,7 @@ from melody_hf.kernels.packed import Product
 from melody_hf.kernels.products import product, weight_of
 from melody_hf.models.attention import Rotation
 from melody_hf.models.lm.model import SemanticLM
+from melody_hf.models.planner import Planner
 
 
 def _after_norm(norm: Any, *layers: nn.Module) -> Tensor:
@@ -36,7 +37,7 @@ def _products(layer: Any, pack: bool) -> Iterator[Product]:
 class Decoder:
     """LLaMA's layers for one window, in as few operations as they allow."""
 
-    def __init__(self, lm: SemanticLM, positions: Rotation, pack: bool) -> None:
+    def __init__(self, lm: SemanticLM | Planner, positions: Rotation, pack: bool) -> None:
         self.lm = lm
         self.filled = 0
         self.layers = [list(_products(layer, pack)) for layer in lm.llama.layers]
@@ -57,7 +58,7 @@ class Decoder:
         return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True).hypot_(self.floor)
 
     def advance(self, inputs: Tensor) -> Tensor:
-        """Logits (B, V) after `inputs` (B, T, hidden): a whole prefill first, then single slots."""
+        """Logits (B, V) after `inputs` (B, T, hidden). Lower `filled` to go back."""
         count = inputs.shape[1]
         start, end = self.filled, self.filled + count
         self.filled = end
@@ -66,12 +67,14 @@ class Decoder:
         queries = self.cache[:, 0, :, :, start:end].unbind()
         keys = self.cache[:, 1, :, :, :end].unbind()
         values = self.cache[:, 2, :, :, :end].unbind()
-        hidden = inputs.flatten(0, 1)
+        hidden, mask = inputs.flatten(0, 1), None
+        if start and count > 1:
+            mask = inputs.new_ones(count, end, dtype=torch.bool).tril(start)
         layers = zip(self.layers, new_slots, queries, keys, values, strict=True)
         for (to_qkv, to_out, to_inner, from_inner), slot, query, key, value in layers:
             parts = to_qkv(self._unit(hidden)).view(slot.shape)
             slot.copy_((parts * cos).addcmul_(parts.flip(-2), sin))
-            read = F.scaled_dot_product_attention(query, key, value, is_causal=start == 0)
+            read = F.scaled_dot_product_attention(query, key, value, mask, is_causal=start == 0)
             hidden = hidden + to_out(read.transpose(1, 2).reshape(hidden.shape))
             gate, inner = to_inner(self._unit(hidden)).chunk(2, -1)
             hidden += from_inner(F.silu(gate).mul_(inner))

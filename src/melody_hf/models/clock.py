@@ -3,7 +3,8 @@
 Not in the paper; a small LM keeps no beat without it.
 
 A clock is a tensor (B, 3): the position in beats at the window's start, beats per second, and beats
-per bar. Zero beats per second means that no beat is known.
+per bar. Zero beats per second means that no beat is known. A plan gives one for each token,
+(B, T, 3).
 """
 
 import math
@@ -35,10 +36,12 @@ def clock_at(beat: Beat | None, seconds: float) -> Tensor:
 
 
 def clock_features(clock: Tensor, seconds: Tensor) -> Tensor:
-    """(B, 3) and times (T,) from the window's start -> (B, T, CLOCK_SIZE), all zero where no beat
-    is known.
-    """
-    start, speed, metre = clock.float()[:, None].unbind(-1)
+    """Times (T,) from the window's start -> (B, T, CLOCK_SIZE), all zero where no beat is known."""
+    if clock.ndim == 2:
+        clock = clock[:, None]
+    else:
+        clock = clock.repeat_interleave(len(seconds) // clock.shape[1], 1)
+    start, speed, metre = clock.float().unbind(-1)
     beats = start + speed * seconds
     turns = [beats / (bars * metre) for bars in PERIODS_IN_BARS] + [
         beats / period for period in PERIODS_IN_BEATS

@@ -23,6 +23,7 @@ class Conditions:
     vectors: Tensor | None = None  # (B, 12, E): their codebook rows
     conditioned: Tensor | None = None  # (B,): false for the unconditional pass of guidance
     clock: Tensor | None = None  # (B, 3): see `clock.py`
+    tracks: Tensor | None = None  # (B, T, TRACKS_SIZE): the plan; see `music/tracks.py`
 
     @classmethod
     def from_batch(cls, batch: Mapping[str, Tensor], prompt: MuLanTokens) -> Self:

@@ -11,12 +11,14 @@ from transformers import PreTrainedConfig, Wav2Vec2ConformerConfig
 from transformers import initialization as init
 from transformers.models.wav2vec2_conformer import modeling_wav2vec2_conformer as stock
 
-from melody_hf.audio import descriptors
+from melody_hf.audio import descriptors, registers
 from melody_hf.audio.rates import TOKEN_HOP
 from melody_hf.models.base import LocalKernelsModel
 from melody_hf.models.codebook import nearest
+from melody_hf.models.tokens import pack
 
 TILE_TOKENS, CONTEXT_TOKENS = 200, 25  # long audio is read in windows of 10 s
+SPECTRAL_FRONT_ENDS = {"spectral": descriptors, "registers": registers}
 PAPER_CONFORMER = {
     "hidden_size": 1024,
     "num_hidden_layers": 8,  # not published; these give the published 199.5M
@@ -46,9 +48,10 @@ class SemanticTokenizerConfig(PreTrainedConfig):
         None  # arguments of `Wav2Vec2ConformerConfig` that differ from the paper's
     )
     # "spectral" reads spectra and clusters its predictions of pitch and onsets, which a CPU can
-    # train.
+    # train. "registers" does so for four streams: the bass, the middle, the top and the rhythm.
     front_end: str = "waveform"
-    num_clusters: int = 1024
+    num_clusters: int = 1024  # over all streams
+    num_streams: int = 1  # see `tokens.py`
     batch_norm: bool = False  # the Conformer's own, in place of `FrameNorm`
     weights_id: str | None = None  # names these weights, for the models trained on their tokens
 
@@ -74,7 +77,7 @@ class SemanticTokenizer(LocalKernelsModel):
             **PAPER_CONFORMER | (config.conformer or {})
         )
         conformer._attn_implementation = "sdpa"
-        size, spectral = conformer.hidden_size, config.front_end == "spectral"
+        size, spectral = conformer.hidden_size, self.spectral
         self.feature_encoder = (
             None if spectral else stock.Wav2Vec2ConformerFeatureEncoder(conformer)
         )
@@ -86,10 +89,15 @@ class SemanticTokenizer(LocalKernelsModel):
         del self.encoder.pos_conv_embed  # built by transformers, but never called
         for layer in () if config.batch_norm else self.encoder.layers:
             layer.conv_module.batch_norm = FrameNorm(size)
-        self.head = nn.Linear(size, descriptors.DESCRIPTOR_SIZE) if spectral else nn.Identity()
-        clustered = descriptors.DESCRIPTOR_SIZE if spectral else size
+        self.head = nn.Linear(size, spectral.DESCRIPTOR_SIZE) if spectral else nn.Identity()
+        clustered = (spectral.DESCRIPTOR_SIZE if spectral else size) // config.num_streams
         self.register_buffer("centres", torch.empty(config.num_clusters, clustered))
         self.post_init()
+
+    @property
+    def spectral(self) -> Any:
+        """The module that reads spectra and describes them, or None for the waveform."""
+        return SPECTRAL_FRONT_ENDS.get(self.config.front_end)
 
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)
@@ -106,7 +114,7 @@ class SemanticTokenizer(LocalKernelsModel):
     def features(self, audio: Tensor) -> Tensor:
         """(B, T * TOKEN_HOP) -> (B, T, features): the front end."""
         if self.feature_encoder is None:
-            return descriptors.analyse(audio).features().to(self.dtype)
+            return self.spectral.analyse(audio).features().to(self.dtype)
         strides, kernels = self.conformer_config.conv_stride, self.conformer_config.conv_kernel
         overhang = (
             sum((kernel - 1) * math.prod(strides[:i]) for i, kernel in enumerate(kernels))
@@ -143,7 +151,17 @@ class SemanticTokenizer(LocalKernelsModel):
             states = self(
                 audio[:, first * TOKEN_HOP : (start + TILE_TOKENS + CONTEXT_TOKENS) * TOKEN_HOP]
             )
-            tiles.append(
-                nearest(states[:, start - first : start - first + TILE_TOKENS], self.centres)
-            )
+            tiles.append(self.quantize(states[:, start - first : start - first + TILE_TOKENS]))
         return torch.cat(tiles, 1)
+
+    def quantize(self, states: Tensor) -> Tensor:
+        """(..., D) -> (...) tokens: the nearest centre in each stream."""
+        streams = self.config.num_streams
+        pairs = zip(states.chunk(streams, -1), self.centres.chunk(streams), strict=True)
+        choices = torch.stack([nearest(part, centres) for part, centres in pairs], -1)
+        return pack(choices, self.config.num_clusters)
+
+    def centred_vocabulary(self) -> Tensor:
+        """(V, D): each centre less its stream's mean, in that stream's own columns."""
+        streams = self.centres.chunk(self.config.num_streams)
+        return torch.block_diag(*(centres - centres.mean(0) for centres in streams))

@@ -182,3 +182,21 @@ def name_notes(weights: np.ndarray, bass: int) -> Slot:
     best = _CANDIDATES[fits.argmax()]
     inside = shares[list(best.classes)]
     return best if inside.sum() >= 0.8 and inside.min() >= 0.04 else UNKNOWN
+
+
+def key_of_chords(bars: Sequence[Bar]) -> Key | None:
+    """The key whose scale holds most of their notes, and whose own chord is most prominent."""
+    chords = [slot for bar in bars for slot in bar if isinstance(slot, Chord)]
+
+    def fit(key: Key) -> float:
+        scale = {*key.classes(), (key.tonic + 11) % 12} if key.mode == "minor" else key.classes()
+        inside = np.mean([note in key.classes() for chord in chords for note in chord.classes])
+        leading = np.mean([note in scale for chord in chords for note in chord.classes])
+        foreign_third = (key.tonic + (4 if key.mode == "minor" else 3)) % 12
+        is_home = [c.root == key.tonic and foreign_third not in c.classes for c in chords]
+        return float(
+            2 * inside + 3 * leading + np.mean(is_home) + 0.3 * is_home[0] + 0.2 * is_home[-1]
+        )
+
+    keys = (Key(tonic, mode) for mode in ("major", "minor") for tonic in range(12))
+    return max(keys, key=fit) if chords else None

@@ -1,32 +1,28 @@
-"""A plan from a MIDI file, and as one."""
+"""A plan or a tune from a MIDI file."""
 
 import dataclasses
 import itertools
 import math
 import re
 import warnings
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import mido
 
-from melody_hf.files import replacing
-from melody_hf.music.chords import MAX_BARS, QUALITIES, Chord, format_chords
+from melody_hf.music.changes import excerpt
+from melody_hf.music.chords import MAX_BARS, format_chords
 from melody_hf.music.keys import Key, estimate_key, parse_key
 from melody_hf.music.metre import TimeSignature, parse_time_signature
 from melody_hf.music.notes import chords_of_notes, class_weights
 from melody_hf.music.plan import (
     Plan,
     Section,
-    chords_in_beats,
-    melody_in_beats,
-    sections_in_beats,
 )
-from melody_hf.music.tunes import TuneNote, format_tune
+from melody_hf.music.tunes import Tune, TuneNote, format_tune
 
-TICKS = 480  # in a quarter note
 DRUM_CHANNEL = 9
 MAX_BYTES = 4 << 20
 MAX_DRIFT = 0.05  # seconds by which one tempo may miss a file's own timing
@@ -42,72 +38,79 @@ class _Voice:
     notes: list[TuneNote]
 
 
-def write_midi(plan: Plan, path: Path) -> None:
-    """A track of tempo and section markers, one for the melody, and one of block chords."""
-    if not (plan.bpm and plan.time_signature):
-        raise ValueError("MIDI needs a plan with a bpm and a time_signature. Save it as .toml.")
-    signature = parse_time_signature(plan.time_signature)
-    ticks_per_beat = TICKS * signature.quarters_per_beat
-    chords = [
-        TuneNote(start, end - start, pitch)
-        for start, end, chord in chords_in_beats(plan)
-        if isinstance(chord, Chord)
-        for pitch in _block_chord(chord)
-    ]
-    tracks = [
-        _conductor_events(plan, signature),
-        _note_events("Melody", 0, melody_in_beats(plan), ticks_per_beat),
-        _note_events("Chords", 1, chords, ticks_per_beat),
-    ]
-    file = mido.MidiFile(ticks_per_beat=TICKS, tracks=list(map(_track, tracks)), charset="utf-8")
-    with replacing(path) as draft:
-        file.save(draft)
+@dataclasses.dataclass(frozen=True)
+class _Song:
+    """A file in beats from bar 1."""
+
+    voices: list[_Voice]
+    markers: dict[int, str | None]  # by bar
+    bars: int
+    bpm: float  # the one that lasts longest, if no one tempo keeps time with the file
+    key: Key | None
+    signature: TimeSignature
+    states_signature: bool
+    first_beat: float
+    change: str | None  # what a plan cannot follow
 
 
-def _block_chord(chord: Chord) -> list[int]:
-    bass = [] if chord.bass is None else [36 + chord.bass]
-    return bass + [48 + chord.root + interval for interval in QUALITIES[chord.quality]]
+def read_midi(path: Path, in_time: bool = False) -> Plan:
+    """Markers give the sections. The chords, and the key if none is stated, come from the notes.
 
-
-def _conductor_events(plan: Plan, signature: TimeSignature) -> list[Event]:
-    ticks_per_beat = TICKS * signature.quarters_per_beat
-    tempo = mido.bpm2tempo((plan.bpm or 0) * signature.quarters_per_beat)
-    metre = {"numerator": signature.count, "denominator": signature.unit}
-    events = [
-        (0, mido.MetaMessage("set_tempo", tempo=tempo)),
-        (0, mido.MetaMessage("time_signature", **metre)),
-    ]
-    if plan.key:
-        name = plan.key.replace(" major", "").replace(" minor", "m")
-        events.append((0, mido.MetaMessage("key_signature", key=name)))
-    for first, section in sections_in_beats(plan):
-        marker = mido.MetaMessage("marker", text=section.name or "")
-        events.append((round(first * ticks_per_beat), marker))
-    beats = signature.beats * sum(section.bars for section in plan.sections)
-    return [*events, (round(beats * ticks_per_beat), mido.MetaMessage("end_of_track"))]
-
-
-def _note_events(
-    name: str, channel: int, notes: Iterable[TuneNote], ticks_per_beat: float
-) -> list[Event]:
-    events = [(0, mido.MetaMessage("track_name", name=name))]
-    for note in notes:
-        for kind, beat in (("note_on", note.start), ("note_off", note.start + note.length)):
-            message = mido.Message(kind, channel=channel, note=note.pitch, velocity=80)
-            events.append((round(beat * ticks_per_beat), message))
-    return sorted(events, key=lambda event: (event[0], event[1].type == "note_on"))
-
-
-def _track(events: list[Event]) -> mido.MidiTrack:
-    ticks = [0, *(tick for tick, _ in events)]
-    return mido.MidiTrack(
-        message.copy(time=tick - before)
-        for before, (tick, message) in zip(ticks, events, strict=False)
+    With `in_time` the plan must keep time with a recording of the file, or else has no bars.
+    """
+    song = _read_song(path)
+    key, beats = song.key.name if song.key else None, song.signature.beats
+    if song.change and in_time:
+        message = (
+            f"{path} changes its {song.change}, and a plan has only one. Its bars were not read."
+        )
+        warnings.warn(message, stacklevel=3)
+        return Plan(key=key, time_signature=str(song.signature) if song.change == "tempo" else None)
+    _warn_of_change(song, path)
+    sections, first_beat = (
+        _sections(song.voices, song.markers, song.bars, beats, song.key),
+        song.first_beat,
     )
+    tune = _tune_voice(song.voices)
+    if early := excerpt(tune.notes if tune else (), -beats, 0):
+        sections.insert(0, Section("pickup", 1, "N.C.", format_tune(early, beats, song.key)))
+        first_beat -= beats * 60 / song.bpm
+    return Plan(song.bpm, key, str(song.signature), sections, first_beat=first_beat)
 
 
-def read_midi(path: Path) -> Plan:
-    """Markers give the sections. The chords, and the key if none is stated, come from the notes."""
+def read_tune(path: Path) -> Tune:
+    """The voice that is named as the tune or sounds like one; or else the top line of all."""
+    try:
+        song = _read_song(path)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    voice = _tune_voice(song.voices)
+    notes: list[TuneNote] = []
+    heard = voice.notes if voice else [note for each in song.voices for note in each.notes]
+    for note in sorted(heard, key=lambda note: (round(note.start * 12), -note.pitch)):
+        is_under = notes and note.pitch < notes[-1].pitch
+        if not (is_under and note.start < notes[-1].start + min(0.75 * notes[-1].length, 2)):
+            notes.append(note)
+    if not notes:
+        raise ValueError(f"{path} has no notes but drums. Export the track that has the tune.")
+    _warn_of_change(song, path)
+    # Bars of rest before the tune belong to the other voices.
+    late = max(0, notes[0].start + 0.02) // song.signature.beats * song.signature.beats
+    notes = [note._replace(start=note.start - late) for note in notes]
+    signature = str(song.signature) if song.states_signature else None
+    return Tune(notes, song.bpm, song.key, signature)
+
+
+def _warn_of_change(song: _Song, path: Path) -> None:
+    if song.change:
+        warnings.warn(
+            f"{path} changes its {song.change}, and a plan has only one. All of it is read in "
+            f"{song.signature} at {song.bpm:g} bpm.",
+            stacklevel=4,
+        )
+
+
+def _read_song(path: Path) -> _Song:
     file = _open(path)
     tracks = [
         list(zip(itertools.accumulate(m.time for m in t), t, strict=True)) for t in file.tracks
@@ -117,34 +120,26 @@ def read_midi(path: Path) -> Plan:
     signature, bar_one, is_steady = _read_metre(events, last_tick, file.ticks_per_beat)
     ticks_per_beat = file.ticks_per_beat * signature.quarters_per_beat
     voices = [voice for track in tracks for voice in _voices(track, bar_one, ticks_per_beat)]
-    notes = [note for voice in voices for note in voice.notes]
-    key = _read_key(events, notes)
-    tick_seconds = _seconds_a_tick(events, last_tick, file.ticks_per_beat)
-    if tick_seconds is None or not is_steady:
-        change = "tempo" if is_steady else "time signature"
-        warnings.warn(
-            f"{path} changes its {change}, and a plan has only one. Its bars were not read.",
-            stacklevel=3,
-        )
-        return Plan(
-            key=key.name if key else None, time_signature=str(signature) if is_steady else None
-        )
-
+    tick_seconds, keeps_time = _seconds_a_tick(events, last_tick, file.ticks_per_beat)
     bar_ticks = ticks_per_beat * signature.beats
     bars = max(1, math.ceil((last_tick - bar_one) / bar_ticks - 0.1))
     if bars > MAX_BARS:
         raise ValueError(f"It has {bars} bars, and a plan has at most {MAX_BARS}. Split it.")
-    names = {
+    markers = {
         max(0, round((tick - bar_one) / bar_ticks)): _decoded(message.text).strip() or None
         for tick, message in events
         if message.type == "marker"
     }
-    return Plan(
-        bpm=round(60 / (tick_seconds * ticks_per_beat), 3),
-        key=key.name if key else None,
-        time_signature=str(signature),
-        sections=_sections(voices, names, bars, signature.beats, key),
+    return _Song(
+        voices=voices,
+        markers=markers,
+        bars=bars,
+        bpm=Plan(round(60 / (tick_seconds * ticks_per_beat), 3)).bpm or 0,
+        key=_read_key(events, [note for voice in voices for note in voice.notes]),
+        signature=signature,
+        states_signature=any(message.type == "time_signature" for _, message in events),
         first_beat=bar_one * tick_seconds,
+        change="time signature" if not is_steady else None if keeps_time else "tempo",
     )
 
 
@@ -187,8 +182,8 @@ def _read_metre(
     return parse_time_signature(str(changes[0][1])), changes[0][0], len(changes) == 1
 
 
-def _seconds_a_tick(events: list[Event], last_tick: int, quarter: int) -> float | None:
-    """The mean, or None if no one tempo keeps time with the file."""
+def _seconds_a_tick(events: list[Event], last_tick: int, quarter: int) -> tuple[float, bool]:
+    """The mean, if that keeps time with the file; or else the one that lasts longest."""
     tempi = {0: 500_000} | {t: m.tempo for t, m in events if m.type == "set_tempo"}
     if not all(tempi.values()):
         raise ValueError("It states a tempo of zero. Export it again.")
@@ -197,7 +192,11 @@ def _seconds_a_tick(events: list[Event], last_tick: int, quarter: int) -> float 
     seconds = [micro / quarter / 1e6 for micro in itertools.accumulate(spans, initial=0)]
     mean = seconds[-1] / ticks[-1]
     drift = max(abs(time - mean * tick) for tick, time in zip(ticks, seconds, strict=True))
-    return mean if drift <= MAX_DRIFT else None
+    lasting: Counter[int] = Counter()
+    for start, end in itertools.pairwise(ticks):
+        lasting[tempi[start]] += end - start
+    usual = lasting.most_common(1)[0][0] / quarter / 1e6
+    return (mean, True) if drift <= MAX_DRIFT else (usual, False)
 
 
 def _read_key(events: list[Event], notes: Sequence[TuneNote]) -> Key | None:
@@ -252,13 +251,7 @@ def _sections(
     chords = chords_of_notes(backing, bars, beats) if backing else None
     sections = []
     for first, last in itertools.pairwise(sorted({0, bars, *(bar for bar in names if bar < bars)})):
-        start, end = first * beats, last * beats
-        line = [
-            TuneNote(max(0, note.start - start), min(note.length, end - note.start), note.pitch)
-            for note in (tune.notes if tune else ())
-            if start - 0.02 <= note.start < end - 0.03
-        ]
-        line = [note._replace(length=min(note.length, end - start - note.start)) for note in line]
+        line = excerpt(tune.notes if tune else (), first * beats, last * beats)
         sections.append(
             Section(
                 names.get(first),

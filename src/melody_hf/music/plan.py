@@ -1,21 +1,24 @@
 """`Plan`: what a piece plays, apart from how it sounds."""
 
+import bisect
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from melody_hf.files import PathLike, check_writable, user_path
-from melody_hf.music.chords import MAX_BARS, Slot, parse_chords
+from melody_hf.music.chords import MAX_BARS, Bar, Slot, parse_chords
 from melody_hf.music.keys import parse_key
 from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.tunes import TuneNote, parse_tune
 
 PARTS = ("lead", "harmony", "bass", "drums")
+SECTION_NAMES = ("intro", "verse", "build", "chorus", "drop", "bridge", "break", "solo", "outro")
 ENDINGS = ("final", "fade", "none")
 MIN_BPM, MAX_BPM = 20, 400
+SHORTEST_SECTION = 0.001  # in bars
 MIDI_SUFFIXES = (".mid", ".midi")
 
 
@@ -24,20 +27,27 @@ class Section:
     """Some bars of a piece. None stands for what is not known.
 
     name: such as "verse".
-    bars: how many.
+    bars: how many. A fraction, as in 8.5, cuts the last one short.
     chords: such as "Cm7 F7 | Bbmaj7", repeated to fill the section.
     melody: such as "E4 G4:1/2 A4:1/2 r B4 | C5:4". An empty one says that no tune plays.
-    parts: the instruments of each part that plays, such as {"bass": ["double bass"]}.
+    parts: the instruments of each part that plays, such as {"bass": ["double bass"]}. A part that
+        names none is played by the prompt's. A list of parts, such as ["bass"], names none at all.
     start, end: in seconds. The plan sets them, if it has a tempo and a time signature.
     """
 
     name: str | None
-    bars: int
+    bars: float
     chords: str | None = None
     melody: str | None = None
     parts: Mapping[str, Sequence[str]] | None = None
     start: float | None = dataclasses.field(default=None, compare=False)
     end: float | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def kind(self) -> str | None:
+        """Which of `SECTION_NAMES` it is: "Verse 2" is a verse."""
+        kind = (self.name or "").lower().rstrip(" 0123456789")
+        return kind if kind in SECTION_NAMES else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,11 +98,11 @@ class Plan:
 
     def save(self, path: PathLike) -> Path:
         """As text to read and edit (.toml), or as MIDI (.mid)."""
-        from melody_hf.music import midi, plan_file
+        from melody_hf.music import midi_export, plan_file
 
         path = user_path(path)
         check_writable(path)
-        (midi.write_midi if _is_midi(path) else plan_file.write_plan)(self, path)
+        (midi_export.write_midi if _is_midi(path) else plan_file.write_plan)(self, path)
         return path
 
     @classmethod
@@ -110,7 +120,7 @@ class Plan:
             raise ValueError(f"{path}: {error}") from None
 
     def _placed_sections(self) -> Iterator[Section]:
-        beats, bars_before = self.beats_per_bar, 0
+        beats, bars_before = self.beats_per_bar, 0.0
         for number, section in enumerate(self.sections, 1):
             try:
                 section = _checked(section, beats)
@@ -129,15 +139,38 @@ class Plan:
             yield dataclasses.replace(section, start=start, end=end)
 
 
+def next_bar_line(plan: Plan, seconds: float) -> float:
+    """At or after `seconds`. Past the last section, the bars go on. Needs a tempo."""
+    return _bar_line(plan, seconds, lambda bars: math.ceil(bars - 0.01))
+
+
+def nearest_bar_line(plan: Plan, seconds: float) -> float:
+    return _bar_line(plan, seconds, round)
+
+
+def _bar_line(plan: Plan, seconds: float, whole: Callable[[float], int]) -> float:
+    bar = (plan.beats_per_bar or 4) * 60 / (plan.bpm or 0)
+    starts = [plan.first_beat, *(s.start for s in plan.sections[1:] if s.start is not None)]
+    index = max(0, bisect.bisect(starts, seconds) - 1)
+    line = starts[index] + bar * whole((seconds - starts[index]) / bar)
+    return min([line, *starts[index + 1 : index + 2]])
+
+
+def chords_of_bars(section: Section) -> list[Bar]:
+    """For each of its bars."""
+    repeated = itertools.cycle(parse_chords(section.chords or "?"))
+    return list(itertools.islice(repeated, math.ceil(section.bars)))
+
+
 def chords_in_beats(plan: Plan) -> Iterator[tuple[float, float, Slot]]:
     """Each chord with its start and its end, counted from bar 1. An unknown metre counts as 4/4."""
     beats = plan.beats_per_bar or 4
     for first, section in sections_in_beats(plan):
-        bars = itertools.cycle(parse_chords(section.chords or "?"))
-        for index, bar in zip(range(section.bars), bars, strict=False):
+        end = first + beats * section.bars
+        for index, bar in enumerate(chords_of_bars(section)):
             for place, slot in enumerate(bar):
-                start = first + beats * (index + place / len(bar))
-                yield start, start + beats / len(bar), slot
+                if (start := first + beats * (index + place / len(bar))) < end:
+                    yield start, min(end, start + beats / len(bar)), slot
 
 
 def melody_in_beats(plan: Plan) -> Iterator[TuneNote]:
@@ -146,21 +179,20 @@ def melody_in_beats(plan: Plan) -> Iterator[TuneNote]:
             yield note._replace(start=first + note.start)
 
 
-def sections_in_beats(plan: Plan) -> Iterator[tuple[int, Section]]:
-    first = 0
+def sections_in_beats(plan: Plan) -> Iterator[tuple[float, Section]]:
+    first = 0.0
     for section in plan.sections:
         yield first, section
         first += section.bars * (plan.beats_per_bar or 4)
 
 
 def _checked(section: Section, beats_per_bar: int | None) -> Section:
-    if _number("bars", section.bars, 1, MAX_BARS) % 1:
-        raise ValueError(f"bars is {section.bars}. Give a whole number.")
+    bars = _number("bars", section.bars, SHORTEST_SECTION, MAX_BARS)
     if section.name is not None:
         _text("name", section.name)
     if section.chords is not None:
         count = len(parse_chords(_text("chords", section.chords)))
-        if count > section.bars:
+        if count > math.ceil(bars):
             raise ValueError(f"It has {section.bars} bars, but chords for {count}. Raise `bars`.")
     if section.melody is not None and _text("melody", section.melody).strip():
         if not beats_per_bar:
@@ -169,12 +201,14 @@ def _checked(section: Section, beats_per_bar: int | None) -> Section:
         if notes and notes[-1].start + notes[-1].length > section.bars * beats_per_bar + 1e-6:
             raise ValueError(f"Its melody is longer than its {section.bars} bars. Raise `bars`.")
     parts = None if section.parts is None else _checked_parts(section.parts)
-    return dataclasses.replace(section, bars=int(section.bars), parts=parts)
+    return dataclasses.replace(section, bars=bars if bars % 1 else int(bars), parts=parts)
 
 
 def _checked_parts(parts: Any) -> dict[str, tuple[str, ...]]:
+    if isinstance(parts, list | tuple):
+        parts = {_text("A part", part): () for part in parts}
     if not isinstance(parts, Mapping):
-        raise ValueError('Give parts with their instruments, such as parts.bass = ["tuba"].')
+        raise ValueError('Give parts = ["bass"], or with instruments, parts.bass = ["tuba"].')
     if unknown := [part for part in parts if part not in PARTS]:
         raise ValueError(f"There is no part {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
     return {
@@ -203,7 +237,11 @@ def _text(name: str, value: Any) -> str:
     return value
 
 
-def _is_midi(path: Path) -> bool:
+def check_plan_name(path: Path) -> None:
     if path.suffix.lower() not in (".toml", *MIDI_SUFFIXES):
         raise ValueError(f"{path} is not named as a plan. End its name in .toml or .mid.")
+
+
+def _is_midi(path: Path) -> bool:
+    check_plan_name(path)
     return path.suffix.lower() in MIDI_SUFFIXES

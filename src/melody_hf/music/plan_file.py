@@ -26,12 +26,7 @@ def plan_to_text(plan: Plan) -> str:
     for section in plan.sections:
         fields = _known(section, _SECTION_FIELDS)
         parts = fields.pop("parts", None)
-        lines = [
-            f"parts.{part} = [{', '.join(map(_quoted, names))}]\n"
-            for part, names in (parts or {}).items()
-        ]
-        silent = "parts = {}\n" if parts == {} else ""
-        blocks.append("[[sections]]\n" + tomli_w.dumps(fields) + "".join(lines) + silent)
+        blocks.append("[[sections]]\n" + tomli_w.dumps(fields) + _parts_lines(parts))
     return "\n".join(blocks)
 
 
@@ -82,6 +77,16 @@ def read_plan(path: Path) -> Plan:
 
 def _known(source: Plan | Section, fields: Collection[str]) -> dict[str, Any]:
     return {name: value for name in fields if (value := getattr(source, name)) is not None}
+
+
+def _parts_lines(parts: Mapping[str, Collection[str]] | None) -> str:
+    if parts is None:
+        return ""
+    lists = {f"parts.{part}": names for part, names in parts.items()}
+    return "".join(
+        f"{field} = [{', '.join(map(_quoted, names))}]\n"
+        for field, names in (lists if any(parts.values()) else {"parts": parts}).items()
+    )
 
 
 def _quoted(text: str) -> str:

@@ -23,6 +23,15 @@ class TuneNote(NamedTuple):
     pitch: int
 
 
+class Tune(NamedTuple):
+    """A melody on its own. The notes of a pickup start before zero."""
+
+    notes: list[TuneNote]
+    bpm: float
+    key: Key | None
+    time_signature: str | None
+
+
 def parse_tune(text: str, beats_per_bar: int) -> list[TuneNote]:
     """A bar that is not full ends in a rest. With no `|` at all, the notes run on over the bars."""
     notes: list[TuneNote] = []

@@ -1,7 +1,7 @@
 """Playing a request's rows in batches, and ranking the results."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,12 +11,14 @@ from tqdm.auto import tqdm
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.resample import resample
 from melody_hf.checks import check_output_size
+from melody_hf.music.plan import Plan
 from melody_hf.pipeline.directing import Director
 from melody_hf.pipeline.request import Request, Row
 from melody_hf.pipeline.tasks import Task
 from melody_hf.prompts.forms import warn_of_idle_cues
 from melody_hf.sampling.state import Playhead, Session
 
+STOP_SECONDS = 0.16  # more than the tracks look ahead
 BAR_FORMAT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total:.1f} s of music [{elapsed}<{remaining}]"
 
 
@@ -25,6 +27,7 @@ class Take(NamedTuple):
     audio: np.ndarray
     sample_rate: int
     bpm: float | None
+    plan: Plan | None
     score: float  # the cosine between its MuLan embedding and its prompt's, if it is ranked
 
 
@@ -42,7 +45,7 @@ def play_batches(
 ) -> list[Take]:
     """A take for each row of the director's request: in order, and best first for each prompt."""
     request = director.request
-    batches = _batches(request.rows)
+    batches = _batches(request.rows, session.models.lm.config.plan_tracks)
     own = [tasks[request.rows[batch[0]].source] for batch in batches]
     total = sum(end - start for task in own for start, end in task.new_spans)
     takes: dict[int, Take] = {}
@@ -59,18 +62,34 @@ def play_batches(
     return [takes[index] for index in order]
 
 
-def _batches(rows: list[Row]) -> list[list[int]]:
-    """Rows share a batch if they have the same input and change prompts at the same times."""
+def _batches(rows: list[Row], has_plans: bool) -> list[list[int]]:
+    """Rows share a batch if they have the same task, and the same times of prompts and sections.
+
+    A row whose plan is written as it plays is alone.
+    """
     batches = defaultdict(list)
     for index, row in enumerate(rows):
-        batches[row.source, *(seconds for seconds, _ in row.cues[1:])].append(index)
+        times: Hashable = tuple(seconds for seconds, _ in row.cues[1:])
+        if row.arrangement:
+            times = (*row.arrangement.cue_seconds[1:], *_stops(row.arrangement.plan))
+        batches[row.source, index if has_plans and not row.arrangement else times].append(index)
     return list(batches.values())
+
+
+def _stops(plan: Plan) -> list[float]:
+    """Windows end just before each section, so that a change in one leaves the earlier ones."""
+    return [(section.start or 0) - STOP_SECONDS for section in plan.sections[1:]]
 
 
 def _play_batch(session: Session, director: Director, task: Task, batch: list[int]) -> list[Take]:
     rows = [director.request.rows[index] for index in batch]
     session = replace(session, generators=[row.generator for row in rows])
     playhead = Playhead.at_start(session, director.directions(rows, task.context))
+    if arrangements := [row.arrangement for row in rows if row.arrangement]:
+        playhead.follow(arrangements)
+        playhead.stops = _stops(arrangements[0].plan)
+    elif session.models.lm.config.plan_tracks:
+        session = replace(session, composer=director.composer(rows[0], session.models.lm))
     if task.noise is not None:
         playhead.noise = task.noise.cpu()[batch].to(playhead.recent.latents)
     played = task.play(session, playhead)
@@ -80,9 +99,10 @@ def _play_batch(session: Session, director: Director, task: Task, batch: list[in
         for index, music in enumerate(played.new_music):
             mono = resample(music.mean(0), played.new_music_rate, ANALYSIS_RATE)
             scores[index] = float(director.encoder.audio(mono) @ playhead.direction.target[index])
+    plans: Sequence[Plan | None] = playhead.plans or [None for _ in rows]
     return [
-        Take(row, audio, task.format.sample_rate, beat.bpm if beat else None, score)
-        for row, audio, beat, score in zip(
-            rows, played.outputs, playhead.beats, scores, strict=True
+        Take(row, audio, task.format.sample_rate, beat.bpm if beat else None, plan, score)
+        for row, audio, beat, plan, score in zip(
+            rows, played.outputs, playhead.beats, plans, scores, strict=True
         )
     ]

@@ -1,6 +1,6 @@
 """Whether a pipeline's components belong together."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from melody_hf.audio.rates import TOKEN_RATE
@@ -16,13 +16,18 @@ def check_fit(components: Mapping[str, Any], advice: str = "") -> None:
             f"DPD is trained on angles, which {type(scheduler).__name__} does not use. "
             'Set pipe.scheduler = melody_hf.AngleScheduler("linear" or "uniform", solver_order).'
         )
-    names = ("vae", "semantic_tokenizer", "mulan", "lm", "dpd")
-    if outdated := outdated_component({name: components[name].config for name in names}):
+    names = ("vae", "semantic_tokenizer", "mulan", "lm", "dpd", "planner")
+    configs = {name: components[name].config for name in names if components.get(name) is not None}
+    if outdated := outdated_component(configs):
         user, source = outdated
         raise ValueError(
             f"This pipeline's {user} was trained with another {source}. Train it again on this "
             f"one (examples/train_{user}.py), or put back the {source} that it was trained "
             f"with.{advice}"
+        )
+    if components["lm"].config.plan_tracks != dpd.config.plan_tracks:
+        raise ValueError(
+            "Only one of the LM and DPD follows a plan. Train both with --plan_tracks, or neither."
         )
     frame_rate = dpd.config.frames_per_token * TOKEN_RATE
     has_rate = codec.sample_rate == frame_rate * codec.hop_length
@@ -32,4 +37,12 @@ def check_fit(components: Mapping[str, Any], advice: str = "") -> None:
             f"the codec gives {codec.sample_rate / codec.hop_length:g} of "
             f"{codec.config.latent_channels}. Set DPD's frames_per_token and latent_channels to "
             f"match; there are {TOKEN_RATE} tokens a second."
+        )
+
+
+def check_follows_plan(lm_config: Any, asked: Sequence[str]) -> None:
+    if asked and not lm_config.plan_tracks:
+        raise ValueError(
+            f"This checkpoint follows no plan, so it takes no {', '.join(asked)}. Load "
+            '"melody-small", or leave that out.'
         )

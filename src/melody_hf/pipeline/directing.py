@@ -1,12 +1,17 @@
 """From a request's rows to the directions that the sampler follows."""
 
+from dataclasses import replace
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio
+from melody_hf.models.lm import SemanticLM
 from melody_hf.pipeline.request import Request, Row
+from melody_hf.planning.adviser import Studio
+from melody_hf.planning.composer import Composer
 from melody_hf.prompts.direction import Direction, make_direction
 from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.forms import Prompt, as_cues
@@ -37,7 +42,7 @@ class Director:
         negatives = torch.stack([self._negative(row) for row in rows])
         directions = []
         for index, (seconds, _) in enumerate(rows[0].cues):
-            prompts, bpms = [], []
+            prompts, bpms, blends = [], [], []
             for row in rows:
                 blend = row.cues[index][1]
                 texts, tempo = split_tempo(blend) if self.reads_tempo else (blend, None)
@@ -45,8 +50,11 @@ class Director:
                 sound = self.reference if blend or row.embeds is not None else fallback
                 prompts.append(F.normalize(asked if sound is None else asked + sound, dim=0))
                 bpms.append(self.request.bpm or tempo)
+                blends.append(texts)
             mulan = self.encoder.mulan
-            directions.append(make_direction(mulan, seconds, torch.stack(prompts), negatives, bpms))
+            directions.append(
+                make_direction(mulan, seconds, torch.stack(prompts), negatives, bpms, blends)
+            )
         return directions
 
     def redirect(self, prompt: Prompt) -> list[Direction]:
@@ -58,13 +66,32 @@ class Director:
             texts, tempo = split_tempo(blend) if self.reads_tempo else (blend, None)
             prompts = F.normalize(encoder.blend(texts), dim=0)[None]
             bpms = [tempo or self.request.bpm]
-            directions.append(make_direction(encoder.mulan, seconds, prompts, negatives, bpms))
+            directions.append(
+                make_direction(encoder.mulan, seconds, prompts, negatives, bpms, [texts])
+            )
         return directions
+
+    def arrange(self, lm: SemanticLM, seconds: float | None, loop: bool) -> list[float]:
+        """Give each row its plan. Returns their lengths, which each row's `source` then indexes."""
+        lengths: dict[float, int] = {}
+        rows = []
+        for row in self.request.rows:
+            arrangement = self.composer(row, lm).piece(self.directions([row]), seconds, loop)
+            source = lengths.setdefault(arrangement.seconds, len(lengths))
+            rows.append(replace(row, source=source, arrangement=arrangement))
+        self.request = replace(self.request, rows=rows)
+        return list(lengths)
+
+    def composer(self, row: Row, lm: SemanticLM) -> Composer:
+        """It draws nothing from the row's generator, so a saved plan plays as it first did."""
+        unwanted, seed = " ".join(row.negative), row.generator.initial_seed()
+        studio = Studio(self.encoder.planner, lm, self.encoder, seed, unwanted)
+        return Composer(studio, self.request.wishes)
 
     def _negative(self, row: Row) -> Tensor:
         given = row.negative_embeds
         return F.normalize(
-            self.encoder.blend(row.negative) if given is None else self._unit(given), dim=0
+            self.encoder.blend(row.negative, False) if given is None else self._unit(given), dim=0
         )
 
     def _unit(self, embeds: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from melody_hf.audio.channels import to_mono
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
 from melody_hf.checks import (
+    DEFAULT_SECONDS,
     Region,
     check_duration,
     check_number,
@@ -24,14 +26,18 @@ from melody_hf.models.codecs import Codec
 from melody_hf.models.dpd import DualPathDiffusionModel
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.mulan import MuLanModel
+from melody_hf.models.planner import Planner
 from melody_hf.models.semantic import SemanticTokenizer
+from melody_hf.music.plan import Plan
 from melody_hf.pipeline import tasks
 from melody_hf.pipeline.batches import Take, check_tasks, play_batches
-from melody_hf.pipeline.compatibility import check_fit
+from melody_hf.pipeline.compatibility import check_fit, check_follows_plan
 from melody_hf.pipeline.directing import Director
-from melody_hf.pipeline.options import Options, shows_options
+from melody_hf.pipeline.options import Options, refuse, shows_options
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 from melody_hf.pipeline.request import Request, check_request
+from melody_hf.planning.analysis import analyze
+from melody_hf.planning.wishes import ARGUMENTS
 from melody_hf.presets import build_components
 from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.forms import Prompt, Prompts, as_batch, as_blend, as_cues, warn_of_idle_cues
@@ -65,7 +71,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     faster, or "fp32".
     """
 
-    model_cpu_offload_seq = "text_encoder->mulan->semantic_tokenizer->lm->dpd->vae"
+    model_cpu_offload_seq = "text_encoder->mulan->planner->semantic_tokenizer->lm->dpd->vae"
     sample_rate = tasks.DEFAULT_RATE
     precision = "auto"
     _callback_tensor_inputs: ClassVar = list(STEP_TENSORS)
@@ -83,6 +89,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         preset: str | None = None,
         defaults: dict[str, Any] | None = None,
         format_version: int = FORMAT_VERSION,
+        planner: Planner | None = None,
     ) -> None:
         """Without a `preset`, the settings are those of the pipeline that `dpd` comes from."""
         super().__init__()
@@ -95,6 +102,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             lm=lm,
             dpd=dpd,
             scheduler=scheduler,
+            planner=planner,
         )
         origin = _Origin(preset) if preset else getattr(dpd, "_origin", _Origin())
         defaults = origin.defaults if defaults is None else defaults
@@ -113,7 +121,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
 
     @classmethod
     def from_preset(cls, name: str) -> "MeLoDyPipeline":
-        """An untrained pipeline of size "paper", "mini" or "tiny", with no download."""
+        """An untrained pipeline of size "paper", "small", "mini" or "tiny", with no download."""
         return cls(**build_components(name))
 
     @torch.no_grad()
@@ -121,7 +129,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     def __call__(
         self,
         prompt: Prompts = None,
-        audio_duration: float = 10.0,
+        audio_duration: float | None = None,
         *,
         loop: bool = False,
         latents: Tensor | None = None,
@@ -131,27 +139,59 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
 
         Args:
             prompt: A text, a dict of texts to weights, a `Timeline`, or a list of these.
+            audio_duration: Default: that of the plan, melody or form; or one that the prompt
+                states, on a checkpoint that follows a plan; or else 10.
             loop: Make the end run into the start, in whole bars. At a fixed tempo, the duration
                 moves to fit.
             latents: The noise to start from, shaped like the result of `output_type="latent"`.
         """
-        check_duration("audio_duration", audio_duration, loop)
         if loop and (latents is not None or options.get("output_type") == "latent"):
             raise ValueError(
                 "A loop is closed while it is decoded, so it has no latents. "
                 'Use output_type="np", and leave latents out.'
             )
-        request = self._check(prompt, options)
+        request = self._check_piece(prompt, audio_duration, loop, options)
+        director = self._director(request)
+        durations = [audio_duration or DEFAULT_SECONDS]
+        if self.lm.config.plan_tracks:
+            durations = director.arrange(self.lm, audio_duration, loop)
         if latents is not None:
-            tasks.check_noise(latents, len(request.rows), audio_duration, self.vae)
+            for seconds in durations:
+                tasks.check_noise(latents, len(request.rows), seconds, self.vae)
         form = tasks.output_format(request, self.vae)
         if loop:
-            task = tasks.loop_task(audio_duration, form)
-        elif request.output_type == "latent":
-            task = tasks.latent_task(audio_duration, form, latents)
+            work = [tasks.loop_task(seconds, form) for seconds in durations]
         else:
-            task = tasks.clip_task(audio_duration, form, latents)
-        return self._play(request, [task])
+            task = tasks.latent_task if request.output_type == "latent" else tasks.clip_task
+            work = [task(seconds, form, latents) for seconds in durations]
+        return self._play(director, work)
+
+    @torch.no_grad()
+    @shows_options
+    def plan(
+        self,
+        prompt: Prompt = None,
+        audio_duration: float | None = None,
+        *,
+        loop: bool = False,
+        **options: Unpack[Options],
+    ) -> Plan:
+        """The plan that a call with the same arguments and seed would play."""
+        check_follows_plan(self.lm.config, ["plan()"])
+        request = self._check_piece(prompt, audio_duration, loop, options)
+        if len(request.rows) != 1:
+            raise ValueError("plan() writes one plan for one prompt. Call it once for each.")
+        director = self._director(request)
+        director.arrange(self.lm, audio_duration, loop)
+        self.maybe_free_model_hooks()
+        arrangement = director.request.rows[0].arrangement
+        assert arrangement is not None
+        return arrangement.plan
+
+    @staticmethod
+    def analyze(audio: AudioInput) -> Plan:
+        """A recording's tempo, metre, key and chords, with None for what it cannot tell."""
+        return analyze(to_mono(load_audio(audio)))
 
     @torch.no_grad()
     @shows_options
@@ -164,8 +204,10 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     ) -> Result:
         """The input, or each of a list, then `seconds` more. With no prompt, it is the prompt."""
         check_duration("seconds", seconds)
+        refuse(options, ["plan"], "An extension follows its input")
         request, inputs = self._check_edit(audio, prompt, options)
-        return self._play(request, [tasks.extend_task(clip, seconds, to) for clip, to in inputs])
+        work = [tasks.extend_task(clip, seconds, form) for clip, form in inputs]
+        return self._play(self._director(request), work)
 
     @torch.no_grad()
     @shows_options
@@ -177,13 +219,14 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         **options: Unpack[Options],
     ) -> Result:
         """The input, or each of a list, with new music in each (start, end) of `regions`."""
+        refuse(options, ["plan", "form", "ending"], "Inpainting fills a gap in its input")
         request, inputs = self._check_edit(audio, prompt, options)
         regions = list(regions) if isinstance(regions, Iterable) else regions
         work = [
             tasks.inpaint_task(clip, checked_regions(regions, clip.seconds), form)
             for clip, form in inputs
         ]
-        return self._play(request, work)
+        return self._play(self._director(request), work)
 
     @torch.no_grad()
     @shows_options
@@ -198,8 +241,10 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         check_number("strength", strength, 0, 1)
         if options.get("bpm") is not None:
             raise ValueError("A variation keeps the input's rhythm, so it takes no bpm.")
+        refuse(options, ARGUMENTS, "A variation keeps its input's notes")
         request, inputs = self._check_edit(audio, prompt, options)
-        return self._play(request, [tasks.vary_task(clip, strength, to) for clip, to in inputs])
+        work = [tasks.vary_task(clip, strength, form) for clip, form in inputs]
+        return self._play(self._director(request), work)
 
     @torch.no_grad()
     @shows_options
@@ -208,6 +253,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     ) -> MusicStream:
         """An endless iterator of (channels, N) arrays, whose `steer` changes the prompt."""
         check_number("chunk_seconds", chunk_seconds, 1, 60)
+        refuse(options, ["plan", "ending"], "A stream never ends")
         request = self._check(prompt, options)
         if len(request.rows) != 1 or request.output_type != "np":
             raise ValueError(
@@ -216,6 +262,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             )
         warn_of_idle_cues(request.rows[0].cues, 0, float("inf"))
         session, director = self._session(request), self._director(request)
+        if self.lm.config.plan_tracks:
+            session = replace(session, composer=director.composer(request.rows[0], self.lm))
         playhead = Playhead.at_start(session, director.directions(request.rows))
         form, tokens = tasks.output_format(request, self.vae), round(chunk_seconds * TOKEN_RATE)
         return MusicStream(session, playhead, director.redirect, tokens, *form)
@@ -241,7 +289,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             embeds.append(encoder.blend(texts))
         if negative_prompt is None:
             return torch.stack(embeds), None
-        negatives = [encoder.blend(as_blend(each)) for each in as_batch(negative_prompt)]
+        negatives = [encoder.blend(as_blend(each), False) for each in as_batch(negative_prompt)]
         return torch.stack(embeds), torch.stack(negatives)
 
     def check_components(self) -> None:
@@ -258,10 +306,23 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     enable_group_offload = enable_sequential_cpu_offload
 
     def _check(self, prompt: Prompts, options: Options, edited: Sequence[Any] = ()) -> Request:
+        asked = [
+            name for name in (*ARGUMENTS, "plan_guidance_scale") if options.get(name) is not None
+        ]
+        check_follows_plan(self.lm.config, asked)
         request = check_request(prompt, options, self.config.defaults or {}, edited)
         check_precision(self.precision)
         self.check_components()
         return request
+
+    def _check_piece(
+        self, prompt: Prompts, seconds: float | None, loop: bool, options: Options
+    ) -> Request:
+        if seconds is not None:
+            check_duration("audio_duration", seconds, loop)
+        if loop and options.get("ending") != "none":
+            refuse(options, ["ending"], "A loop never ends")
+        return self._check(prompt, options)
 
     def _check_edit(
         self, audio: Inputs, prompt: Prompts, options: Options
@@ -302,17 +363,20 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         generators = [row.generator for row in request.rows]
         return Session(models, request.settings, generators, on_step if request.callback else None)
 
-    def _play(self, request: Request, work: list[tasks.Task]) -> Result:
+    def _play(self, director: Director, work: list[tasks.Task]) -> Result:
+        request = director.request
         check_tasks(request, work)
         bar_options = getattr(self, "_progress_bar_config", {})
-        takes = play_batches(self._session(request), self._director(request), work, bar_options)
+        takes = play_batches(self._session(request), director, work, bar_options)
         self.maybe_free_model_hooks()
         output = _as_output(request, takes, self.name)
         return output if request.return_dict else (output.audios,)
 
 
 def prompt_encoder(pipe: MeLoDyPipeline) -> PromptEncoder:
-    return PromptEncoder(pipe.tokenizer, pipe.text_encoder, pipe.mulan, pipe._execution_device)
+    return PromptEncoder(
+        pipe.tokenizer, pipe.text_encoder, pipe.mulan, pipe._execution_device, pipe.planner
+    )
 
 
 def _as_output(request: Request, takes: list[Take], model: str | None) -> MeLoDyPipelineOutput:
@@ -333,4 +397,5 @@ def _as_output(request: Request, takes: list[Take], model: str | None) -> MeLoDy
         bpms=[take.bpm for take in takes],
         model=model,
         inputs=request.files,
+        plans=[take.plan for take in takes if take.plan] or None,
     )

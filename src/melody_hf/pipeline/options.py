@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from melody_hf.audio.read import AudioInput
+from melody_hf.files import PathLike
+from melody_hf.music.plan import Plan
 from melody_hf.prompts.forms import Prompts
 
 StepCallback = Callable[..., dict[str, Tensor] | None]
@@ -20,13 +22,22 @@ class Options(TypedDict, total=False):
     reference_audio: Music whose style to follow, alone or mixed evenly with the prompt.
     prompt_embeds: (prompts, E) from `encode_prompt`, in place of `prompt`.
     negative_prompt_embeds: The same, in place of `negative_prompt`.
-    bpm: The tempo. Without it, a tempo written in the prompt counts, or else the LM chooses.
+    bpm: The tempo. Without it, a tempo written in the prompt counts, or else the models choose.
+    key: Such as "Eb minor". This and the next seven need a checkpoint that follows a plan.
+    time_signature: Such as "3/4".
+    chords: Such as "Cm7 F7 | Bbmaj7", where `|` ends a bar. They are repeated to fill the piece.
+    melody: A MIDI file, or a recording of one voice or instrument, for the lead to play.
+    form: Exactly these sections, such as "intro verse chorus verse chorus outro".
+    ending: "final" (a closing chord), "fade" or "none".
+    parts: Only these of "lead", "harmony", "bass" and "drums".
+    plan: A `Plan` or its file. The planner fills in what it leaves open.
     sample_rate: Of the result. Default: 24,000, or for an edit the input's.
     channels: 1 or 2. Default: 1, or for an edit the input's.
     num_inference_steps: DPD's steps for each window.
     guidance_scale: Classifier-free guidance on DPD; 1 is none.
     guided_share: The share of DPD's steps, from the first, that are guided.
     lm_guidance_scale: Classifier-free guidance on the LM; 1 is none.
+    plan_guidance_scale: How strongly the LM is pulled to the plan's notes; 1 is no pull.
     temperature: Of the LM's sampling.
     top_k: The LM samples from this many of the likeliest tokens; 0 is all.
     top_p: The LM samples from the likeliest tokens that make up this probability.
@@ -44,12 +55,21 @@ class Options(TypedDict, total=False):
     prompt_embeds: Tensor | None
     negative_prompt_embeds: Tensor | None
     bpm: float | None
+    key: str | None
+    time_signature: str | None
+    chords: str | None
+    melody: AudioInput | None
+    form: str | Sequence[str] | None
+    ending: str | None
+    parts: Sequence[str] | None
+    plan: Plan | PathLike | None
     sample_rate: int | None
     channels: int | None
     num_inference_steps: int | None
     guidance_scale: float | None
     guided_share: float | None
     lm_guidance_scale: float | None
+    plan_guidance_scale: float | None
     temperature: float | None
     top_k: int | None
     top_p: float | None
@@ -74,6 +94,13 @@ def with_defaults(options: Options) -> dict[str, Any]:
             f"Unknown argument {min(unknown)!r}. See help(MeLoDyPipeline.__call__) for the names."
         )
     return DEFAULTS | dict(options)
+
+
+def refuse(options: Options, names: Sequence[str], reason: str) -> None:
+    """Those that make no sense for a verb."""
+    for name in names:
+        if options.get(name) is not None:
+            raise ValueError(f"{reason}, so it takes no {name}. Leave that out.")
 
 
 def shows_options(verb: Verb) -> Verb:

@@ -13,6 +13,7 @@ from diffusers.utils import BaseOutput
 from melody_hf import __version__
 from melody_hf.audio.write import check_output, numbered, write_audio
 from melody_hf.files import PathLike
+from melody_hf.music.plan import Plan
 
 NOTEBOOK_PLAYERS = 16
 
@@ -32,6 +33,7 @@ class MeLoDyPipelineOutput(BaseOutput):
     bpms: list[float | None] | None = None
     model: str | None = None
     inputs: list[Path] | None = None  # the files that it was made from
+    plans: list[Plan] | None = None  # if the checkpoint follows one; of an edit, its first new part
 
     def save(self, path: PathLike, overwrite_input: bool = False) -> list[Path]:
         """Write WAV, FLAC, MP3 or Ogg, by extension. A batch goes to `name-0.wav` and so on."""

@@ -12,6 +12,8 @@ from torch import Tensor
 from melody_hf.audio.read import Audio, AudioInput, load_audio
 from melody_hf.checks import check_bpm, check_count, check_format, check_output_size
 from melody_hf.pipeline.options import Options, StepCallback, with_defaults
+from melody_hf.planning.composer import Arrangement
+from melody_hf.planning.wishes import Wishes, check_wishes
 from melody_hf.prompts.forms import Blend, Cue, Prompts, as_batch, as_blend, as_cues
 from melody_hf.sampling.denoising import STEP_TENSORS
 from melody_hf.sampling.seeds import row_generators
@@ -27,9 +29,10 @@ class Row:
     negative: Blend
     embeds: Tensor | None  # (E,), in place of the cues' texts
     negative_embeds: Tensor | None
-    source: int  # which of an edit's inputs it is made from
+    source: int  # which of the call's tasks it is for: an edit has one for each input
     generator: torch.Generator
     seed: int
+    arrangement: Arrangement | None = None  # if its plan is written before it is played
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Request:
     settings: Settings
     reference: Audio | None
     bpm: float | None
+    wishes: Wishes
     sample_rate: int | None
     channels: int | None
     output_type: str
@@ -67,7 +71,11 @@ def check_request(
             f'output_type must be "np", "pt" or "latent", not {given["output_type"]!r}.'
         )
     reference = given["reference_audio"]
-    paths = [each for each in (*edited, reference) if isinstance(each, str | os.PathLike)]
+    paths = [
+        each
+        for each in (*edited, reference, given["melody"])
+        if isinstance(each, str | os.PathLike)
+    ]
     return Request(
         rows=_rows(prompt, given, len(edited)),
         copies=given["num_waveforms_per_prompt"],
@@ -76,6 +84,7 @@ def check_request(
         callback_inputs=_callback_inputs(given),
         reference=None if reference is None else load_audio(reference),
         bpm=given["bpm"],
+        wishes=check_wishes(given),
         sample_rate=given["sample_rate"],
         channels=given["channels"],
         output_type=given["output_type"],

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.mulan import MuLanModel
+from melody_hf.prompts.forms import Blend
 
 # The share of what a prompt has in common with its negative that is taken out of it.
 # Guidance alone barely moves the music away from a negative prompt.
@@ -22,6 +23,7 @@ class Direction(NamedTuple):
     wanted: Conditions
     avoided: Conditions  # for guidance: the negative prompt, or else no prompt
     bpms: list[float | None]
+    texts: list[Blend]  # for the planner; empty in a row that has none
 
     def rows(self, rows: list[int]) -> "Direction":
         index = torch.tensor(rows)
@@ -33,11 +35,17 @@ class Direction(NamedTuple):
             self.wanted.rows(index),
             self.avoided.rows(index),
             [self.bpms[row] for row in rows],
+            [self.texts[row] for row in rows],
         )
 
 
 def make_direction(
-    mulan: MuLanModel, seconds: float, prompts: Tensor, negatives: Tensor, bpms: list[float | None]
+    mulan: MuLanModel,
+    seconds: float,
+    prompts: Tensor,
+    negatives: Tensor,
+    bpms: list[float | None],
+    texts: list[Blend],
 ) -> Direction:
     """Quantise the embeddings (B, E) of the prompts and the negative prompts."""
     shared = (prompts * negatives).sum(-1, keepdim=True).clamp(min=0)
@@ -49,4 +57,4 @@ def make_direction(
     if has_negative.any():
         tokens = mulan.quantize(negatives)
     avoided = Conditions(conditioned=has_negative).with_prompt(tokens)
-    return Direction(seconds, prompts, negatives, target, wanted, avoided, bpms)
+    return Direction(seconds, prompts, negatives, target, wanted, avoided, bpms, texts)

@@ -9,13 +9,18 @@ from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from melody_hf.audio.loudness import gain_to_working_level
-from melody_hf.models.mulan import MuLanModel, pool_text
+from melody_hf.models.mulan import MuLanModel
+from melody_hf.models.planner import Planner
+from melody_hf.prompts.advice import warn_if_unfamiliar, warn_of_limits, warn_of_respelling
 from melody_hf.prompts.forms import Blend
 from melody_hf.prompts.spelling import respell
 
 
 class PromptEncoder:
-    """Every method gives a unit vector (E,). It remembers its texts, so make one for each call."""
+    """Its embeddings are unit vectors (E,). It remembers its texts, so make one for each call.
+
+    The `planner`, if there is one, knows which texts the models were trained on.
+    """
 
     def __init__(
         self,
@@ -23,21 +28,34 @@ class PromptEncoder:
         text_encoder: PreTrainedModel,
         mulan: MuLanModel,
         device: torch.device,
+        planner: Planner | None = None,
     ) -> None:
         self.tokenizer, self.text_encoder, self.mulan = tokenizer, text_encoder, mulan
-        self.device = device
+        self.device, self.planner = device, planner
+        self._words: dict[str, Tensor] = {}
         self._texts: dict[str, Tensor] = {}
 
     def fresh(self) -> "PromptEncoder":
-        return PromptEncoder(self.tokenizer, self.text_encoder, self.mulan, self.device)
+        models = self.tokenizer, self.text_encoder, self.mulan
+        return PromptEncoder(*models, self.device, self.planner)
 
-    def text(self, text: str) -> Tensor:
+    def text(self, text: str, is_wanted: bool = True) -> Tensor:
         """Texts go one at a time: padding would make a text's embedding depend on its batch."""
         if text not in self._texts:
-            self._texts[text] = self._embed(text)
+            words = self.words(text)
+            pooled = words.sum(1) / words.shape[1]
+            if is_wanted and warn_of_limits(text, self.tokenizer.tokenize) and self.planner:
+                warn_if_unfamiliar(text, float(self.planner.familiarity(pooled)))
+            self._texts[text] = self.mulan.embed_text(pooled)[0]
         return self._texts[text]
 
-    def _embed(self, text: str) -> Tensor:
+    def words(self, text: str) -> Tensor:
+        """The text encoder's states (1, tokens, text_size)."""
+        if text not in self._words:
+            self._words[text] = self._read(text)
+        return self._words[text]
+
+    def _read(self, text: str) -> Tensor:
         tokenizer, encoder = self.tokenizer, self.text_encoder
         if tokenizer is None or encoder is None:
             raise ValueError(
@@ -45,16 +63,16 @@ class PromptEncoder:
                 "reference_audio in place of a text."
             )
         text = text.encode(errors="replace").decode()  # the tokenizer refuses lone surrogates
-        text = respell(text, self.mulan.config.lexicon, tokenizer)
+        respelt = respell(text, self.mulan.config.lexicon, tokenizer)
+        warn_of_respelling(text, respelt)
         limit = min(tokenizer.model_max_length, encoder.config.max_position_embeddings)
-        length = len(tokenizer(text, verbose=False).input_ids)
+        length = len(tokenizer(respelt, verbose=False).input_ids)
         if length > limit:
             message = f"The prompt has {length} tokens; only the first {limit} are read."
             warnings.warn(message, stacklevel=2)
-        inputs = tokenizer(text, truncation=True, max_length=limit, return_tensors="pt")
-        inputs = inputs.to(self.device)
-        pooled = pool_text(encoder, inputs.input_ids, inputs.attention_mask)
-        return self.mulan.embed_text(pooled)[0]
+        inputs = tokenizer(respelt, truncation=True, max_length=limit, return_tensors="pt")
+        ids, mask = inputs.input_ids.to(self.device), inputs.attention_mask.to(self.device)
+        return encoder(input_ids=ids, attention_mask=mask).last_hidden_state.float()
 
     def audio(self, mono: np.ndarray) -> Tensor:
         """Of samples at `ANALYSIS_RATE`, at any level."""
@@ -63,9 +81,9 @@ class PromptEncoder:
         levelled = torch.from_numpy(mono * np.float32(gain_to_working_level(mono)))
         return self.mulan.embed_audio(levelled[None].to(self.device))[0]
 
-    def blend(self, blend: Blend) -> Tensor:
+    def blend(self, blend: Blend, is_wanted: bool = True) -> Tensor:
         """The weighted mean of the texts; all zeros if there are none."""
         total = torch.zeros(self.mulan.config.embedding_size, device=self.device)
         for text, weight in blend.items():
-            total += weight * self.text(text)
+            total += weight * self.text(text, is_wanted and weight > 0)
         return F.normalize(total, dim=0)

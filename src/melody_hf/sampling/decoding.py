@@ -12,7 +12,7 @@ from melody_hf.models.codecs.stream import DecodingStream
 from melody_hf.sampling.state import Session
 from melody_hf.sampling.windows import Passage
 
-EASE_FRAMES = 15
+EASE_SECONDS = 0.3
 EDGE_FADE = 120  # samples
 
 
@@ -54,7 +54,7 @@ def decode_passages(
     codec = session.models.codec
     decoder = open_decoder(session, before)
     audio = np.zeros((len(session.generators), codec.channels, length), np.float32)
-    filled = 0
+    filled, ease = 0, round(EASE_SECONDS * codec.sample_rate / codec.hop_length)
     undecoded = length
     for index, passage in enumerate(passages):
         undecoded -= passage.length * codec.token_length
@@ -62,9 +62,9 @@ def decode_passages(
         latents = passage.latents
         if not codec.has_phase:  # an offset would distort latents that carry phase
             if before and index == 0:
-                latents = _eased(latents, before.passage.latents)
+                latents = _eased(latents, before.passage.latents, ease)
             if after and is_last:
-                latents = _eased(latents.flip(-1), after.passage.latents.flip(-1)).flip(-1)
+                latents = _eased(latents.flip(-1), after.passage.latents.flip(-1), ease).flip(-1)
         latents = codec.denormalize(latents)
         if not is_last:
             samples = decoder.push(latents)
@@ -102,12 +102,12 @@ def fade_edges(audio: np.ndarray, start: bool = True, end: bool = True) -> np.nd
     return audio
 
 
-def _eased(latents: Tensor, before: Tensor) -> Tensor:
-    """Remove the jump from `before` to `latents`, by an offset that fades over the first frames.
+def _eased(latents: Tensor, before: Tensor, frames: int) -> Tensor:
+    """Remove the jump from `before` to `latents`, by an offset that fades over the first `frames`.
 
     Unlike a crossfade, an offset keeps their attacks.
     """
     length = latents.shape[-1]
-    share = 1 - torch.arange(1, length + 1, device=latents.device) / min(length, EASE_FRAMES)
+    share = 1 - torch.arange(1, length + 1, device=latents.device) / min(length, frames)
     jump = (before[..., -2:] - latents[..., :2]).mean(-1, keepdim=True)
     return latents + share.clamp(min=0) * jump

@@ -40,7 +40,9 @@ def denoise(
     for step, angle in enumerate(scheduler.timesteps):
         scale = settings.guidance_scale if step < settings.guided_share * steps else 1
         if predict is None or scale != built_scale or playhead.direction is not built_direction:
-            conditions = playhead.conditions(-before.length, guided=scale != 1)
+            conditions = playhead.conditions(
+                -before.length, tokens.shape[1], scale != 1, models.dpd.config
+            )
             predict = guided_velocity(models, tokens, conditions, scale)
             built_scale, built_direction = scale, playhead.direction
         window = torch.cat([before.latents, latents, after.latents], -1)
@@ -98,6 +100,11 @@ def _call_hook(session: Session, playhead: Playhead, angle: Tensor, latents: Ten
     latents, prompts, negatives = (tensors[name] for name in STEP_TENSORS)
     if not (prompts.equal(embeds[0]) and negatives.equal(embeds[1])):
         playhead.direction = make_direction(
-            session.models.mulan, direction.seconds, prompts, negatives, direction.bpms
+            session.models.mulan,
+            direction.seconds,
+            prompts,
+            negatives,
+            direction.bpms,
+            direction.texts,
         )
     return latents

@@ -12,6 +12,7 @@ from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
+from melody_hf.planning.analysis import plan_around
 from melody_hf.sampling.decoding import Recording, decode_passages, fade_edges
 from melody_hf.sampling.key import key_bias
 from melody_hf.sampling.listening import beat_around, encode_recording, for_analysis
@@ -78,6 +79,7 @@ def fill_gap(
     after = _encode_after(session, gain * around.after, gap)
 
     playhead.token_bias = _pull_to_key(session, [side for side in (before, after) if side])
+    playhead.scores = None
     if before or after:
         sides = for_analysis(around.before[0], codec), for_analysis(around.after, codec)
         beat = beat_around(*sides, gap.start, gap.end)
@@ -85,6 +87,8 @@ def fill_gap(
         seek(session, playhead, gap.first, earlier, beat)
     else:
         seek(session, playhead, gap.first)
+    if session.composer:
+        _plan_gap(session, playhead, around, gap)
     passages = play(session, playhead, gap.tokens, after.passage if after else None)
     joined = before if around.adjoins else None
     new = decode_passages(session, passages, gap.tokens * hop, joined, after)
@@ -138,6 +142,15 @@ def _neighbours(session: Session, rows: list[Audio], gap: Gap) -> Neighbours:
     form = InputFormat(audio.sample_rate, downmix, session.models.codec)
     before = np.stack([form.to_codec(row) for row in befores])
     return Neighbours(form, before, form.to_codec(after), nearest, adjoins=end == gap.start)
+
+
+def _plan_gap(session: Session, playhead: Playhead, around: Neighbours, gap: Gap) -> None:
+    """The new music keeps the beat and the key around it, and goes on from the chords before."""
+    assert session.composer is not None
+    sides = [for_analysis(side, session.models.codec) for side in (around.before[0], around.after)]
+    heard = plan_around(sides[0], sides[1], gap.start, playhead.beats[0])
+    directions, is_at_end = [playhead.direction, *playhead.coming], gap.kept_until <= gap.end + 0.01
+    playhead.follow([session.composer.passage(directions, heard, gap.start, gap.end, is_at_end)])
 
 
 def _encode_before(session: Session, samples: np.ndarray) -> Recording | None:

@@ -21,6 +21,14 @@ BLEND = 12  # tokens over which the closing crossfades into the lead-in
 
 def play_loops(session: Session, playhead: Playhead, seconds: float, rate: int) -> list[np.ndarray]:
     """(channels, N) at `rate` for each row, in whole bars of its own tempo and metre."""
+    if playhead.scores:  # which are `seconds` long
+        seek(session, playhead, 0.0)
+        for score in playhead.scores:
+            score.period = round(round(seconds * rate) * TOKEN_RATE / rate) / TOKEN_RATE
+        beats = playhead.beats
+        audio = _play_loop(session, playhead, round(seconds * rate), rate)
+        playhead.beats = beats
+        return list(audio)
     lengths = [round(duration * rate) for duration in _fit_bars(session, playhead, seconds)]
     loops: dict[int, np.ndarray] = {}
     for length in dict.fromkeys(lengths):

@@ -21,6 +21,7 @@ from melody_hf.sampling.windows import Passage, join, plan_windows
 
 # All that the models see of the past when the prompt changes. With more, they follow the past.
 TOKENS_AT_CHANGE = 4
+SHORTEST_SPAN = 25  # tokens
 
 
 def seek(
@@ -39,7 +40,10 @@ def seek(
     playhead.seconds = seconds
     playhead.recent = session.empty_passage() if before is None else before
     playhead.beats = [beat] * len(session.generators)
-    _choose_beats(session, playhead, keep_unless_asked=before is not None)
+    if playhead.scores is None:
+        _choose_beats(session, playhead, keep_unless_asked=before is not None)
+    else:
+        playhead.beats = [score.beat or beat for score in playhead.scores]
 
 
 def play(
@@ -60,7 +64,8 @@ def play(
     sizes = config.window_tokens, config.context_tokens
     done = 0
     while done < count:
-        span = _follow_timeline(session, playhead, count - done, keep_beat)
+        span = _follow_timeline(session, playhead, count - done, keep_beat or bool(playhead.scores))
+        span = _until_stop(playhead, span)
         is_last = done + span == count
         following = after if after is not None and is_last else session.empty_passage()
         if source is None:
@@ -115,6 +120,14 @@ def _follow_timeline(session: Session, playhead: Playhead, limit: int, keep_beat
         playhead.recent = playhead.recent.tail(TOKENS_AT_CHANGE)
         if not keep_beat:
             _choose_beats(session, playhead, keep_unless_asked=False)
+    return limit
+
+
+def _until_stop(playhead: Playhead, limit: int) -> int:
+    """Stops that would leave a very short window are passed."""
+    for seconds in playhead.stops:
+        if (until := round((seconds - playhead.seconds) * TOKEN_RATE)) >= SHORTEST_SPAN:
+            return until if until <= limit - SHORTEST_SPAN // 2 else limit
     return limit
 
 

@@ -16,11 +16,12 @@ class Settings:
     temperature: float = 1.0
     top_k: int = 0  # 0 keeps every token
     top_p: float = 1.0
+    plan_guidance_scale: float = 1.0
 
     def __post_init__(self) -> None:
         check_count("num_inference_steps", self.num_inference_steps, 1, MAX_STEPS)
         check_count("top_k", self.top_k, 0)
         for name in ("top_p", "guided_share"):
             check_number(name, getattr(self, name), 0, 1)
-        for name in ("guidance_scale", "lm_guidance_scale", "temperature"):
+        for name in ("guidance_scale", "lm_guidance_scale", "plan_guidance_scale", "temperature"):
             check_number(name, getattr(self, name), 0)

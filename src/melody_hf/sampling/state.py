@@ -3,8 +3,9 @@
 Neither lives on the pipeline, so one pipeline can serve many calls at once.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +19,10 @@ from melody_hf.models.dpd import DualPathDiffusionModel
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.semantic import SemanticTokenizer
+from melody_hf.music.plan import Plan
+from melody_hf.music.tracks import COLUMNS, columns_without
+from melody_hf.planning.composer import Arrangement, Composer
+from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction
 from melody_hf.sampling.settings import Settings
 from melody_hf.sampling.windows import Passage
@@ -26,6 +31,7 @@ from melody_hf.scheduler import AngleScheduler
 # Gets the step's number, its angle and its tensors by name, and returns those that it changed.
 StepHook = Callable[[int, Tensor, dict[str, Tensor]], dict[str, Tensor]]
 LM_SHARE = 0.3  # of the progress bar
+UNGUIDED_TRACKS = tuple(COLUMNS)  # what the second pass of guidance lacks
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,7 @@ class Session:
     generators: list[torch.Generator]  # one for each row, on the CPU
     on_step: StepHook | None = None
     progress: Callable[[float], object] = lambda seconds: None
+    composer: Composer | None = None  # for a batch of one, whose plan is written as it plays
 
     def draw(self, distribution: Callable[..., Tensor], *shape: int) -> Tensor:
         """(B, *shape), each row from its own generator."""
@@ -74,21 +81,53 @@ class Playhead:
     steps_taken: int = 0
     token_bias: Tensor | None = None  # (B, V), added to the LM's logits
     noise: Tensor | None = None  # (B, D, L): the user's starting noise for the next frames
+    scores: list[Score] | None = None  # one for each row, if the models follow a plan
+    stops: list[float] = field(default_factory=list)  # seconds that no window may cross
+    plans: list[Plan] = field(default_factory=list)  # those that it has played
 
     @classmethod
     def at_start(cls, session: Session, directions: list[Direction]) -> "Playhead":
         beats: list[Beat | None] = [None] * len(session.generators)
         return cls(directions[0], directions[1:], session.empty_passage(), beats)
 
-    def conditions(self, tokens_from_now: int, guided: bool) -> Conditions:
-        """Of a window that starts there. Guidance adds a second batch: what to steer away from."""
-        seconds = self.seconds + tokens_from_now / TOKEN_RATE
-        clock = torch.stack([clock_at(beat, seconds) for beat in self.beats])
-        clock = clock.to(self.recent.tokens.device)
-        wanted = replace(self.direction.wanted, clock=clock)
+    def follow(self, arrangements: list[Arrangement]) -> None:
+        """One for each row. They share the times of their prompts."""
+        self.scores = [each.score for each in arrangements]
+        self.beats = [
+            score.beat or beat for score, beat in zip(self.scores, self.beats, strict=True)
+        ]
+        self.plans = self.plans or [each.plan for each in arrangements]
+        times = arrangements[0].cue_seconds[1:]
+        self.coming = [cue._replace(seconds=at) for cue, at in zip(self.coming, times, strict=True)]
+
+    def conditions(self, tokens_from_now: int, count: int, guided: bool, config: Any) -> Conditions:
+        """Of `count` tokens that start there, for the model with `config`.
+
+        Guidance adds a second batch: what to steer away from.
+        """
+        seconds, device = self.seconds + tokens_from_now / TOKEN_RATE, self.recent.tokens.device
+        clock, tracks = torch.stack([clock_at(beat, seconds) for beat in self.beats]), None
+        if self.scores:
+            windows = [
+                score.window(seconds, count, config.instruments or ()) for score in self.scores
+            ]
+            tracks, planned = (torch.stack(each) for each in zip(*windows, strict=True))
+            clock, tracks = (
+                torch.where(planned[..., 1:2] > 0, planned, clock[:, None]),
+                tracks.to(device),
+            )
+        wanted = replace(self.direction.wanted, clock=clock.to(device), tracks=tracks)
         if not guided:
             return wanted
-        return wanted.followed_by(replace(self.direction.avoided, clock=clock))
+        avoided = replace(self.direction.avoided, clock=wanted.clock, tracks=tracks)
+        return wanted.followed_by(without_tracks(avoided, UNGUIDED_TRACKS))
+
+
+def without_tracks(conditions: Conditions, names: Iterable[str]) -> Conditions:
+    if conditions.tracks is None:
+        return conditions
+    kept = torch.from_numpy(columns_without(names)).to(conditions.tracks)
+    return replace(conditions, tracks=conditions.tracks * kept)
 
 
 def select_rows(session: Session, playhead: Playhead, rows: list[int]) -> tuple[Session, Playhead]:

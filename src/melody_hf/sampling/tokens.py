@@ -7,8 +7,10 @@ from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.kernels.lm_decoder import Decoder
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.lm import SemanticLM
+from melody_hf.models.tokens import pack as pack_streams
+from melody_hf.music.tracks import NOTE_TRACKS
 from melody_hf.sampling.settings import Settings
-from melody_hf.sampling.state import LM_SHARE, Playhead, Session
+from melody_hf.sampling.state import LM_SHARE, Playhead, Session, without_tracks
 from melody_hf.sampling.windows import plan_windows
 
 
@@ -20,9 +22,10 @@ def write_tokens(session: Session, playhead: Playhead, count: int, after: Tensor
     for window in plan_windows(known, count, after.shape[1], *sizes):
         first = tokens.shape[1] - window.before
         uniform = session.draw(torch.rand, window.new, lm.config.vocab_size)
+        guided = settings.lm_guidance_scale != 1
         fresh = write_window(
             lm,
-            playhead.conditions(first - known, guided=settings.lm_guidance_scale != 1),
+            playhead.conditions(first - known, sum(window) + 1, guided, lm.config),
             before=tokens[:, first:],
             after=after[:, : window.after],
             gumbel=-(-uniform.log()).log(),
@@ -60,6 +63,12 @@ def write_window(
     inputs, times = lm.arrange(window, prefix, offsets, window.new_full((len(window),), ahead))
     slot_offsets = offsets.unflatten(0, (passes, batch)).unbind(2)
 
+    pulls = _plan_pulls(lm, conditions, batch, settings.plan_guidance_scale)
+    streams, vocab_size = lm.config.token_streams, lm.config.vocab_size
+    if streams > 1:
+        gumbel = gumbel.unflatten(-1, (streams, -1))
+        firsts = torch.arange(0, vocab_size, vocab_size // streams, device=gumbel.device)
+
     decoder = Decoder(lm, lm.positions(times), pack)
     unread = inputs[:, : lm.config.num_quantizers + ahead + known + 1]
     written = []
@@ -67,17 +76,34 @@ def write_window(
         logits = decoder.advance(unread)
         if passes == 2:
             logits = torch.lerp(logits[batch:], logits[:batch], settings.lm_guidance_scale)
-        token = sample(logits, gumbel[:, step], settings, bias)
-        written.append(token)
-        unread = lm.llama.embed_tokens(token) + slot_offsets[known + step + 1]
-        unread = unread.view(len(window), 1, -1)
-    return torch.stack(written, 1)
+        if pulls is not None:
+            logits = logits + pulls[:, known + step]
+        if streams == 1:
+            written.append(choice := sample(logits, gumbel[:, step], settings, bias))
+            embedded = lm.llama.embed_tokens(choice)
+        else:
+            written.append(
+                choice := sample(logits.view(batch, streams, -1), gumbel[:, step], settings)
+            )
+            embedded = lm.llama.embed_tokens(choice + firsts).sum(1)
+        unread = (embedded + slot_offsets[known + step + 1]).view(len(window), 1, -1)
+    return pack_streams(torch.stack(written, 1).view(batch, count, streams), vocab_size)
+
+
+def _plan_pulls(lm: SemanticLM, conditions: Conditions, batch: int, scale: float) -> Tensor | None:
+    """Logits (B, slots, V): how much likelier the plan's notes make each token, by the expert."""
+    if conditions.tracks is None or scale == 1:
+        return None
+    wanted = conditions.rows(torch.arange(batch, device=conditions.tracks.device))
+    both = wanted.followed_by(without_tracks(wanted, NOTE_TRACKS))
+    with_notes, without = lm.expert_logits(both, conditions.tracks.shape[1]).chunk(2)
+    return (scale - 1) * (with_notes - without)
 
 
 def sample(
     logits: Tensor, gumbel: Tensor, settings: Settings, bias: Tensor | None = None
 ) -> Tensor:
-    """(B, V) -> (B,) by the Gumbel-max trick: with noise drawn beforehand, a GPU never waits.
+    """(..., V) -> (...) by the Gumbel-max trick: with noise drawn beforehand, a GPU never waits.
 
     `bias` comes before top-k and top-p, or it could not favour a token that they had dropped.
     """

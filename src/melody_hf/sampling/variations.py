@@ -41,6 +41,8 @@ def play_variation(
         message = "A variation keeps the input's rhythm, so the tempo in the prompt has no effect."
         warnings.warn(message, stacklevel=2)
         playhead.beats = [beat] * len(playhead.beats)
+    if session.composer:
+        playhead.scores = [session.composer.bands([playhead.direction, *playhead.coming])]
     angle = math.pi / 2 * math.sin(strength * math.pi / 2)  # timbre changes only near π/2
     passages = play(session, playhead, count, source=source, angle=angle, keep_beat=True)
     new = decode_passages(session, passages, length)

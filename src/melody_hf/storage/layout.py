@@ -8,7 +8,14 @@ from typing import Any
 
 import melody_hf
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What version 2 added to the components' configs, with the values that version 1 implied.
+SINCE_VERSION_2 = {
+    "plan_tracks": False,
+    "token_streams": 1,
+    "num_streams": 1,
+    "token_attention": True,
+}
 INDEX = "model_index.json"
 LOCK = ".melody.lock"
 PENDING = ".melody-saved"  # a complete save that is still being moved into place
@@ -59,6 +66,18 @@ def read_index(folder: Path, name: str | None = None) -> dict[str, Any]:
     return index
 
 
+def lowest_version(folder: Path) -> int:
+    """That holds the pipeline in `folder`, so that older releases open all that they can play."""
+    configs = [read_json(path) for path in folder.glob("*/config.json")]
+    is_newer = (folder / "planner").is_dir() or any(
+        (config.get("encoder_options") or {}).get("unit_frames") is not None
+        or config.get("front_end") == "registers"
+        or any(config.get(name, usual) != usual for name, usual in SINCE_VERSION_2.items())
+        for config in configs
+    )
+    return 2 if is_newer else 1
+
+
 def stored_components(index: Mapping[str, Any]) -> list[str]:
     """Those that have a folder."""
     return [name for name, entry in index.items() if isinstance(entry, list) and entry and entry[0]]
@@ -95,8 +114,8 @@ def pipeline_files(folder: Path) -> dict[str, Path]:
 def outdated_component(configs: Mapping[str, Any]) -> tuple[str, str] | None:
     """A model that was trained on the tokens or latents of other weights, and their component."""
     fields = {name: c if isinstance(c, Mapping) else vars(c) for name, c in configs.items()}
-    for user in ("lm", "dpd"):
-        for source, expected in (fields[user].get("trained_with") or {}).items():
+    for user in ("lm", "dpd", "planner"):
+        for source, expected in (fields.get(user, {}).get("trained_with") or {}).items():
             if fields[source].get("weights_id") != expected:
                 return user, source
     return None

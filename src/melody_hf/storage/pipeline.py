@@ -15,14 +15,21 @@ import melody_hf
 from melody_hf.files import PathLike
 from melody_hf.storage import card, loading
 from melody_hf.storage.hub import PUSH_OPTIONS, check_repo_id, first_line, is_hub_id, push_folder
-from melody_hf.storage.layout import INDEX, pipeline_files, read_index, stored_components
+from melody_hf.storage.layout import (
+    INDEX,
+    lowest_version,
+    pipeline_files,
+    read_index,
+    stored_components,
+)
 from melody_hf.storage.saving import saving
 
 
 class StoredPipeline(DiffusionPipeline):
     name: str | None = None  # as given to `from_pretrained`, without the folders above it
     folder: Path | None = None  # where it was loaded from
-    _optional_components = ["text_encoder", "tokenizer"]  # noqa: RUF012 (if None, load by name)
+    # The first two are loaded by name if they are None.
+    _optional_components = ["text_encoder", "tokenizer", "planner"]  # noqa: RUF012
 
     def register_modules(self, **modules: Any) -> None:
         super().register_modules(**modules)
@@ -182,6 +189,8 @@ def _make_portable(saved: Path) -> None:
     for path in (saved / INDEX, *saved.glob("*/*config.json")):
         config = json.loads(path.read_text(encoding="utf-8"))
         config.pop("_name_or_path", None)  # the folder that it was loaded from is private
+        if path.name == INDEX:
+            config["format_version"] = lowest_version(saved)
         for name in stored_components(config) if path.name == INDEX else ():
             # A component that was assigned to the pipeline is recorded by its file.
             if config[name][0].startswith("melody_hf."):

@@ -19,6 +19,7 @@ from melody_hf.storage.layout import (
     pipeline_files,
     read_index,
     read_json,
+    stored_components,
 )
 from melody_hf.storage.saving import saving
 
@@ -27,8 +28,9 @@ PREVIOUS = "previous-model"
 
 def plays(folder: Path) -> bool:
     """Whether `folder` holds a pipeline whose components belong together, by their configs."""
-    names = ("vae", "semantic_tokenizer", "mulan", "lm", "dpd")
+    names = ["vae", "semantic_tokenizer", "mulan", "lm", "dpd"]
     try:
+        names += {"planner"}.intersection(stored_components(read_index(folder)))
         configs = {name: read_json(current(folder) / name / "config.json") for name in names}
     except (OSError, ValueError):
         return False

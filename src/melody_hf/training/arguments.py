@@ -52,7 +52,7 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
     )
     start(
         "--preset",
-        choices=("paper", "mini", "tiny"),
+        choices=("paper", "small", "mini", "tiny"),
         help="start from scratch at this size; --output_dir keeps its other components",
     )
     add(

@@ -88,7 +88,8 @@ class FeatureCache:
     def tokens(self) -> Features:
         """(T,) for each clip."""
         model = self.pipe.semantic_tokenizer
-        return self._of_audio("tokens", model, model, lambda audio: model.encode(audio)[0].short())
+        dtype = torch.int16 if model.config.num_streams == 1 else torch.int64
+        return self._of_audio("tokens", model, model, lambda x: model.encode(x)[0].to(dtype))
 
     def latents(self, with_variance: bool = False) -> Features:
         """Each clip's means (L, D), before `normalize`; or (L, 2D), with the log-variances."""
@@ -98,7 +99,8 @@ class FeatureCache:
             encoded = []
             for clip in clips:
                 audio = codec_input(vae, self.data.audio(clip), self.data.sample_rate)
-                posterior = vae.encode(audio.to(self.device)).latent_dist
+                with autocast(self.device, "auto"):
+                    posterior = vae.encode(audio.to(self.device)).latent_dist
                 moments = [posterior.mean, posterior.logvar] if with_variance else [posterior.mean]
                 encoded.append(torch.cat(moments, 1)[0].T.half())
             return encoded
@@ -109,7 +111,12 @@ class FeatureCache:
         """(1, E) for each clip."""
         mulan = self.pipe.mulan
         source = nn.Sequential(mulan.audio_tower, mulan.audio_projection)
-        return self._of_audio("mulan", mulan, source, lambda audio: mulan.embed_audio(audio).half())
+
+        def embed(audio: Tensor) -> Tensor:
+            with autocast(self.device, "auto"):
+                return mulan.embed_audio(audio).half()
+
+        return self._of_audio("mulan", mulan, source, embed)
 
     def text_states(self) -> Features:
         """(texts, text_size) for each clip: the text encoder's pooled states."""

@@ -96,8 +96,8 @@ class Stage(nn.Module):
     def check_untrained(self, flag: str) -> None:
         if self.is_fine_tuning:
             raise ValueError(
-                f"{flag}, which --as_published includes, changes the network, so it cannot start "
-                "from trained weights. Add --preset."
+                f"{flag} changes the network, so it cannot start from trained weights. "
+                "Add --preset." + " (--as_published includes it.)" * (flag[2:] in self.published)
             )
 
     def begin(self) -> None:

@@ -1,4 +1,6 @@
-"""What the LM and DPD both train on: windows of a clip's tokens, with its prompt and its beat."""
+"""What the LM and DPD both train on: windows of a clip's tokens, with its prompt and its plan."""
+
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,12 +11,16 @@ from melody_hf.audio.rates import TOKEN_HOP, TOKEN_RATE
 from melody_hf.models.clock import clock_at
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.mulan import MuLanTokens
+from melody_hf.models.tokens import pack, unpack
+from melody_hf.models.tracks import plan_clock, token_times
+from melody_hf.training.plans import ClipPlans, partly_hidden
 from melody_hf.training.stage import Batch, Draw, Stage
 
 UNCONDITIONAL = 0.1
 # A user's clip may have no beat, or a misjudged downbeat.
 NO_CLOCK, SHIFTED_BARS, SHIFTED_BEATS = 0.1, 0.25, 0.05
 FROM_THE_START = 0.1  # generation starts on a downbeat, with nothing before it
+TO_THE_END = 0.08  # for a model with a plan; few other windows hold a piece's last seconds
 PROMPT_NOISE = 0.15  # so that no embedding names one clip, and blends are not new
 
 
@@ -23,10 +29,14 @@ class Windows:
 
     `text_share` of the prompts come from a clip's texts. The paper uses only audio, but a small
     MuLan's two kinds of embedding lie apart. With `window_prompts`, MuLan reads the window's own
-    audio at every step, where otherwise its whole clip's embedding is cached.
+    audio at every step, where otherwise its whole clip's embedding is cached. `config` is that
+    of the model which is trained.
     """
 
-    def __init__(self, stage: Stage, text_share: float) -> None:
+    def __init__(self, stage: Stage, text_share: float, config: Any) -> None:
+        self.vocabulary = config.vocab_size, config.token_streams
+        self.plans = ClipPlans(stage.data) if config.plan_tracks else None
+        self.instruments = config.instruments or (self.plans and self.plans.instruments()) or None
         self.data, self.mulan, self.text_share = stage.data, stage.pipe.mulan, text_share
         self.unconditional_share = stage.options.get("unconditional_share", UNCONDITIONAL)
         self.tokens = stage.cache.tokens()
@@ -42,12 +52,16 @@ class Windows:
         """
         tokens = self.tokens[draw.clip]
         start = 0 if draw.chance(FROM_THE_START) else draw.start(len(tokens), count)
+        if self.plans and draw.chance(TO_THE_END):
+            start = max(0, len(tokens) - count)
         window = {
             "tokens": torch.from_numpy(np.resize(tokens[start : start + count], count)).long(),
             "real": torch.arange(count) < len(tokens) - start,
             "clock": self._clock(draw, start),
             "conditioned": torch.tensor(not draw.chance(self.unconditional_share)),
         }
+        if self.plans:
+            window |= self._planned(draw, start, window)
         if self.audio_embeddings is None:
             audio = self.data.audio(draw.clip, start * TOKEN_HOP)
             window["audio"] = torch.from_numpy(np.resize(audio, count * TOKEN_HOP))
@@ -66,6 +80,26 @@ class Windows:
         clock[0] += draw.chance(SHIFTED_BARS) * int(draw.rng.integers(4)) * clock[2]
         clock[0] += draw.chance(SHIFTED_BEATS) * int(draw.rng.integers(4))
         return clock
+
+    def _planned(self, draw: Draw, start: int, window: Batch) -> Batch:
+        """The tracks, and a clock for each token."""
+        assert self.plans is not None
+        tracks, offset = self.plans.of(draw.clip)
+        count, real = len(window["real"]), int(window["real"].sum())
+        times = np.resize(token_times(offset + start / TOKEN_RATE, real), count)
+        rows = tracks.at(times, self.instruments or ()) if tracks else None
+        hidden = partly_hidden(draw, rows, count, bool(window["conditioned"]))
+        clock = window["clock"].expand(count, -1)
+        if tracks and tracks.beat_seconds and hidden.any() and not draw.chance(NO_CLOCK / 4):
+            clock = plan_clock(tracks, times)
+        return {"tracks": hidden, "clock": clock}
+
+    def corrupted(self, draw: Draw, tokens: Tensor, share: float) -> Tensor:
+        """(1, T) with a share of its choices swapped for others of the window."""
+        choices, count = unpack(tokens, *self.vocabulary), tokens.shape[1]
+        swapped = torch.from_numpy(draw.rng.random(choices.shape[1:]) < share)
+        others = choices[:, draw.rng.permutation(count)]
+        return pack(torch.where(swapped, others, choices), self.vocabulary[0])
 
     def conditions(self, batch: Batch) -> Conditions:
         return Conditions.from_batch(batch, self.prompt(batch))
@@ -88,7 +122,7 @@ def embed_centres(table: nn.Parameter | Tensor, centres: Tensor, std: float) -> 
     """Start a token table as a random projection of the k-means centres, so that like tokens begin
     alike.
     """
-    projected = (centres - centres.mean(0)).float() @ torch.randn(centres.shape[1], table.shape[1])
+    projected = centres.float() @ torch.randn(centres.shape[1], table.shape[1])
     table[: len(centres)] = std * (projected / projected.std() + 0.2 * torch.randn_like(projected))
 
 

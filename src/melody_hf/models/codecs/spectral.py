@@ -1,4 +1,4 @@
-"""The codec of `mini`: ConvNeXt blocks on compressed STFT magnitudes.
+"""The codec of `mini` and `small`: ConvNeXt blocks on compressed STFT magnitudes.
 
 It learns in minutes on a CPU.
 """
@@ -76,12 +76,23 @@ class ConvNeXtBlock(nn.Module):
 
 
 class SpectralEncoder(nn.Module):
-    """Compressed magnitudes (B, L * stack, BINS) -> (B, 2 * latent_channels, L)."""
+    """Compressed magnitudes (B, L * stack, BINS) -> (B, 2 * latent_channels, L).
+
+    With `unit_frames`, the mean of every frame has unit power. Under a fixed noise, the encoder
+    must then spend that power on what is heard most, which is also what DPD's loss weighs most.
+    """
 
     def __init__(
-        self, latent_channels: int, stack: int, width: int = 256, depth: int = 3, kernel: int = 5
+        self,
+        latent_channels: int,
+        stack: int,
+        width: int = 256,
+        depth: int = 3,
+        kernel: int = 5,
+        unit_frames: bool = False,
     ) -> None:
         super().__init__()
+        self.unit_frames = unit_frames
         self.input_projection = nn.Linear(stack * BINS, width)
         self.blocks = nn.Sequential(*(ConvNeXtBlock(width, kernel) for _ in range(depth)))
         self.output_projection = nn.Linear(width, 2 * latent_channels)
@@ -92,7 +103,11 @@ class SpectralEncoder(nn.Module):
         stacked = (
             spectra.reshape(len(spectra), -1, self.input_projection.in_features) - TYPICAL_VALUE
         )
-        return self.output_projection(self.blocks(self.input_projection(stacked))).transpose(1, 2)
+        moments = self.output_projection(self.blocks(self.input_projection(stacked)))
+        if self.unit_frames:
+            means, log_variances = moments.float().chunk(2, -1)
+            moments = torch.cat([F.rms_norm(means, means.shape[-1:], eps=1e-6), log_variances], -1)
+        return moments.transpose(1, 2)
 
 
 class SpectralDecoder(nn.Module):

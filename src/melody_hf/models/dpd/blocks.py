@@ -123,23 +123,29 @@ class CoarsePath(nn.Module):
     """
 
     def __init__(
-        self, size: int, heads: int, inner_size: int, stride: int, near_identity: bool
+        self,
+        size: int,
+        heads: int,
+        inner_size: int,
+        stride: int,
+        near_identity: bool,
+        token_attention: bool = True,
     ) -> None:
         super().__init__()
         self.stride, self.near_identity = stride, near_identity
-        self.self_attention, self.cross_attention = (
-            SelfAttention(size, heads),
-            CrossAttention(size, heads),
-        )
+        self.self_attention = SelfAttention(size, heads)
+        self.cross_attention = CrossAttention(size, heads) if token_attention else None
         self.feed_forward = FeedForward(size, inner_size)
         if near_identity:
             for layer in (self.self_attention, self.cross_attention, self.feed_forward):
-                nn.init.zeros_(layer.to_out.weight)
+                if layer is not None:
+                    nn.init.zeros_(layer.to_out.weight)
 
-    def forward(self, segments: Tensor, positions: Rotation, memory: TokenMemory) -> Tensor:
+    def forward(self, segments: Tensor, positions: Rotation, memory: TokenMemory | None) -> Tensor:
         merged = merge_segments(segments, self.stride)
         change = self.self_attention(merged, positions)
-        change = change + self.cross_attention(merged + change, positions, memory)
+        if self.cross_attention is not None:
+            change = change + self.cross_attention(merged + change, positions, memory)
         change = change + self.feed_forward(merged + change)
         return repeat_segments(
             change if self.near_identity else merged + change, self.stride, segments.shape[1]
@@ -188,6 +194,6 @@ class DualPathBlock(nn.Module):
         self.coarse, self.fine = coarse, fine
 
     def forward(
-        self, segments: Tensor, positions: Rotation, memory: TokenMemory, modulation: Tensor
+        self, segments: Tensor, positions: Rotation, memory: TokenMemory | None, modulation: Tensor
     ) -> Tensor:
         return self.fine(segments, self.coarse(segments, positions, memory), modulation)

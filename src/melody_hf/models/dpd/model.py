@@ -31,6 +31,8 @@ from melody_hf.models.dpd.segments import (
     sandglass_stride,
     segment,
 )
+from melody_hf.models.tokens import table_rows
+from melody_hf.models.tracks import TrackEncoder
 
 
 @dataclass
@@ -43,7 +45,7 @@ class WindowCondition(NamedTuple):
 
     frames: Tensor  # (B, L or 1, hidden), added to the input
     pooled: Tensor  # (B, 1, hidden), for FiLM
-    memories: list[TokenMemory]  # one for each block
+    memories: list[TokenMemory | None]  # one for each block
     positions: list[Rotation]
 
 
@@ -91,6 +93,10 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         beat_clock: bool = False,  # place onsets more finely than a token's 40 ms
         trained_with: dict[str, str]
         | None = None,  # the `weights_id` of each component that made its data
+        token_attention: bool = True,  # the paper's; `aligned_tokens` can do without it
+        token_streams: int = 1,  # see `tokens.py`
+        plan_tracks: bool = False,  # follow a plan; needs `beat_clock`
+        instruments: list[str] | None = None,  # those that a plan may name; training finds them
     ) -> None:
         super().__init__()
         if segment_size % 2 or hidden_size % (2 * num_heads):
@@ -119,6 +125,7 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
                     feed_forward_size,
                     sandglass_stride(i, num_blocks),
                     near_identity,
+                    token_attention,
                 ),
                 FinePath(size, sru_size, near_identity),
             )
@@ -128,6 +135,7 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
             RMSNorm(size),
             nn.Linear(size, latent_channels, bias=False),
         )
+        self.track_encoder = TrackEncoder(size) if plan_tracks else None
 
     @apply_forward_hook
     def condition(
@@ -149,13 +157,17 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         conditioned = conditions.conditioned
         if conditioned is None:
             conditioned = tokens.new_ones(len(tokens), dtype=torch.bool)
-        embedded = self.token_mlp(self.token_embedding(tokens))  # E_ST
+        rows = table_rows(tokens, self.config.vocab_size, self.config.token_streams)
+        embedded = self.token_mlp(self.token_embedding(rows).sum(-2))  # E_ST
         pooled = embedded.mean(1, keepdim=True)
         frames = torch.zeros_like(pooled) if self.align is None else self._aligned(embedded)
         if self.style_mlp is not None and (style := conditions.style) is not None:
             timbre = self.style_mlp(style.to(self.dtype) * self.config.style_size**0.5)[:, None]
             frames = frames + timbre
             pooled = pooled + timbre
+        if self.track_encoder is not None and conditions.tracks is not None:
+            planned = self.track_encoder(conditions.tracks)
+            frames = frames + planned.repeat_interleave(self.config.frames_per_token, 1)
         frames = frames * conditioned[:, None, None]
         pooled = pooled * conditioned[:, None, None]
         if self.clock_projection is not None and conditions.clock is not None:
@@ -174,7 +186,7 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
 
     def _attention_inputs(
         self, embedded: Tensor, conditioned: Tensor
-    ) -> tuple[list[TokenMemory], list[Rotation]]:
+    ) -> tuple[list[TokenMemory | None], list[Rotation]]:
         """For each block: the tokens' keys and values, and its columns' rotary positions."""
         config, device, count = self.config, embedded.device, embedded.shape[1]
 
@@ -185,14 +197,16 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         without_tokens = (~conditioned).nonzero()[:, 0]
         token_positions = rotation_at(torch.arange(count, device=device) + 0.5)
         segments = count_segments(count * config.frames_per_token, config.segment_size)
-        memories, positions = [], []
+        memories: list[TokenMemory | None] = []
+        positions = []
         for coarse in self.blocks.modules():
             if not isinstance(coarse, CoarsePath):
                 continue
-            attention = coarse.cross_attention
-            keys, values = attention.keys_and_values(embedded[with_tokens], token_positions)
-            keys, values = keys.transpose(1, 2), values.transpose(1, 2)
-            memories.append(TokenMemory(keys, values, with_tokens, without_tokens))
+            memories.append(None)
+            if attention := coarse.cross_attention:
+                keys, values = attention.keys_and_values(embedded[with_tokens], token_positions)
+                keys, values = keys.transpose(1, 2), values.transpose(1, 2)
+                memories[-1] = TokenMemory(keys, values, with_tokens, without_tokens)
             columns = column_positions(config.segment_size, segments, coarse.stride, device)
             positions.append(rotation_at(columns / config.frames_per_token))
         return memories, positions

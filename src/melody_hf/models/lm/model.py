@@ -8,7 +8,6 @@ model sees what it must lead into and how far away that is.
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from diffusers.utils.accelerate_utils import apply_forward_hook
 from torch import Tensor, nn
 from transformers import AttentionInterface, LlamaConfig, LlamaModel, PreTrainedConfig
@@ -19,6 +18,8 @@ from melody_hf.models.base import LocalKernelsModel
 from melody_hf.models.clock import BEAT_CLASSES, CLOCK_SIZE, clock_features
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.mulan import MuLanTokens
+from melody_hf.models.tokens import table_rows
+from melody_hf.models.tracks import TrackEncoder
 
 
 def _causal_attention(
@@ -29,7 +30,8 @@ def _causal_attention(
     ), None
 
 
-AttentionInterface.register("melody_causal", _causal_attention)
+CAUSAL_ATTENTION = "melody_causal"
+AttentionInterface.register(CAUSAL_ATTENTION, _causal_attention)
 
 
 class SemanticLMConfig(PreTrainedConfig):
@@ -53,6 +55,9 @@ class SemanticLMConfig(PreTrainedConfig):
     # slot: twelve fresh tables would memorise a small corpus.
     style_size: int = 0
     beat_clock: bool = False
+    token_streams: int = 1  # see `tokens.py`; a slot predicts all of them at once
+    plan_tracks: bool = False  # follow a plan; needs `beat_clock`
+    instruments: list[str] | None = None  # those that a plan may name; training finds them
     trained_with: dict[str, str] | None = (
         None  # the `weights_id` of each component that made its data
     )
@@ -66,6 +71,16 @@ class Prefix(NamedTuple):
 class SemanticLMOutput(NamedTuple):
     logits: Tensor  # (B, T, vocab_size)
     beat_logits: Tensor | None  # (B, BEAT_CLASSES)
+
+
+def _expert(size: int, vocab_size: int) -> nn.Module:
+    """Predicts a token from its slot's conditions alone.
+
+    The last token foretells the next so well that the LM is slow to learn what a plan adds.
+    """
+    return nn.Sequential(
+        nn.LayerNorm(size), nn.Linear(size, size), nn.GELU(), nn.Linear(size, vocab_size)
+    )
 
 
 class SemanticLM(LocalKernelsModel):
@@ -85,7 +100,7 @@ class SemanticLM(LocalKernelsModel):
             intermediate_size=config.intermediate_size,
             num_hidden_layers=config.num_hidden_layers,
             num_attention_heads=config.num_attention_heads,
-            attn_implementation="melody_causal",
+            attn_implementation=CAUSAL_ATTENTION,
         )
         self.llama = LlamaModel(llama)
         self.marks = nn.Embedding(2, size)  # "no prompt", and "this slot is after the gap"
@@ -97,6 +112,8 @@ class SemanticLM(LocalKernelsModel):
         )
         self.beat_head = nn.Linear(size, BEAT_CLASSES) if config.beat_clock else None
         self.head = nn.Linear(size, config.vocab_size, bias=False)
+        self.track_encoder = TrackEncoder(size) if config.plan_tracks else None
+        self.expert = _expert(size, config.vocab_size) if config.plan_tracks else None
         self.post_init()
 
     @apply_forward_hook
@@ -132,7 +149,22 @@ class SemanticLM(LocalKernelsModel):
     def embed(self, conditions: Conditions, count: int) -> tuple[Prefix, Tensor]:
         """The prefix, and what each of `count` slots gets besides its token."""
         prefix = self.embed_prefix(conditions.prompt, conditions.conditioned)
-        return prefix, self.slot_offsets(prefix, conditions.clock, count)
+        offsets = self.slot_offsets(prefix, conditions.clock, count)
+        if self.track_encoder is not None and conditions.tracks is not None:
+            offsets = offsets + self.track_encoder(conditions.tracks)
+        return prefix, offsets
+
+    def embed_tokens(self, tokens: Tensor) -> Tensor:
+        """(...) -> (..., hidden)."""
+        if self.config.token_streams == 1:
+            return self.llama.embed_tokens(tokens)
+        rows = table_rows(tokens, self.config.vocab_size, self.config.token_streams)
+        return self.llama.embed_tokens(rows).sum(-2)
+
+    def expert_logits(self, conditions: Conditions, count: int) -> Tensor:
+        """(B, count, vocab_size), with no regard to other tokens. Needs `plan_tracks`."""
+        assert self.expert is not None
+        return self.expert(self.embed(conditions, count)[1]).float()
 
     def arrange(
         self, tokens: Tensor, prefix: Prefix, offsets: Tensor, ahead: Tensor
@@ -143,9 +175,8 @@ class SemanticLM(LocalKernelsModel):
         count = tokens.shape[1]
         index = torch.arange(count, device=tokens.device)
         times = (index - ahead[:, None]) % count
-        slots = (
-            self.llama.embed_tokens(F.pad(tokens[:, :-1], (1, 0), value=self.start_token)) + offsets
-        )
+        start = self.llama.embed_tokens(torch.full_like(tokens[:, :1], self.start_token))
+        slots = torch.cat([start, self.embed_tokens(tokens[:, :-1])], 1) + offsets
         slots = (
             slots.take_along_dim(times[..., None], 1)
             + (index < ahead[:, None])[..., None] * self.marks.weight[1]

@@ -20,8 +20,13 @@ SHORT_CROPS = 3
 SHARES = {"chunks": 0.1, "whole": 0.5, "continuation": 0.25, "inpainting": 0.15}
 
 
-def draw_angles(draw: Draw, count: int, frames_per_token: int, kind: str) -> Tensor:
-    """(1, L): each frame's angle. Known frames are at exactly zero."""
+def draw_angles(
+    draw: Draw, count: int, frames_per_token: int, kind: str, lean: float = 0.0
+) -> Tensor:
+    """(1, L): each frame's angle. Known frames are at exactly zero.
+
+    One angle for all new frames has a density that grows as its power `lean`.
+    """
     if kind == "chunks":
         return chunk_angles(
             torch.tensor(draw.rng.uniform(0, math.pi / 2, (1, CHUNKS))).float(),
@@ -30,7 +35,9 @@ def draw_angles(draw: Draw, count: int, frames_per_token: int, kind: str) -> Ten
     first = 0 if kind == "whole" else int(draw.rng.random() ** 1.5 * 0.75 * count)
     last = count - int(draw.rng.random() * 0.5 * (count - first)) if kind == "inpainting" else count
     angles = torch.zeros(1, count * frames_per_token)
-    angles[:, first * frames_per_token : last * frames_per_token] = draw.rng.uniform(0, math.pi / 2)
+    angles[:, first * frames_per_token : last * frames_per_token] = (
+        math.pi / 2 * draw.rng.random() ** (1 / (1 + lean))
+    )
     return angles
 
 
@@ -48,6 +55,9 @@ class DiffusionStage(Stage):
     whole_every: only every n-th step takes whole windows; the others, thirds of them.
     sample_latents: draw the latents from the VAE's posterior, in place of taking its mean.
     plain_blocks: start an untrained DPD without `near_identity`.
+    plan_tracks: start an untrained DPD that follows a plan, at any size. The LM needs it too.
+    lean_to_noise: draw large angles more often, where the music is decided; 0 is evenly.
+    corruption: the most of the tokens that are swapped for others, to learn to mend the LM's slips.
     """
 
     name = "dpd"
@@ -57,6 +67,14 @@ class DiffusionStage(Stage):
     recipes: ClassVar = {
         "paper": Recipe(96, 5e-4, 400_000, 10.0, warmup_steps=2000, ema_decay=0.9999),
         "mini": Recipe(5, 3e-3, 6000, 10.0, "muon", options={"text_share": 0.6, "whole_every": 4}),
+        "small": Recipe(
+            12,
+            2e-3,
+            50_000,
+            10.0,
+            "muon",
+            options={"text_share": 0.6, "whole_every": 4, "lean_to_noise": 0.5, "corruption": 0.04},
+        ),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {
@@ -66,6 +84,9 @@ class DiffusionStage(Stage):
         "whole_every": 1,
         "sample_latents": False,
         "plain_blocks": False,
+        "plan_tracks": False,
+        "lean_to_noise": 0.0,
+        "corruption": 0.0,
     }
     published: ClassVar = {
         "only_chunks": True,
@@ -81,16 +102,28 @@ class DiffusionStage(Stage):
         if self.options["plain_blocks"] and self.pipe.dpd.config.near_identity:
             self.check_untrained("--plain_blocks")
             self.pipe.register_modules(dpd=rebuilt(self.pipe.dpd.config, near_identity=False))
-        self.dpd, self.windows = self.pipe.dpd, Windows(self, self.options["text_share"])
+        if self.options["plan_tracks"] and not self.pipe.dpd.config.plan_tracks:
+            self.check_untrained("--plan_tracks")
+            self.pipe.register_modules(
+                dpd=rebuilt(self.pipe.dpd.config, plan_tracks=True, beat_clock=True)
+            )
+        self.dpd, self.windows = (
+            self.pipe.dpd,
+            Windows(self, self.options["text_share"], self.pipe.dpd.config),
+        )
         self.latents = self.cache.latents(with_variance=self.options["sample_latents"])
         self.loss_weights = {"velocity": 1.0}
 
     def begin(self) -> None:
         if not self.is_fine_tuning:
             embed_centres(
-                self.dpd.token_embedding.weight, self.pipe.semantic_tokenizer.centres, 0.4
+                self.dpd.token_embedding.weight,
+                self.pipe.semantic_tokenizer.centred_vocabulary(),
+                0.4,
             )
-        self.dpd.register_to_config(trained_with=self.provenance())
+        self.dpd.register_to_config(
+            trained_with=self.provenance(), instruments=self.windows.instruments
+        )
 
     def example(self, draw: Draw) -> Batch:
         count = max(SHORT_CROPS, round(self.recipe.seconds * TOKEN_RATE))
@@ -116,7 +149,11 @@ class DiffusionStage(Stage):
             if self.options["only_chunks"]
             else draw.rng.choice(list(SHARES), p=list(SHARES.values()))
         )
-        angles = draw_angles(draw, count, frames, kind)
+        angles = draw_angles(draw, count, frames, kind, self.options["lean_to_noise"])
+        if share := self.options["corruption"]:
+            window["tokens"] = self.windows.corrupted(
+                draw, window["tokens"], share * draw.rng.random()
+            )
         return window | {"latents": latents, "angles": angles, "noise": draw.normal(*latents.shape)}
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
@@ -133,6 +170,9 @@ class DiffusionStage(Stage):
 
     def compile_parts(self) -> None:
         for block in self.dpd.blocks:
+            if block.coarse.cross_attention is None:  # whose rows would change the graph
+                block.compile(dynamic=False)
+                continue
             for part in (
                 block.coarse.self_attention,
                 block.coarse.cross_attention,

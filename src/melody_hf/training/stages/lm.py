@@ -9,9 +9,17 @@ from torch import Tensor
 
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.clock import beat_class
+from melody_hf.models.lm import SemanticLM, SemanticLMConfig
+from melody_hf.models.tokens import unpack
 from melody_hf.sampling.windows import AFTER_TOKENS
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
 from melody_hf.training.windows import UNCONDITIONAL, Windows, embed_centres, masked_mean
+
+
+def surprise(logits: Tensor, choices: Tensor) -> Tensor:
+    """(B, T, V) and (B, T, streams) -> (B, T) nats, as the mean over the streams."""
+    by_stream = logits.float().view(choices.numel(), -1)
+    return F.cross_entropy(by_stream, choices.flatten(), reduction="none").view_as(choices).mean(-1)
 
 
 class LanguageModelStage(Stage):
@@ -21,6 +29,7 @@ class LanguageModelStage(Stage):
     corruption: the share of input tokens swapped for others, to learn to recover from slips.
     gap_share: the share of examples that lead into known tokens, for inpainting and loops.
     unconditional_share: the share of examples with no prompt, for guidance on the LM.
+    plan_tracks: start an untrained LM that follows a plan, at any size. DPD needs it too.
     """
 
     name = "lm"
@@ -38,6 +47,15 @@ class LanguageModelStage(Stage):
             weight_decay=0.1,
             options={"text_share": 0.7, "corruption": 0.03},
         ),
+        "small": Recipe(
+            24,
+            2.5e-3,
+            30_000,
+            10.0,
+            "muon",
+            weight_decay=0.1,
+            options={"text_share": 0.7, "corruption": 0.03},
+        ),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {
@@ -45,6 +63,7 @@ class LanguageModelStage(Stage):
         "window_prompts": False,
         "corruption": 0.0,
         "gap_share": 0.3,
+        "plan_tracks": False,
         "unconditional_share": UNCONDITIONAL,
     }
     published: ClassVar = {
@@ -57,13 +76,21 @@ class LanguageModelStage(Stage):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.lm, self.windows = self.pipe.lm, Windows(self, self.options["text_share"])
-        self.loss_weights = {"tokens": 1.0, "beat": 0.05}
+        if self.options["plan_tracks"] and not self.pipe.lm.config.plan_tracks:
+            self.check_untrained("--plan_tracks")
+            config = self.pipe.lm.config.to_dict() | {"plan_tracks": True, "beat_clock": True}
+            self.pipe.register_modules(lm=SemanticLM(SemanticLMConfig(**config)))
+        self.lm, self.windows = (
+            self.pipe.lm,
+            Windows(self, self.options["text_share"], self.pipe.lm.config),
+        )
+        self.loss_weights = {"tokens": 1.0, "beat": 0.05, "expert": 0.3}
 
     def begin(self) -> None:
         if not self.is_fine_tuning:
             for table in (self.lm.llama.embed_tokens.weight, self.lm.head.weight):
-                embed_centres(table, self.pipe.semantic_tokenizer.centres, 0.03)
+                embed_centres(table, self.pipe.semantic_tokenizer.centred_vocabulary(), 0.03)
+        self.lm.config.instruments = self.windows.instruments
         self.lm.config.trained_with = self.provenance()
 
     def example(self, draw: Draw) -> Batch:
@@ -73,11 +100,8 @@ class LanguageModelStage(Stage):
         if draw.chance(self.options["gap_share"]):
             ahead = int(draw.rng.integers(1, min(AFTER_TOKENS, count // 2) + 1))
             window["real"][0, -ahead - 1] = False  # the first token after the gap is in sight
-        swapped = torch.from_numpy(draw.rng.random(count) < self.options["corruption"])
         return window | {
-            "inputs": torch.where(
-                swapped, window["tokens"][:, draw.rng.permutation(count)], window["tokens"]
-            ),
+            "inputs": self.windows.corrupted(draw, window["tokens"], self.options["corruption"]),
             "ahead": torch.tensor([ahead]),
             "beat": torch.tensor([beat_class(self.data.beat(draw.clip))]),
         }
@@ -85,10 +109,11 @@ class LanguageModelStage(Stage):
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         conditions = self.windows.conditions(batch)
         output = self.lm(batch["inputs"], ahead=batch["ahead"], conditions=conditions)
-        errors = F.cross_entropy(
-            output.logits.flatten(0, 1).float(), batch["tokens"].flatten(), reduction="none"
-        )
-        losses = {"tokens": masked_mean(errors.view_as(batch["tokens"]), batch["real"])}
+        choices = unpack(batch["tokens"], *self.windows.vocabulary)
+        losses = {"tokens": masked_mean(surprise(output.logits, choices), batch["real"])}
+        if self.lm.expert is not None:
+            logits = self.lm.expert_logits(conditions, choices.shape[1])
+            losses["expert"] = masked_mean(surprise(logits, choices), batch["real"])
         if output.beat_logits is not None:
             losses["beat"] = F.cross_entropy(output.beat_logits.float(), batch["beat"])
         return losses

@@ -55,6 +55,8 @@ class MuLanStage(Stage):
     audio_encoder: the pretrained AST that an untrained MuLan starts from, or "none".
     text_encoder: the same for its text encoder. Each is a Hub id or a folder.
     paraphrase: the weight of a contrastive loss between two texts of one clip.
+    same_clip: the weight of one between two stretches of one clip, which teaches its own sound.
+    lexicon: keep the captions' words, and correct misspelt prompts to them.
     text_only: teach a trained MuLan new wordings, which keeps the LM and DPD valid.
     augment: the share of clips that get a random equaliser, level and room.
     rvq_texts: fit the RVQ to the texts' embeddings too, and not only to the audio's.
@@ -69,12 +71,22 @@ class MuLanStage(Stage):
             96, 4e-5, 200_000, 10.24, warmup_steps=2000, options={"audio_encoder": AUDIOSET_AST}
         ),
         "mini": Recipe(64, 2e-3, 1200, 3.84, "muon", options={"paraphrase": 0.5}),
+        "small": Recipe(
+            64,
+            2e-3,
+            1500,
+            3.84,
+            "muon",
+            options={"paraphrase": 0.3, "same_clip": 0.5, "lexicon": False, "augment": 0.25},
+        ),
         "tiny": Recipe(8, 3e-3, 20, 0.64, warmup_steps=2),
     }
     option_defaults: ClassVar = {
         "audio_encoder": "none",
         "text_encoder": "",
         "paraphrase": 0.0,
+        "same_clip": 0.0,
+        "lexicon": True,
         "text_only": False,
         "augment": 0.4,
         "rvq_texts": True,
@@ -97,7 +109,9 @@ class MuLanStage(Stage):
         if pooler := getattr(self.pipe.text_encoder, "pooler", None):
             # Never called, and distributed training would wait for its gradient.
             pooler.requires_grad_(False)
-        self.loss_weights = {"contrastive": 1.0, "paraphrase": self.options["paraphrase"]}
+        self.loss_weights = {"contrastive": 1.0} | {
+            name: self.options[name] for name in ("paraphrase", "same_clip")
+        }
 
     def _start_from_pretrained(self) -> None:
         config, tower = self.pipe.mulan.config.to_dict(), None
@@ -132,10 +146,19 @@ class MuLanStage(Stage):
     def _music(self, draw: Draw) -> Batch:
         if self.audio_embeddings is not None:
             return {"embedding": torch.tensor(self.audio_embeddings[draw.clip]).float()}
-        audio = self.crop(draw, self.mulan.window_length)
+        stretches = 2 if self.options["same_clip"] else 1
+        audio = np.concatenate(
+            [self.crop(draw, self.mulan.window_length) for _ in range(stretches)]
+        )
         if draw.chance(self.options["augment"]):
             audio = recolour(draw, in_a_room(draw, audio) if draw.chance(0.3) else audio)
-        return {"audio": torch.from_numpy(audio)[None]}
+        return dict(
+            zip(
+                ("audio", "other_audio"),
+                torch.from_numpy(audio)[None].chunk(stretches, 1),
+                strict=False,
+            )
+        )
 
     def example(self, draw: Draw) -> Batch:
         example, texts = self._music(draw), self.data.texts(draw.clip)
@@ -177,15 +200,21 @@ class MuLanStage(Stage):
         losses = {
             "contrastive": torch.stack([contrastive_loss(audio, text) for text in texts]).mean()
         }
-        return losses | (
-            {"paraphrase": contrastive_loss(*texts[:2])} if self.options["paraphrase"] else {}
-        )
+        if self.options["paraphrase"]:
+            losses["paraphrase"] = contrastive_loss(*texts[:2])
+        if "other_audio" in batch:
+            other = gather_with_gradient(self.mulan(batch["other_audio"]))
+            with_texts = torch.stack([contrastive_loss(other, text) for text in texts]).mean()
+            losses["contrastive"] = (losses["contrastive"] + with_texts) / 2
+            losses["same_clip"] = contrastive_loss(audio, other)
+        return losses
 
     def compile_parts(self) -> None:
         self.mulan.audio_tower.compile(dynamic=False)
 
     def finish(self, rng: np.random.Generator) -> None:
-        if self.text_states is not None:  # an encoder that trains can learn spellings itself
+        # An encoder that trains can learn spellings itself.
+        if self.text_states is not None and self.options["lexicon"]:
             texts = (
                 text
                 for clip in rng.permutation(self.training_clips)[:LEXICON_CLIPS]

@@ -1,12 +1,12 @@
 """The semantic tokenizer: pre-train the Conformer on masked audio, then cluster its states."""
 
+import itertools
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from melody_hf.audio import descriptors
 from melody_hf.audio.rates import TOKEN_HOP, TOKEN_RATE
 from melody_hf.models.semantic import SemanticTokenizer, SemanticTokenizerConfig
 from melody_hf.training.augment import in_a_room, recolour, transpose
@@ -33,6 +33,7 @@ class SemanticStage(Stage):
     recipes: ClassVar = {
         "paper": Recipe(96, 5e-4, 400_000, 10.0, warmup_steps=32_000),
         "mini": Recipe(12, 3e-3, 1200, 2.56, "muon"),
+        "small": Recipe(12, 3e-3, 1500, 2.56, "muon", options={"kmeans_batches": 60}),
         "tiny": Recipe(4, 5e-3, 20, 1.0, warmup_steps=2),
     }
 
@@ -46,7 +47,7 @@ class SemanticStage(Stage):
         self.model = model = self.pipe.semantic_tokenizer
         self.count = max(2, round(self.recipe.seconds * TOKEN_RATE))
         self.head = None
-        if model.config.front_end != "spectral":
+        if not model.spectral:
             sizes = model.projection.in_features, model.projection.out_features
             self.head = ContrastiveHead(*sizes, is_stock=self.options["stock_loss"])
         self.loss_weights = {"descriptors": 1.0, "contrastive": 1.0, "diversity": 0.1}
@@ -76,15 +77,15 @@ class SemanticStage(Stage):
         states = self.model.contextualize(features, batch["masked"])
         if self.head is not None:
             return self.head(features, states, batch)
-        target = descriptors.describe(descriptors.analyse(batch["clean"]))
+        target = self.model.spectral.describe(self.model.spectral.analyse(batch["clean"]))
         return {"descriptors": (states.float() - target).square().sum(-1).mean()}
 
     def compile_parts(self) -> None:
         self.model.encoder.compile(dynamic=False)
 
     def finish(self, rng: np.random.Generator) -> None:
-        clusters, length = self.model.config.num_clusters, self.count * TOKEN_HOP
-        crops = max(1, FRAMES_PER_CENTRE * clusters // self.count)
+        config, length = self.model.config, self.count * TOKEN_HOP
+        crops = max(1, FRAMES_PER_CENTRE * config.num_clusters // self.count)
 
         def next_batch() -> Tensor:
             audio = np.stack(
@@ -101,6 +102,10 @@ class SemanticStage(Stage):
         # Two over a small data set.
         passes = 2 * self.data.lengths[self.training_clips].sum() // (crops * length)
         batches = max(2, min(self.options["kmeans_batches"], passes))
-        start = self.model.centres if self.is_fine_tuning else None
-        self.model.centres.copy_(fit_centres(next_batch, clusters, batches, generator, start))
+        # Every stream is fitted to the same batches.
+        sources = itertools.tee((next_batch() for _ in itertools.count()), config.num_streams)
+        for index, centres in enumerate(self.model.centres.chunk(config.num_streams)):
+            parts = (states.chunk(config.num_streams, -1)[index] for states in sources[index])
+            start = centres if self.is_fine_tuning else None
+            centres.copy_(fit_centres(parts.__next__, len(centres), batches, generator, start))
         self.model.config.weights_id = weights_id(self.model)

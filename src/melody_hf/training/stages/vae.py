@@ -34,6 +34,7 @@ SPECTRAL_WEIGHTS = {"magnitude": 1.0, "log_mel": 0.4, "kl": 3e-3}
 SPECTRAL_GAN_WEIGHTS = {"feature_matching": 0.05, "adversarial": 0.005, "discriminator": 0.05}
 MEL_FILTERS = mel_filters(FFT_SIZE, 80, SAMPLE_RATE)
 STATISTICS_CLIPS = 400
+BASS_HERTZ = 300.0
 
 
 def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
@@ -49,7 +50,7 @@ def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
     return total
 
 
-def spectral_losses(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
+def spectral_losses(real: Tensor, fake: Tensor, bass_emphasis: float = 0.0) -> dict[str, Tensor]:
     """The squared error leans on loud bins, where the notes are; the log-mel error looks after the
     quiet ones.
     """
@@ -57,8 +58,12 @@ def spectral_losses(real: Tensor, fake: Tensor) -> dict[str, Tensor]:
         (project(x.clamp(min=1e-3) ** (1 / COMPRESSION), MEL_FILTERS) + 0.02).log()
         for x in (real, fake)
     ]
+    errors = (0.5 + real) * (fake - real).square()
+    if bass_emphasis:
+        hertz = torch.linspace(0, SAMPLE_RATE / 2, real.shape[-1], device=real.device)
+        errors = errors * (1 + bass_emphasis / (1 + (hertz / BASS_HERTZ).square()))
     return {
-        "magnitude": ((0.5 + real) * (fake - real).square()).mean(),
+        "magnitude": errors.mean(),
         "log_mel": F.l1_loss(mels[0], mels[1]),
     }
 
@@ -85,6 +90,8 @@ class AutoencoderStage(Stage):
     augment: the share of clips that are transposed, mixed, equalised and put in a room.
     decoder_only: leave the encoder as it is, which keeps DPD valid.
     waveform_mel: for a codec of magnitudes, the weight of its error after phase recovery.
+    bass_emphasis: for the same, the extra weight of the few bins that hold the bass.
+    latent_noise: the most noise that is added to the latents, so that DPD's slips do little harm.
     """
 
     name = "vae"
@@ -93,6 +100,14 @@ class AutoencoderStage(Stage):
     recipes: ClassVar = {
         "paper": Recipe(32, 2e-4, 1_000_000, 0.512, options={"discriminator_width": 32}),
         "mini": Recipe(48, 4e-3, 2500, 0.8, "muon", options={"augment": 0.7}),
+        "small": Recipe(
+            48,
+            3e-3,
+            3000,
+            1.28,
+            "muon",
+            options={"augment": 0.25, "bass_emphasis": 3.0, "latent_noise": 0.4},
+        ),
         "tiny": Recipe(4, 5e-3, 20, 0.4, warmup_steps=2),
     }
     option_defaults: ClassVar = {
@@ -100,6 +115,8 @@ class AutoencoderStage(Stage):
         "augment": 0.0,
         "decoder_only": False,
         "waveform_mel": 0.0,
+        "bass_emphasis": 0.0,
+        "latent_noise": 0.0,
         "alternating": False,
     }
     published: ClassVar = {"alternating": True, "augment": 0.0}
@@ -114,6 +131,7 @@ class AutoencoderStage(Stage):
             self.turns = ("discriminators.", "vae.")
         weights = WAVEFORM_WEIGHTS if vae.has_phase else SPECTRAL_WEIGHTS | SPECTRAL_GAN_WEIGHTS
         self.loss_weights = weights | {"waveform_mel": self.options["waveform_mel"]}
+        self.spectral_losses = spectral_losses
         vae.encoder.requires_grad_(not self.options["decoder_only"])
 
     def example(self, draw: Draw) -> Batch:
@@ -124,6 +142,8 @@ class AutoencoderStage(Stage):
         audio = codec_input(vae, mono, SAMPLE_RATE)[..., :length]
         target = vae.represent(audio)
         example = {"target": target, "noise": draw.normal(1, vae.config.latent_channels, frames)}
+        if most := self.options["latent_noise"]:
+            example["slips"] = draw.normal(*example["noise"].shape) * most * draw.rng.random()
         if self.options["waveform_mel"] and not vae.has_phase:
             example["audio"] = audio[:, 0]
             example["phase_noise"] = torch.from_numpy(draw.rng.random(target.shape, np.float32))
@@ -143,7 +163,7 @@ class AutoencoderStage(Stage):
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         real, vae = batch["target"], self.vae
         posterior = LatentDistribution(vae.encoder(real).float())
-        latents = posterior.mean + posterior.std * batch["noise"]
+        latents = posterior.mean + posterior.std * batch["noise"] + batch.get("slips", 0)
         if not vae.config.get("standardize"):  # the decoder must learn from clamped latents
             latents = vae.denormalize(vae.normalize(latents))
         fake = vae.decoder(latents).float()
@@ -151,7 +171,7 @@ class AutoencoderStage(Stage):
             losses = {"stft": multi_resolution_stft_loss(real, fake)}
             real, fake = (audio.flatten(0, 1)[:, None] for audio in (real, fake))  # by channel
         else:
-            losses = spectral_losses(real, fake)
+            losses = self.spectral_losses(real, fake, self.options["bass_emphasis"])
         losses["kl"] = posterior.kl().mean() / latents[0].numel()
         if "audio" in batch:
             rounds, noise = vae.config.phase_rounds, batch["phase_noise"]
@@ -161,6 +181,7 @@ class AutoencoderStage(Stage):
     def compile_parts(self) -> None:
         self.vae.encoder.compile(dynamic=False)
         self.vae.decoder.compile(dynamic=False)
+        self.spectral_losses = torch.compile(spectral_losses, dynamic=False)
 
     def finish(self, rng: np.random.Generator) -> None:
         if self.options["decoder_only"]:

@@ -1,0 +1,234 @@
+"""A plan as tracks: a row of numbers for each moment, which the LM and DPD read.
+
+A track that is all zeros is unknown, so any part of a plan may be missing.
+"""
+
+import bisect
+import copy
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from melody_hf.music.chords import UNKNOWN, Chord, Slot
+from melody_hf.music.keys import parse_key
+from melody_hf.music.metre import parse_time_signature
+from melody_hf.music.plan import (
+    PARTS,
+    SECTION_NAMES,
+    Plan,
+    Section,
+    chords_in_beats,
+    melody_in_beats,
+    sections_in_beats,
+)
+
+Players = Mapping[str, Sequence[str]]  # the instruments of each part
+
+MAX_INSTRUMENTS = 96
+LOWEST_PITCH, PITCHES = 36, 72  # a tune's other notes are moved by octaves
+LOOK_AHEAD = 0.08  # seconds; a spectrum shows a note this long before it is struck
+LONGEST_CLOSE = 6.0  # seconds for which a closing chord may ring
+_SIZES = {
+    "chords": 1 + 4 * 12 + 5,
+    "tune": 1 + 2 * PITCHES + 12 + 4,
+    "key": 2 * 12 + 1,
+    "parts": 1 + len(PARTS),
+    "form": len(SECTION_NAMES) + 5 + 4,
+    "opening": 1,
+    "ending": 10,
+    "instruments": len(PARTS) * MAX_INSTRUMENTS,
+}
+_EDGES = itertools.pairwise(itertools.accumulate(_SIZES.values(), initial=0))
+COLUMNS = {name: slice(*edges) for name, edges in zip(_SIZES, _EDGES, strict=True)}
+TRACKS_SIZE = sum(_SIZES.values())
+NOTE_TRACKS = ("chords", "tune", "key")
+
+
+def columns_without(names: Iterable[str]) -> np.ndarray:
+    """(TRACKS_SIZE,): a factor that makes these tracks unknown."""
+    kept = np.ones(TRACKS_SIZE, np.float32)
+    for name in names:
+        kept[COLUMNS[name]] = 0
+    return kept
+
+
+class Spans:
+    """Stretches of time in order, each with a row of numbers."""
+
+    def __init__(self, spans: Iterable[tuple[float, float, ArrayLike]], size: int) -> None:
+        starts, ends, rows = zip((-np.inf, -np.inf, np.zeros(size)), *spans, strict=True)
+        self.starts, self.ends = np.array(starts), np.array(ends)
+        self.rows = np.array(rows, bool)
+
+    def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each time's row, and its distances from the span's two ends. Outside: 0, ∞ and ∞."""
+        index = np.searchsorted(self.starts, times, "right") - 1
+        inside = times < self.ends[index]
+        since, until = times - self.starts[index], self.ends[index] - times
+        since, until = np.where(inside, [since, until], np.inf)
+        return self.rows[index * inside], since, until
+
+
+class Tracks:
+    """One plan, parsed once. Without a tempo it has only what holds for the whole piece."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.beat_seconds = 60 / plan.bpm if plan.bpm and plan.time_signature else 0.0
+        spans = [(s.start or 0.0, s.end or 0.0) for s in plan.sections]
+        if not self.beat_seconds:
+            spans = [(-np.inf, np.inf)] if len(spans) == 1 else []
+        self.section_starts = np.array([start for start, _ in spans])
+        rows = map(self._section_row, plan.sections)
+        self.sections = Spans(
+            ((*span, row) for span, row in zip(spans, rows, strict=False)), 1 + len(SECTION_NAMES)
+        )
+        self.players = [section.parts for section in plan.sections]
+        self.chords = Spans(self._chord_spans() if self.beat_seconds else (), 1 + 3 * 12)
+        self.notes = Spans(self._note_spans() if self.beat_seconds else (), PITCHES)
+
+    def played_by(self, band: Players | None) -> "Tracks":
+        """The band plays the parts that name no instrument, as far as it has those parts."""
+        if band is None:
+            return self
+        cast = copy.copy(self)
+        cast.players = [_cast(section, band) for section in self.plan.sections]
+        return cast
+
+    def at(self, times: np.ndarray, instruments: Sequence[str]) -> np.ndarray:
+        """(T, TRACKS_SIZE) at `times`. `instruments` are the names that the model knows."""
+        section, since, until = self.sections.at(times)
+        parts, playing = self._players(times, instruments)
+        tracks = {
+            "chords": self._chords(times),
+            "tune": [section[:, :1], *self._tune(times)],
+            "key": self._key(len(times)),
+            "parts": [parts],
+            "form": [section[:, 1:], *self._form(len(times), since, until)],
+            "opening": [_near(np.abs(times), 0.2) * (self.beat_seconds > 0)],
+            "ending": self._ending(times),
+            "instruments": [playing],
+        }
+        return np.concatenate([x for name in COLUMNS for x in tracks[name]], 1, dtype=np.float32)
+
+    def beats_at(self, times: np.ndarray) -> np.ndarray:
+        """Counted from the start of each time's section, so that phrases begin at zero."""
+        starts = (
+            self.section_starts if len(self.section_starts) else np.array([self.plan.first_beat])
+        )
+        index = (np.searchsorted(starts, times, "right") - 1).clip(0)
+        return (times - starts[index]) / self.beat_seconds
+
+    @property
+    def closing_time(self) -> float | None:
+        """Where the chord is struck that a "final" ending lets ring: the plan's last."""
+        end = self.plan.duration
+        if self.plan.ending != "final" or end is None:
+            return None
+        latest = max(self.chords.starts[-1], self.notes.starts[-1])
+        return max(float(latest), end - LONGEST_CLOSE)
+
+    def _seconds(self, beat: float) -> float:
+        return self.plan.first_beat + beat * self.beat_seconds
+
+    def _section_row(self, section: Section) -> list[bool]:
+        """Whether its tune is known, and its kind."""
+        has_tune = section.melody is not None and self.beat_seconds > 0
+        return [has_tune, *(section.kind == name for name in SECTION_NAMES)]
+
+    def _chord_spans(self) -> Iterable[tuple[float, float, np.ndarray]]:
+        # A chord ends with its section, so that changing one section leaves the others' tracks.
+        firsts = [first for first, _ in sections_in_beats(self.plan)]
+        runs = itertools.groupby(
+            chords_in_beats(self.plan), lambda span: (span[2], bisect.bisect(firsts, span[0]))
+        )
+        for (chord, _), run in runs:
+            spans = list(run)
+            yield self._seconds(spans[0][0]), self._seconds(spans[-1][1]), _chord_row(chord)
+
+    def _note_spans(self) -> Iterable[tuple[float, float, np.ndarray]]:
+        for start, length, pitch in melody_in_beats(self.plan):
+            place = pitch - LOWEST_PITCH
+            place = min(max(place, place % 12), PITCHES - 12 + place % 12)
+            yield self._seconds(start), self._seconds(start + length), np.arange(PITCHES) == place
+
+    def _chords(self, times: np.ndarray) -> list[np.ndarray]:
+        chord, since, until = self.chords.at(times)
+        coming = self.chords.at(times + LOOK_AHEAD)[0][:, 1:13]
+        nearness = [_near(since, 0.05, 0.3, 1.5), _near(until, 0.15, 0.6)]
+        return [chord, coming, *(chord[:, :1] * each for each in nearness)]
+
+    def _tune(self, times: np.ndarray) -> list[np.ndarray]:
+        pitch, since, until = self.notes.at(times)
+        classes = pitch.reshape(len(times), -1, 12).sum(1)
+        coming = self.notes.at(times + LOOK_AHEAD)[0]
+        return [pitch, coming, classes, _near(since, 0.04, 0.2, 1.0), _near(until, 0.08)]
+
+    def _key(self, count: int) -> list[np.ndarray]:
+        row = np.zeros(_SIZES["key"])
+        if self.plan.key:
+            key = parse_key(self.plan.key)
+            row[[key.tonic, *(12 + note for note in key.classes())]] = 1
+            row[-1] = key.mode == "minor"
+        return [np.tile(row, (count, 1))]
+
+    def _form(self, count: int, since: np.ndarray, until: np.ndarray) -> list[np.ndarray]:
+        metre = np.zeros(5)
+        if self.plan.time_signature:
+            signature = parse_time_signature(self.plan.time_signature)
+            metre[:] = [
+                *(signature.beats == beats for beats in (2, 3, 4, 5)),
+                signature.is_compound,
+            ]
+        beat = self.beat_seconds or 1.0
+        return [np.tile(metre, (count, 1)), _near(since / beat, 2), _near(until / beat, 1, 4, 12)]
+
+    def _ending(self, times: np.ndarray) -> list[np.ndarray]:
+        never = np.full(len(times), np.inf)
+        closing, end = self.closing_time, self.plan.duration
+        left = never if end is None else (end - times).clip(0)
+        since = -never if closing is None else times - closing
+        return [
+            _near(np.where(since < 0, -since, never), 0.1, 1.5),
+            _near(np.where(since < 0, never, since), 0.2, 10),
+            _near(np.where(since < 0, never, left), 0.3, 0.8, 2),
+            _near(left if self.plan.ending == "fade" else never, 1, 3, 8),
+        ]
+
+    def _players(self, times: np.ndarray, known: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Which parts play, after whether that is known; and each part's instruments."""
+        parts = np.zeros((len(times), 1 + len(PARTS)), bool)
+        playing = np.zeros((len(times), len(PARTS), MAX_INSTRUMENTS), bool)
+        index = np.searchsorted(self.section_starts, times, "right") - 1
+        for number in np.unique(index[index >= 0]):
+            players = self.players[number]
+            parts[index == number] = [players is not None, *(p in (players or ()) for p in PARTS)]
+            for part, names in (players or {}).items():
+                for name in set(names).intersection(known):
+                    playing[index == number, PARTS.index(part), known.index(name)] = True
+        return parts, playing.reshape(len(times), -1)
+
+
+def _cast(section: Section, band: Players) -> Players:
+    parts = section.parts
+    if parts is None:
+        parts = {part: () for part in band if part != "lead" or section.melody != ""}
+    cast = {part: names or band[part] for part, names in parts.items() if names or part in band}
+    return cast if cast or not parts else band
+
+
+def _chord_row(chord: Slot) -> np.ndarray:
+    """Whether it is known; then its notes, its root and its bass."""
+    row = np.zeros(1 + 3 * 12)
+    row[0] = chord != UNKNOWN
+    if isinstance(chord, Chord):
+        bass = chord.root if chord.bass is None else chord.bass
+        row[[*(1 + note for note in chord.classes), 13 + chord.root, 25 + bass]] = 1
+    return row
+
+
+def _near(distances: np.ndarray, *scales: float) -> np.ndarray:
+    """(T, scales): one at no distance, and falling to zero over each scale."""
+    return np.exp(-np.minimum(distances[:, None] / scales, 40)) * (distances[:, None] < np.inf)

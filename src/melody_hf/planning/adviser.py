@@ -1,0 +1,123 @@
+"""The models' advice on one prompt. With no planner, only the LM's tempo is to be had."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from melody_hf.models.clock import class_beat
+from melody_hf.models.lm import SemanticLM
+from melody_hf.models.planner import Planner
+from melody_hf.models.planner.notation import Heading
+from melody_hf.music.metre import parse_time_signature
+from melody_hf.music.plan import Section
+from melody_hf.planning import bars, outlines
+from melody_hf.planning.bars import Measure
+from melody_hf.planning.outlines import Band, Header
+from melody_hf.planning.writer import Writer
+from melody_hf.prompts.direction import Direction
+from melody_hf.prompts.encoding import PromptEncoder
+
+USUAL_BARS = 8
+
+
+@dataclass(frozen=True)
+class Studio:
+    """What planning reads of a pipeline, for one output."""
+
+    planner: Planner | None
+    lm: SemanticLM
+    encoder: PromptEncoder
+    seed: int
+    unwanted: str = ""  # the negative prompt
+
+    def rng(self, *labels: object) -> np.random.Generator:
+        """Each decision has its own draws, so that giving one leaves the others' as they were."""
+        return np.random.default_rng([self.seed, zlib.crc32(repr(labels).encode())])
+
+    def adviser(self, direction: Direction) -> "Adviser":
+        return (PlannerAdviser if self.planner else Adviser)(self, direction)
+
+
+class Adviser:
+    """Leaves open all that it can: the LM then chooses as it goes."""
+
+    def __init__(self, studio: Studio, direction: Direction) -> None:
+        self.studio, self.direction = studio, direction
+
+    def band(self, limits: Mapping[str, float]) -> Band | None:
+        """`limits` are as for `write_band`. None if it is not known."""
+        return None
+
+    def header(self, given: Header) -> Header:
+        """After `band`."""
+        logits = self.studio.lm.beat_logits(self.direction.wanted.prompt)[0, 1:].cpu().numpy()
+        luck = self.studio.rng("tempo").gumbel(size=len(logits))
+        beat = class_beat(1 + int((2 * logits + luck).argmax()))
+        assert beat is not None
+        signature = given.signature or f"{beat.beats_per_bar}/4"
+        return given._replace(signature=signature, bpm=given.bpm or beat.bpm)
+
+    def form(self, seconds: float, names: list[str] | None, label: object) -> list[Section]:
+        """After `header`."""
+        return [Section(name, USUAL_BARS) for name in names or ()] or [Section(None, USUAL_BARS)]
+
+    def bars(
+        self,
+        heading: Heading,
+        measures: list[Measure],
+        has_tune: bool,
+        closing: bool,
+        label: object,
+    ) -> list[Measure]:
+        return measures
+
+    def lead(self, band: Band | None) -> int | None:
+        """The planner's number for the band's lead."""
+        return None
+
+
+class PlannerAdviser(Adviser):
+    def __init__(self, studio: Studio, direction: Direction) -> None:
+        super().__init__(studio, direction)
+        assert studio.planner is not None
+        self.planner = planner = studio.planner
+        words = {text: studio.encoder.words(text) for text in direction.texts[0]}
+        self.style = planner.embed_style(direction.target)
+        self.reading = self.style.new_zeros(1, planner.config.reading_slots, self.style.shape[-1])
+        for text, weight in direction.texts[0].items():
+            self.reading += weight * planner.read(
+                words[text], words[text].new_ones(words[text].shape[:2])
+            )
+
+    def band(self, limits: Mapping[str, float]) -> Band:
+        prefix = torch.cat([self.planner.embed_style(self.direction.target), self.reading], 1)
+        self.writer = Writer(self.planner, prefix, outlines.CAPACITY, self.studio.rng("band"))
+        return outlines.write_band(self.writer, limits, self.studio.unwanted)
+
+    def header(self, given: Header) -> Header:
+        self.writer.rng = self.studio.rng("header")
+        return outlines.write_header(self.writer, given)
+
+    def form(self, seconds: float, names: list[str] | None, label: object) -> list[Section]:
+        self.writer.rng = self.studio.rng("form", label)
+        return outlines.write_form(self.writer, seconds, names)
+
+    def bars(
+        self,
+        heading: Heading,
+        measures: list[Measure],
+        has_tune: bool,
+        closing: bool,
+        label: object,
+    ) -> list[Measure]:
+        capacity = bars.capacity(parse_time_signature(heading.signature).beats)
+        style = self.planner.embed_style(self.direction.target)
+        writer = Writer(self.planner, style, capacity, self.studio.rng("bars", label))
+        return bars.write_bars(writer, heading, measures, has_tune, closing)
+
+    def lead(self, band: Band | None) -> int | None:
+        names = (band or {}).get("lead")
+        return (self.planner.config.instruments or []).index(names[0]) if names else None

@@ -1,0 +1,110 @@
+"""The planner's chords and tune for one section, bar by bar."""
+
+from dataclasses import dataclass, replace
+
+from melody_hf.models.planner import notation
+from melody_hf.models.planner.notation import (
+    GRID,
+    HOLD,
+    LONGEST,
+    MEMORY,
+    REST,
+    Heading,
+    Steps,
+    Token,
+)
+from melody_hf.music.chords import QUALITIES, Bar, Chord, Slot
+from melody_hf.music.keys import Key
+from melody_hf.music.metre import parse_time_signature
+from melody_hf.planning.writer import Writer
+
+CHORD_FLOOR, NOTE_FLOOR = 0.08, 0.04  # the least chance of a choice, beside the likeliest
+SHORTEST_NOTE = 2  # steps
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One bar. None stands for what is still to be written."""
+
+    chords: Bar | None = None
+    tune: Steps | None = None
+    on_tonic: bool = False  # its first chord must be the key's
+
+
+def capacity(beats: int) -> int:
+    return MEMORY + 16 + 5 * GRID * beats
+
+
+def write_bars(
+    writer: Writer, heading: Heading, measures: list[Measure], has_tune: bool, closing: bool
+) -> list[Measure]:
+    """Fill in `measures`. With `closing`, the last is the closing chord and its note."""
+    finds_chords = any(m.tune is not None and m.chords is None for m in measures)
+    order = "chords alone" if not has_tune else "tune first" if finds_chords else "chords first"
+    lines = {"chords alone": "c", "chords first": "ct", "tune first": "tc"}[order]
+    beats, key = parse_time_signature(heading.signature).beats, heading.key
+    writer.say(*heading.tokens(order))
+    total = len(measures) - closing
+    if not heading.closes and total > 2:  # it is cut off in the middle of a phrase
+        total += -total % 4
+    first = len(writer.said)
+    starts: list[int] = []
+    written = []
+    for index, measure in enumerate(measures):
+        if len(writer.said) > MEMORY:
+            kept = [start for start in starts if len(writer.said) - start < MEMORY * 2 // 3]
+            recent = writer.said[kept[0] :] if kept else []
+            starts = [start - kept[0] + first for start in kept]
+            writer.rewind(first)
+            writer.say(*recent)
+        starts.append(len(writer.said))
+        left = total - index
+        writer.say(Token("bar", left if left <= notation.MOST_BARS else (left - 1) % 8 + 9))
+        for line in lines:
+            if line == "c" and measure.chords is None:
+                chords = _write_chords(writer, key, beats, measure.on_tonic, is_held=not left)
+                measure = replace(measure, chords=chords)
+            elif line == "t" and measure.tune is None:
+                measure = replace(measure, tune=_write_tune(writer, key, beats, is_held=not left))
+            elif line == "c":
+                writer.say(*notation.chord_tokens(measure.chords or (), beats, key))
+            else:
+                writer.say(*notation.tune_tokens(measure.tune or [], key))
+        written.append(measure)
+    return written
+
+
+def _write_chords(writer: Writer, key: Key, beats: int, on_tonic: bool, is_held: bool) -> Bar:
+    """One for each beat."""
+    slots: list[Slot] = []
+    while len(slots) < beats:
+        place, left = len(slots) * GRID, beats - len(slots)
+        roots, qualities = range(12), None
+        if is_held or (on_tonic and not slots):
+            third = 3 if key.mode == "minor" else 4
+            roots = range(1)
+            qualities = [name for name, notes in QUALITIES.items() if {third, 7} <= set(notes)]
+        root = writer.choose("root", CHORD_FLOOR, roots, place)
+        quality = writer.choose("quality", CHORD_FLOOR, qualities, place)
+        longest = min(left * GRID, LONGEST)
+        steps = writer.draw(
+            "steps", CHORD_FLOOR, range(longest if is_held else GRID, longest + 1, GRID)
+        )
+        writer.say(Token("steps", steps, place + steps))
+        slots += [Chord((key.tonic + root) % 12, quality)] * (left if is_held else steps // GRID)
+    return tuple(slots)
+
+
+def _write_tune(writer: Writer, key: Key, beats: int, is_held: bool) -> Steps:
+    shift, size = notation.transposition(key), beats * GRID
+    if is_held:
+        tonics = [pitch for pitch in notation.PITCHES if pitch % 12 == 0]
+        return [(writer.choose("pitch", 1.0, tonics) + shift, size)]
+    bar: Steps = []
+    while (place := sum(steps for _, steps in bar)) < size:
+        pitch = writer.choose("pitch", NOTE_FLOOR, place=place)
+        longest = min(size - place, LONGEST)
+        steps = writer.draw("steps", NOTE_FLOOR, range(min(SHORTEST_NOTE, longest), longest + 1))
+        writer.say(Token("steps", steps, place + steps))
+        bar.append((pitch if pitch in (REST, HOLD) else pitch + shift, steps))
+    return bar

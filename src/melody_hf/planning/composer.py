@@ -1,0 +1,170 @@
+"""The plan of one output, for each kind of task."""
+
+import dataclasses
+import math
+import warnings
+from typing import NamedTuple
+
+from melody_hf.music.changes import transposed
+from melody_hf.music.plan import Plan, Section, chords_of_bars, nearest_bar_line, next_bar_line
+from melody_hf.music.tracks import Tracks
+from melody_hf.planning import drafting
+from melody_hf.planning.adviser import Studio
+from melody_hf.planning.drafting import Stretch
+from melody_hf.planning.filling import Edges, fill
+from melody_hf.planning.framing import Frame, check_band, frame_of, limits_for
+from melody_hf.planning.outlines import Header
+from melody_hf.planning.pieces import completed, new_plan, plan_of
+from melody_hf.planning.score import Score
+from melody_hf.planning.wishes import Wishes
+from melody_hf.prompts.direction import Direction
+from melody_hf.prompts.facts import read_facts
+
+LEAD_IN_BARS = 4
+
+
+class Arrangement(NamedTuple):
+    plan: Plan
+    score: Score
+    cue_seconds: list[float]  # of a timeline's prompts, moved to bar lines
+    seconds: float
+
+
+class Composer:
+    """Each of `directions` has one row: a timeline's prompts in turn."""
+
+    def __init__(self, studio: Studio, wishes: Wishes) -> None:
+        self.studio, self.wishes = studio, wishes
+        self._streaming: Frame | None = None
+        self._streamed_bars = 0
+
+    def piece(self, directions: list[Direction], seconds: float | None, loop: bool) -> Arrangement:
+        """With no `seconds`, the length is that of what was given."""
+        wishes = self.wishes
+        if wishes.plan and wishes.key:
+            wishes = dataclasses.replace(wishes, plan=transposed(wishes.plan, wishes.key))
+        frames = self._frames(directions, wishes, Plan())
+        if wishes.plan and wishes.plan.sections:
+            plan = completed(wishes.plan, frames[0], wishes, seconds, loop)
+        else:
+            seconds = seconds or read_facts(directions[0].texts[0]).seconds
+            plan = new_plan(
+                self.wishes,
+                frames,
+                [each.seconds for each in directions],
+                0.0,
+                seconds,
+                loop=loop,
+                is_whole=True,
+            )
+        return self._arranged(plan, directions, Score(), 0.0, None if loop else seconds, loop)
+
+    def passage(
+        self, directions: list[Direction], heard: Plan, start: float, end: float, may_end: bool
+    ) -> Arrangement:
+        """New music from `start` to `end`, after what was `heard`.
+
+        With no prompt, the tune and the players are left to the LM, which hears the recording.
+        """
+        score = Score([(-math.inf, Tracks(heard))])
+        is_free = not directions[0].texts[0] and not (self.wishes.melody or self.wishes.parts)
+        if is_free and not (heard.bpm or self.wishes.named):
+            return Arrangement(heard, score, [each.seconds for each in directions], end)
+        frames = self._frames(directions, self.wishes, heard)
+        origin = start
+        if heard.bpm == frames[0].bpm:
+            frames[0] = frames[0]._replace(is_tempo_free=False)
+            origin = next_bar_line(heard, start)
+            origin -= (origin > end - 1) * (heard.beats_per_bar or 4) * 60 / heard.bpm
+        if not may_end or (is_free and not self.wishes.ending):
+            frames = [frame._replace(ending="none") for frame in frames]
+        before = [bar for section in heard.sections for bar in chords_of_bars(section)]
+        before = before[: max(0, round((origin - heard.first_beat) / frames[0].bar_seconds))]
+        edges = Edges(lead_in=before[-LEAD_IN_BARS:])
+        plan = new_plan(
+            self.wishes,
+            frames,
+            [each.seconds for each in directions],
+            origin,
+            end - origin,
+            edges=edges,
+        )
+        if not is_free:
+            return self._arranged(plan, directions, score, max(start, origin), end)
+        sections = [dataclasses.replace(s, melody=None, parts=None) for s in plan.sections]
+        plan = dataclasses.replace(plan, sections=sections)
+        score.add(max(start, origin), Tracks(plan))
+        return Arrangement(plan, score, [each.seconds for each in directions], end)
+
+    def movement(self, direction: Direction | None, start: float) -> Tracks:
+        """A stream's next sections. With no `direction`, the band plays on."""
+        earlier, wishes = self._streaming, self.wishes
+        if direction is not None:
+            kept = Plan(key=earlier.key.name if earlier and earlier.key else None)
+            self._streaming = frame_of(self.studio, direction, wishes, kept)
+        frame = self._streaming
+        assert frame is not None
+        bars = 8 * max(1, round(drafting.MOVEMENT / 2 / frame.bar_seconds / 8))
+        if wishes.form:
+            bars = sum(int(s.bars) for s in frame.adviser.form(drafting.MOVEMENT, wishes.form, 0))
+        stretch = Stretch(frame, self._streamed_bars, bars)
+        self._streamed_bars += bars
+        sections = fill(drafting.draft(stretch, wishes), frame, Edges(), stretch.first)
+        return Tracks(plan_of(frame, sections, "none", start)).played_by(frame.band)
+
+    def bands(self, directions: list[Direction]) -> Score:
+        """For a variation, whose notes are its input's: only who plays."""
+        score, blank = Score(), Tracks(Plan(sections=[Section(None, 1)]))
+        for direction in directions:
+            band = self.studio.adviser(direction).band({}) if direction.texts[0] else None
+            score.add(direction.seconds, blank.played_by(band))
+        return score
+
+    def _frames(self, directions: list[Direction], wishes: Wishes, around: Plan) -> list[Frame]:
+        """A plan has one key, metre and tempo: the first prompt's."""
+        first = frame_of(self.studio, directions[0], wishes, around)
+        shared = first.key, first.signature, first.bpm
+        frames = [first]
+        for direction in directions[1:]:
+            facts = read_facts(direction.texts[0])
+            asked = facts.key, facts.signature, direction.bpms[0]
+            if any(own not in (None, kept) for own, kept in zip(asked, shared, strict=True)):
+                warnings.warn(
+                    f"A piece has one key, metre and tempo, so the prompt at {direction.seconds:g} "
+                    "s cannot change them. To do so, steer a stream, or extend a clip.",
+                    stacklevel=2,
+                )
+            adviser = self.studio.adviser(direction)
+            band = adviser.band(limits_for(wishes))
+            given = Header(
+                "piece",
+                wishes.ending,
+                first.key.mode if first.key else None,
+                first.signature,
+                first.bpm,
+            )
+            ending = adviser.header(given).ending if first.key else None
+            frames.append(first._replace(adviser=adviser, band=band, ending=ending))
+        return frames
+
+    def _arranged(
+        self,
+        plan: Plan,
+        directions: list[Direction],
+        score: Score,
+        start: float,
+        end: float | None,
+        loop: bool = False,
+    ) -> Arrangement:
+        """With each prompt's band. They are found anew, so that a saved plan plays the same."""
+        wishes = dataclasses.replace(self.wishes, plan=plan)
+        cues = [directions[0].seconds]
+        cues += [nearest_bar_line(plan, direction.seconds) for direction in directions[1:]]
+        tracks = Tracks(plan)
+        for index, direction in enumerate(directions):
+            band = self.studio.adviser(direction).band(limits_for(wishes))
+            is_given = self.wishes.plan is not None and len(directions) == 1
+            check_band(plan, band, self.studio.lm.config.instruments or [], is_given)
+            score.add(max(start, cues[index]) if index else start, tracks.played_by(band))
+        assert plan.duration is not None
+        return Arrangement(plan, score, cues, end or round(plan.duration, 9 if loop else 2))

@@ -1,0 +1,124 @@
+"""The sections of a stretch of music, with whatever chords and tune the user gave."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from melody_hf.music.changes import excerpt
+from melody_hf.music.chords import format_chords
+from melody_hf.music.plan import Section
+from melody_hf.music.tunes import Tune, TuneNote, format_tune
+from melody_hf.planning import layout
+from melody_hf.planning.framing import Frame
+from melody_hf.planning.wishes import Wishes
+
+SECTIONS_FROM = 30.0  # seconds
+MOVEMENT = 110.0  # seconds; a longer piece goes on to new themes about this often
+FORMS_TRIED = 4
+
+
+class Stretch(NamedTuple):
+    """Bars with one band and one set of themes."""
+
+    frame: Frame
+    first: int  # bars before it
+    bars: int
+    opens: bool = False  # it may have an intro
+    closes: bool = False  # and an outro
+    is_long: bool = True  # false for one plain section, as in a short clip
+
+
+def movements(stretch: Stretch) -> list[Stretch]:
+    count = max(1, round(stretch.bars * stretch.frame.bar_seconds / MOVEMENT))
+    edges = [*(4 * round(stretch.bars * i / count / 4) for i in range(count)), stretch.bars]
+    return [
+        stretch._replace(
+            first=stretch.first + edges[i],
+            bars=edges[i + 1] - edges[i],
+            opens=stretch.opens and i == 0,
+            closes=stretch.closes and i == count - 1,
+        )
+        for i in range(count)
+        if edges[i + 1] > edges[i]
+    ]
+
+
+def draft(stretch: Stretch, wishes: Wishes) -> list[Section]:
+    sections, first = [], stretch.first
+    for section in _form(stretch, wishes):
+        section = dataclasses.replace(section, parts=_parts(section, stretch.frame, wishes))
+        sections.append(_with_given_notes(section, first, stretch.frame, wishes))
+        first += int(section.bars)
+    return sections
+
+
+def tune_bars(tune: Tune, beats: int) -> int:
+    """After which it starts again."""
+    return max(1, math.ceil(max(note.start + note.length for note in tune.notes) / beats - 0.05))
+
+
+def pickup(tune: Tune, frame: Frame) -> tuple[list[Section], float]:
+    """The bar before bar 1, if the tune has notes there, and how many beats of it are heard."""
+    beats = frame.beats
+    notes = excerpt(tune.notes, -beats, 0)
+    if not notes:
+        return [], 0.0
+    melody = format_tune(notes, beats, frame.key)
+    return [Section("pickup", 1, "N.C.", melody, {"lead": ()})], beats - notes[0].start
+
+
+def _form(stretch: Stretch, wishes: Wishes) -> list[Section]:
+    frame, bars = stretch.frame, stretch.bars
+    seconds, cycle = bars * frame.bar_seconds, len(wishes.chords or [None])
+    if wishes.form:
+        if len(wishes.form) > bars:
+            raise ValueError(
+                f"The form has {len(wishes.form)} sections, but there is time for only {bars} "
+                "bars. Ask for a longer piece, or leave the duration out."
+            )
+        proposed = frame.adviser.form(seconds, wishes.form, stretch.first)
+        return layout.fitted(proposed, bars, cycle)[0]
+    if wishes.melody:
+        length = tune_bars(wishes.melody, frame.beats)
+        return [Section("chorus", min(length, bars - at)) for at in range(0, bars, length)]
+    if not stretch.is_long:
+        return [Section("chorus", bars)]
+    fits = []
+    for attempt in range(FORMS_TRIED):
+        proposed = frame.adviser.form(seconds, None, (stretch.first, attempt))
+        barred = {"intro"} if not stretch.opens else set()
+        barred |= {"outro"} if not stretch.closes else set()
+        proposed = layout.with_return([s for s in proposed if s.name not in barred] or proposed)
+        sections, bend = layout.fitted(layout.shortened(proposed, bars), bars, cycle)
+        fits.append((not layout.has_return(sections), bend, attempt, sections))
+    return min(fits)[-1]
+
+
+def _parts(section: Section, frame: Frame, wishes: Wishes) -> dict[str, tuple[str, ...]] | None:
+    """Those that the planner chose, of the band or of the user's. Never nobody."""
+    if not (players := wishes.parts or frame.band):
+        return None
+    chosen = [part for part in players if section.parts is None or part in section.parts]
+    if wishes.melody or chosen == ["drums"]:
+        chosen = list(players) if chosen == ["drums"] else ["lead", *chosen]
+    return dict.fromkeys(chosen or players, ())
+
+
+def _with_given_notes(section: Section, first: int, frame: Frame, wishes: Wishes) -> Section:
+    """Both are repeated from bar 1 on."""
+    bars, beats = int(section.bars), frame.beats
+    if chords := wishes.chords:
+        own = [chords[(first + bar) % len(chords)] for bar in range(bars)]
+        section = dataclasses.replace(section, chords=format_chords(own, frame.key))
+    if tune := wishes.melody:
+        period = tune_bars(tune, beats)
+        rounds = range(first // period, (first + bars) // period + 1)
+        notes = [
+            TuneNote(note.start + turn * period * beats, note.length, note.pitch)
+            for turn in rounds
+            for note in tune.notes
+            if note.start >= -0.02
+        ]
+        own_notes = excerpt(notes, first * beats, (first + bars) * beats)
+        section = dataclasses.replace(section, melody=format_tune(own_notes, beats, frame.key))
+    return section

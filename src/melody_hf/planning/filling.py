@@ -1,0 +1,139 @@
+"""Having the planner write the chords and tunes that sections lack, and their ending."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from melody_hf.models.planner.notation import Heading, notes_of, tune_in_bars
+from melody_hf.music.changes import excerpt
+from melody_hf.music.chords import NO_CHORD, UNKNOWN, Bar, Chord, Slot, format_chords
+from melody_hf.music.keys import Key
+from melody_hf.music.plan import Section, chords_of_bars
+from melody_hf.music.tunes import TuneNote, format_tune, parse_tune
+from melody_hf.planning.bars import Measure
+from melody_hf.planning.framing import Frame
+
+DYING = 1.0  # seconds before the end at which the closing note is let go
+
+
+class Edges(NamedTuple):
+    """How some sections join what is around them."""
+
+    lead_in: Sequence[Bar] = ()  # the chords just before
+    closing: int | None = None  # the beat of the last section on which the closing chord falls
+    loops: bool = False  # the last chord leads to the first
+
+
+def fill(sections: Sequence[Section], frame: Frame, edges: Edges, label: object) -> list[Section]:
+    """A section that returns has the music of its first time."""
+    filled: list[Section] = []
+    for index, section in enumerate(sections):
+        is_last = index == len(sections) - 1
+        closing, leads_home = (edges.closing, edges.loops) if is_last else (None, False)
+        twin = next((each for each in filled if _is_twin(section, each, frame.beats)), None)
+        measures = _measures(section, twin, frame.beats, closing, leads_home)
+        if edges.loops and not index:
+            measures[0] = dataclasses.replace(measures[0], on_tonic=True)
+        has_tune = _has_tune(section, frame)
+        lacks = any(m.chords is None or (has_tune and m.tune is None) for m in measures)
+        if lacks:
+            lead_in = [] if index else [Measure(bar, []) for bar in edges.lead_in]
+            lead = frame.adviser.lead(frame.band) if has_tune else None
+            closes, key = closing is not None or leads_home, frame.key or Key(0, "major")
+            heading = Heading(key, frame.signature, frame.bpm, section.kind, lead, closes)
+            own = label, section.name, 0 if section.name else index
+            measures = frame.adviser.bars(
+                heading, lead_in + measures, has_tune, closing is not None, own
+            )[len(lead_in) :]
+        filled.append(_written(section, measures, frame, closing))
+    return filled
+
+
+def _has_tune(section: Section, frame: Frame) -> bool:
+    if section.melody is not None:
+        return bool(section.melody.strip())
+    players = frame.band if section.parts is None else section.parts
+    return "lead" in (players or ()) and (frame.band is None or "lead" in frame.band)
+
+
+def _is_twin(section: Section, earlier: Section, beats: int) -> bool:
+    """Whether `earlier` is the same section, with whatever this one was given."""
+    if section.name is None or section.name != earlier.name:
+        return False
+    pairs = zip(chords_of_bars(section), chords_of_bars(earlier), strict=False)
+    notes, earlier_notes = (
+        [(note.start, note.pitch) for note in parse_tune(each.melody or "", beats)]
+        for each in (section, earlier)
+    )
+    has_chords = all(own in (other, (UNKNOWN,)) for own, other in pairs)
+    return has_chords and notes == earlier_notes[: len(notes)]
+
+
+def _measures(
+    section: Section, twin: Section | None, beats: int, closing: int | None, leads_home: bool
+) -> list[Measure]:
+    """With what is known of each bar. A cadence is written anew."""
+    count = math.ceil(section.bars if closing is None else closing / beats)
+    measures = _known(section, beats)[:count]
+    if twin:
+        theme = _known(twin, beats)
+        for bar, own in enumerate(measures[: count - (closing is not None or leads_home)]):
+            first_time = theme[bar % len(theme)]
+            tune = first_time.tune if own.tune is None else own.tune
+            measures[bar] = Measure(own.chords or first_time.chords, tune)
+    return measures + [Measure()] * (closing is not None)
+
+
+def _known(section: Section, beats: int) -> list[Measure]:
+    chords = chords_of_bars(section)
+    if tuple(section.parts or ()) == ("drums",) and section.chords is None:
+        chords = [(NO_CHORD,)] * len(chords)
+    tune = tune_in_bars(parse_tune(section.melody or "", beats), len(chords), beats)
+    return [
+        Measure(None if set(bar) == {UNKNOWN} else bar, steps if section.melody else None)
+        for bar, steps in zip(chords, tune, strict=True)
+    ]
+
+
+def _written(
+    section: Section, measures: list[Measure], frame: Frame, closing: int | None
+) -> Section:
+    """What the user gave stays as it was written, unless an ending cuts it short."""
+    beats, key, given = frame.beats, frame.key, chords_of_bars(section)
+    body = measures if closing is None else measures[:-1]
+    chords = [measure.chords or (UNKNOWN,) for measure in body]
+    is_known = section.melody is not None or frame.band is not None
+    notes = parse_tune(section.melody or "", beats)
+    if section.melody is None and _has_tune(section, frame):
+        notes = notes_of(measure.tune or [] for measure in body)
+    notes = excerpt(notes, 0, section.bars * beats if closing is None else closing)
+    if closing is not None:
+        assert key is not None
+        home = measures[-1].chords or (Chord(key.tonic, "m" * (key.mode == "minor")),)
+        is_cadence = bool(chords) and given[len(chords) - 1] == (UNKNOWN,)
+        chords = _closed(chords, home[0], closing, beats, is_cadence, len(given))
+        ring = section.bars * beats - closing
+        length = math.floor(4 * max(ring / 3, ring - DYING * frame.bpm / 60)) / 4
+        notes += [
+            TuneNote(closing, length, note.pitch)
+            for note in notes_of([measures[-1].tune or []])
+            if length
+        ]
+    keeps_melody = section.melody is not None and closing is None
+    return dataclasses.replace(
+        section,
+        chords=section.chords if chords == given else format_chords(chords, key),
+        melody=format_tune(notes, beats, key) if is_known and not keeps_melody else section.melody,
+    )
+
+
+def _closed(
+    chords: list[Bar], home: Slot, closing: int, beats: int, is_cadence: bool, bars: int
+) -> list[Bar]:
+    """`bars` bars, with `home` from beat `closing` on. A cadence that is cut loses its start."""
+    if heard := closing % beats:
+        slots = [chords[-1][beat * len(chords[-1]) // beats] for beat in range(beats)]
+        kept = slots[-heard:] if is_cadence else slots[:heard]
+        chords = [*chords[:-1], (*kept, *[home] * (beats - heard))]
+    return chords + [(home,)] * (bars - len(chords))

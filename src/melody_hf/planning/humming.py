@@ -1,0 +1,164 @@
+"""A tune from a recording of one voice, whistle or instrument."""
+
+import itertools
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from melody_hf.audio.channels import to_mono
+from melody_hf.audio.read import Audio
+from melody_hf.music.keys import Key, estimate_key
+from melody_hf.music.notes import class_weights
+from melody_hf.music.tunes import Tune, TuneNote
+
+RATE, WINDOW, HOP = 24_000, 768, 240
+FRAME_RATE = RATE / HOP
+LOWEST_HERTZ, HIGHEST_HERTZ = 65, 3200
+MAX_SECONDS = 300
+MOST_APERIODIC = 0.4  # YIN's measure, above which a frame has no pitch
+QUIETEST = 0.1  # of the loud frames' level
+SHORTEST_NOTE = 0.07  # seconds
+NEW_NOTE_COST = 2.5  # in squared semitones, summed over frames
+DIP, DIP_FRAMES = 0.55, 12  # a fall to this share of the level on both sides repeats a note
+DRIFT_SECONDS = 2.5  # over which a singer's tuning is followed
+FOREIGN = 0.4  # semitones by which a note outside the scale must be the nearer one
+USUAL_BPM = 100.0
+REGISTER = (55, 86)  # a tune whose middle lies outside is moved by octaves
+
+
+def transcribe(audio: Audio, bpm: float | None = None) -> Tune:
+    """Bar 1 starts with the first note. `bpm` says near which tempo to look for the beat."""
+    if audio.seconds > MAX_SECONDS:
+        raise ValueError(f"The melody lasts {audio.seconds:.0f} s. Cut it to {MAX_SECONDS} s.")
+    pitches, levels = track_pitch(to_mono(audio, RATE))
+    notes = _in_tune(_notes(pitches, levels))
+    sounding = (levels > QUIETEST * np.percentile(levels, 95)).sum() / FRAME_RATE
+    if not notes or sum(end - start for start, end, _ in notes) < 0.3 * sounding:
+        raise ValueError(
+            "The melody's recording has no clear tune. Hum, whistle or play one note at a time, "
+            "with nothing else sounding; or give a MIDI file."
+        )
+    onsets = np.array([start for start, _, _ in notes])
+    tempo, origin = _beat(onsets, bpm)
+    middle = np.median([pitch for _, _, pitch in notes])
+    shift = 12 * (
+        np.ceil(max(0, REGISTER[0] - middle) / 12) - np.ceil(max(0, middle - REGISTER[1]) / 12)
+    )
+    written = []
+    for start, end, pitch in notes:
+        first, last = (
+            max(0, _on_grid((time - origin) * tempo / 60)) for time in (start, end + 0.05)
+        )
+        written.append(TuneNote(first, max(0.25, last - first), int(pitch + shift)))
+    return Tune(written, round(tempo, 2), estimate_key(class_weights(written)), None)
+
+
+def track_pitch(mono: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each frame's MIDI pitch, or NaN, and its level: YIN (de Cheveigné and Kawahara, 2002)."""
+    longest = RATE // LOWEST_HERTZ + 2
+    padded = np.pad(mono.astype(float), (WINDOW // 2, WINDOW + longest))
+    frames = sliding_window_view(padded, WINDOW + longest)[::HOP]
+    tracked = [_yin(part, longest) for part in np.array_split(frames, len(frames) // 512 + 1)]
+    pitches, levels = map(np.concatenate, zip(*tracked, strict=True))
+    return np.where(levels > QUIETEST * np.percentile(levels, 95), pitches, np.nan), levels
+
+
+def _yin(frames: np.ndarray, longest: int) -> tuple[np.ndarray, np.ndarray]:
+    spectra = np.fft.rfft(frames, 2048) * np.fft.rfft(frames[:, :WINDOW], 2048).conj()
+    products = np.fft.irfft(spectra)[:, :longest]
+    totals = np.pad(np.square(frames).cumsum(1), ((0, 0), (1, 0)))
+    energies = totals[:, WINDOW : WINDOW + longest] - totals[:, :longest]
+    differences = (energies[:, :1] + energies - 2 * products)[:, 1:].clip(1e-12)
+    lags = np.arange(1, longest)
+    curve = differences * lags / differences.cumsum(1)
+    before, middle, after = curve[:, :-2], curve[:, 1:-1], curve[:, 2:]
+    dips = np.where(
+        (middle <= before) & (middle < after) & (lags[1:-1] >= RATE / HIGHEST_HERTZ), middle, 9
+    )
+    # The first dip that is nearly as deep as any: its multiples are as deep by chance.
+    index = (dips <= dips.min(1, keepdims=True) + 0.1).argmax(1)
+    low, best, high = (differences[np.arange(len(frames)), index + step] for step in range(3))
+    lag = index + 2 + ((low - high) / (2 * (low - 2 * best + high) + 1e-12)).clip(-1, 1)
+    pitches = np.where(dips.min(1) < MOST_APERIODIC, 69 + 12 * np.log2(RATE / lag / 440), np.nan)
+    return pitches, np.sqrt(energies[:, 0].clip(0) / WINDOW)
+
+
+def _notes(pitches: np.ndarray, levels: np.ndarray) -> list[tuple[float, float, float]]:
+    """Each one's start, end and pitch. A slide counts towards the note that it reaches."""
+    around = sliding_window_view(np.pad(levels, DIP_FRAMES), 2 * DIP_FRAMES + 1)
+    beside = np.minimum(around[:, :DIP_FRAMES].max(1), around[:, -DIP_FRAMES:].max(1))
+    is_sung = ~np.isnan(pitches) & (levels > DIP * beside)
+    notes = []
+    for sung, run in itertools.groupby(range(len(pitches)), lambda frame: is_sung[frame]):
+        frames = list(run)
+        if not sung or len(frames) < SHORTEST_NOTE * FRAME_RATE:
+            continue
+        line, start = np.median(sliding_window_view(np.pad(pitches[frames], 2, "edge"), 5), 1), 0
+        for first, end in itertools.pairwise(_steady_edges(line)):
+            is_slide = (
+                end - first < 2 * SHORTEST_NOTE * FRAME_RATE and np.ptp(line[first:end]) > 0.7
+            )
+            if end - first >= SHORTEST_NOTE * FRAME_RATE and not is_slide:
+                times = (frames[0] + start) / FRAME_RATE, (frames[0] + end) / FRAME_RATE
+                notes.append((*times, float(np.median(line[(2 * first + end) // 3 : end]))))
+                start = end
+    return notes
+
+
+def _steady_edges(line: np.ndarray) -> list[int]:
+    """The cuts into stretches of steady pitch that cost least."""
+    sums, squares = (
+        np.concatenate([[0], np.cumsum((line - line[0]) ** power)]) for power in (1, 2)
+    )
+    costs, sources = np.zeros(len(line) + 1), np.zeros(len(line) + 1, int)
+    for end in range(1, len(line) + 1):
+        starts = np.arange(max(0, end - 1000), end)
+        spread = squares[end] - squares[starts] - (sums[end] - sums[starts]) ** 2 / (end - starts)
+        options = costs[starts] + spread + NEW_NOTE_COST
+        costs[end], sources[end] = options.min(), starts[options.argmin()]
+    edges = [len(line)]
+    while edges[-1]:
+        edges.append(sources[edges[-1]])
+    return edges[::-1]
+
+
+def _in_tune(notes: list[tuple[float, float, float]]) -> list[tuple[float, float, int]]:
+    """Rounded to semitones of the singer's own tuning, which may be off and may drift."""
+    if not notes:
+        return []
+    starts, ends, pitches = np.array(notes).T
+    weights = (ends - starts) * np.exp(-np.abs(starts[:, None] - starts) / DRIFT_SECONDS)
+    tuning = np.unwrap(np.angle(weights @ np.exp(2j * np.pi * pitches))) / (2 * np.pi)
+    tuning -= np.round(np.median(tuning))
+    options = np.floor(pitches - tuning).astype(int)[:, None] + [0, 1]
+    errors = np.abs(options - (pitches - tuning)[:, None])
+    # A note between two pitches is likelier to mean the one in the tune's scale.
+    scales = (Key(tonic, "major").classes() for tonic in range(12))
+    errors = min(
+        (errors + FOREIGN * ~np.isin(options % 12, scale) for scale in scales),
+        key=lambda e: e.min(1).sum(),
+    )
+    tuned: list[tuple[float, float, int]] = []
+    for start, end, pitch in zip(starts, ends, options[:, 0] + errors.argmin(1), strict=True):
+        if tuned and tuned[-1][1:] == (start, pitch):  # vibrato, and no new note
+            start = tuned.pop()[0]
+        tuned.append((start, end, int(pitch)))
+    return tuned
+
+
+def _beat(onsets: np.ndarray, near: float | None) -> tuple[float, float]:
+    """The tempo whose beats and half beats the notes fall on, and the time of the first beat."""
+    if len(onsets) < 3:
+        return near or USUAL_BPM, onsets[0]
+    tempi = (near or USUAL_BPM) * 2 ** np.linspace(-0.75, 0.75, 1501)
+    turns = np.exp(2j * np.pi * np.outer(tempi / 60, onsets - onsets[0]))
+    fits = np.abs(turns.mean(1)) + np.abs((turns**2).mean(1)) + 0.5 * np.abs((turns**4).mean(1))
+    best = (fits - np.log2(tempi / (near or USUAL_BPM)) ** 2).argmax()
+    late = np.angle((turns[best] ** 2).mean()) / (4 * np.pi) * 60 / tempi[best]
+    return float(tempi[best]), onsets[0] + late
+
+
+def _on_grid(beats: float) -> float:
+    """A half beat if one is near, or else a quarter."""
+    half = round(2 * beats) / 2
+    return half if abs(beats - half) < 0.16 else round(4 * beats) / 4

@@ -1,0 +1,109 @@
+"""What the planner makes of a prompt: the band, the header and the form."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from melody_hf.models.planner import notation
+from melody_hf.models.planner.notation import VALUES, Token, known
+from melody_hf.music.plan import PARTS, SECTION_NAMES, Section
+from melody_hf.planning.writer import Writer
+
+Band = dict[str, tuple[str, ...]]  # the instruments of each part that plays
+
+CAPACITY = 128
+MOST_PLAYERS = {"lead": 1, "harmony": 3, "bass": 1, "drums": 2}
+MOST_SECTIONS = 12
+# A choice must be this likely, beside the likeliest: a bare name asks for a typical piece.
+TYPICAL, VARIED = 0.35, 0.15
+# A part is left out if the chance that the prompt's band lacks it is above its limit.
+INSISTED, EXPECTED, EXCLUDED = 1.0, 0.8, -1.0
+FREE_LIMITS = (0.3, 0.7)
+# Most pieces of a corpus end on a chord, so only a near certainty shows that it was asked for.
+ASKS_FOR_ENDING = {"final": 0.985, "fade": 0.8}
+PART_WORDS = {
+    "lead": "lead|melody|tune",
+    "harmony": "harmony|chords",
+    "bass": "bass|bassline",
+    "drums": "drums?|beats?|percussion",
+}
+
+
+class Header(NamedTuple):
+    size: str = "piece"
+    ending: str | None = None  # only if it was asked for
+    mode: str | None = None
+    signature: str | None = None
+    bpm: float | None = None
+
+
+def write_band(writer: Writer, limits: Mapping[str, float], unwanted: str) -> Band:
+    """`unwanted` is the negative prompt: the parts and instruments that it names stay out."""
+    names, words = (
+        writer.planner.config.instruments or [],
+        set(re.findall(r"\w+", unwanted.lower())),
+    )
+    words |= {word.removesuffix("s") for word in words}
+    usable = [i for i, name in enumerate(names) if name.rpartition(" ")[2] not in words]
+    band: Band = {}
+    writer.say(Token("start", "outline"))
+    # Each part has its own draws, so that insisting on one leaves the others' luck as it was.
+    draws = writer.rng.spawn(len(PARTS))
+    for part, following, rng in zip(PARTS, VALUES["part"][1:], draws, strict=True):
+        writer.say(Token("part", part))
+        writer.rng, free = rng, rng.uniform(*FREE_LIMITS, MOST_PLAYERS[part])
+        is_unwanted = any(re.fullmatch(PART_WORDS[part], word) for word in words)
+        first = limits.get(part, free[0])
+        first = EXCLUDED if is_unwanted and first < INSISTED else first
+        chosen: list[int | None] = []
+        for limit in (first, *free[1:]):
+            allowed: list[int | None] = [index for index in usable if index not in chosen]
+            allowed = allowed or [None]
+            options = [("part", following), *(("instrument", index) for index in allowed)]
+            if writer.chances(options)[0] > limit:
+                break
+            chosen.append(writer.choose("instrument", TYPICAL, allowed))
+        if chosen:
+            band[part] = tuple(names[index] for index in chosen if index is not None)
+    writer.say(Token("part", None))
+    return band
+
+
+def write_header(writer: Writer, given: Header) -> Header:
+    """After the band. What is `given` stays."""
+    size = writer.choose("size", 1.0)
+    chances = writer.chances(("ending", ending) for ending in VALUES["ending"])
+    by_ending = dict(zip(VALUES["ending"], chances, strict=True))
+    asked = [ending for ending, least in ASKS_FOR_ENDING.items() if by_ending[ending] > least]
+    ending = given.ending or ("final" if size != "piece" else next(iter(asked), None))
+    writer.say(Token("ending", ending or "final"))
+    mode = given.mode or writer.draw("mode", TYPICAL, ("major", "minor"))
+    writer.say(Token("mode", mode))
+    signature = given.signature or writer.draw("metre", TYPICAL, notation.SIGNATURES)
+    writer.say(known("metre", signature))
+    bpm = given.bpm or notation.tempo_of(writer.draw("tempo", TYPICAL))
+    writer.say(notation.tempo_token(bpm))
+    return Header(size, ending, mode, signature, bpm)
+
+
+def write_form(writer: Writer, seconds: float, names: list[str] | None) -> list[Section]:
+    """After the header: sections for about `seconds`. One that returns is as it was."""
+    start = len(writer.said)
+    writer.say(notation.length_token(seconds))
+    sections: list[Section] = []
+    first_times: dict[str, Section] = {}
+    while len(sections) < (len(names) if names else MOST_SECTIONS):
+        if len(writer.said) + 3 > CAPACITY:
+            writer.rewind(start + 1)
+        allowed = (*SECTION_NAMES, "end") if len(sections) > 2 else SECTION_NAMES
+        name = names[len(sections)] if names else writer.draw("name", VARIED, allowed)
+        if name == "end":
+            break
+        earlier = first_times.get(name)
+        writer.say(Token("name", Section(name, 1).kind))
+        bars = writer.choose("bars", VARIED, [earlier.bars] if earlier else None)
+        playing = [tuple(earlier.parts or ())] if earlier else VALUES["playing"][1:]
+        parts = dict.fromkeys(writer.choose("playing", VARIED, playing), ())
+        sections.append(first_times.setdefault(name, Section(name, bars, parts=parts)))
+    writer.rewind(start)
+    return sections

@@ -1,0 +1,191 @@
+"""A whole plan of the right length: a new one, or the user's with its gaps filled."""
+
+import dataclasses
+import itertools
+import math
+import warnings
+
+from melody_hf.checks import DEFAULT_SECONDS, check_duration
+from melody_hf.models.clock import FASTEST, SLOWEST
+from melody_hf.music.changes import cut_to, with_only
+from melody_hf.music.chords import MAX_BARS
+from melody_hf.music.plan import Plan, Section
+from melody_hf.planning import drafting, layout
+from melody_hf.planning.drafting import SECTIONS_FROM, Stretch
+from melody_hf.planning.filling import Edges, fill
+from melody_hf.planning.framing import Frame
+from melody_hf.planning.wishes import Wishes
+
+STINGER_SECONDS = 4.0
+SLACK = 0.02  # seconds by which a length may miss a bar line, and count as on it
+
+
+def plan_of(frame: Frame, sections: list[Section], ending: str | None, first_beat: float) -> Plan:
+    key = frame.key.name if frame.key else None
+    return Plan(frame.bpm, key, frame.signature, sections, ending, first_beat)
+
+
+def new_plan(
+    wishes: Wishes,
+    frames: list[Frame],
+    cue_seconds: list[float],
+    origin: float,
+    seconds: float | None,
+    loop: bool = False,
+    is_whole: bool = False,
+    edges: Edges = Edges(),  # noqa: B008 (it cannot change)
+) -> Plan:
+    """A new plan from `origin` on. One that `is_whole` may have an intro and an ending."""
+    frame = frames[0]
+    opening, early = (
+        drafting.pickup(wishes.melody, frame) if wishes.melody and not loop else ([], 0.0)
+    )
+    ending = "none" if loop else frames[-1].ending
+    if seconds is None:
+        seconds = _natural_seconds(frame, wishes, ending) + early * 60 / frame.bpm
+    check_duration("The length in the prompt", seconds, loop)
+    is_long = seconds >= SECTIONS_FROM
+    if frame.key and is_whole and not ending and (is_long or wishes.form) and not wishes.melody:
+        ending = "final"
+    seconds -= early * 60 / frame.bpm
+    bpm, bars, closing = _timing(frame, max(seconds, 0.1), ending, loop, len(wishes.chords or "-"))
+    frames = [each._replace(bpm=bpm) for each in frames]
+    frame, beats = frames[0], frame.beats
+    body = max(
+        1, math.ceil(bars - SLACK / frame.bar_seconds if closing is None else closing / beats)
+    )
+    _warn_if_cut(wishes, body, beats)
+
+    bar_one = origin + early * 60 / bpm
+    starts = [0, *(round((each - bar_one) / frame.bar_seconds) for each in cue_seconds[1:])]
+    stretches = _stretches(frames, starts, body, is_long, is_whole and not loop, bool(wishes.form))
+    sections = list(opening)
+    for stretch in stretches:
+        drafts = drafting.draft(stretch, wishes)
+        own = edges if stretch is stretches[0] else Edges()
+        if stretch is stretches[-1]:
+            first = body - int(drafts[-1].bars)
+            drafts[-1] = _resized(drafts[-1], round(bars - first, 3), frame)
+            own = own._replace(closing=None if closing is None else closing - first * beats)
+        if wishes.form and len(frames) > 1:  # each prompt's whole band plays
+            parts = dict.fromkeys(wishes.parts, ()) if wishes.parts else None
+            drafts = [dataclasses.replace(each, parts=parts) for each in drafts]
+        sections += fill(drafts, stretch.frame, own._replace(loops=loop), stretch.first)
+    return plan_of(frame, sections, ending or "none", bar_one - len(opening) * frame.bar_seconds)
+
+
+def completed(plan: Plan, frame: Frame, wishes: Wishes, seconds: float | None, loop: bool) -> Plan:
+    """The user's plan, as the other arguments change it."""
+    first_beat = plan.first_beat * (plan.bpm or frame.bpm) / frame.bpm
+    own_ending, ending = plan.ending, wishes.ending or plan.ending or "none"
+    plan = plan_of(frame, list(plan.sections), ending, first_beat)
+    assert plan.duration is not None
+    _check_playable(plan, seconds, loop)
+    is_cut = seconds is not None and seconds < plan.duration - SLACK
+    if seconds is not None and is_cut:
+        plan = cut_to(plan, max(0.01, round((seconds - first_beat) / frame.bar_seconds, 3)))
+    if wishes.parts:
+        plan = with_only(plan, wishes.parts)
+    closing = None
+    if (
+        ending == "final"
+        and frame.key
+        and (is_cut or own_ending != "final" or not plan.sections[-1].chords)
+    ):
+        closing = layout.closing_beat(
+            frame.bpm, frame.beats, plan.sections[-1].bars * frame.bar_seconds
+        )
+    sections = fill(plan.sections, frame, Edges(closing=closing, loops=loop), 0)
+    return dataclasses.replace(plan, sections=sections)
+
+
+def _check_playable(plan: Plan, seconds: float | None, loop: bool) -> None:
+    duration = plan.duration or 0
+    check_duration("The plan's length", duration, loop)
+    if seconds is not None and (
+        seconds > duration + SLACK or (loop and seconds < duration - SLACK)
+    ):
+        raise ValueError(
+            f"The plan lasts {duration:.2f} s, not {seconds:g} s. Leave the duration out, or "
+            "change the plan's bars."
+        )
+    is_even = not plan.first_beat and not sum(section.bars for section in plan.sections) % 1
+    if loop and (plan.ending != "none" or not is_even):
+        raise ValueError(
+            'A loop needs a plan of whole bars from 0 s, with ending = "none". Make one with '
+            "plan(..., loop=True)."
+        )
+    for number, section in enumerate(plan.sections, 1):
+        if section.melody and section.parts is not None and "lead" not in section.parts:
+            raise ValueError(
+                f"Section {number} has a melody, but no lead to play it. Add that to its parts, or "
+                'write melody = "".'
+            )
+
+
+def _natural_seconds(frame: Frame, wishes: Wishes, ending: str | None) -> float:
+    """Long enough for all that was given."""
+    ring = layout.RING * (ending == "final")
+    if wishes.form:
+        form = frame.adviser.form(drafting.MOVEMENT, wishes.form, 0)
+        ring = layout.RING * (ending in ("final", None))
+        return round(sum(section.bars for section in form) * frame.bar_seconds + ring, 2)
+    if wishes.melody:
+        return drafting.tune_bars(wishes.melody, frame.beats) * frame.bar_seconds + ring
+    usual = STINGER_SECONDS if frame.size == "stinger" else DEFAULT_SECONDS
+    return max(usual, round(len(wishes.chords or ()) * frame.bar_seconds + ring, 2))
+
+
+def _timing(
+    frame: Frame, seconds: float, ending: str | None, loop: bool, cycle: int
+) -> tuple[float, float, int | None]:
+    """The tempo, the bars, and the beat of the closing chord.
+
+    A loop is whole rounds of `cycle` bars. A free tempo moves to fit; else its length does.
+    """
+    bpm, beats = frame.bpm, frame.beats
+    if seconds / frame.bar_seconds > MAX_BARS:
+        raise ValueError(f"A plan has at most {MAX_BARS} bars. Ask for a shorter or slower piece.")
+    if loop:
+        bars = cycle * max(
+            round(seconds / frame.bar_seconds / cycle), math.ceil(1 / frame.bar_seconds)
+        )
+        fitted = bars * beats * 60 / seconds
+        return fitted if frame.is_tempo_free and SLOWEST <= fitted <= FASTEST else bpm, bars, None
+    if ending == "final" and frame.is_tempo_free:
+        bpm = layout.tempo_for_ending(bpm, beats, seconds)
+    closing = layout.closing_beat(bpm, beats, seconds) if ending == "final" else None
+    return bpm, max(0.01, round(seconds * bpm / 60 / beats, 3)), closing
+
+
+def _stretches(
+    frames: list[Frame], starts: list[int], bars: int, is_long: bool, is_whole: bool, has_form: bool
+) -> list[Stretch]:
+    """Each prompt's, from its bar in `starts`. A form that was given spans them all."""
+    if has_form:
+        return [Stretch(frames[0], 0, bars)]
+    edges = [*(min(max(start, 0), bars) for start in starts), bars]
+    stretches = []
+    for frame, (first, end) in zip(frames, itertools.pairwise(edges), strict=True):
+        has_room = is_long and (end - first) * frame.bar_seconds > 0.7 * SECTIONS_FROM
+        opens, closes = is_whole and not first, is_whole and end == bars
+        stretches += drafting.movements(Stretch(frame, first, end - first, opens, closes, has_room))
+    return stretches
+
+
+def _resized(section: Section, bars: float, frame: Frame) -> Section:
+    if bars >= section.bars:
+        return dataclasses.replace(section, bars=bars)
+    return cut_to(plan_of(frame, [section], None, 0), bars).sections[0]
+
+
+def _warn_if_cut(wishes: Wishes, bars: int, beats: int) -> None:
+    given = {"chords": len(wishes.chords or ())}
+    given["melody"] = drafting.tune_bars(wishes.melody, beats) if wishes.melody else 0
+    for name, count in given.items():
+        if count > bars:
+            warnings.warn(
+                f"There is time for only {bars} of the {count} bars of the {name}. Ask for a "
+                "longer piece, or leave the duration out.",
+                stacklevel=2,
+            )

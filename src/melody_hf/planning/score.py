@@ -1,0 +1,63 @@
+"""What one output plays when: plans and bands one after another."""
+
+import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from melody_hf.audio.beats import Beat
+from melody_hf.models.clock import clock_at
+from melody_hf.models.tracks import plan_clock, token_times
+from melody_hf.music.plan import Plan
+from melody_hf.music.tracks import COLUMNS, TRACKS_SIZE, Tracks
+
+
+@dataclass
+class Score:
+    """Each entry holds from its second on, and the first also before that."""
+
+    entries: list[tuple[float, Tracks]] = field(default_factory=list)
+    period: float | None = None  # in which a loop's plan is played once
+
+    @property
+    def plan(self) -> Plan:
+        """The latest."""
+        return self.entries[-1][1].plan
+
+    @property
+    def beat(self) -> Beat | None:
+        plan = self.plan
+        return Beat(plan.bpm, plan.beats_per_bar or 4, plan.first_beat) if plan.bpm else None
+
+    def add(self, seconds: float, tracks: Tracks) -> None:
+        """In place of whatever was to come from then on."""
+        self.entries = [*(entry for entry in self.entries if entry[0] < seconds), (seconds, tracks)]
+
+    def tracks_at(self, seconds: float) -> Tracks:
+        return self.entries[
+            max(0, bisect.bisect([start for start, _ in self.entries], seconds) - 1)
+        ][1]
+
+    def forget_before(self, seconds: float) -> None:
+        while len(self.entries) > 1 and self.entries[1][0] < seconds:
+            del self.entries[0]
+
+    def window(self, start: float, count: int, instruments: Sequence[str]) -> tuple[Tensor, Tensor]:
+        """The tracks (T, TRACKS_SIZE) and clocks (T, 3) of `count` tokens from `start`."""
+        times = token_times(start, count)
+        if self.period:
+            times = times % self.period * ((self.plan.duration or self.period) / self.period)
+        owners = (np.searchsorted([start for start, _ in self.entries], times, "right") - 1).clip(0)
+        rows = np.zeros((count, TRACKS_SIZE), np.float32)
+        clocks = clock_at(None, 0).repeat(count, 1)
+        for owner in np.unique(owners):
+            tracks, own = self.entries[owner][1], owners == owner
+            rows[own] = tracks.at(times[own], instruments)
+            if tracks.beat_seconds:
+                clocks[own] = plan_clock(tracks, times)[own]
+        if self.period:
+            rows[:, COLUMNS["opening"]] = 0
+        return torch.from_numpy(rows), clocks

@@ -1,0 +1,65 @@
+"""Writing the planner's sentences token by token, with some of them given."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from melody_hf.kernels.lm_decoder import Decoder
+from melody_hf.models.planner import Planner
+from melody_hf.models.planner.notation import IDS, VALUES, Token
+
+
+class Writer:
+    """`prefix` is (1, slots, hidden), and `capacity` the most tokens that may follow it."""
+
+    def __init__(
+        self, planner: Planner, prefix: Tensor, capacity: int, rng: np.random.Generator
+    ) -> None:
+        self.planner, self.rng, self.device = planner, rng, prefix.device
+        self._start = prefix.shape[1]
+        self._decoder = Decoder(
+            planner, planner.positions(self._start + capacity, self.device), False
+        )
+        self._decoder.advance(prefix)
+        self._logits = np.zeros(0)
+        self.said: list[Token] = []
+
+    def say(self, *tokens: Token) -> None:
+        self.said += tokens
+
+    def rewind(self, count: int) -> None:
+        """Keep the first `count` tokens."""
+        del self.said[count:]
+        self._decoder.filled = min(self._decoder.filled, self._start + count - 1)
+
+    def chances(self, options: Iterable[tuple[str, Any]]) -> np.ndarray:
+        """Of each (kind, value) being next, given that one of them is."""
+        if unread := self.said[self._decoder.filled - self._start :]:
+            ids = torch.tensor([[token.ids for token in unread]], device=self.device)
+            with torch.inference_mode():
+                self._logits = self._decoder.advance(self.planner.embed(ids))[0].cpu().numpy()
+        logits = self._logits[[IDS[option] for option in options]].astype(float)
+        if not np.isfinite(logits).all():
+            raise FloatingPointError(
+                "The planner produced non-finite values. Check that its weights are intact."
+            )
+        weights = np.exp(logits - logits.max())
+        return weights / weights.sum()
+
+    def draw(self, kind: str, floor: float, allowed: Sequence[Any] | None = None) -> Any:
+        """A value whose chance is at least `floor` times that of the likeliest."""
+        values = VALUES[kind] if allowed is None else allowed
+        chances = self.chances((kind, value) for value in values)
+        totals = (chances * (chances >= floor * chances.max())).cumsum()
+        return values[int(totals.searchsorted(self.rng.random() * totals[-1], "right"))]
+
+    def choose(
+        self, kind: str, floor: float, allowed: Sequence[Any] | None = None, place: int = 0
+    ) -> Any:
+        """Draw a value, and say it."""
+        value = self.draw(kind, floor, allowed)
+        self.say(Token(kind, value, place))
+        return value

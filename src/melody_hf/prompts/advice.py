@@ -1,0 +1,70 @@
+"""Saying when a prompt asks for what the models cannot give."""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable
+
+from melody_hf.prompts.spelling import WORD
+
+LEAST_FAMILIAR = 0.3
+_SINGING = re.compile(
+    r"(?P<denied>\b(?:no|not|non|without|zero|minus|free of|remove|wordless|instead of)\b"
+    r"[^,.;]{0,24}?)?"
+    r"\b(?:vocals?|vocalists?|sing(?:s|ers?|ing)?|sung|lyrics|rapp(?:ers?|ing)|a ?capp?ella"
+    r"|(?:fe)?male voices?|spoken word)\b(?![\s-](?:bowls?|saw|songwriter|free|less|tone))",
+    re.IGNORECASE,
+)
+# Common in prompts of other languages that use our alphabet, and no English words.
+_FOREIGN = re.compile(
+    r"\b(?:m[uú]sica|musique|musik|muziek|muzyka|müzik|canci[oó]n|chanson|canzone|trauriges?r?"
+    r"|triste|alegre|ruhiges?r?|tranquil[ao]|douce|guitarra|guitare|chitarra|gitarre|klavier\w+"
+    r"|avec|une?|una|uma|eine?|und|mit|ohne|sans|para|con|pour|für|et|y|de|del|du|le|les|el|la)\b",
+    re.IGNORECASE,
+)
+
+
+def warn_of_limits(text: str, pieces_of: Callable[[str], list[str]]) -> bool:
+    """Returns whether the text is in English. `pieces_of` is the tokenizer's `tokenize`."""
+    if any(not found["denied"] for found in _SINGING.finditer(text)):
+        warnings.warn(
+            "The prompt asks for singing, but these models play only instruments.", stacklevel=2
+        )
+    if _is_foreign(text, pieces_of):
+        warnings.warn(
+            f"The prompt {text!r:.80} does not seem to be in English, which is all that these "
+            "models read. Translate it.",
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
+def warn_if_unfamiliar(text: str, familiarity: float) -> None:
+    """`familiarity` is the planner's, which is zero until it is trained."""
+    if 0 < familiarity < LEAST_FAMILIAR:
+        warnings.warn(
+            f"The prompt {text!r:.80} is like nothing that this model was trained on, so the music "
+            "is a guess. Name a style, an instrument or a mood.",
+            stacklevel=2,
+        )
+
+
+def warn_of_respelling(text: str, respelt: str) -> None:
+    pairs = zip(WORD.findall(text), WORD.findall(respelt), strict=True)
+    if changes := list(dict.fromkeys(f'"{old}" as "{new}"' for old, new in pairs if old != new)):
+        warnings.warn(
+            f"This checkpoint read {', '.join(changes)}. If that is wrong, use other words.",
+            stacklevel=2,
+        )
+
+
+def _is_foreign(text: str, pieces_of: Callable[[str], list[str]]) -> bool:
+    letters = [each for each in text if each.isalpha()]
+    if sum("LATIN" not in unicodedata.name(each, "") for each in letters) > 0.3 * len(letters):
+        return True
+    words = re.findall(r"[^\W\d_]+", text)
+    marked = [word for word in words if _FOREIGN.fullmatch(word)]
+    broken = [word for word in words if word not in marked and len(pieces_of(word)) > 1]
+    is_telling = any(len(word) > 3 for word in marked) or len(marked) + len(broken) > 3
+    return bool(marked) and is_telling and len(marked) + len(broken) >= 0.5 * len(words)

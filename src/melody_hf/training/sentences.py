@@ -1,0 +1,94 @@
+"""A training clip's plan as the planner's sentences."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+from melody_hf.models.planner import notation
+from melody_hf.models.planner.notation import MOST_BARS, Heading, Token, known
+from melody_hf.music.chords import Chord
+from melody_hf.music.keys import parse_key
+from melody_hf.music.plan import PARTS, Plan, chords_in_beats, chords_of_bars
+from melody_hf.music.tunes import parse_tune
+from melody_hf.training.stage import Draw
+
+TUNE_FIRST = 0.3  # of the sections, to learn to find chords for a given tune
+STINGER_SECONDS, JINGLE_SECONDS = notation.LENGTHS[:2]
+
+
+def is_complete(plan: Plan) -> bool:
+    """Whether the planner can learn from it."""
+    return bool(plan.bpm and plan.time_signature and plan.sections)
+
+
+def outline_tokens(plan: Plan, instruments: Sequence[str]) -> Iterator[Token]:
+    yield Token("start", "outline")
+    for part in PARTS:
+        yield Token("part", part)
+        names = [name for section in plan.sections for name in (section.parts or {}).get(part, ())]
+        if not names and any(part in (section.parts or {}) for section in plan.sections):
+            yield Token("instrument", None)
+        yield from (_instrument(name, instruments) for name in dict.fromkeys(names))
+    yield Token("part", None)
+    seconds = (plan.duration or 0) - plan.first_beat
+    is_short = len(plan.sections) == 1 and seconds < JINGLE_SECONDS and plan.ending == "final"
+    yield Token("size", ("jingle", "stinger")[seconds < STINGER_SECONDS] if is_short else "piece")
+    yield known("ending", plan.ending)
+    yield Token("mode", plan.key and parse_key(plan.key).mode)
+    yield known("metre", plan.time_signature)
+    yield notation.tempo_token(plan.bpm or 1)
+    yield notation.length_token(seconds)
+    for index, section in enumerate(plan.sections):
+        yield known("name", section.kind)
+        yield Token("bars", min(max(1, _body(plan, index)[0]), MOST_BARS))
+        yield Token("playing", PARTS if section.parts is None else tuple(section.parts))
+    yield Token("name", "end")
+
+
+def section_tokens(plan: Plan, instruments: Sequence[str], draw: Draw) -> Iterator[Token]:
+    """Of one section, or of a stretch of a long one. Nothing if the key is not known."""
+    if not plan.key:
+        return
+    index = int(draw.rng.integers(len(plan.sections)))
+    section, key, beats = plan.sections[index], parse_key(plan.key), plan.beats_per_bar or 4
+    body, closes = _body(plan, index)
+    chords = chords_of_bars(section)
+    notes = parse_tune(section.melody or "", beats)
+    tune = notation.tune_in_bars(notes, len(chords), beats)
+    first, last = 0, body
+    if body > MOST_BARS:
+        first = 4 * draw.start(body // 4, 2)
+        last = body if body - first < 12 else first + 8
+    leads = (section.parts or {}).get("lead", ())
+    lead = _instrument(leads[0], instruments).value if leads and notes else None
+    closes &= last == body
+    order = "tune first" if draw.chance(TUNE_FIRST) else "chords first"
+    heading = Heading(key, str(plan.time_signature), plan.bpm or 1, section.kind, lead, closes)
+    yield from heading.tokens(order if notes else "chords alone")
+    bars = []
+    for bar in range(first, last + closes):
+        lines = [notation.chord_tokens(chords[bar], beats, key)]
+        if notes:
+            lines.insert(order == "chords first", notation.tune_tokens(tune[bar], key))
+        bars.append([Token("bar", last - bar), *itertools.chain(*lines)])
+    if draw.chance(0.5):  # or else the end of a busy section would never be seen
+        while sum(map(len, bars)) > notation.MEMORY and len(bars) > 1:
+            del bars[0]
+    yield from itertools.chain(*bars)
+
+
+def _instrument(name: str, instruments: Sequence[str]) -> Token:
+    return Token("instrument", instruments.index(name) if name in instruments else None)
+
+
+def _body(plan: Plan, index: int) -> tuple[int, bool]:
+    """A section's bars before the closing chord, and whether it has that chord."""
+    section = plan.sections[index]
+    if plan.ending == "final" and index == len(plan.sections) - 1:
+        slots = list(chords_in_beats(dataclasses.replace(plan, sections=[section])))
+        held = list(itertools.takewhile(lambda slot: slot[2] == slots[-1][2], reversed(slots)))
+        if isinstance(held[-1][2], Chord):
+            bars = math.ceil(held[-1][0] / (plan.beats_per_bar or 4))
+            return bars, bars < section.bars
+    return math.ceil(section.bars), False

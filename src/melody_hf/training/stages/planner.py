@@ -1,0 +1,169 @@
+"""The planner: next-token prediction on the outlines and the sections of the clips' plans."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from melody_hf.models.planner import Planner, PlannerConfig
+from melody_hf.models.planner.notation import Token
+from melody_hf.presets import PRESETS
+from melody_hf.training.cache import TEXT_TOKENS
+from melody_hf.training.kmeans import fit_centres
+from melody_hf.training.plans import ClipPlans
+from melody_hf.training.sentences import is_complete, outline_tokens, section_tokens
+from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
+from melody_hf.training.windows import masked_mean
+
+OUTLINES = 3  # for each section: they are shorter, and there are more captions than sections
+OUTLINE_TOKENS, SECTION_TOKENS = 48, 160
+AUDIO_PROMPTS = 0.12  # the share of examples that have a clip's sound in place of a text
+STYLE_NOISE = 0.25
+WORD_GROUP = 24  # texts of like length that the text encoder takes at once
+TOPIC_CLIPS = 4000
+
+
+def padded(tokens: Iterable[Token], count: int) -> Tensor:
+    """(1, count, 2), with -1 for padding."""
+    ids = [token.ids for token in itertools.islice(tokens, count)]
+    return torch.tensor([ids + [(-1, 0)] * (count - len(ids))])
+
+
+class PlannerStage(Stage):
+    """It learns from the clips whose plans have a tempo, a time signature and sections.
+
+    Options:
+    word_dropout: on the text encoder's states, so that wordings near a known one act like it.
+    """
+
+    option_defaults: ClassVar = {"word_dropout": 0.25}
+    name = "planner"
+    components = ("planner",)
+    sources = ("mulan",)
+    blocks = ("LlamaDecoderLayer",)
+    recipes: ClassVar = {
+        "paper": Recipe(96, 1e-3, 20_000, 10.0, warmup_steps=500, weight_decay=0.1),
+        "small": Recipe(32, 3e-3, 1500, 10.0, "muon", weight_decay=0.1),
+        "mini": Recipe(32, 3e-3, 1500, 10.0, "muon", weight_decay=0.1),
+        "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"word_dropout": 0.0}),
+    }
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        if not self.pipe.lm.config.plan_tracks:
+            raise ValueError(
+                "This pipeline's LM follows no plan, so a planner would be of no use. Start from "
+                "melody-small, or train the LM and DPD with --preset and --plan_tracks first."
+            )
+        self.plans = ClipPlans(self.data)
+        self.training_clips = np.array([c for c in self.training_clips if self._has_plan(c)])
+        if not len(self.training_clips):
+            raise ValueError(
+                "No recording has a plan with a tempo and sections, so the planner has nothing to "
+                "learn. Put a MIDI or .plan.toml file beside each, and prepare them again."
+            )
+        if not self.is_fine_tuning:
+            mulan = self.pipe.mulan.config
+            sizes = {"style_size": mulan.embedding_size, "text_size": mulan.text_size}
+            own = PRESETS[self.pipe.config.preset].get("planner", {})
+            self.pipe.register_modules(planner=Planner(PlannerConfig(**own | sizes)))
+        self.planner = self.pipe.planner
+        self.instruments = self.planner.config.instruments or self.plans.instruments()
+        self.audio_embeddings, self.text_states = (
+            self.cache.audio_embeddings(),
+            self.cache.text_states(),
+        )
+        self.loss_weights = {"outline": 1.0, "section": 1.0}
+
+    @property
+    def is_fine_tuning(self) -> bool:
+        return self.pipe.planner is not None and super().is_fine_tuning
+
+    def _has_plan(self, clip: int) -> bool:
+        tracks = self.plans.of(clip)[0]
+        return tracks is not None and is_complete(tracks.plan)
+
+    def begin(self) -> None:
+        self.planner.config.instruments = self.instruments
+        self.planner.config.trained_with = self.provenance()
+
+    def example(self, draw: Draw) -> Batch:
+        if not self._has_plan(draw.clip):  # a held-out one
+            draw = draw._replace(clip=int(draw.rng.choice(self.training_clips)))
+        tracks = self.plans.of(draw.clip)[0]
+        assert tracks is not None
+        outline = padded(outline_tokens(tracks.plan, self.instruments), OUTLINE_TOKENS)
+        section = padded(section_tokens(tracks.plan, self.instruments, draw), SECTION_TOKENS)
+        prompts = collate([self._prompt(draw) for _ in range(OUTLINES)])
+        return prompts | {"outline": outline.expand(OUTLINES, -1, -1), "section": section}
+
+    def _prompt(self, draw: Draw) -> Batch:
+        texts = self.data.texts(draw.clip)
+        index, size = int(draw.rng.integers(len(texts))), self.planner.config.style_size
+        words = self.pipe.tokenizer(
+            texts[index], padding="max_length", truncation=True, max_length=TEXT_TOKENS
+        )
+        return {
+            "input_ids": torch.tensor([words.input_ids]),
+            "attention_mask": torch.tensor([words.attention_mask]),
+            "text_state": torch.tensor(self.text_states[draw.clip][index]).float()[None],
+            "embedding": torch.tensor(self.audio_embeddings[draw.clip]).float(),
+            "from_text": torch.tensor([[not draw.chance(AUDIO_PROMPTS)]]),
+            "jitter": draw.normal(1, size) * 2 * STYLE_NOISE * draw.rng.random() / size**0.5,
+        }
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        style = self._style(batch)
+        reading = self._reading(batch) * batch["from_text"][..., None]
+        return {
+            "outline": self._loss(batch["outline"], style, reading),
+            "section": self._loss(batch["section"], style[::OUTLINES], None),
+        }
+
+    def _loss(self, tokens: Tensor, style: Tensor, reading: Tensor | None) -> Tensor:
+        logits = self.planner(tokens[:, :-1].clamp(min=0), style, reading)
+        targets = tokens[:, 1:, 0]
+        errors = F.cross_entropy(
+            logits.float().flatten(0, 1), targets.flatten(), ignore_index=-1, reduction="none"
+        )
+        return masked_mean(errors.view_as(targets), targets >= 0)
+
+    @torch.no_grad()
+    def _style(self, batch: Batch) -> Tensor:
+        mulan = self.pipe.mulan.to(batch["jitter"].device)
+        from_text = mulan.embed_text(batch["text_state"])
+        style = torch.where(batch["from_text"], from_text, batch["embedding"])
+        return F.normalize(style + batch["jitter"], dim=-1)
+
+    def _reading(self, batch: Batch) -> Tensor:
+        ids, mask = batch["input_ids"], batch["attention_mask"]
+        encoder, lengths = self.pipe.text_encoder.to(ids.device), mask.sum(1).cpu()
+        order, readings = lengths.argsort(stable=True), []
+        for rows in order.split(WORD_GROUP):
+            longest = int(lengths[rows].max())
+            own = mask[rows, :longest]
+            with torch.no_grad():
+                states = encoder(ids[rows, :longest], attention_mask=own).last_hidden_state
+            states = F.dropout(states, self.options["word_dropout"], self.training)
+            readings.append(self.planner.read(states, own))
+        return torch.cat(readings)[order.argsort()]
+
+    def compile_parts(self) -> None:
+        for layer in self.planner.llama.layers:
+            layer.compile(dynamic=False)
+
+    def finish(self, rng: np.random.Generator) -> None:
+        clips = rng.permutation(self.data.indices("train"))[:TOPIC_CLIPS]
+        states = torch.from_numpy(np.concatenate([self.text_states[clip] for clip in clips]))
+        states, topics = F.normalize(states.float(), dim=-1), self.planner.topics
+        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+
+        def next_batch() -> Tensor:
+            return states[torch.randint(len(states), (16 * len(topics),), generator=generator)]
+
+        start = topics.cpu() if self.is_fine_tuning and topics.any() else None
+        topics.copy_(fit_centres(next_batch, len(topics), 20, generator, start))

@@ -1,0 +1,152 @@
+"""What holds of a plan whatever the planner's weights: here they are random."""
+
+import dataclasses
+import random
+
+import pytest
+from tiny_models import planned_tiny
+from tunes import write_midi
+
+from melody_hf import Plan, Section, Timeline
+from melody_hf.music.chords import UNKNOWN, Chord
+from melody_hf.music.keys import parse_key
+from melody_hf.music.plan import chords_in_beats, melody_in_beats
+from melody_hf.music.tracks import Tracks
+
+TUNE = [(64, 1), (67, 0.5), (69, 0.5), (72, 2), (71, 1), (67, 1), (62, 1), (60, 1)]
+
+
+@pytest.fixture
+def plan(planned, seeded):
+    def write(*arguments, seed=0, **options):
+        return planned.plan(*arguments, **{"bpm": 120} | options, generator=seeded(seed))
+
+    return write
+
+
+def names(plan):
+    return [section.name for section in plan.sections]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_request_gives_a_whole_plan_of_its_length_that_survives_a_file(plan, seed, tmp_path):
+    rng = random.Random(seed)
+    seconds = round(rng.choice([rng.uniform(0.3, 5), rng.uniform(5, 45)]), 2)
+    options = {
+        "bpm": rng.choice([None, rng.uniform(30, 300)]),
+        "time_signature": rng.choice([None, "2/4", "5/4", "6/8", "7/8", "13/8"]),
+        "ending": rng.choice([None, "final", "final", "fade"]),
+        "parts": rng.choice([None, ["lead", "bass"], ["drums"]]),
+    }
+    written = plan("jazz", seconds, seed=seed, **options)
+    assert written.duration == pytest.approx(seconds, abs=0.02)
+    assert UNKNOWN not in [chord for *_, chord in chords_in_beats(written)]
+    assert Plan.load(written.save(tmp_path / "a.toml")) == written
+    assert plan("techno", plan=written, bpm=None, parts=options["parts"]) == written
+
+
+def test_exact_things_are_read_from_the_text_and_arguments_outrank_it(plan):
+    text = "a 12-second waltz in F# minor, 3/4, 92 bpm"
+    spoken = plan(text, bpm=None)
+    assert (spoken.key, spoken.time_signature, spoken.bpm) == ("F# minor", "3/4", 92)
+    assert spoken.duration == pytest.approx(12, abs=0.01)
+    given = plan(text, 4, key="Bb", time_signature="6/8", bpm=60)
+    assert (given.key, given.time_signature, given.bpm, given.duration) == (
+        "Bb major",
+        "6/8",
+        60,
+        4,
+    )
+
+
+def test_chords_are_repeated_and_give_the_key(plan):
+    written = plan("pop", 12, chords="Am - F - C - G", time_signature="4/4", ending="none")
+    assert (written.key, written.sections[0].chords) == ("A minor", "Am | F | C | G | Am | F")
+
+
+def test_a_form_is_kept_and_a_section_returns_as_it_was(plan):
+    written = plan("pop", 48, form="intro verse chorus verse2 verse outro", parts=["lead"])
+    assert names(written) == ["intro", "verse", "chorus", "verse2", "verse", "outro"]
+    _, verse, chorus, other, again, _ = written.sections
+    assert verse == again
+    assert len({verse.melody, chorus.melody, other.melody}) == 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_piece_has_a_returning_theme_and_closes_on_the_tonic(plan, seed):
+    written = plan("pop", 40, seed=seed, time_signature="4/4", parts=["harmony"])
+    assert 1 < len(set(names(written))) < len(written.sections)
+    *_, (_, _, last) = chords_in_beats(written)
+    assert (written.ending, last.root) == ("final", parse_key(written.key).tonic)
+    assert 1.5 <= 40 - Tracks(written).closing_time <= 6
+
+
+def test_a_tune_brings_its_notes_tempo_and_length(plan, tmp_path):
+    path = write_midi(tmp_path / "tune.mid", TUNE, 90)
+    written = plan("pop", melody=path, bpm=None, time_signature="4/4", ending="none")
+    assert [(note.pitch, note.length) for note in melody_in_beats(written)] == TUNE
+    assert (written.bpm, written.duration) == (90, pytest.approx(16 / 3))
+    assert all(isinstance(chord, Chord) for *_, chord in chords_in_beats(written))
+    twice = plan("pop", 8, melody=path, time_signature="4/4", ending="none")
+    assert [note.pitch for note in melody_in_beats(twice)] == 2 * [pitch for pitch, _ in TUNE]
+    with pytest.warns(UserWarning, match="only 1 of the 2 bars of the melody"):
+        plan("pop", 2, melody=path, time_signature="4/4", ending="none")
+
+
+def test_a_loop_is_whole_bars_from_the_tonic(plan):
+    free = plan("pop", 7, loop=True, bpm=None, time_signature="3/4", key="D", parts=["bass"])
+    assert (free.duration, free.sections[0].bars % 1) == (pytest.approx(7), 0)
+    assert next(chords_in_beats(free))[2].root == 2
+    assert plan("pop", 7, loop=True, time_signature="4/4", chords="C F G").duration == 6
+
+
+def test_a_timeline_starts_a_section_on_the_nearest_bar_line(plan):
+    written = plan(Timeline({0: "harp", 6.7: "techno"}), 12, time_signature="4/4")
+    assert [section.start for section in written.sections] == [0, 6]
+    with pytest.warns(UserWarning, match="one key, metre and tempo"):
+        plan(Timeline({0: "harp in C major", 4: "techno in D minor"}), 8)
+
+
+def test_a_given_plan_is_transposed_cut_and_filled_in(plan):
+    verse = Section("verse", 2, "C | G/B", "E4:4 | D4:4", ["lead", "harmony"])
+    own = Plan(60, "C major", "4/4", [verse, Section("chorus", 2, parts=["bass"])], "none")
+    moved = plan("pop", plan=own, key="D", parts=["lead", "harmony", "bass"])
+    assert (moved.sections[0].chords, moved.sections[0].melody) == ("D | A/C#", "F#4:4 | E4:4")
+    assert moved.sections[1].chords
+    assert moved.duration == 8
+    assert plan("pop", 1, plan=own, parts=["lead"]).sections[0].melody == "E4:2"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"chords": "C | Hm"}, "Bar 2.*'Hm'"),
+        ({"chords": "F# | B", "key": "C major"}, "such as F#, are mostly outside C major"),
+        ({"key": "H dur"}, "key 'H dur'"),
+        ({"form": "verse refrain"}, "section 'refrain'"),
+        ({"form": "verse chorus " * 9}, "18 sections"),
+        ({"parts": ["guitar"]}, "no part 'guitar'"),
+        ({"parts": []}, "Give some names"),
+        ({"ending": "big"}, "no ending 'big'"),
+        ({"ending": "final", "loop": True}, "loop never ends"),
+        ({"melody": "missing.mid"}, "no melody file"),
+        ({"plan": Plan(120, "C", "4/4", [Section(None, 1)])}, "lasts 2.00 s, not 4 s"),
+        ({"plan": Plan(sections=[Section(None, 9)]), "chords": "C"}, "own chords"),
+        ({"plan": Plan(60, "C", "4/4", [Section(None, 2, "C")]), "key": "Am"}, "major key"),
+        ({"plan": Plan(60, "C", "4/4", [Section(None, 2, parts={"lead": ["pano"]})])}, "piano"),
+        ({"plan": Plan(60, "C", "4/4", [Section(None, 2, "C", "C4", ["bass"])])}, "no lead"),
+    ],
+)
+def test_what_is_unreadable_or_contradictory_is_named(plan, options, message):
+    with pytest.raises((ValueError, FileNotFoundError), match=message):
+        plan("pop", 4, **options)
+
+
+def test_without_a_planner_the_plan_has_only_what_was_given():
+    pipe = planned_tiny()
+    pipe.register_modules(planner=None)
+    [written] = pipe("pop", 2, chords="Dm", bpm=120, time_signature="4/4").plans
+    assert dataclasses.replace(written, ending=None) == Plan(
+        120, "D minor", "4/4", [Section("chorus", 1, "Dm")]
+    )
+    assert pipe.plan("pop", 40).duration == pytest.approx(40, abs=0.01)
