@@ -9,8 +9,12 @@ and Pardo), whose notes are aligned with its recordings and keep no one tempo.
   metre   of those, the share with the right beats in a bar; four count for two
   chords  the share of the time with the right root and third, where the score has a third and a
           perfect fifth; a piece in which no beat is found scores nothing
+  order   for those pieces: how alike the two sequences of chords are, by difflib's ratio
 """
 
+import dataclasses
+import difflib
+import itertools
 import sys
 import warnings
 from collections import defaultdict
@@ -57,7 +61,14 @@ def scores(true: Plan, heard: Plan) -> Iterator[tuple[str, float]]:
     times = np.arange(0, true.duration, 0.05)
     right = triads(true, times)
     if (right >= 0).mean() > 0.25:
-        yield "chords", (triads(heard, times) == right)[right >= 0].mean()
+        yield "chords", (triads(heard, times) == right)[right >= 0].mean() if heard.bpm else 0
+    if heard.sections and not heard.bpm:
+        lines = (
+            right,
+            triads(dataclasses.replace(heard, bpm=240), np.arange(heard.sections[0].bars)),
+        )
+        orders = ([chord for chord, _ in itertools.groupby(line[line >= 0])] for line in lines)
+        yield "order", difflib.SequenceMatcher(None, *orders, autojunk=False).ratio()
 
 
 def chorales(folder: Path) -> Iterator[tuple[Path, Plan]]:

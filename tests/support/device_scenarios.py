@@ -22,11 +22,12 @@ import soundfile
 import torch
 import yaml
 from accelerate.state import AcceleratorState
-from tiny_models import papers_shape, shaken_tiny, small_embedder
+from tiny_models import papers_shape, planned_tiny, shaken_tiny, small_embedder
 
-from melody_hf import MeLoDyPipeline, Timeline
+from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
 from melody_hf.cli import main
 from melody_hf.training import run
+from melody_hf.training.stages.planner import PlannerStage
 
 ROOT = Path(__file__).parents[2]
 STEPS = ["--train_data_dir=music", "--cache_dir=cache", "--max_train_steps=2"]
@@ -105,7 +106,9 @@ def stage(name, model, *flags):
         warnings.filterwarnings("error", "No samples")
         for more in ([], ["--max_train_steps=3", "--resume_from_checkpoint=latest"]):
             AcceleratorState._reset_state(reset_partial_state=True)
-            run.main(released.stage_class(name), flags + more)
+            run.main(
+                PlannerStage if name == "planner" else released.stage_class(name), flags + more
+            )
             assert AcceleratorState().device.type == "sim"
     assert (output / "checkpoint-3").is_dir()
     pipe = MeLoDyPipeline.from_pretrained(model if name == "lora" else output).to("sim")
@@ -157,13 +160,15 @@ def ablation():
 scenario("the simulation notices mistakes", mistakes_are_noticed)
 scenario("README", readme)
 GAN = ["--discriminator_width=1", "--example_seconds=0.1"]
-for model in ("spectral", "paper"):
+for model in ("spectral", "paper", "planned"):
     scenario(f"verbs, {model}", verbs, model)
 for name in released.STAGES:
     scenario(f"{name} stage", stage, name, "spectral", "--optimizer=muon")
     own = GAN * (name == "vae") + ["--no-plain_blocks"] * (name == "dpd")
     scenario(f"{name} stage, as published", stage, name, "paper", "--as_published", *own)
     scenario(f"{name} stage, one_gpu.yaml", stage_on_one_gpu, name, *GAN * (name == "vae"))
+for name in ("lm", "dpd", "planner"):
+    scenario(f"{name} stage, with plans", stage, name, "planned")
 scenario("vae stage, through phase recovery", stage, "vae", "tiny", "--waveform_mel=1", *GAN)
 for verb, *rest in (["extend", "--seconds=1"], ["inpaint", "--region", "1", "2"], ["vary"]):
     scenario(f"melody-hf {verb}", command, verb, "music/0.wav", *rest, "--model=spectral")
@@ -182,8 +187,15 @@ def run_all(folder, names):
     Path("music").mkdir()
     for number in range(4):
         soundfile.write(f"music/{number}.wav", released.chords(3, 8000 + 1000 * number)[0], 8000)
+    Plan(80, "C", "4/4", [Section("verse", 1, "C", "E4 G4")]).save("music/0.plan.toml")
+    Plan(80, "Am", "4/4", [Section("verse", 1, "Am")]).save("music/1.plan.toml")
     small_embedder(Path("ast"))
-    for name, pipe in {"spectral": shaken_tiny(), "paper": papers_shape(shaken_tiny())}.items():
+    pipes = {
+        "spectral": shaken_tiny(),
+        "paper": papers_shape(shaken_tiny()),
+        "planned": planned_tiny(),
+    }
+    for name, pipe in pipes.items():
         pipe.dpd.register_to_config(trained_with={"vae": None})  # so that the LM makes samples
         pipe.save_pretrained(name)
     simulated_device.install()

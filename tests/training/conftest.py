@@ -133,3 +133,9 @@ def fresh_accelerate():
 @pytest.fixture(scope="session")
 def workshop(tmp_path_factory):
     return Workshop(tmp_path_factory.mktemp("workshop"))
+
+
+@pytest.fixture(scope="session")
+def workshop_class():
+    """For its static methods, without the cost of its data."""
+    return Workshop

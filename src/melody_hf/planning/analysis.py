@@ -1,5 +1,6 @@
 """Hearing a recording's tempo, metre, key and chords. No model is involved."""
 
+import itertools
 import math
 
 import numpy as np
@@ -21,14 +22,26 @@ HANDICAPS = {"": 0.0, "m": 0.0, "7": 0.05, "m7": 0.05, "maj7": 0.07, "dim": 0.06
 CHORDS = [Chord(root, quality) for root in range(12) for quality in HANDICAPS]
 BASS_WEIGHT, IN_KEY = 0.25, 0.06
 CHANGE_COSTS = (0.08, 0.3, 0.5)  # on a bar line, in the middle of a bar, and on another beat
+FREE_STEP, FREE_COST = 5, 0.5  # with no beat: frames in a step, and the cost of any change
 LEAST_TONE = 0.25  # the strength of notes under which a beat has no chord
 LEAST_CLARITY = 0.2  # by which the notes must stand out more than those of noise do, for a key
 
 
 def analyze(mono: np.ndarray) -> Plan:
-    """Of samples at `ANALYSIS_RATE`. Chords need a steady beat."""
+    """Of samples at `ANALYSIS_RATE`. With no steady beat, each chord is written as a bar."""
+    notes, beat = _notes(mono), estimate_beat(mono, ANALYSIS_RATE)
+    if beat or (tonic := _scale(notes)) is None:
+        return _plan(notes, notes, beat, 0.0)
+    steps = _chords(notes, np.arange(0, len(notes) + 1, FREE_STEP), 1, tonic, (FREE_COST,) * 3)
+    bars = [bar for bar, _ in itertools.groupby(steps) if bar != (NO_CHORD,)][:MAX_BARS]
+    key = _key(tonic, notes, steps)
+    return Plan(key=key.name, sections=[Section(None, len(bars), format_chords(bars, key))])
+
+
+def plan_on_beat(mono: np.ndarray, beat: Beat | None) -> Plan:
+    """The key, and the chords if the `beat` is known."""
     notes = _notes(mono)
-    return _plan(notes, notes, estimate_beat(mono, ANALYSIS_RATE), 0.0)
+    return _plan(notes, notes, beat, 0.0)
 
 
 def plan_around(before: np.ndarray, after: np.ndarray, start: float, beat: Beat | None) -> Plan:
@@ -121,7 +134,13 @@ def _key(major_tonic: int, notes: np.ndarray, bars: list[Bar]) -> Key:
     return max((Key(major_tonic, "major"), Key((major_tonic + 9) % 12, "minor")), key=weight)
 
 
-def _chords(notes: np.ndarray, edges: np.ndarray, beats: int, tonic: int) -> list[Bar]:
+def _chords(
+    notes: np.ndarray,
+    edges: np.ndarray,
+    beats: int,
+    tonic: int,
+    change_costs: tuple[float, ...] = CHANGE_COSTS,
+) -> list[Bar]:
     """The likeliest path through the chords, for beats between the frames `edges`."""
     totals = np.concatenate([np.zeros((1, NOTES)), notes.cumsum(0, dtype=float)])
     frames = np.rint(edges).astype(int).clip(0, len(notes))
@@ -140,7 +159,7 @@ def _chords(notes: np.ndarray, edges: np.ndarray, beats: int, tonic: int) -> lis
     shares = bass / (bass.sum(1, keepdims=True) + 0.1 * by_beat.sum(1, keepdims=True) + 1e-9)
     fits += BASS_WEIGHT * shares[:, [chord.root for chord in CHORDS]] + priors
     places = np.arange(len(fits)) % beats
-    costs = np.select([places == 0, 2 * places == beats], CHANGE_COSTS[:2], CHANGE_COSTS[2])
+    costs = np.select([places == 0, 2 * places == beats], change_costs[:2], change_costs[2])
     slots: list[Slot] = [CHORDS[index] for index in _best_path(fits, costs)]
     was_heard = np.diff(frames).reshape(-1, beats).any(1)
     is_toneless = (strength.reshape(-1, beats).max(1) < LEAST_TONE * usual) & was_heard

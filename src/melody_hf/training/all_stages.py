@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from melody_hf.files import locked, replacing
-from melody_hf.storage.layout import LOCK, has_pipeline, read_index
+from melody_hf.storage.layout import LOCK, has_pipeline, read_index, read_json, stored_components
 from melody_hf.storage.previous import advice_on_previous, copy_pipeline, keep_pipeline
 from melody_hf.storage.saving import check_destination
 from melody_hf.training.arguments import build_parser
@@ -18,6 +18,7 @@ from melody_hf.training.stage import Stage
 from melody_hf.training.stages.dpd import DiffusionStage
 from melody_hf.training.stages.lm import LanguageModelStage
 from melody_hf.training.stages.mulan import MuLanStage
+from melody_hf.training.stages.planner import NoPlansError, PlannerStage
 from melody_hf.training.stages.semantic import SemanticStage
 from melody_hf.training.stages.vae import AutoencoderStage
 
@@ -26,7 +27,8 @@ SHARES = {
     SemanticStage: 0.04,
     MuLanStage: 0.06,
     LanguageModelStage: 0.24,
-    DiffusionStage: 0.48,
+    DiffusionStage: 0.46,
+    PlannerStage: 0.02,
 }
 STEPPING = 0.8  # of a stage's time; the rest is for its caches, codebooks and saving
 PROGRESS, PROGRESS_VERSION = "stages-done.json", 2  # version 1 lacks "data" and "start"
@@ -77,10 +79,19 @@ def train_all(
 
 
 def _train_stage(stage: type[Stage], flags: list[str], output: Path) -> None:
+    if stage is PlannerStage and not read_json(output / WORK / "lm/config.json").get("plan_tracks"):
+        return
+    if stage is MuLanStage and "planner" in stored_components(read_index(output / WORK)):
+        flags = [
+            *flags,
+            "--text_only",
+        ]  # a new MuLan would outdate a planner that may not be trained
     args = build_parser(stage).parse_args(flags)
     args.logs = output / "logs"
     try:
         train(stage, args, is_final=False)
+    except NoPlansError:
+        print("planner: left as it was, since no recording has a plan.")
     except FloatingPointError as error:
         _remove_checkpoints(output, stage)  # going on from them would fail again
         raise FloatingPointError(

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from melody_hf.data import PreparedDataset
 from melody_hf.music.tracks import COLUMNS, MAX_INSTRUMENTS, TRACKS_SIZE, Tracks
+from melody_hf.music.plan import Plan
+from melody_hf.planning.analysis import plan_on_beat
 from melody_hf.training.stage import Draw
 
 # How often each track is hidden, so that any may be unknown when the model plays.
@@ -20,26 +22,35 @@ SURVEYED = 10_000  # for their instruments
 
 
 class ClipPlans:
-    """Parses each recording's plan once."""
+    """Parses each recording's plan once. With `estimates`, a clip without one is analysed."""
 
-    def __init__(self, data: PreparedDataset) -> None:
-        self.data = data
-        self._parsed: dict[str, Tracks | None] = {}
+    def __init__(self, data: PreparedDataset, estimates: bool = False) -> None:
+        self.data, self.estimates = data, estimates
+        self._known: dict[str | int, Tracks | None] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[PreparedDataset]]:
-        return type(self), (self.data,)
+    def __reduce__(self) -> tuple[type, tuple[PreparedDataset, bool]]:
+        return type(self), (self.data, self.estimates)
 
     def of(self, clip: int) -> tuple[Tracks | None, float]:
         """The tracks, and the time in them at which the clip starts."""
-        name, start = self.data.recording(clip), self.data.start(clip)
-        if name not in self._parsed:
-            if len(self._parsed) >= REMEMBERED:
-                self._parsed.clear()
+        if len(self._known) >= REMEMBERED:
+            self._known.clear()
+        tracks, start = self._given(clip), self.data.start(clip)
+        if tracks is None and self.estimates:
+            if clip not in self._known:
+                plan = plan_on_beat(self.data.audio(clip), self.data.beat(clip))
+                self._known[clip] = _from_recordings_start(plan, start)
+            tracks = self._known[clip]
+        return tracks, start
+
+    def _given(self, clip: int) -> Tracks | None:
+        name = self.data.recording(clip)
+        if name not in self._known:
             plan = self.data.plan(clip)
-            if plan and plan.bpm:
-                plan = dataclasses.replace(plan, first_beat=plan.first_beat + start)
-            self._parsed[name] = Tracks(plan) if plan else None
-        return self._parsed[name], start
+            self._known[name] = (
+                _from_recordings_start(plan, self.data.start(clip)) if plan else None
+            )
+        return self._known[name]
 
     def instruments(self) -> list[str]:
         """The commonest, in alphabetical order."""
@@ -47,10 +58,14 @@ class ClipPlans:
         clips = sorted(firsts.values())
         counts: Counter[str] = Counter()
         for clip in clips[:: 1 + len(clips) // SURVEYED]:
-            if tracks := self.of(clip)[0]:
+            if tracks := self._given(clip):
                 parts = (section.parts or {} for section in tracks.plan.sections)
                 counts.update(sorted({n for each in parts for ns in each.values() for n in ns}))
         return sorted(name for name, _ in counts.most_common(MAX_INSTRUMENTS))
+
+
+def _from_recordings_start(plan: Plan, start: float) -> Tracks:
+    return Tracks(dataclasses.replace(plan, first_beat=plan.first_beat + start))
 
 
 def partly_hidden(draw: Draw, rows: np.ndarray | None, count: int, has_prompt: bool) -> Tensor:

@@ -35,7 +35,8 @@ class Windows:
 
     def __init__(self, stage: Stage, text_share: float, config: Any) -> None:
         self.vocabulary = config.vocab_size, config.token_streams
-        self.plans = ClipPlans(stage.data) if config.plan_tracks else None
+        estimates = stage.options["estimate_plans"]
+        self.plans = ClipPlans(stage.data, estimates) if config.plan_tracks else None
         self.instruments = config.instruments or (self.plans and self.plans.instruments()) or None
         self.data, self.mulan, self.text_share = stage.data, stage.pipe.mulan, text_share
         self.unconditional_share = stage.options.get("unconditional_share", UNCONDITIONAL)

@@ -57,6 +57,9 @@ class AblationStage(DiffusionStage):
         "mini": replace(
             DiffusionStage.recipes["mini"], steps=1000, optimizer="adamw", learning_rate=1e-3
         ),
+        "small": replace(
+            DiffusionStage.recipes["small"], steps=1000, optimizer="adamw", learning_rate=1e-3
+        ),
         "tiny": DiffusionStage.recipes["tiny"],
     }
 
@@ -113,6 +116,8 @@ class AblationStage(DiffusionStage):
             "tokens": example["tokens"][:, :count],
             "latents": example["latents"][..., : count * frames],
         }
+        if "tracks" in example:
+            own |= {name: example[name][:, :count] for name in ("tracks", "clock")}
         own |= {
             "angles": draw_angles(draw, count, frames, kind),
             "noise": draw.normal(*own["latents"].shape),

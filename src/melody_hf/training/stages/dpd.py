@@ -55,6 +55,7 @@ class DiffusionStage(Stage):
     whole_every: only every n-th step takes whole windows; the others, thirds of them.
     sample_latents: draw the latents from the VAE's posterior, in place of taking its mean.
     plain_blocks: start an untrained DPD without `near_identity`.
+    estimate_plans: for a model that follows a plan, find the key and chords of clips with none.
     plan_tracks: start an untrained DPD that follows a plan, at any size. The LM needs it too.
     lean_to_noise: draw large angles more often, where the music is decided; 0 is evenly.
     corruption: the most of the tokens that are swapped for others, to learn to mend the LM's slips.
@@ -84,6 +85,7 @@ class DiffusionStage(Stage):
         "whole_every": 1,
         "sample_latents": False,
         "plain_blocks": False,
+        "estimate_plans": True,
         "plan_tracks": False,
         "lean_to_noise": 0.0,
         "corruption": 0.0,

@@ -29,6 +29,7 @@ class LanguageModelStage(Stage):
     corruption: the share of input tokens swapped for others, to learn to recover from slips.
     gap_share: the share of examples that lead into known tokens, for inpainting and loops.
     unconditional_share: the share of examples with no prompt, for guidance on the LM.
+    estimate_plans: for a model that follows a plan, find the key and chords of clips with none.
     plan_tracks: start an untrained LM that follows a plan, at any size. DPD needs it too.
     """
 
@@ -63,6 +64,7 @@ class LanguageModelStage(Stage):
         "window_prompts": False,
         "corruption": 0.0,
         "gap_share": 0.3,
+        "estimate_plans": True,
         "plan_tracks": False,
         "unconditional_share": UNCONDITIONAL,
     }

@@ -21,6 +21,7 @@ class LoraStage(Stage):
     """Options:
     rank: of the low-rank additions.
     text_share: the share of prompts that come from a clip's texts, and not from its audio.
+    estimate_plans: for a model that follows a plan, find the key and chords of clips with none.
     """
 
     name = "lora"
@@ -32,12 +33,13 @@ class LoraStage(Stage):
         "small": Recipe(6, 1.5e-3, 600, 5.0, warmup_steps=10),
         "tiny": Recipe(4, 1e-2, 20, 2.0, warmup_steps=2),
     }
-    option_defaults: ClassVar = {"rank": 16, "text_share": 0.6}
+    option_defaults: ClassVar = {"rank": 16, "text_share": 0.6, "estimate_plans": True}
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.pipe.check_components()
-        recipe = replace(self.recipe, options={"text_share": self.options["text_share"]})
+        shared = {name: self.options[name] for name in ("text_share", "estimate_plans")}
+        recipe = replace(self.recipe, options=shared)
         self.lm = LanguageModelStage(self.pipe, self.data, recipe, self.cache)
         self.dpd = DiffusionStage(self.pipe, self.data, recipe, self.cache)
         self.parts = (self.lm, self.dpd)

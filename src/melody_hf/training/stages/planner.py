@@ -27,6 +27,10 @@ WORD_GROUP = 24  # texts of like length that the text encoder takes at once
 TOPIC_CLIPS = 4000
 
 
+class NoPlansError(ValueError):
+    pass
+
+
 def padded(tokens: Iterable[Token], count: int) -> Tensor:
     """(1, count, 2), with -1 for padding."""
     ids = [token.ids for token in itertools.islice(tokens, count)]
@@ -62,7 +66,7 @@ class PlannerStage(Stage):
         self.plans = ClipPlans(self.data)
         self.training_clips = np.array([c for c in self.training_clips if self._has_plan(c)])
         if not len(self.training_clips):
-            raise ValueError(
+            raise NoPlansError(
                 "No recording has a plan with a tempo and sections, so the planner has nothing to "
                 "learn. Put a MIDI or .plan.toml file beside each, and prepare them again."
             )
