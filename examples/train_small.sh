@@ -32,3 +32,6 @@ step data melody-hf prepare "$out/corpus" -o "$out/data" --stereo
 step vae train vae 3000 --compile
 step semantic train semantic 1500
 step mulan train mulan 1500 --compile
+step planner train planner 1000
+step lm train lm 3000 --compile
+step dpd train dpd 2000 --compile

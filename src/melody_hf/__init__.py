@@ -24,6 +24,7 @@ _HOMES = {
     "SemanticLM": "melody_hf.models.lm",
     "SemanticTokenizer": "melody_hf.models.semantic",
     "Timeline": "melody_hf.prompts.forms",
+    "Widener": "melody_hf.models.widener",
 }
 # diffusers looks for a component's base class in the module that model_index.json names, which is
 # this one.

@@ -107,6 +107,7 @@ TINY: Preset = {
     "dpd": _GUIDED_DPD
     | {"latent_channels": 8, "hidden_size": 16, "num_blocks": 2, "num_heads": 2, "vocab_size": 32}
     | {"feed_forward_size": 32, "sru_size": 8, "style_size": 8},
+    "widener": {"width": 16, "depth": 1},
     "planner": _transformer(16, 1, 2, 32) | {"num_topics": 8},
     "pipeline": {"num_inference_steps": 2, "lm_guidance_scale": 2.0},
 }

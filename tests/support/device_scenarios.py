@@ -28,11 +28,13 @@ from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
 from melody_hf.cli import main
 from melody_hf.training import run
 from melody_hf.training.stages.planner import PlannerStage
+from melody_hf.training.stages.widener import WidenerStage
 
 ROOT = Path(__file__).parents[2]
 STEPS = ["--train_data_dir=music", "--cache_dir=cache", "--max_train_steps=2"]
 STEPS += ["--train_batch_size=2", "--example_seconds=0.5"]
 ONE_GPU = yaml.safe_load((ROOT / "examples/accelerate/one_gpu.yaml").read_text())
+NEWER_STAGES = {"planner": PlannerStage, "widener": WidenerStage}
 SCENARIOS = {}
 
 
@@ -106,9 +108,7 @@ def stage(name, model, *flags):
         warnings.filterwarnings("error", "No samples")
         for more in ([], ["--max_train_steps=3", "--resume_from_checkpoint=latest"]):
             AcceleratorState._reset_state(reset_partial_state=True)
-            run.main(
-                PlannerStage if name == "planner" else released.stage_class(name), flags + more
-            )
+            run.main(NEWER_STAGES.get(name) or released.stage_class(name), flags + more)
             assert AcceleratorState().device.type == "sim"
     assert (output / "checkpoint-3").is_dir()
     pipe = MeLoDyPipeline.from_pretrained(model if name == "lora" else output).to("sim")
@@ -167,8 +167,8 @@ for name in released.STAGES:
     own = GAN * (name == "vae") + ["--no-plain_blocks"] * (name == "dpd")
     scenario(f"{name} stage, as published", stage, name, "paper", "--as_published", *own)
     scenario(f"{name} stage, one_gpu.yaml", stage_on_one_gpu, name, *GAN * (name == "vae"))
-for name in ("lm", "dpd", "planner"):
-    scenario(f"{name} stage, with plans", stage, name, "planned")
+for name in ("lm", "dpd", *NEWER_STAGES):
+    scenario(f"{name} stage, as in small", stage, name, "planned", "--train_data_dir=stereo")
 scenario("vae stage, through phase recovery", stage, "vae", "tiny", "--waveform_mel=1", *GAN)
 for verb, *rest in (["extend", "--seconds=1"], ["inpaint", "--region", "1", "2"], ["vary"]):
     scenario(f"melody-hf {verb}", command, verb, "music/0.wav", *rest, "--model=spectral")
@@ -187,8 +187,11 @@ def run_all(folder, names):
     Path("music").mkdir()
     for number in range(4):
         soundfile.write(f"music/{number}.wav", released.chords(3, 8000 + 1000 * number)[0], 8000)
-    Plan(80, "C", "4/4", [Section("verse", 1, "C", "E4 G4")]).save("music/0.plan.toml")
-    Plan(80, "Am", "4/4", [Section("verse", 1, "Am")]).save("music/1.plan.toml")
+    Path("wide").mkdir()
+    for number in range(3):
+        soundfile.write(f"wide/{number}.wav", released.chords(3, 8000 + 1000 * number, 2).T, 8000)
+        Plan(80, "C", "4/4", [Section("verse", 1, "C", "E4 G4")]).save(f"wide/{number}.plan.toml")
+    assert main(["prepare", "wide", "-o", "stereo", "--stereo"]) == 0
     small_embedder(Path("ast"))
     pipes = {
         "spectral": shaken_tiny(),

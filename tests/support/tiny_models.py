@@ -10,6 +10,7 @@ from melody_hf import (
     Planner,
     SemanticLM,
     SemanticTokenizer,
+    Widener,
 )
 from melody_hf.models.lm import SemanticLMConfig
 from melody_hf.models.planner import PlannerConfig
@@ -40,7 +41,7 @@ def shaken_tiny(seed=0):
 
 
 def planned_tiny(seed=0):
-    """`shaken_tiny` with the code paths of the `small` preset: a planner, tracks and streams."""
+    """`shaken_tiny` with the code paths of the `small` preset: plans, streams and a widener."""
     pipe = shaken_tiny(seed)
     planned = {"plan_tracks": True, "token_streams": 4, "instruments": INSTRUMENTS}
     sizes = {"style_size": 8, "text_size": 16, "instruments": INSTRUMENTS}
@@ -49,6 +50,7 @@ def planned_tiny(seed=0):
         semantic_tokenizer=SemanticTokenizer(SemanticTokenizerConfig(**tokenizer)).eval(),
         lm=shake(SemanticLM(SemanticLMConfig(**TINY["lm"] | planned))),
         dpd=shake(DualPathDiffusionModel(**TINY["dpd"] | planned, token_attention=False)),
+        widener=shake(Widener(**TINY["widener"])),
         planner=shake(Planner(PlannerConfig(**TINY["planner"] | sizes))),
     )
     pipe.register_to_config(defaults=TINY["pipeline"] | {"plan_guidance_scale": 2.0})

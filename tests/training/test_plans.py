@@ -22,6 +22,7 @@ from melody_hf.training.stages.lm import LanguageModelStage
 from melody_hf.training.stages.lora import LoraStage
 from melody_hf.training.stages.planner import PlannerStage
 from melody_hf.training.stages.semantic import SemanticStage
+from melody_hf.training.stages.widener import WidenerStage
 
 pytestmark = pytest.mark.filterwarnings("ignore:Untrained")
 
@@ -29,8 +30,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:Untrained")
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
     root = tmp_path_factory.mktemp("planned")
-    write_pieces(root / "music", 0.04, styles="synthesized", stereo=0, progress=False)
-    prepare(root / "music", root / "data")
+    write_pieces(root / "music", 0.04, styles="synthesized", stereo=0.5, progress=False)
+    prepare(root / "music", root / "data", stereo=True)
     shutil.copytree(
         root / "music", root / "bare", ignore=shutil.ignore_patterns("*.toml", "*.jsonl")
     )
@@ -59,6 +60,7 @@ def train(root, workshop_class, tmp_path):
         (LanguageModelStage, ["tokens", "expert"]),
         (DiffusionStage, ["velocity"]),
         (PlannerStage, ["outline", "section"]),
+        (WidenerStage, ["loss"]),
     ],
 )
 def test_the_losses_fall_and_the_result_plays(train, tmp_path, stage, names):

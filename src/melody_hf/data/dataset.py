@@ -109,6 +109,9 @@ class PreparedDataset:
         plan, start = plan_from_text(text), self.start(index)
         return dataclasses.replace(plan, first_beat=plan.first_beat - start) if plan.bpm else plan
 
+    def has_stereo(self, index: int) -> bool:
+        return self._stereo is not None and self._stereo[self._rows[index]].is_valid
+
     def stereo(self, index: int) -> tuple[int, np.ndarray] | None:
         """The recording's own sample rate and the clip as float32 (2, N), if it was kept so.
 

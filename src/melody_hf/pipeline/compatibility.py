@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.models.widener import NARROW_RATE
 from melody_hf.scheduler import AngleScheduler
 from melody_hf.storage.layout import outdated_component
 
@@ -28,6 +29,11 @@ def check_fit(components: Mapping[str, Any], advice: str = "") -> None:
     if components["lm"].config.plan_tracks != dpd.config.plan_tracks:
         raise ValueError(
             "Only one of the LM and DPD follows a plan. Train both with --plan_tracks, or neither."
+        )
+    if components.get("widener") and (codec.sample_rate, codec.channels) != (NARROW_RATE, 1):
+        raise ValueError(
+            "The widener follows a codec that is mono at 24 kHz. Remove it, with "
+            "pipe.register_modules(widener=None)."
         )
     frame_rate = dpd.config.frames_per_token * TOKEN_RATE
     has_rate = codec.sample_rate == frame_rate * codec.hop_length

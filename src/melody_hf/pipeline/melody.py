@@ -28,6 +28,7 @@ from melody_hf.models.lm import SemanticLM
 from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.planner import Planner
 from melody_hf.models.semantic import SemanticTokenizer
+from melody_hf.models.widener import Widener
 from melody_hf.music.plan import Plan
 from melody_hf.pipeline import tasks
 from melody_hf.pipeline.batches import Take, check_tasks, play_batches
@@ -71,7 +72,9 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     faster, or "fp32".
     """
 
-    model_cpu_offload_seq = "text_encoder->mulan->planner->semantic_tokenizer->lm->dpd->vae"
+    model_cpu_offload_seq = (
+        "text_encoder->mulan->planner->semantic_tokenizer->lm->dpd->vae->widener"
+    )
     sample_rate = tasks.DEFAULT_RATE
     precision = "auto"
     _callback_tensor_inputs: ClassVar = list(STEP_TENSORS)
@@ -90,6 +93,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         defaults: dict[str, Any] | None = None,
         format_version: int = FORMAT_VERSION,
         planner: Planner | None = None,
+        widener: Widener | None = None,
     ) -> None:
         """Without a `preset`, the settings are those of the pipeline that `dpd` comes from."""
         super().__init__()
@@ -103,6 +107,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             dpd=dpd,
             scheduler=scheduler,
             planner=planner,
+            widener=widener,
         )
         origin = _Origin(preset) if preset else getattr(dpd, "_origin", _Origin())
         defaults = origin.defaults if defaults is None else defaults
@@ -158,7 +163,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         if latents is not None:
             for seconds in durations:
                 tasks.check_noise(latents, len(request.rows), seconds, self.vae)
-        form = tasks.output_format(request, self.vae)
+        form = tasks.output_format(request, self.vae, self.widener)
         if loop:
             work = [tasks.loop_task(seconds, form) for seconds in durations]
         else:
@@ -265,7 +270,10 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         if self.lm.config.plan_tracks:
             session = replace(session, composer=director.composer(request.rows[0], self.lm))
         playhead = Playhead.at_start(session, director.directions(request.rows))
-        form, tokens = tasks.output_format(request, self.vae), round(chunk_seconds * TOKEN_RATE)
+        form, tokens = (
+            tasks.output_format(request, self.vae, self.widener),
+            round(chunk_seconds * TOKEN_RATE),
+        )
         return MusicStream(session, playhead, director.redirect, tokens, *form)
 
     @torch.no_grad()
@@ -338,7 +346,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             clip = load_audio(source)
             samples += clip.samples.size * len(request.rows) // len(sources)
             check_output_size(len(request.rows), samples)
-            inputs.append((clip, tasks.output_format(request, self.vae, clip)))
+            inputs.append((clip, tasks.output_format(request, self.vae, self.widener, clip)))
         return request, inputs
 
     def _director(self, request: Request) -> Director:
@@ -356,6 +364,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             lm=self.lm,
             dpd=self.dpd,
             codec=self.vae,
+            widener=self.widener,
             scheduler=self.scheduler,
             device=self._execution_device,
             precision=self.precision,
@@ -374,9 +383,9 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
 
 
 def prompt_encoder(pipe: MeLoDyPipeline) -> PromptEncoder:
-    return PromptEncoder(
-        pipe.tokenizer, pipe.text_encoder, pipe.mulan, pipe._execution_device, pipe.planner
-    )
+    models = pipe.tokenizer, pipe.text_encoder, pipe.mulan
+    is_adapted = bool(getattr(pipe.lm, "peft_config", None))
+    return PromptEncoder(*models, pipe._execution_device, pipe.planner, is_adapted)
 
 
 def _as_output(request: Request, takes: list[Take], model: str | None) -> MeLoDyPipelineOutput:

@@ -14,10 +14,12 @@ from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length, resample
 from melody_hf.checks import Region
 from melody_hf.models.codecs import Codec
+from melody_hf.models.widener import WIDE_RATE, Widener
 from melody_hf.pipeline.request import Request
 from melody_hf.sampling import clips, edits, loops, variations
 from melody_hf.sampling.decoding import fade_edges
 from melody_hf.sampling.state import Playhead, Session
+from melody_hf.sampling.widening import widen
 
 DEFAULT_RATE = ANALYSIS_RATE
 
@@ -44,18 +46,25 @@ class Task(NamedTuple):
     noise: Tensor | None = None  # (rows, D, L), to start from
 
 
-def output_format(request: Request, codec: Codec, edited: Audio | None = None) -> Format:
+def output_format(
+    request: Request, codec: Codec, widener: Widener | None, edited: Audio | None = None
+) -> Format:
     """What was asked for; or else an edit's own format; or else mono at 24 kHz."""
     rate, channels = DEFAULT_RATE, 1
     if edited is not None:
         rate, channels = edited.sample_rate, len(edited.samples)
+    most, subject = Format(codec.sample_rate, codec.channels), "This checkpoint's music"
+    if widener and edited is None:
+        most = Format(WIDE_RATE, 2)
+    elif widener:
+        most, subject = Format(rate, channels), "An edit follows its input, so the result"
     lacks = []
-    if (request.sample_rate or 0) > codec.sample_rate:
-        lacks.append(f"is resampled, with nothing above {codec.sample_rate / 2000:g} kHz")
-    if (request.channels or 0) > codec.channels:
+    if (request.sample_rate or 0) > most.sample_rate:
+        lacks.append(f"is resampled, with nothing above {most.sample_rate / 2000:g} kHz")
+    if (request.channels or 0) > most.channels:
         lacks.append("is mono, copied to both channels")
     if lacks:
-        warnings.warn(f"This checkpoint's music {', and '.join(lacks)}.", stacklevel=2)
+        warnings.warn(f"{subject} {', and '.join(lacks)}.", stacklevel=2)
     return Format(request.sample_rate or rate, request.channels or channels)
 
 
@@ -63,6 +72,8 @@ def clip_task(seconds: float, form: Format, noise: Tensor | None) -> Task:
     def play(session: Session, playhead: Playhead) -> Played:
         rate = session.models.codec.sample_rate
         music = clips.play_clip(session, playhead, _samples(seconds, rate))
+        if widener := session.models.widener_for(*form):
+            music, rate = widen(widener, session.models.device, music), WIDE_RATE
         music = _converted(music, rate, form, _samples(seconds, form.sample_rate))
         return Played(fade_edges(music), music, form.sample_rate)
 
@@ -80,7 +91,7 @@ def latent_task(seconds: float, form: Format, noise: Tensor | None) -> Task:
 
 def loop_task(seconds: float, form: Format) -> Task:
     def play(session: Session, playhead: Playhead) -> Played:
-        music = loops.play_loops(session, playhead, seconds, form.sample_rate)
+        music = loops.play_loops(session, playhead, seconds, *form)
         music = [with_channels(loop, form.channels) for loop in music]
         return Played(music, music, form.sample_rate)
 

@@ -95,7 +95,11 @@ class PlannerAdviser(Adviser):
     def band(self, limits: Mapping[str, float]) -> Band:
         prefix = torch.cat([self.planner.embed_style(self.direction.target), self.reading], 1)
         self.writer = Writer(self.planner, prefix, outlines.CAPACITY, self.studio.rng("band"))
-        return outlines.write_band(self.writer, limits, self.studio.unwanted)
+        band = outlines.write_band(self.writer, limits, self.studio.unwanted)
+        # Guessed instruments would work against a LoRA that knows the words.
+        texts, encoder = self.direction.texts[0], self.studio.encoder
+        is_guess = encoder.is_adapted and texts and not any(map(encoder.is_familiar, texts))
+        return dict.fromkeys(band, ()) if is_guess else band
 
     def header(self, given: Header) -> Header:
         self.writer.rng = self.studio.rng("header")

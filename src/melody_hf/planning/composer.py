@@ -1,6 +1,7 @@
 """The plan of one output, for each kind of task."""
 
 import dataclasses
+import itertools
 import math
 import warnings
 from typing import NamedTuple
@@ -160,6 +161,14 @@ class Composer:
         wishes = dataclasses.replace(self.wishes, plan=plan)
         cues = [directions[0].seconds]
         cues += [nearest_bar_line(plan, direction.seconds) for direction in directions[1:]]
+        for earlier, (first, second) in zip(
+            directions, itertools.pairwise([start, *cues[1:]]), strict=False
+        ):
+            if second <= first and not score.entries:
+                message = (
+                    f"The prompt at {earlier.seconds:g} s has less than a bar, and is not played."
+                )
+                warnings.warn(message, stacklevel=2)
         tracks = Tracks(plan)
         for index, direction in enumerate(directions):
             band = self.studio.adviser(direction).band(limits_for(wishes))

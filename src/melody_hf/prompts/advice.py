@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 from melody_hf.prompts.spelling import WORD
 
-LEAST_FAMILIAR = 0.3
 _SINGING = re.compile(
     r"(?P<denied>\b(?:no|not|non|without|zero|minus|free of|remove|wordless|instead of)\b"
     r"[^,.;]{0,24}?)?"
@@ -40,14 +39,12 @@ def warn_of_limits(text: str, pieces_of: Callable[[str], list[str]]) -> bool:
     return True
 
 
-def warn_if_unfamiliar(text: str, familiarity: float) -> None:
-    """`familiarity` is the planner's, which is zero until it is trained."""
-    if 0 < familiarity < LEAST_FAMILIAR:
-        warnings.warn(
-            f"The prompt {text!r:.80} is like nothing that this model was trained on, so the music "
-            "is a guess. Name a style, an instrument or a mood.",
-            stacklevel=2,
-        )
+def warn_of_strangeness(text: str) -> None:
+    warnings.warn(
+        f"The prompt {text!r:.80} is like nothing that this model was trained on, so the music is "
+        "a guess. Name a style, an instrument or a mood.",
+        stacklevel=2,
+    )
 
 
 def warn_of_respelling(text: str, respelt: str) -> None:

@@ -11,15 +11,18 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.planner import Planner
-from melody_hf.prompts.advice import warn_if_unfamiliar, warn_of_limits, warn_of_respelling
+from melody_hf.prompts.advice import warn_of_limits, warn_of_respelling, warn_of_strangeness
 from melody_hf.prompts.forms import Blend
 from melody_hf.prompts.spelling import respell
+
+LEAST_FAMILIAR = 0.3  # a cosine
 
 
 class PromptEncoder:
     """Its embeddings are unit vectors (E,). It remembers its texts, so make one for each call.
 
-    The `planner`, if there is one, knows which texts the models were trained on.
+    The `planner`, if there is one, knows which texts the models were trained on; unless a LoRA
+    has taught them more, as `is_adapted` says.
     """
 
     def __init__(
@@ -29,25 +32,35 @@ class PromptEncoder:
         mulan: MuLanModel,
         device: torch.device,
         planner: Planner | None = None,
+        is_adapted: bool = False,
     ) -> None:
         self.tokenizer, self.text_encoder, self.mulan = tokenizer, text_encoder, mulan
-        self.device, self.planner = device, planner
+        self.device, self.planner, self.is_adapted = device, planner, is_adapted
         self._words: dict[str, Tensor] = {}
         self._texts: dict[str, Tensor] = {}
 
     def fresh(self) -> "PromptEncoder":
         models = self.tokenizer, self.text_encoder, self.mulan
-        return PromptEncoder(*models, self.device, self.planner)
+        return PromptEncoder(*models, self.device, self.planner, self.is_adapted)
 
     def text(self, text: str, is_wanted: bool = True) -> Tensor:
         """Texts go one at a time: padding would make a text's embedding depend on its batch."""
         if text not in self._texts:
-            words = self.words(text)
-            pooled = words.sum(1) / words.shape[1]
-            if is_wanted and warn_of_limits(text, self.tokenizer.tokenize) and self.planner:
-                warn_if_unfamiliar(text, float(self.planner.familiarity(pooled)))
+            pooled = self._pooled(text)
+            is_english = is_wanted and warn_of_limits(text, self.tokenizer.tokenize)
+            if is_english and not self.is_adapted and not self.is_familiar(text):
+                warn_of_strangeness(text)
             self._texts[text] = self.mulan.embed_text(pooled)[0]
         return self._texts[text]
+
+    def is_familiar(self, text: str) -> bool:
+        """Whether it is like some training caption. An untrained planner, or none, cannot tell."""
+        likeness = float(self.planner.familiarity(self._pooled(text))) if self.planner else 0
+        return not 0 < abs(likeness) < LEAST_FAMILIAR
+
+    def _pooled(self, text: str) -> Tensor:
+        words = self.words(text)
+        return words.sum(1) / words.shape[1]
 
     def words(self, text: str) -> Tensor:
         """The text encoder's states (1, tokens, text_size)."""

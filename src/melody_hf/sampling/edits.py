@@ -16,7 +16,7 @@ from melody_hf.planning.analysis import plan_around
 from melody_hf.sampling.decoding import Recording, decode_passages, fade_edges
 from melody_hf.sampling.key import key_bias
 from melody_hf.sampling.listening import beat_around, encode_recording, for_analysis
-from melody_hf.sampling.matching import InputFormat, ending_seconds, match_level
+from melody_hf.sampling.matching import InputFormat, ending_seconds, fitted, match_level
 from melody_hf.sampling.sampler import play, seek
 from melody_hf.sampling.state import Playhead, Session
 from melody_hf.sampling.windows import AFTER_TOKENS
@@ -24,7 +24,7 @@ from melody_hf.sampling.windows import AFTER_TOKENS
 CONTEXT_SECONDS = 16.0  # on each side of a gap, for its beat and style
 BEFORE_TOKENS = 200
 SHORTEST_CROSSFADE = 0.008
-LEVEL_SECONDS = 4.0
+LEVEL_SECONDS, TONE_SECONDS = 4.0, 10.0
 LEVEL_RAMP_SECONDS = 0.25
 
 
@@ -60,6 +60,7 @@ class Neighbours(NamedTuple):
     before: np.ndarray  # (B, channels, N) in the codec's format; rows differ after an earlier gap
     after: np.ndarray  # (channels, N)
     nearest: Audio  # the seconds whose level the new music takes
+    wider: Audio  # those whose tone and width it takes
     adjoins: bool  # false if `before` is followed by a fade-out, which is skipped
 
 
@@ -93,11 +94,13 @@ def fill_gap(
     joined = before if around.adjoins else None
     new = decode_passages(session, passages, gap.tokens * hop, joined, after)
 
-    patch = around.format.at_rate(new, round(gap.last * rate) - round(gap.first * rate)) / gain
+    ramp, length = LEVEL_RAMP_SECONDS * rate, round(gap.last * rate) - round(gap.first * rate)
+    ramps = ramp if joined else 0, ramp if after else 0
+    tone_ramps = None if playhead.direction.texts[0] else ramps
+    patch = fitted(session.models, around.format, new, length, around.wider, tone_ramps) / gain
     level = around.format.level(around.nearest)
     if (before or after or around.nearest.seconds >= 1) and level > SILENCE:
-        ramp = LEVEL_RAMP_SECONDS * rate
-        patch = match_level(patch, level, ramp if joined else 0, ramp if after else 0)
+        patch = match_level(patch, level, *ramps)
     _splice(result, around.format.spread(patch, around.nearest), rate, gap)
     return new
 
@@ -133,15 +136,22 @@ def _neighbours(session: Session, rows: list[Audio], gap: Gap) -> Neighbours:
     fade_in = 0.0
     if _is_silent(befores[0]):
         fade_in = ending_seconds(kept_after._replace(samples=kept_after.samples[:, ::-1]))
-    sides = [
-        audio.excerpt(end - LEVEL_SECONDS, end),
-        kept_after.excerpt(fade_in, fade_in + LEVEL_SECONDS),
-    ]
-    nearest = _joined(*([side for side in sides if not _is_silent(side)] or sides))
+
+    def beside(seconds: float) -> Audio:
+        sides = [audio.excerpt(end - seconds, end), kept_after.excerpt(fade_in, fade_in + seconds)]
+        return _joined(*([side for side in sides if not _is_silent(side)] or sides))
+
     downmix = find_downmix(_joined(befores[0], after).samples)
     form = InputFormat(audio.sample_rate, downmix, session.models.codec)
     before = np.stack([form.to_codec(row) for row in befores])
-    return Neighbours(form, before, form.to_codec(after), nearest, adjoins=end == gap.start)
+    return Neighbours(
+        form,
+        before,
+        form.to_codec(after),
+        beside(LEVEL_SECONDS),
+        beside(TONE_SECONDS),
+        adjoins=end == gap.start,
+    )
 
 
 def _plan_gap(session: Session, playhead: Playhead, around: Neighbours, gap: Gap) -> None:

@@ -12,6 +12,7 @@ from melody_hf.sampling.beats import choose_loop_beat
 from melody_hf.sampling.decoding import open_decoder, to_samples
 from melody_hf.sampling.sampler import beat_logits, play, seek
 from melody_hf.sampling.state import Playhead, Session, select_rows
+from melody_hf.sampling.widening import widen
 from melody_hf.sampling.windows import AFTER_TOKENS, Passage, join
 
 LEAD_IN = 25  # tokens played before a loop and dropped, so that it starts with earlier notes' tails
@@ -19,21 +20,23 @@ CLOSING = 100  # tokens written to lead back into the start
 BLEND = 12  # tokens over which the closing crossfades into the lead-in
 
 
-def play_loops(session: Session, playhead: Playhead, seconds: float, rate: int) -> list[np.ndarray]:
+def play_loops(
+    session: Session, playhead: Playhead, seconds: float, rate: int, channels: int
+) -> list[np.ndarray]:
     """(channels, N) at `rate` for each row, in whole bars of its own tempo and metre."""
     if playhead.scores:  # which are `seconds` long
         seek(session, playhead, 0.0)
         for score in playhead.scores:
             score.period = round(round(seconds * rate) * TOKEN_RATE / rate) / TOKEN_RATE
         beats = playhead.beats
-        audio = _play_loop(session, playhead, round(seconds * rate), rate)
+        audio = _play_loop(session, playhead, round(seconds * rate), rate, channels)
         playhead.beats = beats
         return list(audio)
     lengths = [round(duration * rate) for duration in _fit_bars(session, playhead, seconds)]
     loops: dict[int, np.ndarray] = {}
     for length in dict.fromkeys(lengths):
         rows = [row for row, own in enumerate(lengths) if own == length]
-        audio = _play_loop(*select_rows(session, playhead, rows), length, rate)
+        audio = _play_loop(*select_rows(session, playhead, rows), length, rate, channels)
         loops.update(zip(rows, audio, strict=True))
     return [loops[row] for row in range(len(lengths))]
 
@@ -54,7 +57,9 @@ def _fit_bars(session: Session, playhead: Playhead, seconds: float) -> list[floa
     return durations
 
 
-def _play_loop(session: Session, playhead: Playhead, length: int, rate: int) -> np.ndarray:
+def _play_loop(
+    session: Session, playhead: Playhead, length: int, rate: int, channels: int
+) -> np.ndarray:
     # The models work in whole tokens, so they play up to 20 ms long or short, at a tempo to match.
     count = round(length * TOKEN_RATE / rate)
     stretch = length * TOKEN_RATE / (count * rate)
@@ -70,6 +75,10 @@ def _play_loop(session: Session, playhead: Playhead, length: int, rate: int) -> 
     whole.latents[..., -frames:].lerp_(lead_in, torch.linspace(0, 1, frames, device=lead_in.device))
 
     audio = _decode_circle(session, whole, start).cpu()
+    if widener := session.models.widener_for(rate, channels):
+        audio = torch.from_numpy(
+            widen(widener, session.models.device, to_samples(audio), loops=True)
+        )
     # Resampling by FFT treats the signal as periodic, so it makes no seam.
     resampled = torch.fft.irfft(torch.fft.rfft(audio), length) * (length / audio.shape[-1])
     return to_samples(resampled)

@@ -9,10 +9,16 @@ from melody_hf.audio.loudness import SILENCE, rms, soft_limit
 from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length, resample
 from melody_hf.models.codecs import Codec
+from melody_hf.models.widener import WIDE_RATE
+from melody_hf.sampling.state import Models
+from melody_hf.sampling.tone import match_tone, match_width
+from melody_hf.sampling.widening import widen
 
 LARGEST_BOOST = 10.0
 ENDING_SECONDS = 120.0  # how far back the music before a fade is looked for
 BLOCKS = 4  # a second
+
+Ramps = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -49,9 +55,46 @@ class InputFormat:
         gains = self.downmix.signs.copy()
         level = self.level(like)
         if level > SILENCE and not self.keeps_channels:
+            # A side makes each channel louder than the mix, and widened music has its own.
+            own = rms(new) / max(rms(new.mean(1)), 1e-9) if new.shape[1] > 1 else 1
             for channel, samples in enumerate(like.samples - self.downmix.offsets):
-                gains[channel] *= min(rms(samples) / level, len(gains))
+                gains[channel] *= min(rms(samples) / level, len(gains)) / max(own, 1)
         return soft_limit(new * gains + self.downmix.offsets)
+
+
+def fitted(
+    models: Models,
+    form: InputFormat,
+    new: np.ndarray,
+    length: int,
+    like: Audio,
+    tone_ramps: Ramps | None,
+) -> np.ndarray:
+    """The codec's (B, C, N) as `length` samples at the recording's rate.
+
+    A pipeline with a widener also gives it the width and bandwidth of `like`; and its tone, if
+    there are `tone_ramps` as for `match_level`.
+    """
+    if models.widener is None:
+        return form.at_rate(new, length)
+    heard = (like.samples - form.downmix.offsets) * form.downmix.signs
+    heard = with_channels(heard, 2 if len(heard) == 2 else 1)
+    rate = models.codec.sample_rate
+    if widener := models.widener_for(form.rate, len(heard)):
+        new, rate = with_channels(widen(widener, models.device, new), len(heard)), WIDE_RATE
+    rows = fit_length(resample(new, rate, form.rate), length)
+    if like.seconds < 1 or rms(heard) <= SILENCE or not length:
+        return rows
+    rows = np.stack([match_width(row, heard, form.rate) for row in rows])
+    if tone_ramps is None:
+        return rows
+    toned = np.stack([match_tone(row, heard, form.rate) for row in rows])
+    return rows + _ramped(length, *tone_ramps) * (toned - rows)
+
+
+def _ramped(length: int, ramp_in: float, ramp_out: float) -> np.ndarray:
+    place = np.arange(1, length + 1, dtype=np.float32)
+    return np.minimum(place / max(ramp_in, 1), place[::-1] / max(ramp_out, 1)).clip(0, 1)
 
 
 def match_level(new: np.ndarray, level: float, ramp_in: float, ramp_out: float) -> np.ndarray:
@@ -59,8 +102,7 @@ def match_level(new: np.ndarray, level: float, ramp_in: float, ramp_out: float) 
 
     The gain starts and ends at 1 and ramps over so many samples, which keeps a join continuous.
     """
-    place = np.arange(1, new.shape[-1] + 1, dtype=np.float32)
-    weight = np.minimum(place / max(ramp_in, 1), place[::-1] / max(ramp_out, 1)).clip(0, 1)
+    weight = _ramped(new.shape[-1], ramp_in, ramp_out)
     ratios = np.array([level / max(rms(row.mean(0)), 1e-9) for row in new], np.float32)
     gains = ratios.clip(0, LARGEST_BOOST)[:, None, None]
     return new * (1 + weight * (gains - 1))

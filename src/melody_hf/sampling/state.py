@@ -19,6 +19,7 @@ from melody_hf.models.dpd import DualPathDiffusionModel
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.semantic import SemanticTokenizer
+from melody_hf.models.widener import Widener
 from melody_hf.music.plan import Plan
 from melody_hf.music.tracks import COLUMNS, columns_without
 from melody_hf.planning.composer import Arrangement, Composer
@@ -41,9 +42,14 @@ class Models:
     lm: SemanticLM
     dpd: DualPathDiffusionModel
     codec: Codec
+    widener: Widener | None
     scheduler: AngleScheduler
     device: torch.device
     precision: str
+
+    def widener_for(self, rate: int, channels: int) -> Widener | None:
+        """If a result in this format has room for what it adds."""
+        return self.widener if rate > self.codec.sample_rate or channels == 2 else None
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import torch
 
 from melody_hf.audio.channels import with_channels
 from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.models.widener import WIDE_RATE
 from melody_hf.music.plan import next_bar_line
 from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction
@@ -15,6 +16,7 @@ from melody_hf.prompts.forms import Prompt
 from melody_hf.sampling.decoding import fade_edges, open_decoder, to_samples
 from melody_hf.sampling.sampler import play, seek
 from melody_hf.sampling.state import Playhead, Session
+from melody_hf.sampling.widening import WideningStream
 from melody_hf.sampling.windows import join
 
 REMEMBERED_SECONDS = 12.0  # more than a window
@@ -37,8 +39,10 @@ class MusicStream(Iterator[np.ndarray]):
         self._encode, self._chunk_tokens = encode, chunk_tokens
         self._steered: list[list[Direction]] = []
         self._decoder = open_decoder(session)
-        self._resampler = None
-        if (own_rate := session.models.codec.sample_rate) != sample_rate:
+        own_rate, self._resampler, self._widening = session.models.codec.sample_rate, None, None
+        if widener := session.models.widener_for(sample_rate, channels):
+            own_rate, self._widening = WIDE_RATE, WideningStream(widener, session.models.device, 1)
+        if own_rate != sample_rate:
             self._resampler = soxr.ResampleStream(own_rate, sample_rate, channels, dtype="float32")
         if session.composer:
             playhead.scores = [Score([(0.0, session.composer.movement(playhead.direction, 0.0))])]
@@ -69,7 +73,8 @@ class MusicStream(Iterator[np.ndarray]):
             self._plan_until(now + self._chunk_tokens / TOKEN_RATE + 1)
         latents = join(*play(session, playhead, self._chunk_tokens)).latents
         decoded = self._decoder.push(session.models.codec.denormalize(latents))
-        chunk = with_channels(to_samples(decoded[0]), self.channels)
+        music = self._widening.push(to_samples(decoded)) if self._widening else to_samples(decoded)
+        chunk = with_channels(music[0], self.channels)
         if self._resampler:
             chunk = self._resampler.resample_chunk(np.ascontiguousarray(chunk.T)).T.clip(-1, 1)
         return fade_edges(chunk, start=now == 0, end=False)

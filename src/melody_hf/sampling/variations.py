@@ -13,7 +13,7 @@ from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length
 from melody_hf.sampling.decoding import decode_passages, fade_edges
 from melody_hf.sampling.listening import encode_recording, for_analysis
-from melody_hf.sampling.matching import InputFormat, match_level
+from melody_hf.sampling.matching import InputFormat, fitted, match_level
 from melody_hf.sampling.sampler import play, seek
 from melody_hf.sampling.state import Playhead, Session
 
@@ -47,6 +47,7 @@ def play_variation(
     passages = play(session, playhead, count, source=source, angle=angle, keep_beat=True)
     new = decode_passages(session, passages, length)
 
-    result = form.at_rate(new, audio.samples.shape[-1]) / gain
+    tone_ramps = None if playhead.direction.texts[0] else (0, 0)
+    result = fitted(session.models, form, new, audio.samples.shape[-1], audio, tone_ramps) / gain
     result = match_level(result, form.level(audio), 0, 0)
     return fade_edges(form.spread(result, audio)), new

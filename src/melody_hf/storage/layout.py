@@ -69,7 +69,7 @@ def read_index(folder: Path, name: str | None = None) -> dict[str, Any]:
 def lowest_version(folder: Path) -> int:
     """That holds the pipeline in `folder`, so that older releases open all that they can play."""
     configs = [read_json(path) for path in folder.glob("*/config.json")]
-    is_newer = (folder / "planner").is_dir() or any(
+    is_newer = any((folder / name).is_dir() for name in ("planner", "widener")) or any(
         (config.get("encoder_options") or {}).get("unit_frames") is not None
         or config.get("front_end") == "registers"
         or any(config.get(name, usual) != usual for name, usual in SINCE_VERSION_2.items())

@@ -29,7 +29,7 @@ class StoredPipeline(DiffusionPipeline):
     name: str | None = None  # as given to `from_pretrained`, without the folders above it
     folder: Path | None = None  # where it was loaded from
     # The first two are loaded by name if they are None.
-    _optional_components = ["text_encoder", "tokenizer", "planner"]  # noqa: RUF012
+    _optional_components = ["text_encoder", "tokenizer", "planner", "widener"]  # noqa: RUF012
 
     def register_modules(self, **modules: Any) -> None:
         super().register_modules(**modules)

@@ -14,21 +14,23 @@ from melody_hf.storage.saving import check_destination
 from melody_hf.training.arguments import build_parser
 from melody_hf.training.checkpoints import checkpoints_of, newest_first, remove_checkpoint
 from melody_hf.training.run import open_data, train
-from melody_hf.training.stage import Stage
+from melody_hf.training.stage import NothingToLearnError, Stage
 from melody_hf.training.stages.dpd import DiffusionStage
 from melody_hf.training.stages.lm import LanguageModelStage
 from melody_hf.training.stages.mulan import MuLanStage
-from melody_hf.training.stages.planner import NoPlansError, PlannerStage
+from melody_hf.training.stages.planner import PlannerStage
 from melody_hf.training.stages.semantic import SemanticStage
 from melody_hf.training.stages.vae import AutoencoderStage
+from melody_hf.training.stages.widener import WidenerStage
 
 SHARES = {
     AutoencoderStage: 0.18,
     SemanticStage: 0.04,
     MuLanStage: 0.06,
     LanguageModelStage: 0.24,
-    DiffusionStage: 0.46,
+    DiffusionStage: 0.45,
     PlannerStage: 0.02,
+    WidenerStage: 0.01,
 }
 STEPPING = 0.8  # of a stage's time; the rest is for its caches, codebooks and saving
 PROGRESS, PROGRESS_VERSION = "stages-done.json", 2  # version 1 lacks "data" and "start"
@@ -79,7 +81,9 @@ def train_all(
 
 
 def _train_stage(stage: type[Stage], flags: list[str], output: Path) -> None:
-    if stage is PlannerStage and not read_json(output / WORK / "lm/config.json").get("plan_tracks"):
+    # The optional components come with a model that follows a plan.
+    is_optional = stage in (PlannerStage, WidenerStage)
+    if is_optional and not read_json(output / WORK / "lm/config.json").get("plan_tracks"):
         return
     if stage is MuLanStage and "planner" in stored_components(read_index(output / WORK)):
         flags = [
@@ -90,8 +94,8 @@ def _train_stage(stage: type[Stage], flags: list[str], output: Path) -> None:
     args.logs = output / "logs"
     try:
         train(stage, args, is_final=False)
-    except NoPlansError:
-        print("planner: left as it was, since no recording has a plan.")
+    except NothingToLearnError as reason:
+        print(f"{stage.name}: left as it was. {reason}")
     except FloatingPointError as error:
         _remove_checkpoints(output, stage)  # going on from them would fail again
         raise FloatingPointError(

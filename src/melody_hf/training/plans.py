@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from melody_hf.data import PreparedDataset
-from melody_hf.music.tracks import COLUMNS, MAX_INSTRUMENTS, TRACKS_SIZE, Tracks
 from melody_hf.music.plan import Plan
+from melody_hf.music.tracks import COLUMNS, MAX_INSTRUMENTS, TRACKS_SIZE, Tracks
 from melody_hf.planning.analysis import plan_on_beat
 from melody_hf.training.stage import Draw
 

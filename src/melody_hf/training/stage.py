@@ -20,6 +20,10 @@ from melody_hf.training.cache import FeatureCache
 Batch = dict[str, Tensor]
 
 
+class NothingToLearnError(ValueError):
+    """An optional component has no use in this pipeline, or the data has nothing for it."""
+
+
 @dataclass(frozen=True)
 class Recipe:
     """How a preset trains a stage. Flags override it."""
@@ -82,7 +86,8 @@ class Stage(nn.Module):
     @property
     def is_fine_tuning(self) -> bool:
         """Whether its component was trained before."""
-        configs = [getattr(self.pipe, name).config for name in self.components[:1]]
+        models = [getattr(self.pipe, name) for name in self.components[:1]]
+        configs = [model.config for model in models if model is not None]
         return any(
             getattr(config, "weights_id", None) or getattr(config, "trained_with", None)
             for config in configs

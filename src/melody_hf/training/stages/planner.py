@@ -16,7 +16,7 @@ from melody_hf.training.cache import TEXT_TOKENS
 from melody_hf.training.kmeans import fit_centres
 from melody_hf.training.plans import ClipPlans
 from melody_hf.training.sentences import is_complete, outline_tokens, section_tokens
-from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
+from melody_hf.training.stage import Batch, Draw, NothingToLearnError, Recipe, Stage, collate
 from melody_hf.training.windows import masked_mean
 
 OUTLINES = 3  # for each section: they are shorter, and there are more captions than sections
@@ -25,10 +25,6 @@ AUDIO_PROMPTS = 0.12  # the share of examples that have a clip's sound in place 
 STYLE_NOISE = 0.25
 WORD_GROUP = 24  # texts of like length that the text encoder takes at once
 TOPIC_CLIPS = 4000
-
-
-class NoPlansError(ValueError):
-    pass
 
 
 def padded(tokens: Iterable[Token], count: int) -> Tensor:
@@ -66,7 +62,7 @@ class PlannerStage(Stage):
         self.plans = ClipPlans(self.data)
         self.training_clips = np.array([c for c in self.training_clips if self._has_plan(c)])
         if not len(self.training_clips):
-            raise NoPlansError(
+            raise NothingToLearnError(
                 "No recording has a plan with a tempo and sections, so the planner has nothing to "
                 "learn. Put a MIDI or .plan.toml file beside each, and prepare them again."
             )
@@ -82,10 +78,6 @@ class PlannerStage(Stage):
             self.cache.text_states(),
         )
         self.loss_weights = {"outline": 1.0, "section": 1.0}
-
-    @property
-    def is_fine_tuning(self) -> bool:
-        return self.pipe.planner is not None and super().is_fine_tuning
 
     def _has_plan(self, clip: int) -> bool:
         tracks = self.plans.of(clip)[0]

@@ -1,0 +1,38 @@
+"""Running the widener over music of any length, in constant memory."""
+
+import numpy as np
+import torch
+
+from melody_hf.audio.loudness import soft_limit
+from melody_hf.models.widener import HOP, Widener
+
+TILE = 1000 * HOP
+
+
+class WideningStream:
+    """Takes (B, 1, N) and gives (B, 2, 2N). It holds back the samples that depend on later ones."""
+
+    def __init__(self, widener: Widener, device: torch.device, rows: int) -> None:
+        self.widener, self.device = widener, device
+        self.waiting = np.zeros((rows, widener.context), np.float32)  # after as much of the past
+
+    def push(self, music: np.ndarray) -> np.ndarray:
+        context, parts = self.widener.context, [np.zeros((len(music), 2, 0), np.float32)]
+        self.waiting = np.concatenate([self.waiting, music[:, 0]], -1)
+        while (ready := min(TILE, (self.waiting.shape[-1] - 2 * context) // HOP * HOP)) > 0:
+            tile = torch.from_numpy(self.waiting[:, : ready + 2 * context]).to(self.device)
+            # Row by row, so that a row does not depend on its batch.
+            wide = torch.cat([self.widener(row) for row in tile.split(1)])
+            parts.append(soft_limit(wide[..., 2 * context : -2 * context].cpu().numpy()))
+            self.waiting = self.waiting[:, ready:]
+        return np.concatenate(parts, -1)
+
+
+def widen(
+    widener: Widener, device: torch.device, music: np.ndarray, loops: bool = False
+) -> np.ndarray:
+    """(B, 1, N) -> (B, 2, 2N). Music that `loops` does so afterwards too."""
+    margin = widener.context + HOP
+    padded = np.pad(music, ((0, 0), (0, 0), (margin, margin)), "wrap" if loops else "constant")
+    wide = WideningStream(widener, device, len(music)).push(padded)
+    return wide[..., 2 * margin : 2 * (margin + music.shape[-1])]
