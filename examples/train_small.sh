@@ -33,5 +33,5 @@ step vae train vae 3000 --compile
 step semantic train semantic 1500
 step mulan train mulan 1500 --compile
 step planner train planner 1000
-step lm train lm 3000 --compile
-step dpd train dpd 2000 --compile
+step lm train lm 2400 --compile
+step dpd train dpd 1600 --compile

@@ -16,6 +16,7 @@ MAX_STEPS = 1000
 MAX_CUES = 1000  # prompts in a timeline, texts in a blend, or regions to inpaint
 LOWEST_OUTPUT_RATE, HIGHEST_OUTPUT_RATE = 8000, 192_000
 SLOWEST_BPM, FASTEST_BPM = 30, 300
+QUIETEST_LUFS, LOUDEST_LUFS = -60, -5
 SHORTEST_LOOP = 1.0
 CLOSEST_REGIONS = 0.1  # nearer ones become one, since their crossfades would overlap
 
@@ -64,6 +65,11 @@ def check_format(sample_rate: Any, channels: Any) -> None:
         check_count("sample_rate", sample_rate, LOWEST_OUTPUT_RATE, HIGHEST_OUTPUT_RATE)
     if channels is not None:
         check_count("channels", channels, 1, 2)
+
+
+def check_loudness(loudness: Any) -> None:
+    if loudness is not None:
+        check_number("loudness, in LUFS,", loudness, QUIETEST_LUFS, LOUDEST_LUFS)
 
 
 def check_duration(name: str, seconds: Any, loop: bool = False) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import random
+import warnings
 
 import pytest
 from tiny_models import planned_tiny
@@ -107,6 +108,27 @@ def test_a_timeline_starts_a_section_on_the_nearest_bar_line(plan):
         plan(Timeline({0: "harp in C major", 4: "techno in D minor"}), 8)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_section_starts_on_each_hit_and_the_piece_keeps_its_length(plan, seed):
+    rng = random.Random(seed)
+    hits = sorted(round(rng.uniform(low, low + 8), 1) for low in (1, 10, 19)[: 1 + seed % 3])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        written = plan("pop", 28.5, hits=hits, bpm=None, seed=seed, parts=["bass"], ending="final")
+    starts = [section.start for section in written.sections]
+    assert all(min(abs(start - hit) for start in starts) < 0.01 for hit in hits)
+    assert written.duration == pytest.approx(28.5, abs=0.01)
+    beats = [section.bars * written.beats_per_bar for section in written.sections[:-1]]
+    assert all(abs(count - round(count)) < 0.01 for count in beats) != bool(caught)
+    assert len(hits) > 1 or not caught
+
+
+def test_a_fixed_tempo_reaches_a_hit_by_a_short_bar(plan):
+    given = {"form": "intro chorus", "time_signature": "4/4", "parts": ["bass"]}
+    assert plan("pop", 12, hits=[5], **given).sections[0].bars == 2.5
+    with pytest.warns(UserWarning, match="still starts at 5.2 s"):
+        assert plan("pop", 12, hits=[5.2], **given).sections[1].start == pytest.approx(5.2)
+
+
 def test_a_given_plan_is_transposed_cut_and_filled_in(plan):
     verse = Section("verse", 2, "C | G/B", "E4:4 | D4:4", ["lead", "harmony"])
     own = Plan(60, "C major", "4/4", [verse, Section("chorus", 2, parts=["bass"])], "none")
@@ -126,6 +148,9 @@ def test_a_given_plan_is_transposed_cut_and_filled_in(plan):
         ({"form": "verse refrain"}, "section 'refrain'"),
         ({"form": "verse chorus " * 9}, "18 sections"),
         ({"parts": ["guitar"]}, "no part 'guitar'"),
+        ({"hits": [3.9]}, "too late"),
+        ({"hits": [1, 1.2]}, "0.5 s or more apart"),
+        ({"hits": [1, 2], "form": "verse chorus"}, "need 3 sections"),
         ({"parts": []}, "Give some names"),
         ({"ending": "big"}, "no ending 'big'"),
         ({"ending": "final", "loop": True}, "loop never ends"),

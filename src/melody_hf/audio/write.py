@@ -9,29 +9,39 @@ import shutil
 import struct
 import warnings
 from collections.abc import Mapping
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from melody_hf.audio.markup import Markup, add_to_wav, copy_with_comments, text_tags
 from melody_hf.audio.resample import resample
-from melody_hf.files import PathLike, check_writable, replacing
+from melody_hf.files import PathLike, check_writable, drafting_folder, replacing
 
 _FORMATS = {".wav": "WAV", ".flac": "FLAC", ".mp3": "MP3", ".ogg": "OGG"}
 _TAGS = ("title", "comment", "software")
 _MAX_CHANNELS = {"WAV": 64, "FLAC": 8, "OGG": 8, "MP3": 2}
+_BITS = {"WAV": (16, 24, 32), "FLAC": (16, 24)}
+_SUBTYPES = {16: "PCM_16", 24: "PCM_24", 32: "FLOAT"}
 _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 _MAX_TAG_BYTES = 2000  # libsndfile drops a longer text when it reads a WAV
 _CEILING = 0.999
 _BLOCK = 1 << 15  # libsndfile's Vorbis encoder overflows the stack on one long write
 
 
-def check_output(path: PathLike) -> None:
+def check_output(path: PathLike, bits: int | None = None) -> None:
     """Fail now, and not after the work, if `write_audio` could not write to `path`."""
     if Path(path).suffix.lower() not in _FORMATS and not Path(path).expanduser().is_dir():
         raise ValueError(
             f"Cannot tell the audio format of {path}. End its name with one of "
             f"{', '.join(_FORMATS)}."
+        )
+    depths = _BITS.get(_FORMATS.get(Path(path).suffix.lower(), ""), ())
+    if bits is not None and bits not in depths:
+        raise ValueError(
+            f"{path} cannot have {bits!r} bits. WAV takes 16, 24 or 32 (floats), FLAC 16 or 24, "
+            "and the lossy formats none."
         )
     check_writable(path)
 
@@ -51,16 +61,21 @@ def endless_wav_header(sample_rate: int, channels: int = 1) -> bytes:
 
 
 def write_audio(
-    path: PathLike, samples: np.ndarray, sample_rate: int, tags: Mapping[str, str] | None = None
+    path: PathLike,
+    samples: np.ndarray,
+    sample_rate: int,
+    tags: Mapping[str, str] | None = None,
+    markup: Markup | None = None,
+    bits: int | None = None,
 ) -> None:
     """Write float (channels, N) samples in the format of the extension.
 
-    The tags are "title", "comment" and "software". WAV and FLAC take 16 bits where that loses
-    nothing, else 24. Samples past full scale stay as floats in a WAV; the other formats are turned
-    down until they fit. A rate that MP3 or Ogg lacks moves to one that it has, and more channels
-    than a format holds become mono.
+    The tags are "title", "comment" and "software". Without `bits`, WAV and FLAC take 16 where that
+    loses nothing, else 24. Samples past full scale stay as floats in a WAV; the other formats are
+    turned down until they fit. A rate that MP3 or Ogg lacks moves to one that it has, and more
+    channels than a format holds become mono.
     """
-    check_output(path)
+    check_output(path, bits)
     samples = _checked(path, samples, sample_rate)
     if unknown := set(tags or ()) - set(_TAGS):
         raise ValueError(
@@ -76,13 +91,23 @@ def write_audio(
         samples = find_downmix(samples)(samples)[None]
     rate = _supported_rate(kind, int(sample_rate))
     samples = resample(samples, sample_rate, rate)
-    if kind != "WAV":
+    if kind != "WAV" or bits in (16, 24):
         samples = _within_full_scale(path, samples)
+    if markup:
+        markup = markup._replace(markers=[(at, _storable(name)) for at, name in markup.markers])
+    subtype = _SUBTYPES[bits] if bits else _subtype(kind, samples)
     with replacing(path) as draft:
         if kind == "MP3":
-            _write_mp3(draft, samples, rate, texts)
+            _write_mp3(draft, samples, rate, texts, markup or Markup())
+        elif kind == "WAV" or not markup:
+            _write_sndfile(draft, kind, subtype, samples, rate, texts)
+            if markup:
+                add_to_wav(draft, markup, rate, samples.shape[1])
         else:
-            _write_sndfile(draft, kind, samples, rate, texts)
+            with drafting_folder(draft.parent, ".partial-") as folder:
+                _write_sndfile(folder / "plain", kind, subtype, samples, rate, texts)
+                with (folder / "plain").open("rb") as source, draft.open("wb") as target:
+                    copy_with_comments(source, target, markup, rate, samples.shape[1])
 
 
 def _checked(path: PathLike, samples: np.ndarray, sample_rate: int) -> np.ndarray:
@@ -116,7 +141,7 @@ def _within_full_scale(path: PathLike, samples: np.ndarray) -> np.ndarray:
     gain = _CEILING / peak
     warnings.warn(
         f"{path} is turned down by {-20 * np.log10(gain):.2f} dB, since its peaks would clip. "
-        "A .wav keeps the level.",
+        "A .wav of floats keeps the level.",
         stacklevel=3,
     )
     return samples * np.float32(gain)
@@ -151,11 +176,10 @@ def sndfile_cause(error: Any, folder: Path) -> str:
 
 
 def _write_sndfile(
-    path: Path, kind: str, samples: np.ndarray, rate: int, tags: Mapping[str, str]
+    path: Path, kind: str, subtype: str, samples: np.ndarray, rate: int, tags: Mapping[str, str]
 ) -> None:
     import soundfile
 
-    subtype = _subtype(kind, samples)
     if (
         kind == "WAV"
         and samples.size * {"PCM_16": 2, "PCM_24": 3, "FLOAT": 4}[subtype] > 2**32 - 2**16
@@ -169,8 +193,10 @@ def _write_sndfile(
                 block = samples[:, start : start + _BLOCK].T
                 # Rounded here, with the reader's scale, to make a round trip exact.
                 if subtype.startswith("PCM"):
+                    full = 2 ** (depth := int(subtype[4:])) // 2
                     block = (
-                        np.clip(np.rint(block * 2**23), -(2**23), 2**23 - 1).astype(np.int32) << 8
+                        np.clip(np.rint(block * full), -full, full - 1).astype(np.int32)
+                        << 32 - depth
                     )
                 file.write(block)
     except soundfile.LibsndfileError as error:
@@ -180,12 +206,29 @@ def _write_sndfile(
         ) from error
 
 
-def _write_mp3(path: Path, samples: np.ndarray, rate: int, tags: Mapping[str, str]) -> None:
+def _write_mp3(
+    path: Path, samples: np.ndarray, rate: int, tags: Mapping[str, str], markup: Markup
+) -> None:
     import av  # libsndfile's MP3 tags hold only Latin-1
 
     layout = "mono" if len(samples) == 1 else "stereo"
     with path.open("wb") as file, av.open(file, "w", format="mp3") as container:
+        frames = {"BPM": "TBPM", "INITIALKEY": "TKEY"}
         container.metadata.update(tags)
+        container.metadata.update({frames.get(k, k): v for k, v in text_tags(markup).items()})
+        edges = [*(round(at * rate) for at, _ in markup.markers), samples.shape[1]]
+        container.set_chapters(
+            [
+                {
+                    "id": n,
+                    "start": edges[n],
+                    "end": edges[n + 1],
+                    "time_base": Fraction(1, rate),
+                    "metadata": {"title": name},
+                }
+                for n, (_, name) in enumerate(markup.markers)
+            ]
+        )
         stream = container.add_stream("libmp3lame", rate=rate, layout=layout)
         assert isinstance(stream, av.AudioStream)
         stream.bit_rate = (128_000 if rate >= 32000 else 80_000 if rate >= 16000 else 32_000) * len(

@@ -14,6 +14,7 @@ from melody_hf import __version__
 COMMAND_MODULES = (
     "generate",
     "plans",
+    "recipes",
     "sources",
     "corpus",
     "prepare",
@@ -31,10 +32,8 @@ EXTRA_OF_MODULE = {
             "peft",
             "fluidsynth",
             "pysfizz",
-            "scipy",
             "tensorboard",
             "onnxruntime",
-            "pyloudnorm",
         ),
         "train",
     ),

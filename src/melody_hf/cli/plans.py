@@ -1,6 +1,7 @@
 """The musical flags of the commands that play, and `melody-hf analyze`."""
 
 import argparse
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "form": {"metavar": "NAMES", "help": 'such as "intro verse chorus verse chorus outro"'},
     "ending": {"choices": ("final", "fade", "none")},
     "parts": {"nargs": "+", "metavar": "PART", "help": "only these of lead, harmony, bass, drums"},
+    "hits": {"nargs": "+", "type": float, "metavar": "S", "help": "start a section at each time"},
     "plan": {"type": user_path, "metavar": "FILE", "help": "play this .toml or .mid plan"},
 }
 
@@ -52,6 +54,9 @@ def add_musical(parser: argparse.ArgumentParser, without: Sequence[str] = ()) ->
     group.add_argument(
         "--save-plan", type=user_path, metavar="FILE", help="also write the plan, as .toml or .mid"
     )
+    group.add_argument(
+        "--midi", action="store_true", help="also write it as NAME.mid, beside the audio"
+    )
 
 
 def musical_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -65,20 +70,22 @@ def musical_options(args: argparse.Namespace) -> dict[str, Any]:
     return given | {name: getattr(wishes, name) for name in ("melody", "plan") if name in given}
 
 
-def plan_paths(args: argparse.Namespace) -> list[Path]:
-    """Numbered as the audio files are."""
-    if getattr(args, "save_plan", None) is None:
-        return []
+def plan_paths(args: argparse.Namespace, audio: Path) -> list[list[Path]]:
+    """For each output. They are numbered as the audio files are."""
     from melody_hf.audio.write import numbered
     from melody_hf.music.plan import check_plan_name
 
-    paths = numbered(args.save_plan, args.count)
+    names = [
+        getattr(args, "save_plan", None),
+        getattr(args, "midi", False) and audio.with_suffix(".mid"),
+    ]
+    columns = [numbered(name, args.count) for name in names if name]
     inputs = [path for path in map(vars(args).get, ("plan", "melody")) if path]
-    for path in paths:
+    for path in itertools.chain(*columns):
         check_plan_name(path)
         check_writable(path)
         if path.exists() and any(map(path.samefile, inputs)) and not args.overwrite_input:
             raise FileExistsError(
                 f"{path} is the input. Choose another name, or add --overwrite-input."
             )
-    return paths
+    return [list(paths) for paths in zip(*columns, strict=True)]

@@ -95,6 +95,9 @@ class Tracks:
             return self
         cast = copy.copy(self)
         cast.players = [_cast(section, band) for section in self.plan.sections]
+        # The models never heard a section of silence. They play on, and are muted.
+        heard = next(filter(None, cast.players), band)
+        cast.players = [players or heard for players in cast.players]
         return cast
 
     def at(self, times: np.ndarray, instruments: Sequence[str]) -> np.ndarray:
@@ -111,7 +114,11 @@ class Tracks:
             "ending": self._ending(times),
             "instruments": [playing],
         }
-        return np.concatenate([x for name in COLUMNS for x in tracks[name]], 1, dtype=np.float32)
+        rows = np.concatenate([x for name in COLUMNS for x in tracks[name]], 1, dtype=np.float32)
+        if all(tuple(players or ()) == ("drums",) for players in self.players) and self.players:
+            rows *= columns_without(["chords", "key"])
+            rows[:, COLUMNS["chords"].start] = 1  # known, and no chord
+        return rows
 
     def beats_at(self, times: np.ndarray) -> np.ndarray:
         """Counted from the start of each time's section, so that phrases begin at zero."""

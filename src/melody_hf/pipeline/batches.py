@@ -1,13 +1,15 @@
 """Playing a request's rows in batches, and ranking the results."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
 
+from melody_hf.audio.mastering import gain_to_loudness
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.resample import resample
 from melody_hf.checks import check_output_size
@@ -18,6 +20,7 @@ from melody_hf.pipeline.tasks import Task
 from melody_hf.prompts.forms import warn_of_idle_cues
 from melody_hf.sampling.state import Playhead, Session
 
+RELEASE_SECONDS, ATTACK_SECONDS = 0.15, 0.02
 STOP_SECONDS = 0.16  # more than the tracks look ahead
 BAR_FORMAT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total:.1f} s of music [{elapsed}<{remaining}]"
 
@@ -28,6 +31,8 @@ class Take(NamedTuple):
     sample_rate: int
     bpm: float | None
     plan: Plan | None
+    band: dict[str, list[str]] | None
+    loop_start: int | None  # the loop runs from this sample to the end
     score: float  # the cosine between its MuLan embedding and its prompt's, if it is ranked
 
 
@@ -99,10 +104,37 @@ def _play_batch(session: Session, director: Director, task: Task, batch: list[in
         for index, music in enumerate(played.new_music):
             mono = resample(music.mean(0), played.new_music_rate, ANALYSIS_RATE)
             scores[index] = float(director.encoder.audio(mono) @ playhead.direction.target[index])
-    plans: Sequence[Plan | None] = playhead.plans or [None for _ in rows]
-    return [
-        Take(row, audio, task.format.sample_rate, beat.bpm if beat else None, plan, score)
-        for row, audio, beat, plan, score in zip(
-            rows, played.outputs, playhead.beats, plans, scores, strict=True
-        )
-    ]
+    takes, rate = [], task.format.sample_rate
+    for index, (row, beat) in enumerate(zip(rows, playhead.beats, strict=True)):
+        plan = playhead.plans[index] if playhead.plans else None
+        score = playhead.scores[index] if playhead.scores else None
+        loop_start = round(score.intro_seconds * rate if score else 0) if task.is_loop else None
+        audio = played.outputs[index]
+        if director.request.output_type != "latent":
+            audio = _finished(audio, rate, plan, director.request.loudness, loop_start)
+        band, bpm = score.band if score else None, beat.bpm if beat else None
+        takes.append(Take(row, audio, rate, bpm, plan, band, loop_start, scores[index]))
+    return takes
+
+
+def _finished(
+    audio: np.ndarray, rate: int, plan: Plan | None, loudness: float | None, loop_start: int | None
+) -> np.ndarray:
+    """With the sections muted in which no part plays, and at its loudness."""
+    for is_silent, run in itertools.groupby(plan.sections if plan else (), lambda s: s.parts == {}):
+        if is_silent:
+            sections = list(run)
+            start, end = (
+                max(0, round((at or 0) * rate)) for at in (sections[0].start, sections[-1].end)
+            )
+            _mute(audio[:, start:end], rate, has_tail=start > 0, has_lead=end < audio.shape[-1] - 1)
+    if loudness is not None:
+        audio *= gain_to_loudness(audio, rate, loudness, loop_start)
+    return audio
+
+
+def _mute(audio: np.ndarray, rate: int, has_tail: bool, has_lead: bool) -> None:
+    """In place. The music before dies away, and the attack of that after is kept."""
+    seconds = np.arange(audio.shape[-1], dtype=np.float32) / rate
+    tail, lead = 1 - seconds / RELEASE_SECONDS, 1 - seconds[::-1] / ATTACK_SECONDS
+    audio *= np.maximum(has_tail * tail, has_lead * lead).clip(0) ** 2

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio
+from melody_hf.checks import DEFAULT_SECONDS
 from melody_hf.models.lm import SemanticLM
 from melody_hf.pipeline.request import Request, Row
 from melody_hf.planning.adviser import Studio
@@ -22,7 +23,7 @@ class Director:
     """With `reads_tempo`, a tempo in a text goes to the beat clock and not to MuLan."""
 
     def __init__(self, request: Request, encoder: PromptEncoder, reads_tempo: bool) -> None:
-        if request.bpm is not None and not reads_tempo:
+        if any(row.wishes.bpm for row in request.rows) and not reads_tempo:
             raise ValueError(
                 "This checkpoint has no beat clock, so it cannot follow bpm. Leave bpm out."
             )
@@ -49,7 +50,7 @@ class Director:
                 asked = self.encoder.blend(texts) if row.embeds is None else self._unit(row.embeds)
                 sound = self.reference if blend or row.embeds is not None else fallback
                 prompts.append(F.normalize(asked if sound is None else asked + sound, dim=0))
-                bpms.append(self.request.bpm or tempo)
+                bpms.append(row.wishes.bpm or tempo)
                 blends.append(texts)
             mulan = self.encoder.mulan
             directions.append(
@@ -65,19 +66,24 @@ class Director:
         for seconds, blend in as_cues(prompt, has_audio=False):
             texts, tempo = split_tempo(blend) if self.reads_tempo else (blend, None)
             prompts = F.normalize(encoder.blend(texts), dim=0)[None]
-            bpms = [tempo or self.request.bpm]
+            bpms = [tempo or self.request.rows[0].wishes.bpm]
             directions.append(
                 make_direction(encoder.mulan, seconds, prompts, negatives, bpms, [texts])
             )
         return directions
 
-    def arrange(self, lm: SemanticLM, seconds: float | None, loop: bool) -> list[float]:
+    def arrange(self, lm: SemanticLM, loop: bool) -> list[float]:
         """Give each row its plan. Returns their lengths, which each row's `source` then indexes."""
         lengths: dict[float, int] = {}
         rows = []
         for row in self.request.rows:
-            arrangement = self.composer(row, lm).piece(self.directions([row]), seconds, loop)
-            source = lengths.setdefault(arrangement.seconds, len(lengths))
+            arrangement, seconds = None, row.seconds or DEFAULT_SECONDS
+            if lm.config.plan_tracks:
+                arrangement = self.composer(row, lm).piece(
+                    self.directions([row]), row.seconds, loop
+                )
+                seconds = arrangement.seconds
+            source = lengths.setdefault(seconds, len(lengths))
             rows.append(replace(row, source=source, arrangement=arrangement))
         self.request = replace(self.request, rows=rows)
         return list(lengths)
@@ -86,7 +92,7 @@ class Director:
         """It draws nothing from the row's generator, so a saved plan plays as it first did."""
         unwanted, seed = " ".join(row.negative), row.generator.initial_seed()
         studio = Studio(self.encoder.planner, lm, self.encoder, seed, unwanted)
-        return Composer(studio, self.request.wishes)
+        return Composer(studio, row.wishes)
 
     def _negative(self, row: Row) -> Tensor:
         given = row.negative_embeds

@@ -14,7 +14,6 @@ from melody_hf.audio.channels import to_mono
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
 from melody_hf.checks import (
-    DEFAULT_SECONDS,
     Region,
     check_duration,
     check_number,
@@ -34,9 +33,11 @@ from melody_hf.pipeline import tasks
 from melody_hf.pipeline.batches import Take, check_tasks, play_batches
 from melody_hf.pipeline.compatibility import check_fit, check_follows_plan
 from melody_hf.pipeline.directing import Director
+from melody_hf.pipeline.layers import play_layers
 from melody_hf.pipeline.options import Options, refuse, shows_options
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
-from melody_hf.pipeline.request import Request, check_request
+from melody_hf.pipeline.recipes import recipe_of
+from melody_hf.pipeline.request import Request, as_list, check_request
 from melody_hf.planning.analysis import analyze
 from melody_hf.planning.wishes import ARGUMENTS
 from melody_hf.presets import build_components
@@ -134,7 +135,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     def __call__(
         self,
         prompt: Prompts = None,
-        audio_duration: float | None = None,
+        audio_duration: float | Sequence[float | None] | None = None,
         *,
         loop: bool = False,
         latents: Tensor | None = None,
@@ -147,7 +148,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             audio_duration: Default: that of the plan, melody or form; or one that the prompt
                 states, on a checkpoint that follows a plan; or else 10.
             loop: Make the end run into the start, in whole bars. At a fixed tempo, the duration
-                moves to fit.
+                moves to fit. If the `form` or `plan` starts with an intro, that is played once.
             latents: The noise to start from, shaped like the result of `output_type="latent"`.
         """
         if loop and (latents is not None or options.get("output_type") == "latent"):
@@ -157,9 +158,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             )
         request = self._check_piece(prompt, audio_duration, loop, options)
         director = self._director(request)
-        durations = [audio_duration or DEFAULT_SECONDS]
-        if self.lm.config.plan_tracks:
-            durations = director.arrange(self.lm, audio_duration, loop)
+        durations = director.arrange(self.lm, loop)
         if latents is not None:
             for seconds in durations:
                 tasks.check_noise(latents, len(request.rows), seconds, self.vae)
@@ -169,7 +168,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         else:
             task = tasks.latent_task if request.output_type == "latent" else tasks.clip_task
             work = [task(seconds, form, latents) for seconds in durations]
-        return self._play(director, work)
+        return self._play("generate", director, work)
 
     @torch.no_grad()
     @shows_options
@@ -187,11 +186,24 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         if len(request.rows) != 1:
             raise ValueError("plan() writes one plan for one prompt. Call it once for each.")
         director = self._director(request)
-        director.arrange(self.lm, audio_duration, loop)
+        director.arrange(self.lm, loop)
         self.maybe_free_model_hooks()
         arrangement = director.request.rows[0].arrangement
         assert arrangement is not None
         return arrangement.plan
+
+    @shows_options
+    def layers(
+        self,
+        prompt: Prompt = None,
+        audio_duration: float | None = None,
+        *,
+        loop: bool = False,
+        **options: Unpack[Options],
+    ) -> dict[str, MeLoDyPipelineOutput]:
+        """Each part of one plan, played alone. Together they make the piece, at its `loudness`."""
+        check_follows_plan(self.lm.config, ["layers()"])
+        return play_layers(self, prompt, audio_duration, loop, options)
 
     @staticmethod
     def analyze(audio: AudioInput) -> Plan:
@@ -209,10 +221,10 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     ) -> Result:
         """The input, or each of a list, then `seconds` more. With no prompt, it is the prompt."""
         check_duration("seconds", seconds)
-        refuse(options, ["plan"], "An extension follows its input")
+        refuse(options, ["plan", "hits"], "An extension follows its input")
         request, inputs = self._check_edit(audio, prompt, options)
         work = [tasks.extend_task(clip, seconds, form) for clip, form in inputs]
-        return self._play(self._director(request), work)
+        return self._play("extend", self._director(request), work)
 
     @torch.no_grad()
     @shows_options
@@ -224,14 +236,14 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         **options: Unpack[Options],
     ) -> Result:
         """The input, or each of a list, with new music in each (start, end) of `regions`."""
-        refuse(options, ["plan", "form", "ending"], "Inpainting fills a gap in its input")
+        refuse(options, ["plan", "form", "ending", "hits"], "Inpainting fills a gap in its input")
         request, inputs = self._check_edit(audio, prompt, options)
         regions = list(regions) if isinstance(regions, Iterable) else regions
         work = [
             tasks.inpaint_task(clip, checked_regions(regions, clip.seconds), form)
             for clip, form in inputs
         ]
-        return self._play(self._director(request), work)
+        return self._play("inpaint", self._director(request), work)
 
     @torch.no_grad()
     @shows_options
@@ -249,7 +261,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         refuse(options, ARGUMENTS, "A variation keeps its input's notes")
         request, inputs = self._check_edit(audio, prompt, options)
         work = [tasks.vary_task(clip, strength, form) for clip, form in inputs]
-        return self._play(self._director(request), work)
+        return self._play("vary", self._director(request), work)
 
     @torch.no_grad()
     @shows_options
@@ -258,7 +270,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     ) -> MusicStream:
         """An endless iterator of (channels, N) arrays, whose `steer` changes the prompt."""
         check_number("chunk_seconds", chunk_seconds, 1, 60)
-        refuse(options, ["plan", "ending"], "A stream never ends")
+        refuse(options, ["plan", "ending", "hits", "loudness"], "A stream never ends")
         request = self._check(prompt, options)
         if len(request.rows) != 1 or request.output_type != "np":
             raise ValueError(
@@ -313,24 +325,31 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
 
     enable_group_offload = enable_sequential_cpu_offload
 
-    def _check(self, prompt: Prompts, options: Options, edited: Sequence[Any] = ()) -> Request:
+    def _check(
+        self, prompt: Prompts, options: Options, edited: Sequence[Any] = (), durations: Any = None
+    ) -> Request:
         asked = [
             name for name in (*ARGUMENTS, "plan_guidance_scale") if options.get(name) is not None
         ]
         check_follows_plan(self.lm.config, asked)
-        request = check_request(prompt, options, self.config.defaults or {}, edited)
+        request = check_request(prompt, options, self.config.defaults or {}, edited, durations)
         check_precision(self.precision)
         self.check_components()
         return request
 
     def _check_piece(
-        self, prompt: Prompts, seconds: float | None, loop: bool, options: Options
+        self, prompt: Prompts, durations: Any, loop: bool, options: Options
     ) -> Request:
-        if seconds is not None:
-            check_duration("audio_duration", seconds, loop)
+        for seconds in as_list(durations):
+            if seconds is not None:
+                check_duration("audio_duration", seconds, loop)
+        if loop:
+            refuse(options, ["hits"], "A loop is whole bars")
         if loop and options.get("ending") != "none":
             refuse(options, ["ending"], "A loop never ends")
-        return self._check(prompt, options)
+        if options.get("output_type") == "latent":
+            refuse(options, ["loudness"], "A latent has no level")
+        return self._check(prompt, options, durations=durations)
 
     def _check_edit(
         self, audio: Inputs, prompt: Prompts, options: Options
@@ -372,13 +391,14 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         generators = [row.generator for row in request.rows]
         return Session(models, request.settings, generators, on_step if request.callback else None)
 
-    def _play(self, director: Director, work: list[tasks.Task]) -> Result:
+    def _play(self, verb: str, director: Director, work: list[tasks.Task]) -> Result:
         request = director.request
         check_tasks(request, work)
         bar_options = getattr(self, "_progress_bar_config", {})
         takes = play_batches(self._session(request), director, work, bar_options)
         self.maybe_free_model_hooks()
-        output = _as_output(request, takes, self.name)
+        maker = {"verb": verb, "model": self.name, "loras": self._active_loras()}
+        output = _as_output(request, takes, maker)
         return output if request.return_dict else (output.audios,)
 
 
@@ -388,7 +408,7 @@ def prompt_encoder(pipe: MeLoDyPipeline) -> PromptEncoder:
     return PromptEncoder(*models, pipe._execution_device, pipe.planner, is_adapted)
 
 
-def _as_output(request: Request, takes: list[Take], model: str | None) -> MeLoDyPipelineOutput:
+def _as_output(request: Request, takes: list[Take], maker: dict[str, Any]) -> MeLoDyPipelineOutput:
     audios: Any = [take.audio for take in takes]
     rates: Any = [take.sample_rate for take in takes]
     is_uniform = len({(take.audio.shape, take.sample_rate) for take in takes}) == 1
@@ -404,7 +424,9 @@ def _as_output(request: Request, takes: list[Take], model: str | None) -> MeLoDy
         prompts=[take.row.label for take in takes],
         seeds=[take.row.seed for take in takes],
         bpms=[take.bpm for take in takes],
-        model=model,
+        model=maker["model"],
+        loop_starts=[take.loop_start for take in takes if take.loop_start is not None] or None,
+        recipes=[recipe_of(request, take, maker) for take in takes],
         inputs=request.files,
         plans=[take.plan for take in takes if take.plan] or None,
     )

@@ -23,16 +23,19 @@ class Options(TypedDict, total=False):
     prompt_embeds: (prompts, E) from `encode_prompt`, in place of `prompt`.
     negative_prompt_embeds: The same, in place of `negative_prompt`.
     bpm: The tempo. Without it, a tempo written in the prompt counts, or else the models choose.
-    key: Such as "Eb minor". This and the next seven need a checkpoint that follows a plan.
+        A batch takes a list of these, as of `key` and `audio_duration`.
+    key: Such as "Eb minor". This and the next eight need a checkpoint that follows a plan.
     time_signature: Such as "3/4".
     chords: Such as "Cm7 F7 | Bbmaj7", where `|` ends a bar. They are repeated to fill the piece.
     melody: A MIDI file, or a recording of one voice or instrument, for the lead to play.
     form: Exactly these sections, such as "intro verse chorus verse chorus outro".
     ending: "final" (a closing chord), "fade" or "none".
     parts: Only these of "lead", "harmony", "bass" and "drums".
+    hits: Seconds at which a section must start, with a lift.
     plan: A `Plan` or its file. The planner fills in what it leaves open.
     sample_rate: Of the result. Default: 24,000, or for an edit the input's.
     channels: 1 or 2. Default: 1, or for an edit the input's.
+    loudness: In LUFS, such as -16. The true peak stays under -1 dBTP.
     num_inference_steps: DPD's steps for each window.
     guidance_scale: Classifier-free guidance on DPD; 1 is none.
     guided_share: The share of DPD's steps, from the first, that are guided.
@@ -54,17 +57,19 @@ class Options(TypedDict, total=False):
     reference_audio: AudioInput | None
     prompt_embeds: Tensor | None
     negative_prompt_embeds: Tensor | None
-    bpm: float | None
-    key: str | None
+    bpm: float | Sequence[float | None] | None
+    key: str | Sequence[str | None] | None
     time_signature: str | None
     chords: str | None
     melody: AudioInput | None
     form: str | Sequence[str] | None
     ending: str | None
     parts: Sequence[str] | None
+    hits: Sequence[float] | None
     plan: Plan | PathLike | None
     sample_rate: int | None
     channels: int | None
+    loudness: float | None
     num_inference_steps: int | None
     guidance_scale: float | None
     guided_share: float | None

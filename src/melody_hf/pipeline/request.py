@@ -6,11 +6,12 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from melody_hf.audio.read import Audio, AudioInput, load_audio
-from melody_hf.checks import check_bpm, check_count, check_format, check_output_size
+from melody_hf.checks import check_bpm, check_count, check_format, check_loudness, check_output_size
 from melody_hf.pipeline.options import Options, StepCallback, with_defaults
 from melody_hf.planning.composer import Arrangement
 from melody_hf.planning.wishes import Wishes, check_wishes
@@ -32,6 +33,8 @@ class Row:
     source: int  # which of the call's tasks it is for: an edit has one for each input
     generator: torch.Generator
     seed: int
+    wishes: Wishes
+    seconds: float | None  # as asked for, if it is not an edit
     arrangement: Arrangement | None = None  # if its plan is written before it is played
 
 
@@ -41,10 +44,9 @@ class Request:
     copies: int  # consecutive rows that share a prompt
     settings: Settings
     reference: Audio | None
-    bpm: float | None
-    wishes: Wishes
     sample_rate: int | None
     channels: int | None
+    loudness: float | None
     output_type: str
     return_dict: bool
     callback: StepCallback | None
@@ -57,6 +59,7 @@ def check_request(
     options: Options,
     defaults: Mapping[str, Any],
     edited: Sequence[AudioInput] = (),
+    durations: Any = None,
 ) -> Request:
     """`defaults` are the checkpoint's sampling settings, and `edited` the inputs of an edit."""
     given = with_defaults(options)
@@ -64,7 +67,7 @@ def check_request(
     sampling = {name: value for name, value in sampling.items() if value is not None}
     settings = Settings(**{**defaults, **sampling})
     check_count("num_waveforms_per_prompt", given["num_waveforms_per_prompt"])
-    check_bpm(given["bpm"])
+    check_loudness(given["loudness"])
     check_format(given["sample_rate"], given["channels"])
     if given["output_type"] not in ("np", "pt", "latent"):
         raise ValueError(
@@ -77,14 +80,13 @@ def check_request(
         if isinstance(each, str | os.PathLike)
     ]
     return Request(
-        rows=_rows(prompt, given, len(edited)),
+        rows=_rows(prompt, given | {"audio_duration": durations}, len(edited)),
         copies=given["num_waveforms_per_prompt"],
         settings=settings,
         callback=given["callback_on_step_end"],
         callback_inputs=_callback_inputs(given),
         reference=None if reference is None else load_audio(reference),
-        bpm=given["bpm"],
-        wishes=check_wishes(given),
+        loudness=given["loudness"],
         sample_rate=given["sample_rate"],
         channels=given["channels"],
         output_type=given["output_type"],
@@ -100,7 +102,12 @@ def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
     )
     if inputs > 1 and len(prompts) not in (1, inputs):
         raise ValueError(f"There are {inputs} inputs. Give one prompt, or one for each.")
+    lists = {name: as_list(given[name]) for name in ("bpm", "key", "audio_duration")}
     count, copies = max(len(prompts), inputs), given["num_waveforms_per_prompt"]
+    count = max(map(len, lists.values())) if count == 1 else count
+    for name, values in lists.items():
+        if len(values) not in (1, count) or not values:
+            raise ValueError(f"There are {count} prompts. Give one {name}, or one for each.")
     if len(negatives) not in (1, count):
         raise ValueError(f"There are {count} prompts. Give one negative_prompt, or one for each.")
     check_output_size(count * copies, 0)
@@ -110,6 +117,10 @@ def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
 
     rows = []
     for index in range(count):
+        own = {name: values[index % len(values)] for name, values in lists.items()}
+        check_bpm(own["bpm"])
+        wishes = check_wishes(given | own)
+        given = given | {"melody": wishes.melody, "plan": wishes.plan}  # read their files once
         text, embeds = prompts[index % len(prompts)]
         negative, negative_embeds = negatives[index % len(negatives)]
         cues = as_cues(text, has_audio or embeds is not None)
@@ -123,10 +134,19 @@ def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
                 source=index if inputs > 1 else 0,
                 generator=generators[row],
                 seed=seeds[row],
+                wishes=wishes,
+                seconds=own["audio_duration"],
             )
             for row in range(index * copies, (index + 1) * copies)
         ]
     return rows
+
+
+def as_list(value: Any) -> list[Any]:
+    """Of an argument that a batch may give once or for each output."""
+    if isinstance(value, np.ndarray) and value.ndim == 1:
+        return value.tolist()
+    return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
 def _texts_or_embeds(name: str, texts: Prompts, embeds: Any) -> list[tuple[Any, Tensor | None]]:

@@ -44,6 +44,7 @@ class Task(NamedTuple):
     new_spans: list[Region]  # where in it the new music lies
     context: Audio | None = None  # the prompt of rows that have no other
     noise: Tensor | None = None  # (rows, D, L), to start from
+    is_loop: bool = False
 
 
 def output_format(
@@ -95,7 +96,7 @@ def loop_task(seconds: float, form: Format) -> Task:
         music = [with_channels(loop, form.channels) for loop in music]
         return Played(music, music, form.sample_rate)
 
-    return Task(play, form, seconds, [(0, seconds)])
+    return Task(play, form, seconds, [(0, seconds)], is_loop=True)
 
 
 def extend_task(audio: Audio, seconds: float, form: Format) -> Task:

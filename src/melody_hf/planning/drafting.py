@@ -10,6 +10,7 @@ from melody_hf.music.plan import Section
 from melody_hf.music.tunes import Tune, TuneNote, format_tune
 from melody_hf.planning import layout
 from melody_hf.planning.framing import Frame
+from melody_hf.planning.hits import around_hits
 from melody_hf.planning.wishes import Wishes
 
 SECTIONS_FROM = 30.0  # seconds
@@ -43,9 +44,12 @@ def movements(stretch: Stretch) -> list[Stretch]:
     ]
 
 
-def draft(stretch: Stretch, wishes: Wishes) -> list[Section]:
-    sections, first = [], stretch.first
-    for section in _form(stretch, wishes):
+def draft(stretch: Stretch, wishes: Wishes, spans: list[float] | None = None) -> list[Section]:
+    """In whole bars. `spans` are the bars between hits."""
+    sections, first, form = [], stretch.first, _form(stretch, wishes)
+    if spans:
+        form = around_hits(form, spans, len(wishes.chords or [None]), bool(wishes.form))
+    for section in form:
         section = dataclasses.replace(section, parts=_parts(section, stretch.frame, wishes))
         sections.append(_with_given_notes(section, first, stretch.frame, wishes))
         first += int(section.bars)

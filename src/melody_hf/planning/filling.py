@@ -33,7 +33,7 @@ def fill(sections: Sequence[Section], frame: Frame, edges: Edges, label: object)
         closing, leads_home = (edges.closing, edges.loops) if is_last else (None, False)
         twin = next((each for each in filled if _is_twin(section, each, frame.beats)), None)
         measures = _measures(section, twin, frame.beats, closing, leads_home)
-        if edges.loops and not index:
+        if edges.loops and index == (len(sections) > 1 and sections[0].kind == "intro"):
             measures[0] = dataclasses.replace(measures[0], on_tonic=True)
         has_tune = _has_tune(section, frame)
         lacks = any(m.chords is None or (has_tune and m.tune is None) for m in measures)

@@ -14,6 +14,7 @@ from melody_hf.planning import drafting, layout
 from melody_hf.planning.drafting import SECTIONS_FROM, Stretch
 from melody_hf.planning.filling import Edges, fill
 from melody_hf.planning.framing import Frame
+from melody_hf.planning.hits import place_hits, short_bars
 from melody_hf.planning.wishes import Wishes
 
 STINGER_SECONDS = 4.0
@@ -48,26 +49,35 @@ def new_plan(
     if frame.key and is_whole and not ending and (is_long or wishes.form) and not wishes.melody:
         ending = "final"
     seconds -= early * 60 / frame.bpm
+    spans: list[float] = []  # in bars, up to each hit; the rest is timed from the last one
+    if wishes.hits:
+        bpm, spans = place_hits(frame, wishes.hits, seconds)
+        frame = frame._replace(bpm=bpm, is_tempo_free=False)
+        seconds -= sum(spans) * frame.bar_seconds
     bpm, bars, closing = _timing(frame, max(seconds, 0.1), ending, loop, len(wishes.chords or "-"))
     frames = [each._replace(bpm=bpm) for each in frames]
     frame, beats = frames[0], frame.beats
     body = max(
         1, math.ceil(bars - SLACK / frame.bar_seconds if closing is None else closing / beats)
     )
-    _warn_if_cut(wishes, body, beats)
+    total = body + sum(map(math.ceil, spans))
+    _warn_if_cut(wishes, total, beats)
 
     bar_one = origin + early * 60 / bpm
     starts = [0, *(round((each - bar_one) / frame.bar_seconds) for each in cue_seconds[1:])]
-    stretches = _stretches(frames, starts, body, is_long, is_whole and not loop, bool(wishes.form))
+    stretches = _stretches(frames, starts, total, is_long, is_whole and not loop)
+    if is_one := bool(wishes.form or spans):  # these span all of a timeline's prompts
+        stretches = [Stretch(frame, 0, total, opens=True, closes=ending != "none")]
     sections = list(opening)
     for stretch in stretches:
-        drafts = drafting.draft(stretch, wishes)
-        own = edges if stretch is stretches[0] else Edges()
+        drafts = drafting.draft(stretch, wishes, spans and [*spans, body])
+        lengths, own = short_bars(drafts, spans), edges if stretch is stretches[0] else Edges()
         if stretch is stretches[-1]:
             first = body - int(drafts[-1].bars)
-            drafts[-1] = _resized(drafts[-1], round(bars - first, 3), frame)
+            lengths[-1] = round(bars - first, 3)
             own = own._replace(closing=None if closing is None else closing - first * beats)
-        if wishes.form and len(frames) > 1:  # each prompt's whole band plays
+        drafts = [_resized(*pair, frame) for pair in zip(drafts, lengths, strict=True)]
+        if is_one and len(frames) > 1:  # each prompt's whole band plays
             parts = dict.fromkeys(wishes.parts, ()) if wishes.parts else None
             drafts = [dataclasses.replace(each, parts=parts) for each in drafts]
         sections += fill(drafts, stretch.frame, own._replace(loops=loop), stretch.first)
@@ -132,6 +142,8 @@ def _natural_seconds(frame: Frame, wishes: Wishes, ending: str | None) -> float:
         return round(sum(section.bars for section in form) * frame.bar_seconds + ring, 2)
     if wishes.melody:
         return drafting.tune_bars(wishes.melody, frame.beats) * frame.bar_seconds + ring
+    if wishes.hits:
+        return wishes.hits[-1] + DEFAULT_SECONDS
     usual = STINGER_SECONDS if frame.size == "stinger" else DEFAULT_SECONDS
     return max(usual, round(len(wishes.chords or ()) * frame.bar_seconds + ring, 2))
 
@@ -159,11 +171,9 @@ def _timing(
 
 
 def _stretches(
-    frames: list[Frame], starts: list[int], bars: int, is_long: bool, is_whole: bool, has_form: bool
+    frames: list[Frame], starts: list[int], bars: int, is_long: bool, is_whole: bool
 ) -> list[Stretch]:
-    """Each prompt's, from its bar in `starts`. A form that was given spans them all."""
-    if has_form:
-        return [Stretch(frames[0], 0, bars)]
+    """Each prompt's, from its bar in `starts`."""
     edges = [*(min(max(start, 0), bars) for start in starts), bars]
     stretches = []
     for frame, (first, end) in zip(frames, itertools.pairwise(edges), strict=True):

@@ -11,7 +11,7 @@ from torch import Tensor
 from melody_hf.audio.beats import Beat
 from melody_hf.models.clock import clock_at
 from melody_hf.models.tracks import plan_clock, token_times
-from melody_hf.music.plan import Plan
+from melody_hf.music.plan import PARTS, Plan
 from melody_hf.music.tracks import COLUMNS, TRACKS_SIZE, Tracks
 
 
@@ -20,7 +20,7 @@ class Score:
     """Each entry holds from its second on, and the first also before that."""
 
     entries: list[tuple[float, Tracks]] = field(default_factory=list)
-    period: float | None = None  # in which a loop's plan is played once
+    period: float | None = None  # in which a loop is played once, from time 0
 
     @property
     def plan(self) -> Plan:
@@ -31,6 +31,23 @@ class Score:
     def beat(self) -> Beat | None:
         plan = self.plan
         return Beat(plan.bpm, plan.beats_per_bar or 4, plan.first_beat) if plan.bpm else None
+
+    @property
+    def intro_seconds(self) -> float:
+        """As a loop, a plan plays its intro only once: before time 0."""
+        sections = self.plan.sections
+        return (
+            (sections[0].end or 0.0) if len(sections) > 1 and sections[0].kind == "intro" else 0.0
+        )
+
+    @property
+    def band(self) -> dict[str, list[str]]:
+        """All who play."""
+        band: dict[str, list[str]] = {}
+        for players in (each for _, tracks in self.entries for each in tracks.players):
+            for part, names in (players or {}).items():
+                band[part] = list(dict.fromkeys([*band.get(part, ()), *names]))
+        return {part: band[part] for part in PARTS if part in band}
 
     def add(self, seconds: float, tracks: Tracks) -> None:
         """In place of whatever was to come from then on."""
@@ -49,7 +66,9 @@ class Score:
         """The tracks (T, TRACKS_SIZE) and clocks (T, 3) of `count` tokens from `start`."""
         times = token_times(start, count)
         if self.period:
-            times = times % self.period * ((self.plan.duration or self.period) / self.period)
+            intro = self.intro_seconds
+            looped = times % self.period * ((self.plan.duration or 0) - intro) / self.period
+            times = intro + np.where((times < 0) & (intro > 0), times, looped)
         owners = (np.searchsorted([start for start, _ in self.entries], times, "right") - 1).clip(0)
         rows = np.zeros((count, TRACKS_SIZE), np.float32)
         clocks = clock_at(None, 0).repeat(count, 1)
@@ -58,6 +77,6 @@ class Score:
             rows[own] = tracks.at(times[own], instruments)
             if tracks.beat_seconds:
                 clocks[own] = plan_clock(tracks, times)[own]
-        if self.period:
+        if self.period and not self.intro_seconds:
             rows[:, COLUMNS["opening"]] = 0
         return torch.from_numpy(rows), clocks

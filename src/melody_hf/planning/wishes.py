@@ -1,19 +1,22 @@
 """The musical arguments of a call, checked before any model runs."""
 
+import itertools
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from melody_hf.checks import MAX_SECONDS, check_number
 from melody_hf.files import user_path
 from melody_hf.music.chords import Bar, parse_chords
 from melody_hf.music.keys import Key, parse_key
 from melody_hf.music.plan import MIDI_SUFFIXES, PARTS, SECTION_NAMES, Plan, Section
 from melody_hf.music.tunes import Tune
 
-ARGUMENTS = ("key", "time_signature", "chords", "melody", "form", "ending", "parts", "plan")
+ARGUMENTS = ("key", "time_signature", "chords", "melody", "form", "ending", "parts", "hits", "plan")
 MOST_SECTIONS = 200
+CLOSEST_HITS = 0.5  # seconds
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Wishes:
     form: list[str] | None = None
     ending: str | None = None
     parts: tuple[str, ...] | None = None
+    hits: tuple[float, ...] | None = None
     plan: Plan | None = None
 
     @property
@@ -37,7 +41,7 @@ class Wishes:
 
 
 def check_wishes(given: Mapping[str, Any]) -> Wishes:
-    key, signature, chords, melody, form, ending, parts, plan = map(given.get, ARGUMENTS)
+    key, signature, chords, melody, form, ending, parts, hits, plan = map(given.get, ARGUMENTS)
     header = Plan(key=key, time_signature=signature, ending=ending)
     wishes = Wishes(
         bpm=given.get("bpm"),
@@ -48,6 +52,7 @@ def check_wishes(given: Mapping[str, Any]) -> Wishes:
         form=None if form is None else _form(form),
         ending=header.ending,
         parts=None if parts is None else _parts(parts),
+        hits=None if hits is None else _hits(hits),
         plan=None if plan is None else _plan(plan),
     )
     _check_together(wishes)
@@ -92,6 +97,18 @@ def _parts(parts: Any) -> tuple[str, ...]:
     return tuple(part for part in PARTS if part in names)
 
 
+def _hits(hits: Any) -> tuple[float, ...] | None:
+    times = list(hits) if isinstance(hits, Iterable) and not isinstance(hits, str) else [hits]
+    for time in times:
+        check_number("Each of hits", time, CLOSEST_HITS, MAX_SECONDS)
+    times = sorted(set(map(float, times)))
+    if len(times) > MOST_SECTIONS or any(
+        b - a < CLOSEST_HITS for a, b in itertools.pairwise(times)
+    ):
+        raise ValueError(f"Give at most {MOST_SECTIONS} hits, {CLOSEST_HITS:g} s or more apart.")
+    return tuple(times) or None
+
+
 def _plan(plan: Any) -> Plan:
     if isinstance(plan, str | os.PathLike):
         return Plan.load(plan)
@@ -122,8 +139,10 @@ def _check_together(wishes: Wishes) -> None:
         raise ValueError('The melody is played by the lead. Add "lead" to parts.')
     if wishes.parts == ("drums",) and wishes.chords:
         raise ValueError("Drums alone cannot play chords. Add another part, or leave chords out.")
+    if wishes.hits and wishes.melody:
+        raise ValueError("A melody fixes where the bars fall, so it cannot go with hits.")
     if wishes.plan and wishes.plan.sections:
-        if clash := [name for name in ("chords", "melody", "form") if name in wishes.named]:
+        if clash := [name for name in ("chords", "melody", "form", "hits") if name in wishes.named]:
             raise ValueError(
                 f"A plan has its own {clash[0]}. Edit the plan, or give {clash[0]} without it."
             )

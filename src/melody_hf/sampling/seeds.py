@@ -11,6 +11,19 @@ Generators = torch.Generator | Sequence[torch.Generator] | None
 SEEDS = 2**31
 
 
+class Replay(torch.Generator):
+    """Stands for the generator that an earlier output had, wherever it was in its batch."""
+
+    stream: int
+
+    @classmethod
+    def of(cls, seed: int, stream: int) -> "Replay":
+        replay = cls()
+        replay.manual_seed(seed)
+        replay.stream = stream
+        return replay
+
+
 class _Fork:
     """A forked process starts with its parent's generator, so all workers would draw one seed."""
 
@@ -50,7 +63,12 @@ def row_generators(generator: Generators, rows: int) -> tuple[list[torch.Generat
             f"generator must be one torch.Generator or a list of {rows}, one for each output. "
             "To use a seed, pass torch.Generator().manual_seed(seed)."
         )
-    drawn = [int(torch.randint(2**62, (), generator=g, device=g.device)) for g in sources]
+    drawn = [
+        g.stream
+        if isinstance(g, Replay)
+        else int(torch.randint(2**62, (), generator=g, device=g.device))
+        for g in sources
+    ]
     generators = [torch.Generator().manual_seed(seed) for seed in drawn]
     return generators, [source.initial_seed() for source in sources]
 

@@ -10,6 +10,7 @@ trained on.
 import json
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -75,6 +76,7 @@ def _read(
 
 class MeLoDyLoraLoaderMixin(LoraBaseMixin):
     _lora_loadable_modules: ClassVar = list(TARGETS)
+    _lora_names: Mapping[str, str] = {}
 
     def load_lora_weights(
         self,
@@ -123,6 +125,25 @@ class MeLoDyLoraLoaderMixin(LoraBaseMixin):
                 "model."
             ) from error
         self.set_adapters(name)
+        is_local = Path(source).exists()  # its folders are private
+        self._lora_names = {
+            **self._lora_names,
+            name: Path(source).resolve().name if is_local else source,
+        }
+
+    def _active_loras(self) -> dict[str, float]:
+        """The weight of each that is live, by the name that it was loaded as."""
+        layers: Any = self.lm.modules() if getattr(self.lm, "peft_config", None) else ()
+        layer = next((each for each in layers if hasattr(each, "lora_alpha")), None)
+        if layer is None or layer.disable_adapters:
+            return {}
+        return {
+            self._lora_names.get(name, name): layer.scaling[name]
+            * layer.r[name]
+            / layer.lora_alpha[name]
+            for name in layer.active_adapters
+            if name in layer.scaling
+        }
 
     def save_lora_weights(self, save_directory: PathLike, adapter_name: str | None = None) -> None:
         """Write one adapter, by default the active one."""

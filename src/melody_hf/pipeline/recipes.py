@@ -1,0 +1,85 @@
+"""What made an output, as JSON that goes into its file. docs/delivering.md describes it."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from melody_hf import __version__
+from melody_hf.audio.markup import RECIPE_VERSION, Markup
+from melody_hf.music.chords import format_chords
+from melody_hf.music.keys import parse_key
+from melody_hf.music.metre import parse_time_signature
+from melody_hf.music.plan import Plan
+from melody_hf.music.plan_file import plan_to_text
+from melody_hf.pipeline.batches import Take
+from melody_hf.pipeline.request import Request
+
+
+def recipe_of(request: Request, take: Take, maker: Mapping[str, Any]) -> dict[str, Any]:
+    """`maker` has the verb, the model and its LoRAs. Files go by their names alone."""
+    row, wishes = take.row, take.row.wishes
+    arguments = {
+        "audio_duration": row.seconds,
+        "bpm": wishes.bpm,
+        "key": wishes.key and wishes.key.name,
+        "time_signature": wishes.time_signature,
+        "chords": wishes.chords and format_chords(wishes.chords, wishes.key),
+        "form": wishes.form and " ".join(wishes.form),
+        "ending": wishes.ending,
+        "parts": wishes.parts,
+        "hits": wishes.hits,
+        "loop": take.loop_start is not None or None,
+        "sample_rate": request.sample_rate,
+        "channels": request.channels,
+        "loudness": request.loudness,
+    }
+    has_embeds = row.embeds is not None or row.negative_embeds is not None
+    uses = {"reference_audio": request.reference, "melody": wishes.melody, "plan": wishes.plan}
+    uses_more = {"prompt_embeds": has_embeds, "callback_on_step_end": request.callback}
+    recipe = {
+        "version": RECIPE_VERSION,
+        "software": f"melody_hf {__version__}",
+        **maker,
+        "prompts": row.cues,
+        "negative_prompt": row.negative,
+        "seed": row.seed,
+        "stream": row.generator.initial_seed(),
+        "arguments": {name: value for name, value in arguments.items() if value is not None},
+        "settings": dataclasses.asdict(request.settings),
+        "also": [name for name, given in (uses | uses_more).items() if given],
+        "inputs": [Path(path).name for path in request.files],
+        "bpm": take.bpm,
+        "band": take.band,
+        "plan": take.plan and plan_to_text(take.plan),
+    }
+    return _plain(recipe)
+
+
+def markup_of(
+    bpm: float | None, plan: Plan | None, loop_start: float | None, seconds: float
+) -> Markup:
+    if plan is None:
+        return Markup(bpm=bpm, quarter_bpm=bpm, loop_start=loop_start)
+    signature = parse_time_signature(plan.time_signature or "4/4")
+    starts = [(max(0.0, s.start), s.name) for s in plan.sections if s.start is not None and s.name]
+    return Markup(
+        bpm=plan.bpm,
+        key=plan.key and plan.key.replace(" major", "").replace(" minor", "m"),
+        tonic=parse_key(plan.key).tonic if plan.key else None,
+        metre=(signature.count, signature.unit) if plan.time_signature else None,
+        quarter_bpm=plan.bpm and plan.bpm * signature.quarters_per_beat,
+        loop_start=loop_start,
+        markers=[(start, name) for start, name in starts if start < seconds],
+    )
+
+
+def _plain(value: Any) -> Any:
+    """As JSON would give it back."""
+    if isinstance(value, Mapping):
+        return {name: _plain(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,108 @@
+"""Making sections start at given seconds."""
+
+import dataclasses
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from melody_hf.music.plan import Section
+from melody_hf.planning import layout
+from melody_hf.planning.framing import Frame
+
+RANGE = 0.12  # how far a free tempo may move from the planner's, as a logarithm
+TOLERANCE = 0.008  # seconds by which a beat may miss its hit
+STRENGTH = {"chorus": 2, "drop": 2, "solo": 1, "verse": 0, "build": 0, "bridge": 0}  # else -1
+
+
+def place_hits(frame: Frame, hits: Sequence[float], seconds: float) -> tuple[float, list[float]]:
+    """The tempo, and the bars from each hit to the next, from the start on."""
+    if hits[-1] > seconds - 0.5:
+        raise ValueError(
+            f"The hit at {hits[-1]:g} s is too late for a piece of {seconds:g} s. Leave at least "
+            "half a second after it."
+        )
+    tempi = np.array([frame.bpm])
+    if frame.is_tempo_free:
+        tempi = np.arange(*(round(100 * frame.bpm * math.exp(x)) for x in (-RANGE, RANGE))) / 100
+    exact = np.outer(tempi / 60, hits)
+    errors = np.abs(exact - exact.round()) * 60 / tempi[:, None]
+    spans = np.diff(exact.round(), prepend=0)
+    is_misfit = (errors > TOLERANCE) | (spans < 1)
+    # Whole phrases are best, then whole bars, half bars and beats.
+    breaks = sum(
+        cost * (spans % (bars * frame.beats) > 0) for bars, cost in ((2, 0.3), (1, 1), (0.5, 0.5))
+    )
+    costs = (10 * is_misfit + breaks + 20 * errors.clip(0, TOLERANCE)).sum(1)
+    best = (costs + 8 * np.abs(np.log(tempi / frame.bpm))).argmin()
+    if is_misfit[best].any():
+        times = ", ".join(f"{hit:g}" for hit in np.compress(is_misfit[best], hits))
+        cause = "No tempo that suits the prompt puts"
+        warnings.warn(
+            f"{cause if frame.is_tempo_free else 'This tempo does not put'} a beat on every hit. "
+            f"A section still starts at {times} s, but off the beat before it.",
+            stacklevel=2,
+        )
+    beats = np.diff(np.where(is_misfit[best], exact[best], exact[best].round()), prepend=0)
+    return float(tempi[best]), [round(float(each) / frame.beats, 4) for each in beats]
+
+
+def around_hits(
+    sections: list[Section], spans: list[float], cycle: int, is_given: bool
+) -> list[Section]:
+    """`sections` refitted so that one starts after each of `spans` but the last, with a lift.
+
+    Their bars are whole: see `short_bars`. A form that `is_given` keeps all its sections.
+    """
+    if is_given and len(sections) < len(spans):
+        raise ValueError(
+            f"{len(spans) - 1} hits need {len(spans)} sections, and the form has {len(sections)}."
+        )
+    while len(sections) < len(spans):
+        name = "verse" if sections[-1].name == "chorus" else "chorus"
+        sections = [*sections, next((s for s in sections if s.name == name), Section(name, 4))]
+    ends = list(itertools.accumulate(section.bars for section in sections))
+    usual, edges = ends[-1] / len(ends), [0]
+    for left, wanted in zip(
+        range(len(spans) - 1, 0, -1), itertools.accumulate(spans), strict=False
+    ):
+
+        def cost(edge: int, wanted: float = wanted) -> float:
+            lift = _strength(sections[edge]) - _strength(sections[edge - 1])
+            return abs(ends[edge - 1] - wanted) / usual - 0.5 * min(lift, 3) + 2 * (lift <= 0)
+
+        edges.append(min(range(edges[-1] + 1, len(sections) - left + 1), key=cost))
+    fitted = []
+    for (first, end), span in zip(itertools.pairwise([*edges, len(sections)]), spans, strict=True):
+        own, bars = sections[first:end], math.ceil(span)
+        if is_given and len(own) > bars:
+            raise ValueError("The form has more sections than there are bars between its hits.")
+        if not is_given and len(own) > max(1, bars // 2):  # those beside the hits matter most
+            keep = max(1, bars // 2)
+            own = (
+                own[-keep:]
+                if not first
+                else [*own[: (keep + 1) // 2], *own[len(own) - keep // 2 :]]
+            )
+        if first and not is_given:  # the whole band comes in
+            own = [dataclasses.replace(own[0], parts=None), *own[1:]]
+        fitted += layout.fitted(own, bars, cycle)[0]
+    return fitted
+
+
+def short_bars(sections: list[Section], spans: list[float]) -> list[float]:
+    """The length of each of `around_hits`' sections, once those before a hit are cut to it."""
+    ends = dict(zip(itertools.accumulate(map(math.ceil, spans)), spans, strict=True))
+    totals = itertools.accumulate(int(section.bars) for section in sections)
+    return [
+        round(section.bars - -ends.get(total, 0) % 1, 4)
+        for section, total in zip(sections, totals, strict=True)
+    ]
+
+
+def _strength(section: Section) -> int:
+    return STRENGTH.get(section.kind or "", -1) + (
+        4 if section.parts is None else len(section.parts)
+    )
