@@ -33,5 +33,6 @@ step vae train vae 3000 --compile
 step semantic train semantic 1500
 step mulan train mulan 1500 --compile
 step planner train planner 1000
-step lm train lm 2400 --compile
-step dpd train dpd 1600 --compile
+step planner-facts train planner 1300 --facts_weight 8 --more_outlines 3
+step lm train lm 2000 --compile
+step dpd train dpd 1300 --compile

@@ -161,8 +161,8 @@ def test_bad_options_are_named(tiny, tune):
 def test_new_latents_meet_the_known_ones_without_a_step(tiny, tune, monkeypatch):
     decoded = []
     tiny.vae.decoder.register_forward_pre_hook(lambda _, inputs: decoded.append(inputs[0][0]))
-    for frames in (1, decoding.EASE_FRAMES):  # over one frame, nothing is eased
-        monkeypatch.setattr(decoding, "EASE_FRAMES", frames)
+    for seconds in (0.02, decoding.EASE_SECONDS):  # over one frame, nothing is eased
+        monkeypatch.setattr(decoding, "EASE_SECONDS", seconds)
         tiny.inpaint((24_000, tune(4)), [(1, 3)], generator=torch.Generator().manual_seed(0))
     raw, eased = (latents.unflatten(-1, (-1, 2)).mean(-1).diff().norm(dim=0) for latents in decoded)
     known = tiny.vae.config.decoder_context // 2

@@ -311,7 +311,7 @@ def test_a_training_folder_gives_up_only_the_pipeline(hub, pipe, tmp_path):
     pipe.save_pretrained(tmp_path / "run", push_to_hub=True)
     assert "lm/notes.txt" not in hub.files("me/run")
     assert {path.split("/")[0] for path in hub.files("me/run")} == {
-        *pipe.components,
+        *(name for name, part in pipe.components.items() if part is not None),
         "model_index.json",
         "README.md",
     }

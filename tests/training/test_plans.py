@@ -70,6 +70,12 @@ def test_the_losses_fall_and_the_result_plays(train, tmp_path, stage, names):
     assert np.isfinite(out.audios).all()
 
 
+def test_the_planner_goes_on_with_more_outlines(train):
+    train(PlannerStage, 1)
+    flags = ["--more_outlines=2", "--facts_weight=4", "--resume_from_checkpoint=latest"]
+    assert [line["step"] for line in train(PlannerStage, 2, *flags)] == [1, 2]
+
+
 def test_any_size_can_turn_the_plan_on(train, tmp_path):
     train(LanguageModelStage, 1, "--preset=tiny", "--plan_tracks")
     with pytest.raises(ValueError, match="Train both with --plan_tracks"):

@@ -30,4 +30,4 @@ def table_rows(tokens: Tensor, vocab_size: int, streams: int) -> Tensor:
 
 
 def _place_values(vocab_size: int, streams: int, device: torch.device) -> Tensor:
-    return torch.tensor([(vocab_size // streams) ** i for i in range(streams)], device=device)
+    return (vocab_size // streams) ** torch.arange(streams, device=device)

@@ -48,7 +48,6 @@ from melody_hf.sampling.denoising import STEP_TENSORS
 from melody_hf.sampling.state import Models, Playhead, Session
 from melody_hf.sampling.streams import MusicStream
 from melody_hf.scheduler import AngleScheduler
-from melody_hf.storage.layout import FORMAT_VERSION
 from melody_hf.storage.lora import MeLoDyLoraLoaderMixin
 from melody_hf.storage.pipeline import StoredPipeline
 from melody_hf.storage.previous import advice_on_previous
@@ -92,7 +91,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         scheduler: AngleScheduler,
         preset: str | None = None,
         defaults: dict[str, Any] | None = None,
-        format_version: int = FORMAT_VERSION,
+        format_version: int = 1,  # a save writes the one that its components need
         planner: Planner | None = None,
         widener: Widener | None = None,
     ) -> None:

@@ -103,7 +103,10 @@ class PlannerAdviser(Adviser):
 
     def header(self, given: Header) -> Header:
         self.writer.rng = self.studio.rng("header")
-        return outlines.write_header(self.writer, given)
+        prefix = torch.cat([self.planner.embed_style(self.direction.target), 0 * self.reading], 1)
+        wordless = Writer(self.planner, prefix, outlines.CAPACITY, self.writer.rng)
+        wordless.say(*self.writer.said)
+        return outlines.write_header(self.writer, given, outlines.ending_chances(wordless))
 
     def form(self, seconds: float, names: list[str] | None, label: object) -> list[Section]:
         self.writer.rng = self.studio.rng("form", label)

@@ -19,8 +19,8 @@ TYPICAL, VARIED = 0.35, 0.15
 # A part is left out if the chance that the prompt's band lacks it is above its limit.
 INSISTED, EXPECTED, EXCLUDED = 1.0, 0.8, -1.0
 FREE_LIMITS = (0.3, 0.7)
-# Most pieces of a corpus end on a chord, so only a near certainty shows that it was asked for.
-ASKS_FOR_ENDING = {"final": 0.985, "fade": 0.8}
+# An ending was asked for if it is this likely, and the words make the others this much less so.
+ASKED_CHANCE, ASKED_RATIO = 0.6, 0.4
 PART_WORDS = {
     "lead": "lead|melody|tune",
     "harmony": "harmony|chords",
@@ -69,14 +69,26 @@ def write_band(writer: Writer, limits: Mapping[str, float], unwanted: str) -> Ba
     return band
 
 
-def write_header(writer: Writer, given: Header) -> Header:
-    """After the band. What is `given` stays."""
-    size = writer.choose("size", 1.0)
+def ending_chances(writer: Writer) -> dict[str | None, float]:
+    """After the band, for a whole piece."""
+    writer.say(Token("size", "piece"))
     chances = writer.chances(("ending", ending) for ending in VALUES["ending"])
-    by_ending = dict(zip(VALUES["ending"], chances, strict=True))
-    asked = [ending for ending, least in ASKS_FOR_ENDING.items() if by_ending[ending] > least]
+    writer.rewind(len(writer.said) - 1)
+    return dict(zip(VALUES["ending"], chances, strict=True))
+
+
+def write_header(writer: Writer, given: Header, usual: Mapping[str | None, float]) -> Header:
+    """After the band. What is `given` stays. `usual` are the `ending_chances` with no words."""
+    own = ending_chances(writer)
+    asked = [
+        ending
+        for ending in ("final", "fade")
+        if own[ending] > ASKED_CHANCE and 1 - own[ending] < ASKED_RATIO * (1 - usual[ending])
+    ]
+    sizes = writer.chances(("size", size) for size in VALUES["size"])
+    size = "piece" if sizes[-1] > 0.5 else VALUES["size"][sizes[:-1].argmax()]
     ending = given.ending or ("final" if size != "piece" else next(iter(asked), None))
-    writer.say(Token("ending", ending or "final"))
+    writer.say(Token("size", size), Token("ending", ending or "final"))
     mode = given.mode or writer.draw("mode", TYPICAL, ("major", "minor"))
     writer.say(Token("mode", mode))
     signature = given.signature or writer.draw("metre", TYPICAL, notation.SIGNATURES)

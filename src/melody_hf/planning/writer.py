@@ -23,7 +23,8 @@ class Writer:
         self._decoder = Decoder(
             planner, planner.positions(self._start + capacity, self.device), False
         )
-        self._decoder.advance(prefix)
+        with torch.inference_mode():
+            self._decoder.advance(prefix)
         self._logits = np.zeros(0)
         self.said: list[Token] = []
 

@@ -10,7 +10,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from melody_hf.models.planner import Planner, PlannerConfig
-from melody_hf.models.planner.notation import Token
+from melody_hf.models.planner.notation import IDS, Token
+from melody_hf.music.plan import Plan
 from melody_hf.presets import PRESETS
 from melody_hf.training.cache import TEXT_TOKENS
 from melody_hf.training.kmeans import fit_centres
@@ -23,6 +24,7 @@ OUTLINES = 3  # for each section: they are shorter, and there are more captions 
 OUTLINE_TOKENS, SECTION_TOKENS = 48, 160
 AUDIO_PROMPTS = 0.12  # the share of examples that have a clip's sound in place of a text
 STYLE_NOISE = 0.25
+FACTS = ("part", "size", "ending", "mode")  # kinds of token
 WORD_GROUP = 24  # texts of like length that the text encoder takes at once
 TOPIC_CLIPS = 4000
 
@@ -38,9 +40,11 @@ class PlannerStage(Stage):
 
     Options:
     word_dropout: on the text encoder's states, so that wordings near a known one act like it.
+    facts_weight: of the few tokens that a prompt settles, among the many that are left to chance.
+    more_outlines: for each example, of other recordings. A jingle counts there as a symphony does.
     """
 
-    option_defaults: ClassVar = {"word_dropout": 0.25}
+    option_defaults: ClassVar = {"word_dropout": 0.25, "facts_weight": 1.0, "more_outlines": 0}
     name = "planner"
     components = ("planner",)
     sources = ("mulan",)
@@ -66,6 +70,8 @@ class PlannerStage(Stage):
                 "No recording has a plan with a tempo and sections, so the planner has nothing to "
                 "learn. Put a MIDI or .plan.toml file beside each, and prepare them again."
             )
+        by_recording = {self.data.recording(clip): clip for clip in self.training_clips}
+        self.recordings = list(by_recording.values())
         if not self.is_fine_tuning:
             mulan = self.pipe.mulan.config
             sizes = {"style_size": mulan.embedding_size, "text_size": mulan.text_size}
@@ -90,12 +96,19 @@ class PlannerStage(Stage):
     def example(self, draw: Draw) -> Batch:
         if not self._has_plan(draw.clip):  # a held-out one
             draw = draw._replace(clip=int(draw.rng.choice(self.training_clips)))
-        tracks = self.plans.of(draw.clip)[0]
+        plan = self._plan(draw.clip)
+        outline = padded(outline_tokens(plan, self.instruments), OUTLINE_TOKENS)
+        section = padded(section_tokens(plan, self.instruments, draw), SECTION_TOKENS)
+        outlines = [self._prompt(draw) | {"outline": outline} for _ in range(OUTLINES)]
+        for clip in draw.rng.choice(self.recordings, self.options["more_outlines"]).tolist():
+            outline = padded(outline_tokens(self._plan(clip), self.instruments), OUTLINE_TOKENS)
+            outlines.append(self._prompt(draw._replace(clip=clip)) | {"outline": outline})
+        return collate(outlines) | {"section": section}
+
+    def _plan(self, clip: int) -> Plan:
+        tracks = self.plans.of(clip)[0]
         assert tracks is not None
-        outline = padded(outline_tokens(tracks.plan, self.instruments), OUTLINE_TOKENS)
-        section = padded(section_tokens(tracks.plan, self.instruments, draw), SECTION_TOKENS)
-        prompts = collate([self._prompt(draw) for _ in range(OUTLINES)])
-        return prompts | {"outline": outline.expand(OUTLINES, -1, -1), "section": section}
+        return tracks.plan
 
     def _prompt(self, draw: Draw) -> Batch:
         texts = self.data.texts(draw.clip)
@@ -117,7 +130,9 @@ class PlannerStage(Stage):
         reading = self._reading(batch) * batch["from_text"][..., None]
         return {
             "outline": self._loss(batch["outline"], style, reading),
-            "section": self._loss(batch["section"], style[::OUTLINES], None),
+            "section": self._loss(
+                batch["section"], style[:: OUTLINES + self.options["more_outlines"]], None
+            ),
         }
 
     def _loss(self, tokens: Tensor, style: Tensor, reading: Tensor | None) -> Tensor:
@@ -126,7 +141,11 @@ class PlannerStage(Stage):
         errors = F.cross_entropy(
             logits.float().flatten(0, 1), targets.flatten(), ignore_index=-1, reduction="none"
         )
-        return masked_mean(errors.view_as(targets), targets >= 0)
+        weights = (targets >= 0).float()
+        if reading is not None:
+            is_fact = torch.tensor([kind in FACTS for kind, _ in IDS], device=targets.device)
+            weights *= 1 + (self.options["facts_weight"] - 1) * is_fact[targets.clamp(min=0)]
+        return masked_mean(errors.view_as(targets), weights)
 
     @torch.no_grad()
     def _style(self, batch: Batch) -> Tensor:
