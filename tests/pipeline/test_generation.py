@@ -288,7 +288,9 @@ def test_a_negative_prompt_is_taken_out_of_the_prompt(mini):
     prompts, negatives = mini.encode_prompt(
         ["violin and piano"] * 3, [None, "violin", "violin and piano"]
     )
-    plain, without, itself = make_direction(mini.mulan, 0, prompts, negatives, [None] * 3, [{}] * 3).target
+    plain, without, itself = make_direction(
+        mini.mulan, 0, prompts, negatives, [None] * 3, [{}] * 3
+    ).target
     violin, piano = encoder.text("violin"), encoder.text("piano")
     assert without @ violin < 0.6 * (plain @ violin)
     assert without @ piano > 0.9 * (plain @ piano)

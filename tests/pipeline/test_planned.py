@@ -81,6 +81,14 @@ def test_an_extension_keeps_the_beat_and_the_key_and_takes_chords(planned, tune)
     np.testing.assert_array_equal(out.audios[0, :, :190_000], clip[1][:, :190_000])
 
 
+def test_an_intro_comes_before_the_input(planned, tiny, tune):
+    for pipe in (tiny, planned):
+        out = pipe.extend((24_000, tune(5)), seconds=3, side="start")
+        np.testing.assert_array_equal(out.audios[0, :, 74_000:], tune(5)[:, 2000:])
+        assert out.audios[0, :, :70_000].std() > 0.01
+    assert [section.name for section in out.plans[0].sections] == ["intro"]
+
+
 def parse_scale(name):
     return parse_key(name).major_tonic
 

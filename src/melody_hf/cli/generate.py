@@ -49,6 +49,9 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     extend.add_argument(
         "--seconds", type=float, default=10.0, metavar="S", help="how much to add (default: 10)"
     )
+    extend.add_argument(
+        "--side", choices=("start", "end"), default="end", help="start adds an intro"
+    )
     _add_shared(extend, run_extend)
     add_musical(extend, without=["plan", "hits"])
 
@@ -155,7 +158,7 @@ def _generating_job(args: argparse.Namespace) -> Job:
 
 def run_extend(args: argparse.Namespace) -> None:
     check_duration("--seconds", args.seconds)
-    _make(args, "extend", audio=read_audio(args.audio), seconds=args.seconds)
+    _make(args, "extend", audio=read_audio(args.audio), seconds=args.seconds, side=args.side)
 
 
 def run_inpaint(args: argparse.Namespace) -> None:

@@ -46,14 +46,6 @@ TRACKS_SIZE = sum(_SIZES.values())
 NOTE_TRACKS = ("chords", "tune", "key")
 
 
-def columns_without(names: Iterable[str]) -> np.ndarray:
-    """(TRACKS_SIZE,): a factor that makes these tracks unknown."""
-    kept = np.ones(TRACKS_SIZE, np.float32)
-    for name in names:
-        kept[COLUMNS[name]] = 0
-    return kept
-
-
 class Spans:
     """Stretches of time in order, each with a row of numbers."""
 
@@ -116,7 +108,7 @@ class Tracks:
         }
         rows = np.concatenate([x for name in COLUMNS for x in tracks[name]], 1, dtype=np.float32)
         if all(tuple(players or ()) == ("drums",) for players in self.players) and self.players:
-            rows *= columns_without(["chords", "key"])
+            rows[:, COLUMNS["chords"]] = rows[:, COLUMNS["key"]] = 0
             rows[:, COLUMNS["chords"].start] = 1  # known, and no chord
         return rows
 

@@ -216,13 +216,24 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         audio: Inputs,
         prompt: Prompts = None,
         seconds: float = 10.0,
+        *,
+        side: str = "end",
         **options: Unpack[Options],
     ) -> Result:
-        """The input, or each of a list, then `seconds` more. With no prompt, it is the prompt."""
+        """The input, or each of a list, then `seconds` more. With no prompt, it is the prompt.
+
+        With `side="start"`, the new music is an intro that leads into the input.
+        """
+        if side not in ("start", "end"):
+            raise ValueError(f'side must be "start" or "end", not {side!r}.')
+        if side == "start":
+            refuse(options, ["ending"], "An intro leads into its input")
+            if self.lm.config.plan_tracks and options.get("melody") is None:
+                options["form"] = options.get("form") or "intro"
         check_duration("seconds", seconds)
         refuse(options, ["plan", "hits"], "An extension follows its input")
         request, inputs = self._check_edit(audio, prompt, options)
-        work = [tasks.extend_task(clip, seconds, form) for clip, form in inputs]
+        work = [tasks.extend_task(clip, seconds, form, side) for clip, form in inputs]
         return self._play("extend", self._director(request), work)
 
     @torch.no_grad()

@@ -99,7 +99,11 @@ def loop_task(seconds: float, form: Format) -> Task:
     return Task(play, form, seconds, [(0, seconds)], is_loop=True)
 
 
-def extend_task(audio: Audio, seconds: float, form: Format) -> Task:
+def extend_task(audio: Audio, seconds: float, form: Format, side: str) -> Task:
+    if side == "start":
+        added = _samples(seconds, audio.sample_rate)
+        moved = audio._replace(samples=np.pad(audio.samples, ((0, 0), (added, 0))))
+        return inpaint_task(moved, [(0, added / audio.sample_rate)], form)
     length = audio.samples.shape[-1] + _samples(seconds, audio.sample_rate)
     regions = [(audio.seconds, length / audio.sample_rate)]
     return _filling_task(audio, regions, length, form, edits.music_at_end(audio))

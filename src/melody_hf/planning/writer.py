@@ -39,7 +39,7 @@ class Writer:
     def chances(self, options: Iterable[tuple[str, Any]]) -> np.ndarray:
         """Of each (kind, value) being next, given that one of them is."""
         if unread := self.said[self._decoder.filled - self._start :]:
-            ids = torch.tensor([[token.ids for token in unread]], device=self.device)
+            ids = torch.tensor([[token.ids for token in unread]]).to(self.device)
             with torch.inference_mode():
                 self._logits = self._decoder.advance(self.planner.embed(ids))[0].cpu().numpy()
         logits = self._logits[[IDS[option] for option in options]].astype(float)

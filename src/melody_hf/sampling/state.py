@@ -21,7 +21,7 @@ from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.widener import Widener
 from melody_hf.music.plan import Plan
-from melody_hf.music.tracks import COLUMNS, columns_without
+from melody_hf.music.tracks import COLUMNS
 from melody_hf.planning.composer import Arrangement, Composer
 from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction
@@ -132,8 +132,10 @@ class Playhead:
 def without_tracks(conditions: Conditions, names: Iterable[str]) -> Conditions:
     if conditions.tracks is None:
         return conditions
-    kept = torch.from_numpy(columns_without(names)).to(conditions.tracks)
-    return replace(conditions, tracks=conditions.tracks * kept)
+    tracks = conditions.tracks.clone()
+    for name in names:
+        tracks[..., COLUMNS[name]].zero_()
+    return replace(conditions, tracks=tracks)
 
 
 def select_rows(session: Session, playhead: Playhead, rows: list[int]) -> tuple[Session, Playhead]:

@@ -1,0 +1,79 @@
+"""The shipped `melody-small`, and the examples in the docs that use it."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+from melody_hf import MeLoDyPipeline
+from melody_hf.cli import main
+from melody_hf.corpus.sources.manifest import load_sources, write_credits
+from melody_hf.music.keys import parse_key
+from melody_hf.storage.layout import SHIPPED
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+@pytest.fixture(scope="module")
+def small():
+    pipe = MeLoDyPipeline.from_pretrained("melody-small")
+    pipe.set_progress_bar_config(disable=True)
+    return pipe
+
+
+def test_it_is_small_and_its_card_credits_every_source():
+    files = [path for path in (SHIPPED / "melody-small").rglob("*") if path.is_file()]
+    assert {path.suffix for path in files} == {".json", ".md", ".safetensors"}
+    assert sum(path.stat().st_size for path in files) <= 60e6
+    card = (SHIPPED / "melody-small" / "README.md").read_text(encoding="utf-8")
+    assert set(write_credits(load_sources()).splitlines()) <= set(card.splitlines())
+
+
+def test_it_reads_the_band_the_pace_and_the_mood(small, seeded):
+    def played(prompt):
+        out = small(prompt, 0.5, generator=seeded())
+        return out.plans[0], out.recipes[0]["band"]
+
+    (sad, with_drums), (happy, without) = (
+        played("slow sad funk"),
+        played("fast happy funk, no drums"),
+    )
+    assert happy.bpm > 1.15 * sad.bpm
+    assert (sad.key.split()[1], happy.key.split()[1]) == ("minor", "major")
+    assert ("drums" in with_drums, "drums" in without) == (True, False)
+    assert played("techno with clarinet")[1]["lead"] == ["clarinet"]
+
+
+def test_it_plays_the_chords_that_it_is_given(small, seeded):
+    out = small("acoustic guitar", 8, chords="Bm G D A", bpm=120, generator=seeded())
+    heard = small.analyze((out.sample_rate, out.audios[0]))
+    assert parse_key(heard.key).major_tonic == parse_key("D major").tonic
+
+
+def test_it_warns_of_a_strange_prompt_and_respells_none(small, recwarn):
+    small.encode_prompt(["phonk", "drizzle", "stinger"])
+    assert not recwarn
+    with pytest.warns(UserWarning, match="like nothing"):
+        small.encode_prompt("how do I fix my printer")
+
+
+@pytest.mark.parametrize("page", ["plans.md", "delivering.md"])
+def test_the_examples_in_the_docs_run(small, page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(MeLoDyPipeline, "from_pretrained", {"melody-small": small}.__getitem__)
+    monkeypatch.setitem(small.config.defaults, "num_inference_steps", 1)
+    blocks = re.findall(r"```(\w+)\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
+    names = {}
+    for language, code in blocks:
+        if language == "python":
+            exec(code, names)
+        elif language == "csv":
+            Path("cues.csv").write_text(code)
+        elif language == "sh":
+            assert not [line for line in code.splitlines() if main(shlex.split(line)[1:])]
+    files = [path for path in tmp_path.rglob("*") if path.suffix in (".wav", ".ogg")]
+    assert len(files) >= 3
+    assert all(np.std(soundfile.read(path)[0]) > 0.003 for path in files)
