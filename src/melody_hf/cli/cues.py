@@ -26,7 +26,7 @@ YES, NO = ("yes", "y", "true", "1", "x", "✓"), ("no", "n", "false", "0", "-")
 UNITS = {"duration": "s|secs?|seconds?", "hits": "s|secs?", "bpm": "bpm", "loudness": "lufs|db"}
 UNITS |= {"sample_rate": "hz", "bits": "-?bits?"}
 AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".mp3")
-_NUMBER = re.compile(r"(?:(\d+):(?=[0-5]\d\b))?([-+]?(?:\d+(?:\.\d+|,\d{1,2})?|\.\d+))")
+_NUMBER = re.compile(r"(?:(\d+):(?=[0-5]\d\b))?([-+]?(?:\d+(?:\.\d+|,\d{1,2})?|\.\d+)(?:e[-+]?\d{1,2})?)")
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
@@ -112,6 +112,8 @@ def _check_columns(path: Path, rows: list[Row], roles: dict[str, str]) -> None:
 
 def _inside(folder: Path, name: str) -> Path:
     """A name with no audio suffix gets .wav."""
+    if not name:
+        raise ValueError("The row names no file. Give it one, or remove the row.")
     own = PureWindowsPath(name)  # which knows both kinds of slash, and drives
     is_odd = re.search(r'[<>:"|?*\0-\x1f]', name) or any(map(_DEVICES.fullmatch, own.parts))
     if (

@@ -31,7 +31,10 @@ from melody_hf.storage.layout import (
 )
 
 HUB_OPTIONS = ("cache_dir", "token", "revision", "local_files_only", "force_download")
-NAMING = 'Give "melody-mini", a folder that save_pretrained wrote, or a Hub id such as "user/repo".'
+NAMING = (
+    'Give "melody-small", "melody-mini", a folder that save_pretrained wrote, or a Hub id such as '
+    '"user/repo".'
+)
 
 
 def local_folder(name: str) -> Path | None:
