@@ -26,7 +26,9 @@ YES, NO = ("yes", "y", "true", "1", "x", "✓"), ("no", "n", "false", "0", "-")
 UNITS = {"duration": "s|secs?|seconds?", "hits": "s|secs?", "bpm": "bpm", "loudness": "lufs|db"}
 UNITS |= {"sample_rate": "hz", "bits": "-?bits?"}
 AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".mp3")
-_NUMBER = re.compile(r"(?:(\d+):(?=[0-5]\d\b))?([-+]?(?:\d+(?:\.\d+|,\d{1,2})?|\.\d+)(?:e[-+]?\d{1,2})?)")
+_NUMBER = re.compile(
+    r"(?:(\d+):(?=[0-5]\d\b))?([-+]?(?:\d+(?:\.\d+|,\d{1,2})?|\.\d+)(?:e[-+]?\d{1,2})?)"
+)
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
