@@ -86,7 +86,7 @@ def write_header(writer: Writer, given: Header, usual: Mapping[str | None, float
         if own[ending] > ASKED_CHANCE and 1 - own[ending] < ASKED_RATIO * (1 - usual[ending])
     ]
     sizes = writer.chances(("size", size) for size in VALUES["size"])
-    size = "piece" if sizes[-1] > 0.5 else VALUES["size"][sizes[:-1].argmax()]
+    size = "piece" if sizes[-1] > 0.5 else VALUES["size"][int(sizes[:-1].argmax())]
     ending = given.ending or ("final" if size != "piece" else next(iter(asked), None))
     writer.say(Token("size", size), Token("ending", ending or "final"))
     mode = given.mode or writer.draw("mode", TYPICAL, ("major", "minor"))
