@@ -32,10 +32,12 @@ step data melody-hf prepare "$out/corpus" -o "$out/data" --stereo
 step vae train vae 3000 --compile
 step semantic train semantic 1500
 step mulan train mulan 1500 --compile
-step planner train planner 1000
-step planner-facts train planner 1250 --facts_weight 8 --more_outlines 3
 step lm train lm 1500 --compile
 step dpd train dpd 1300 --compile
+step planner train planner 1150
+step widener train widener 1500
+step lm-2 train lm 3400 --compile
+step dpd-2 train dpd 3400 --compile
 
 step export python "$examples/export_fp16.py" "$out/pipeline" "$out/melody-small"
 step card python "$examples/write_card.py" "$out" "$out/melody-small"

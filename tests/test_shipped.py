@@ -14,8 +14,7 @@ from melody_hf import AngleScheduler
 from melody_hf.audio.beats import estimate_beat
 from melody_hf.cli import main
 from melody_hf.evaluation.musicality import in_key, pulse
-from melody_hf.kernels import packed, precision
-from melody_hf.kernels.lm_decoder import Decoder
+from melody_hf.kernels import lm_runtime, packed, precision
 from melody_hf.pipeline.melody import prompt_encoder
 from melody_hf.storage.layout import SHIPPED
 
@@ -42,11 +41,11 @@ def test_it_plays_what_it_is_asked_for_in_time_and_in_key(mini, seeded):
     assert in_key(clips[2]) > 0.8
 
 
-@pytest.mark.parametrize(
-    ("large", "nats"), [(packed.LARGE, 1e-4), (0, 0.05)], ids=["16 bits", "8 bits, as in paper"]
-)
-def test_the_packed_lm_predicts_what_the_plain_one_does(mini, seeded, monkeypatch, large, nats):
-    monkeypatch.setattr(packed, "LARGE", large)
+@pytest.mark.parametrize(("eight_bits_from", "nats"), [(4e6, 1e-4), (0, 0.05)])
+def test_the_fast_lm_predicts_what_the_plain_one_does(
+    mini, seeded, monkeypatch, eight_bits_from, nats
+):
+    monkeypatch.setattr(lm_runtime, "EIGHT_BITS_FROM", eight_bits_from)
     lm, tokens = copy.deepcopy(mini.lm), torch.randint(1024, (1, 40), generator=seeded())
     with torch.inference_mode():
         prompt = mini.mulan.quantize(prompt_encoder(mini).text("jazz piano")[None])
@@ -54,13 +53,13 @@ def test_the_packed_lm_predicts_what_the_plain_one_does(mini, seeded, monkeypatc
         inputs, times = lm.arrange(
             tokens, prefix, lm.slot_offsets(prefix, None, 40), torch.zeros(1).long()
         )
-        decoder = Decoder(lm, lm.positions(times), pack=True)
+        decoder = lm_runtime.RuntimeDecoder(lm, lm.positions(times))
         fast = torch.cat(
             [decoder.advance(part) for part in inputs.split([13] + [1] * 39, 1)]
         ).log_softmax(-1)
         plain = lm(tokens, prompt).logits[0].log_softmax(-1)
     assert (plain.exp() * (plain - fast)).sum(-1).max() < nats
-    assert ((plain - fast).abs().max() > 1e-3) == packed.can_pack(lm.head.weight)
+    assert ((plain - fast).abs().max() > 1e-3) == (eight_bits_from == 0)
 
 
 def test_dpd_in_8_bits_makes_the_same_latents_within_a_twentieth(mini, seeded, monkeypatch):

@@ -60,14 +60,17 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
         num_inference_steps: int,
         device: str | torch.device | None = None,
         start: float = math.pi / 2,
+        end: float = 0.0,
     ) -> None:
         """Eq. 3: the angles at which the network is called.
 
-        A lower `start` shrinks the whole schedule.
+        A lower `start` or a higher `end` shrinks the whole schedule.
         """
         if num_inference_steps < 1:
             raise ValueError(f"num_inference_steps must be at least 1, not {num_inference_steps}.")
-        sizes = step_sizes(self.config.schedule, num_inference_steps) * start / (math.pi / 2)
+        sizes = (
+            step_sizes(self.config.schedule, num_inference_steps) * (start - end) / (math.pi / 2)
+        )
         self.num_inference_steps = num_inference_steps
         self.timesteps = (start - sizes.cumsum(0) + sizes).float().to(device)
         self.step_sizes = sizes.float().to(device)

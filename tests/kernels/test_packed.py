@@ -1,38 +1,30 @@
 import gc
 import weakref
 
-import pytest
 import torch
 
 from melody_hf.kernels import packed
 
-pytestmark = pytest.mark.skipif(
-    not packed.can_pack(torch.zeros(1, 1)), reason="needs an x86 processor"
-)
 
-
-@pytest.mark.parametrize(
-    ("outputs", "tolerance"), [(64, 0.001), (1024, 0.03)], ids=["16 bits", "8 bits"]
-)
-def test_a_product_is_near_the_plain_one_for_loud_quiet_and_silent_rows(outputs, tolerance, seeded):
-    weight = torch.randn(outputs, 512, generator=seeded())
+def test_a_product_is_near_the_plain_one_for_loud_quiet_and_silent_rows(seeded):
+    weight, tolerance = torch.randn(1024, 512, generator=seeded()), 0.015
     x = torch.randn(3, 512, generator=seeded(1)) * torch.tensor([[1e3], [1e-3], [0.0]])
-    errors, plain = packed.packed_product(weight, weight)(x) - x @ weight.T, x @ weight.T
+    errors, plain = packed.packed_product(weight)(x) - x @ weight.T, x @ weight.T
     assert (errors.norm(dim=1) <= tolerance * plain.norm(dim=1)).all()
 
 
 def test_a_product_of_extreme_values_does_not_overflow():
     weight, x = torch.ones(1024, 512), torch.ones(2, 512)
-    torch.testing.assert_close(packed.packed_product(weight, weight)(x), x @ weight.T)
+    torch.testing.assert_close(packed.packed_product(weight)(x), x @ weight.T)
 
 
 def test_a_product_is_kept_until_its_weights_change_or_go():
     weight = torch.nn.Parameter(torch.eye(16))
-    first = packed.packed_product(weight, weight)
-    assert packed.packed_product(weight, weight) is first
+    first = packed.packed_product(weight)
+    assert packed.packed_product(weight) is first
     weight.data[3, 5] = 0.5  # as fusing a LoRA does
-    second = packed.packed_product(weight, weight)
-    assert torch.equal(second(torch.eye(16)), weight.T)
+    second = packed.packed_product(weight)
+    torch.testing.assert_close(second(torch.eye(16)), weight.T, atol=0.01, rtol=0)
     watch = weakref.ref(second)
     del weight, second
     gc.collect()

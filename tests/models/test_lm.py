@@ -63,7 +63,7 @@ def test_cached_and_uncached_decoding_agree(lm, prompt, known, ahead, scale):
 def test_a_product_is_the_plain_one_on_any_number_of_threads(rows, threads, outputs, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     weight, x = torch.randn(outputs, 16), torch.randn(rows, 16)
-    torch.testing.assert_close(product(weight, None, pack=False)(x), x @ weight.T)
+    torch.testing.assert_close(product(weight)(x), x @ weight.T)
 
 
 def test_the_model_is_transformers_llama(lm, prompt):

@@ -93,7 +93,8 @@ def verbs(model):
         pipe.vary(clip, callback_on_step_end=lambda *step: step[-1]).audios,
         next(stream),
     ]
-    assert all(np.isfinite(result).all() and result.any() for result in results)
+    # Loops at different tempi differ in length, so a result may be a list.
+    assert all(np.isfinite(row).all() and row.any() for result in results for row in result)
     pipe.save_pretrained("from-device")
     pipe.to("cpu").enable_model_cpu_offload(device="sim")
     assert pipe.extend(clip, "harp", 0.5).audios.any()

@@ -59,7 +59,7 @@ def train(root, workshop_class, tmp_path):
         (SemanticStage, ["descriptors"]),
         (LanguageModelStage, ["tokens", "expert"]),
         (DiffusionStage, ["velocity"]),
-        (PlannerStage, ["outline", "section"]),
+        (PlannerStage, ["header", "outline", "section"]),
         (WidenerStage, ["loss"]),
     ],
 )
@@ -68,12 +68,6 @@ def test_the_losses_fall_and_the_result_plays(train, tmp_path, stage, names):
     assert all(last[name] < 0.98 * first[name] for name in names)
     out = MeLoDyPipeline.from_pretrained(tmp_path)("techno", 1, chords="Am")
     assert np.isfinite(out.audios).all()
-
-
-def test_the_planner_goes_on_with_more_outlines(train):
-    train(PlannerStage, 1)
-    flags = ["--more_outlines=2", "--facts_weight=4", "--resume_from_checkpoint=latest"]
-    assert [line["step"] for line in train(PlannerStage, 2, *flags)] == [1, 2]
 
 
 def test_any_size_can_turn_the_plan_on(train, tmp_path):

@@ -7,7 +7,6 @@ import io
 import itertools
 import os
 import types
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, Self
@@ -19,6 +18,7 @@ import soundfile
 from melody_hf.audio.containers import is_cut_short, ogg_links
 from melody_hf.audio.resample import resample_blocks
 from melody_hf.files import PathLike
+from melody_hf.notices import warn
 
 _BLOCK = 1 << 16
 _DTYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
@@ -134,10 +134,9 @@ class AudioFile:
         # An MP3 states its length only in a Xing or Info frame.
         is_counted_mp3 = container == "mp3" and (b"Xing" in self._head or b"Info" in self._head)
         if self._is_cut or (is_short and (is_counted_mp3 or container in ("au", "matroska"))):
-            warnings.warn(
+            warn(
                 f"{self.name} is cut short: only its first {seconds:.1f} s are there. "
-                "Copy or export it again to get the rest.",
-                stacklevel=2,
+                "Copy or export it again to get the rest."
             )
 
     def _interleaved(self) -> Iterator[np.ndarray]:

@@ -1,9 +1,9 @@
 """Bringing music to a loudness (ITU-R BS.1770) with its true peak under -1 dBTP."""
 
-import warnings
-
 import numpy as np
 import soxr
+
+from melody_hf.notices import warn
 
 CEILING = 10 ** (-1.3 / 20)  # meters differ by a few tenths of a decibel
 STEPS = 1000  # of the limiter's gain, in a second
@@ -20,7 +20,7 @@ def loudness_of(samples: np.ndarray, rate: int) -> float:
         if samples.shape[-1] < rate / 2
         else samples
     )
-    with warnings.catch_warnings(action="ignore"):  # of the logarithm of silence
+    with np.errstate(all="ignore"):  # of the logarithm of silence
         return float(pyloudnorm.Meter(rate).integrated_loudness(repeated[:5].T))
 
 
@@ -30,7 +30,7 @@ def gain_to_loudness(
     """(N,): one gain, which dips around the peaks that would pass the ceiling."""
     own = loudness_of(samples, rate)
     if not np.isfinite(own):
-        warnings.warn("The music is silent, so it has no loudness to set.", stacklevel=2)
+        warn("The music is silent, so it has no loudness to set.")
         return np.ones(samples.shape[-1], np.float32)
     peaks, boost = _true_peaks(samples, rate, loop_start), target - own
     for _ in range(ROUNDS):
@@ -40,10 +40,9 @@ def gain_to_loudness(
             break
         boost = min(boost + 1.3 * short, target - own + MOST_LIMITING)
     if abs(short) > 0.3:
-        warnings.warn(
+        warn(
             f"The music reaches only {target - short:.1f} LUFS with its peaks under -1 dBTP. Ask "
-            "for a lower loudness.",
-            stacklevel=2,
+            "for a lower loudness."
         )
     return gain
 

@@ -7,7 +7,6 @@ import errno
 import os
 import shutil
 import struct
-import warnings
 from collections.abc import Mapping
 from fractions import Fraction
 from pathlib import Path
@@ -18,6 +17,7 @@ import numpy as np
 from melody_hf.audio.markup import Markup, add_to_wav, copy_with_comments, text_tags
 from melody_hf.audio.resample import resample
 from melody_hf.files import PathLike, check_writable, drafting_folder, replacing
+from melody_hf.notices import warn
 
 _FORMATS = {".wav": "WAV", ".flac": "FLAC", ".mp3": "MP3", ".ogg": "OGG"}
 _TAGS = ("title", "comment", "software")
@@ -87,7 +87,7 @@ def write_audio(
         from melody_hf.audio.channels import find_downmix
 
         # Without the speakers' places, no stereo mix is right.
-        warnings.warn(f"{path} is mono: {kind} cannot hold {len(samples)} channels.", stacklevel=2)
+        warn(f"{path} is mono: {kind} cannot hold {len(samples)} channels.")
         samples = find_downmix(samples)(samples)[None]
     rate = _supported_rate(kind, int(sample_rate))
     samples = resample(samples, sample_rate, rate)
@@ -139,10 +139,9 @@ def _within_full_scale(path: PathLike, samples: np.ndarray) -> np.ndarray:
     if peak <= 1:
         return samples
     gain = _CEILING / peak
-    warnings.warn(
+    warn(
         f"{path} is turned down by {-20 * np.log10(gain):.2f} dB, since its peaks would clip. "
-        "A .wav of floats keeps the level.",
-        stacklevel=3,
+        "A .wav of floats keeps the level."
     )
     return samples * np.float32(gain)
 

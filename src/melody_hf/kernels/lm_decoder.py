@@ -7,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from melody_hf.kernels.packed import Product
 from melody_hf.kernels.products import product, weight_of
 from melody_hf.models.attention import Rotation
 from melody_hf.models.lm.model import SemanticLM
@@ -23,24 +22,22 @@ def _after_norm(norm: Any, *layers: nn.Module) -> Tensor:
     )
 
 
-def _products(layer: Any, pack: bool) -> Iterator[Product]:
+def matrices_of(layer: Any) -> Iterator[Tensor]:
+    """To the queries, keys and values; from the heads; to the gate and the inner; from those."""
     attention, mlp = layer.self_attn, layer.mlp
-    qkv = attention.q_proj, attention.k_proj, attention.v_proj
-    yield product(_after_norm(layer.input_layernorm, *qkv), attention.q_proj, pack)
-    yield product(weight_of(attention.o_proj), attention.o_proj, pack)
-    yield product(
-        _after_norm(layer.post_attention_layernorm, mlp.gate_proj, mlp.up_proj), mlp.gate_proj, pack
-    )
-    yield product(weight_of(mlp.down_proj), mlp.down_proj, pack)
+    yield _after_norm(layer.input_layernorm, attention.q_proj, attention.k_proj, attention.v_proj)
+    yield weight_of(attention.o_proj)
+    yield _after_norm(layer.post_attention_layernorm, mlp.gate_proj, mlp.up_proj)
+    yield weight_of(mlp.down_proj)
 
 
 class Decoder:
     """LLaMA's layers for one window, in as few operations as they allow."""
 
-    def __init__(self, lm: SemanticLM | Planner, positions: Rotation, pack: bool) -> None:
+    def __init__(self, lm: SemanticLM | Planner, positions: Rotation) -> None:
         self.lm = lm
         self.filled = 0
-        self.layers = [list(_products(layer, pack)) for layer in lm.llama.layers]
+        self.layers = [list(map(product, matrices_of(layer))) for layer in lm.llama.layers]
         gain = lm.llama.norm.weight
         self.gain = gain * len(gain) ** 0.5
         self.floor = gain.new_full((), (lm.llama.norm.variance_epsilon * len(gain)) ** 0.5)

@@ -1,14 +1,14 @@
 """x Wᵀ for the few rows of a decoding step, whose time is that of reading W from memory."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from melody_hf.kernels.packed import Product, can_pack, packed_product
-
+Product = Callable[[Tensor], Tensor]
 FEW_ROWS = 4
 
 
@@ -22,12 +22,7 @@ def weight_of(layer: Any) -> Tensor:
     )
 
 
-def product(weight: Tensor, layer: Any, pack: bool) -> Product:
-    """With `pack`, where the processor allows, W takes a half or a quarter of its bytes, and is
-    kept with `layer`.
-    """
-    if pack and can_pack(weight):
-        return packed_product(weight, layer.weight)
+def product(weight: Tensor) -> Product:
     if not weight.is_cpu:
         return lambda x: F.linear(x, weight)
     shares = weight.unflatten(0, (math.gcd(len(weight), torch.get_num_threads()), -1)).mT

@@ -24,6 +24,7 @@ class Conditions:
     conditioned: Tensor | None = None  # (B,): false for the unconditional pass of guidance
     clock: Tensor | None = None  # (B, 3): see `clock.py`
     tracks: Tensor | None = None  # (B, T, TRACKS_SIZE): the plan; see `music/tracks.py`
+    as_student: Tensor | None = None  # (B,): a distilled DPD takes one of its long steps
 
     @classmethod
     def from_batch(cls, batch: Mapping[str, Tensor], prompt: MuLanTokens) -> Self:

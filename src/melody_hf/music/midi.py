@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,6 +21,7 @@ from melody_hf.music.plan import (
     Section,
 )
 from melody_hf.music.tunes import Tune, TuneNote, format_tune
+from melody_hf.notices import warn
 
 DRUM_CHANNEL = 9
 MAX_BYTES = 4 << 20
@@ -64,7 +64,7 @@ def read_midi(path: Path, in_time: bool = False) -> Plan:
         message = (
             f"{path} changes its {song.change}, and a plan has only one. Its bars were not read."
         )
-        warnings.warn(message, stacklevel=3)
+        warn(message)
         return Plan(key=key, time_signature=str(song.signature) if song.change == "tempo" else None)
     _warn_of_change(song, path)
     sections, first_beat = (
@@ -103,10 +103,9 @@ def read_tune(path: Path) -> Tune:
 
 def _warn_of_change(song: _Song, path: Path) -> None:
     if song.change:
-        warnings.warn(
+        warn(
             f"{path} changes its {song.change}, and a plan has only one. All of it is read in "
-            f"{song.signature} at {song.bpm:g} bpm.",
-            stacklevel=4,
+            f"{song.signature} at {song.bpm:g} bpm."
         )
 
 

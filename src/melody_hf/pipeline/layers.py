@@ -1,6 +1,5 @@
 """A piece's parts, each played alone, and balanced so that together they make it."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,6 +13,7 @@ from melody_hf.audio.resample import fit_length
 from melody_hf.audio.spectra import magnitudes, mel_filters, project
 from melody_hf.checks import check_loudness
 from melody_hf.music.plan import PARTS
+from melody_hf.notices import collected
 from melody_hf.pipeline.options import Options
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 from melody_hf.pipeline.request import as_list
@@ -43,7 +43,7 @@ def play_layers(
     shared = {name: value for name, value in given.items() if name not in (*ARGUMENTS, "bpm")}
     shared |= {"plan": plan, "generator": Replay.of(recipe["seed"], recipe["stream"])}
     length = None if loop else mix.audios.shape[-1] / rate
-    with warnings.catch_warnings(action="ignore"):  # the mix has given them
+    with collected():  # the mix has given the same warnings
         solos = {
             part: play(prompt, length, loop=loop, parts=[part], **shared).audios[0]
             for part in recipe["band"] or given.get("parts") or PARTS

@@ -1,6 +1,5 @@
 """The pipeline. Each verb checks its request, makes a task of it, and has the task played."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Unpack
@@ -29,12 +28,13 @@ from melody_hf.models.planner import Planner
 from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.widener import Widener
 from melody_hf.music.plan import Plan
+from melody_hf.notices import warn
 from melody_hf.pipeline import tasks
 from melody_hf.pipeline.batches import Take, check_tasks, play_batches
 from melody_hf.pipeline.compatibility import check_fit, check_follows_plan
 from melody_hf.pipeline.directing import Director
 from melody_hf.pipeline.layers import play_layers
-from melody_hf.pipeline.options import Options, refuse, shows_options
+from melody_hf.pipeline.options import Options, refuse, runs_models, shows_options
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 from melody_hf.pipeline.recipes import recipe_of
 from melody_hf.pipeline.request import Request, as_list, check_request
@@ -45,6 +45,7 @@ from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.forms import Prompt, Prompts, as_batch, as_blend, as_cues, warn_of_idle_cues
 from melody_hf.prompts.tempo import split_tempo
 from melody_hf.sampling.denoising import STEP_TENSORS
+from melody_hf.sampling.settings import defaults_of
 from melody_hf.sampling.state import Models, Playhead, Session
 from melody_hf.sampling.streams import MusicStream
 from melody_hf.scheduler import AngleScheduler
@@ -129,7 +130,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         """An untrained pipeline of size "paper", "small", "mini" or "tiny", with no download."""
         return cls(**build_components(name))
 
-    @torch.no_grad()
+    @runs_models
     @shows_options
     def __call__(
         self,
@@ -138,6 +139,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         *,
         loop: bool = False,
         latents: Tensor | None = None,
+        callback_on_audio: tasks.AudioCallback | None = None,
         **options: Unpack[Options],
     ) -> Result:
         """Make `audio_duration` seconds of music.
@@ -149,6 +151,9 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             loop: Make the end run into the start, in whole bars. At a fixed tempo, the duration
                 moves to fit. If the `form` or `plan` starts with an intro, that is played once.
             latents: The noise to start from, shaped like the result of `output_type="latent"`.
+            callback_on_audio: Gets each stretch (channels, N) of one piece as soon as it is made,
+                to play early: before `loudness` and rests, and without the last 0.2 s. It may be
+                called on another thread.
         """
         if loop and (latents is not None or options.get("output_type") == "latent"):
             raise ValueError(
@@ -156,6 +161,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
                 'Use output_type="np", and leave latents out.'
             )
         request = self._check_piece(prompt, audio_duration, loop, options)
+        if callback_on_audio and (loop or len(request.rows) > 1 or request.output_type == "latent"):
+            raise ValueError("callback_on_audio follows one piece: no batch, loop or latents.")
         director = self._director(request)
         durations = director.arrange(self.lm, loop)
         if latents is not None:
@@ -164,12 +171,13 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         form = tasks.output_format(request, self.vae, self.widener)
         if loop:
             work = [tasks.loop_task(seconds, form) for seconds in durations]
+        elif request.output_type == "latent":
+            work = [tasks.latent_task(seconds, form, latents) for seconds in durations]
         else:
-            task = tasks.latent_task if request.output_type == "latent" else tasks.clip_task
-            work = [task(seconds, form, latents) for seconds in durations]
+            work = [tasks.clip_task(each, form, latents, callback_on_audio) for each in durations]
         return self._play("generate", director, work)
 
-    @torch.no_grad()
+    @runs_models
     @shows_options
     def plan(
         self,
@@ -209,7 +217,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         """A recording's tempo, metre, key and chords, with None for what it cannot tell."""
         return analyze(to_mono(load_audio(audio)))
 
-    @torch.no_grad()
+    @runs_models
     @shows_options
     def extend(
         self,
@@ -236,7 +244,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         work = [tasks.extend_task(clip, seconds, form, side) for clip, form in inputs]
         return self._play("extend", self._director(request), work)
 
-    @torch.no_grad()
+    @runs_models
     @shows_options
     def inpaint(
         self,
@@ -255,7 +263,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         ]
         return self._play("inpaint", self._director(request), work)
 
-    @torch.no_grad()
+    @runs_models
     @shows_options
     def vary(
         self,
@@ -273,7 +281,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         work = [tasks.vary_task(clip, strength, form) for clip, form in inputs]
         return self._play("vary", self._director(request), work)
 
-    @torch.no_grad()
+    @runs_models
     @shows_options
     def stream(
         self, prompt: Prompt = None, chunk_seconds: float = 3.0, **options: Unpack[Options]
@@ -298,7 +306,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         )
         return MusicStream(session, playhead, director.redirect, tokens, *form)
 
-    @torch.no_grad()
+    @runs_models
     def encode_prompt(
         self, prompt: Prompts, negative_prompt: Prompts = None
     ) -> tuple[Tensor, Tensor | None]:
@@ -315,7 +323,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
                 split_tempo(cues[0][1]) if self.lm.config.beat_clock else (cues[0][1], None)
             )
             if bpm:
-                warnings.warn(f"Embeddings hold no tempo. Also pass bpm={bpm:g}.", stacklevel=2)
+                warn(f"Embeddings hold no tempo. Also pass bpm={bpm:g}.")
             embeds.append(encoder.blend(texts))
         if negative_prompt is None:
             return torch.stack(embeds), None
@@ -342,7 +350,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             name for name in (*ARGUMENTS, "plan_guidance_scale") if options.get(name) is not None
         ]
         check_follows_plan(self.lm.config, asked)
-        request = check_request(prompt, options, self.config.defaults or {}, edited, durations)
+        defaults = defaults_of(self.config.defaults, self.dpd.config.student)
+        request = check_request(prompt, options, defaults, edited, durations)
         check_precision(self.precision)
         self.check_components()
         return request

@@ -1,14 +1,16 @@
 """The options that every verb of the pipeline takes, defined once."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, TypedDict, TypeVar
+from typing import Any, TypedDict, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from melody_hf.audio.read import AudioInput
 from melody_hf.files import PathLike
+from melody_hf.kernels.threads import threads_for
 from melody_hf.music.plan import Plan
 from melody_hf.prompts.forms import Prompts
 
@@ -122,3 +124,14 @@ def shows_options(verb: Verb) -> Verb:
     listing = (inspect.getdoc(Options) or "").replace("\n", "\n    ")
     verb.__doc__ = f"{inspect.getdoc(verb)}\n\n{listing}"
     return verb
+
+
+def runs_models(verb: Verb) -> Verb:
+    """With no gradients, and on as many threads as suit the pipeline's size."""
+
+    @functools.wraps(verb)
+    def running(pipe: Any, *arguments: Any, **options: Any) -> Any:
+        with torch.no_grad(), threads_for(pipe.dpd, pipe._execution_device):
+            return verb(pipe, *arguments, **options)
+
+    return cast(Verb, running)

@@ -4,7 +4,6 @@ import base64
 import html
 import json
 import tempfile
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from melody_hf import __version__
 from melody_hf.audio.write import check_output, numbered, write_audio
 from melody_hf.files import PathLike
 from melody_hf.music.plan import Plan
+from melody_hf.notices import warn
 from melody_hf.pipeline.recipes import markup_of
 
 NOTEBOOK_PLAYERS = 16
@@ -61,7 +61,7 @@ class MeLoDyPipelineOutput(BaseOutput):
                 )
         if self.loop_starts and paths[0].suffix.lower() == ".mp3":
             message = "An MP3 has no loop points, and players leave a gap. Use .ogg, .flac or .wav."
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         for index, target in enumerate(paths):
             self._write(index, target, bits)
         return paths

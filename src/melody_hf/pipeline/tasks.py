@@ -1,7 +1,6 @@
 """What each verb asks of the sampler."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,13 +14,16 @@ from melody_hf.audio.resample import fit_length, resample
 from melody_hf.checks import Region
 from melody_hf.models.codecs import Codec
 from melody_hf.models.widener import WIDE_RATE, Widener
+from melody_hf.notices import warn
 from melody_hf.pipeline.request import Request
 from melody_hf.sampling import clips, edits, loops, variations
 from melody_hf.sampling.decoding import fade_edges
+from melody_hf.sampling.output import OutputStream
 from melody_hf.sampling.state import Playhead, Session
 from melody_hf.sampling.widening import widen
 
 DEFAULT_RATE = ANALYSIS_RATE
+AudioCallback = Callable[[np.ndarray], object]
 
 
 class Format(NamedTuple):
@@ -65,14 +67,17 @@ def output_format(
     if (request.channels or 0) > most.channels:
         lacks.append("is mono, copied to both channels")
     if lacks:
-        warnings.warn(f"{subject} {', and '.join(lacks)}.", stacklevel=2)
+        warn(f"{subject} {', and '.join(lacks)}.")
     return Format(request.sample_rate or rate, request.channels or channels)
 
 
-def clip_task(seconds: float, form: Format, noise: Tensor | None) -> Task:
+def clip_task(
+    seconds: float, form: Format, noise: Tensor | None, on_audio: AudioCallback | None = None
+) -> Task:
     def play(session: Session, playhead: Playhead) -> Played:
-        rate = session.models.codec.sample_rate
-        music = clips.play_clip(session, playhead, _samples(seconds, rate))
+        rate, early = session.models.codec.sample_rate, OutputStream(session.models, *form)
+        listener = (lambda music: on_audio(early.push(music))) if on_audio else None
+        music = clips.play_clip(session, playhead, _samples(seconds, rate), listener)
         if widener := session.models.widener_for(*form):
             music, rate = widen(widener, session.models.device, music), WIDE_RATE
         music = _converted(music, rate, form, _samples(seconds, form.sample_rate))

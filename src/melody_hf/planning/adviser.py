@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from melody_hf.models.clock import class_beat
 from melody_hf.models.lm import SemanticLM
@@ -86,15 +86,17 @@ class PlannerAdviser(Adviser):
         self.planner = planner = studio.planner
         words = {text: studio.encoder.words(text) for text in direction.texts[0]}
         self.style = planner.embed_style(direction.target)
-        self.reading = self.style.new_zeros(1, planner.config.reading_slots, self.style.shape[-1])
+        self.prompt = self.style.clone()
         for text, weight in direction.texts[0].items():
-            self.reading += weight * planner.read(
-                words[text], words[text].new_ones(words[text].shape[:2])
-            )
+            states = words[text]
+            self.prompt += weight * planner.read(states, states.new_ones(states.shape[:2]))
+
+    def _writer(self, prompt: Tensor, capacity: int, rng: np.random.Generator) -> Writer:
+        self.planner.embed_style(self.direction.target)  # brings an offloaded planner back
+        return Writer(self.planner, prompt, capacity, rng)
 
     def band(self, limits: Mapping[str, float]) -> Band:
-        prefix = torch.cat([self.planner.embed_style(self.direction.target), self.reading], 1)
-        self.writer = Writer(self.planner, prefix, outlines.CAPACITY, self.studio.rng("band"))
+        self.writer = self._writer(self.prompt, outlines.CAPACITY, self.studio.rng("band"))
         band = outlines.write_band(self.writer, limits, self.studio.unwanted)
         # Guessed instruments would work against a LoRA that knows the words.
         texts, encoder = self.direction.texts[0], self.studio.encoder
@@ -103,10 +105,13 @@ class PlannerAdviser(Adviser):
 
     def header(self, given: Header) -> Header:
         self.writer.rng = self.studio.rng("header")
-        prefix = torch.cat([self.planner.embed_style(self.direction.target), 0 * self.reading], 1)
-        wordless = Writer(self.planner, prefix, outlines.CAPACITY, self.writer.rng)
+        return outlines.write_header(self.writer, given, self._usual_endings)
+
+    def _usual_endings(self) -> outlines.Chances:
+        """Of the same band and style, had the prompt no words."""
+        wordless = self._writer(self.style, outlines.CAPACITY, self.writer.rng)
         wordless.say(*self.writer.said)
-        return outlines.write_header(self.writer, given, outlines.ending_chances(wordless))
+        return outlines.ending_chances(wordless)
 
     def form(self, seconds: float, names: list[str] | None, label: object) -> list[Section]:
         self.writer.rng = self.studio.rng("form", label)
@@ -121,8 +126,7 @@ class PlannerAdviser(Adviser):
         label: object,
     ) -> list[Measure]:
         capacity = bars.capacity(parse_time_signature(heading.signature).beats)
-        style = self.planner.embed_style(self.direction.target)
-        writer = Writer(self.planner, style, capacity, self.studio.rng("bars", label))
+        writer = self._writer(self.style, capacity, self.studio.rng("bars", label))
         return bars.write_bars(writer, heading, measures, has_tune, closing)
 
     def lead(self, band: Band | None) -> int | None:

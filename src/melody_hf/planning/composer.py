@@ -3,12 +3,12 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from typing import NamedTuple
 
 from melody_hf.music.changes import transposed
 from melody_hf.music.plan import Plan, Section, chords_of_bars, nearest_bar_line, next_bar_line
 from melody_hf.music.tracks import Tracks
+from melody_hf.notices import warn
 from melody_hf.planning import drafting
 from melody_hf.planning.adviser import Studio
 from melody_hf.planning.drafting import Stretch
@@ -130,10 +130,9 @@ class Composer:
             facts = read_facts(direction.texts[0])
             asked = facts.key, facts.signature, direction.bpms[0]
             if any(own not in (None, kept) for own, kept in zip(asked, shared, strict=True)):
-                warnings.warn(
+                warn(
                     f"A piece has one key, metre and tempo, so the prompt at {direction.seconds:g} "
-                    "s cannot change them. To do so, steer a stream, or extend a clip.",
-                    stacklevel=2,
+                    "s cannot change them. To do so, steer a stream, or extend a clip."
                 )
             adviser = self.studio.adviser(direction)
             band = adviser.band(limits_for(wishes))
@@ -168,7 +167,7 @@ class Composer:
                 message = (
                     f"The prompt at {earlier.seconds:g} s has less than a bar, and is not played."
                 )
-                warnings.warn(message, stacklevel=2)
+                warn(message)
         tracks = Tracks(plan)
         for index, direction in enumerate(directions):
             band = self.studio.adviser(direction).band(limits_for(wishes))

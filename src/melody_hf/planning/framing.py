@@ -1,7 +1,6 @@
 """Settling a piece's band, key, metre and tempo. An argument outranks the text."""
 
 import difflib
-import warnings
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ from melody_hf.music.chords import Bar, Chord, key_of_chords
 from melody_hf.music.keys import Key, parse_key
 from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.plan import PARTS, Plan, chords_of_bars
+from melody_hf.notices import warn
 from melody_hf.planning.adviser import Adviser, Studio
 from melody_hf.planning.outlines import EXPECTED, INSISTED, Band, Header
 from melody_hf.planning.wishes import Wishes
@@ -85,19 +85,17 @@ def check_band(plan: Plan, band: Band | None, known: list[str], is_given: bool) 
     lacking = [part for part in PARTS if any(part in parts for parts in sections)]
     lacking = [part for part in lacking if band is not None and part not in band]
     if lacking and is_given:
-        warnings.warn(
+        warn(
             f"The prompt's band has no {' or '.join(lacking)}, so that part of the plan is left "
-            "out. To hear it, name an instrument for it in the prompt or the plan.",
-            stacklevel=2,
+            "out. To hear it, name an instrument for it in the prompt or the plan."
         )
 
 
 def _note_outranked(what: str, argument: str, spoken: Any, brought: Any) -> None:
     if spoken and brought and spoken != brought:
-        warnings.warn(
+        warn(
             f"The prompt's {what} is {spoken}, but that of the plan or melody counts: {brought}. "
-            f"To change it, give {argument}.",
-            stacklevel=2,
+            f"To change it, give {argument}."
         )
 
 

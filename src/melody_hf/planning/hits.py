@@ -3,12 +3,12 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from melody_hf.music.plan import Section
+from melody_hf.notices import warn
 from melody_hf.planning import layout
 from melody_hf.planning.framing import Frame
 
@@ -40,10 +40,9 @@ def place_hits(frame: Frame, hits: Sequence[float], seconds: float) -> tuple[flo
     if is_misfit[best].any():
         times = ", ".join(f"{hit:g}" for hit in np.compress(is_misfit[best], hits))
         cause = "No tempo that suits the prompt puts"
-        warnings.warn(
+        warn(
             f"{cause if frame.is_tempo_free else 'This tempo does not put'} a beat on every hit. "
-            f"A section still starts at {times} s, but off the beat before it.",
-            stacklevel=2,
+            f"A section still starts at {times} s, but off the beat before it."
         )
     beats = np.diff(np.where(is_misfit[best], exact[best], exact[best].round()), prepend=0)
     return float(tempi[best]), [round(float(each) / frame.beats, 4) for each in beats]

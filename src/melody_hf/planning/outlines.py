@@ -1,7 +1,7 @@
 """What the planner makes of a prompt: the band, the header and the form."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from melody_hf.models.planner import notation
@@ -10,12 +10,13 @@ from melody_hf.music.plan import PARTS, SECTION_NAMES, Section
 from melody_hf.planning.writer import Writer
 
 Band = dict[str, tuple[str, ...]]  # the instruments of each part that plays
+Chances = dict[str | None, float]
 
 CAPACITY = 128
 MOST_PLAYERS = {"lead": 1, "harmony": 3, "bass": 1, "drums": 2}
 MOST_SECTIONS = 12
 # A choice must be this likely, beside the likeliest: a bare name asks for a typical piece.
-TYPICAL, VARIED = 0.35, 0.15
+USUAL, TYPICAL, VARIED = 0.7, 0.35, 0.15
 # A part is left out if the chance that the prompt's band lacks it is above its limit.
 INSISTED, EXPECTED, EXCLUDED = 1.0, 0.8, -1.0
 FREE_LIMITS = (0.3, 0.7)
@@ -39,6 +40,17 @@ class Header(NamedTuple):
 
 def write_band(writer: Writer, limits: Mapping[str, float], unwanted: str) -> Band:
     """`unwanted` is the negative prompt: the parts and instruments that it names stay out."""
+    band, absences = _cast(writer, limits, unwanted)
+    if not band:  # each part may be in doubt, but someone must play
+        writer.rewind(0)
+        band, _ = _cast(writer, {min(absences, key=absences.__getitem__): INSISTED}, unwanted)
+    return band
+
+
+def _cast(
+    writer: Writer, limits: Mapping[str, float], unwanted: str
+) -> tuple[Band, dict[str, float]]:
+    """The band, and each part's chance of being left out."""
     names, words = (
         writer.planner.config.instruments or [],
         set(re.findall(r"\w+", unwanted.lower())),
@@ -46,6 +58,7 @@ def write_band(writer: Writer, limits: Mapping[str, float], unwanted: str) -> Ba
     words |= {word.removesuffix("s") for word in words}
     usable = [i for i, name in enumerate(names) if name.rpartition(" ")[2] not in words]
     band: Band = {}
+    absences: dict[str, float] = {}
     writer.say(Token("start", "outline"))
     # Each part has its own draws, so that insisting on one leaves the others' luck as it was.
     draws = writer.rng.spawn(len(PARTS))
@@ -60,16 +73,18 @@ def write_band(writer: Writer, limits: Mapping[str, float], unwanted: str) -> Ba
             allowed: list[int | None] = [index for index in usable if index not in chosen]
             allowed = allowed or [None]
             options = [("part", following), *(("instrument", index) for index in allowed)]
-            if writer.chances(options)[0] > limit:
+            absence = writer.chances(options)[0]
+            absences.setdefault(part, absence + is_unwanted)
+            if absence > limit:
                 break
             chosen.append(writer.choose("instrument", TYPICAL, allowed))
         if chosen:
             band[part] = tuple(names[index] for index in chosen if index is not None)
     writer.say(Token("part", None))
-    return band
+    return band, absences
 
 
-def ending_chances(writer: Writer) -> dict[str | None, float]:
+def ending_chances(writer: Writer) -> Chances:
     """After the band, for a whole piece."""
     writer.say(Token("size", "piece"))
     chances = writer.chances(("ending", ending) for ending in VALUES["ending"])
@@ -77,21 +92,22 @@ def ending_chances(writer: Writer) -> dict[str | None, float]:
     return dict(zip(VALUES["ending"], chances, strict=True))
 
 
-def write_header(writer: Writer, given: Header, usual: Mapping[str | None, float]) -> Header:
-    """After the band. What is `given` stays. `usual` are the `ending_chances` with no words."""
+def _asked_ending(writer: Writer, usual: Callable[[], Chances]) -> str | None:
     own = ending_chances(writer)
-    asked = [
-        ending
-        for ending in ("final", "fade")
-        if own[ending] > ASKED_CHANCE and 1 - own[ending] < ASKED_RATIO * (1 - usual[ending])
-    ]
+    ending = max(("final", "fade"), key=own.__getitem__)
+    is_asked = own[ending] > ASKED_CHANCE and 1 - own[ending] < ASKED_RATIO * (1 - usual()[ending])
+    return ending if is_asked else None
+
+
+def write_header(writer: Writer, given: Header, usual: Callable[[], Chances]) -> Header:
+    """After the band. What is `given` stays. `usual` gives the `ending_chances` with no words."""
     sizes = writer.chances(("size", size) for size in VALUES["size"])
     size = "piece" if sizes[-1] > 0.5 else VALUES["size"][int(sizes[:-1].argmax())]
-    ending = given.ending or ("final" if size != "piece" else next(iter(asked), None))
+    ending = given.ending or ("final" if size != "piece" else _asked_ending(writer, usual))
     writer.say(Token("size", size), Token("ending", ending or "final"))
     mode = given.mode or writer.draw("mode", TYPICAL, ("major", "minor"))
     writer.say(Token("mode", mode))
-    signature = given.signature or writer.draw("metre", TYPICAL, notation.SIGNATURES)
+    signature = given.signature or writer.draw("metre", USUAL, notation.SIGNATURES)
     writer.say(known("metre", signature))
     bpm = given.bpm or notation.tempo_of(writer.draw("tempo", TYPICAL))
     writer.say(notation.tempo_token(bpm))

@@ -3,13 +3,13 @@
 import dataclasses
 import itertools
 import math
-import warnings
 
 from melody_hf.checks import DEFAULT_SECONDS, check_duration
 from melody_hf.models.clock import FASTEST, SLOWEST
 from melody_hf.music.changes import cut_to, with_only
 from melody_hf.music.chords import MAX_BARS
 from melody_hf.music.plan import Plan, Section
+from melody_hf.notices import warn
 from melody_hf.planning import drafting, layout
 from melody_hf.planning.drafting import SECTIONS_FROM, Stretch
 from melody_hf.planning.filling import Edges, fill
@@ -194,8 +194,7 @@ def _warn_if_cut(wishes: Wishes, bars: int, beats: int) -> None:
     given["melody"] = drafting.tune_bars(wishes.melody, beats) if wishes.melody else 0
     for name, count in given.items():
         if count > bars:
-            warnings.warn(
+            warn(
                 f"There is time for only {bars} of the {count} bars of the {name}. Ask for a "
-                "longer piece, or leave the duration out.",
-                stacklevel=2,
+                "longer piece, or leave the duration out."
             )

@@ -7,24 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from melody_hf.kernels.lm_decoder import Decoder
+from melody_hf.kernels.lm_runtime import open_decoder
 from melody_hf.models.planner import Planner
 from melody_hf.models.planner.notation import IDS, VALUES, Token
 
 
 class Writer:
-    """`prefix` is (1, slots, hidden), and `capacity` the most tokens that may follow it."""
+    """`prompt` is (1, hidden), and `capacity` the most tokens of a sentence."""
 
     def __init__(
-        self, planner: Planner, prefix: Tensor, capacity: int, rng: np.random.Generator
+        self, planner: Planner, prompt: Tensor, capacity: int, rng: np.random.Generator
     ) -> None:
-        self.planner, self.rng, self.device = planner, rng, prefix.device
-        self._start = prefix.shape[1]
-        self._decoder = Decoder(
-            planner, planner.positions(self._start + capacity, self.device), False
-        )
-        with torch.inference_mode():
-            self._decoder.advance(prefix)
+        self.planner, self.prompt, self.rng = planner, prompt, rng
+        self._decoder = open_decoder(planner, planner.positions(capacity, prompt.device), True)
         self._logits = np.zeros(0)
         self.said: list[Token] = []
 
@@ -34,14 +29,15 @@ class Writer:
     def rewind(self, count: int) -> None:
         """Keep the first `count` tokens."""
         del self.said[count:]
-        self._decoder.filled = min(self._decoder.filled, self._start + count - 1)
+        self._decoder.filled = min(self._decoder.filled, max(0, count - 1))
 
     def chances(self, options: Iterable[tuple[str, Any]]) -> np.ndarray:
         """Of each (kind, value) being next, given that one of them is."""
-        if unread := self.said[self._decoder.filled - self._start :]:
-            ids = torch.tensor([[token.ids for token in unread]]).to(self.device)
+        if unread := self.said[self._decoder.filled :]:
+            ids = torch.tensor([[token.ids for token in unread]]).to(self.prompt.device)
             with torch.inference_mode():
-                self._logits = self._decoder.advance(self.planner.embed(ids))[0].cpu().numpy()
+                logits = self._decoder.advance(self.planner.embed(ids, self.prompt))
+            self._logits = logits[0].cpu().numpy()
         logits = self._logits[[IDS[option] for option in options]].astype(float)
         if not np.isfinite(logits).all():
             raise FloatingPointError(

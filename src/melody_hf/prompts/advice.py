@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable
 
+from melody_hf.notices import warn
 from melody_hf.prompts.spelling import WORD
 
 _SINGING = re.compile(
@@ -26,34 +26,27 @@ _FOREIGN = re.compile(
 def warn_of_limits(text: str, pieces_of: Callable[[str], list[str]]) -> bool:
     """Returns whether the text is in English. `pieces_of` is the tokenizer's `tokenize`."""
     if any(not found["denied"] for found in _SINGING.finditer(text)):
-        warnings.warn(
-            "The prompt asks for singing, but these models play only instruments.", stacklevel=2
-        )
+        warn("The prompt asks for singing, but these models play only instruments.")
     if _is_foreign(text, pieces_of):
-        warnings.warn(
+        warn(
             f"The prompt {text!r:.80} does not seem to be in English, which is all that these "
-            "models read. Translate it.",
-            stacklevel=2,
+            "models read. Translate it."
         )
         return False
     return True
 
 
 def warn_of_strangeness(text: str) -> None:
-    warnings.warn(
+    warn(
         f"The prompt {text!r:.80} is like nothing that this model was trained on, so the music is "
-        "a guess. Name a style, an instrument or a mood.",
-        stacklevel=2,
+        "a guess. Name a style, an instrument or a mood."
     )
 
 
 def warn_of_respelling(text: str, respelt: str) -> None:
     pairs = zip(WORD.findall(text), WORD.findall(respelt), strict=True)
     if changes := list(dict.fromkeys(f'"{old}" as "{new}"' for old, new in pairs if old != new)):
-        warnings.warn(
-            f"This checkpoint read {', '.join(changes)}. If that is wrong, use other words.",
-            stacklevel=2,
-        )
+        warn(f"This checkpoint read {', '.join(changes)}. If that is wrong, use other words.")
 
 
 def _is_foreign(text: str, pieces_of: Callable[[str], list[str]]) -> bool:

@@ -1,7 +1,5 @@
 """Texts and reference clips to MuLan embeddings."""
 
-import warnings
-
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -11,6 +9,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.planner import Planner
+from melody_hf.notices import warn
 from melody_hf.prompts.advice import warn_of_limits, warn_of_respelling, warn_of_strangeness
 from melody_hf.prompts.forms import Blend
 from melody_hf.prompts.spelling import respell
@@ -82,7 +81,7 @@ class PromptEncoder:
         length = len(tokenizer(respelt, verbose=False).input_ids)
         if length > limit:
             message = f"The prompt has {length} tokens; only the first {limit} are read."
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         inputs = tokenizer(respelt, truncation=True, max_length=limit, return_tensors="pt")
         ids, mask = inputs.input_ids.to(self.device), inputs.attention_mask.to(self.device)
         return encoder(input_ids=ids, attention_mask=mask).last_hidden_state.float()

@@ -1,10 +1,10 @@
 """What a prompt can be: a text, a blend of texts, or a timeline of either."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from melody_hf.checks import check_cue_count, check_number, is_number
+from melody_hf.notices import warn
 
 MAX_CHARACTERS = 10_000
 
@@ -92,13 +92,9 @@ def warn_of_idle_cues(cues: list[Cue], start: float, end: float) -> None:
     """Say where a timeline will not be played as written, in new music from `start` to `end`."""
     first = cues[0][0]
     if first > start + 0.05:
-        warnings.warn(
+        warn(
             f"Nothing says what to play before {first:g} s, so the prompt for that time plays from "
-            f"{start:g} s. Give a first prompt to change that.",
-            stacklevel=2,
+            f"{start:g} s. Give a first prompt to change that."
         )
     if late := [seconds for seconds, _ in cues[1:] if seconds >= end]:
-        warnings.warn(
-            f"The music ends at {end:g} s, so the prompt at {late[0]:g} s is never played.",
-            stacklevel=2,
-        )
+        warn(f"The music ends at {end:g} s, so the prompt at {late[0]:g} s is never played.")

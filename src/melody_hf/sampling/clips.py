@@ -1,7 +1,7 @@
 """Music from nothing: Algorithm 1."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from torch import Tensor
@@ -14,9 +14,15 @@ from melody_hf.sampling.windows import Passage, join
 SHORTEST_WINDOW = 50  # tokens; a shorter clip is cut from this, since the models never saw less
 
 
-def play_clip(session: Session, playhead: Playhead, length: int) -> np.ndarray:
+def play_clip(
+    session: Session,
+    playhead: Playhead,
+    length: int,
+    listener: Callable[[np.ndarray], object] | None = None,
+) -> np.ndarray:
     """(B, channels, length), at the codec's rate."""
-    return decode_passages(session, _passages(session, playhead, length), length)
+    passages = _passages(session, playhead, length)
+    return decode_passages(session, passages, length, listener=listener)
 
 
 def play_latents(session: Session, playhead: Playhead, length: int) -> Tensor:

@@ -1,6 +1,6 @@
 """From the sampler's passages to samples, in the codec's own rate and channels."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from melody_hf.audio.loudness import soft_limit
+from melody_hf.kernels.threads import consume_beside, shares_cores
 from melody_hf.models.codecs.stream import DecodingStream
 from melody_hf.sampling.state import Session
 from melody_hf.sampling.windows import Passage
@@ -37,7 +38,19 @@ def open_decoder(session: Session, before: Recording | None = None) -> DecodingS
             passage, passage.latents.new_zeros(len(passage.tokens), codec.channels, 0)
         )
     latents = codec.denormalize(before.passage.latents)
-    return codec.decoding_stream(latents, before.samples, session.generators)
+    generators = session.generators
+    if _has_own_noise(session):
+        seeds = [int(torch.randint(2**62, (), generator=g, device="cpu")) for g in generators]
+        generators = [torch.Generator().manual_seed(seed) for seed in seeds]
+    return codec.decoding_stream(latents, before.samples, generators)
+
+
+def _has_own_noise(session: Session) -> bool:
+    """Only then can the decoder run beside the sampler.
+
+    For a checkpoint without a plan they take turns at one generator, as its seeds were released.
+    """
+    return bool(session.models.lm.config.plan_tracks)
 
 
 def decode_passages(
@@ -46,22 +59,29 @@ def decode_passages(
     length: int,
     before: Recording | None = None,
     after: Recording | None = None,
+    listener: Callable[[np.ndarray], object] | None = None,
 ) -> np.ndarray:
     """The first `length` samples (B, channels, N), in phase with the music before and after.
 
-    Passages are decoded as they come, so memory does not grow with their number.
+    Passages are decoded as they come, so memory does not grow with their number. `listener` gets
+    each one's samples.
     """
     codec = session.models.codec
     decoder = open_decoder(session, before)
     audio = np.zeros((len(session.generators), codec.channels, length), np.float32)
     filled, ease = 0, round(EASE_SECONDS * codec.sample_rate / codec.hop_length)
     undecoded = length
-    for index, passage in enumerate(passages):
+
+    def decode(passage: Passage) -> None:
+        nonlocal filled, undecoded
+        is_first = undecoded == length
         undecoded -= passage.length * codec.token_length
         is_last = undecoded <= 0
+        if filled == length:
+            return
         latents = passage.latents
         if not codec.has_phase:  # an offset would distort latents that carry phase
-            if before and index == 0:
+            if before and is_first:
                 latents = _eased(latents, before.passage.latents, ease)
             if after and is_last:
                 latents = _eased(latents.flip(-1), after.passage.latents.flip(-1), ease).flip(-1)
@@ -76,9 +96,15 @@ def decode_passages(
             samples = decoder.finish(torch.cat([latents, following], -1), known)
         samples = samples[..., : length - filled]
         audio[..., filled : filled + samples.shape[-1]] = to_samples(samples)
+        if listener:
+            listener(audio[..., filled : filled + samples.shape[-1]].copy())
         filled += samples.shape[-1]
-        if filled == length:
-            break
+
+    if _has_own_noise(session) and shares_cores(session.models.dpd, session.models.device):
+        consume_beside(passages, decode)
+    else:
+        for passage in passages:
+            decode(passage)
     return audio
 
 

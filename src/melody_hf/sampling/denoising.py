@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
@@ -13,6 +14,7 @@ from melody_hf.models.conditions import Conditions
 from melody_hf.prompts.direction import make_direction
 from melody_hf.sampling.state import LM_SHARE, Models, Playhead, Session
 from melody_hf.sampling.windows import Passage, join
+from melody_hf.scheduler import AngleScheduler
 
 VelocityModel = Callable[[Tensor, Tensor], Tensor]  # of latents (B, D, L) and angles (L,)
 STEP_TENSORS = ("latents", "prompt_embeds", "negative_prompt_embeds")
@@ -29,6 +31,11 @@ def denoise(
     """Only the frames of `noisy` change. Those before and after stay clean, at angle zero."""
     models, settings = session.models, session.settings
     scheduler = copy.copy(models.scheduler)  # it keeps state between steps
+    guidance, student = settings.guidance_scale, models.dpd.config.student
+    is_student = bool(student) and student["num_inference_steps"] == settings.num_inference_steps
+    if is_student:  # it has learned its teacher's guidance, and needs no second-order correction
+        scheduler = AngleScheduler(scheduler.config.schedule)
+        guidance /= student["guidance_scale"] or 1
     scheduler.set_timesteps(settings.num_inference_steps, models.device, start_angle)
     steps = len(scheduler.timesteps)
     tokens = join(before, noisy, after).tokens
@@ -38,11 +45,14 @@ def denoise(
 
     predict, built_scale, built_direction = None, None, None
     for step, angle in enumerate(scheduler.timesteps):
-        scale = settings.guidance_scale if step < settings.guided_share * steps else 1
+        scale = guidance if step < settings.guided_share * steps else 1
         if predict is None or scale != built_scale or playhead.direction is not built_direction:
             conditions = playhead.conditions(
                 -before.length, tokens.shape[1], scale != 1, models.dpd.config
             )
+            if is_student:
+                marks = tokens.new_ones(len(conditions.prompt.codes), dtype=torch.bool)
+                conditions = replace(conditions, as_student=marks)
             predict = guided_velocity(models, tokens, conditions, scale)
             built_scale, built_direction = scale, playhead.direction
         window = torch.cat([before.latents, latents, after.latents], -1)

@@ -1,6 +1,8 @@
 """The sampling settings of one call."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from melody_hf.checks import MAX_STEPS, check_count, check_number
 
@@ -25,3 +27,10 @@ class Settings:
             check_number(name, getattr(self, name), 0, 1)
         for name in ("guidance_scale", "lm_guidance_scale", "plan_guidance_scale", "temperature"):
             check_number(name, getattr(self, name), 0)
+
+
+def defaults_of(
+    stored: Mapping[str, Any] | None, student: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """A checkpoint's settings. A distilled DPD's own take the place of its teacher's."""
+    return {**(stored or {}), **(student or {})}

@@ -3,20 +3,18 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import soxr
 import torch
 
-from melody_hf.audio.channels import with_channels
 from melody_hf.audio.rates import TOKEN_RATE
-from melody_hf.models.widener import WIDE_RATE
+from melody_hf.kernels.threads import threads_for
 from melody_hf.music.plan import next_bar_line
 from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction
 from melody_hf.prompts.forms import Prompt
 from melody_hf.sampling.decoding import fade_edges, open_decoder, to_samples
+from melody_hf.sampling.output import OutputStream
 from melody_hf.sampling.sampler import play, seek
 from melody_hf.sampling.state import Playhead, Session
-from melody_hf.sampling.widening import WideningStream
 from melody_hf.sampling.windows import join
 
 REMEMBERED_SECONDS = 12.0  # more than a window
@@ -39,11 +37,7 @@ class MusicStream(Iterator[np.ndarray]):
         self._encode, self._chunk_tokens = encode, chunk_tokens
         self._steered: list[list[Direction]] = []
         self._decoder = open_decoder(session)
-        own_rate, self._resampler, self._widening = session.models.codec.sample_rate, None, None
-        if widener := session.models.widener_for(sample_rate, channels):
-            own_rate, self._widening = WIDE_RATE, WideningStream(widener, session.models.device, 1)
-        if own_rate != sample_rate:
-            self._resampler = soxr.ResampleStream(own_rate, sample_rate, channels, dtype="float32")
+        self._output = OutputStream(session.models, sample_rate, channels)
         if session.composer:
             playhead.scores = [Score([(0.0, session.composer.movement(playhead.direction, 0.0))])]
         seek(session, playhead, 0.0)
@@ -61,6 +55,10 @@ class MusicStream(Iterator[np.ndarray]):
 
     @torch.no_grad()
     def __next__(self) -> np.ndarray:
+        with threads_for(self._session.models.dpd, self._session.models.device):
+            return self._next_chunk()
+
+    def _next_chunk(self) -> np.ndarray:
         session, playhead = self._session, self._playhead
         now = playhead.seconds
         while self._steered:
@@ -73,11 +71,7 @@ class MusicStream(Iterator[np.ndarray]):
             self._plan_until(now + self._chunk_tokens / TOKEN_RATE + 1)
         latents = join(*play(session, playhead, self._chunk_tokens)).latents
         decoded = self._decoder.push(session.models.codec.denormalize(latents))
-        music = self._widening.push(to_samples(decoded)) if self._widening else to_samples(decoded)
-        chunk = with_channels(music[0], self.channels)
-        if self._resampler:
-            chunk = self._resampler.resample_chunk(np.ascontiguousarray(chunk.T)).T.clip(-1, 1)
-        return fade_edges(chunk, start=now == 0, end=False)
+        return fade_edges(self._output.push(to_samples(decoded)), start=now == 0, end=False)
 
     def _plan_until(self, seconds: float) -> None:
         """A new prompt waits for the next bar line."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from melody_hf.audio.rates import TOKEN_RATE
-from melody_hf.kernels.lm_decoder import Decoder
+from melody_hf.kernels.lm_runtime import open_decoder
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.tokens import pack as pack_streams
@@ -31,7 +31,7 @@ def write_tokens(session: Session, playhead: Playhead, count: int, after: Tensor
             gumbel=-(-uniform.log()).log(),
             settings=settings,
             bias=playhead.token_bias,
-            pack=session.models.precision == "auto",
+            is_fast=session.models.precision == "auto",
         )
         tokens = torch.cat([tokens, fresh], 1)
         session.progress(LM_SHARE * window.new / TOKEN_RATE)
@@ -47,7 +47,7 @@ def write_window(
     gumbel: Tensor,
     settings: Settings,
     bias: Tensor | None = None,
-    pack: bool = False,
+    is_fast: bool = False,
 ) -> Tensor:
     """Tokens (B, T) between `before` and `after`, from noise `gumbel` (B, T, V).
 
@@ -69,7 +69,7 @@ def write_window(
         gumbel = gumbel.unflatten(-1, (streams, -1))
         firsts = torch.arange(0, vocab_size, vocab_size // streams, device=gumbel.device)
 
-    decoder = Decoder(lm, lm.positions(times), pack)
+    decoder = open_decoder(lm, lm.positions(times), is_fast)
     unread = inputs[:, : lm.config.num_quantizers + ahead + known + 1]
     written = []
     for step in range(count):

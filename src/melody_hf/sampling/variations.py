@@ -1,7 +1,6 @@
 """Variations: a recording's own tokens, and its latents under noise."""
 
 import math
-import warnings
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length
+from melody_hf.notices import warn
 from melody_hf.sampling.decoding import decode_passages, fade_edges
 from melody_hf.sampling.listening import encode_recording, for_analysis
 from melody_hf.sampling.matching import InputFormat, fitted, match_level
@@ -39,7 +39,7 @@ def play_variation(
     seek(session, playhead, 0.0, session.empty_passage(), beat)
     if any(playhead.direction.bpms):
         message = "A variation keeps the input's rhythm, so the tempo in the prompt has no effect."
-        warnings.warn(message, stacklevel=2)
+        warn(message)
         playhead.beats = [beat] * len(playhead.beats)
     if session.composer:
         playhead.scores = [session.composer.bands([playhead.direction, *playhead.coming])]

@@ -15,6 +15,7 @@ SINCE_VERSION_2 = {
     "token_streams": 1,
     "num_streams": 1,
     "token_attention": True,
+    "student": None,
 }
 INDEX = "model_index.json"
 LOCK = ".melody.lock"

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from melody_hf.models.planner import notation
 from melody_hf.models.planner.notation import MOST_BARS, Heading, Token, known
@@ -11,6 +12,7 @@ from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import PARTS, Plan, chords_in_beats, chords_of_bars
 from melody_hf.music.tunes import parse_tune
+from melody_hf.planning.outlines import Band
 from melody_hf.training.stage import Draw
 
 TUNE_FIRST = 0.3  # of the sections, to learn to find chords for a given tune
@@ -22,23 +24,48 @@ def is_complete(plan: Plan) -> bool:
     return bool(plan.bpm and plan.time_signature and plan.sections)
 
 
-def outline_tokens(plan: Plan, instruments: Sequence[str]) -> Iterator[Token]:
-    yield Token("start", "outline")
-    for part in PARTS:
-        yield Token("part", part)
-        names = [name for section in plan.sections for name in (section.parts or {}).get(part, ())]
-        if not names and any(part in (section.parts or {}) for section in plan.sections):
-            yield Token("instrument", None)
-        yield from (_instrument(name, instruments) for name in dict.fromkeys(names))
-    yield Token("part", None)
+class Header(NamedTuple):
+    """The start of an outline, which is all that a prompt settles."""
+
+    band: Band  # a part with no names plays, on unknown instruments
+    size: str
+    ending: str | None
+    mode: str | None
+    signature: str | None
+    bpm: float
+
+    def tokens(self, instruments: Sequence[str]) -> Iterator[Token]:
+        yield Token("start", "outline")
+        for part in PARTS:
+            yield Token("part", part)
+            if self.band.get(part) == ():
+                yield Token("instrument", None)
+            yield from (_instrument(name, instruments) for name in self.band.get(part, ()))
+        yield Token("part", None)
+        yield Token("size", self.size)
+        yield known("ending", self.ending)
+        yield Token("mode", self.mode)
+        yield known("metre", self.signature)
+        yield notation.tempo_token(self.bpm)
+
+
+def header_of(plan: Plan) -> Header:
+    players = [section.parts or {} for section in plan.sections]
+    band = {
+        part: tuple(dict.fromkeys(name for each in players for name in each.get(part, ())))
+        for part in PARTS
+        if any(part in each for each in players)
+    }
     seconds = (plan.duration or 0) - plan.first_beat
     is_short = len(plan.sections) == 1 and seconds < JINGLE_SECONDS and plan.ending == "final"
-    yield Token("size", ("jingle", "stinger")[seconds < STINGER_SECONDS] if is_short else "piece")
-    yield known("ending", plan.ending)
-    yield Token("mode", plan.key and parse_key(plan.key).mode)
-    yield known("metre", plan.time_signature)
-    yield notation.tempo_token(plan.bpm or 1)
-    yield notation.length_token(seconds)
+    size = ("jingle", "stinger")[seconds < STINGER_SECONDS] if is_short else "piece"
+    mode = parse_key(plan.key).mode if plan.key else None
+    return Header(band, size, plan.ending, mode, plan.time_signature, plan.bpm or 1)
+
+
+def outline_tokens(plan: Plan, instruments: Sequence[str]) -> Iterator[Token]:
+    yield from header_of(plan).tokens(instruments)
+    yield notation.length_token((plan.duration or 0) - plan.first_beat)
     for index, section in enumerate(plan.sections):
         yield known("name", section.kind)
         yield Token("bars", min(max(1, _body(plan, index)[0]), MOST_BARS))

@@ -34,6 +34,8 @@ from melody_hf.models.dpd.segments import (
 from melody_hf.models.tokens import table_rows
 from melody_hf.models.tracks import TrackEncoder
 
+STUDENT_GAIN = 20  # so that a short run can make the mark as loud as the other conditions
+
 
 @dataclass
 class DualPathDiffusionOutput(BaseOutput):
@@ -97,6 +99,8 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         token_streams: int = 1,  # see `tokens.py`
         plan_tracks: bool = False,  # follow a plan; needs `beat_clock`
         instruments: list[str] | None = None,  # those that a plan may name; training finds them
+        # Of a distilled model: the `num_inference_steps` and `guidance_scale` that it has learned.
+        student: dict[str, float] | None = None,
     ) -> None:
         super().__init__()
         if segment_size % 2 or hidden_size % (2 * num_heads):
@@ -136,6 +140,7 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
             nn.Linear(size, latent_channels, bias=False),
         )
         self.track_encoder = TrackEncoder(size) if plan_tracks else None
+        self.student_mark = nn.Parameter(torch.zeros(size)) if student else None
 
     @apply_forward_hook
     def condition(
@@ -170,6 +175,9 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
             frames = frames + planned.repeat_interleave(self.config.frames_per_token, 1)
         frames = frames * conditioned[:, None, None]
         pooled = pooled * conditioned[:, None, None]
+        if self.student_mark is not None and conditions.as_student is not None:
+            mark = STUDENT_GAIN * self.student_mark * conditions.as_student[:, None, None]
+            frames, pooled = frames + mark, pooled + mark
         if self.clock_projection is not None and conditions.clock is not None:
             per_token = self.config.frames_per_token
             places = torch.arange(tokens.shape[1] * per_token, device=tokens.device)

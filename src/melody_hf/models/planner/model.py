@@ -1,7 +1,7 @@
 """The planner: a small LLaMA that writes a plan after a prompt. Not in the paper.
 
-Its first slot holds the prompt's MuLan embedding. For an outline, a few more hold a reading of the
-prompt's words: one pooled vector cannot tell "bass, no drums" from "drums, no bass".
+The prompt is added to every slot: its MuLan embedding, and for an outline also a reading of its
+words, since MuLan cannot tell "bass, no drums" from "drums, no bass".
 """
 
 import torch
@@ -16,6 +16,8 @@ from melody_hf.models.base import LocalKernelsModel
 from melody_hf.models.lm.model import CAUSAL_ATTENTION
 from melody_hf.models.planner.notation import IDS, PLACES
 
+TOKEN_GAIN = 6  # so that an untrained prompt does not drown the tokens
+
 
 class PlannerConfig(PreTrainedConfig):
     model_type = "melody_planner"
@@ -26,32 +28,24 @@ class PlannerConfig(PreTrainedConfig):
     num_attention_heads: int = 4
     style_size: int = 128  # of MuLan's embedding
     text_size: int = 768  # of the text encoder's states
-    reading_slots: int = 6
     num_topics: int = 256  # clusters of the captions, to notice a prompt that is like none
     instruments: list[str] | None = None  # those that it casts; training finds them
     trained_with: dict[str, str] | None = None  # the `weights_id` of its MuLan
 
 
 class PromptReader(nn.Module):
-    """Each slot, with each head, takes a weighted mean of the words."""
+    """Looks at every three words in a row, and keeps each feature's strongest sighting."""
 
-    def __init__(self, text_size: int, size: int, slots: int, heads: int) -> None:
+    def __init__(self, text_size: int, size: int) -> None:
         super().__init__()
-        self.slots, self.heads = slots, heads
-        self.words = nn.Sequential(
-            nn.LayerNorm(text_size), nn.Linear(text_size, 2 * size), nn.GELU()
-        )
-        self.to_scores, self.to_values = (
-            nn.Linear(2 * size, slots * heads),
-            nn.Linear(2 * size, size),
-        )
+        self.words = nn.Sequential(nn.LayerNorm(text_size), nn.Linear(text_size, size))
+        self.phrases = nn.Linear(3 * size, 2 * size)
+        self.output = nn.Linear(2 * size, size, bias=False)
 
     def forward(self, states: Tensor, mask: Tensor) -> Tensor:
-        words = self.words(states)
-        scores = self.to_scores(words).float().masked_fill(~mask[..., None], -1e9)
-        weights = scores.softmax(1).unflatten(-1, (self.slots, self.heads))
-        values = self.to_values(words).unflatten(-1, (self.heads, -1))
-        return torch.einsum("bwsh,bwhd->bshd", weights.to(values.dtype), values).flatten(2)
+        words = F.pad(self.words(states) * mask[..., None], (0, 0, 1, 1))
+        features = self.phrases(torch.cat([words[:, :-2], words[:, 1:-1], words[:, 2:]], -1))
+        return self.output((features.relu() * mask[..., None]).amax(1))
 
 
 class Planner(LocalKernelsModel):
@@ -75,7 +69,7 @@ class Planner(LocalKernelsModel):
         self.llama = LlamaModel(llama)
         self.places = nn.Embedding(PLACES, size)
         self.style_projection = nn.Linear(config.style_size, size)
-        self.reader = PromptReader(config.text_size, size, config.reading_slots, heads)
+        self.reader = PromptReader(config.text_size, size)
         self.head = nn.Linear(size, len(IDS), bias=False)
         self.register_buffer("topics", torch.empty(config.num_topics, config.text_size))
         self.post_init()
@@ -87,7 +81,7 @@ class Planner(LocalKernelsModel):
 
     @apply_forward_hook
     def read(self, states: Tensor, mask: Tensor) -> Tensor:
-        """The text encoder's states (B, words, text_size) -> (B, reading_slots, hidden).
+        """The text encoder's states (B, words, text_size) -> (B, hidden).
 
         A prompt with no words, such as a reference clip, has a reading of zeros.
         """
@@ -95,12 +89,13 @@ class Planner(LocalKernelsModel):
 
     @apply_forward_hook
     def embed_style(self, style: Tensor) -> Tensor:
-        """MuLan's embeddings (B, E) -> (B, 1, hidden)."""
-        return self.style_projection(4 * style.to(self.dtype))[:, None]
+        """MuLan's embeddings (B, E) -> (B, hidden). With a reading added, it is the prompt."""
+        return self.style_projection(4 * style.to(self.dtype))
 
-    def embed(self, tokens: Tensor) -> Tensor:
-        """(..., 2) pairs of `Token.ids` -> (..., hidden)."""
-        return self.llama.embed_tokens(tokens[..., 0]) + self.places(tokens[..., 1])
+    def embed(self, tokens: Tensor, prompt: Tensor) -> Tensor:
+        """(B, T, 2) pairs of `Token.ids`, and (B, hidden) -> (B, T, hidden)."""
+        own = self.llama.embed_tokens(tokens[..., 0]) + self.places(tokens[..., 1])
+        return TOKEN_GAIN * own + prompt[:, None].to(own.dtype)
 
     def positions(self, count: int, device: torch.device) -> Rotation:
         head_size = self.config.hidden_size // self.config.num_attention_heads
@@ -111,15 +106,10 @@ class Planner(LocalKernelsModel):
         topics = F.normalize(self.topics.float(), dim=-1).to(pooled.device)
         return (F.normalize(pooled.float(), dim=-1) @ topics.T).amax(-1)
 
-    def forward(self, tokens: Tensor, style: Tensor, reading: Tensor | None = None) -> Tensor:
+    def forward(self, tokens: Tensor, prompt: Tensor) -> Tensor:
         """Logits (B, T, V) for what follows each of `tokens` (B, T, 2)."""
-        parts = [
-            self.embed_style(style),
-            *([] if reading is None else [reading]),
-            self.embed(tokens),
-        ]
-        hidden = torch.cat([part.to(parts[-1].dtype) for part in parts], 1)
+        hidden = self.embed(tokens, prompt)
         positions = self.positions(hidden.shape[1], hidden.device)
         for layer in self.llama.layers:
             hidden = layer(hidden, position_embeddings=positions)
-        return self.head(self.llama.norm(hidden[:, -tokens.shape[1] :]))
+        return self.head(self.llama.norm(hidden))

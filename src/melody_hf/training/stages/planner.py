@@ -10,21 +10,22 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from melody_hf.models.planner import Planner, PlannerConfig
-from melody_hf.models.planner.notation import IDS, Token
+from melody_hf.models.planner.notation import Token
 from melody_hf.music.plan import Plan
 from melody_hf.presets import PRESETS
 from melody_hf.training.cache import TEXT_TOKENS
 from melody_hf.training.kmeans import fit_centres
 from melody_hf.training.plans import ClipPlans
-from melody_hf.training.sentences import is_complete, outline_tokens, section_tokens
+from melody_hf.training.requests import Requests
+from melody_hf.training.sentences import header_of, is_complete, outline_tokens, section_tokens
 from melody_hf.training.stage import Batch, Draw, NothingToLearnError, Recipe, Stage, collate
 from melody_hf.training.windows import masked_mean
 
-OUTLINES = 3  # for each section: they are shorter, and there are more captions than sections
-OUTLINE_TOKENS, SECTION_TOKENS = 48, 160
-AUDIO_PROMPTS = 0.12  # the share of examples that have a clip's sound in place of a text
+HEADERS = 2  # for each example, of any recording: a jingle counts there as a symphony does
+HEADER_TOKENS, OUTLINE_TOKENS, SECTION_TOKENS = 20, 48, 160
+AUDIO_PROMPTS = 0.12  # the share of captions that give way to the clip's sound
+UNREAD = 0.05  # the share that reach the planner through MuLan alone
 STYLE_NOISE = 0.25
-FACTS = ("part", "size", "ending", "mode")  # kinds of token
 WORD_GROUP = 24  # texts of like length that the text encoder takes at once
 TOPIC_CLIPS = 4000
 
@@ -40,11 +41,10 @@ class PlannerStage(Stage):
 
     Options:
     word_dropout: on the text encoder's states, so that wordings near a known one act like it.
-    facts_weight: of the few tokens that a prompt settles, among the many that are left to chance.
-    more_outlines: for each example, of other recordings. A jingle counts there as a symphony does.
+    requests: for each example, headers that follow a caption with made-up wishes added.
     """
 
-    option_defaults: ClassVar = {"word_dropout": 0.25, "facts_weight": 1.0, "more_outlines": 0}
+    option_defaults: ClassVar = {"word_dropout": 0.2, "requests": 4}
     name = "planner"
     components = ("planner",)
     sources = ("mulan",)
@@ -83,7 +83,9 @@ class PlannerStage(Stage):
             self.cache.audio_embeddings(),
             self.cache.text_states(),
         )
-        self.loss_weights = {"outline": 1.0, "section": 1.0}
+        self.headers = {clip: header_of(self._plan(clip)) for clip in self.recordings}
+        self.requests = Requests(self.headers.values())
+        self.loss_weights = {"header": 2.0, "outline": 0.5, "section": 1.0}
 
     def _has_plan(self, clip: int) -> bool:
         tracks = self.plans.of(clip)[0]
@@ -99,73 +101,84 @@ class PlannerStage(Stage):
         plan = self._plan(draw.clip)
         outline = padded(outline_tokens(plan, self.instruments), OUTLINE_TOKENS)
         section = padded(section_tokens(plan, self.instruments, draw), SECTION_TOKENS)
-        outlines = [self._prompt(draw) | {"outline": outline} for _ in range(OUTLINES)]
-        for clip in draw.rng.choice(self.recordings, self.options["more_outlines"]).tolist():
-            outline = padded(outline_tokens(self._plan(clip), self.instruments), OUTLINE_TOKENS)
-            outlines.append(self._prompt(draw._replace(clip=clip)) | {"outline": outline})
-        return collate(outlines) | {"section": section}
+        prompts, headers = [self._caption(draw)], []
+        clips = draw.rng.choice(self.recordings, HEADERS + self.options["requests"]).tolist()
+        for number, clip in enumerate(clips):
+            header = self.headers[clip]
+            if number < HEADERS:
+                prompts.append(self._caption(draw._replace(clip=clip)))
+            else:
+                text, header = self.requests.draw(self.data.texts(clip), header, draw.rng)
+                prompts.append(self._prompt(draw, text, from_text=True, is_read=True))
+            headers.append(padded(header.tokens(self.instruments), HEADER_TOKENS))
+        sentences = {"header": torch.cat(headers), "outline": outline, "section": section}
+        return collate(prompts) | sentences
 
     def _plan(self, clip: int) -> Plan:
         tracks = self.plans.of(clip)[0]
         assert tracks is not None
         return tracks.plan
 
-    def _prompt(self, draw: Draw) -> Batch:
-        texts = self.data.texts(draw.clip)
-        index, size = int(draw.rng.integers(len(texts))), self.planner.config.style_size
+    def _caption(self, draw: Draw) -> Batch:
+        texts, from_text = self.data.texts(draw.clip), not draw.chance(AUDIO_PROMPTS)
+        text = texts[draw.rng.integers(len(texts))] if from_text else ""
+        return self._prompt(draw, text, from_text, from_text and not draw.chance(UNREAD))
+
+    def _prompt(self, draw: Draw, text: str, from_text: bool, is_read: bool) -> Batch:
+        size = self.planner.config.style_size
         words = self.pipe.tokenizer(
-            texts[index], padding="max_length", truncation=True, max_length=TEXT_TOKENS
+            text, padding="max_length", truncation=True, max_length=TEXT_TOKENS
         )
         return {
             "input_ids": torch.tensor([words.input_ids]),
             "attention_mask": torch.tensor([words.attention_mask]),
-            "text_state": torch.tensor(self.text_states[draw.clip][index]).float()[None],
             "embedding": torch.tensor(self.audio_embeddings[draw.clip]).float(),
-            "from_text": torch.tensor([[not draw.chance(AUDIO_PROMPTS)]]),
+            "from_text": torch.tensor([[from_text]]),
+            "is_read": torch.tensor([[is_read]]),
             "jitter": draw.normal(1, size) * 2 * STYLE_NOISE * draw.rng.random() / size**0.5,
         }
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        style = self._style(batch)
-        reading = self._reading(batch) * batch["from_text"][..., None]
+        pooled, reading = self._read(batch)
+        style = self.planner.embed_style(self._style(batch, pooled))
+        # Each example's first prompt is its own clip's, and the others are its headers'.
+        style, prompt = (
+            each.unflatten(0, (len(batch["outline"]), -1))
+            for each in (style, style + reading * batch["is_read"])
+        )
         return {
-            "outline": self._loss(batch["outline"], style, reading),
-            "section": self._loss(
-                batch["section"], style[:: OUTLINES + self.options["more_outlines"]], None
-            ),
+            "header": self._loss(batch["header"], prompt[:, 1:].flatten(0, 1)),
+            "outline": self._loss(batch["outline"], prompt[:, 0]),
+            "section": self._loss(batch["section"], style[:, 0]),
         }
 
-    def _loss(self, tokens: Tensor, style: Tensor, reading: Tensor | None) -> Tensor:
-        logits = self.planner(tokens[:, :-1].clamp(min=0), style, reading)
-        targets = tokens[:, 1:, 0]
+    def _loss(self, tokens: Tensor, prompt: Tensor) -> Tensor:
+        logits, targets = self.planner(tokens[:, :-1].clamp(min=0), prompt), tokens[:, 1:, 0]
         errors = F.cross_entropy(
             logits.float().flatten(0, 1), targets.flatten(), ignore_index=-1, reduction="none"
         )
-        weights = (targets >= 0).float()
-        if reading is not None:
-            is_fact = torch.tensor([kind in FACTS for kind, _ in IDS], device=targets.device)
-            weights *= 1 + (self.options["facts_weight"] - 1) * is_fact[targets.clamp(min=0)]
-        return masked_mean(errors.view_as(targets), weights)
+        return masked_mean(errors.view_as(targets), targets >= 0)
 
     @torch.no_grad()
-    def _style(self, batch: Batch) -> Tensor:
-        mulan = self.pipe.mulan.to(batch["jitter"].device)
-        from_text = mulan.embed_text(batch["text_state"])
+    def _style(self, batch: Batch, pooled: Tensor) -> Tensor:
+        from_text = self.pipe.mulan.to(pooled.device).embed_text(pooled)
         style = torch.where(batch["from_text"], from_text, batch["embedding"])
         return F.normalize(style + batch["jitter"], dim=-1)
 
-    def _reading(self, batch: Batch) -> Tensor:
+    def _read(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Each text's mean state, for MuLan, and the planner's own reading of it."""
         ids, mask = batch["input_ids"], batch["attention_mask"]
         encoder, lengths = self.pipe.text_encoder.to(ids.device), mask.sum(1).cpu()
-        order, readings = lengths.argsort(stable=True), []
+        order, pooled, readings = lengths.argsort(stable=True), [], []
         for rows in order.split(WORD_GROUP):
             longest = int(lengths[rows].max())
             own = mask[rows, :longest]
             with torch.no_grad():
                 states = encoder(ids[rows, :longest], attention_mask=own).last_hidden_state
+            pooled.append((states.float() * own[..., None]).sum(1) / own.sum(1, keepdim=True))
             states = F.dropout(states, self.options["word_dropout"], self.training)
             readings.append(self.planner.read(states, own))
-        return torch.cat(readings)[order.argsort()]
+        return torch.cat(pooled)[order.argsort()], torch.cat(readings)[order.argsort()]
 
     def compile_parts(self) -> None:
         for layer in self.planner.llama.layers:

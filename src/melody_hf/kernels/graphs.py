@@ -1,0 +1,112 @@
+"""Small graphs for ONNX Runtime, built from a model's live weights with no file and no compiler."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from melody_hf.kernels import onnx_format
+from melody_hf.kernels.onnx_format import EXTRA
+
+Built = TypeVar("Built")
+BLOCK = 64  # weights, and inputs, that share a scale in 8 bits
+WHOLE_NUMBERS = 4  # the `accuracy_level` at which inputs are rounded to 8 bits too
+
+# An owner -> a checksum of the weights that something was last built from, and that thing.
+_kept = WeakIdKeyDictionary()
+
+
+def suits_runtime(weight: Tensor) -> bool:
+    return weight.is_cpu and weight.dtype == torch.float32
+
+
+def kept(owner: Any, weights: Sequence[Tensor], build: Callable[[], Built]) -> Built:
+    """Building is slow, so its result is kept while `owner` lives and `weights` stay the same.
+
+    They are compared by a checksum, since LoRAs and `.data` change them without torch's knowing.
+    """
+    with torch.no_grad(), torch.autocast("cpu", enabled=False):
+        sums = [(w @ torch.arange(w.shape[-1]).cos()).flatten() for w in weights]
+    checksum = torch.cat(sums)
+    last, built = _kept.get(owner, (None, None))
+    # Sums differ in their last bits with the number of threads.
+    if last is None or not torch.allclose(last, checksum, 1e-5, 1e-6):
+        _kept[owner] = checksum, (built := build())
+    return built
+
+
+class Graph:
+    """Values go by name. Each method adds an operator, and returns the name of its result."""
+
+    def __init__(self) -> None:
+        self.numbers = itertools.count()
+        self.nodes: list[bytes] = []
+        self.constants: list[bytes] = []
+
+    def constant(self, value: Tensor | np.ndarray) -> str:
+        array = value.detach().numpy() if isinstance(value, Tensor) else value
+        self.constants.append(onnx_format.tensor(name := self.name(), array))
+        return name
+
+    def name(self) -> str:
+        return f"value {next(self.numbers)}"
+
+    def add(
+        self,
+        operator: str,
+        *inputs: str,
+        outputs: Sequence[str] = (),
+        domain: str = "",
+        **options: float,
+    ) -> str:
+        outputs = outputs or [self.name()]
+        self.nodes.append(onnx_format.node(operator, domain, inputs, outputs, options))
+        return outputs[0]
+
+    def linear(self, x: str, weight: Tensor, in_8_bits: bool, output: str | None = None) -> str:
+        """x Wᵀ. In 8 bits each row of x has its own scales, so no clip affects another."""
+        outputs = [output or self.name()]
+        if not in_8_bits:
+            return self.add("MatMul", x, self.constant(weight.T.contiguous()), outputs=outputs)
+        rows, columns = weight.shape
+        blocks = torch.nn.functional.pad(weight.detach(), (0, -columns % BLOCK)).view(
+            rows, -1, BLOCK
+        )
+        scales = blocks.abs().amax(-1).clamp_(min=1e-12) / 127
+        rounded = (blocks / scales[..., None]).round_().add_(128).to(torch.uint8)
+        return self.add(
+            "MatMulNBits",
+            x,
+            self.constant(rounded),
+            self.constant(scales),
+            outputs=outputs,
+            domain=EXTRA,
+            K=columns,
+            N=rows,
+            bits=8,
+            block_size=BLOCK,
+            accuracy_level=WHOLE_NUMBERS,
+        )
+
+    def session(
+        self, floats: Sequence[str], integers: Sequence[str], outputs: Sequence[str], threads: int
+    ) -> Any:
+        """The names are those of its inputs and outputs."""
+        import onnxruntime
+
+        inputs = [onnx_format.value(name, "float32") for name in floats]
+        inputs += [onnx_format.value(name, "int32") for name in integers]
+        results = [onnx_format.value(name, "float32") for name in outputs]
+        model = onnx_format.model(self.nodes, self.constants, inputs, results)
+        onnxruntime.disable_telemetry_events()
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads, options.log_severity_level = threads, 3
+        # Threads that spin between calls would starve torch's.
+        options.add_session_config_entry("session.force_spinning_stop", "1")
+        options.enable_cpu_mem_arena = threads == 1  # or each of a large model's would keep its own
+        providers = ["CPUExecutionProvider"]
+        return onnxruntime.InferenceSession(model, options, providers=providers)
