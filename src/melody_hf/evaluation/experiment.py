@@ -21,7 +21,7 @@ from melody_hf.evaluation.page import Gallery, exhibit, write_page
 from melody_hf.evaluation.plan import Plan
 from melody_hf.evaluation.results import Results, provenance, stored, write_results
 from melody_hf.pipeline.melody import MeLoDyPipeline
-from melody_hf.sampling.settings import Settings
+from melody_hf.sampling.settings import Settings, defaults_of
 from melody_hf.scheduler import AngleScheduler
 
 CODEC_CLIPS = 32
@@ -50,7 +50,7 @@ def evaluate(
     `schedules` put the paper's sampler in the model's place.
     """
     options = {"guided_share": 1.0} if schedules else {}
-    defaults = Settings(**(pipe.config.defaults or {}) | options)
+    defaults = Settings(**defaults_of(pipe.config.defaults, pipe.dpd.config.student) | options)
     steps = sorted(set(steps or [defaults.num_inference_steps]))
     schedulers = [AngleScheduler(name) for name in sorted(set(schedules))] or [pipe.scheduler]
     skipped: list[str] = []

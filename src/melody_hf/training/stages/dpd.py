@@ -10,6 +10,7 @@ from torch import Tensor
 
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.dpd import DualPathDiffusionModel
+from melody_hf.notices import warn
 from melody_hf.scheduler import chunk_angles
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
 from melody_hf.training.windows import Windows, embed_centres, masked_mean
@@ -47,6 +48,15 @@ def rebuilt(config: Mapping[str, Any], **changes: Any) -> DualPathDiffusionModel
     return DualPathDiffusionModel(**fields | {"trained_with": None} | changes)
 
 
+def with_student(
+    dpd: DualPathDiffusionModel, student: dict[str, float] | None
+) -> DualPathDiffusionModel:
+    """The same weights, with or without the mark that a distilled model has."""
+    changed = rebuilt(dpd.config, student=student, trained_with=dpd.config.trained_with)
+    changed.load_state_dict(dpd.state_dict(), strict=False)
+    return changed
+
+
 class DiffusionStage(Stage):
     """Options:
     text_share: the share of prompts that come from a clip's texts, and not from its audio.
@@ -64,6 +74,8 @@ class DiffusionStage(Stage):
     name = "dpd"
     components = ("dpd",)
     sources = ("semantic_tokenizer", "mulan", "vae")
+    kinds: ClassVar = SHARES
+    outdates_student: ClassVar = True
     blocks = ("FinePath", "SelfAttention", "FeedForward")
     recipes: ClassVar = {
         "paper": Recipe(96, 5e-4, 400_000, 10.0, warmup_steps=2000, ema_decay=0.9999),
@@ -109,6 +121,12 @@ class DiffusionStage(Stage):
             self.pipe.register_modules(
                 dpd=rebuilt(self.pipe.dpd.config, plan_tracks=True, beat_clock=True)
             )
+        if self.pipe.dpd.config.student and self.outdates_student:
+            warn(
+                "Fine-tuning would spoil this DPD's distilled steps, so the result takes its usual "
+                "ones. To speed it up again, run examples/train_distill.py on it."
+            )
+            self.pipe.register_modules(dpd=with_student(self.pipe.dpd, None))
         self.dpd, self.windows = (
             self.pipe.dpd,
             Windows(self, self.options["text_share"], self.pipe.dpd.config),
@@ -149,7 +167,7 @@ class DiffusionStage(Stage):
         kind = (
             "chunks"
             if self.options["only_chunks"]
-            else draw.rng.choice(list(SHARES), p=list(SHARES.values()))
+            else draw.rng.choice(list(self.kinds), p=list(self.kinds.values()))
         )
         angles = draw_angles(draw, count, frames, kind, self.options["lean_to_noise"])
         if share := self.options["corruption"]:

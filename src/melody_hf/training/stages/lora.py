@@ -17,6 +17,10 @@ from melody_hf.training.stages.lm import LanguageModelStage
 ADAPTER = "default"
 
 
+class _Diffusion(DiffusionStage):
+    outdates_student: ClassVar = False  # a LoRA leaves the weights, and applies to both modes
+
+
 class LoraStage(Stage):
     """Options:
     rank: of the low-rank additions.
@@ -41,7 +45,7 @@ class LoraStage(Stage):
         shared = {name: self.options[name] for name in ("text_share", "estimate_plans")}
         recipe = replace(self.recipe, options=shared)
         self.lm = LanguageModelStage(self.pipe, self.data, recipe, self.cache)
-        self.dpd = DiffusionStage(self.pipe, self.data, recipe, self.cache)
+        self.dpd = _Diffusion(self.pipe, self.data, recipe, self.cache)
         self.parts = (self.lm, self.dpd)
         for component, targets in TARGETS.items():
             add_adapter(

@@ -1,0 +1,133 @@
+"""Distillation: DPD learns to do in one or two unguided steps what takes it many guided ones.
+
+The student is a second mode of the same network, which one vector switches on. So the checkpoint
+does not grow, and any other number of steps still runs the ordinary sampler. Not in the paper.
+"""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from melody_hf.checks import check_count
+from melody_hf.models.conditions import Conditions
+from melody_hf.sampling.settings import Settings
+from melody_hf.scheduler import AngleScheduler
+from melody_hf.training.stage import Batch, Draw, Recipe
+from melody_hf.training.stages.dpd import DiffusionStage, with_student
+from melody_hf.training.windows import masked_mean
+
+VARIATIONS = 0.15  # the share of steps that start below pure noise, as `vary` does
+LOWEST_START = 0.3
+
+
+class DistillationStage(DiffusionStage):
+    """Options:
+    student_steps: 1 or 2. The pipeline then takes that many by default.
+    teacher_steps: in all; 0 is the pipeline's default. Its guidance is the pipeline's.
+    text_share: the share of prompts that come from a clip's texts, and not from its audio.
+    whole_every: only every n-th step takes whole windows; the others, thirds of them.
+    corruption: the most of the tokens that are swapped for others, as the LM's slips are.
+    estimate_plans: for a model that follows a plan, find the key and chords of clips with none.
+    """
+
+    name = "distill"
+    outdates_student: ClassVar = False
+    kinds: ClassVar = {"whole": 0.4, "continuation": 0.45, "inpainting": 0.15}
+    recipes: ClassVar = {
+        "paper": Recipe(96, 2e-4, 20_000, 10.0, options={"student_steps": 2, "teacher_steps": 6}),
+        "mini": Recipe(5, 2e-3, 1500, 10.0, "muon", options={"text_share": 0.6, "whole_every": 4}),
+        "small": Recipe(
+            6,
+            2e-3,
+            3000,
+            10.0,
+            "muon",
+            options={"text_share": 0.6, "whole_every": 4, "corruption": 0.04},
+        ),
+        "tiny": Recipe(4, 2e-2, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
+    }
+    option_defaults: ClassVar = {
+        "student_steps": 1,
+        "teacher_steps": 0,
+        "text_share": 0.0,
+        "whole_every": 1,
+        "corruption": 0.0,
+        "estimate_plans": True,
+    }
+    published: ClassVar = {}
+
+    def __init__(self, pipe: Any, data: Any, recipe: Recipe, cache: Any) -> None:
+        options = DiffusionStage.option_defaults | recipe.options
+        super().__init__(pipe, data, replace(recipe, options=options), cache)
+        check_count("--student_steps", self.options["student_steps"], 1, 2)
+        check_count("--teacher_steps", self.options["teacher_steps"], 0)
+        self.settings = Settings(**pipe.config.defaults or {})
+        self.steps = self.options["student_steps"]
+        teacher_steps = self.options["teacher_steps"] or self.settings.num_inference_steps
+        self.lessons = math.ceil(teacher_steps / self.steps)  # the teacher's for one of ours
+        self._teacher = [copy.deepcopy(self.dpd).eval().requires_grad_(False)]  # no submodule
+        student = {
+            "num_inference_steps": self.steps,
+            "guidance_scale": self.settings.guidance_scale,
+        }
+        self.dpd = with_student(self.dpd, student)
+        self.pipe.register_modules(dpd=self.dpd)
+        self.loss_weights = {"student": 1.0, "velocity": 0.5}
+
+    def example(self, draw: Draw) -> Batch:
+        """All the examples of a step take the same one of the student's steps."""
+        shared = np.random.default_rng(draw.step)
+        start = math.pi / 2
+        if shared.random() < VARIATIONS:
+            start = shared.uniform(LOWEST_START, start)
+        batch = super().example(draw)
+        lesson = torch.tensor([[start, shared.integers(self.steps)]])
+        return batch | {"lesson": lesson.expand(len(batch["latents"]), -1)}
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        start, index = batch["lesson"][0].tolist()
+        schedule = AngleScheduler(self.pipe.scheduler.config.schedule)
+        schedule.set_timesteps(self.steps, start=start)
+        angle, size = float(schedule.timesteps[int(index)]), float(schedule.step_sizes[int(index)])
+        is_new, conditions = batch["angles"] > 0, self.windows.conditions(batch)
+        latents = self.pipe.vae.normalize(batch["latents"])
+        noisy = schedule.add_noise(latents, batch["noise"], angle * is_new)
+        taught = self._taught(noisy, is_new, batch["tokens"], conditions, angle, size, int(index))
+        target = (math.cos(size) * noisy - taught) / math.sin(size)  # Eq. 9, solved for v
+        as_student = replace(conditions, as_student=torch.ones_like(batch["conditioned"]))
+        predicted = self.dpd(noisy, angle * is_new, batch["tokens"], conditions=as_student).sample
+        errors = (predicted.float() - target).square().mean(1)
+        return super().forward(batch) | {"student": masked_mean(errors, is_new)}
+
+    @torch.no_grad()
+    def _taught(
+        self,
+        latents: Tensor,
+        is_new: Tensor,
+        tokens: Tensor,
+        conditions: Conditions,
+        start: float,
+        size: float,
+        index: int,
+    ) -> Tensor:
+        """Where the teacher's steps lead, over the student's step `index`."""
+        teacher, scheduler = self._teacher[0].to(latents.device), copy.copy(self.pipe.scheduler)
+        scheduler.set_timesteps(self.lessons, latents.device, start, max(0.0, start - size))
+        unprompted = replace(conditions, conditioned=torch.zeros_like(is_new[:, 0]))
+        wanted, avoided = (
+            teacher.condition(tokens, conditions=c) for c in (conditions, unprompted)
+        )
+        scale, guided = self.settings.guidance_scale, self.settings.guided_share * self.steps
+        for step, angle in enumerate(scheduler.timesteps, index * self.lessons):
+            velocity = teacher(latents, angle * is_new, wanted).sample.float()
+            if scale != 1 and step < guided * self.lessons:
+                without = teacher(latents, angle * is_new, avoided).sample.float()
+                velocity = torch.lerp(without, velocity, scale)
+            stepped = scheduler.step(velocity, angle, latents, return_dict=False)[0]
+            latents = torch.where(is_new[:, None], stepped, latents)
+        return latents
