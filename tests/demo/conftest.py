@@ -1,8 +1,12 @@
+import threading
+
 import pytest
 import torch
+from tiny_models import planned_tiny
 
 from melody_hf import MeLoDyPipeline
 from melody_hf.demo.server import serving
+from melody_hf.demo.shelf import TakeFolder
 
 
 @pytest.fixture(scope="session")
@@ -15,6 +19,28 @@ def pipe(tmp_path_factory):
         parameter.data += 0.1 * torch.randn_like(parameter)
     pipe.save_pretrained(folder)
     return MeLoDyPipeline.from_pretrained(folder)
+
+
+@pytest.fixture(scope="session")
+def planned_pipe(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("model") / "planned"
+    planned_tiny().save_pretrained(folder)
+    return MeLoDyPipeline.from_pretrained(folder)
+
+
+@pytest.fixture(scope="module")
+def studio_url(planned_pipe):
+    with serving(planned_pipe) as page:
+        yield page.local_url
+
+
+@pytest.fixture
+def gate(monkeypatch):
+    """While it is cleared, a take stops after its first stretch of sound."""
+    is_open, append = threading.Event(), TakeFolder.append
+    monkeypatch.setattr(TakeFolder, "append", lambda *given: (append(*given), is_open.wait(120)))
+    yield is_open
+    is_open.set()
 
 
 @pytest.fixture(scope="module")

@@ -3,6 +3,7 @@ import html
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import urljoin
 
 import httpx
 import numpy as np
@@ -13,6 +14,7 @@ from gradio_client import Client, handle_file
 from gradio_client.exceptions import AppError
 from PIL import Image
 
+from melody_hf.audio.read import load_audio
 from melody_hf.demo import limits
 from melody_hf.demo.picture import LEFT, WIDTH
 
@@ -114,7 +116,7 @@ def test_the_python_makes_the_same_clip_and_the_picture_marks_the_change(
 
 def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path):
     (tmp_path / "text.wav").write_text("not audio")
-    soundfile.write(tmp_path / "long.flac", np.zeros(8000 * (limits.UPLOAD_SECONDS + 1)), 8000)
+    soundfile.write(tmp_path / "long.flac", np.zeros(8000 * (limits.LONGEST_SECONDS + 1)), 8000)
     soundfile.write(tmp_path / "wide.flac", np.zeros((8000, 6)), 8000)
     client = connect()
     for route, arguments, message in [
@@ -129,7 +131,7 @@ def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path
             {"audio": handle_file(tmp_path / "text.wav")},
             "Cannot read the clip: it is damaged",
         ),
-        ("/vary", {"audio": handle_file(tmp_path / "long.flac")}, "limit of 120 s"),
+        ("/vary", {"audio": handle_file(tmp_path / "long.flac")}, "limit of 300 s"),
         ("/vary", {"audio": handle_file(tmp_path / "wide.flac")}, "mono or stereo"),
         ("/inpaint", {"audio": handle_file(clip), "start": 3, "end": 9}, "inside the clip"),
         ("/inpaint", {"audio": handle_file(clip), "start": None}, "The start must be"),
@@ -138,6 +140,26 @@ def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path
         with pytest.raises(AppError, match=message) as refusal:
             client.predict(**arguments, api_name=route)
         assert "melody-demo" not in str(refusal.value)
+
+
+def test_generate_is_mono_at_24_khz_unless_asked(connect):
+    client = connect()
+    for asked, form in [({}, (24000, 1)), ({"sample_rate": 48000, "channels": 2}, (48000, 2))]:
+        info = soundfile.info(client.predict("harp", 1, **asked, api_name="/generate")[0])
+        assert (info.samplerate, info.channels) == form
+
+
+def test_the_stream_is_a_playlist_of_music(connect):
+    client = connect(download_files=False)
+    job = listen(client)
+    until(lambda: len(job.outputs()) > 1)
+    client.predict(api_name="/stop")
+    job.result(60)
+    playlist = job.outputs()[0][0]["url"]
+    names = [line for line in httpx.get(playlist).text.splitlines() if not line.startswith("#")]
+    heard = load_audio({"bytes": b"".join(httpx.get(urljoin(playlist, n)).content for n in names)})
+    assert (heard.sample_rate, heard.seconds > 3) == (24000, True)
+    assert heard.samples[0, :72000].reshape(3, -1).std(1).min() > 1e-3
 
 
 def test_a_refusal_quotes_text_as_text():

@@ -1,126 +1,414 @@
-import io
-import shutil
-import time
-from urllib.parse import urljoin
+"""The page in Chromium: by mouse on a desktop, and by keyboard at a phone's width."""
 
+import io
+import re
+import zipfile
+
+import mido
 import numpy as np
 import pytest
 import soundfile
-import torch
-from playwright.sync_api import expect, sync_playwright
+from browsing import chromium, serious_faults
+from playwright.sync_api import expect
+from tunes import hum, write_midi
 
-from melody_hf.audio.read import load_audio
+from melody_hf.audio.mastering import loudness_of
 from melody_hf.demo import limits
 
-CHROMIUM = (
-    shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-)
-FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on PATH")
 expect.set_options(timeout=60_000)
+NOTES = [(60, 1), (64, 1), (67, 1), (64, 1), (62, 2), (60, 2)]
+STEREO = {"sample_rate": 48000, "channels": 2}
+# Notes what the page really gives to the speakers.
+SPY = """
+window.sounds = [];
+const { start, stop } = AudioBufferSourceNode.prototype;
+Object.assign(AudioBufferSourceNode.prototype, {
+  start(at) { this.at = at; sounds.push(this); start.call(this, at) },
+  stop() { this.isStopped = true; stop.call(this) },
+});
+sounding = () => sounds.filter(({ at, buffer, context: { state, currentTime }, isStopped }) =>
+  !isStopped && state === "running" && at <= currentTime && currentTime < at + buffer.duration);
+"""
+
+
+class Visit:
+    def __init__(self, page, by_keyboard):
+        self.page, self.by_keyboard = page, by_keyboard
+        self.create, self.radio = page.locator("#create"), page.locator("#radio")
+
+    def use(self, control):
+        if not self.by_keyboard:
+            return control.click()
+        expect(control).to_be_visible()
+        expect(control).to_be_enabled()
+        assert control.evaluate("control => control.tabIndex") == 0
+        control.press("Space" if control.get_attribute("type") == "checkbox" else "Enter")
+
+    def press(self, name, within=None):
+        self.use((within or self.page).get_by_role("button", name=name, exact=True))
+
+    def unfold(self, name):
+        self.use(self.page.locator("summary", has_text=name))
+
+    def field(self, label, within=None):
+        found = (within or self.create).get_by_label(re.compile(rf"^\s*{re.escape(label)}"))
+        return found.and_(self.page.locator(":is(input, select, textarea):visible"))
+
+    def type(self, within=None, **texts):
+        for label, text in texts.items():
+            self.field(label.replace("_", " "), within).fill(str(text))
+
+    def take(self, number):
+        return self.page.locator(
+            "#takes > li", has=self.page.locator(f"h3:text-matches('^{number}[.]')")
+        )
+
+    def done(self, number):
+        expect(self.facts(number)).to_contain_text(" s · ")
+        return self.take(number)
+
+    def facts(self, number):
+        return self.take(number).locator("[data-part=facts]")
+
+    def tool(self, number, name):
+        take = self.done(number)
+        for opener in (f"Tools of take {number}", name):
+            button = take.get_by_role("button", name=opener, exact=True)
+            if button.get_attribute("aria-expanded") != "true":
+                self.use(button)
+        return take
+
+    def generate(self, prompt, **options):
+        if options and not self.field("Seed").count():
+            self.unfold("Options")
+        self.type(Prompt=prompt, **options)
+        self.press("Generate")
+
+    def choose(self, button, path):
+        with self.page.expect_file_chooser() as chooser:
+            self.press(button)
+        chooser.value.set_files(path)
+
+    def save(self, number, button="Save audio"):
+        take = self.tool(number, "Download")
+        with self.page.expect_download() as download:
+            self.press(button, take)
+        return download.value
+
+    def samples(self, number):
+        samples, rate = soundfile.read(io.BytesIO(self.save(number).path().read_bytes()))
+        assert (rate, samples.shape[1]) == (48000, 2)
+        return samples.T
+
+    def hears(self, count):
+        self.page.wait_for_function(f"sounding().length === {count}")
 
 
 @pytest.fixture(scope="module")
-def browser():
-    with (
-        sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS) as browser,
-    ):
+def browser(tmp_path_factory):
+    humming = tmp_path_factory.mktemp("microphone") / "hum.wav"
+    rate, samples = hum(NOTES, 120, seed=0)
+    soundfile.write(humming, samples, rate)
+    with chromium(f"--use-file-for-fake-audio-capture={humming}") as browser:
         yield browser
 
 
-def visit(browser, url, **options):
-    page = browser.new_page(reduced_motion="reduce", **options)
-    page.set_default_timeout(60_000)
-    page.goto(url)
-    return page
+@pytest.fixture(scope="module", params=["desktop", "phone"])
+def context(request, browser):
+    """Shared, so that Gradio's scripts are loaded once."""
+    size = {"desktop": (1280, 800), "phone": (360, 640)}[request.param]
+    viewport = dict(zip(("width", "height"), size, strict=True))
+    with browser.new_context(viewport=viewport, reduced_motion="reduce") as context:
+        context.set_default_timeout(60_000)
+        context.add_init_script(SPY)
+        yield context
 
 
-def field(page, label):
-    return page.get_by_label(label).locator("visible=true").first
-
-
-def press(page, name):
-    page.get_by_role("button", name=name, exact=True).click()
-
-
-def result(page, verb):
-    expect(page.locator(f"#{verb}-picture img")).to_be_visible()
-    with page.expect_download() as download:
-        page.locator(f"#{verb}-result a[download]").click()
-    samples, rate = soundfile.read(io.BytesIO(download.value.path().read_bytes()))
-    assert rate == 24000
-    return samples
-
-
-def test_a_visitor_generates_extends_and_inpaints_on_a_phone(browser, url, pipe):
-    page = visit(browser, url, viewport={"width": 375, "height": 700}, color_scheme="dark")
-    field(page, "number input for Duration").fill("2")
-    field(page, "Seed").fill("7")
-    press(page, "gentle harp")
-    first = result(page, "generate")
-    expected = pipe("gentle harp", 2, generator=torch.Generator().manual_seed(7))
-    np.testing.assert_allclose(first, expected.audios[0, 0], atol=1e-6)
-
-    page.get_by_role("tab", name="Extend").click()
-    field(page, "number input for Seconds to add").fill("1")
-    press(page, "Extend")
-    longer = result(page, "extend")
-    assert len(longer) == 3 * 24000
-    assert np.array_equal(longer[:47000], first[:47000])
-    assert longer[48000:].std() > first.std() / 4
-
-    page.get_by_role("tab", name="Inpaint").click()
-    field(page, "From (s)").fill("1")
-    field(page, "To (s)").fill("2")
-    press(page, "Inpaint")
-    changed = np.flatnonzero(result(page, "inpaint") != longer) / 24000
-    assert (changed[0], changed[-1], len(changed) / 24000) == pytest.approx((1, 2, 1), abs=0.1)
-    expect(page.get_by_role("tab")).to_have_count(5)
-    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+@pytest.fixture
+def visit(context, studio_url):
+    page, errors = context.new_page(), []
+    page.on("pageerror", lambda error: "/studio/" in (error.stack or "") and errors.append(error))
+    page.goto(studio_url)
+    yield Visit(page, by_keyboard=page.viewport_size["width"] < 500)
+    assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
+    page.goto(f"{studio_url}robots.txt")
+    page.evaluate("localStorage.clear()")
     page.close()
+    assert not errors
 
 
-def test_the_radio_plays_follows_stops_and_frees_its_place(browser, url, steered, monkeypatch):
+def test_two_requests_both_play_early_and_survive_a_reload_and_an_outage(
+    visit, browser, studio_url, planned_pipe, seeded, gate
+):
+    page = visit.page
+    shown = page.locator("#create :is(input, textarea, select):visible")
+    expect(shown).to_have_count(1)
+    visit.generate("harp", Length=6, Seed=7)
+    expect(visit.take(1).get_by_role("progressbar")).to_be_in_viewport()
+    visit.hears(1)
+    expect(visit.take(1)).to_contain_text("Making it")
+    for number, prompt in enumerate(["<b>flute</b> with vocals", "third"], 2):
+        visit.generate(prompt, Length=1)
+        expect(visit.take(number)).to_contain_text(f"Waiting, with {number - 1} before it")
+    visit.press("Cancel", visit.take(3))
+    visit.type(Prompt="half a thou")
+
+    page.reload()
+    expect(visit.field("Prompt")).to_have_value("half a thou")
+    expect(page.locator("#chips")).to_contain_text("Seed: 7")
+    expect(visit.take(2)).to_contain_text("Waiting")
+    page.context.set_offline(True)
+    expect(page.get_by_text("The server cannot be reached")).to_be_in_viewport()
+    visit.press("gentle harp")
+    expect(visit.take(4)).to_contain_text("Waiting for a connection")
+    gate.set()
+    page.context.set_offline(False)
+    visit.done(4)
+    expect(page.locator("#trouble")).to_be_empty()
+    expect(visit.done(2)).to_contain_text("2. <b>flute</b> with vocals")
+    expect(visit.take(2)).to_contain_text("asks for singing")
+    expect(visit.take(3)).to_contain_text("Cancelled")
+    expected = planned_pipe("harp", 6, generator=seeded(7), **STEREO)
+    np.testing.assert_allclose(visit.samples(1), expected.audios[0], atol=2**-15)
+    plan = expected.plans[0]
+    expect(visit.facts(1)).to_contain_text(f"{plan.bpm:.0f} bpm · {plan.key}")
+    expect(visit.facts(1)).to_contain_text("seed 7")
+
+    if not visit.by_keyboard:
+        with browser.new_context() as other:
+            (stranger := other.new_page()).goto(studio_url)
+            expect(stranger.locator("#empty")).to_be_visible()
+            expect(stranger.locator("#takes > li")).to_have_count(0)
+
+
+def test_every_option_counts_is_in_sight_and_can_be_cleared(
+    visit, planned_pipe, seeded, tmp_path, tune
+):
+    page, chips = visit.page, visit.page.locator("#chips")
+    visit.unfold("Options")
+    visit.field("Metre").select_option("3/4")
+    visit.field("Ending").select_option("fade")
+    for part in ("Lead", "Harmony", "Bass", "Drums", "Drums"):
+        visit.use(visit.field(part))
+    sampling = {"Diffusion_steps": 1, "Guidance": "1,5", "Temperature": 0.5, "Negative": "rock"}
+    musical = {"Tempo": 150, "Key": "A minor", "Chords": "Am | E", "Form": "verse chorus"}
+    visit.generate("harp", Length="0:04", Seed=1, **musical, **sampling)
+    same = {"bpm": 150, "key": "Am", "chords": "Am | E", "form": "verse chorus", "ending": "fade"}
+    same |= {"time_signature": "3/4", "parts": ["lead", "harmony", "bass"], "temperature": 0.5}
+    same |= {"num_inference_steps": 1, "guidance_scale": 1.5, "negative_prompt": "rock"}
+    expected = planned_pipe("harp", 4, generator=seeded(1), **same, **STEREO)
+    np.testing.assert_allclose(visit.samples(1), expected.audios[0], atol=2**-15)
+    expect(visit.take(1).locator(".spans .section")).to_have_text(["verse", "chorus"])
+    expect(visit.take(1).locator(".spans .chord").first).to_have_text("Am")
+
+    visit.press("Clear all")
+    soundfile.write(tmp_path / "my song.flac", tune(2)[0], 24000)
+    visit.choose("Style from a clip", tmp_path / "my song.flac")
+    expect(chips).to_contain_text("Style of take 2")
+    visit.choose("Tune from MIDI or audio", write_midi(tmp_path / "mine.mid", NOTES, 200))
+    expect(chips).to_contain_text("Tune: mine.mid, 6 notes")
+    visit.type(Tempo=240, Prompt="a new prompt")
+    visit.unfold("Options")
+    expect(chips.get_by_role("button", name="Clear Tempo (bpm): 240")).to_be_visible()
+    visit.press("Clear Tempo (bpm): 240")
+    visit.field("Prompt").press("Enter")
+    expect(visit.facts(3)).to_contain_text("200 bpm")
+    expect(visit.facts(3)).to_contain_text("in the style of take 2 · on your tune")
+
+    visit.press("Clear all")
+    visit.unfold("Options")
+    visit.use(visit.field("Layers"))
+    visit.generate("band", Length=1)
+    expect(visit.done(4)).to_contain_text("layers")
+    visit.press("Hum a tune")
+    page.wait_for_timeout(3500)
+    visit.press("Stop recording")
+    expect(chips).to_contain_text(re.compile(r"Tune: your humming, [2-9] notes"))
+
+
+def test_errors_say_why_and_cover_nothing(visit, tmp_path):
+    error = visit.create.locator("[data-error]")
+    visit.generate("harp", Length="")
+    expect(visit.facts(1)).to_contain_text(re.compile(r"^(4|10) s"))
+    visit.generate("a" * 600)
+    expect(visit.field("Prompt")).to_have_value("a" * 600)
+    expect(visit.create).to_contain_text("That is 600 characters")
+    expect(error).to_contain_text("Shorten it to 500")
+    for options, message in [
+        ({"Length": "long"}, "Length (s) is “long”"),
+        ({"Length": 999}, "from 1 to 180"),
+        ({"Length": 1, "Chords": "<img src=x>"}, "<img"),
+    ]:
+        visit.generate("harp", **options)
+        expect(error).to_contain_text(message)
+        expect(error).to_be_in_viewport()
+    (tmp_path / "notes.wav").write_text("no audio")
+    visit.choose("Upload a clip", tmp_path / "notes.wav")
+    expect(visit.page.locator("#upload-error")).to_contain_text("Cannot read the clip")
+    expect(visit.page.locator("#takes > li")).to_have_count(1)
+    assert visit.samples(1).any()
+    for is_dark in (False, True):
+        visit.page.evaluate("dark => document.body.classList.toggle('dark', dark)", is_dark)
+        visit.unfold("Radio")
+        for tool in ("Download", "Plan", "Extend") if is_dark else ("Inpaint", "Vary", "Python"):
+            visit.tool(1, tool)
+            assert not serious_faults(visit.page, "#studio")
+
+
+def test_edits_keep_their_source_and_their_forms(visit, tmp_path, tune):
+    soundfile.write(tmp_path / "it's mine.wav", tune(3, 48000, 2).T, 48000)
+    visit.choose("Upload a clip", tmp_path / "it's mine.wav")
+    first = visit.samples(1)
+    visit.type(visit.tool(1, "Inpaint"), From=1, To=2, New_prompt="flute", Seed=2)
+
+    take = visit.tool(1, "Extend")
+    visit.type(take, Seconds=1, Seed=3, New_prompt="harp")
+    visit.field("Ending", take).select_option("fade")
+    visit.press("Add music", take)
+    longer = visit.samples(2)
+    assert (longer.shape[1], np.array_equal(longer[:, :140_000], first[:, :140_000])) == (
+        192_000,
+        True,
+    )
+    expect(visit.facts(2)).to_contain_text("seed 3 · from take 1, extended")
+    expect(visit.take(2).locator(".spans .new")).to_be_visible()
+
+    visit.page.reload()
+    visit.press("Replace this stretch", visit.tool(1, "Inpaint"))
+    changed = np.flatnonzero(visit.samples(3)[0] != first[0]) / 48000
+    assert (changed[0], changed[-1]) == pytest.approx((1, 2), abs=0.1)
+
+    visit.tool(2, "Download")
+    visit.press("Change", visit.take(2))
+    expect(visit.field("Seconds", visit.take(1))).to_be_focused()
+    visit.field("Where", visit.take(1)).select_option("start")
+    visit.field("Ending", visit.take(1)).select_option("")
+    visit.press("Add music", visit.take(1))
+    assert np.array_equal(visit.samples(4)[:, -140_000:], first[:, -140_000:])
+
+    visit.type(take := visit.tool(4, "Vary"), Strength=0.2, Seed=1, New_prompt="")
+    visit.press("Play its notes anew", take)
+    expect(visit.done(5)).to_contain_text("from take 4, varied")
+    assert "strength=0.2" in visit.field("The same", visit.tool(5, "Python")).input_value()
+    visit.press("Follow its style", visit.take(5))
+    expect(visit.page.locator("#chips")).to_contain_text("Style of take 5")
+
+    visit.press("Remove", visit.tool(1, "Download"))
+    visit.press("Remove", visit.take(5))
+    visit.press("Undo", visit.take(1))
+    assert np.array_equal(visit.samples(1), first)
+    visit.page.reload()
+    expect(visit.page.locator("#takes h3")).to_have_text([re.compile(f"^{n}") for n in "4321"])
+
+
+def test_a_take_is_changed_replanned_downloaded_and_made_again(visit, monkeypatch):
+    visit.generate("Café / harp", Length=2, Seed=4, Tempo=120, Key="F# minor", Chords="F#m")
+    first = visit.samples(1)
+    take = visit.take(1)
+    visit.field("Format", take).select_option("flac")
+    visit.field("Loudness", take).select_option("-23")
+    file = visit.save(1)
+    assert file.suggested_filename == "café-harp-120bpm-F-sharp-minor-take-1.flac"
+    samples, rate = soundfile.read(io.BytesIO(file.path().read_bytes()))
+    assert loudness_of(samples.T, rate) == pytest.approx(-23, abs=0.1)
+    assert mido.MidiFile(visit.save(1, "Save MIDI").path()).length > 1
+    assert 'key = "F# minor"' in visit.save(1, "Save plan").path().read_text()
+    visit.field("Loudness", take).select_option("")
+
+    visit.press("Make layers", take)
+    assert zipfile.ZipFile(visit.save(2, "Save layers").path()).namelist()[0].endswith(".wav")
+
+    editor = visit.tool(1, "Plan").locator("[name=plan]")
+    text = editor.input_value()
+    editor.fill(text.replace("bars", "barz"))
+    visit.press("Play this plan", take)
+    expect(take.locator("[data-part=error]")).to_contain_text("barz")
+    visit.press("Restore the plan", take)
+    expect(editor).to_have_value(text)
+    editor.fill(text.replace('chords = "F#m', 'chords = "D'))
+    visit.type(take, Played_as="flute")
+    visit.press("Play this plan", take)
+    expect(visit.done(3).locator(".spans .chord").first).to_have_text("D")
+    expect(visit.facts(3)).to_contain_text("seed 4 · from the plan of take 1")
+
+    visit.press("Clear all")
+    visit.press("Change", take)
+    visit.generate("Café / harp", Tempo=90)
+    expect(visit.facts(4)).to_contain_text(
+        re.compile("90 bpm · F# minor.*seed 4 · from take 1, ch")
+    )
+    visit.press("New seed", visit.take(4))
+    expect(visit.facts(5)).to_contain_text(re.compile(r"90 bpm.*seed \d\d+ · from take 4, with"))
+
+    with monkeypatch.context() as patch:  # as if the server had been restarted
+        patch.setattr(limits, "DISK_MEGABYTES", 0)
+        visit.press("New seed", visit.take(5))
+        expect(visit.take(6)).to_be_visible()
+        visit.page.wait_for_timeout(1500)
+    visit.page.reload()
+    expect(take).to_contain_text("no longer has its sound")
+    visit.press("Make it again", take)
+    assert np.array_equal(visit.samples(1), first)
+
+
+def test_one_thing_sounds_at_a_time_and_a_loop_has_no_gap(visit):
+    page = visit.page
+    visit.generate("harp", Length=30, Diffusion_steps=1)
+    visit.done(1)
+    visit.use(visit.field("Loop"))
+    visit.generate("flute", Length=1, Tempo=240)
+    loop = visit.samples(2)[0]
+    page.wait_for_function(f"sounds.filter(s => s.buffer.length === {len(loop)}).length > 3")
+    rounds = page.evaluate("sounds.filter(s => !s.isStopped).map(s => Math.round(s.at * 48000))")
+    assert set(np.diff(rounds)) == {len(loop)}
+    heard = page.evaluate("[...sounds.at(-1).buffer.getChannelData(0)]")
+    np.testing.assert_allclose(heard, loop, atol=1e-4)
+
+    visit.press("Play take 1")
+    page.wait_for_function("sounding().length === 1 && sounding()[0].buffer.duration === 3")
+    expect(page.get_by_role("button", name="Play take 2")).to_be_visible()
+    visit.press("Pause take 1")
+    visit.hears(0)
+    position = visit.field("Position", visit.tool(1, "Download"))
+    if visit.by_keyboard:
+        for key in ["Home", *["ArrowRight"] * 3]:
+            position.press(key)
+    else:
+        sheet = visit.take(1).locator(".sheet")
+        sheet.click(position={"x": sheet.bounding_box()["width"] * 6.5 / 30, "y": 80})
+    expect(visit.take(1).locator(".clock")).to_have_text("0:06 / 0:30")
+    visit.press("Play take 1")
+    expect(visit.take(1).locator(".clock")).to_have_text("0:07 / 0:30")
+    visit.press("Make a loop", visit.take(1))
+    expect(visit.done(3)).to_contain_text("loop")
+
+
+def test_the_radio_says_what_is_heard_and_stops_at_once(visit, steered, monkeypatch):
     monkeypatch.setattr(limits, "RADIO_LISTENERS", 1)
-    page = visit(browser, url)
-    page.get_by_role("tab", name="Radio").click()
-    with page.expect_request("**/playlist.m3u8") as asked:
-        press(page, "Play")
-    page.wait_for_function("document.querySelector('#radio audio')?.currentTime > 0.5")
-    field(page, "What to play").fill("<i>techno</i>")
-    expect(field(page, "Status")).to_have_value("Playing: <i>techno</i>")
+    status, prompt = visit.page.locator("#radio-status"), visit.field("What to play", visit.radio)
+    visit.unfold("Radio")
+    visit.press("Start")
+    visit.press("Stop")
+    visit.page.wait_for_timeout(1500)
+    assert (status.inner_text(), visit.page.evaluate("sounding().length")) == ("Stopped.", 0)
+
+    prompt.press("Enter")
+    expect(status).to_have_text("Playing “lo-fi hip hop”.")
+    visit.press("Pause")
+    expect(status).to_have_text("Paused.")
+    visit.hears(0)
+    visit.press("Resume")
+    prompt.fill("<i>techno</i>")
+    expect(status).to_contain_text("Press Enter to steer")
+    prompt.press("Enter")
+    expect(status).to_contain_text("Turning to “<i>techno</i>”")
+    expect(status).to_have_text("Playing “<i>techno</i>”.")
     assert steered == ["<i>techno</i>"]
-    press(page, "Stop")
-    expect(field(page, "Status")).to_have_value("Stopped.")
-    assert page.evaluate("document.querySelector('#radio audio').paused")
+    prompt.fill("rock at 999 bpm")
+    visit.press("Steer")
+    expect(visit.radio.locator("[data-error]")).to_contain_text("bpm must be")
+    visit.hears(1)
 
-    playlist = asked.value.url
-    names = [
-        line for line in page.request.get(playlist).text().splitlines() if not line.startswith("#")
-    ]
-    heard = load_audio(
-        {"bytes": b"".join(page.request.get(urljoin(playlist, name)).body() for name in names)}
-    )
-    seconds = heard.samples[0, : heard.samples.shape[1] // 24000 * 24000].reshape(-1, 24000)
-    assert heard.sample_rate == 24000
-    assert len(seconds) >= 5
-    assert seconds.std(1).min() > 1e-3
-
-    press(page, "Play")
-    page.wait_for_function(
-        "(audio => !audio.paused && audio.currentTime > 0.5)(document.querySelector('#radio "
-        "audio'))"
-    )
-    page.close()
-    other, deadline = visit(browser, url), time.monotonic() + 60
-    other.get_by_role("tab", name="Radio").click()
-    while not field(other, "Status").input_value().startswith("Playing"):
-        assert time.monotonic() < deadline
-        press(other, "Play")
-        other.wait_for_timeout(1000)
-    other.close()
+    visit.generate("harp", Length=20, Diffusion_steps=1)
+    expect(status).to_have_text("Stopped.")
+    visit.hears(1)

@@ -1,10 +1,10 @@
 import importlib.util
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from browsing import chromium
 
 ROOT = Path(__file__).parents[2]
 
@@ -97,18 +97,5 @@ def systems(tmp_path):
 
 @pytest.fixture
 def page():
-    """A page in Chromium that can reach only this machine's loopback."""
-    if (chromium := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
-        pytest.skip("needs chromium on PATH")
-    from playwright.sync_api import sync_playwright
-
-    flags = [
-        "--disable-gpu",
-        "--disable-quic",
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-    ]
-    with (
-        sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=chromium, args=flags) as browser,
-    ):
+    with chromium() as browser:
         yield browser.new_page()

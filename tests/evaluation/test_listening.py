@@ -7,11 +7,15 @@ import numpy as np
 import pyloudnorm
 import pytest
 import soundfile
+from browsing import serious_faults
 
 from melody_hf.cli import main
 from melody_hf.evaluation.listening.pairs import find_pairs, playable
 from melody_hf.evaluation.listening.report import outcome
 from melody_hf.evaluation.listening.votes import QUESTIONS, Vote, VoteFile, trials
+
+BYTES = "async audio => [...new Uint8Array(await (await fetch(audio.src)).arrayBuffer())]"
+PLAYING = "[...document.querySelectorAll('audio')].map(audio => !audio.paused)"
 
 
 def vote_on(pair, winner="A", listener="ann"):
@@ -108,58 +112,68 @@ def test_votes_cast_in_a_browser_reach_the_report_across_a_restart(
     monkeypatch.setenv("GRADIO_TEMP_DIR", str(tmp_path / "served"))
     from playwright.sync_api import expect
 
-    from melody_hf.evaluation.listening.app import build_app, serve
+    from melody_hf.evaluation.listening.app import serve
 
     path, addresses = tmp_path / "votes.jsonl", []
     page.on("request", lambda request: addresses.append(request.url))
+    expect.set_options(timeout=30_000)
 
     @contextlib.contextmanager
-    def sitting(name):
+    def server(port=None):
         pairs = find_pairs(*systems)
-        app = build_app(pairs, VoteFile(path, pairs))
+        app = serve(pairs, VoteFile(path, pairs), "127.0.0.1", port)
         try:
-            page.goto(serve(app, "127.0.0.1", None))
-            page.get_by_label("Your name").fill(name)
-            page.get_by_role("button", name="Start").click()
-            yield
-            assert "secret" not in page.content() + json.dumps(app.get_config_file(), default=str)
+            yield app
+            assert "secret" not in page.content()
         finally:
-            page.goto("about:blank")
             app.close()
 
-    def judge(number):
-        """By what the players hold: the low tone is the better music, and the high one sounds
-        better.
-        """
-        expect(page.get_by_text(f"Pair {number} of 4")).to_be_visible(timeout=30_000)
-        expect(page.get_by_label("Prompt")).to_have_value(re.compile(r"<b>tone</b> \*\d\*"))
-        offset, links = (
-            20 * int(page.get_by_label("Prompt").input_value()[-2]),
-            page.locator("a[download]"),
-        )
-        expect(links).to_have_count(2)
-        pitches = []
-        for link in links.all():
-            samples, rate = soundfile.read(
-                io.BytesIO(page.request.get(link.get_attribute("href")).body())
-            )
+    def answer(number):
+        """By what the players hold: the low tone is the better music, the high one cleaner."""
+        expect(page.get_by_text(f"Pair {number} of 4")).to_be_visible()
+        expect(page.locator("#prompt")).to_have_text(re.compile(r"<b>tone</b> \*\d\*"))
+        offset, pitches = 20 * int(page.locator("#prompt").inner_text()[-2]), []
+        for player in page.locator("audio").all():
+            samples, rate = soundfile.read(io.BytesIO(bytes(player.evaluate(BYTES))))
             pitches.append(round(np.abs(np.fft.rfft(samples[:, 0])).argmax() * rate / len(samples)))
         assert sorted(pitches) == [300 + offset, 2000 + offset]
+        assert page.evaluate(PLAYING) == [False, False]
         choices = [f"Clip {np.argmin(pitches) + 1}", f"Clip {np.argmax(pitches) + 1}", "Tie"]
         for question, choice in zip(QUESTIONS, choices, strict=True):
             page.locator(f"#{question}").get_by_label(choice).check()
-        page.get_by_role("button", name="Vote").dblclick()
+        for player in page.locator("audio").all():
+            player.evaluate("audio => { audio.loop = true; return audio.play() }")
+        page.wait_for_function(f"{PLAYING}.join() === 'false,true'")
 
-    with sitting("Ann"):
-        page.get_by_role("button", name="Vote").click()
-        expect(page.get_by_text("Answer all three questions.")).to_be_visible(timeout=30_000)
-        judge(1)
-        judge(2)
-        expect(page.get_by_text("Pair 3 of 4")).to_be_visible(timeout=30_000)
-    with sitting(" ann "):
-        judge(3)
-        judge(4)
-        expect(page.get_by_text("That was the last pair.")).to_be_visible(timeout=30_000)
+    vote = page.get_by_role("button", name="Vote")
+    with server() as app:
+        page.goto(app.local_url)
+        page.get_by_label("Your name").fill("Ann")
+        page.get_by_label("Your name").press("Enter")
+        vote.click()
+        expect(page.get_by_text("Answer all three questions.")).to_be_visible()
+        for scheme in ("light", "dark"):
+            page.emulate_media(color_scheme=scheme)
+            assert not serious_faults(page, "main")
+        answer(1)
+        vote.dblclick()
+        answer(2)
+        port = app.server_port
+    vote.click()
+    expect(page.get_by_text("Your vote is kept here")).to_be_visible()
+    assert page.evaluate(PLAYING) == [False, False]
+    with server(port):
+        expect(page.get_by_text("Pair 3 of 4, for Ann")).to_be_visible()
+        page.reload()
+        answer(3)
+        vote.press("Enter")
+        expect(page.get_by_text("Pair 4 of 4")).to_be_visible()
+        page.get_by_role("button", name="Change listener").click()
+        page.get_by_label("Your name").fill(" ann ")
+        page.get_by_role("button", name="Start").click()
+        answer(4)
+        vote.click()
+        expect(page.get_by_text("That was the last pair.")).to_be_visible()
 
     assert not [address for address in addresses if "secret" in address]
     assert sorted(json.loads(line)["first"] for line in path.read_text().splitlines()) == [

@@ -33,11 +33,10 @@ EXTRA_OF_MODULE = {
             "fluidsynth",
             "pysfizz",
             "tensorboard",
-            "onnxruntime",
         ),
         "train",
     ),
-    **dict.fromkeys(("gradio", "matplotlib"), "demo"),
+    **dict.fromkeys(("gradio", "fastapi", "pydantic", "matplotlib"), "demo"),
 }
 
 

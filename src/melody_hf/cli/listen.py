@@ -62,11 +62,8 @@ def run(args: argparse.Namespace) -> None:
             )
         print(report(votes.votes, str(args.first), str(args.second)))
         return
-    from melody_hf.evaluation.listening.app import build_app, serve
+    from melody_hf.evaluation.listening.app import serve
 
-    app = build_app(pairs, votes)
-    print(
-        f"{len(pairs)} pairs at {serve(app, args.host, args.port)}. Votes go to {args.votes}.",
-        flush=True,
-    )
+    app = serve(pairs, votes, args.host, args.port)
+    print(f"{len(pairs)} pairs at {app.local_url}. Votes go to {args.votes}.", flush=True)
     app.block_thread()

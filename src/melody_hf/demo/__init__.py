@@ -1,6 +1,7 @@
 """The Gradio app.
 
-`page.py` lays it out, `studio.py` and `radio.py` do the work, and `space.py` publishes it.
+The page is in `static/`, and calls `web.py`. `studio.py` makes its takes and `radio.py` its stream.
+`api.py` has the public routes, and `space.py` publishes it all.
 """
 
 import importlib

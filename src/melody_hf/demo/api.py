@@ -1,48 +1,38 @@
-"""The four verbs that make a clip.
+"""The four routes that make a clip.
 
 Their parameters are the API's, and are named as the pipeline's are.
 """
 
-import math
+import html
 import re
 import secrets
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import gradio as gr
-import torch
 from PIL import Image
 
 from melody_hf.audio.read import Audio
 from melody_hf.checks import Region, check_count, check_number
-from melody_hf.demo.limits import checked_prompt, read_upload, refusals
+from melody_hf.demo.limits import (
+    UPLOAD_RATES,
+    check_extension,
+    checked_prompt,
+    checked_seed,
+    read_upload,
+    refusals,
+)
+from melody_hf.demo.performer import Call
 from melody_hf.demo.picture import spectrogram
-from melody_hf.pipeline.melody import MeLoDyPipeline
-from melody_hf.pipeline.output import MeLoDyPipelineOutput
-from melody_hf.sampling.settings import Settings
+from melody_hf.demo.studio import Studio
 
 Result = tuple[str, Image.Image, str]  # the WAV file, its picture, and Python that makes the same
-LONGEST_GPU_CALL = 120  # seconds
 PROGRESS = gr.Progress()  # Gradio finds the request that it belongs to
 
 
-class Studio:
-    """`on_gpu` is `spaces.GPU` on ZeroGPU, which calls the models in another process."""
-
-    def __init__(
-        self,
-        pipe: MeLoDyPipeline,
-        folder: Path,
-        lora: str | None = None,
-        on_gpu: Callable[..., Any] | None = None,
-    ) -> None:
-        self.pipe, self.folder = pipe, folder
-        self.lora = Path(lora).resolve().name if lora and Path(lora).exists() else lora
-        self.defaults = Settings(**pipe.config.defaults or {})
-        self._perform = self._sample
-        if on_gpu is not None:
-            self._perform = on_gpu(duration=self._gpu_seconds)(self._sample)
+class Api:
+    def __init__(self, studio: Studio) -> None:
+        self.studio, self.performer = studio, studio.performer
 
     @refusals()
     def generate(
@@ -57,6 +47,8 @@ class Studio:
         num_inference_steps: int | None = None,
         guidance_scale: float | None = None,
         temperature: float | None = None,
+        sample_rate: int | None = None,
+        channels: int | None = None,
         progress: gr.Progress = PROGRESS,
     ) -> Result:
         """Make music from a prompt, a reference clip, or both."""
@@ -64,7 +56,11 @@ class Studio:
             "prompt": checked_prompt(prompt),
             "audio_duration": audio_duration,
             "bpm": bpm or None,
+            "sample_rate": sample_rate,
+            "channels": channels,
         }
+        if sample_rate is not None:
+            check_count("sample_rate", sample_rate, *UPLOAD_RATES)
         arguments |= self._options(
             negative_prompt, num_inference_steps, guidance_scale, temperature
         )
@@ -98,6 +94,7 @@ class Studio:
         arguments |= self._options(
             negative_prompt, num_inference_steps, guidance_scale, temperature
         )
+        check_extension(clip.seconds, seconds)
         added = clip.seconds, clip.seconds + seconds
         return self._make("extend", arguments, {"audio": clip}, seed, seconds, progress, added)
 
@@ -172,7 +169,9 @@ class Studio:
             "temperature": temperature,
         }
         changed = {
-            name: value for name, value in given.items() if value != getattr(self.defaults, name)
+            name: value
+            for name, value in given.items()
+            if value != getattr(self.performer.defaults, name)
         }
         return {"negative_prompt": checked_prompt(negative), **changed}
 
@@ -189,65 +188,17 @@ class Studio:
         """`arguments` are as the visitor would write them, and `clips` stand in for the file names
         among them.
         """
-        seed = secrets.randbelow(2**31) if seed in (None, "") else seed
-        check_count("The seed", seed, 0)
-        check_number("The seed", seed, 0, 2**53)  # a browser rounds anything larger
+        seed = checked_seed(seed)
         arguments = {name: value for name, value in arguments.items() if value is not None}
-        output = MeLoDyPipelineOutput(
-            **self._perform(verb, arguments | clips, seed, seconds, progress)
+        self.studio.tidy()
+        outputs, notices = self.performer.perform(
+            Call(verb, arguments | clips, seed, seconds, progress)
         )
-        stem = (
-            "-".join(re.findall(r"[a-z0-9]+", arguments.get("prompt", "").lower()))[:40].strip("-")
-            or "music"
-        )
+        for notice in notices:
+            gr.Warning(html.escape(notice, quote=False))
+        words = re.findall(r"[a-z0-9]+", arguments.get("prompt", "").lower())
+        stem, output = "-".join(words)[:40].strip("-") or "music", outputs["mix"]
         # Only its visitor knows the name.
-        (path,) = output.save(self.folder / f"{stem}-{secrets.token_hex(8)}.wav")
+        (path,) = output.save(self.studio.shelf.folder / f"{stem}-{secrets.token_hex(8)}.wav")
         picture = spectrogram(Audio(output["audios"][0], output["sample_rate"]), changed)
-        return str(path), picture, self._python(verb, arguments, seed)
-
-    def _gpu_seconds(
-        self, verb: str, arguments: dict[str, Any], seed: int, seconds: float, *_: Any
-    ) -> int:
-        """ZeroGPU's time limit for a call, which is also the quota that a visitor needs for it.
-
-        A guess, on the safe side: about twice what two CPU cores take with `melody-mini`.
-        """
-        steps = arguments.get("num_inference_steps", self.defaults.num_inference_steps)
-        size = max(1.0, math.sqrt(self.pipe.dpd.num_parameters() / 5e6))
-        return min(LONGEST_GPU_CALL, math.ceil(10 + max(0, seconds) * size * (0.2 + 0.05 * steps)))
-
-    @refusals()  # from ZeroGPU's process, only a `gr.Error` reaches the visitor with its text
-    def _sample(
-        self, verb: str, arguments: dict[str, Any], seed: int, seconds: float, progress: gr.Progress
-    ) -> dict[str, Any]:
-        """Takes and returns only what can be pickled."""
-        steps, frames = arguments.get("num_inference_steps", self.defaults.num_inference_steps), 0
-
-        def report(
-            pipe: MeLoDyPipeline, step: int, angle: torch.Tensor, tensors: dict[str, torch.Tensor]
-        ) -> None:
-            nonlocal frames
-            frames += tensors["latents"].shape[-1]
-            progress(
-                min(1, frames * pipe.vae.hop_length / pipe.vae.sample_rate / steps / seconds),
-                desc="Rendering",
-            )
-
-        progress(0, desc="Composing")
-        generator = torch.Generator().manual_seed(seed)
-        return dict(
-            getattr(self.pipe, verb)(**arguments, generator=generator, callback_on_step_end=report)
-        )
-
-    def _python(self, verb: str, arguments: dict[str, Any], seed: int) -> str:
-        listed = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
-        lines = [
-            "import torch",
-            "from melody_hf import MeLoDyPipeline\n",
-            f"pipe = MeLoDyPipeline.from_pretrained({self.pipe.name!r})",
-            *([f"pipe.load_lora_weights({self.lora!r})"] if self.lora else []),
-            f"seed = torch.Generator().manual_seed({seed})",
-            f"pipe{'' if verb == '__call__' else f'.{verb}'}({listed}, "
-            "generator=seed).save('result.wav')",
-        ]
-        return "\n".join(lines)
+        return str(path), picture, self.performer.python(verb, arguments, seed)

@@ -21,6 +21,7 @@ from melody_hf.checks import Region
 INK = "#858b98"  # readable on the light page and on the dark one
 MARK = "#22d3ee"  # not in the colour map
 SIZE, LEFT, TOP, WIDTH, HEIGHT = (900, 330), 80, 8, 784, 280
+STRIP_WIDTH = 1200
 FFT_SIZE, DARKEST, BRIGHTEST = 2048, -2.5, 5.5
 
 
@@ -28,7 +29,7 @@ def spectrogram(audio: Audio, changed: Region | None = None) -> Image.Image:
     """On a transparent ground, with a frame around the seconds that `changed`."""
     seconds = audio.samples.shape[-1] / audio.sample_rate
     picture = Image.new("RGBA", SIZE)
-    picture.paste(_bands(to_mono(audio)).resize((WIDTH, HEIGHT)), (LEFT, TOP))
+    picture.paste(_bands(to_mono(audio), WIDTH).resize((WIDTH, HEIGHT)), (LEFT, TOP))
     draw, font = ImageDraw.Draw(picture), ImageFont.load_default(22)
     for hertz, label in ((250, "250 Hz"), (1000, "1 kHz"), (4000, "4 kHz")):
         draw.text((LEFT - 6, TOP + HEIGHT * (1 - _height(hertz))), label, INK, font, anchor="rm")
@@ -46,11 +47,16 @@ def spectrogram(audio: Audio, changed: Region | None = None) -> Image.Image:
     return picture
 
 
-def _bands(mono: np.ndarray) -> Image.Image:
+def strip(audio: Audio) -> Image.Image:
+    """With no axes: the page draws over it."""
+    return _bands(to_mono(audio), STRIP_WIDTH).convert("RGB")
+
+
+def _bands(mono: np.ndarray, width: int) -> Image.Image:
     levelled = torch.from_numpy(
         np.pad(mono * gain_to_working_level(mono), (0, max(0, FFT_SIZE - len(mono))))
     )
-    hop = min(FFT_SIZE, max(120, len(mono) // WIDTH))
+    hop = min(FFT_SIZE, max(120, len(mono) // width))
     levels = log_mel(levelled, ANALYSIS_RATE, FFT_SIZE, hop, bands=128).T.flip(0).numpy()
     return Image.fromarray(
         colormaps["magma"]((levels - DARKEST) / (BRIGHTEST - DARKEST), bytes=True)

@@ -1,5 +1,6 @@
-"""Endless streams, one for each visitor, made just ahead of the listener so that a new prompt is
-heard soon.
+"""Endless streams, made just ahead of each listener so that a new prompt is heard soon.
+
+The page pulls each chunk, so a pause costs nothing. The API's clients have theirs pushed.
 """
 
 import io
@@ -10,30 +11,78 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import gradio as gr
+import numpy as np
 import soundfile
 
 from melody_hf.demo import limits
+from melody_hf.demo.shelf import CHANNELS, RATE
 from melody_hf.pipeline.melody import MeLoDyPipeline
+from melody_hf.sampling.streams import MusicStream
 
 CHUNK_SECONDS = 3.0
-LEAD_SECONDS = (
-    5.0  # the player asks for news about once a chunk, so it needs more than a chunk in hand
-)
+LEAD_SECONDS = 5.0  # a player asks for news about once a chunk, so it needs more than one in hand
 TYPING_SECONDS = 0.8  # a prompt that changed more recently is still being written
+ABSENT_SECONDS = 20.0  # a page that has pulled nothing for so long gives up its place
 
 
 @dataclass
 class Station:
     prompt: str | None
+    music: MusicStream | None = None
     edited: float = 0.0
+    seconds: float = 0.0
+    heard_until: float = field(default_factory=time.monotonic)
+    is_pulled: bool = False
     stopped: threading.Event = field(default_factory=threading.Event)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def wait(self) -> bool:
+        """Until the next chunk is due. Returns whether the stream goes on."""
+        return not self.stopped.wait(max(0, self.heard_until - time.monotonic() - LEAD_SECONDS))
+
+    @property
+    def is_over(self) -> bool:
+        return self.seconds >= 60 * limits.RADIO_MINUTES
+
+    def next_chunk(self) -> np.ndarray:
+        assert self.music is not None
+        samples = next(self.music)
+        seconds = samples.shape[-1] / self.music.sample_rate
+        self.seconds += seconds
+        self.heard_until = max(self.heard_until, time.monotonic()) + seconds
+        return samples
 
 
 class Radio:
     def __init__(self, pipe: MeLoDyPipeline) -> None:
         self.pipe = pipe
-        self._stations: dict[str, Station] = {}  # by Gradio's session
+        self._stations: dict[str, Station] = {}  # by Gradio's session, or the page's own id
         self._lock = threading.Lock()
+
+    def pull(self, listener: str, prompt: str) -> np.ndarray | None:
+        """The next chunk of `prompt`, in the page's format; None once the time is up."""
+        text = limits.checked_prompt(prompt)
+        station = self._stations.get(listener) or self._open(listener, text, is_pulled=True)
+        with station.lock:
+            if station.music is None:
+                try:
+                    form = {"sample_rate": RATE, "channels": CHANNELS}
+                    station.music = self.pipe.stream(text, CHUNK_SECONDS, **form)
+                except BaseException:
+                    self.close(listener)
+                    raise
+            elif text != station.prompt:
+                station.music.steer(text)
+                station.prompt = text
+            if station.is_over or not station.wait():
+                self.close(listener)
+                return None
+            return station.next_chunk()
+
+    def close(self, listener: str) -> None:
+        with self._lock:
+            if station := self._stations.pop(listener, None):
+                station.stopped.set()
 
     def stream(self, prompt: str, request: gr.Request) -> Iterator[tuple[bytes, str]]:
         """Play until /stop is called, the client leaves or the time is up.
@@ -41,10 +90,14 @@ class Radio:
         Returns an HLS playlist and a status.
         """
         with limits.refusals():
+            if not shutil.which("ffmpeg"):
+                raise ValueError(
+                    "/stream needs ffmpeg, which this server lacks. Install it and restart."
+                )
             station = self._open(request.session_hash, limits.checked_prompt(prompt))
             try:
-                yield from self._play(station)
-            finally:  # also when the visitor leaves, since Gradio then closes this generator
+                yield from self._push(station)
+            finally:  # also when the client leaves, since Gradio then closes this generator
                 with self._lock:
                     if self._stations.get(request.session_hash) is station:
                         del self._stations[request.session_hash]
@@ -52,58 +105,43 @@ class Radio:
     @limits.refusals()
     def steer(self, prompt: str, request: gr.Request) -> None:
         """Change what this client's stream plays."""
-        if (station := self._stations.get(request.session_hash)) and (
-            text := limits.checked_prompt(prompt)
-        ):
+        station, text = self._stations.get(request.session_hash), limits.checked_prompt(prompt)
+        if station and text:
             station.edited, station.prompt = time.monotonic(), text
 
     def stop(self, request: gr.Request) -> None:
         """End this client's stream."""
-        if station := self._stations.get(request.session_hash):
-            station.stopped.set()
+        self.close(request.session_hash)
 
-    def _open(self, session: str, prompt: str | None) -> Station:
-        """A full radio refuses at once: listeners who waited would fill the queue that the other
-        tabs need.
-        """
-        if not shutil.which("ffmpeg"):
-            raise ValueError(
-                "The radio needs ffmpeg, which this server lacks. Install it and restart the demo."
-            )
+    def _open(self, listener: str, prompt: str | None, is_pulled: bool = False) -> Station:
+        """A full radio refuses at once: listeners who waited would fill the takes' queue."""
         with self._lock:
-            if earlier := self._stations.get(session):
-                earlier.stopped.set()
-            elif len(self._stations) >= limits.RADIO_LISTENERS:
-                raise ValueError(
-                    "The radio is full. Try again in a few minutes; the other tabs still work."
-                )
-            station = self._stations[session] = Station(prompt)
+            for name, other in list(self._stations.items()):
+                is_absent = time.monotonic() - other.heard_until > ABSENT_SECONDS
+                if name == listener or (other.is_pulled and is_absent):
+                    self._stations.pop(name).stopped.set()
+            if len(self._stations) >= limits.RADIO_LISTENERS:
+                raise ValueError("The radio is full. Try again in a few minutes; takes still work.")
+            station = self._stations[listener] = Station(prompt, is_pulled=is_pulled)
             return station
 
-    def _play(self, station: Station) -> Iterator[tuple[bytes, str]]:
+    def _push(self, station: Station) -> Iterator[tuple[bytes, str]]:
         playing = tried = station.prompt
-        music, seconds, notice = self.pipe.stream(playing, CHUNK_SECONDS), 0.0, ""
-        heard_until = time.monotonic()
-        while not station.stopped.wait(max(0, heard_until - time.monotonic() - LEAD_SECONDS)):
-            if seconds >= 60 * limits.RADIO_MINUTES:
-                yield (
-                    gr.skip(),
-                    f"A stream ends after {limits.RADIO_MINUTES} minutes. Press Play for more.",
-                )
+        music = station.music = self.pipe.stream(playing, CHUNK_SECONDS)
+        notice = ""
+        while station.wait():
+            if station.is_over:
+                yield gr.skip(), f"A stream ends after {limits.RADIO_MINUTES} minutes. Start anew."
                 return
-            if (
-                wanted := station.prompt
-            ) != tried and time.monotonic() - station.edited > TYPING_SECONDS:
+            wanted = station.prompt
+            if wanted != tried and time.monotonic() - station.edited > TYPING_SECONDS:
                 try:
                     music.steer(tried := wanted)
                     playing, notice = wanted, ""
                 except ValueError as error:  # a slip of the keyboard should not end the music
                     notice = f" ({error})"
-            samples, wav = next(music)[0], io.BytesIO()
-            # As bytes, since Gradio would level each chunk of floats on its own and write it to a
-            # file.
-            soundfile.write(wav, samples, music.sample_rate, "PCM_16", format="WAV")
-            seconds += len(samples) / music.sample_rate
-            heard_until = max(heard_until, time.monotonic()) + len(samples) / music.sample_rate
+            # As bytes, since Gradio would level each chunk of floats on its own.
+            wav = io.BytesIO()
+            soundfile.write(wav, station.next_chunk()[0], music.sample_rate, "PCM_16", format="WAV")
             yield wav.getvalue(), f"Playing: {playing}{notice}"
         yield gr.skip(), "Stopped."

@@ -12,20 +12,22 @@ from pathlib import Path
 import gradio as gr
 
 from melody_hf.demo import limits, zero_gpu
+from melody_hf.demo.api import Api
 from melody_hf.demo.page import build_page
+from melody_hf.demo.performer import Performer
 from melody_hf.demo.radio import Radio
+from melody_hf.demo.shelf import Shelf
 from melody_hf.demo.studio import Studio
+from melody_hf.demo.web import studio_routes
 from melody_hf.pipeline.melody import MeLoDyPipeline
 
 CSS = """
 .app { max-width: 1200px !important; padding-inline: clamp(8px, 2vw, 32px) !important; }
-#about .html-container { padding: 0; }
-.tab-container button { padding-inline: clamp(8px, 2vw, 16px) !important; }
+#studio { color-scheme: light; }
+.dark #studio { color-scheme: dark; }
 """
-CLOSING_SECONDS = 20
-SESSIONS = (
-    100  # Gradio would remember the last 10,000 visitors' inputs, and the page needs none of them
-)
+CLOSING_SECONDS, TIDYING_SECONDS = 20, 60
+SESSIONS = 100  # Gradio would remember 10,000 visitors' inputs, and the page needs none of them
 
 
 @contextlib.contextmanager
@@ -39,10 +41,11 @@ def serving(
         if spaces is not None:
             # The GPU is lent for one short call at a time, on the visitor's quota: not for a radio.
             radio = Radio(copy.deepcopy(pipe))
-            studio = Studio(pipe.to("cuda"), folder, lora, spaces.GPU)
+            performer = Performer(pipe.to("cuda"), lora, spaces.GPU)
         else:
-            radio, studio = Radio(pipe), Studio(pipe, folder, lora)
-        page, earlier = build_page(studio, radio), set(threading.enumerate())
+            radio, performer = Radio(pipe), Performer(pipe, lora)
+        studio = Studio(performer, Shelf(folder))
+        page, earlier = build_page(studio, Api(studio), radio), set(threading.enumerate())
         page.launch(
             server_name=host,
             server_port=port,
@@ -55,12 +58,23 @@ def serving(
                 primary_hue="violet", font=["system-ui", "sans-serif"], font_mono=["monospace"]
             ),
             css=CSS,
+            footer_links=["api"],
+            ssr_mode=False,  # its Node server would stand in front of our routes
+            app_kwargs={"routes": studio_routes(studio, radio)},
         )
+        closed = threading.Event()
+        threading.Thread(target=_keep_tidy, args=(studio, closed), daemon=True).start()
         try:
             yield page
         finally:
+            closed.set()
             page.close(verbose=False)
             _await_workers(set(threading.enumerate()) - earlier)
+
+
+def _keep_tidy(studio: Studio, closed: threading.Event) -> None:
+    while not closed.wait(TIDYING_SECONDS):
+        studio.tidy()
 
 
 def _await_workers(threads: set[threading.Thread]) -> None:

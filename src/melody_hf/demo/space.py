@@ -68,9 +68,9 @@ def push_space(
 
 def _is_shipped(path: Path) -> bool:
     """By kind, since a checkout may hold anything beside the source."""
-    kinds = (
-        (".json", ".safetensors", ".txt", ".md") if SHIPPED in path.parents else (".py", ".toml")
-    )
+    kinds: tuple[str, ...] = (".py", ".toml", ".html", ".css", ".js")
+    if SHIPPED in path.parents:
+        kinds = (".json", ".safetensors", ".txt", ".md")
     return path.suffix in kinds and not any(
         part.startswith(".") for part in path.relative_to(PACKAGE).parts
     )

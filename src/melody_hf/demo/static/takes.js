@@ -1,0 +1,157 @@
+// The visitor's list of takes, kept in the browser and in step with the server.
+//
+// A take's state is sending, waiting, working, done, failed, or gone from the server.
+
+import { Offline, Refusal, newId, sleep } from "./server.js";
+
+const UNFINISHED = ["sending", "waiting", "working"];
+const POLL_SECONDS = 0.4;
+const NUDGE_SECONDS = 3;
+const BATCH = 100;
+
+export class Takes extends EventTarget {
+  /** `work(id)` puts a take into Gradio's queue. Doing so twice does no harm. */
+  constructor(server, storage, work) {
+    super();
+    Object.assign(this, { server, storage, work });
+    this.byId = new Map();
+    this.sending = new Set();
+    this.nudged = new Map();
+    for (const take of storage.allUnder("take/").sort((a, b) => a.number - b.number)) {
+      if (take.removed) storage.set(`take/${take.id}`, null);
+      else this.byId.set(take.id, take);
+    }
+    storage.addEventListener("elsewhere", ({ detail: name }) => {
+      const take = name.startsWith("take/") && storage.get(name);
+      if (!take) return;
+      this.byId.set(take.id, Object.assign(this.byId.get(take.id) ?? {}, take));
+      this.announce("change", this.byId.get(take.id));
+    });
+  }
+
+  announce(kind, detail) {
+    this.dispatchEvent(new CustomEvent(kind, { detail }));
+  }
+
+  update(take, changes) {
+    Object.assign(take, changes);
+    this.storage.set(`take/${take.id}`, take);
+    this.announce("change", take);
+  }
+
+  create(facts) {
+    const numbers = Array.from(this.byId.values(), (take) => take.number);
+    const number = 1 + Math.max(this.storage.get("count") ?? 0, ...numbers);
+    const take = { id: newId(), number, ...facts };
+    this.byId.set(take.id, take);
+    return take;
+  }
+
+  /** Throws the server's refusal, and then lists nothing. Without a connection, it waits. */
+  async order(order, origin) {
+    const seed = order.seed ?? Math.floor(Math.random() * 2 ** 31);
+    const take = this.create({ order: { ...order, seed }, origin, state: "sending" });
+    this.storage.set(`take/${take.id}`, take);
+    try {
+      await this.send(take);
+    } catch (error) {
+      if (!(error instanceof Offline)) {
+        this.byId.delete(take.id);
+        this.storage.set(`take/${take.id}`, null);
+        throw error;
+      }
+    }
+    this.add(take);
+    return take;
+  }
+
+  async upload(file) {
+    const id = newId();
+    const facts = await this.sendFile(id, file, false);
+    return this.add(this.create({ id, ...facts }));
+  }
+
+  /** Resolves to the server's facts of it. */
+  async sendFile(id, file, isTune) {
+    const query = new URLSearchParams({ name: file.name, tune: isTune });
+    await this.server.call("PUT", `/uploads/${id}?${query}`, file);
+    return (await this.server.status([id])).takes[id];
+  }
+
+  add(take) {
+    this.storage.set("count", Math.max(take.number, this.storage.get("count") ?? 0));
+    this.update(take, {});
+    this.announce("new", take);
+    return take;
+  }
+
+  async send(take) {
+    this.sending.add(take.id);
+    try {
+      await this.server.call("PUT", `/takes/${take.id}`, take.order, 20);
+    } finally {
+      this.sending.delete(take.id);
+    }
+    Object.assign(take, { state: "waiting", error: null, frames: 0, progress: 0 });
+    this.nudge(take);
+  }
+
+  /** Under its own id, so that the takes made from it still find it. */
+  async sendAgain(take) {
+    this.update(take, { state: "sending" });
+    try {
+      await this.send(take);
+      this.update(take, {});
+    } catch (error) {
+      if (error instanceof Refusal) this.update(take, { state: "failed", error: error.message });
+    }
+  }
+
+  nudge(take) {
+    this.nudged.set(take.id, Date.now());
+    this.work(take.id);
+  }
+
+  async cancel(take) {
+    this.update(take, { state: "failed", error: "Cancelled." });
+    await this.server.call("DELETE", `/takes/${take.id}`).catch(() => {});
+  }
+
+  /** Asks about every take after a reload or an outage, and else about the unfinished ones. */
+  async keepInStep() {
+    for (let asksAll = true; ; await sleep(asksAll ? 1 : POLL_SECONDS)) {
+      const due = [...this.byId.values()].filter(
+        ({ state }) => UNFINISHED.includes(state) || (asksAll && state === "done"),
+      );
+      try {
+        for (let first = 0; first < due.length; first += BATCH) {
+          await this.refresh(due.slice(first, first + BATCH), asksAll);
+        }
+        if (asksAll) this.announce("connection", true);
+        asksAll = false;
+      } catch {
+        this.announce("connection", false);
+        asksAll = true;
+      }
+    }
+  }
+
+  async refresh(takes, hasReconnected) {
+    const states = takes.map(({ id, state }) => !this.sending.has(id) && state);
+    const answer = await this.server.status(takes.map(({ id }) => id));
+    for (const [index, take] of takes.entries()) {
+      const facts = answer.takes[take.id];
+      if (take.state !== states[index]) continue; // the answer is older than what we know
+      if (take.state === "sending" || (!facts && take.state !== "done")) {
+        await this.sendAgain(take);
+      } else if (!facts) {
+        this.update(take, { state: "gone" });
+      } else if (take.state !== "done") {
+        this.update(take, facts);
+        const isLate = Date.now() - (this.nudged.get(take.id) ?? 0) > 1000 * NUDGE_SECONDS;
+        // Gradio drops a waiting event when its page is reloaded or cut off.
+        if (take.state === "waiting" && isLate && (hasReconnected || answer.idle)) this.nudge(take);
+      }
+    }
+  }
+}

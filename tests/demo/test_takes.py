@@ -1,0 +1,189 @@
+"""The server's side of the page: orders, uploads, downloads and the disk."""
+
+import io
+import json
+import os
+import random
+import shutil
+import time
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from tunes import write_midi
+from visitor import Visitor
+
+from melody_hf.audio.mastering import loudness_of
+from melody_hf.cli import main
+from melody_hf.demo import limits, studio
+from melody_hf.demo.orders import Order
+
+STEREO = {"sample_rate": 48000, "channels": 2}
+BIT = 2**-15
+
+
+@pytest.fixture
+def visitor(studio_url):
+    return Visitor(studio_url)
+
+
+def wav(samples, rate):
+    soundfile.write(content := io.BytesIO(), samples, rate, format="WAV")
+    return content.getvalue()
+
+
+def test_eight_visitors_each_get_their_own_take_and_warnings(studio_url, planned_pipe, seeded):
+    prompts = [f"harp {number}" + " with vocals" * (number % 2) for number in range(8)]
+
+    def ask(number):
+        visitor = Visitor(studio_url)
+        take = visitor.make(prompt=prompts[number], seconds=1, seed=number)
+        return visitor.samples(take), visitor.facts(take)["notices"]
+
+    with ThreadPoolExecutor(8) as pool:
+        results = list(pool.map(ask, range(8)))
+    for number, (samples, notices) in enumerate(results):
+        expected = planned_pipe(prompts[number], 1, generator=seeded(number), **STEREO)
+        np.testing.assert_allclose(samples, expected.audios[0], atol=BIT)
+        assert ["singing" in notice for notice in notices] == [True] * (number % 2)
+
+
+@pytest.mark.parametrize(
+    "order",
+    [
+        {"seconds": 2, "key": "Dm", "chords": "Dm | A", "parts": ["bass"], "temperature": 0.5},
+        {"verb": "extend", "seconds": 1, "side": "start"},
+        {"verb": "inpaint", "start": 0.5, "end": 1},
+        {"verb": "vary", "strength": 0.3},
+    ],
+)
+def test_the_python_makes_the_same_take(visitor, planned_pipe, tmp_path, monkeypatch, order):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(planned_pipe.folder, "planned")
+    if "verb" in order:
+        order = order | {"source": visitor.make(prompt="flute", seconds=2)}
+        Path("source.wav").write_bytes(visitor.download(order["source"]))
+    take = visitor.make(prompt="<b>'); raise SystemExit # harp", seed=3, **order)
+    exec(visitor.facts(take)["python"], {})
+    np.testing.assert_allclose(visitor.samples(take), soundfile.read("result.wav")[0].T, atol=BIT)
+
+
+def test_a_download_can_be_made_again_by_the_command(visitor, planned_pipe, tmp_path):
+    take = visitor.make(prompt="harp", seconds=2, seed=5)
+    (tmp_path / "take.flac").write_bytes(visitor.download(take, "flac", loudness=-23))
+    again = [
+        "--like",
+        tmp_path / "take.flac",
+        "--model",
+        planned_pipe.folder,
+        "-o",
+        tmp_path / "b.wav",
+    ]
+    assert main(["generate", *map(str, again)]) == 0
+    first, second = (soundfile.read(tmp_path / name)[0].T for name in ("take.flac", "b.wav"))
+    assert loudness_of(first, 48000) == pytest.approx(-23, abs=0.1)
+    np.testing.assert_allclose(first, second, atol=1e-3)
+
+
+def test_layers_sum_to_their_take(visitor):
+    take = visitor.make(prompt="band", seconds=2, layers=True, parts=["bass", "drums"])
+    archive = zipfile.ZipFile(io.BytesIO(visitor.download(take, layers=True, loudness=-23)))
+    assert archive.namelist() == ["bass.wav", "drums.wav"]
+    total = sum(soundfile.read(archive.open(name))[0].T for name in archive.namelist())
+    np.testing.assert_allclose(total, visitor.samples(take, loudness=-23), atol=1e-3)
+
+
+def test_whatever_was_made_can_be_edited_and_nothing_longer_is_made(visitor, tune):
+    long = visitor.upload(wav(tune(limits.LONGEST_SECONDS - 2, 8000)[0], 8000))
+    longer = visitor.make(verb="extend", source=long, seconds=2)
+    assert visitor.facts(longer)["frames"] == limits.LONGEST_SECONDS * 48000
+    assert visitor.make(verb="inpaint", source=longer, start=298, end=299)
+    with pytest.raises(ValueError, match="would make 301 s, and the limit is 300"):
+        visitor.order(verb="extend", source=longer, seconds=1)
+
+
+def test_bad_orders_and_files_are_refused_by_cause_and_name_no_folder(visitor, tmp_path):
+    source = visitor.make(prompt="harp", seconds=1)
+    slow = write_midi(tmp_path / "slow.mid", [(60, 4)] * 40, 40).read_bytes()
+    for order, message in [
+        ({"prompt": " "}, "The prompt is empty"),
+        ({"negative_prompt": "a" * 600}, "negative prompt has 600 characters"),
+        ({"seconds": 181}, "from 1 to 180"),
+        ({"prompt": "a 20 minute symphony"}, "would last 1200 s"),
+        ({"plan": 'bpm = 60\ntime_signature = "4/4"\n[[sections]]\nbars = 99'}, "would last 396 s"),
+        ({"melody": visitor.upload(slow, "slow.mid", tune=True)}, "would last 24\\d s"),
+        ({"chords": "C | Hx"}, "Hx"),
+        ({"seed": 1.5}, "seed must be a whole number"),
+        ({"num_inference_steps": 51}, "from 1 to 50"),
+        ({"model": "other"}, "model: Extra"),
+        ({"reference": "../../x"}, "reference: String should match"),
+        ({"reference": "0" * 32}, "no longer has the reference"),
+        ({"melody": source}, "no longer has the tune"),
+        ({"verb": "vary", "source": source}, "The strength must be"),
+        ({"verb": "inpaint", "source": source, "start": 0, "end": 2}, "The end must be"),
+        ({"verb": "extend", "seconds": 1}, "needs a source"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            visitor.make(**{"prompt": "harp"} | order)
+    for content, is_tune, message in [
+        (b"words", False, "Cannot read the clip"),
+        (b"MThd broken", True, "^The file|MIDI"),
+        (wav(np.zeros(8000), 8000), True, "tune|notes|silent"),
+        (wav(np.zeros((800, 6)), 8000), False, "mono or stereo"),
+    ]:
+        with pytest.raises(ValueError, match=message) as refusal:
+            visitor.upload(content, tune=is_tune)
+        assert "melody-demo" not in str(refusal.value)
+    for query, message in [({"kind": "exe"}, "no such file"), ({"loudness": 3}, "loudness")]:
+        with pytest.raises(ValueError, match=message):
+            visitor.download(source, **query)
+
+
+def test_any_order_is_accepted_or_refused_and_never_fails_the_server(visitor):
+    rng = random.Random(0)
+    values = [None, "", "x", "C", "\ud800", 0, -1, 1, 2.5, 1e308, True, [], ["bass"], "0" * 32]
+    for _ in range(150):
+        order = {name: rng.choice(values) for name in rng.sample(sorted(Order.model_fields), 2)}
+        content = json.dumps({"verb": "generate", "seed": 0, "prompt": "harp"} | order)
+        address = f"studio/takes/{'1' * 32}"
+        assert visitor.http.put(address, content=content).status_code in (200, 400), order
+        visitor.http.delete(address)
+
+
+def test_a_checkpoint_without_a_plan_still_makes_takes(url):
+    visitor = Visitor(url)
+    take = visitor.make(prompt="harp", seconds=1, loop=True)
+    assert (visitor.facts(take)["notices"], len(visitor.samples(take))) == ([], 2)
+    with pytest.raises(ValueError, match="key"):
+        visitor.order(prompt="harp", key="C")
+
+
+def test_the_line_is_bounded_and_forgets_those_who_left(visitor, monkeypatch):
+    monkeypatch.setattr(limits, "QUEUE_SIZE", 2)
+    first, second = (visitor.order(prompt="harp", seconds=1) for _ in range(2))
+    assert [visitor.facts(take)["ahead"] for take in (first, second)] == [0, 1]
+    visitor.order(first, prompt="harp", seconds=1)
+    with pytest.raises(ValueError, match="2 takes are waiting"):
+        visitor.order(prompt="harp")
+    monkeypatch.setattr(studio, "FORGOTTEN_SECONDS", 0)
+    assert visitor.make(prompt="harp", seconds=1)
+    assert visitor.facts(first) is None
+
+
+def test_the_disk_stays_under_its_cap_and_keeps_what_was_used_last(visitor, monkeypatch):
+    folder = Path(os.environ["GRADIO_TEMP_DIR"]).parent
+    monkeypatch.setattr(limits, "DISK_MEGABYTES", 0.8)  # three takes
+    first, second = (visitor.make(prompt="harp", seconds=1) for _ in range(2))
+    for _ in range(3):
+        visitor.download(first)
+        visitor.make(prompt="harp", seconds=1)
+    own = next(folder.rglob(f"take-{first}"))
+    assert sum(path.stat().st_size for path in own.parent.rglob("*") if path.is_file()) < 0.8e6
+    assert visitor.facts(second) is None
+    os.utime(own, (0, time.time() - 3600 * limits.TAKE_HOURS - 1))
+    monkeypatch.setattr(limits, "DISK_MEGABYTES", 100)
+    visitor.make(prompt="harp", seconds=1)
+    assert visitor.facts(first) is None

@@ -1,0 +1,62 @@
+"""What the page's scripts ask of the demo's server, with no browser."""
+
+import io
+import json
+import secrets
+
+import httpx
+import soundfile
+
+
+class Visitor:
+    def __init__(self, url):
+        self.http = httpx.Client(base_url=url, timeout=600)
+        events = self.http.get("config").json()["dependencies"]
+        self.work = next(each["id"] for each in events if each["targets"][0][1] == "submit")
+
+    def order(self, take=None, **order):
+        """The take's id. A refusal is a ValueError."""
+        take = take or secrets.token_hex(16)
+        _checked(
+            self.http.put(f"studio/takes/{take}", json={"verb": "generate", "seed": 0} | order)
+        )
+        return take
+
+    def finish(self, take):
+        """Its facts, once it is made or has failed."""
+        session = {"session_hash": secrets.token_hex(8)}
+        event = {"data": [], "fn_index": self.work, "event_data": {"take": take}} | session
+        _checked(self.http.post("gradio_api/queue/join", json=event))
+        with self.http.stream("GET", "gradio_api/queue/data", params=session) as messages:
+            for line in messages.iter_lines():
+                if line and json.loads(line.removeprefix("data:"))["msg"] == "close_stream":
+                    break
+        return self.facts(take)
+
+    def make(self, **order):
+        take = self.order(**order)
+        if (facts := self.finish(take))["state"] != "done":
+            raise ValueError(facts["error"])
+        return take
+
+    def facts(self, take):
+        return _checked(self.http.post("studio/status", json=[take])).json()["takes"][take]
+
+    def upload(self, content, name="clip.wav", tune=False):
+        take, query = secrets.token_hex(16), {"name": name, "tune": tune}
+        _checked(self.http.put(f"studio/uploads/{take}", params=query, content=content))
+        return take
+
+    def download(self, take, kind="wav", **query):
+        address = f"studio/takes/{take}/download"
+        return _checked(self.http.get(address, params={"kind": kind} | query)).content
+
+    def samples(self, take, **query):
+        """(channels, N)."""
+        return soundfile.read(io.BytesIO(self.download(take, **query)), dtype="float32")[0].T
+
+
+def _checked(response):
+    if response.is_client_error:
+        raise ValueError(response.json()["detail"])
+    return response.raise_for_status()
