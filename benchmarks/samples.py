@@ -20,12 +20,17 @@ PROMPTS = (
     "epic orchestral trailer",
     "reggae with saxophone",
 )
+STEREO = {"sample_rate": 48_000, "channels": 2}
 
-pipe = MeLoDyPipeline.from_pretrained("melody-mini")
+pipe = MeLoDyPipeline.from_pretrained("melody-small")
 (DOCS / "samples").mkdir(exist_ok=True)
 for prompt in PROMPTS:
-    music = pipe(prompt, generator=torch.Generator().manual_seed(0))
+    music = pipe(prompt, generator=torch.Generator().manual_seed(0), **STEREO)
     music.save(DOCS / "samples" / f"{prompt.replace(' ', '-')}.mp3")
     if prompt == PROMPTS[0]:
         picture = spectrogram(Audio(samples=music.audios[0], sample_rate=music.sample_rate))
         picture.quantize(128).save(DOCS / "images" / "jazz-piano.png", optimize=True)
+
+piece = pipe("bossa nova with flute", 45, generator=torch.Generator().manual_seed(0), **STEREO)
+piece.save(DOCS / "samples" / "bossa-nova.mp3")
+piece.plans[0].save(DOCS / "samples" / "bossa-nova.toml")

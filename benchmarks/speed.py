@@ -8,7 +8,9 @@ together five minutes.
 """
 
 import argparse
+import contextlib
 import json
+import os
 import platform
 import resource
 import statistics
@@ -23,14 +25,21 @@ import torch
 from timing import limits, median_time, stopwatches, timed, to_int8
 from torch.utils.flop_counter import FlopCounterMode
 
-from melody_hf import AngleScheduler, MeLoDyPipeline
+from melody_hf import MeLoDyPipeline
 from melody_hf.audio.rates import TOKEN_RATE
-from melody_hf.kernels.packed import can_pack, is_large
+from melody_hf.kernels.lm_runtime import EIGHT_BITS_FROM
 from melody_hf.kernels.precision import fast_dtype
 from melody_hf.sampling import sampler
 
 SECONDS, PROMPT = 10, "jazz piano"
 IMPORTS = "from diffusers import DiffusionPipeline; from transformers import BertModel"
+RELEASE = "9a03dde"
+RELEASED_CLIP = f"""
+import statistics, timeit
+from melody_hf import MeLoDyPipeline
+pipe = MeLoDyPipeline.from_pretrained("melody-mini")
+print(statistics.median(timeit.repeat(lambda: pipe({PROMPT!r}, {SECONDS}), number=1, repeat=10)[1:]))
+"""
 
 
 def ours(args, preset=None):
@@ -83,9 +92,9 @@ def staged(pipe, name, args, repeats, work, **options):
             timed(lambda: pipe(PROMPT, SECONDS, **options), args.device) for _ in range(repeats)
         ]
     yield name, statistics.median(times), "s"
-    weight = pipe.lm.head.weight
-    is_packed = pipe.precision == "auto" and can_pack(weight)
-    weight_bytes = (1 if is_large(weight) else 2) if is_packed else weight.element_size()
+    size = sum(parameter.numel() for parameter in pipe.lm.llama.layers.parameters())
+    is_packed = pipe.precision == "auto" and args.device == "cpu" and size >= EIGHT_BITS_FROM
+    weight_bytes = 1 if is_packed else pipe.lm.head.weight.element_size()
     for stage, total in totals.items():
         rate = work[stage] * repeats / total
         yield f"{name}: {stage}", total / repeats, "s"
@@ -100,18 +109,52 @@ def machine(args):
         yield f"machine: {name}", rate, "GB/s" if name == "bandwidth" else "GFLOPS"
 
 
-def mini(args):
+def clip(args):
     pipe = ours(args)
     with mock.patch.object(pipe.dpd, "forward", wraps=pipe.dpd.forward) as forward:
         pipe(PROMPT, SECONDS)
     evaluations = sum(len(call.args[0]) for call in forward.call_args_list)
-    yield from staged(pipe, "mini", args, 9, work_of(pipe, evaluations))
-    yield "mini: peak memory", peak_memory(), "GB"
-    pipe.precision, pipe.scheduler = "fp32", AngleScheduler()
-    plain = median_time(
-        lambda: pipe(PROMPT, SECONDS, num_inference_steps=20, guided_share=1), 3, args.device
+    yield from staged(pipe, "clip", args, 9, work_of(pipe, evaluations))
+    yield "clip: peak memory", peak_memory(), "GB"
+    stereo = {"sample_rate": 48_000, "channels": 2}
+    yield (
+        "clip in stereo",
+        median_time(lambda: pipe(PROMPT, SECONDS, **stereo), 9, args.device),
+        "s",
     )
-    yield "mini in fp32, 20 steps of the paper's sampler", plain, "s"
+
+
+def busy(args):
+    """Beside other programs that each take a whole core."""
+    pipe, spin = ours(args), [sys.executable, "-c", "while True: pass"]
+    chunks = pipe.stream(PROMPT)
+    with contextlib.ExitStack() as others:
+        for count in range(1, os.cpu_count() + 1):
+            others.callback(others.enter_context(subprocess.Popen(spin)).kill)
+            if count == 1:
+                seconds = median_time(lambda: pipe(PROMPT, SECONDS), 5, args.device)
+                yield "clip, one core busy", seconds, "s"
+        yield "stream, all cores busy", median_time(lambda: next(chunks), 10, args.device), "s"
+
+
+def released(args):
+    """`melody-mini` as the first release ran it, taken from git's history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(
+            ["git", "archive", RELEASE, "src"], cwd=Path(__file__).parents[1]
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        variables = os.environ | {"PYTHONPATH": f"{folder}/src"}
+        command = [sys.executable, "-c", RELEASED_CLIP]
+        seconds = subprocess.check_output(command, env=variables, stderr=subprocess.DEVNULL)
+        yield "released: clip", float(seconds), "s"
+        command = ["-m", "melody_hf", "generate", PROMPT, f"--output={folder}/clip.wav"]
+        yield "released: cold", process_time(command, variables), "s"
+
+
+def process_time(arguments, variables=None):
+    options = {"env": variables, "check": True, "capture_output": True}
+    return median_time(lambda: subprocess.run([sys.executable, *arguments], **options), 3, "cpu")
 
 
 def stream(args):
@@ -126,14 +169,14 @@ def stream(args):
 def long(args):
     pipe = ours(args)
     pipe(PROMPT, SECONDS)
-    for seconds, repeats in ((60, 3), (600, 1)):
+    for seconds, repeats in ((180, 1), (360, 1)):
         times = [
             timed(lambda seconds=seconds: pipe(PROMPT, seconds), args.device)
             for _ in range(repeats)
         ]
-        yield f"mini, {seconds} s", statistics.median(times), "s"
+        yield f"{seconds} s", statistics.median(times), "s"
         yield (
-            f"mini, {seconds} s: peak memory less the output",
+            f"{seconds} s: peak memory less the output",
             peak_memory() - seconds * pipe.sample_rate * 4e-9,
             "GB",
         )
@@ -147,11 +190,7 @@ def cold(args):
             "cold: generate": ["-m", "melody_hf", "generate", PROMPT, *flags],
         }
         for name, command in commands.items():
-
-            def run(command=command):
-                subprocess.run([sys.executable, *command], check=True, capture_output=True)
-
-            yield name, median_time(run, 3, "cpu"), "s"
+            yield name, process_time(command), "s"
 
 
 def paper(args):
@@ -176,7 +215,7 @@ def peer(name, build, repeats, args):
         yield f"{name} in {str(dtype).removeprefix('torch.')}", seconds, "s"
 
 
-ROWS = {row.__name__: row for row in (machine, mini, stream, long, cold, paper)} | {
+ROWS = {row.__name__: row for row in (machine, clip, busy, stream, long, cold, released, paper)} | {
     "stable-audio-3": lambda args: peer("Stable Audio 3 small", peers.stable_audio_3, 3, args),
     "musicgen": lambda args: peer("MusicGen-small", peers.musicgen, 1, args),
 }
@@ -190,14 +229,17 @@ def ratios(found):
         if name.startswith(("Stable", "MusicGen")):
             best = name.partition(" in ")[0]
             times[best] = min(times[name], times.get(best, times[name]))
-    if {"cold: imports", "mini"} <= times.keys():
-        times["imports + mini"] = times["cold: imports"] + times["mini"]
     pairs = [
-        (times, "Stable Audio 3 small", "mini"),
+        (times, "Stable Audio 3 small in float32", "clip"),
+        (times, "Stable Audio 3 small in int8", "clip"),
+        (times, "clip", "released: clip"),
+        (times, "clip in stereo", "clip"),
+        (times, "clip, one core busy", "clip"),
         (times, "stream: later chunks' length", "stream: later chunks"),
+        (times, "stream: later chunks' length", "stream, all cores busy"),
         (times, "stream: first chunk", "stream: first chunk's length"),
-        (times, "mini, 600 s", "mini, 60 s"),
-        (times, "cold: generate", "imports + mini"),
+        (times, "360 s", "180 s"),
+        (times, "cold: generate", "released: cold"),
         (times, "MusicGen-small", "paper"),
         (times, "paper in fp32", "paper"),
     ]
@@ -236,7 +278,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
-    parser.add_argument("--model", default="melody-mini")
+    parser.add_argument("--model", default="melody-small")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--child", choices=ROWS, help=argparse.SUPPRESS)
     args = parser.parse_args()

@@ -15,9 +15,10 @@ STAGES = {
     "vae": ("Codec", ["magnitude", "log_mel"]),
     "semantic": ("Semantic tokenizer", ["descriptors"]),
     "mulan": ("MuLan", ["contrastive", "same_clip"]),
-    "planner": ("Planner", ["outline", "section"]),
+    "planner": ("Planner", ["header", "section"]),
     "lm": ("LM", ["tokens"]),
     "dpd": ("DPD", ["velocity"]),
+    "distill": ("Distillation", ["student"]),
     "widener": ("Widener", ["top", "side", "pan"]),
 }
 

@@ -47,6 +47,11 @@ def test_it_reads_the_band_the_pace_and_the_mood(small, seeded):
     assert played("techno with clarinet")[1]["lead"] == ["clarinet"]
 
 
+def test_it_reads_an_ending(small, seeded):
+    prompts = {"funk": "none", "funk jingle": "final", "funk that fades out": "fade"}
+    assert {text: small.plan(text, 5, generator=seeded()).ending for text in prompts} == prompts
+
+
 def test_it_plays_the_chords_that_it_is_given(small, seeded):
     out = small("acoustic guitar", 8, chords="Bm G D A", bpm=120, generator=seeded())
     heard = small.analyze((out.sample_rate, out.audios[0]))

@@ -230,6 +230,7 @@ def test_errors_say_why_and_cover_nothing(visit, tmp_path):
     error = visit.create.locator("[data-error]")
     visit.generate("harp", Length="")
     expect(visit.facts(1)).to_contain_text(re.compile(r"^(4|10) s"))
+    expect(visit.take(1).locator(".timeline")).to_be_in_viewport(ratio=0.9)
     visit.generate("a" * 600)
     expect(visit.field("Prompt")).to_have_value("a" * 600)
     expect(visit.create).to_contain_text("That is 600 characters")

@@ -1,4 +1,4 @@
-"""The Space under a stand-in for `spaces` that keeps ZeroGPU's documented rules."""
+"""The Space's own files, under a stand-in for `spaces` that keeps ZeroGPU's documented rules."""
 
 import os
 import re
@@ -9,9 +9,12 @@ from pathlib import Path
 import pytest
 from gradio_client import Client
 from gradio_client.exceptions import AppError
+from visitor import Visitor
+
+from melody_hf.demo import space as publishing
 
 SPACES = """
-import functools, pickle, sys
+import functools, multiprocessing, pickle, sys
 
 if "diffusers" in sys.modules:  # importing it probes CUDA
     raise RuntimeError("CUDA has been initialized before importing the `spaces` package.")
@@ -19,6 +22,7 @@ import torch
 
 _to = torch.nn.Module.to
 torch.nn.Module.to = lambda self, *a, **k: self if "cuda" in str((a, k)) else _to(self, *a, **k)
+torch.compile = None
 
 def gradio_auto_wrap(function):
     return function
@@ -26,36 +30,60 @@ def gradio_auto_wrap(function):
 def GPU(task=None, *, duration=None):
     if task is None:
         return functools.partial(GPU, duration=duration)
+    import gradio
+
+    def child(arguments, answer):
+        try:
+            answer.send((True, task(*pickle.loads(arguments))))
+        except Exception as error:
+            is_shown = isinstance(error, gradio.Error)
+            answer.send((False, error.message if is_shown else type(error).__name__))
 
     def in_another_process(*arguments):
-        import gradio
-
+        # The quota is that of the visitor whose event this is.
+        assert gradio.context.LocalContext.request.get(None) is not None
         print("GPU for", duration(*arguments) if callable(duration) else duration, flush=True)
-        try:
-            return pickle.loads(pickle.dumps(task(*pickle.loads(pickle.dumps(arguments)))))
-        except gradio.Error:
-            raise
-        except Exception as error:
-            raise gradio.Error(type(error).__name__) from None
+        forks = multiprocessing.get_context("fork")
+        ours, theirs = forks.Pipe()
+        forks.Process(target=child, args=(pickle.dumps(arguments), theirs), daemon=True).start()
+        has_worked, result = ours.recv()
+        if not has_worked:
+            raise gradio.Error(result)
+        return result
 
     return in_another_process
 """
 
 
-def test_the_space_starts_shows_its_refusals_and_asks_for_a_duration(pipe, tmp_path):
-    (tmp_path / "spaces.py").write_text(SPACES)
-    path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
-    variables = {"SPACES_ZERO_GPU": "true", "MELODY_MODEL": str(pipe.folder), "PYTHONPATH": path}
-    command = [sys.executable, "-u", Path(__file__).parents[2] / "spaces" / "app.py"]
+def test_the_space_starts_makes_takes_and_asks_for_a_duration(planned_pipe, tmp_path, monkeypatch):
+    pushed = {"spaces.py": SPACES.encode()}
+    monkeypatch.setattr(publishing, "upload", lambda files, *_, **__: pushed.update(files))
+    publishing.push_space("me/demo", planned_pipe.folder)
+    for name, content in pushed.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(
+            content.read_bytes() if isinstance(content, Path) else content
+        )
+    # With -S, an editable install of this package is out of reach: the Space must bring its own.
+    libraries = [path for path in sys.path if Path(path).name in ("site-packages", "dist-packages")]
+    variables = {"SPACES_ZERO_GPU": "true", "PYTHONPATH": os.pathsep.join(libraries)}
+    variables |= {"OMP_NUM_THREADS": "1"}  # the stand-in's fork computes on the CPU
     options = {"env": os.environ | variables, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, cwd=tmp_path, **options) as space:
+    with subprocess.Popen([sys.executable, "-S", "-u", "app.py"], cwd=tmp_path, **options) as space:
         try:
             found = (re.search(r"http://127\.0\.0\.1:\d+", line) for line in space.stdout)
-            client = Client(
-                next(filter(None, found))[0], download_files=False, analytics_enabled=False
-            )
-            for seconds in (1, 30):
-                assert client.predict("harp", seconds, api_name="/generate")
+            visitor = Visitor(url := next(filter(None, found))[0])
+            assert "class App" in visitor.http.get("studio/static/main.js").text
+            take = visitor.make(prompt="harp with vocals", seconds=1)
+            assert visitor.samples(take).shape == (2, 48000)
+            assert "singing" in visitor.facts(take)["notices"][0]
+            with pytest.raises(ValueError, match="mostly outside C major"):
+                visitor.make(prompt="harp", seconds=1, key="C", chords="F#")
+            chunk = visitor.http.post(f"studio/radio/{take}", json={"prompt": "harp"})
+            assert chunk.content.startswith(b"fLaC")
+
+            client = Client(url, download_files=False, analytics_enabled=False)
+            assert client.predict("harp", 12, api_name="/generate")
             with pytest.raises(AppError, match="bpm must be a number from 30 to 300"):
                 client.predict("harp", 1, bpm=5, api_name="/generate")
             assert next(client.submit("harp", api_name="/stream"))[1] == "Playing: harp"
@@ -64,5 +92,5 @@ def test_the_space_starts_shows_its_refusals_and_asks_for_a_duration(pipe, tmp_p
         finally:
             space.terminate()
         durations = [int(seconds) for seconds in re.findall(r"GPU for (\w+)", space.stdout.read())]
-    assert len(durations) == 3  # the radio used none of the visitor's quota
-    assert 0 < durations[0] < durations[1] <= 120
+    assert len(durations) == 4  # the radio used none of the visitor's quota
+    assert 0 < durations[0] < durations[2] <= 120

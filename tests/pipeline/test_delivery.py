@@ -143,3 +143,16 @@ def test_a_batch_takes_lists(planned, tiny):
     assert tiny(["a", "b"], [1, 1], bpm=[80, 100]).bpms == [80, 100]
     with pytest.raises(ValueError, match=r"2 prompts\. Give one bpm, or one for each"):
         tiny(["a", "b"], 1, bpm=[80, 90, 100])
+
+
+@pytest.mark.parametrize("form", [{}, {"sample_rate": 44100, "channels": 2}])
+def test_a_piece_can_be_heard_while_it_is_made(planned, seeded, form):
+    stretches = []
+    out = planned("harp", 12, generator=seeded(), callback_on_audio=stretches.append, **form)
+    early, whole = np.concatenate(stretches, -1), out.audios[0]
+    assert len(stretches) > 1
+    assert 0 <= whole.shape[1] - early.shape[1] < 0.2 * out.sample_rate
+    np.testing.assert_allclose(early[:, 200:-200], whole[:, 200 : early.shape[1] - 200], atol=2e-3)
+    assert np.array_equal(whole, planned("harp", 12, generator=seeded(), **form).audios[0])
+    with pytest.raises(ValueError, match="one piece"):
+        planned(["harp", "flute"], 1, callback_on_audio=stretches.append)

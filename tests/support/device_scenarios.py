@@ -27,6 +27,7 @@ from tiny_models import papers_shape, planned_tiny, shaken_tiny, small_embedder
 from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
 from melody_hf.cli import main
 from melody_hf.training import run
+from melody_hf.training.stages.distill import DistillationStage
 from melody_hf.training.stages.planner import PlannerStage
 from melody_hf.training.stages.widener import WidenerStage
 
@@ -34,7 +35,7 @@ ROOT = Path(__file__).parents[2]
 STEPS = ["--train_data_dir=music", "--cache_dir=cache", "--max_train_steps=2"]
 STEPS += ["--train_batch_size=2", "--example_seconds=0.5"]
 ONE_GPU = yaml.safe_load((ROOT / "examples/accelerate/one_gpu.yaml").read_text())
-NEWER_STAGES = {"planner": PlannerStage, "widener": WidenerStage}
+NEWER_STAGES = {"planner": PlannerStage, "widener": WidenerStage, "distill": DistillationStage}
 SCENARIOS = {}
 
 
@@ -143,11 +144,15 @@ def command(*arguments):
 def demo():
     """What the page calls. Gradio's own threads do not have the device."""
     from melody_hf.cli.loading import load_pipeline
+    from melody_hf.demo.api import Api
+    from melody_hf.demo.performer import Performer
+    from melody_hf.demo.shelf import Shelf
     from melody_hf.demo.studio import Studio
 
-    studio = Studio(load_pipeline("spectral"), Path.cwd())
-    assert studio.pipe.device.type == "sim"
-    path, _, _ = studio.generate("harp", 1, progress=lambda *args, **kwargs: None)
+    pipe = load_pipeline("spectral")
+    assert pipe.device.type == "sim"
+    api = Api(Studio(Performer(pipe), Shelf(Path(tempfile.mkdtemp(dir=".")))))
+    path, _, _ = api.generate("harp", 1, progress=lambda *args, **kwargs: None)
     assert soundfile.info(path).frames == 24_000
 
 

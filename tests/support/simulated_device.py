@@ -31,6 +31,7 @@ AUTOCAST = (
 )
 
 operations = set()
+waits = []  # each operation for which a real device would make the host wait
 like_cuda = False  # allows float64, which loss scaling uses
 _libraries = []
 
@@ -79,8 +80,9 @@ class OnDevice(torch.Tensor):
 
 
 # torch refuses these for any subclass, though a real device has them.
-for _method in ("tolist", "data_ptr", "untyped_storage"):
+for _method in ("data_ptr", "untyped_storage"):
     setattr(OnDevice, _method, lambda self, name=_method: getattr(self.host, name)())
+OnDevice.tolist = lambda self: (waits.append("tolist"), self.host.tolist())[1]
 
 
 def _mapped(function, value):
@@ -111,6 +113,8 @@ def run(operation, args, kwargs):
     _check(operation, args, values, reads_device)
 
     result = operation(*host_args, **host_kwargs)
+    if reads_device and _makes_the_host_wait(operation, args, writes_device):
+        waits.append(operation)
     if operation.overloadpacket is ATEN.copy_:
         return args[0]
     if not writes_device:
@@ -119,6 +123,16 @@ def run(operation, args, kwargs):
     if operation._schema.is_mutable:
         return _python_dispatch.return_and_correct_aliasing(operation, args, kwargs, result)
     return result
+
+
+def _makes_the_host_wait(operation, args, writes_device):
+    """It hands values to the host, or its result's shape depends on them."""
+    if operation.overloadpacket is ATEN.copy_:
+        return not isinstance(args[0], OnDevice)
+    if operation.overloadpacket is ATEN.index:
+        return any(index is not None and index.dtype == torch.bool for index in args[1])
+    tags = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+    return not writes_device or bool(tags & set(operation.tags))
 
 
 def _check(operation, args, values, reads_device):

@@ -11,7 +11,9 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser("demo", help="serve the web demo")
     add = parser.add_argument
     add(
-        "--model", metavar="M", help="a folder or a Hub id (default: $MELODY_MODEL, or melody-mini)"
+        "--model",
+        metavar="M",
+        help="a folder or a Hub id (default: $MELODY_MODEL, or melody-small)",
     )
     add(
         "--lora",
@@ -31,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
     from melody_hf.cli.loading import load_pipeline
     from melody_hf.demo.server import serving
 
-    model = args.model or os.environ.get("MELODY_MODEL") or "melody-mini"
+    model = args.model or os.environ.get("MELODY_MODEL")
     lora = args.lora or os.environ.get("MELODY_LORA")
     pipe = load_pipeline(model, lora, "cpu" if zero_gpu() else args.device)
     # So that visitors' files are removed then too.

@@ -28,9 +28,8 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     )
     add(
         "--model",
-        default="melody-mini",
         metavar="M",
-        help="a folder or a Hub id (default: melody-mini)",
+        help="a folder or a Hub id (default: melody-small)",
     )
     add(
         "--audio",

@@ -19,9 +19,10 @@ from melody_hf.checks import (
     checked_regions,
 )
 from melody_hf.cli import jobs, recipes
-from melody_hf.cli.jobs import DEFAULT_MODEL, Job, read_audio
+from melody_hf.cli.jobs import Job, read_audio
 from melody_hf.cli.plans import add_musical
 from melody_hf.files import user_path
+from melody_hf.storage.defaults import DEFAULT_MODEL
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:

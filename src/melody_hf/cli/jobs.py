@@ -1,12 +1,15 @@
 """From a command's flags to a call of the pipeline, and from its result to files."""
 
 import argparse
+import contextlib
 import dataclasses
+import gc
 import itertools
 import os
 import re
 import secrets
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,8 +31,6 @@ if TYPE_CHECKING:
     from melody_hf.pipeline.melody import MeLoDyPipeline
     from melody_hf.pipeline.output import MeLoDyPipelineOutput
 
-SHIPPED_MODELS = ("melody-small", "melody-mini")
-DEFAULT_MODEL = "melody-mini"
 INPUT_FLAGS = ("audio", "reference_audio", "melody", "plan", "like")
 LISTED_SECTIONS = 10
 
@@ -100,13 +101,30 @@ def load(args: argparse.Namespace) -> "MeLoDyPipeline":
         check_number("--lora-weight", args.lora_weight, -10, 10)
         if not args.lora:
             raise ValueError("--lora-weight needs --lora.")
-    from melody_hf.cli.loading import load_pipeline
+    with _collector_paused():
+        from melody_hf.cli.loading import load_pipeline
 
-    pipe = load_pipeline(args.model or DEFAULT_MODEL, args.lora, args.device)
+        pipe = load_pipeline(args.model, args.lora, args.device)
     if args.lora_weight is not None:
         pipe.set_adapters(pipe.get_active_adapters(), args.lora_weight)
     pipe.set_progress_bar_config(disable=None)  # only on a terminal
     return pipe
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The libraries make a million objects that last, and looking through them again and again for
+    garbage is a quarter of a cold start.
+    """
+    if "diffusers.pipelines" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def generator_of(seed: int | None, stream: int | None = None) -> "torch.Generator":

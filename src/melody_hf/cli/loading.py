@@ -4,14 +4,17 @@ import diffusers
 import transformers
 
 from melody_hf.pipeline.melody import MeLoDyPipeline
+from melody_hf.storage.defaults import default_model
 from melody_hf.storage.loading import available_device
 
 
-def load_pipeline(model: str, lora: str | None = None, device: str | None = None) -> MeLoDyPipeline:
+def load_pipeline(
+    model: str | None, lora: str | None = None, device: str | None = None
+) -> MeLoDyPipeline:
     target = available_device(device)
     for library in (diffusers, transformers):
         library.utils.logging.disable_progress_bar()
-    pipe = MeLoDyPipeline.from_pretrained(model)
+    pipe = MeLoDyPipeline.from_pretrained(model or default_model(lora))
     if lora:
         pipe.load_lora_weights(lora)
     return pipe.to(target)

@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from melody_hf.storage.defaults import default_model
+
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
@@ -17,7 +19,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add(
         "--model",
         metavar="M",
-        help="the pipeline to publish: a folder or a Hub id (default: melody-mini)",
+        help="the pipeline to publish: a folder or a Hub id (default: melody-small)",
     )
     add("--lora", metavar="L", help="publish this LoRA; with --space, apply it in the demo")
     add("--space", action="store_true", help="publish the demo of the model as a Space")
@@ -47,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
         print(push_lora(args.lora, args.repo_id, private=args.private))
         return
     # Loaded only to be sure that it loads: its files go as they are stored.
-    model = args.model or "melody-mini"
+    model = args.model or default_model(args.lora)
     pipe = MeLoDyPipeline.from_pretrained(model, text_encoder=None, tokenizer=None)
     assert pipe.folder is not None
     if args.lora:

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from melody_hf.audio.markup import RECIPE_TAG, RECIPE_VERSION, wav_recipe
-from melody_hf.cli.jobs import SHIPPED_MODELS, Job, printable
+from melody_hf.cli.jobs import Job, printable
 from melody_hf.files import user_path
 from melody_hf.prompts.forms import Timeline
+from melody_hf.storage.defaults import SHIPPED_MODELS
 
 FIELDS: dict[str, Any] = {
     "verb": str,

@@ -28,9 +28,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         "--minutes", type=float, default=60.0, help="for all stages together (default: 60)"
     )
     start = parser.add_mutually_exclusive_group()
-    start.add_argument(
-        "--model", default="melody-mini", metavar="M", help="the start (default: melody-mini)"
-    )
+    start.add_argument("--model", metavar="M", help="the start (default: melody-small)")
     start.add_argument(
         "--preset",
         choices=("paper", "small", "mini", "tiny"),
@@ -46,12 +44,12 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 def run(args: argparse.Namespace) -> None:
     check_number("--minutes", args.minutes, 0.01)
     check_number("--seed", args.seed, 0)
-    from melody_hf.training.all_stages import train_all
+    from melody_hf.training.all_stages import default_start, train_all
 
     start = [
         f"--preset={args.preset}"
         if args.preset
-        else f"--pretrained_model_name_or_path={args.model}"
+        else f"--pretrained_model_name_or_path={args.model or default_start(args.output)}"
     ]
     train_all(
         args.source,

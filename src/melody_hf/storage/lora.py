@@ -74,6 +74,11 @@ def _read(
     )
 
 
+def trained_with(source: str) -> dict[str, Any]:
+    """The `weights_id` of each component whose tokens or latents a LoRA was trained on."""
+    return _read(source, WEIGHT_NAME, {})[2]
+
+
 class MeLoDyLoraLoaderMixin(LoraBaseMixin):
     _lora_loadable_modules: ClassVar = list(TARGETS)
     _lora_names: Mapping[str, str] = {}

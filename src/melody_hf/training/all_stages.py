@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from melody_hf.files import locked, replacing
+from melody_hf.storage.defaults import DEFAULT_MODEL, FIRST_MODEL
 from melody_hf.storage.layout import LOCK, has_pipeline, read_index, read_json, stored_components
 from melody_hf.storage.previous import advice_on_previous, copy_pipeline, keep_pipeline
 from melody_hf.storage.saving import check_destination
@@ -78,6 +79,16 @@ def train_all(
         (output / PROGRESS).unlink()
         shutil.rmtree(output / WORK)
     print(f"Saved {output}.{advice_on_previous(output)}")
+
+
+def default_start(output: Path) -> str:
+    """An unfinished run goes on from the shipped model that it began with."""
+    try:
+        began = json.loads((output / PROGRESS).read_text()).get("start")
+    except (OSError, ValueError, AttributeError):  # `train_all` says what is wrong with it
+        return DEFAULT_MODEL
+    is_first = began in (None, [f"--pretrained_model_name_or_path={FIRST_MODEL}"])
+    return FIRST_MODEL if is_first else DEFAULT_MODEL
 
 
 def _train_stage(stage: type[Stage], flags: list[str], output: Path) -> None:

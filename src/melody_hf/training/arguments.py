@@ -48,7 +48,7 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
     start = parser.add_mutually_exclusive_group().add_argument
     start(
         "--pretrained_model_name_or_path",
-        help="the pipeline to start from; default: --output_dir's, else melody-mini",
+        help="the pipeline to start from; default: --output_dir's, else melody-small",
     )
     start(
         "--preset",

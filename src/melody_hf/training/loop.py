@@ -156,11 +156,15 @@ class Loop:
                 parameter.grad = None
         norm = accelerator.clip_grad_norm_(self.model.parameters(), self.args.max_grad_norm)
         means = accelerator.reduce(torch.stack(list(totals.values())), "mean")
-        is_finite = bool(whole(norm).isfinite() and means.isfinite().all())
+        # The step's one wait for a GPU.
+        *values, size = torch.cat(
+            [means.float(), whole(norm).to(means.device).float().view(1)]
+        ).tolist()
+        is_finite = all(map(math.isfinite, [*values, size]))
         if is_finite or accelerator.scaler is not None:  # a loss scaler skips the step itself
             self.optimizer.step()
         self.optimizer.zero_grad()
-        return dict(zip(totals, means.tolist(), strict=True)), is_finite
+        return dict(zip(totals, values, strict=True)), is_finite
 
     def validate(self) -> None:
         clips = self.stage.data.indices("validation")
@@ -210,6 +214,7 @@ class Loop:
                 tensors[f"optimizer/{name}/{field}"] = whole(tensor)
         state = {
             "stage": self.stage.name,
+            "preset": self.stage.pipe.config.preset,
             "step": self.step,
             "seconds": self.seconds,
             "scaler": self.accelerator.scaler and self.accelerator.scaler.state_dict(),
@@ -266,6 +271,8 @@ class Loop:
 
     def _agree(self, elapsed: float, signal: int) -> list[float]:
         """Processes must stop at the same step, so all take the largest time and signal."""
+        if self.accelerator.num_processes == 1:
+            return [elapsed, signal]
         own = torch.tensor([[elapsed, signal]], device=self.accelerator.device)
         return self.accelerator.gather(own).amax(0).tolist()
 

@@ -21,6 +21,7 @@ from melody_hf.data import PreparedDataset, open_dataset
 from melody_hf.files import locked
 from melody_hf.kernels.precision import fast_dtype
 from melody_hf.pipeline.melody import MeLoDyPipeline
+from melody_hf.storage.defaults import DEFAULT_MODEL, FIRST_MODEL
 from melody_hf.storage.layout import has_pipeline
 from melody_hf.training.arguments import build_parser, chosen_recipe
 from melody_hf.training.cache import FeatureCache
@@ -169,8 +170,8 @@ def open_data(args: argparse.Namespace, cache_dir: Path) -> PreparedDataset:
 def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeline:
     has_earlier = has_pipeline(args.output_dir)
     if not args.preset:
-        default = args.output_dir if has_earlier else "melody-mini"
-        return MeLoDyPipeline.from_pretrained(args.pretrained_model_name_or_path or default)
+        named = args.pretrained_model_name_or_path or (has_earlier and args.output_dir)
+        return MeLoDyPipeline.from_pretrained(named or _default_start(args, stage.name))
     pipe = MeLoDyPipeline.from_preset(args.preset)
     if has_earlier:  # starting one stage afresh must not lose what the others have learned
         earlier = MeLoDyPipeline.from_pretrained(args.output_dir)
@@ -187,6 +188,16 @@ def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeli
             }
         )
     return pipe
+
+
+def _default_start(args: argparse.Namespace, stage: str) -> str:
+    """A checkpoint that does not name its preset is from the first release."""
+    checkpoint = _checkpoint_to_resume(args, stage)
+    return (
+        FIRST_MODEL
+        if checkpoint and checkpoint[0].get("preset", "mini") == "mini"
+        else DEFAULT_MODEL
+    )
 
 
 def _checkpoint_to_resume(args: argparse.Namespace, stage: str) -> Checkpoint | None:

@@ -67,12 +67,7 @@ class App {
       const isOpen = other === take || !!(other.isOpen && other.tool);
       if (isOpen !== !!other.isOpen) this.takes.update(other, { isOpen });
     }
-    const { element } = this.cards.get(take.id);
-    const { top } = element.getBoundingClientRect();
-    if (top >= 0 && top < innerHeight - 380) return; // there is room for it to grow
-    element.style.minHeight = "360px";
-    element.scrollIntoView({ block: "nearest" });
-    element.style.minHeight = "";
+    this.cards.get(take.id).element.scrollIntoView({ block: "nearest" });
   }
 
   async order(order, origin) {

@@ -2,7 +2,7 @@
 
 import { RATE } from "./server.js";
 
-const CHORD_PIXELS = 46; // a long piece scrolls sideways, so that its chords stay readable
+const CHORD_PIXELS = 56; // a long piece scrolls sideways, so that its chords stay readable
 const WIDEST = 8000;
 const KEY_SECONDS = { ArrowLeft: -2, ArrowDown: -2, ArrowRight: 2, ArrowUp: 2 };
 
@@ -15,7 +15,7 @@ export class Timeline {
     const find = (selector) => root.querySelector(selector);
     [this.frame, this.sheet, this.slider] = [".timeline", ".sheet", ".seek input"].map(find);
     [this.playhead, this.clock] = [".playhead", ".clock"].map(find);
-    const go = (seconds) => seek(Math.round(RATE * Math.max(0, Math.min(seconds, this.seconds))));
+    const go = (seconds) => seek(Math.round(RATE * Math.max(0, Math.min(seconds || 0, this.seconds))));
     this.slider.addEventListener("input", () => go(this.slider.valueAsNumber));
     this.slider.addEventListener("keydown", (event) => {
       if (!KEY_SECONDS[event.key]) return;
@@ -30,9 +30,10 @@ export class Timeline {
 
   draw(take, pictureUrl) {
     this.seconds = this.slider.max = (take.frames ?? 0) / RATE;
-    this.frame.hidden = take.state !== "done";
-    if (this.frame.hidden) this.isDrawn = false;
-    if (this.frame.hidden || this.isDrawn) return;
+    const isDone = take.state === "done";
+    for (const part of this.sheet.children) part.hidden = !isDone;
+    if (!isDone) this.isDrawn = false;
+    if (!isDone || this.isDrawn) return;
     this.isDrawn = true;
     this.sheet.querySelector("img").src = pictureUrl;
     const rows = {

@@ -57,7 +57,7 @@ export class Tools {
     const isPiece = take.order?.verb === "generate";
     const holds = {
       done,
-      heard: this.card.hasSound,
+      heard: !["failed", "gone"].includes(take.state), // so that a card has its height from the start
       ordered: !!take.order,
       planned: done && !!take.plan,
       coded: done && !!take.python,

@@ -201,8 +201,11 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         def rotation_at(times: Tensor) -> Rotation:  # latents and tokens share one axis, in tokens
             return rotation(times[..., None], config.hidden_size // config.num_heads)
 
-        with_tokens = conditioned.nonzero()[:, 0]
-        without_tokens = (~conditioned).nonzero()[:, 0]
+        if config.token_attention:  # a GPU makes the host wait for these
+            with_tokens, without_tokens = (
+                conditioned.nonzero()[:, 0],
+                (~conditioned).nonzero()[:, 0],
+            )
         token_positions = rotation_at(torch.arange(count, device=device) + 0.5)
         segments = count_segments(count * config.frames_per_token, config.segment_size)
         memories: list[TokenMemory | None] = []

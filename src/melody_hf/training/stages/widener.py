@@ -92,6 +92,6 @@ def _measured(spectra: MidSide) -> tuple[Tensor, Tensor, Tensor]:
     filters = widener.band_filters()
     products = power(mid), power(side), mid.real * side.real + mid.imag * side.imag
     mids, sides, crossed = (project(each, filters) for each in products)
-    top = (mids[..., filters[widener.CROSSOVER :].any(0).to(mids.device)] + FLOOR).log()
+    top = (mids[..., -int(filters[widener.CROSSOVER :].any(0).sum()) :] + FLOOR).log()
     mids, sides, crossed = (x.unflatten(1, (-1, POOLED)).mean(2) for x in (mids, sides, crossed))
     return top, (sides / (mids + FLOOR) + NARROWEST).log(), 2 * crossed / (mids + sides + FLOOR)

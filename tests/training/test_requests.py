@@ -1,0 +1,37 @@
+"""The made-up requests that the planner learns from."""
+
+import numpy as np
+
+from melody_hf.corpus.style import table
+from melody_hf.training.requests import WORDING, Requests
+from melody_hf.training.sentences import Header
+
+BAND = {"lead": ("flute",), "harmony": ("piano",), "bass": ("tuba",), "drums": ("drums",)}
+HEADER = Header(BAND, "piece", "none", None, "4/4", 100.0)
+
+
+def test_a_header_changes_only_as_its_text_says():
+    requests = Requests([HEADER, HEADER._replace(band={"lead": ("oboe",)})])
+    rng, words, changed = np.random.default_rng(0), WORDING["words"], set()
+    for _ in range(1000):
+        text, header = requests.draw(["polka", "a caption that is too long"], HEADER, rng)
+        changed |= {
+            name for name in Header._fields if getattr(header, name) != getattr(HEADER, name)
+        }
+        assert header.band
+        assert "caption" not in text
+        assert "oboe" in text or "oboe" not in header.band.get("lead", ())
+        assert header == HEADER or text != "polka"
+        pace = {75: "slower", 133: "faster"}.get(round(header.bpm))
+        shape = header.size if header.size != "piece" else header.ending.replace("none", "")
+        for kind in filter(None, (header.mode, pace, shape)):
+            assert any(word in text for word in words[kind]), text
+        if text.endswith("no drums"):
+            assert "drums" not in header.band
+    assert changed == {"band", "size", "ending", "mode", "bpm"}
+
+
+def test_the_held_out_wordings_stay_out():
+    held = table("captions")["held_out"]
+    words = [word for name, own in held.items() if name != "templates" for word in own]
+    assert not [word for word in [*words, "minus", "spotlight"] if word in str(WORDING)]
