@@ -38,7 +38,8 @@ RELEASED_CLIP = f"""
 import statistics, timeit
 from melody_hf import MeLoDyPipeline
 pipe = MeLoDyPipeline.from_pretrained("melody-mini")
-print(statistics.median(timeit.repeat(lambda: pipe({PROMPT!r}, {SECONDS}), number=1, repeat=10)[1:]))
+times = timeit.repeat(lambda: pipe({PROMPT!r}, {SECONDS}), number=1, repeat=10)
+print(statistics.median(times[1:]))
 """
 
 

@@ -51,7 +51,8 @@ class Order(BaseModel):
     def arguments(self, source_seconds: float) -> dict[str, Any]:
         """All but the files. Raises what can be known to be wrong without the models."""
         limits.checked_seed(_whole(self.seed))
-        arguments = {"prompt": checked_prompt(self.prompt)} | self._verbs_own(source_seconds)
+        arguments: dict[str, Any] = {"prompt": checked_prompt(self.prompt)}
+        arguments |= self._verbs_own(source_seconds)
         arguments["negative_prompt"] = checked_prompt(self.negative_prompt, "negative prompt")
         for name in ("key", "time_signature", "chords", "form", "ending"):
             checked_prompt(getattr(self, name), f"{name.replace('_', ' ')} field")

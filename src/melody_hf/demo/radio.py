@@ -66,8 +66,9 @@ class Radio:
         with station.lock:
             if station.music is None:
                 try:
-                    form = {"sample_rate": RATE, "channels": CHANNELS}
-                    station.music = self.pipe.stream(text, CHUNK_SECONDS, **form)
+                    station.music = self.pipe.stream(
+                        text, CHUNK_SECONDS, sample_rate=RATE, channels=CHANNELS
+                    )
                 except BaseException:
                     self.close(listener)
                     raise

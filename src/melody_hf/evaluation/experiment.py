@@ -50,7 +50,8 @@ def evaluate(
     `schedules` put the paper's sampler in the model's place.
     """
     options = {"guided_share": 1.0} if schedules else {}
-    defaults = Settings(**defaults_of(pipe.config.defaults, pipe.dpd.config.student) | options)
+    settings: dict[str, Any] = defaults_of(pipe.config.defaults, pipe.dpd.config.student) | options
+    defaults = Settings(**settings)
     steps = sorted(set(steps or [defaults.num_inference_steps]))
     schedulers = [AngleScheduler(name) for name in sorted(set(schedules))] or [pipe.scheduler]
     skipped: list[str] = []

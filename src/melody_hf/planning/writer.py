@@ -36,8 +36,8 @@ class Writer:
         if unread := self.said[self._decoder.filled :]:
             ids = torch.tensor([[token.ids for token in unread]]).to(self.prompt.device)
             with torch.inference_mode():
-                logits = self._decoder.advance(self.planner.embed(ids, self.prompt))
-            self._logits = logits[0].cpu().numpy()
+                latest = self._decoder.advance(self.planner.embed(ids, self.prompt))
+            self._logits = latest[0].cpu().numpy()
         logits = self._logits[[IDS[option] for option in options]].astype(float)
         if not np.isfinite(logits).all():
             raise FloatingPointError(

@@ -66,7 +66,8 @@ class Requests:
 
 
 def _without(text: str, header: Header, rng: np.random.Generator) -> Request:
-    band, things = dict(header.band), []
+    band = dict(header.band)
+    things: list[str] = []
     for _ in range(_pick(rng, [1, 1, 1, 2])):
         if not band:
             break
