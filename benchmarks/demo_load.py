@@ -73,6 +73,7 @@ def main() -> None:
                 wrong = load(args, next(filter(None, found))[0], server, Path(folder))
             finally:
                 server.terminate()
+                server.communicate()
     if wrong:
         sys.exit(f"{wrong} takes differ from what the pipeline makes by itself.")
 

@@ -89,7 +89,8 @@ SMALL: Preset = {
     | {"hidden_size": 320, "num_blocks": 5, "num_heads": 5, "feed_forward_size": 768}
     | {"sru_size": 160, "style_size": 96, "context_tokens": 75},
     "scheduler": {"solver_order": 2},
-    "pipeline": MINI["pipeline"] | {"plan_guidance_scale": 1.5},
+    "pipeline": {"num_inference_steps": 3, "guidance_scale": 2.4, "guided_share": 0.3}
+    | {"lm_guidance_scale": 2.2, "plan_guidance_scale": 2.0, "temperature": 0.7, "top_p": 0.9},
 }
 
 TINY: Preset = {

@@ -1,5 +1,6 @@
 """Sheets, `info`, `--like`, and the musical flags."""
 
+import io
 import json
 import random
 from pathlib import Path
@@ -173,3 +174,11 @@ def test_a_bad_row_is_named_before_any_is_played(run, monkeypatch, tune, tmp_pat
 def test_a_column_that_would_be_misread_is_refused(run, header, message):
     Path("a.csv").write_text(f"file,prompt,{header}\na,harp,1\n")
     assert message in run("generate", "--sheet=a.csv", "-o", "out")[2]
+
+
+def test_info_prints_to_a_stream_that_lacks_the_prompts_letters(planned, tmp_path, monkeypatch):
+    planned("café harp", 0.5).save(tmp_path / "a.wav")
+    monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["info", str(tmp_path / "a.wav")]) == 0
+    stream.flush()
+    assert b"caf\\xe9 harp" in stream.buffer.getvalue()

@@ -73,7 +73,10 @@ def _cast(
             allowed: list[int | None] = [index for index in usable if index not in chosen]
             allowed = allowed or [None]
             options = [("part", following), *(("instrument", index) for index in allowed)]
-            absence = writer.chances(options)[0]
+            absence, *others = writer.chances(options)
+            # Many unlikely instruments do not add up to a typical accompanist.
+            if chosen or (part == "harmony" and part not in limits):
+                absence /= absence + max(others)
             absences.setdefault(part, absence + is_unwanted)
             if absence > limit:
                 break

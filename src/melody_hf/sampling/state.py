@@ -3,7 +3,7 @@
 Neither lives on the pipeline, so one pipeline can serve many calls at once.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -21,7 +21,6 @@ from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.widener import Widener
 from melody_hf.music.plan import Plan
-from melody_hf.music.tracks import COLUMNS
 from melody_hf.planning.composer import Arrangement, Composer
 from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction
@@ -32,7 +31,6 @@ from melody_hf.scheduler import AngleScheduler
 # Gets the step's number, its angle and its tensors by name, and returns those that it changed.
 StepHook = Callable[[int, Tensor, dict[str, Tensor]], dict[str, Tensor]]
 LM_SHARE = 0.3  # of the progress bar
-UNGUIDED_TRACKS = tuple(COLUMNS)  # what the second pass of guidance lacks
 
 
 @dataclass(frozen=True)
@@ -125,17 +123,10 @@ class Playhead:
         wanted = replace(self.direction.wanted, clock=clock.to(device), tracks=tracks)
         if not guided:
             return wanted
-        avoided = replace(self.direction.avoided, clock=wanted.clock, tracks=tracks)
-        return wanted.followed_by(without_tracks(avoided, UNGUIDED_TRACKS))
-
-
-def without_tracks(conditions: Conditions, names: Iterable[str]) -> Conditions:
-    if conditions.tracks is None:
-        return conditions
-    tracks = conditions.tracks.clone()
-    for name in names:
-        tracks[..., COLUMNS[name]].zero_()
-    return replace(conditions, tracks=tracks)
+        unknown = None if tracks is None else torch.zeros_like(tracks)
+        return wanted.followed_by(
+            replace(self.direction.avoided, clock=wanted.clock, tracks=unknown)
+        )
 
 
 def select_rows(session: Session, playhead: Playhead, rows: list[int]) -> tuple[Session, Playhead]:

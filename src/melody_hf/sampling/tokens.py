@@ -1,5 +1,7 @@
 """Eq. 1: sampling semantic tokens from the LM."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -8,9 +10,9 @@ from melody_hf.kernels.lm_runtime import open_decoder
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.tokens import pack as pack_streams
-from melody_hf.music.tracks import NOTE_TRACKS
+from melody_hf.music.tracks import COLUMNS, NOTE_TRACKS
 from melody_hf.sampling.settings import Settings
-from melody_hf.sampling.state import LM_SHARE, Playhead, Session, without_tracks
+from melody_hf.sampling.state import LM_SHARE, Playhead, Session
 from melody_hf.sampling.windows import plan_windows
 
 
@@ -91,13 +93,20 @@ def write_window(
 
 
 def _plan_pulls(lm: SemanticLM, conditions: Conditions, batch: int, scale: float) -> Tensor | None:
-    """Logits (B, slots, V): how much likelier the plan's notes make each token, by the expert."""
+    """Logits (B, slots, V): how much likelier the plan's notes make each token, by the expert.
+
+    The tune counts twice as much as the chords, which keeps the lead above the band.
+    """
     if conditions.tracks is None or scale == 1:
         return None
-    wanted = conditions.rows(torch.arange(batch, device=conditions.tracks.device))
-    both = wanted.followed_by(without_tracks(wanted, NOTE_TRACKS))
-    with_notes, without = lm.expert_logits(both, conditions.tracks.shape[1]).chunk(2)
-    return (scale - 1) * (with_notes - without)
+    tracks = conditions.tracks[:batch].repeat(3, 1, 1)
+    tracks[batch:, :, COLUMNS["tune"]].zero_()
+    for name in NOTE_TRACKS:
+        tracks[2 * batch :, :, COLUMNS[name]].zero_()
+    thrice = conditions.rows(torch.arange(batch, device=tracks.device).repeat(3))
+    logits = lm.expert_logits(replace(thrice, tracks=tracks), tracks.shape[1])
+    whole, without_tune, without_notes = logits.chunk(3)
+    return (scale - 1) * (whole - (without_tune + without_notes) / 2)
 
 
 def sample(

@@ -69,13 +69,12 @@ def _from_recordings_start(plan: Plan, start: float) -> Tracks:
 
 
 def partly_hidden(draw: Draw, rows: np.ndarray | None, count: int, has_prompt: bool) -> Tensor:
-    """(T, TRACKS_SIZE). Guidance's second pass lacks the prompt, and with it who plays."""
-    if rows is None or draw.chance(NO_PLAN if has_prompt else 0.3):
+    """(T, TRACKS_SIZE). Guidance's second pass lacks the prompt and the plan."""
+    if rows is None or draw.chance(NO_PLAN if has_prompt else 0.5):
         return torch.zeros(count, TRACKS_SIZE)
     hidden = {name for name, share in HIDDEN.items() if draw.chance(share)}
     hidden |= set(NOTE_TRACKS) if draw.chance(NO_NOTES) else set()
-    if not has_prompt:
-        hidden |= {"instruments", "parts"} if draw.chance(0.7) else {"instruments"}
+    hidden |= set() if has_prompt else {"instruments"}
     for name in hidden:
         rows[:, COLUMNS[name]] = 0
     if draw.chance(LATE_PLAN):
