@@ -12,6 +12,7 @@ from melody_hf import MeLoDyPipeline
 from melody_hf.cli import main
 from melody_hf.corpus.sources.manifest import load_sources, write_credits
 from melody_hf.music.keys import parse_key
+from melody_hf.music.plan import chords_of_bars
 from melody_hf.storage.layout import SHIPPED
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -45,6 +46,13 @@ def test_it_reads_the_band_the_pace_and_the_mood(small, seeded):
     assert (sad.key.split()[1], happy.key.split()[1]) == ("minor", "major")
     assert ("drums" in with_drums, "drums" in without) == (True, False)
     assert played("techno with clarinet")[1]["lead"] == ["clarinet"]
+
+
+def test_a_chorus_has_other_chords_than_its_verse(small, seeded):
+    for seed in range(4):
+        plan = small.plan("pop", form="verse chorus", parts=["harmony"], generator=seeded(seed))
+        verse, chorus = ([bar[0].root for bar in chords_of_bars(each)] for each in plan.sections)
+        assert np.mean([a == b for a, b in zip(verse, chorus, strict=False)]) <= 0.5
 
 
 def test_it_reads_an_ending(small, seeded):

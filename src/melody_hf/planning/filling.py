@@ -15,6 +15,8 @@ from melody_hf.planning.bars import Measure
 from melody_hf.planning.framing import Frame
 
 DYING = 1.0  # seconds before the end at which the closing note is let go
+# The planner writes each section alone, so a new theme that is much like another is drawn again.
+THEMES, MOST_ALIKE, TRIES = ("verse", "chorus", "bridge"), 0.4, 4
 
 
 class Edges(NamedTuple):
@@ -43,11 +45,35 @@ def fill(sections: Sequence[Section], frame: Frame, edges: Edges, label: object)
             closes, key = closing is not None or leads_home, frame.key or Key(0, "major")
             heading = Heading(key, frame.signature, frame.bpm, section.kind, lead, closes)
             own = label, section.name, 0 if section.name else index
-            measures = frame.adviser.bars(
-                heading, lead_in + measures, has_tune, closing is not None, own
-            )[len(lead_in) :]
+            is_new_theme = section.kind in THEMES and not (twin or section.chords)
+            others = [each for each in filled if is_new_theme and each.kind in THEMES]
+            tries = []
+            for attempt in range(TRIES):
+                luck = (*own, attempt) if attempt else own
+                bars = frame.adviser.bars(
+                    heading, lead_in + measures, has_tune, closing is not None, luck
+                )
+                tries.append((_likeness(bars[len(lead_in) :], others), bars[len(lead_in) :]))
+                if tries[-1][0] <= MOST_ALIKE:
+                    break
+            measures = min(tries, key=lambda each: each[0])[1]
         filled.append(_written(section, measures, frame, closing))
     return filled
+
+
+def _likeness(measures: list[Measure], others: list[Section]) -> float:
+    """The largest share of its bars that start on the same root as one of `others`."""
+
+    def root(bar: Bar | None) -> int | None:
+        return bar[0].root if bar and isinstance(bar[0], Chord) else None
+
+    shares = [0.0]
+    for other in others:
+        pairs = [
+            (root(m.chords), root(b)) for m, b in zip(measures, chords_of_bars(other), strict=False)
+        ]
+        shares.append(sum(own == theirs is not None for own, theirs in pairs) / max(1, len(pairs)))
+    return max(shares)
 
 
 def _has_tune(section: Section, frame: Frame) -> bool:
