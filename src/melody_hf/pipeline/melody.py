@@ -350,7 +350,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             name for name in (*ARGUMENTS, "plan_guidance_scale") if options.get(name) is not None
         ]
         check_follows_plan(self.lm.config, asked)
-        defaults = defaults_of(self.config.defaults, self.dpd.config.student)
+        defaults = defaults_of(self.config.defaults, self.dpd and self.dpd.config.student)
         request = check_request(prompt, options, defaults, edited, durations)
         check_precision(self.precision)
         self.check_components()

@@ -13,6 +13,7 @@ from melody_hf.files import PathLike
 from melody_hf.kernels.threads import threads_for
 from melody_hf.music.plan import Plan
 from melody_hf.prompts.forms import Prompts
+from melody_hf.storage.pipeline import StoredPipeline
 
 StepCallback = Callable[..., dict[str, Tensor] | None]
 Verb = TypeVar("Verb", bound=Callable[..., Any])
@@ -130,7 +131,7 @@ def runs_models(verb: Verb) -> Verb:
     """With no gradients, and on as many threads as suit the pipeline's size."""
 
     @functools.wraps(verb)
-    def running(pipe: Any, *arguments: Any, **options: Any) -> Any:
+    def running(pipe: StoredPipeline, *arguments: Any, **options: Any) -> Any:
         with torch.no_grad(), threads_for(pipe.dpd, pipe._execution_device):
             return verb(pipe, *arguments, **options)
 

@@ -40,9 +40,11 @@ class Requests:
         """One of `texts`, with a wish or two as a rule, and `header` as they change it."""
         short = [text for text in texts if len(text.split()) <= MOST_WORDS]
         request = _pick(rng, short or ["music"]), header
-        band = [(self._with, 0.4), (self._with, 0.1), (_without, 0.45)]
-        changes: list[tuple[Change, float]] = [(_only, 1.0)] if rng.random() < 0.12 else [*band]
-        changes += [(_mood, 0.15), (_pace, 0.15), (_shape, 0.25)]
+        changes: list[tuple[Change, float]] = [(_mood, 0.15), (_pace, 0.15), (_shape, 0.25)]
+        if rng.random() < 0.12:
+            request = _only(*request, rng)  # first, since some of its wordings drop the text
+        else:
+            changes += [(self._with, 0.4), (self._with, 0.1), (_without, 0.45)]
         for index in rng.permutation(len(changes)):
             change, chance = changes[index]
             if rng.random() < chance:

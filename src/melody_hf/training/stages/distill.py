@@ -7,16 +7,19 @@ does not grow, and any other number of steps still runs the ordinary sampler. No
 import copy
 import math
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from melody_hf.checks import check_count
+from melody_hf.data import PreparedDataset
 from melody_hf.models.conditions import Conditions
+from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.sampling.settings import Settings
 from melody_hf.scheduler import AngleScheduler
+from melody_hf.training.cache import FeatureCache
 from melody_hf.training.stage import Batch, Draw, Recipe
 from melody_hf.training.stages.dpd import DiffusionStage, with_student
 from melody_hf.training.windows import masked_mean
@@ -61,7 +64,9 @@ class DistillationStage(DiffusionStage):
     }
     published: ClassVar = {}
 
-    def __init__(self, pipe: Any, data: Any, recipe: Recipe, cache: Any) -> None:
+    def __init__(
+        self, pipe: MeLoDyPipeline, data: PreparedDataset, recipe: Recipe, cache: FeatureCache
+    ) -> None:
         options = DiffusionStage.option_defaults | recipe.options
         super().__init__(pipe, data, replace(recipe, options=options), cache)
         check_count("--student_steps", self.options["student_steps"], 1, 2)
