@@ -4,6 +4,7 @@ python benchmarks/delivering.py [--model M] [--rows loops hits layers sheet]
 """
 
 import argparse
+import dataclasses
 import subprocess
 import sys
 import tempfile
@@ -42,21 +43,26 @@ def onsets(audio):
 
 
 def loops(pipe):
+    """A section's start differs from other bar lines, so its plan is also played through twice."""
     for rate in (24_000, 44_100, 48_000):
-        seams, jumps = [], []
-        for seed, prompt in enumerate(PROMPTS):
+        seams, others, jumps = [], [], []
+        for seed, prompt in enumerate(2 * PROMPTS):
             form = {"sample_rate": rate, "channels": 1 + (rate > RATE)}
             out = pipe(prompt, 8, loop=True, generator=seeded(seed + rate), **form)
             loop, plan = out.audios[0], out.plans[0]
             thrice = resample(np.tile(loop.mean(0), 3), rate, RATE)
             bar = plan.beats_per_bar * 60 / plan.bpm
             seams += [seam_ratio(thrice, turn * loop.shape[1] / rate, bar) for turn in (1, 2)]
+            twice = dataclasses.replace(plan, sections=2 * plan.sections)
+            straight = mono(pipe(prompt, plan=twice, generator=seeded(seed + rate)))
+            others.append(seam_ratio(straight, plan.duration, bar))
             near = np.abs(np.diff(np.roll(loop, rate // 100, -1)[:, : rate // 50]))
             jumps.append(near[:, rate // 100 - 1].max() / near.max())
         print(
             f"loops at {rate}: seam ratio {np.median(seams):.2f}, at most {max(seams):.2f};",
             end=" ",
         )
+        print(f"played through {np.median(others):.2f}, at most {max(others):.2f};", end=" ")
         print(f"the join's step is at most {max(jumps):.2f} of the largest within 10 ms")
 
 

@@ -26,7 +26,7 @@ def test_a_header_changes_only_as_its_text_says():
         shape = header.size if header.size != "piece" else header.ending.replace("none", "")
         for kind in filter(None, (header.mode, pace, shape)):
             assert any(word in text for word in words[kind]), text
-        if text.endswith("no drums"):
+        if text.endswith(" no drums"):
             assert "drums" not in header.band
     assert changed == {"band", "size", "ending", "mode", "bpm"}
 

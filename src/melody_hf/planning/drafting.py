@@ -49,8 +49,16 @@ def draft(stretch: Stretch, wishes: Wishes, spans: list[float] | None = None) ->
     sections, first, form = [], stretch.first, _form(stretch, wishes)
     if spans:
         form = around_hits(form, spans, len(wishes.chords or [None]), bool(wishes.form))
-    for section in form:
-        section = dataclasses.replace(section, parts=_parts(section, stretch.frame, wishes))
+    casts = [_parts(section, stretch.frame, wishes) for section in form]
+    players, fullest = (
+        wishes.parts or stretch.frame.band or (),
+        max(casts, key=lambda c: len(c or ())),
+    )
+    unheard = [part for part in players if not any(part in (cast or ()) for cast in casts)]
+    for section, cast in zip(form, casts, strict=True):
+        if cast and unheard and cast == fullest:  # all who were asked for play somewhere
+            cast = {part: () for part in players if part in cast or part in unheard}
+        section = dataclasses.replace(section, parts=cast)
         sections.append(_with_given_notes(section, first, stretch.frame, wishes))
         first += int(section.bars)
     return sections
