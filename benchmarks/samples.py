@@ -31,6 +31,6 @@ for prompt in PROMPTS:
         picture = spectrogram(Audio(samples=music.audios[0], sample_rate=music.sample_rate))
         picture.quantize(128).save(DOCS / "images" / "jazz-piano.png", optimize=True)
 
-piece = pipe("bossa nova with flute", 45, generator=torch.Generator().manual_seed(0), **STEREO)
+piece = pipe("bossa nova with flute", 36, generator=torch.Generator().manual_seed(0), **STEREO)
 piece.save(DOCS / "samples" / "bossa-nova.mp3")
 piece.plans[0].save(DOCS / "samples" / "bossa-nova.toml")

@@ -55,6 +55,11 @@ def test_a_chorus_has_other_chords_than_its_verse(small, seeded):
         assert np.mean([a == b for a, b in zip(verse, chorus, strict=False)]) <= 0.5
 
 
+def test_a_length_is_not_taken_for_a_metre(small, seeded):
+    for text in ("three minutes of pop", "trip hop, 3 minutes", "6 seconds of funk"):
+        assert small.plan(text, 2, generator=seeded()).time_signature == "4/4"
+
+
 def test_it_reads_an_ending(small, seeded):
     prompts = {"funk": "none", "funk jingle": "final", "funk that fades out": "fade"}
     assert {text: small.plan(text, 5, generator=seeded()).ending for text in prompts} == prompts

@@ -413,3 +413,12 @@ def test_the_radio_says_what_is_heard_and_stops_at_once(visit, steered, monkeypa
     visit.generate("harp", Length=20, Diffusion_steps=1)
     expect(status).to_have_text("Stopped.")
     visit.hears(1)
+
+
+def test_a_checkpoint_without_a_plan_has_none_of_its_controls(browser, url):
+    with browser.new_context() as context:
+        (page := context.new_page()).goto(url)
+        visit = Visit(page, by_keyboard=False)
+        visit.generate("harp", Length=1)
+        assert visit.samples(1).any()
+        expect(page.locator("[name=chords], [name=ending], [data-opens=plan]")).to_have_count(0)

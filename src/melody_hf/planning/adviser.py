@@ -19,6 +19,7 @@ from melody_hf.planning.outlines import Band, Header
 from melody_hf.planning.writer import Writer
 from melody_hf.prompts.direction import Direction
 from melody_hf.prompts.encoding import PromptEncoder
+from melody_hf.prompts.facts import without_length
 
 USUAL_BARS = 8
 
@@ -84,7 +85,7 @@ class PlannerAdviser(Adviser):
         super().__init__(studio, direction)
         assert studio.planner is not None
         self.planner = planner = studio.planner
-        words = {text: studio.encoder.words(text) for text in direction.texts[0]}
+        words = {text: studio.encoder.words(without_length(text)) for text in direction.texts[0]}
         self.style = planner.embed_style(direction.target)
         self.prompt = self.style.clone()
         for text, weight in direction.texts[0].items():

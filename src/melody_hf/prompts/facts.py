@@ -55,6 +55,12 @@ def read_facts(blend: Blend) -> Facts:
     return Facts(*(next(filter(None, values), None) for values in zip(*each, strict=True)))
 
 
+def without_length(text: str) -> str:
+    """The planner would take the number of "3 minutes" for a metre."""
+    rest = _LENGTH.sub(lambda found: "" if _seconds(found) else found[0], text)
+    return text if rest == text else " ".join(rest.split()).strip(" ,").removeprefix("of ") or text
+
+
 def _facts_of(text: str) -> Facts:
     key, signature = _KEY.search(text), _SIGNATURE.search(text)
     return Facts(

@@ -52,7 +52,8 @@ export class Timeline {
     const [left, right] = [start, end].map((at) => 100 * Math.max(0, Math.min(1, at / this.seconds)));
     if (right <= left) return null;
     const span = document.createElement("span");
-    Object.assign(span, { className: kind, textContent: name, title: `${name}, from ${clock(start)}` });
+    span.appendChild(document.createElement("b")).textContent = name;
+    Object.assign(span, { className: kind, title: `${name}, from ${clock(start)}` });
     Object.assign(span.style, { left: `${left}%`, width: `${right - left}%` });
     return span;
   }
