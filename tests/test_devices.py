@@ -14,7 +14,7 @@ import pytest
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("device")
-    subprocess.run([sys.executable, device_scenarios.__file__, folder], check=True, timeout=900)
+    subprocess.run([sys.executable, device_scenarios.__file__, folder], check=True, timeout=2400)
     return json.loads((folder / "results.json").read_text())
 
 

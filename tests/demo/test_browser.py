@@ -359,8 +359,10 @@ def test_one_thing_sounds_at_a_time_and_a_loop_has_no_gap(visit):
     visit.use(visit.field("Loop"))
     visit.generate("flute", Length=1, Tempo=240)
     loop = visit.samples(2)[0]
-    page.wait_for_function(f"sounds.filter(s => s.buffer.length === {len(loop)}).length > 3")
-    rounds = page.evaluate("sounds.filter(s => !s.isStopped).map(s => Math.round(s.at * 48000))")
+    of_the_loop = f"sounds.filter(s => s.buffer.length === {len(loop)})"
+    page.wait_for_function(f"{of_the_loop}.length > 3")
+    rounds = page.evaluate(f"{of_the_loop}.map(s => Math.round(s.at * 48000))")
+    assert page.evaluate(f"sounding().every(s => {of_the_loop}.includes(s))")
     assert set(np.diff(rounds)) == {len(loop)}
     heard = page.evaluate("[...sounds.at(-1).buffer.getChannelData(0)]")
     np.testing.assert_allclose(heard, loop, atol=1e-4)

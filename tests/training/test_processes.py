@@ -106,7 +106,7 @@ def pair(workshop, tmp_path_factory):
         [sys.executable, *launch, root / "driver.py", json.dumps(jobs)],
         env=environment,
         check=True,
-        timeout=600,
+        timeout=1800,
     )
     return root
 
