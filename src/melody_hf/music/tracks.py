@@ -210,6 +210,12 @@ class Tracks:
         return parts, playing.reshape(len(times), -1)
 
 
+def foreground(row: np.ndarray, instruments: Sequence[str]) -> list[str]:
+    """Who plays the tune, and then the harmony, at one moment (TRACKS_SIZE,) of the tracks."""
+    playing = dict(zip(PARTS, row[COLUMNS["instruments"]].reshape(len(PARTS), -1), strict=True))
+    return [instruments[i] for part in ("lead", "harmony") for i in np.flatnonzero(playing[part])]
+
+
 def _cast(section: Section, band: Players) -> Players:
     parts = section.parts
     if parts is None:

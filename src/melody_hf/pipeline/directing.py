@@ -15,6 +15,7 @@ from melody_hf.planning.adviser import Studio
 from melody_hf.planning.composer import Composer
 from melody_hf.prompts.direction import Direction, make_direction
 from melody_hf.prompts.encoding import PromptEncoder
+from melody_hf.prompts.featuring import with_features
 from melody_hf.prompts.forms import Prompt, as_cues
 from melody_hf.prompts.tempo import split_tempo
 
@@ -53,9 +54,8 @@ class Director:
                 bpms.append(row.wishes.bpm or tempo)
                 blends.append(texts)
             mulan = self.encoder.mulan
-            directions.append(
-                make_direction(mulan, seconds, torch.stack(prompts), negatives, bpms, blends)
-            )
+            plain = make_direction(mulan, seconds, torch.stack(prompts), negatives, bpms, blends)
+            directions.append(with_features(plain, self.encoder))
         return directions
 
     def redirect(self, prompt: Prompt) -> list[Direction]:
@@ -67,9 +67,8 @@ class Director:
             texts, tempo = split_tempo(blend) if self.reads_tempo else (blend, None)
             prompts = F.normalize(encoder.blend(texts), dim=0)[None]
             bpms = [tempo or self.request.rows[0].wishes.bpm]
-            directions.append(
-                make_direction(encoder.mulan, seconds, prompts, negatives, bpms, [texts])
-            )
+            plain = make_direction(encoder.mulan, seconds, prompts, negatives, bpms, [texts])
+            directions.append(with_features(plain, encoder))
         return directions
 
     def arrange(self, lm: SemanticLM, loop: bool) -> list[float]:

@@ -1,5 +1,6 @@
 """What a batch is asked to play from a given time on."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from melody_hf.models.conditions import Conditions
-from melody_hf.models.mulan import MuLanModel
+from melody_hf.models.mulan import MuLanModel, MuLanTokens
 from melody_hf.prompts.forms import Blend
 
 # The share of what a prompt has in common with its negative that is taken out of it.
@@ -24,6 +25,7 @@ class Direction(NamedTuple):
     avoided: Conditions  # for guidance: the negative prompt, or else no prompt
     bpms: list[float | None]
     texts: list[Blend]  # for the planner; empty in a row that has none
+    features: list[dict[str, MuLanTokens]]  # for each row; see `featuring.py`
 
     def rows(self, rows: list[int]) -> "Direction":
         index = torch.tensor(rows)
@@ -36,7 +38,16 @@ class Direction(NamedTuple):
             self.avoided.rows(index),
             [self.bpms[row] for row in rows],
             [self.texts[row] for row in rows],
+            [self.features[row] for row in rows],
         )
+
+    def featuring(self, players: Sequence[Sequence[str]]) -> Conditions:
+        """`wanted`, with the first of each row's `players` that its prompt names brought out."""
+        codes, vectors = (each.clone() for each in self.wanted.prompt)
+        for row, (names, features) in enumerate(zip(players, self.features, strict=True)):
+            if named := [features[name] for name in names if name in features]:
+                codes[row], vectors[row] = named[0].codes[0], named[0].vectors[0]
+        return self.wanted.with_prompt(MuLanTokens(codes, vectors))
 
 
 def make_direction(
@@ -57,4 +68,5 @@ def make_direction(
     if has_negative.any():
         tokens = mulan.quantize(negatives)
     avoided = Conditions(conditioned=has_negative).with_prompt(tokens)
-    return Direction(seconds, prompts, negatives, target, wanted, avoided, bpms, texts)
+    features: list[dict[str, MuLanTokens]] = [{} for _ in texts]
+    return Direction(seconds, prompts, negatives, target, wanted, avoided, bpms, texts, features)

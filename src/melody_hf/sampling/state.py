@@ -21,6 +21,7 @@ from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.widener import Widener
 from melody_hf.music.plan import Plan
+from melody_hf.music.tracks import foreground
 from melody_hf.planning.composer import Arrangement, Composer
 from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction
@@ -111,16 +112,19 @@ class Playhead:
         """
         seconds, device = self.seconds + tokens_from_now / TOKEN_RATE, self.recent.tokens.device
         clock, tracks = torch.stack([clock_at(beat, seconds) for beat in self.beats]), None
+        wanted = self.direction.wanted
         if self.scores:
-            windows = [
-                score.window(seconds, count, config.instruments or ()) for score in self.scores
-            ]
+            known = config.instruments or ()
+            windows = [score.window(seconds, count, known) for score in self.scores]
+            # A window's start may lie in the section before.
+            ends = [rows[-1].numpy() for rows, _ in windows]
+            wanted = self.direction.featuring([foreground(end, known) for end in ends])
             tracks, planned = (torch.stack(each) for each in zip(*windows, strict=True))
             clock, tracks = (
                 torch.where(planned[..., 1:2] > 0, planned, clock[:, None]),
                 tracks.to(device),
             )
-        wanted = replace(self.direction.wanted, clock=clock.to(device), tracks=tracks)
+        wanted = replace(wanted, clock=clock.to(device), tracks=tracks)
         if not guided:
             return wanted
         unknown = None if tracks is None else torch.zeros_like(tracks)

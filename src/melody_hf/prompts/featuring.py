@@ -1,0 +1,48 @@
+"""Bringing forward an instrument that the prompt names.
+
+MuLan embeds "funk with flute" much as it does "funk", and the band then covers the flute. So while
+a named instrument plays the tune or the harmony, the prompt's embedding is moved towards its name.
+The plan says whether it plays, so "no flute" moves nothing.
+"""
+
+import re
+from collections.abc import Sequence
+
+import torch.nn.functional as F
+
+from melody_hf.models.mulan import MuLanTokens
+from melody_hf.prompts.direction import Direction
+from melody_hf.prompts.encoding import PromptEncoder
+from melody_hf.prompts.forms import Blend
+
+PULL = 0.35  # the name's weight, where the prompt's is 1
+SHORTEST_STEM = 3  # letters, as in "sax"
+
+
+def named_instruments(texts: Blend, known: Sequence[str]) -> list[str]:
+    """Those whose every word is in one text: as it is, shortened, or with an ending."""
+
+    def is_said(word: str, said: list[str]) -> bool:
+        return any(
+            each.startswith(word) or (len(each) >= SHORTEST_STEM and word.startswith(each))
+            for each in said
+        )
+
+    wanted = [re.findall(r"\w+", text.lower()) for text, weight in texts.items() if weight > 0]
+    return [
+        name
+        for name in known
+        if any(all(is_said(word, said) for word in name.lower().split()) for said in wanted)
+    ]
+
+
+def with_features(direction: Direction, encoder: PromptEncoder) -> Direction:
+    """With the tokens that would bring forward each instrument that a row names."""
+    known = (encoder.planner and encoder.planner.config.instruments) or ()
+    features: list[dict[str, MuLanTokens]] = []
+    for target, texts in zip(direction.target, direction.texts, strict=True):
+        features.append({})
+        for name in named_instruments(texts, known):
+            moved = F.normalize(target + PULL * encoder.text(name, is_wanted=False), dim=0)
+            features[-1][name] = encoder.mulan.quantize(moved[None])
+    return direction._replace(features=features)

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+from melody_hf import Plan, Section
+from melody_hf.prompts import featuring
+from melody_hf.prompts.featuring import named_instruments
+
+KNOWN = ["electric guitar", "flute", "organ", "pan flute", "saxophone"]
+
+
+@pytest.mark.parametrize(
+    ("texts", "names"),
+    [
+        ({"funk with Flutes": 1}, ["flute"]),
+        ({"sax, organ": 1}, ["organ", "saxophone"]),
+        ({"guitar or a pan": 1}, []),
+        ({"electric guitar": 1, "organ": -1}, ["electric guitar"]),
+        ({"electric": 1, "guitar": 1}, []),
+        ({}, []),
+    ],
+)
+def test_names_are_found_in_a_prompt(texts, names):
+    assert named_instruments(texts, KNOWN) == names
+
+
+@pytest.mark.parametrize(
+    ("parts", "is_moved"),
+    [
+        ({"lead": ["flute"]}, True),
+        ({"lead": ["piano"], "harmony": ["flute"]}, True),
+        ({"lead": ["piano"]}, False),
+    ],
+)
+def test_a_named_instrument_counts_only_while_it_plays(
+    planned, seeded, monkeypatch, parts, is_moved
+):
+    plan, clips = Plan(120, "C", "4/4", [Section("verse", 1, "C", "E4:4", parts)], "none"), []
+    for pull in (0, 5):
+        monkeypatch.setattr(featuring, "PULL", pull)
+        clips.append(planned("funk flute", plan=plan, generator=seeded()).audios)
+    assert np.array_equal(*clips) != is_moved
