@@ -1,10 +1,11 @@
 import pytest
 import torch
 
-from melody_hf import AudioAutoencoderKL
+from melody_hf import AngleScheduler, AudioAutoencoderKL
 from melody_hf.models.codecs.base import LatentDistribution
 from melody_hf.models.codecs.spectral import carry_residual
 from melody_hf.models.codecs.waveform import Conv
+from melody_hf.sampling.denoising import confined
 
 NARROW = {"stack_kernels": [3], "dilations": [1]}
 WAVEFORM = {
@@ -91,3 +92,22 @@ def test_kl_is_that_of_torch():
         normal(distribution.mean, distribution.std), normal(0, 1)
     )
     torch.testing.assert_close(distribution.kl(), expected.sum((1, 2)))
+
+
+@pytest.mark.parametrize("unit_frames", [False, True])
+def test_a_clean_estimate_is_cut_back_to_what_the_encoder_can_give(unit_frames):
+    torch.manual_seed(0)
+    sizes = {"width": 8, "depth": 1}
+    vae = AudioAutoencoderKL(
+        "spectral", 24_000, 960, 8, sizes | {"unit_frames": unit_frames}, sizes, standardize=True
+    )
+    vae.latent_mean.normal_(std=0.2), vae.latent_std.uniform_(0.5, 1)
+    with torch.no_grad():
+        means = vae.encode(0.1 * torch.randn(1, 1, 9600)).latent_dist.mean
+    scheduler, angle, noise = AngleScheduler(), torch.tensor(1.0), torch.randn(means.shape)
+    for gain, kept in ((0.5, 0.5), (1, 1), (3, 1 if unit_frames else 3)):
+        clean = vae.normalize(gain * means)
+        noisy = scheduler.add_noise(clean, noise, angle)
+        velocity = confined(vae, scheduler.get_velocity(clean, noise, angle), noisy, angle)
+        estimate = vae.denormalize(angle.cos() * noisy - angle.sin() * velocity)
+        torch.testing.assert_close(estimate, kept * means, atol=1e-4, rtol=0)

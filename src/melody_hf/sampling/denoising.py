@@ -10,6 +10,7 @@ from torch import Tensor
 
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.kernels.precision import arithmetic
+from melody_hf.models.codecs import Codec
 from melody_hf.models.conditions import Conditions
 from melody_hf.prompts.direction import make_direction
 from melody_hf.sampling.state import LM_SHARE, Models, Playhead, Session
@@ -57,6 +58,7 @@ def denoise(
             built_scale, built_direction = scale, playhead.direction
         window = torch.cat([before.latents, latents, after.latents], -1)
         velocity = predict(window, angle * is_new)[..., first : first + frames]
+        velocity = confined(models.codec, velocity, latents, angle)
         latents = scheduler.step(velocity, angle, latents, return_dict=False)[0]
         latents = _call_hook(session, playhead, angle, latents)
         playhead.steps_taken += 1
@@ -67,6 +69,12 @@ def denoise(
             "dtype=torch.float32, or check that its weights are intact."
         )
     return Passage(noisy.tokens, latents)
+
+
+def confined(codec: Codec, velocity: Tensor, latents: Tensor, angle: Tensor) -> Tensor:
+    """Guidance overshoots. This velocity's clean estimate is one that the codec could have made."""
+    clean = angle.cos() * latents - angle.sin() * velocity
+    return velocity + (clean - codec.confine(clean)) / angle.sin().clamp(min=1e-4)
 
 
 def guided_velocity(

@@ -63,6 +63,12 @@ class AudioAutoencoderKL(Codec):
             return latents * self.latent_std.to(latents) + self.latent_mean.to(latents)
         return latents.clamp(-1, 1) * CLAMP
 
+    def confine(self, latents: Tensor) -> Tensor:
+        if not (self.config.encoder_options or {}).get("unit_frames"):
+            return latents
+        own = self.denormalize(latents)
+        return self.normalize(own / own.square().mean(1, keepdim=True).sqrt().clamp(min=1))
+
     def represent(self, audio: Tensor) -> Tensor:
         audio = super().represent(audio)
         return audio if self.has_phase else spectral.compressed_magnitudes(audio[:, 0])

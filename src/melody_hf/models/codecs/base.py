@@ -84,6 +84,10 @@ class Codec(ModelMixin, AutoencoderMixin, ConfigMixin):
     def denormalize(self, latents: Tensor) -> Tensor:
         return latents
 
+    def confine(self, latents: Tensor) -> Tensor:
+        """Normalised latents, moved into the range that the encoder can give, if it has one."""
+        return latents
+
     def represent(self, audio: Tensor) -> Tensor:
         """What the encoder reads and the decoder writes: by default, whole frames of samples."""
         return F.pad(audio, (0, -audio.shape[-1] % self.hop_length))

@@ -17,6 +17,7 @@ from melody_hf.checks import check_count
 from melody_hf.data import PreparedDataset
 from melody_hf.models.conditions import Conditions
 from melody_hf.pipeline.melody import MeLoDyPipeline
+from melody_hf.sampling.denoising import confined
 from melody_hf.sampling.settings import Settings
 from melody_hf.scheduler import AngleScheduler
 from melody_hf.training.cache import FeatureCache
@@ -26,6 +27,7 @@ from melody_hf.training.windows import masked_mean
 
 VARIATIONS = 0.15  # the share of steps that start below pure noise, as `vary` does
 LOWEST_START = 0.3
+ORDINARY_EVERY = 3  # one example in so many also keeps up the ordinary task
 
 
 class DistillationStage(DiffusionStage):
@@ -107,7 +109,8 @@ class DistillationStage(DiffusionStage):
         as_student = replace(conditions, as_student=torch.ones_like(batch["conditioned"]))
         predicted = self.dpd(noisy, angle * is_new, batch["tokens"], conditions=as_student).sample
         errors = (predicted.float() - target).square().mean(1)
-        return super().forward(batch) | {"student": masked_mean(errors, is_new)}
+        few = {name: tensor[::ORDINARY_EVERY] for name, tensor in batch.items()}
+        return super().forward(few) | {"student": masked_mean(errors, is_new)}
 
     @torch.no_grad()
     def _taught(
@@ -133,6 +136,7 @@ class DistillationStage(DiffusionStage):
             if scale != 1 and step < guided * self.lessons:
                 without = teacher(latents, angle * is_new, avoided).sample.float()
                 velocity = torch.lerp(without, velocity, scale)
+            velocity = confined(self.pipe.vae, velocity, latents, angle)
             stepped = scheduler.step(velocity, angle, latents, return_dict=False)[0]
             latents = torch.where(is_new[:, None], stepped, latents)
         return latents
