@@ -7,7 +7,7 @@ from melody_hf.kernels import packed
 
 
 def test_a_product_is_near_the_plain_one_for_loud_quiet_and_silent_rows(seeded):
-    weight, tolerance = torch.randn(1024, 512, generator=seeded()), 0.015
+    weight, tolerance = torch.randn(1024, 512, generator=seeded()), 0.025  # weights of 7 bits
     x = torch.randn(3, 512, generator=seeded(1)) * torch.tensor([[1e3], [1e-3], [0.0]])
     errors, plain = packed.packed_product(weight)(x) - x @ weight.T, x @ weight.T
     assert (errors.norm(dim=1) <= tolerance * plain.norm(dim=1)).all()

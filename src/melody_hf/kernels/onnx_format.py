@@ -10,7 +10,7 @@ import numpy as np
 
 EXTRA = "com.microsoft"  # the domain of ONNX Runtime's own operators
 IR_VERSION, OPERATOR_SETS = 10, {"": 21, EXTRA: 1}
-KINDS = {"float32": 1, "uint8": 2, "int32": 6, "int64": 7}
+KINDS = {"float32": 1, "uint8": 2, "int8": 3, "int32": 6, "int64": 7}
 Field = tuple[int, int | float | str | bytes]  # by its number in onnx.proto
 
 

@@ -9,18 +9,29 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from melody_hf.kernels.graphs import Graph, kept, suits_runtime
+from melody_hf.kernels.onnx_format import EXTRA
 
 LARGE = 2**19  # weights; in a smaller matrix, rounding x to 8 bits costs about what it saves
+LARGEST_WEIGHT = 63  # without VNNI, a processor adds two products in 16 bits
 
 
 def packed_product(weight: Tensor) -> Callable[[Tensor], Tensor]:
-    """x -> x Wᵀ."""
+    """x -> x Wᵀ, for many rows. `Graph.linear` suits a few, and for many is slower than fp32."""
 
     def build() -> Callable[[Tensor], Tensor]:
-        graph = Graph()
-        graph.linear("x", weight, in_8_bits=True, output="y")
+        graph, scales = Graph(), weight.detach().abs().amax(1).clamp(min=1e-12) / LARGEST_WEIGHT
+        rounded = (weight.detach().T / scales).round().to(torch.int8).contiguous()
+        inputs = "x", graph.constant(rounded), graph.constant(scales)
+        graph.add("DynamicQuantizeMatMul", *inputs, outputs=["y"], domain=EXTRA)
         session = graph.session(["x"], [], ["y"], torch.get_num_threads())
-        return lambda x: torch.from_numpy(session.run(None, {"x": x.detach().numpy()})[0])
+
+        def product(x: Tensor) -> Tensor:
+            # The runtime rounds all rows on one scale, so each is brought to the same peak.
+            peaks = x.detach().abs().amax(-1, keepdim=True).clamp_(min=1e-20)
+            [result] = session.run(None, {"x": (x.detach() / peaks).numpy()})
+            return torch.from_numpy(result).mul_(peaks)
+
+        return product
 
     return kept(weight, [weight], build)
 
