@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from melody_hf import Plan, Section
+from melody_hf.planning.outlines import around_lead
 from melody_hf.prompts import featuring
 from melody_hf.prompts.featuring import named_instruments
 
@@ -39,3 +40,10 @@ def test_a_named_instrument_counts_only_while_it_plays(
         monkeypatch.setattr(featuring, "PULL", pull)
         clips.append(planned("funk flute", plan=plan, generator=seeded()).audios)
     assert np.array_equal(*clips) != is_moved
+
+
+def test_a_named_lead_keeps_one_accompanist_and_those_that_are_named():
+    band = {"lead": ("flute",), "harmony": ("piano", "strings", "organ"), "bass": ("tuba",)}
+    assert around_lead(band, {"organ"}) == band
+    assert around_lead(band, {"flute", "organ"}) == band | {"harmony": ("piano", "organ")}
+    assert around_lead({"lead": ("flute",)}, {"flute"}) == {"lead": ("flute",)}

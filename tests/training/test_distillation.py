@@ -42,13 +42,6 @@ def train(root, workshop_class):
     return run
 
 
-class OnlyTheStudent(DistillationStage):
-    """The ordinary loss would pull an untrained teacher away from what it teaches."""
-
-    def begin(self):
-        self.loss_weights["velocity"] = 0.0
-
-
 def opened(folder):
     pipe = MeLoDyPipeline.from_pretrained(folder)
     pipe.precision = "fp32"
@@ -58,7 +51,7 @@ def opened(folder):
 @pytest.fixture(scope="module", params=[1, 2])
 def student(request, train):
     flags = f"--student_steps={request.param}", "--lr_scheduler=linear", "--learning_rate=0.005"
-    return opened(train(OnlyTheStudent, "teacher", f"student-{request.param}", 40, *flags))
+    return opened(train(DistillationStage, "teacher", f"student-{request.param}", 40, *flags))
 
 
 def latents(pipe, **options):

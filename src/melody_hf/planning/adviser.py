@@ -99,6 +99,7 @@ class PlannerAdviser(Adviser):
     def band(self, limits: Mapping[str, float]) -> Band:
         self.writer = self._writer(self.prompt, outlines.CAPACITY, self.studio.rng("band"))
         band = outlines.write_band(self.writer, limits, self.studio.unwanted)
+        band = outlines.around_lead(band, self.direction.features[0])
         # Guessed instruments would work against a LoRA that knows the words.
         texts, encoder = self.direction.texts[0], self.studio.encoder
         is_guess = encoder.is_adapted and texts and not any(map(encoder.is_familiar, texts))

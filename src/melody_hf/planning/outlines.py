@@ -1,7 +1,7 @@
 """What the planner makes of a prompt: the band, the header and the form."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
 from melody_hf.models.planner import notation
@@ -85,6 +85,14 @@ def _cast(
             band[part] = tuple(names[index] for index in chosen if index is not None)
     writer.say(Token("part", None))
     return band, absences
+
+
+def around_lead(band: Band, named: Container[str]) -> Band:
+    """A lead that the prompt names gets room: of the other harmony, only the first plays."""
+    if "harmony" not in band or not any(name in named for name in band.get("lead", ())):
+        return band
+    harmony = band["harmony"]
+    return band | {"harmony": (*harmony[:1], *(name for name in harmony[1:] if name in named))}
 
 
 def ending_chances(writer: Writer) -> Chances:

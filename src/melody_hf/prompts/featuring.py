@@ -15,7 +15,7 @@ from melody_hf.prompts.direction import Direction
 from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.forms import Blend
 
-PULL = 0.35  # the name's weight, where the prompt's is 1
+PULL = 0.5  # the name's weight, where the prompt's is 1
 SHORTEST_STEM = 3  # letters, as in "sax"
 
 

@@ -27,7 +27,7 @@ from melody_hf.training.windows import masked_mean
 
 VARIATIONS = 0.15  # the share of steps that start below pure noise, as `vary` does
 LOWEST_START = 0.3
-ORDINARY_EVERY = 3  # one example in so many also keeps up the ordinary task
+ORDINARY_EVERY = 3  # one example in so many also holds the ordinary mode to the teacher
 
 
 class DistillationStage(DiffusionStage):
@@ -84,7 +84,7 @@ class DistillationStage(DiffusionStage):
         }
         self.dpd = with_student(self.dpd, student)
         self.pipe.register_modules(dpd=self.dpd)
-        self.loss_weights = {"student": 1.0, "velocity": 0.5}
+        self.loss_weights = {"student": 1.0, "ordinary": 1.0}
 
     def example(self, draw: Draw) -> Batch:
         """All the examples of a step take the same one of the student's steps."""
@@ -110,7 +110,20 @@ class DistillationStage(DiffusionStage):
         predicted = self.dpd(noisy, angle * is_new, batch["tokens"], conditions=as_student).sample
         errors = (predicted.float() - target).square().mean(1)
         few = {name: tensor[::ORDINARY_EVERY] for name, tensor in batch.items()}
-        return super().forward(few) | {"student": masked_mean(errors, is_new)}
+        return {"student": masked_mean(errors, is_new), "ordinary": self._drift(few)}
+
+    def _drift(self, batch: Batch) -> Tensor:
+        """How far the ordinary mode is from the teacher.
+
+        The loss of Eq. 6 would hold it too, but its noise is ten times the student's whole error.
+        """
+        angles, conditions = batch["angles"], self.windows.conditions(batch)
+        latents = self.pipe.vae.normalize(batch["latents"])
+        inputs = self.pipe.scheduler.add_noise(latents, batch["noise"], angles), angles
+        with torch.no_grad():
+            target = self._teacher[0](*inputs, batch["tokens"], conditions=conditions).sample
+        predicted = self.dpd(*inputs, batch["tokens"], conditions=conditions).sample
+        return masked_mean((predicted.float() - target.float()).square().mean(1), angles > 0)
 
     @torch.no_grad()
     def _taught(
