@@ -68,10 +68,12 @@ def loops(pipe):
 
 def hits(pipe):
     """An onset is a peak in the top tenth of the curve. Other times show what chance would give."""
-    misses, by_chance = [], []
+    misses, by_chance, is_on_beat = [], [], []
     for seed, prompt in enumerate((*PROMPTS, "epic orchestral trailer", "gentle piano")):
         times = np.round(np.random.default_rng(seed).uniform((5, 13), (9, 17)), 1)
-        curve = onsets(mono(pipe(prompt, 20, hits=list(times), generator=seeded(seed))))
+        out = pipe(prompt, 20, hits=list(times), generator=seeded(seed))
+        curve, beats = onsets(mono(out)), np.diff(times, prepend=0) * out.bpms[0] / 60
+        is_on_beat += list(np.abs(beats - beats.round()) * 60 / out.bpms[0] < 0.02)
         peaks = find_peaks(curve, np.quantile(curve, 0.9), distance=10)[0] * STEP
         misses += [np.abs(peaks - at).min() for at in times]
         by_chance += [np.abs(peaks - at).min() <= 0.04 for at in np.arange(5, 17, 0.013)]
@@ -80,6 +82,8 @@ def hits(pipe):
         end=" ",
     )
     print(f"in ms {(1000 * np.array(misses)).round().astype(int)};", end=" ")
+    close = np.array(misses)[is_on_beat] <= 0.04
+    print(f"of those that the tempo put on a beat, {close.sum()} of {len(close)};", end=" ")
     print(f"other times: {np.mean(by_chance):.2f}")
 
 

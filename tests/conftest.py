@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 import numpy as np
@@ -12,6 +13,10 @@ from melody_hf import MeLoDyPipeline
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every collection of garbage looks through the libraries' million objects
 
 
 @pytest.fixture(scope="session", name="shake")

@@ -13,6 +13,8 @@ from melody_hf.music.chords import UNKNOWN, Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import chords_in_beats, melody_in_beats
 from melody_hf.music.tracks import Tracks
+from melody_hf.planning.framing import Frame
+from melody_hf.planning.hits import place_hits
 
 TUNE = [(64, 1), (67, 0.5), (69, 0.5), (72, 2), (71, 1), (67, 1), (62, 1), (60, 1)]
 
@@ -120,6 +122,13 @@ def test_a_section_starts_on_each_hit_and_the_piece_keeps_its_length(plan, seed)
     beats = [section.bars * written.beats_per_bar for section in written.sections[:-1]]
     assert all(abs(count - round(count)) < 0.01 for count in beats) != bool(caught)
     assert len(hits) > 1 or not caught
+
+
+def test_hits_that_no_tempo_fits_do_not_come_just_after_a_bar_line():
+    frame = Frame(None, None, None, "4/4", 56, True, None, "piece")
+    with pytest.warns(UserWarning, match="No tempo"):
+        _, spans = place_hits(frame, [8.8, 15.0], 20)
+    assert not [span for span in spans if 0.01 < span % 1 < 0.25]
 
 
 def test_a_fixed_tempo_reaches_a_hit_by_a_short_bar(plan):

@@ -3,6 +3,7 @@
 It writes each scenario's error, and the operations that MPS lacks, to `FOLDER/results.json`.
 """
 
+import gc
 import json
 import os
 import re
@@ -209,6 +210,7 @@ def run_all(folder, names):
         pipe.save_pretrained(name)
     simulated_device.install()
     os.environ["ACCELERATE_TORCH_DEVICE"] = simulated_device.NAME
+    gc.freeze()  # as conftest.py does
     results = {}
     for name in names or SCENARIOS:
         error, started = "", time.monotonic()

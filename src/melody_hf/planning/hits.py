@@ -14,6 +14,7 @@ from melody_hf.planning.framing import Frame
 
 RANGE = 0.12  # how far a free tempo may move from the planner's, as a logarithm
 TOLERANCE = 0.008  # seconds by which a beat may miss its hit
+UNHEARD, FAR = 0.025, 0.25  # seconds of a miss: one that hardly matters, and one as bad as any
 STRENGTH = {"chorus": 2, "drop": 2, "solo": 1, "verse": 0, "build": 0, "bridge": 0}  # else -1
 
 
@@ -35,7 +36,9 @@ def place_hits(frame: Frame, hits: Sequence[float], seconds: float) -> tuple[flo
     breaks = sum(
         cost * (spans % (bars * frame.beats) > 0) for bars, cost in ((2, 0.3), (1, 1), (0.5, 0.5))
     )
-    costs = (10 * is_misfit + breaks + 20 * errors.clip(0, TOLERANCE)).sum(1)
+    # A hit just after a bar line is the worst miss: the band plays its accent on that line.
+    is_upstaged = is_misfit & (np.diff(exact, prepend=0) % frame.beats < 1) & (errors > UNHEARD)
+    costs = (10 * is_misfit + 4 * is_upstaged + breaks + 20 * errors.clip(0, FAR)).sum(1)
     best = (costs + 8 * np.abs(np.log(tempi / frame.bpm))).argmin()
     if is_misfit[best].any():
         times = ", ".join(f"{hit:g}" for hit in np.compress(is_misfit[best], hits))
