@@ -213,7 +213,8 @@ class Tracks:
 def foreground(row: np.ndarray, instruments: Sequence[str]) -> list[str]:
     """Who plays the tune, and then the harmony, at one moment (TRACKS_SIZE,) of the tracks."""
     playing = dict(zip(PARTS, row[COLUMNS["instruments"]].reshape(len(PARTS), -1), strict=True))
-    return [instruments[i] for part in ("lead", "harmony") for i in np.flatnonzero(playing[part])]
+    numbers = (np.flatnonzero(playing[part]).tolist() for part in ("lead", "harmony"))
+    return [instruments[number] for own in numbers for number in own]
 
 
 def _cast(section: Section, band: Players) -> Players:
