@@ -42,6 +42,13 @@ def train(root, workshop_class):
     return run
 
 
+class OnlyTheStudent(DistillationStage):
+    """A network this small has no room for both modes."""
+
+    def begin(self):
+        self.loss_weights["ordinary"] = 0.0
+
+
 def opened(folder):
     pipe = MeLoDyPipeline.from_pretrained(folder)
     pipe.precision = "fp32"
@@ -51,7 +58,7 @@ def opened(folder):
 @pytest.fixture(scope="module", params=[1, 2])
 def student(request, train):
     flags = f"--student_steps={request.param}", "--lr_scheduler=linear", "--learning_rate=0.005"
-    return opened(train(DistillationStage, "teacher", f"student-{request.param}", 40, *flags))
+    return opened(train(OnlyTheStudent, "teacher", f"student-{request.param}", 40, *flags))
 
 
 def latents(pipe, **options):
@@ -69,6 +76,15 @@ def test_the_student_lands_nearer_the_teacher_than_as_few_plain_steps_do(root, s
     teacher, steps = opened(root / "teacher"), student.dpd.config.student["num_inference_steps"]
     target, plain = latents(teacher), latents(teacher, num_inference_steps=steps, guidance_scale=1)
     assert np.linalg.norm(latents(student) - target) < 0.8 * np.linalg.norm(plain - target)
+
+
+def test_the_ordinary_mode_is_held_to_the_teacher(root, train):
+    flags = "--lr_scheduler=linear", "--learning_rate=0.005"
+    target, distances = latents(opened(root / "teacher")), []
+    for stage in (DistillationStage, OnlyTheStudent):
+        pipe = opened(train(stage, "teacher", stage.__name__, 40, *flags))
+        distances.append(np.linalg.norm(latents(pipe, **TEACHER) - target))
+    assert distances[0] < 0.9 * distances[1]
 
 
 def test_the_settings_keep_a_meaning(student, tune):
