@@ -289,7 +289,7 @@ def test_a_negative_prompt_is_taken_out_of_the_prompt(mini):
         ["violin and piano"] * 3, [None, "violin", "violin and piano"]
     )
     plain, without, itself = make_direction(
-        mini.mulan, 0, prompts, negatives, [None] * 3, [{}] * 3
+        mini.mulan, 0, prompts, negatives, [None] * 3, [{}] * 3, [{}] * 3
     ).target
     violin, piano = encoder.text("violin"), encoder.text("piano")
     assert without @ violin < 0.6 * (plain @ violin)

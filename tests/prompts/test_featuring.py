@@ -42,6 +42,23 @@ def test_a_named_instrument_counts_only_while_it_plays(
     assert np.array_equal(*clips) != is_moved
 
 
+def test_a_named_instrument_still_counts_after_a_callback_changes_the_prompt(
+    planned, seeded, monkeypatch
+):
+    plan = Plan(120, "C", "4/4", [Section("verse", 1, "C", "E4:4", {"lead": ["flute"]})], "none")
+    other = planned.encode_prompt("harp")[0]
+
+    def play(late_pull):
+        def change(pipe, step, angle, tensors):
+            monkeypatch.setattr(featuring, "PULL", late_pull)
+            return {"prompt_embeds": other}
+
+        monkeypatch.setattr(featuring, "PULL", 0)
+        return planned("flute", plan=plan, generator=seeded(), callback_on_step_end=change).audios
+
+    assert not np.array_equal(play(0), play(5))
+
+
 def test_a_named_lead_keeps_one_accompanist_and_those_that_are_named():
     band = {"lead": ("flute",), "harmony": ("piano", "strings", "organ"), "bass": ("tuba",)}
     assert around_lead(band, {"organ"}) == band

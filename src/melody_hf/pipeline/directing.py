@@ -15,7 +15,7 @@ from melody_hf.planning.adviser import Studio
 from melody_hf.planning.composer import Composer
 from melody_hf.prompts.direction import Direction, make_direction
 from melody_hf.prompts.encoding import PromptEncoder
-from melody_hf.prompts.featuring import with_features
+from melody_hf.prompts.featuring import embed_names
 from melody_hf.prompts.forms import Prompt, as_cues
 from melody_hf.prompts.tempo import split_tempo
 
@@ -53,9 +53,10 @@ class Director:
                 prompts.append(F.normalize(asked if sound is None else asked + sound, dim=0))
                 bpms.append(row.wishes.bpm or tempo)
                 blends.append(texts)
-            mulan = self.encoder.mulan
-            plain = make_direction(mulan, seconds, torch.stack(prompts), negatives, bpms, blends)
-            directions.append(with_features(plain, self.encoder))
+            mulan, names = self.encoder.mulan, [embed_names(each, self.encoder) for each in blends]
+            directions.append(
+                make_direction(mulan, seconds, torch.stack(prompts), negatives, bpms, blends, names)
+            )
         return directions
 
     def redirect(self, prompt: Prompt) -> list[Direction]:
@@ -67,8 +68,10 @@ class Director:
             texts, tempo = split_tempo(blend) if self.reads_tempo else (blend, None)
             prompts = F.normalize(encoder.blend(texts), dim=0)[None]
             bpms = [tempo or self.request.rows[0].wishes.bpm]
-            plain = make_direction(encoder.mulan, seconds, prompts, negatives, bpms, [texts])
-            directions.append(with_features(plain, encoder))
+            names = [embed_names(texts, encoder)]
+            directions.append(
+                make_direction(encoder.mulan, seconds, prompts, negatives, bpms, [texts], names)
+            )
         return directions
 
     def arrange(self, lm: SemanticLM, loop: bool) -> list[float]:

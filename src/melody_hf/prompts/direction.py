@@ -9,6 +9,7 @@ from torch import Tensor
 
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.mulan import MuLanModel, MuLanTokens
+from melody_hf.prompts.featuring import features_of
 from melody_hf.prompts.forms import Blend
 
 # The share of what a prompt has in common with its negative that is taken out of it.
@@ -25,7 +26,8 @@ class Direction(NamedTuple):
     avoided: Conditions  # for guidance: the negative prompt, or else no prompt
     bpms: list[float | None]
     texts: list[Blend]  # for the planner; empty in a row that has none
-    features: list[dict[str, MuLanTokens]]  # for each row; see `featuring.py`
+    names: list[dict[str, Tensor]]  # the embeddings of the instruments that each row names
+    features: list[dict[str, MuLanTokens]]  # the prompts that bring those forward
 
     def rows(self, rows: list[int]) -> "Direction":
         index = torch.tensor(rows)
@@ -38,6 +40,7 @@ class Direction(NamedTuple):
             self.avoided.rows(index),
             [self.bpms[row] for row in rows],
             [self.texts[row] for row in rows],
+            [self.names[row] for row in rows],
             [self.features[row] for row in rows],
         )
 
@@ -57,6 +60,7 @@ def make_direction(
     negatives: Tensor,
     bpms: list[float | None],
     texts: list[Blend],
+    names: list[dict[str, Tensor]],
 ) -> Direction:
     """Quantise the embeddings (B, E) of the prompts and the negative prompts."""
     shared = (prompts * negatives).sum(-1, keepdim=True).clamp(min=0)
@@ -68,5 +72,7 @@ def make_direction(
     if has_negative.any():
         tokens = mulan.quantize(negatives)
     avoided = Conditions(conditioned=has_negative).with_prompt(tokens)
-    features: list[dict[str, MuLanTokens]] = [{} for _ in texts]
-    return Direction(seconds, prompts, negatives, target, wanted, avoided, bpms, texts, features)
+    features = [features_of(mulan, *row) for row in zip(target, names, strict=True)]
+    return Direction(
+        seconds, prompts, negatives, target, wanted, avoided, bpms, texts, names, features
+    )

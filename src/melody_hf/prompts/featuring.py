@@ -9,9 +9,9 @@ import re
 from collections.abc import Sequence
 
 import torch.nn.functional as F
+from torch import Tensor
 
-from melody_hf.models.mulan import MuLanTokens
-from melody_hf.prompts.direction import Direction
+from melody_hf.models.mulan import MuLanModel, MuLanTokens
 from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.forms import Blend
 
@@ -36,13 +36,17 @@ def named_instruments(texts: Blend, known: Sequence[str]) -> list[str]:
     ]
 
 
-def with_features(direction: Direction, encoder: PromptEncoder) -> Direction:
-    """With the tokens that would bring forward each instrument that a row names."""
+def embed_names(texts: Blend, encoder: PromptEncoder) -> dict[str, Tensor]:
+    """The embedding of each instrument that `texts` name."""
     known = (encoder.planner and encoder.planner.config.instruments) or ()
-    features: list[dict[str, MuLanTokens]] = []
-    for target, texts in zip(direction.target, direction.texts, strict=True):
-        features.append({})
-        for name in named_instruments(texts, known):
-            moved = F.normalize(target + PULL * encoder.text(name, is_wanted=False), dim=0)
-            features[-1][name] = encoder.mulan.quantize(moved[None])
-    return direction._replace(features=features)
+    return {name: encoder.text(name, is_wanted=False) for name in named_instruments(texts, known)}
+
+
+def features_of(
+    mulan: MuLanModel, target: Tensor, names: dict[str, Tensor]
+) -> dict[str, MuLanTokens]:
+    """For each of `names`, the tokens of the prompt `target` (E,) that bring it forward."""
+    return {
+        name: mulan.quantize(F.normalize(target + PULL * embedding, dim=0)[None])
+        for name, embedding in names.items()
+    }

@@ -124,5 +124,6 @@ def _call_hook(session: Session, playhead: Playhead, angle: Tensor, latents: Ten
             negatives,
             direction.bpms,
             direction.texts,
+            direction.names,
         )
     return latents
