@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from tunes import write_midi
 from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import chords_in_beats
+from melody_hf.music.tracks import COLUMNS
 
 STEADY = {"bpm": 120, "time_signature": "4/4", "ending": "none"}
 BAND = ["harmony", "bass"]
@@ -154,3 +156,13 @@ def test_the_planner_is_saved_under_a_version_that_older_releases_refuse(planned
     outs = [p("jazz", 2, generator=torch.Generator().manual_seed(0)) for p in (planned, loaded)]
     np.testing.assert_array_equal(outs[0].audios, outs[1].audios)
     assert versions == [1, 2]
+
+
+@pytest.mark.parametrize(("options", "is_shown"), [({}, False), ({"form": "verse chorus"}, True)])
+def test_an_extension_plays_on_with_no_new_section_unless_asked(planned, tune, options, is_shown):
+    with mock.patch.object(planned.lm, "embed", wraps=planned.lm.embed) as embed:
+        planned.extend((24_000, tune(8)), seconds=8, **options)
+    tracks = torch.cat([call.args[0].tracks[0] for call in embed.call_args_list])
+    assert tracks[:, COLUMNS["chords"]].any()
+    assert not tracks[:10, COLUMNS["form"]].any()  # the recording's own end is never a section's
+    assert tracks[:, COLUMNS["form"]].any() == is_shown

@@ -64,10 +64,14 @@ class Spans:
 
 
 class Tracks:
-    """One plan, parsed once. Without a tempo it has only what holds for the whole piece."""
+    """One plan, parsed once. Without a tempo it has only what holds for the whole piece.
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
+    The models mark the end of a section with a break, and its start with a change of sound. Without
+    `shows_form` they do not know where those are, and play on.
+    """
+
+    def __init__(self, plan: Plan, shows_form: bool = True) -> None:
+        self.plan, self.shows_form = plan, shows_form
         self.beat_seconds = 60 / plan.bpm if plan.bpm and plan.time_signature else 0.0
         spans = [(s.start or 0.0, s.end or 0.0) for s in plan.sections]
         if not self.beat_seconds:
@@ -107,6 +111,7 @@ class Tracks:
             "instruments": [playing],
         }
         rows = np.concatenate([x for name in COLUMNS for x in tracks[name]], 1, dtype=np.float32)
+        rows[:, COLUMNS["form"]] *= self.shows_form
         if all(tuple(players or ()) == ("drums",) for players in self.players) and self.players:
             rows[:, COLUMNS["chords"]] = rows[:, COLUMNS["key"]] = 0
             rows[:, COLUMNS["chords"].start] = 1  # known, and no chord

@@ -67,7 +67,7 @@ class Composer:
 
         With no prompt, the tune and the players are left to the LM, which hears the recording.
         """
-        score = Score([(-math.inf, Tracks(heard))])
+        score = Score([(-math.inf, Tracks(heard, shows_form=False))])
         is_free = not directions[0].texts[0] and not (self.wishes.melody or self.wishes.parts)
         if is_free and not (heard.bpm or self.wishes.named):
             return Arrangement(heard, score, [each.seconds for each in directions], end)
@@ -94,7 +94,7 @@ class Composer:
             return self._arranged(plan, directions, score, max(start, origin), end)
         sections = [dataclasses.replace(s, melody=None, parts=None) for s in plan.sections]
         plan = dataclasses.replace(plan, sections=sections)
-        score.add(max(start, origin), Tracks(plan))
+        score.add(max(start, origin), Tracks(plan, shows_form=bool(self.wishes.form)))
         return Arrangement(plan, score, [each.seconds for each in directions], end)
 
     def movement(self, direction: Direction | None, start: float) -> Tracks:

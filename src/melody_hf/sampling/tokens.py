@@ -15,6 +15,8 @@ from melody_hf.sampling.settings import Settings
 from melody_hf.sampling.state import LM_SHARE, Playhead, Session
 from melody_hf.sampling.windows import plan_windows
 
+LARGEST_GAIN = 0.7  # nats: a token becomes about twice as likely
+
 
 def write_tokens(session: Session, playhead: Playhead, count: int, after: Tensor) -> Tensor:
     """The next `count` tokens (B, count), which lead into the known tokens `after`."""
@@ -95,7 +97,8 @@ def write_window(
 def _plan_pulls(lm: SemanticLM, conditions: Conditions, batch: int, scale: float) -> Tensor | None:
     """Logits (B, slots, V): how much likelier the plan's notes make each token, by the expert.
 
-    The tune counts twice as much as the chords, which keeps the lead above the band.
+    The tune counts twice as much as the chords. A wrong note loses without limit, but a right one
+    gains little: else the plainest tokens win, and the band thins to a bare tune over held chords.
     """
     if conditions.tracks is None or scale == 1:
         return None
@@ -105,8 +108,9 @@ def _plan_pulls(lm: SemanticLM, conditions: Conditions, batch: int, scale: float
         tracks[2 * batch :, :, COLUMNS[name]].zero_()
     thrice = conditions.rows(torch.arange(batch, device=tracks.device).repeat(3))
     logits = lm.expert_logits(replace(thrice, tracks=tracks), tracks.shape[1])
-    whole, without_tune, without_notes = logits.chunk(3)
-    return (scale - 1) * (whole - (without_tune + without_notes) / 2)
+    by_stream = logits.unflatten(-1, (lm.config.token_streams, -1)).log_softmax(-1)
+    whole, without_tune, without_notes = by_stream.flatten(-2).chunk(3)
+    return (scale - 1) * (whole - (without_tune + without_notes) / 2).clamp(max=LARGEST_GAIN)
 
 
 def sample(
