@@ -3,10 +3,12 @@
 import re
 import shlex
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import soundfile
+import torch
 
 from melody_hf import MeLoDyPipeline
 from melody_hf.cli import main
@@ -95,3 +97,16 @@ def test_the_examples_in_the_docs_run(small, page, tmp_path, monkeypatch):
     files = [path for path in tmp_path.rglob("*") if path.suffix in (".wav", ".ogg")]
     assert len(files) >= 3
     assert all(np.std(soundfile.read(path)[0]) > 0.003 for path in files)
+
+
+@torch.no_grad()
+def test_its_decoder_loses_little_in_half_precision(small, tune):
+    latents = small.vae.encode(torch.from_numpy(tune(2))[None]).latent_dist.mode()
+
+    def spectra(dtype):
+        seed, nothing = torch.Generator().manual_seed(0), torch.zeros(1, 0)
+        with mock.patch.object(small.vae, "synthesize", wraps=small.vae.synthesize) as synthesize:
+            small.vae.decoding_stream(latents[..., :0], nothing, seed, dtype).finish(latents)
+        return synthesize.call_args.args[0]
+
+    assert 0 < (spectra(torch.bfloat16) - spectra(None)).norm() < 0.02 * spectra(None).norm()

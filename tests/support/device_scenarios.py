@@ -175,7 +175,8 @@ for name in released.STAGES:
     scenario(f"{name} stage, as published", stage, name, "paper", "--as_published", *own)
     scenario(f"{name} stage, one_gpu.yaml", stage_on_one_gpu, name, *GAN * (name == "vae"))
 for name in ("lm", "dpd", *NEWER_STAGES):
-    scenario(f"{name} stage, as in small", stage, name, "planned", "--train_data_dir=stereo")
+    own = ["--train_data_dir=stereo"] + ["--heard=1"] * (name == "distill")
+    scenario(f"{name} stage, as in small", stage, name, "planned", *own)
 scenario("vae stage, through phase recovery", stage, "vae", "tiny", "--waveform_mel=1", *GAN)
 for verb, *rest in (["extend", "--seconds=1"], ["inpaint", "--region", "1", "2"], ["vary"]):
     scenario(f"melody-hf {verb}", command, verb, "music/0.wav", *rest, "--model=spectral")

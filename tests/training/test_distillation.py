@@ -1,11 +1,12 @@
 """A student that takes one or two steps, and what the sampling settings mean beside it."""
 
+import json
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from tiny_models import planned_tiny
+from tiny_models import papers_shape, planned_tiny, shaken_tiny
 
 from melody_hf import AngleScheduler, MeLoDyPipeline
 from melody_hf.corpus.whole import write_pieces
@@ -85,6 +86,23 @@ def test_the_ordinary_mode_is_held_to_the_teacher(root, train):
         pipe = opened(train(stage, "teacher", stage.__name__, 40, *flags))
         distances.append(np.linalg.norm(latents(pipe, **TEACHER) - target))
     assert distances[0] < 0.9 * distances[1]
+
+
+def test_the_error_that_is_heard_is_learned_too(train):
+    class OnlyWhatIsHeard(DistillationStage):
+        def begin(self):
+            self.loss_weights |= {"student": 0.0, "ordinary": 0.0}
+
+    folder = train(OnlyWhatIsHeard, "teacher", "heard", 40, "--heard=1", "--learning_rate=0.005")
+    lines = map(json.loads, (folder / "logs/distill/losses.jsonl").read_text().splitlines())
+    first, last = (line["heard"] for line in lines)
+    assert last < 0.8 * first
+
+
+def test_a_waveform_codec_refuses_that_loss(root, train):
+    papers_shape(shaken_tiny()).save_pretrained(root / "waveform")
+    with pytest.raises(ValueError, match="--heard 0"):
+        train(DistillationStage, "waveform", "refused", 1, "--heard=1")
 
 
 def test_the_settings_keep_a_meaning(student, tune):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from melody_hf.audio.loudness import soft_limit
+from melody_hf.kernels.precision import fast_dtype
 from melody_hf.kernels.threads import consume_beside, shares_cores
 from melody_hf.models.codecs.stream import DecodingStream
 from melody_hf.sampling.state import Session
@@ -38,11 +39,13 @@ def open_decoder(session: Session, before: Recording | None = None) -> DecodingS
             passage, passage.latents.new_zeros(len(passage.tokens), codec.channels, 0)
         )
     latents = codec.denormalize(before.passage.latents)
-    generators = session.generators
+    generators, dtype = session.generators, None
     if _has_own_noise(session):
         seeds = [int(torch.randint(2**62, (), generator=g, device="cpu")) for g in generators]
         generators = [torch.Generator().manual_seed(seed) for seed in seeds]
-    return codec.decoding_stream(latents, before.samples, generators)
+        if session.models.precision == "auto" and not codec.has_phase:  # samples need more bits
+            dtype = fast_dtype(session.models.device)
+    return codec.decoding_stream(latents, before.samples, generators, dtype)
 
 
 def _has_own_noise(session: Session) -> bool:

@@ -1,5 +1,6 @@
 """What the rest of the package knows of a codec. It has the interface of `AutoencoderKL`."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 
@@ -136,11 +137,16 @@ class Codec(ModelMixin, AutoencoderMixin, ConfigMixin):
         return DecoderOutput(sample=audio) if return_dict else (audio,)
 
     def decoding_stream(
-        self, latents: Tensor, samples: Tensor, generator: Generators = None
+        self,
+        latents: Tensor,
+        samples: Tensor,
+        generator: Generators = None,
+        dtype: torch.dtype | None = None,
     ) -> DecodingStream:
         """A decoder that carries on from `latents` and their audio `samples`; both may be empty.
 
         It gives audio shaped as `samples` is: (B, channels, N), or (B, N) for a mono codec.
+        `dtype` is a half precision for the network, whatever that of its weights.
         """
         generators = generator if isinstance(generator, Sequence) else [generator] * len(latents)
 
@@ -151,16 +157,22 @@ class Codec(ModelMixin, AutoencoderMixin, ConfigMixin):
                 own = known and known._replace(
                     samples=known.samples[row].view(1, self.channels, -1)
                 )
-                rows.append(self._decode(tile[row : row + 1], own, own_generator))
+                rows.append(self._decode(tile[row : row + 1], own, own_generator, dtype))
             return torch.cat(rows).reshape(*samples.shape[:-1], -1)
 
         return DecodingStream(decode, self.hop_length, self.look_ahead, latents, samples)
 
     @apply_forward_hook
     def _decode(
-        self, latents: Tensor, known: KnownAudio | None, generator: torch.Generator | None
+        self,
+        latents: Tensor,
+        known: KnownAudio | None,
+        generator: torch.Generator | None,
+        dtype: torch.dtype | None,
     ) -> Tensor:
-        audio = self.synthesize(self.decoder(latents.to(self.dtype)).float(), known, generator)
+        with torch.autocast(latents.device.type, dtype) if dtype else contextlib.nullcontext():
+            decoded = self.decoder(latents.to(self.dtype))
+        audio = self.synthesize(decoded.float(), known, generator)
         return known.impose(audio) if known else audio
 
     def forward(

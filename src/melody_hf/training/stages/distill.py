@@ -22,7 +22,8 @@ from melody_hf.sampling.settings import Settings
 from melody_hf.scheduler import AngleScheduler
 from melody_hf.training.cache import FeatureCache
 from melody_hf.training.stage import Batch, Draw, Recipe
-from melody_hf.training.stages.dpd import DiffusionStage, with_student
+from melody_hf.training.stages.dpd import DiffusionStage, compile_blocks, with_student
+from melody_hf.training.stages.vae import spectral_losses
 from melody_hf.training.windows import masked_mean
 
 VARIATIONS = 0.15  # the share of steps that start below pure noise, as `vary` does
@@ -34,6 +35,7 @@ class DistillationStage(DiffusionStage):
     """Options:
     student_steps: 1 or 2. The pipeline then takes that many by default.
     teacher_steps: in all; 0 is the pipeline's default. Its guidance is the pipeline's.
+    heard: for a codec of magnitudes, the weight of the error in the decoded log-mel spectra.
     text_share: the share of prompts that come from a clip's texts, and not from its audio.
     whole_every: only every n-th step takes whole windows; the others, thirds of them.
     corruption: the most of the tokens that are swapped for others, as the LM's slips are.
@@ -45,20 +47,23 @@ class DistillationStage(DiffusionStage):
     kinds: ClassVar = {"whole": 0.4, "continuation": 0.45, "inpainting": 0.15}
     recipes: ClassVar = {
         "paper": Recipe(96, 2e-4, 20_000, 10.0, options={"student_steps": 2, "teacher_steps": 6}),
-        "mini": Recipe(5, 2e-3, 1500, 10.0, "muon", options={"text_share": 0.6, "whole_every": 4}),
+        "mini": Recipe(
+            5, 2e-3, 1500, 10.0, "muon", options={"heard": 0.3, "text_share": 0.6, "whole_every": 4}
+        ),
         "small": Recipe(
             6,
-            2e-3,
-            3000,
+            3e-3,
+            1500,
             10.0,
             "muon",
-            options={"text_share": 0.6, "whole_every": 4, "corruption": 0.04},
+            options={"heard": 0.3, "text_share": 0.6, "whole_every": 4, "corruption": 0.04},
         ),
         "tiny": Recipe(4, 2e-2, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {
         "student_steps": 1,
         "teacher_steps": 0,
+        "heard": 0.0,
         "text_share": 0.0,
         "whole_every": 1,
         "corruption": 0.0,
@@ -73,6 +78,8 @@ class DistillationStage(DiffusionStage):
         super().__init__(pipe, data, replace(recipe, options=options), cache)
         check_count("--student_steps", self.options["student_steps"], 1, 2)
         check_count("--teacher_steps", self.options["teacher_steps"], 0)
+        if self.options["heard"] and pipe.vae.has_phase:
+            raise ValueError("--heard needs a codec of magnitudes. Give --heard 0 for this one.")
         self.settings = Settings(**pipe.config.defaults or {})
         self.steps = self.options["student_steps"]
         teacher_steps = self.options["teacher_steps"] or self.settings.num_inference_steps
@@ -84,7 +91,8 @@ class DistillationStage(DiffusionStage):
         }
         self.dpd = with_student(self.dpd, student)
         self.pipe.register_modules(dpd=self.dpd)
-        self.loss_weights = {"student": 1.0, "ordinary": 1.0}
+        self.loss_weights = {"student": 1.0, "ordinary": 1.0, "heard": self.options["heard"]}
+        self._decoder = [copy.deepcopy(pipe.vae.decoder).requires_grad_(False)]  # nor is this
 
     def example(self, draw: Draw) -> Batch:
         """All the examples of a step take the same one of the student's steps."""
@@ -110,7 +118,21 @@ class DistillationStage(DiffusionStage):
         predicted = self.dpd(noisy, angle * is_new, batch["tokens"], conditions=as_student).sample
         errors = (predicted.float() - target).square().mean(1)
         few = {name: tensor[::ORDINARY_EVERY] for name, tensor in batch.items()}
-        return {"student": masked_mean(errors, is_new), "ordinary": self._drift(few)}
+        losses = {"student": masked_mean(errors, is_new), "ordinary": self._drift(few)}
+        if self.options["heard"]:
+            clean = (math.cos(angle) * noisy - math.sin(angle) * v for v in (target, predicted))
+            losses["heard"] = self._heard(*(torch.where(is_new[:, None], c, noisy) for c in clean))
+        return losses
+
+    def _heard(self, wanted: Tensor, made: Tensor) -> Tensor:
+        """Most of the latents' error is not heard, and the little that sets the timbre is."""
+        decoder, vae = self._decoder[0].to(made.device), self.pipe.vae
+        spectra = [decoder(vae.denormalize(latents)).float() for latents in (wanted, made)]
+        return spectral_losses(*spectra)["log_mel"]
+
+    def compile_parts(self) -> None:
+        for dpd in (self.dpd, *self._teacher):
+            compile_blocks(dpd)
 
     def _drift(self, batch: Batch) -> Tensor:
         """How far the ordinary mode is from the teacher.

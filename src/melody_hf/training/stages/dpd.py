@@ -57,6 +57,16 @@ def with_student(
     return changed
 
 
+def compile_blocks(dpd: DualPathDiffusionModel) -> None:
+    for block in dpd.blocks:
+        coarse = block.coarse
+        if coarse.cross_attention is None:  # whose rows would change the graph
+            block.compile(dynamic=False)
+            continue
+        for part in coarse.self_attention, coarse.cross_attention, coarse.feed_forward, block.fine:
+            part.compile(dynamic=False)
+
+
 class DiffusionStage(Stage):
     """Options:
     text_share: the share of prompts that come from a clip's texts, and not from its audio.
@@ -189,17 +199,7 @@ class DiffusionStage(Stage):
         return {"velocity": masked_mean(errors, is_real & (angles > 0))}
 
     def compile_parts(self) -> None:
-        for block in self.dpd.blocks:
-            if block.coarse.cross_attention is None:  # whose rows would change the graph
-                block.compile(dynamic=False)
-                continue
-            for part in (
-                block.coarse.self_attention,
-                block.coarse.cross_attention,
-                block.coarse.feed_forward,
-                block.fine,
-            ):
-                part.compile(dynamic=False)
+        compile_blocks(self.dpd)
 
     def samples(self, clip: int) -> dict[str, np.ndarray]:
         audio = self.opening(clip, 5)[0].cpu().numpy()
