@@ -110,3 +110,13 @@ def test_its_decoder_loses_little_in_half_precision(small, tune):
         return synthesize.call_args.args[0]
 
     assert 0 < (spectra(torch.bfloat16) - spectra(None)).norm() < 0.02 * spectra(None).norm()
+
+
+def test_a_variation_takes_its_prompts_sound_and_keeps_the_harmony(small, seeded):
+    options = {"chords": "Bm G D A", "bpm": 120, "generator": seeded()}
+    clip = 24_000, small("rock", 8, **options).audios[0]
+    plain, harp = (small.vary(clip, text, generator=seeded()).audios[0] for text in (None, "harp"))
+    heard = small.mulan.embed_audio(torch.from_numpy(np.concatenate([plain, harp])))
+    before, after = (heard @ small.encode_prompt("harp")[0][0]).tolist()
+    assert after > before + 0.3
+    assert parse_key(small.analyze((24_000, harp)).key).major_tonic == parse_key("D major").tonic

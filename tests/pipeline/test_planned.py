@@ -13,6 +13,7 @@ from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import chords_in_beats
 from melody_hf.music.tracks import COLUMNS
+from melody_hf.sampling.tokens import write_tokens
 
 STEADY = {"bpm": 120, "time_signature": "4/4", "ending": "none"}
 BAND = ["harmony", "bass"]
@@ -166,3 +167,18 @@ def test_an_extension_plays_on_with_no_new_section_unless_asked(planned, tune, o
     assert tracks[:, COLUMNS["chords"]].any()
     assert not tracks[:10, COLUMNS["form"]].any()  # the recording's own end is never a section's
     assert tracks[:, COLUMNS["form"]].any() == is_shown
+
+
+def test_a_long_variation_with_a_prompt_keeps_near_the_inputs_tokens(planned, tune, monkeypatch):
+    monkeypatch.setattr("melody_hf.sampling.tokens.LIKENESS", 1e9)
+    pairs = []
+
+    def write(*arguments, like):
+        pairs.append((write_tokens(*arguments, like=like), like))
+        return pairs[-1][0]
+
+    monkeypatch.setattr("melody_hf.sampling.sampler.write_tokens", write)
+    planned.vary((24_000, tune(12)), "harp")
+    [(written, like)] = pairs
+    assert like.shape[1] > planned.lm.config.window_tokens
+    assert written.equal(like)

@@ -93,6 +93,7 @@ def verbs(model):
         pipe.extend(clip, seconds=0.5).audios,
         pipe.inpaint(clip, [(1, 1.5)], "harp").audios,
         pipe.vary(clip, callback_on_step_end=lambda *step: step[-1]).audios,
+        pipe.vary(clip, "harp").audios,
         next(stream),
     ]
     # Loops at different tempi differ in length, so a result may be a list.

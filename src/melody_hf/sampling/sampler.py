@@ -54,11 +54,13 @@ def play(
     source: Passage | None = None,
     angle: float = math.pi / 2,
     keep_beat: bool = False,
+    rewrite: bool = False,
 ) -> Iterator[Passage]:
     """The next `count` tokens and their latents, a window at a time.
 
     With a `source`, its tokens replace the LM's, and its latents, noised to `angle`, replace pure
-    noise. With `keep_beat`, a new prompt does not change the tempo.
+    noise. With `rewrite` as well, the LM writes tokens near the source's. With `keep_beat`, a new
+    prompt does not change the tempo.
     """
     config = session.models.dpd.config
     sizes = config.window_tokens, config.context_tokens
@@ -72,12 +74,15 @@ def play(
             tokens = write_tokens(session, playhead, span, following.tokens)
         else:
             tokens = source.tokens[:, done : done + span]
+            if rewrite:
+                tokens = write_tokens(session, playhead, span, following.tokens, like=tokens)
+            else:
+                session.progress(LM_SHARE * span / TOKEN_RATE)
         for window in plan_windows(playhead.recent.length, span, following.length, *sizes):
             latents = _starting_noise(session, playhead, window.new * config.frames_per_token)
             if source is not None:
                 clean = source.part(done, done + window.new).latents
                 latents = session.models.scheduler.add_noise(clean, latents, angle)
-                session.progress(LM_SHARE * window.new / TOKEN_RATE)
             fresh = denoise(
                 session,
                 playhead,

@@ -9,24 +9,35 @@ from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.kernels.lm_runtime import open_decoder
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.lm import SemanticLM
+from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.tokens import pack as pack_streams
+from melody_hf.models.tokens import table_rows
 from melody_hf.music.tracks import COLUMNS, NOTE_TRACKS
 from melody_hf.sampling.settings import Settings
 from melody_hf.sampling.state import LM_SHARE, Playhead, Session
 from melody_hf.sampling.windows import plan_windows
 
 LARGEST_GAIN = 0.7  # nats: a token becomes about twice as likely
+LIKENESS = 14.0  # half as much loses the notes, and twice as much the prompt
 
 
-def write_tokens(session: Session, playhead: Playhead, count: int, after: Tensor) -> Tensor:
-    """The next `count` tokens (B, count), which lead into the known tokens `after`."""
+def write_tokens(
+    session: Session, playhead: Playhead, count: int, after: Tensor, like: Tensor | None = None
+) -> Tensor:
+    """The next `count` tokens (B, count), which lead into the known tokens `after`.
+
+    Each keeps near its counterpart in `like` (B, count), if given.
+    """
     lm, settings = session.models.lm, session.settings
     tokens, known = playhead.recent.tokens, playhead.recent.length
     sizes = lm.config.window_tokens, lm.config.context_tokens
     for window in plan_windows(known, count, after.shape[1], *sizes):
         first = tokens.shape[1] - window.before
         uniform = session.draw(torch.rand, window.new, lm.config.vocab_size)
-        guided = settings.lm_guidance_scale != 1
+        guided, likeness = settings.lm_guidance_scale != 1, None
+        if like is not None:
+            own = like.narrow(1, tokens.shape[1] - known, window.new)
+            likeness = LIKENESS * _nearness(session.models.semantic_tokenizer, own)
         fresh = write_window(
             lm,
             playhead.conditions(first - known, sum(window) + 1, guided, lm.config),
@@ -36,6 +47,7 @@ def write_tokens(session: Session, playhead: Playhead, count: int, after: Tensor
             settings=settings,
             bias=playhead.token_bias,
             is_fast=session.models.precision == "auto",
+            likeness=likeness,
         )
         tokens = torch.cat([tokens, fresh], 1)
         session.progress(LM_SHARE * window.new / TOKEN_RATE)
@@ -52,10 +64,12 @@ def write_window(
     settings: Settings,
     bias: Tensor | None = None,
     is_fast: bool = False,
+    likeness: Tensor | None = None,
 ) -> Tensor:
     """Tokens (B, T) between `before` and `after`, from noise `gumbel` (B, T, V).
 
     Under guidance `conditions` has 2B rows: the prompts, then what to steer away from.
+    `likeness` (B, T, V) is added to the logits.
     """
     batch, count, _ = gumbel.shape
     known, ahead = before.shape[1], after.shape[1]
@@ -82,6 +96,8 @@ def write_window(
             logits = torch.lerp(logits[batch:], logits[:batch], settings.lm_guidance_scale)
         if pulls is not None:
             logits = logits + pulls[:, known + step]
+        if likeness is not None:
+            logits = logits + likeness[:, step]
         if streams == 1:
             written.append(choice := sample(logits, gumbel[:, step], settings, bias))
             embedded = lm.llama.embed_tokens(choice)
@@ -92,6 +108,18 @@ def write_window(
             embedded = lm.llama.embed_tokens(choice + firsts).sum(1)
         unread = (embedded + slot_offsets[known + step + 1]).view(len(window), 1, -1)
     return pack_streams(torch.stack(written, 1).view(batch, count, streams), vocab_size)
+
+
+def _nearness(tokenizer: SemanticTokenizer, tokens: Tensor) -> Tensor:
+    """(B, T, V): minus each centre's squared distance from the token's own, but for a constant.
+
+    The unit is the mean of that distance in the centre's stream.
+    """
+    centres = tokenizer.centred_vocabulary().float().to(tokens.device)
+    streams, powers = tokenizer.config.num_streams, centres.square().sum(1)
+    own = centres[table_rows(tokens, len(centres), streams)].sum(-2)
+    by_stream = (2 * own @ centres.T - powers).unflatten(-1, (streams, -1))
+    return (by_stream / (2 * powers.view(streams, -1).mean(1, keepdim=True))).flatten(-2)
 
 
 def _plan_pulls(lm: SemanticLM, conditions: Conditions, batch: int, scale: float) -> Tensor | None:

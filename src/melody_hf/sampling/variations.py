@@ -43,8 +43,13 @@ def play_variation(
         playhead.beats = [beat] * len(playhead.beats)
     if session.composer:
         playhead.scores = [session.composer.bands([playhead.direction, *playhead.coming])]
-    angle = math.pi / 2 * math.sin(strength * math.pi / 2)  # timbre changes only near π/2
-    passages = play(session, playhead, count, source=source, angle=angle, keep_beat=True)
+    # With a plan, tokens and latents hold so much of the sound that a prompt must outweigh both.
+    rewrite = bool(session.composer and playhead.direction.texts[0])
+    # Timbre changes only near π/2.
+    angle = math.pi / 2 * (1 - (1 - strength) ** 5 if rewrite else math.sin(strength * math.pi / 2))
+    passages = play(
+        session, playhead, count, source=source, angle=angle, keep_beat=True, rewrite=rewrite
+    )
     new = decode_passages(session, passages, length)
 
     tone_ramps = None if playhead.direction.texts[0] else (0, 0)
