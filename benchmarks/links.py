@@ -1,152 +1,128 @@
-"""Where is quality lost?
+"""Where is quality lost? The same figures after each link of the chain, from the corpus to a text.
 
-The same figures after each link of the chain, from the corpus to a text prompt.
+    python benchmarks/links.py --data PREPARED --reference FOLDER --embedder yamnet.onnx
 
-    python benchmarks/links.py --embedder yamnet.onnx
-
-For each of the 26 prompts it composes new pieces of that style, so it needs the corpus's
-soundfonts.
+FOLDER holds captioned music. For each caption, MuLan picks the nearest planned clip of the prepared
+corpus, and each row lets a model that follows plans do one more step of making that clip.
 """
 
 import argparse
-import random
-from collections.abc import Callable
-from dataclasses import replace
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
 
-from melody_hf import MeLoDyPipeline
-from melody_hf.audio.spectra import log_mel
-from melody_hf.corpus.compose import compose
-from melody_hf.corpus.render import render
-from melody_hf.corpus.soundfont import find_soundfonts
-from melody_hf.corpus.style import load_styles
+from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.cli.loading import load_pipeline
+from melody_hf.data import PreparedDataset
+from melody_hf.evaluation.clips import list_clips
 from melody_hf.evaluation.embedders import load_embedder
 from melody_hf.evaluation.frechet import FrechetReference
 from melody_hf.evaluation.markdown import markdown_table
-from melody_hf.evaluation.musicality import (
-    SAMPLE_RATE,
-    at_working_level,
-    in_key,
-    pitch_classes,
-    pulse,
-)
-from melody_hf.evaluation.panels import PANEL_OF, PROMPTS, label_rank
+from melody_hf.music.tracks import Tracks
+from melody_hf.planning.composer import Arrangement, Composer
+from melody_hf.planning.score import Score
+from melody_hf.sampling import sampler
+from melody_hf.training.cache import FeatureCache
 
-parser = argparse.ArgumentParser(
-    description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-)
-parser.add_argument("--embedder", required=True)
-parser.add_argument("--model", default="melody-mini")
-parser.add_argument("--seeds", type=int, default=4)
-args = parser.parse_args()
-
-torch.set_grad_enabled(False)
-pipe, tagger, fonts = (
-    MeLoDyPipeline.from_pretrained(args.model),
-    load_embedder(args.embedder),
-    find_soundfonts(),
-)
-pipe.set_progress_bar_config(disable=True)
+RATE, SECONDS, NEAREST = PreparedDataset.sample_rate, 10, 5
+LENGTH = SECONDS * RATE
 
 
-def piece(prompt: str, seed: str) -> np.ndarray:
-    """The opening 10 s, in the style of that name, or else of its last word."""
-    style = next(
-        s
-        for name in (prompt, prompt.split()[-1])
-        for s in load_styles().values()
-        if name in s.names[:4] and not s.duet
-    )
-    rng = random.Random(f"links/{prompt}/{seed}")
-    return render(compose(replace(style, guests=0), rng), fonts, rng)[: 10 * SAMPLE_RATE]
+def nearest_clips(pipe, data, cache, captions):
+    """A clip for each caption, each from a recording of its own."""
+    embeddings = FeatureCache(cache, pipe, data).audio_embeddings()
+    embeddings = np.concatenate([embeddings[clip] for clip in range(len(data))]).astype(np.float32)
+    chosen = {}
+    for text in pipe.encode_prompt(captions)[0].numpy():
+        clip = next(
+            clip
+            for clip in np.argsort(-embeddings @ text).tolist()
+            if data.lengths[clip] >= LENGTH
+            and data.recording(clip) not in chosen
+            and (plan := data.plan(clip))
+            and plan.sections
+        )
+        chosen[data.recording(clip)] = clip
+    return list(chosen.values())
 
 
-def movement(audio: np.ndarray) -> float:
-    """The mean cosine distance between the pitch classes of one second and the next."""
-    chroma = torch.tensor(
-        np.stack([second.mean(0) for second in np.array_split(pitch_classes(audio), 10)])
-    )
-    return float(1 - torch.cosine_similarity(chroma[1:], chroma[:-1]).mean())
+def as_recorded(pipe, caption, generator, audio, plan):
+    return audio[0, 0].numpy()
 
 
-def flutter(audio: np.ndarray) -> float:
-    """How much the loudest quarter of a log-mel spectrogram wavers: its median second difference
-    over 20 ms.
-    """
-    levels = log_mel(torch.from_numpy(at_working_level(audio)), SAMPLE_RATE, hop=480)
-    return float(levels.diff(2, 0).abs()[levels[1:-1] > levels.quantile(0.75)].median())
+def through_codec(pipe, caption, generator, audio, plan):
+    return pipe.vae(audio, generator=generator).sample[0, 0].numpy()
 
 
-def has_silence(audio: np.ndarray) -> bool:
-    """Whether some second is 30 dB under the whole."""
-    return bool(
-        np.lib.stride_tricks.sliding_window_view(audio, SAMPLE_RATE)[::2400].std(1).min()
-        < audio.std() / 32
-    )
+def on_true_tokens(pipe, caption, generator, audio, plan):
+    tokens = pipe.semantic_tokenizer.encode(audio[0])
+
+    def write_tokens(session, playhead, count, after):
+        return tokens.narrow(1, round(playhead.seconds * TOKEN_RATE), count)
+
+    with mock.patch.object(sampler, "write_tokens", write_tokens):
+        return on_true_plan(pipe, caption, generator, audio, plan)
 
 
-LINKS: dict[str, Callable[[np.ndarray, str, torch.Generator], np.ndarray]] = {
-    "The corpus": lambda audio, prompt, g: audio,
-    "Through the codec": lambda audio, prompt, g: (
-        pipe.vae(torch.from_numpy(audio)[None, None], generator=g).sample
-    ),
-    "DPD on true tokens": lambda audio, prompt, g: (
-        pipe.vary((SAMPLE_RATE, audio), strength=1, generator=g).audios
-    ),
-    "The LM's tokens": lambda audio, prompt, g: (
-        pipe(reference_audio=(SAMPLE_RATE, audio), generator=g).audios
-    ),
-    "From text": lambda audio, prompt, g: pipe(prompt, generator=g).audios,
+def on_true_plan(pipe, caption, generator, audio, plan):
+    arrangement = Arrangement(plan, Score([(0.0, Tracks(plan))]), [0.0], SECONDS)
+    with mock.patch.object(Composer, "piece", return_value=arrangement):
+        return from_text(pipe, caption, generator, audio, plan)
+
+
+def from_text(pipe, caption, generator, audio, plan):
+    return pipe(caption, SECONDS, generator=generator).audios[0, 0]
+
+
+LINKS = {
+    "The corpus's nearest clip": as_recorded,
+    "Through the codec": through_codec,
+    "DPD, on that clip's tokens and plan": on_true_tokens,
+    "The LM's tokens, on that clip's plan": on_true_plan,
+    "The planner's plan": from_text,
 }
-takes = [
-    (prompt, seed, piece(prompt, str(seed))) for prompt in PROMPTS for seed in range(args.seeds)
-]
-others = [
-    tagger.analyse(piece(prompt, f"other/{seed}"), SAMPLE_RATE)[0] for prompt, seed, _ in takes
-]
-reference = FrechetReference(np.concatenate(others))
-solo = np.array([PANEL_OF[prompt] == "instruments" for prompt, _, _ in takes])
 
-rows = [
-    [
-        "",
-        "Instruments",
-        "Genres",
-        "Top-3",
-        "Pulse",
-        "In key",
-        "FAD",
-        "Movement",
-        "Flutter",
-        "With a silence",
-    ]
-]
-for name, link in LINKS.items():
-    clips = [
-        np.asarray(link(audio, p, torch.Generator().manual_seed(seed))).reshape(-1)
-        for p, seed, audio in takes
-    ]
-    embeddings, heard = zip(*(tagger.analyse(clip, SAMPLE_RATE) for clip in clips), strict=True)
-    ranks = np.array(
-        [label_rank(take[0], p, tagger.labels) for take, p in zip(takes, heard, strict=True)]
-    )
-    pulses, keys, moves, flutters = (
-        np.array([f(clip) for clip in clips]) for f in (pulse, in_key, movement, flutter)
-    )
-    shares = [(ranks[solo] == 1).mean(), (ranks[~solo] == 1).mean(), (ranks[~solo] <= 3).mean()]
-    figures = [*shares, np.median(pulses[~solo]), np.median(keys[solo])]
-    figures += [
-        reference.distance(np.concatenate(embeddings)),
-        np.median(moves),
-        np.median(flutters),
-    ]
-    rows.append(
-        [
-            name,
-            *(f"{figure:.2f}" for figure in figures),
-            f"{sum(map(has_silence, clips))} of {len(clips)}",
-        ]
-    )
-print(markdown_table(rows))
+
+def play(link, pipe, data, captions, clips):
+    for seed, (caption, clip) in enumerate(zip(captions, clips, strict=True)):
+        audio = torch.from_numpy(data.audio(clip, 0, LENGTH))[None, None]
+        yield link(pipe, caption, torch.Generator().manual_seed(seed), audio, data.plan(clip))
+
+
+def match(ours, theirs):
+    """The share of clips that have their caption's own music among the few nearest."""
+    means = (np.stack([frames.mean(0) for frames in each]) for each in (ours, theirs))
+    ours, theirs = (torch.nn.functional.normalize(torch.tensor(x - x.mean(0))) for x in means)
+    cosines = ours @ theirs.T
+    return float(((cosines > cosines.diagonal()[:, None]).sum(1) < NEAREST).float().mean())
+
+
+@torch.no_grad()
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--reference", type=Path, required=True)
+    parser.add_argument("--embedder", required=True)
+    parser.add_argument("--model", default="melody-small")
+    parser.add_argument("--cache", type=Path, default=Path("runs/cache"))
+    args = parser.parse_args()
+    pipe, embedder = load_pipeline(args.model), load_embedder(args.embedder)
+    pipe.set_progress_bar_config(disable=True)
+
+    data, entries = PreparedDataset(args.data), list_clips(args.reference)
+    captions = [entry.caption for entry in entries]
+    clips = nearest_clips(pipe, data, args.cache, captions)
+    theirs = [embedder.analyse(entry.read()[:LENGTH], RATE)[0] for entry in entries]
+    reference, rows = FrechetReference(np.concatenate(theirs)), [["", "Distance", "Match"]]
+    for name, link in LINKS.items():
+        played = play(link, pipe, data, captions, clips)
+        ours = [embedder.analyse(audio, RATE)[0] for audio in played]
+        distance = reference.distance(np.concatenate(ours))
+        rows.append([name, f"{distance:.1f}", f"{match(ours, theirs):.2f}"])
+    print(markdown_table(rows))
+
+
+if __name__ == "__main__":
+    main()

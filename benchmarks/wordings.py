@@ -23,7 +23,7 @@ parser = argparse.ArgumentParser(
     description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
 )
 parser.add_argument("--embedder", required=True)
-parser.add_argument("--model", default="melody-mini")
+parser.add_argument("--model", default="melody-small")
 parser.add_argument("--seeds", type=int, default=4)
 parser.add_argument("--wordings", type=Path, default=Path(__file__).with_suffix(".toml"))
 args = parser.parse_args()

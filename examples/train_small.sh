@@ -21,7 +21,7 @@ step() { # name, command
 }
 train() { # stage, steps, flags
   steps=$(scaled "$2")
-  python "$examples/train_$1.py" --preset small --train_data_dir "$out/data" --output_dir "$out/pipeline" \
+  python "$examples/train_$1.py" "${places[@]}" \
     --max_train_steps "${steps%.*}" --lr_scheduler linear --resume_from_checkpoint latest "${@:3}"
 }
 
@@ -29,6 +29,7 @@ step sources melody-hf sources -o "$out/sources"
 step corpus melody-hf corpus -o "$out/corpus" --hours "$(scaled 100)" --sources "$out/sources" --workers 2
 step data melody-hf prepare "$out/corpus" -o "$out/data" --stereo
 
+places=(--preset small --train_data_dir "$out/data" --output_dir "$out/pipeline")
 step vae train vae 3000 --compile
 step semantic train semantic 1500
 step mulan train mulan 1500 --compile
@@ -39,5 +40,13 @@ step widener train widener 1500
 step lm-2 train lm 3400 --compile
 step dpd-2 train dpd 3400 --compile
 
-step export python "$examples/export_fp16.py" "$out/pipeline" "$out/melody-small"
+# Distillation has pieces of its own. The shipped run was given --minutes 80, and took this many steps.
+step corpus-2 melody-hf corpus -o "$out/corpus-2" --hours "$(scaled 40)" --seed 1 --stereo 0 \
+  --sources "$out/sources" --workers 2
+step data-2 melody-hf prepare "$out/corpus-2" -o "$out/data-2"
+step pipeline-2 python "$examples/export_fp16.py" "$out/pipeline" "$out/pipeline-2"
+places=(--train_data_dir "$out/data-2" --output_dir "$out/pipeline-2")
+step distill train distill 1585 --compile
+
+step export python "$examples/export_fp16.py" "$out/pipeline-2" "$out/melody-small"
 step card python "$examples/write_card.py" "$out" "$out/melody-small"

@@ -18,21 +18,27 @@ STAGES = {
     "planner": ("Planner", ["header", "section"]),
     "lm": ("LM", ["tokens"]),
     "dpd": ("DPD", ["velocity"]),
-    "distill": ("Distillation", ["student"]),
+    "distill": ("Distillation", ["student", "heard"]),
     "widener": ("Widener", ["top", "side", "pan"]),
 }
 
 
-def training_table(logs: Path) -> str:
+def last_lines(log: Path) -> dict[str, dict]:
+    return {line["split"]: line for line in map(json.loads, log.read_text().splitlines())}
+
+
+def training_table(pipelines: list[Path]) -> str:
+    """Each of `pipelines` was trained on from the one before."""
     rows, total = ["| Stage | Hours | Steps | Held-out losses |", "|---|---|---|---|"], 0.0
     for stage, (title, names) in STAGES.items():
-        if not (path := logs / stage / "losses.jsonl").is_file():
+        logs = [pipeline / "logs" / stage / "losses.jsonl" for pipeline in pipelines]
+        if not (runs := [last_lines(log) for log in logs if log.is_file()]):
             continue
-        last = {line["split"]: line for line in map(json.loads, path.read_text().splitlines())}
-        losses = ", ".join(f"`{name}` {last['validation'][name]:.3f}" for name in names)
-        hours = last["train"]["seconds"] / 3600
+        losses = ", ".join(f"`{name}` {runs[-1]['validation'][name]:.3f}" for name in names)
+        hours = sum(run["train"]["seconds"] for run in runs) / 3600
+        steps = sum(run["train"]["step"] for run in runs)
         total += hours
-        rows.append(f"| {title} | {hours:.2f} | {last['train']['step']:,} | {losses} |")
+        rows.append(f"| {title} | {hours:.2f} | {steps:,} | {losses} |")
     return "\n".join([*rows, f"| All | {total:.1f} | | |", ""])
 
 
@@ -44,7 +50,7 @@ def with_table(card: str, name: str, table: str) -> str:
 if __name__ == "__main__":
     run, output = map(Path, sys.argv[1:])
     card = (SHIPPED / "melody-small" / "README.md").read_text(encoding="utf-8")
-    card = with_table(card, "training", training_table(run / "pipeline" / "logs"))
+    card = with_table(card, "training", training_table([run / "pipeline", run / "pipeline-2"]))
     card = with_table(card, "credits", (run / "corpus" / "CREDITS.md").read_text(encoding="utf-8"))
     with replacing(output / "README.md") as draft:
         draft.write_text(card, encoding="utf-8")
