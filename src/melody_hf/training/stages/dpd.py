@@ -10,6 +10,7 @@ from torch import Tensor
 
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.dpd import DualPathDiffusionModel
+from melody_hf.models.dpd.blocks import DualPathBlock
 from melody_hf.notices import warn
 from melody_hf.scheduler import chunk_angles
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
@@ -59,6 +60,7 @@ def with_student(
 
 def compile_blocks(dpd: DualPathDiffusionModel) -> None:
     for block in dpd.blocks:
+        assert isinstance(block, DualPathBlock)
         coarse = block.coarse
         if coarse.cross_attention is None:  # whose rows would change the graph
             block.compile(dynamic=False)
