@@ -74,15 +74,15 @@ def play(
             tokens = write_tokens(session, playhead, span, following.tokens)
         else:
             tokens = source.tokens[:, done : done + span]
-            if rewrite:
-                tokens = write_tokens(session, playhead, span, following.tokens, like=tokens)
-            else:
-                session.progress(LM_SHARE * span / TOKEN_RATE)
+        if rewrite:
+            tokens = write_tokens(session, playhead, span, following.tokens, like=tokens)
         for window in plan_windows(playhead.recent.length, span, following.length, *sizes):
             latents = _starting_noise(session, playhead, window.new * config.frames_per_token)
             if source is not None:
                 clean = source.part(done, done + window.new).latents
                 latents = session.models.scheduler.add_noise(clean, latents, angle)
+                if not rewrite:
+                    session.progress(LM_SHARE * window.new / TOKEN_RATE)
             fresh = denoise(
                 session,
                 playhead,

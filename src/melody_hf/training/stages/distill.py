@@ -92,7 +92,8 @@ class DistillationStage(DiffusionStage):
         self.dpd = with_student(self.dpd, student)
         self.pipe.register_modules(dpd=self.dpd)
         self.loss_weights = {"student": 1.0, "ordinary": 1.0, "heard": self.options["heard"]}
-        self._decoder = [copy.deepcopy(pipe.vae.decoder).requires_grad_(False)]  # nor is this
+        if self.options["heard"]:  # in a list, as the teacher is
+            self._decoder = [copy.deepcopy(pipe.vae.decoder).requires_grad_(False)]
 
     def example(self, draw: Draw) -> Batch:
         """All the examples of a step take the same one of the student's steps."""
