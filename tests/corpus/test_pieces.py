@@ -14,7 +14,7 @@ from melody_hf.corpus.pieces.drummers import find_drummer
 from melody_hf.corpus.pieces.facts import instruments_of
 from melody_hf.corpus.pieces.genre import load_genres
 from melody_hf.corpus.sources.manifest import Library
-from melody_hf.corpus.style import table
+from melody_hf.corpus.style import load_instruments, table
 from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import chords_in_beats, melody_in_beats
@@ -103,7 +103,9 @@ def test_captions_are_true_and_avoid_the_held_out_wordings(pieces):
             r"final chord|proper ending": plan.ending == "final",
             r"\bstinger": piece.seconds < 7,
             r"in a minor key": "minor" in (plan.key or ""),
-            r"with trumpet|featuring trumpet": "trumpet" in instruments_of(piece),
+            r"(with|featuring) trumpet\b": "trumpet" in instruments_of(piece),
+            r"programmed drums": "drum machine" in instruments_of(piece),
+            r"on its own\.|No other instrument joins": len(instruments_of(piece)) == 1,
         }
         for claim, is_true in claims.items():
             if re.search(rf"\b({claim})", text):
@@ -116,9 +118,29 @@ def test_captions_are_true_and_avoid_the_held_out_wordings(pieces):
 def test_the_tables_name_only_styles_that_exist():
     named = [style for genre in load_genres().values() for style in genre.styles]
     assert len(named) == len(set(named))
-    assert {*named, *table("arranging")["drummers"], *table("arranging")["scores"]} <= set(
-        load_styles()
-    )
+    named += [*table("arranging")["drummers"], *table("arranging")["scores"], *table("uses")]
+    named += [style for styles in table("captions")["heydays"].values() for style in styles]
+    assert set(named) <= set(load_styles())
+    assert set(table("captions")["families"]) <= set(load_genres())
+    assert set(table("called")) == {each.name for each in load_instruments().values()}
+
+
+def test_only_an_instrument_that_plays_alone_is_captioned_by_its_bare_name():
+    found = set()
+    for seed in range(40):
+        piece = compose_piece(load_styles()["cello"], ANY_FONT, random.Random(seed))
+        is_named = "cello" in write_texts(piece, random.Random(seed))["captions"][:4]
+        found.add((len(instruments_of(piece)) == 1, is_named))
+    assert {(True, True), (False, False)} <= found and (False, True) not in found
+
+
+def test_a_few_pieces_of_a_style_show_most_of_its_other_names():
+    style, text = load_styles()["reggae"], ""
+    for seed in range(30):
+        piece = compose_piece(style, ANY_FONT, random.Random(seed))
+        text += " ".join(write_texts(piece, random.Random(seed))["captions"])
+    others = [name for kind in ("kin", "cues", "uses") for name in table(kind)["reggae"]]
+    assert sum(name in text for name in others) > 0.9 * len(others)
 
 
 def test_a_drummers_take_keeps_its_timing_and_its_swing(tmp_path):

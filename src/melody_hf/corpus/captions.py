@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 
 from melody_hf.corpus.compose import Piece, Track
+from melody_hf.corpus.slips import mistype
 from melody_hf.corpus.style import table
 
 PACES = ((78, "slow"), (100, "relaxed"), (122, "medium"), (148, "quick"), (float("inf"), "fast"))
@@ -22,7 +23,6 @@ TONAL, DRUMLESS = (
     re.compile("{mode}|melody|tune"),
     re.compile(r"\b(no|without)( any)? (drum|percussion|beat)", re.I),
 )
-KEYBOARD = ("qwertyuiop", "asdfghjkl", "zxcvbnm")
 
 
 def write_captions(piece: Piece, rng: random.Random) -> list[str]:
@@ -43,8 +43,8 @@ def write_captions(piece: Piece, rng: random.Random) -> list[str]:
     captions = [usual, rng.choice([name for name in names if name != usual] or names)]
     captions += [_fill(template, piece, rng) for template in phrases]
     captions += [
-        _mistype(usual, rng),
-        _mistype(_fill(rng.choice(["{name}", "{mood} {name}"]), piece, rng), rng),
+        mistype(usual, rng),
+        mistype(_fill(rng.choice(["{name}", "{mood} {name}"]), piece, rng), rng),
     ]
     captions += [_sentence(template, piece, rng) for template in sentences]
     nameless = {
@@ -79,23 +79,6 @@ def _names(piece: Piece) -> list[str]:
         for name in piece.style.names[:3]
         for pair in wording["pairs"]["duet" if piece.style.duet else "guest"]
     ]
-
-
-def _mistype(text: str, rng: random.Random) -> str:
-    """One slip: a letter dropped, doubled, swapped with the next, or replaced by a like vowel or a
-    key beside it.
-    """
-    i = rng.randrange(1, len(text))
-    before, letter, after = text[:i], text[i], text[i + 1 :]
-    row = next((row for row in KEYBOARD if letter in row), None)
-    slips = ["", letter * 2]
-    if row:
-        slips.append(
-            rng.choice("aeiou" if letter in "aeiou" else row[max(0, row.index(letter) - 1) :][:3])
-        )
-    return rng.choice(
-        [*(before + slip + after for slip in slips), before + after[:1] + letter + after[1:]]
-    )
 
 
 def _templates(piece: Piece) -> dict[str, list[str]]:

@@ -12,6 +12,7 @@ from melody_hf.corpus.style import load_instruments, table
 Facts = dict[str, list[str]]
 ENERGIES = ("calm", "easy", "lively", "intense")
 STINGER_SECONDS, JINGLE_SECONDS = 7, 22
+_FILLERS = ("origin", "praise", "moment", "place", "person", "recording", "medium")
 _PLAIN_INSTRUMENTS = re.findall(
     r"\w+",
     "piano guitar trumpet flute organ banjo cello harp accordion harmonica clarinet celesta "
@@ -29,8 +30,9 @@ def facts_of(piece: Piece) -> Facts:
         | _production(piece)
     )
     facts["name"] = _names(piece, facts)
-    if not any(facts.get(kind) for kind in ("guest", "groove", "unusual_pace", "unusual_metre")):
-        facts |= {} if piece.left_out else _likenesses(piece)
+    facts |= {kind: table("wording")["fillers"][kind] for kind in _FILLERS}
+    if not (facts["guest"] or facts["groove"] or piece.left_out):
+        facts |= _likenesses(piece)
     return {kind: words for kind, words in facts.items() if words}
 
 
@@ -62,6 +64,8 @@ def _pace_and_mood(piece: Piece) -> Facts:
         "mood": feeling["moods"] + (own["words"].get(plain, []) if piece.plan.key else []),
         "scene": [*feeling["scenes"], *(() if step else piece.style.scenes)],
         "request": own["words"]["request"],
+        "piece": own["words"]["piece"],
+        "singer": own["words"]["singer"],
         "held_pace": own["held_out"].get("slow" if is_slow else "fast" if is_fast else "", []),
         "held_mood": own["held_out"][mode] if plain and piece.plan.key else [],
     }
@@ -79,8 +83,14 @@ def _players(piece: Piece) -> Facts:
     leads = [track.instrument.name for track in piece.tracks if track.role == "lead"]
     guest = [load_instruments()[piece.guest].name] if piece.guest else []
     groups = itertools.chain(*(itertools.permutations(names[:5], count) for count in (2, 3)))
+    called = [word for name in names for word in (name, *table("called").get(name, ()))]
+    is_lone_tune = [bool(part.tune) for part in piece.style.parts] == [True]
     return {
         "player": names,
+        "called": called,
+        "everyone": _everyone(names) if len(names) > 1 else [],
+        "soloist": called if len(names) == 1 else [],
+        "backing": [name for name in names if name not in leads] if is_lone_tune else [],
         "players": list(map(listed, groups)),
         "only": [listed(names)] if len(names) <= 2 else [],
         "stripped": [listed(names)] if len(names) <= 3 and piece.left_out else [],
@@ -93,6 +103,17 @@ def _players(piece: Piece) -> Facts:
         "drumless": own["words"]["drumless"] if "drums" in piece.left_out else [],
         "groove": [f"a {piece.groove_of.names[0]} beat"] if piece.groove_of else [],
     }
+
+
+def _everyone(names: list[str]) -> list[str]:
+    """A few lists of the whole band, each in other words and another order."""
+    choices = [[name, *table("called").get(name, ())] for name in names]
+    lists = []
+    for turn in range(8):
+        words = [each[(turn + place) % len(each)] for place, each in enumerate(choices)]
+        first = turn % len(words)
+        lists.append(listed(list(dict.fromkeys(words[first:] + words[:first]))))
+    return lists
 
 
 def _harmony_and_metre(piece: Piece) -> Facts:
@@ -160,10 +181,17 @@ def _names(piece: Piece, facts: Facts) -> list[str]:
 
 
 def _likenesses(piece: Piece) -> Facts:
-    found = {
-        fact: table(source).get(piece.style.name, [])
-        for fact, source in (("kin", "kin"), ("cue", "cues"), ("sketch", "sketches"))
-    } | {"word": piece.style.words}
+    """What may be said of a piece that has its style's own band."""
+    own, style = table("captions"), piece.style
+    sources = {"kin": "kin", "cue": "cues", "sketch": "sketches", "use": "uses"}
+    found = {fact: table(source).get(style.name, []) for fact, source in sources.items()}
+    decades = [decade for decade, styles in own["heydays"].items() if style.name in styles]
+    found |= {
+        "use": [*found["use"], *style.scenes],
+        "word": style.words,
+        "family": own["families"].get(piece.genre.name, []),
+        "decade": [word for decade in decades for word in own["decades"][decade]],
+    }
     return {
         fact: [text for text in texts if _is_true(text, piece)] for fact, texts in found.items()
     }
@@ -173,6 +201,7 @@ def _is_true(text: str, piece: Piece) -> bool:
     """Whether a stock phrase avoids claiming an instrument, a pace or a metre that is not there."""
     playing, pace = " ".join(instruments_of(piece)), pace_of(piece)
     bars = {section.bars for section in piece.plan.sections}
+    roles = {track.role for track in piece.tracks}
     claims = {
         "waltz|minuet": piece.plan.time_signature == "3/4",
         "slow|ballad": pace not in ("faster", "quick", "fast"),
@@ -182,7 +211,9 @@ def _is_true(text: str, piece: Piece) -> bool:
         "solo": len(instruments_of(piece)) == 1 or "solo" not in text.split()[:1],
         "trio": len(instruments_of(piece)) == 3,
         "(?<!string )quartet": len(instruments_of(piece)) == 4,
-        "drums?|snare|cymbal|kick|hi-hats?": any(track.role == "drums" for track in piece.tracks),
+        "drums?|snare|cymbal|kick|hi-hats?": "drums" in roles,
+        "no (beat|pulse|rhythm)": "drums" not in roles,
+        "without melody": "lead" not in roles,
         "sax|saxophone": "saxophone" in playing,
         "violin|fiddle": bool(re.search("violin|fiddle|strings", playing)),
         **{name: name in playing for name in _PLAIN_INSTRUMENTS},
