@@ -30,6 +30,7 @@ MAX_INSTRUMENTS = 96
 LOWEST_PITCH, PITCHES = 36, 72  # a tune's other notes are moved by octaves
 LOOK_AHEAD = 0.08  # seconds; a spectrum shows a note this long before it is struck
 LONGEST_CLOSE = 6.0  # seconds for which a closing chord may ring
+PHRASE_BARS = 4
 _SIZES = {
     "chords": 1 + 4 * 12 + 5,
     "tune": 1 + 2 * PITCHES + 12 + 4,
@@ -99,6 +100,7 @@ class Tracks:
     def at(self, times: np.ndarray, instruments: Sequence[str]) -> np.ndarray:
         """(T, TRACKS_SIZE) at `times`. `instruments` are the names that the model knows."""
         section, since, until = self.sections.at(times)
+        until = until + self._cut_off(times)
         parts, playing = self._players(times, instruments)
         tracks = {
             "chords": self._chords(times),
@@ -136,6 +138,18 @@ class Tracks:
 
     def _seconds(self, beat: float) -> float:
         return self.plan.first_beat + beat * self.beat_seconds
+
+    def _cut_off(self, times: np.ndarray) -> np.ndarray | float:
+        """The seconds that a last section lacks, if it stops within a bar with no closing chord.
+
+        The models must hear it go on to the end of its phrase, or they wind down too soon.
+        """
+        plan = self.plan
+        if not self.beat_seconds or not plan.sections or plan.ending == "final":
+            return 0.0
+        bars = plan.sections[-1].bars
+        lacking = -bars % PHRASE_BARS * (plan.beats_per_bar or 4) if bars % 1 else 0
+        return lacking * self.beat_seconds * (times >= self.section_starts[-1])
 
     def _section_row(self, section: Section) -> list[bool]:
         """Whether its tune is known, and its kind."""

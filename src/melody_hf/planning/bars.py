@@ -16,6 +16,7 @@ from melody_hf.models.planner.notation import (
 from melody_hf.music.chords import QUALITIES, Bar, Chord, Slot
 from melody_hf.music.keys import Key
 from melody_hf.music.metre import parse_time_signature
+from melody_hf.music.tracks import PHRASE_BARS
 from melody_hf.planning.writer import Writer
 
 CHORD_FLOOR, NOTE_FLOOR = 0.08, 0.04  # the least chance of a choice, beside the likeliest
@@ -46,7 +47,7 @@ def write_bars(
     writer.say(*heading.tokens(order))
     total = len(measures) - closing
     if not heading.closes and total > 2:  # it is cut off in the middle of a phrase
-        total += -total % 4
+        total += -total % PHRASE_BARS
     first = len(writer.said)
     starts: list[int] = []
     written = []
