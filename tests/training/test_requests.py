@@ -11,7 +11,7 @@ HEADER = Header(BAND, "piece", "none", None, "4/4", 100.0)
 
 
 def test_a_header_changes_only_as_its_text_says():
-    requests = Requests([HEADER, HEADER._replace(band={"lead": ("oboe",)})])
+    requests = Requests([(["polka"], HEADER), (["air"], HEADER._replace(band={"lead": ("oboe",)}))])
     rng, words, changed = np.random.default_rng(0), WORDING["words"], set()
     for _ in range(1000):
         text, header = requests.draw(["polka", "a caption that is too long"], HEADER, rng)
@@ -29,6 +29,19 @@ def test_a_header_changes_only_as_its_text_says():
         if text.endswith(" no drums"):
             assert "drums" not in header.band
     assert changed == {"band", "size", "ending", "mode", "bpm"}
+
+
+def test_a_band_does_not_give_away_the_metre_but_a_text_does():
+    odd = HEADER._replace(band={"lead": ("oboe",)}, signature="5/4")
+    texts = ["polka", "polka in five"]
+    requests, rng = Requests([(texts[:1], HEADER), (texts, odd)]), np.random.default_rng(0)
+    drawn = [requests.draw(texts, odd, rng) for _ in range(300)]
+    assert {(text, header.signature) for text, header in drawn if text in texts} == {
+        ("polka", "4/4"),
+        ("polka", "5/4"),
+        ("polka in five", "5/4"),
+    }
+    assert all(header.band == odd.band for text, header in drawn if text in texts)
 
 
 def test_the_held_out_wordings_stay_out():

@@ -19,6 +19,7 @@ from melody_hf.training.sentences import Header
 WORDING = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
 _PART_WORDS = {word for words in WORDING["parts"].values() for word in words}
 MOST_WORDS = 3  # of a caption that is added to: a longer one may contradict the wish
+COMMON = 25  # pieces; a text that more pieces share is drawn more often, up to this many
 PACE = 1.33
 LEAD_FAVOUR = 3  # "with flute" mostly means that the flute is to be heard
 Request = tuple[str, Header]
@@ -27,19 +28,21 @@ T = TypeVar("T")
 
 
 class Requests:
-    """`headers` show which parts each instrument plays."""
+    """`pieces` are each recording's texts and header."""
 
-    def __init__(self, headers: Iterable[Header]) -> None:
-        self.parts: dict[str, Counter[str]] = defaultdict(Counter)
-        for header in headers:
+    def __init__(self, pieces: Iterable[tuple[Sequence[str], Header]]) -> None:
+        self.parts: dict[str, Counter[str]] = defaultdict(Counter)  # that each instrument plays
+        self.headers: dict[str, list[Header]] = defaultdict(list)  # that each short text fits
+        for texts, header in pieces:
+            for text in _short(texts):
+                self.headers[text].append(header)
             for part, names in header.band.items():
                 for name in names:
                     self.parts[name][part] += LEAD_FAVOUR if part == "lead" else 1
 
     def draw(self, texts: Sequence[str], header: Header, rng: np.random.Generator) -> Request:
         """One of `texts`, with a wish or two as a rule, and `header` as they change it."""
-        short = [text for text in texts if len(text.split()) <= MOST_WORDS]
-        request = _pick(rng, short or ["music"]), header
+        request = self._recombined(_short(texts) or ["music"], header, rng)
         changes: list[tuple[Change, float]] = [(_mood, 0.15), (_pace, 0.15), (_shape, 0.25)]
         if rng.random() < 0.12:
             request = _only(*request, rng)  # first, since some of its wordings drop the text
@@ -50,6 +53,16 @@ class Requests:
             if rng.random() < chance:
                 request = change(*request, rng)
         return request
+
+    def _recombined(self, texts: list[str], header: Header, rng: np.random.Generator) -> Request:
+        """A text, and the band with the rest of the header of any piece that the text fits.
+
+        Or else a band names its piece, whose metre and tempo the planner then learns by heart.
+        """
+        fitting = [self.headers.get(text, [header]) for text in texts]
+        shares = np.sqrt([min(len(headers), COMMON) for headers in fitting])
+        index = rng.choice(len(texts), p=shares / shares.sum())
+        return texts[index], _pick(rng, fitting[index])._replace(band=header.band)
 
     def _with(self, text: str, header: Header, rng: np.random.Generator) -> Request:
         if not self.parts:
@@ -65,6 +78,10 @@ class Requests:
         templates = _pick(rng, ["with", "with", part])
         band = header.band | {part: (name, *kept)}
         return _worded(rng, templates, text, name), header._replace(band=band)
+
+
+def _short(texts: Sequence[str]) -> list[str]:
+    return [text for text in texts if len(text.split()) <= MOST_WORDS]
 
 
 def _without(text: str, header: Header, rng: np.random.Generator) -> Request:

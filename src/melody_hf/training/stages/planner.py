@@ -84,7 +84,7 @@ class PlannerStage(Stage):
             self.cache.text_states(),
         )
         self.headers = {clip: header_of(self._plan(clip)) for clip in self.recordings}
-        self.requests = Requests(self.headers.values())
+        self.requests = Requests((self.data.texts(c), self.headers[c]) for c in self.recordings)
         self.loss_weights = {"header": 2.0, "outline": 0.5, "section": 1.0}
 
     def _has_plan(self, clip: int) -> bool:
