@@ -48,5 +48,27 @@ step pipeline-2 python "$examples/export_fp16.py" "$out/pipeline" "$out/pipeline
 places=(--train_data_dir "$out/data-2" --output_dir "$out/pipeline-2")
 step distill train distill 1585 --compile
 
-step export python "$examples/export_fp16.py" "$out/pipeline-2" "$out/melody-small"
+# The text side and the LM go on with fresh pieces, more of them for soloists and small groups.
+# The shipped runs of the LM and the planner were given --minutes too.
+chamber=$(python -c 'from melody_hf.corpus import load_styles
+from melody_hf.corpus.pieces.genre import genre_of
+print(",".join(name for name, style in load_styles().items() if genre_of(style).name == "chamber"))')
+pieces=(--stereo 0 --sources "$out/sources" --workers 2)
+step corpus-3 melody-hf corpus -o "$out/corpus-3/all" --hours "$(scaled 38)" --seed 2 "${pieces[@]}"
+step chamber melody-hf corpus -o "$out/corpus-3/chamber" --hours "$(scaled 12)" --seed 3 "${pieces[@]}" \
+  --styles "$chamber"
+step data-3 melody-hf prepare "$out/corpus-3" -o "$out/data-3"
+places=(--train_data_dir "$out/data-3" --cache_dir "$out/cache-3" --output_dir "$out/pipeline-3")
+step mulan-2 train mulan 2500 --text_only --train_batch_size 192 --learning_rate 2e-3 \
+  --pretrained_model_name_or_path "$out/pipeline-2"
+step lm-3 train lm 888 --learning_rate 1e-3 --compile
+step planner-2 train planner 664 --learning_rate 2e-3
+step planner-3 train planner 246 --learning_rate 1.5e-3 --lr_warmup_steps 8 --seed 1 \
+  --train_batch_size 8 --requests 24 \
+  --pretrained_model_name_or_path "$out/pipeline-3" --output_dir "$out/pipeline-4"
+# Left as they are, these two read descriptions no better, and play plain genres worse.
+step average python "$examples/average.py" "$out/pipeline-2" "$out/pipeline-4" "$out/averaged" \
+  --components mulan planner
+
+step export python "$examples/export_fp16.py" "$out/averaged" "$out/melody-small"
 step card python "$examples/write_card.py" "$out" "$out/melody-small"

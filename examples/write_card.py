@@ -34,7 +34,8 @@ def training_table(pipelines: list[Path]) -> str:
         logs = [pipeline / "logs" / stage / "losses.jsonl" for pipeline in pipelines]
         if not (runs := [last_lines(log) for log in logs if log.is_file()]):
             continue
-        losses = ", ".join(f"`{name}` {runs[-1]['validation'][name]:.3f}" for name in names)
+        latest = {name: loss for run in runs for name, loss in run["validation"].items()}
+        losses = ", ".join(f"`{name}` {latest[name]:.3f}" for name in names)
         hours = sum(run["train"]["seconds"] for run in runs) / 3600
         steps = sum(run["train"]["step"] for run in runs)
         total += hours

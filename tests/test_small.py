@@ -50,6 +50,22 @@ def test_it_reads_the_band_the_pace_and_the_mood(small, seeded):
     assert played("techno with clarinet")[1]["lead"] == ["clarinet"]
 
 
+@pytest.mark.parametrize(("name", "slowest", "fastest"), [("rock", 100, 150), ("dnb", 165, 180)])
+def test_a_plain_name_gets_its_usual_metre_and_tempo(small, seeded, name, slowest, fastest):
+    plans = [small.plan(name, 2, generator=seeded(seed)) for seed in range(8)]
+    assert sum(p.time_signature == "4/4" and slowest <= p.bpm <= fastest for p in plans) >= 7
+
+
+def test_it_reads_a_maker_and_a_description(small, seeded):
+    players = {
+        "like Ravi Shankar": "sitar",
+        "We are on a porch at dusk, and somebody slowly picks a banjo.": "banjo",
+    }
+    for text, player in players.items():
+        band = small(text, 0.5, generator=seeded()).recipes[0]["band"]
+        assert any(player in names for names in band.values()), (text, band)
+
+
 def test_a_chorus_has_other_chords_than_its_verse(small, seeded):
     for seed in range(4):
         plan = small.plan("pop", form="verse chorus", parts=["harmony"], generator=seeded(seed))
