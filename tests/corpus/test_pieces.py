@@ -134,6 +134,16 @@ def test_only_an_instrument_that_plays_alone_is_captioned_by_its_bare_name():
     assert {(True, True), (False, False)} <= found and (False, True) not in found
 
 
+def test_a_band_with_added_layers_is_not_captioned_by_its_bare_name():
+    style, found = load_styles()["reggae"], set()
+    own = {load_instruments()[player].name for part in style.parts for player in part.play}
+    for seed in range(60):
+        piece = compose_piece(style, ANY_FONT, random.Random(seed))
+        is_named = "reggae" in write_texts(piece, random.Random(seed))["captions"][:4]
+        found.add((own >= set(instruments_of(piece)), is_named))
+    assert {(True, True), (False, False)} <= found and (False, True) not in found
+
+
 def test_a_few_pieces_of_a_style_show_most_of_its_other_names():
     style, text = load_styles()["reggae"], ""
     for seed in range(30):

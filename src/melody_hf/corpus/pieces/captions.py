@@ -17,7 +17,7 @@ ROLE_WORDING = {"lead": "tune", "harmony": "chords", "bass": "bass", "drums": "b
 _SAME_THING = (
     {"drumless", "absent", "without"},
     {"key", "mode"},
-    {"player", "players", "only", "stripped", "backing", "called"},
+    {"player", "players", "only", "stripped", "backing", "layer", "called"},
     {"guest", "lead"},
     {"pace", "unusual_pace"},
     {"metre", "unusual_metre"},
@@ -57,7 +57,7 @@ def write_texts(piece: Piece, rng: random.Random) -> dict[str, list[str]]:
 
 
 def _departs(piece: Piece, facts: Facts) -> bool:
-    kinds = {"guest", "backing", "groove", "unusual_pace", "unusual_metre", "length"}
+    kinds = {"guest", "backing", "layer", "groove", "unusual_pace", "unusual_metre", "length"}
     return bool(
         piece.left_out or (kinds & facts.keys()) - ({"guest"} if piece.style.duet else set())
     )

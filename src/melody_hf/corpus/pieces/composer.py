@@ -19,7 +19,8 @@ from melody_hf.corpus.style import Style, table
 from melody_hf.corpus.theory import Chord, Harmony, Note
 from melody_hf.music.plan import Plan
 
-FROM_SCORES, HUMAN_DRUMMERS = 0.5, 0.7  # of the pieces whose style has any
+FROM_SCORES, HUMAN_DRUMMERS = 0.5, 0.35  # of the pieces whose style has any
+ROOMS, DRY_ROOMS = (0.4, 1, 1, 1.4, 2.2), (0.3, 0.6, 0.6, 1, 1.4)  # factors on a style's reverb
 GUITARS = ("electric", "distorted")
 
 
@@ -27,7 +28,7 @@ def compose_piece(style: Style, library: Library, rng: random.Random) -> Piece:
     genre = genre_of(style)
     era = load_era("lo-fi" if style.name == "lo-fi" else rng.choice(genre.eras))
     room = style.room * rng.uniform(0.7, 1.5)
-    reverb = style.reverb * era.room * rng.choice((0.4, 1, 1, 1.4, 2.2))
+    reverb = style.reverb * era.room * rng.choice(DRY_ROOMS if genre.is_loud else ROOMS)
     blank = Piece(style, genre, era, Plan(), (), room, reverb)
     if rng.random() < FROM_SCORES and (piece := arrange_score(blank, library, rng)):
         return piece
@@ -73,6 +74,7 @@ def compose_piece(style: Style, library: Library, rng: random.Random) -> Piece:
         guest=lineup.guest if any(track.role == "lead" for track in tracks) else None,
         left_out=lineup.left_out,
         groove_of=lineup.groove_of,
+        layers=[track.player for track in tracks if any(track.part is p for p in genre.layers)],
         sources=["groove"] if drummer else [],
     )
 

@@ -84,6 +84,8 @@ def _players(piece: Piece) -> Facts:
     guest = [load_instruments()[piece.guest].name] if piece.guest else []
     groups = itertools.chain(*(itertools.permutations(names[:5], count) for count in (2, 3)))
     called = [word for name in names for word in (name, *table("called").get(name, ()))]
+    layers = [load_instruments()[player].name for player in piece.layers]
+    own_band = {track.instrument.name for track in piece.tracks if track.player not in piece.layers}
     is_lone_tune = [bool(part.tune) for part in piece.style.parts] == [True]
     return {
         "player": names,
@@ -91,6 +93,7 @@ def _players(piece: Piece) -> Facts:
         "everyone": _everyone(names) if len(names) > 1 else [],
         "soloist": called if len(names) == 1 else [],
         "backing": [name for name in names if name not in leads] if is_lone_tune else [],
+        "layer": [name for name in layers if name not in own_band],
         "players": list(map(listed, groups)),
         "only": [listed(names)] if len(names) <= 2 else [],
         "stripped": [listed(names)] if len(names) <= 3 and piece.left_out else [],

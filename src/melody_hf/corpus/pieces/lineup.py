@@ -8,6 +8,7 @@ from melody_hf.corpus.pieces.genre import Genre
 from melody_hf.corpus.style import Part, Style, load_instruments, load_styles, table
 
 GUESTS, BORROWED_GROOVES, NO_DRUMS, OTHERS_LEFT_OUT = 0.22, 0.08, 0.12, 0.14  # shares of pieces
+LAYERED = 0.55  # the share that may add their genre's layers, which blur what sets a style apart
 LEFT_OUT = (
     *[("lead",)] * 4,
     ("bass",),
@@ -73,7 +74,7 @@ def draw_lineup(style: Style, genre: Genre, has_fonts: bool, rng: random.Random)
     is_genre = style.kind in ("bands", "electronic")
     players = [_player(part, has_fonts, rng) for part in style.parts if rng.random() < part.chance]
     has_lead = any(player and player.role == "lead" for player in players)
-    for part in genre.layers:
+    for part in genre.layers if rng.random() < LAYERED else ():
         if rng.random() < part.chance and not (part.tune and has_lead):
             players.append(_player(part, has_fonts, rng, joins_at=rng.choice((0, 0.6, 0.8))))
     if genre.backing and [bool(part.tune) for part in style.parts] == [True] and rng.random() < 0.5:

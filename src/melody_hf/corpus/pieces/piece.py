@@ -35,6 +35,7 @@ class Piece:
     guest: str | None = None  # the instrument that took the lead
     left_out: Sequence[str] = ()  # roles that the style has and this piece does not
     groove_of: Style | None = None  # the style whose drum part it borrows
+    layers: Sequence[str] = ()  # instruments that joined the style's own band
     sources: Sequence[str] = ()  # that its notes come from
 
     @property

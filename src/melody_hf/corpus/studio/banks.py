@@ -33,6 +33,7 @@ class Bank:
     high: int
     instruments: Sequence[str]
     shift: int = 0
+    share: float = 0.8
     drums: Sequence[str] = ()
 
     def path(self, library: Library) -> Path:

@@ -22,7 +22,9 @@ GUITAR_DRIVES = {
     "lead_guitar": 0.6,
     "jazz_guitar": 0.2,
 }
-BASS_LIFT = 2  # dB over the level that a style gives
+# In dB over the level that a style gives. On a record, the drums stand well out of the band.
+BASS_LIFT, KIT_LIFT = 2, 5
+SENDS = {"bass": 0.4, "drums": 0.5, "lead": 1.2}  # factors on the share that a style sends
 DRUM_PANS = {
     "hat": 0.3,
     "open": 0.3,
@@ -57,7 +59,7 @@ def record(
             audio = pedals.echoed(audio, 0.75 * piece.beat_seconds, track.part.echo, rate)
         audio *= dynamics.each_sample(_fader(audio, track, piece, rate, rng), rate)
         mix += audio
-        if send_share := track.part.send * {"bass": 0.4, "lead": 1.2}.get(track.role, 1):
+        if send_share := track.part.send * SENDS.get(track.role, 1):
             audio *= send_share
             send += audio
     if piece.genre.form == "dance":
@@ -132,7 +134,8 @@ def _fader(
     """Levels are relative to each track's own, so a mix holds whichever instrument plays it."""
     part, genre = track.part, piece.genre
     copies = sum(other.part is part and other.player == track.player for other in piece.tracks)
-    decibels = part.level + BASS_LIFT * (track.role == "bass") + rng.uniform(-2, 2)
+    lift = BASS_LIFT * (track.role == "bass") + KIT_LIFT * bool(part.grooves)
+    decibels = part.level + lift + rng.uniform(-2, 2)
     level = 10 ** (decibels / 20) / math.sqrt(copies)
     amount = 0.4 if genre.is_loud and track.role != "drums" else 0.1
     gains = dynamics.compressor_gains(audio, amount, 0.04, rate)

@@ -21,7 +21,7 @@ from melody_hf.corpus.synthesizer import hertz_of, synthesize
 from melody_hf.corpus.theory import Note
 from melody_hf.music.keys import parse_key
 
-SAMPLED = 0.8  # the share of tracks that take an SFZ instrument or a sampled hit, if there is one
+SAMPLED_HITS = 0.25  # of a machine's drums; a stranger's hit is less true to a style than its own
 TAKES = 8  # variations of each synthesized patch and drum
 
 
@@ -50,7 +50,7 @@ def _draw_sound(track: Track, library: Library, rng: random.Random) -> Voice:
         hits = []
         for drum, patterns in table("samples")["hits"].get(instrument.machine, {}).items():
             files = library.find(*rng.choice(patterns).split("/"))
-            if files and rng.random() < SAMPLED:
+            if files and rng.random() < SAMPLED_HITS:
                 hits.append((keys[drum], rng.choice(files)))
         return Voice(instrument, hits=tuple(hits), take=rng.randrange(TAKES))
     if instrument.program is None:
@@ -63,9 +63,9 @@ def _draw_sound(track: Track, library: Library, rng: random.Random) -> Voice:
         if track.player in bank.instruments
         and (bank.drums or bank.low <= min(pitches) <= max(pitches) <= bank.high)
     ]
-    if not banks or rng.random() >= SAMPLED:
+    bank = rng.choice(banks) if banks else None
+    if bank is None or rng.random() >= bank.share:
         return Voice(instrument, font)
-    bank = rng.choice(banks)
     drums = tuple(keys[drum] for drum in bank.drums)
     return Voice(instrument, font if drums else None, bank.path(library), bank.low, drums)
 
