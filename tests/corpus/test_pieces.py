@@ -119,6 +119,7 @@ def test_the_tables_name_only_styles_that_exist():
     named = [style for genre in load_genres().values() for style in genre.styles]
     assert len(named) == len(set(named))
     named += [*table("arranging")["drummers"], *table("arranging")["scores"], *table("uses")]
+    named += table("portraits")
     named += [style for styles in table("captions")["heydays"].values() for style in styles]
     assert set(named) <= set(load_styles())
     assert set(table("captions")["families"]) <= set(load_genres())
@@ -149,7 +150,8 @@ def test_a_few_pieces_of_a_style_show_most_of_its_other_names():
     for seed in range(30):
         piece = compose_piece(style, ANY_FONT, random.Random(seed))
         text += " ".join(write_texts(piece, random.Random(seed))["captions"])
-    others = [name for kind in ("kin", "cues", "uses") for name in table(kind)["reggae"]]
+    kinds = "kin", "cues", "uses", "portraits"
+    others = [name for kind in kinds for name in table(kind)["reggae"]]
     assert sum(name in text for name in others) > 0.9 * len(others)
 
 

@@ -126,7 +126,7 @@ def test_the_benchmark_s_wordings_are_not_captions():
     }
     known |= {
         text.lower()
-        for kind in ("sketches", "cues", "uses", "called")
+        for kind in ("sketches", "cues", "uses", "called", "portraits")
         for texts in table(kind).values()
         for text in texts
     }

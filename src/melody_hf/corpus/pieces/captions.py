@@ -45,6 +45,7 @@ def write_texts(piece: Piece, rng: random.Random) -> dict[str, list[str]]:
         *some(templates["words"], 4),
         *some(templates["lists"], 2),
         *some(templates["likenesses"], 20),
+        *some(templates["portraits"], 4),
         *map(_capitalised, some(templates["sentences"], 5)),
         *(_paragraph(piece, facts, rng) for _ in range(5)),
     ]

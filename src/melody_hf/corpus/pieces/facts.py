@@ -187,6 +187,8 @@ def _likenesses(piece: Piece) -> Facts:
     """What may be said of a piece that has its style's own band."""
     own, style = table("captions"), piece.style
     sources = {"kin": "kin", "cue": "cues", "sketch": "sketches", "use": "uses"}
+    if pace_of(piece) not in ("slower", "faster"):
+        sources["portrait"] = "portraits"
     found = {fact: table(source).get(style.name, []) for fact, source in sources.items()}
     decades = [decade for decade, styles in own["heydays"].items() if style.name in styles]
     found |= {
