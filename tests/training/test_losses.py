@@ -22,7 +22,7 @@ from melody_hf.training.discriminators import Discriminators
 from melody_hf.training.stage import Draw
 from melody_hf.training.stages.dpd import DiffusionStage
 from melody_hf.training.stages.lm import LanguageModelStage
-from melody_hf.training.stages.mulan import MuLanStage, contrastive_loss
+from melody_hf.training.stages.mulan import MuLanStage, contrastive_loss, nearness_loss
 from melody_hf.training.stages.vae import AutoencoderStage
 from melody_hf.training.wav2vec2 import ContrastiveHead, draw_contrasts
 
@@ -94,6 +94,13 @@ def test_the_lm_is_scored_on_true_tokens_and_not_on_one_that_it_is_shown(build):
         scored = [slot for slot in range(50) if not ahead or slot != 49 - ahead]
         means.append(F.cross_entropy(logits[scored], tokens[scored]))
     torch.testing.assert_close(stage(batch)["tokens"], torch.stack(means).mean())
+
+
+def test_a_text_that_fits_two_sounds_is_drawn_to_one_of_them():
+    clips = torch.eye(2)
+    between = torch.tensor([0.5, 0.5]).sqrt()
+    assert nearness_loss(clips, clips) == pytest.approx(0)
+    assert nearness_loss(clips, clips[0]) < nearness_loss(clips, between) < 1
 
 
 def test_the_contrastive_loss_goes_both_ways():

@@ -143,7 +143,8 @@ def test_training_only_the_text_tower_keeps_the_lm_valid(workshop, tmp_path):
         train("mulan", "--preset=tiny", "--text_only")
     before = train("mulan", "--preset=tiny").mulan.state_dict()
     train("lm", "--preset=tiny")
-    pipe = train("mulan", "--text_only")
+    pipe = train("mulan", "--text_only", "--nearness=5", "--text_noise=0.5")
+    assert '"nearness"' in (tmp_path / "logs" / "mulan" / "losses.jsonl").read_text()
     changed = {
         name for name, weights in pipe.mulan.state_dict().items() if not weights.equal(before[name])
     }

@@ -22,8 +22,8 @@ from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
 
 AUDIOSET_AST = "MIT/ast-finetuned-audioset-10-10-0.4593"
 TEMPERATURE = 0.1
-# On a frozen encoder's states, in their own deviations: wordings near a known one act like it.
 TEXT_NOISE = 0.8
+NEARNESS_WIDTH = 0.3  # of cosine: a clip that is much further off hardly pulls its text
 FROZEN_TEXTS = 8  # for each clip of a batch: with cached states they cost next to nothing
 LEXICON_CLIPS = 20_000
 RVQ_CLIPS, RVQ_BATCHES = 5000, 15
@@ -50,12 +50,24 @@ def contrastive_loss(first: Tensor, second: Tensor) -> Tensor:
     return (F.cross_entropy(logits, labels) + F.cross_entropy(logits.T, labels)) / 2
 
 
+def nearness_loss(audio: Tensor, texts: Tensor) -> Tensor:
+    """Draws each text to its clip.
+
+    The contrastive loss is content once a text is nearer to its clip than to the others. This one
+    goes on, and as far clips pull little, a text that fits two sounds ends at one, not between.
+    """
+    cosines = (audio * texts).sum(-1)
+    return 1 - ((cosines - 1) / NEARNESS_WIDTH).exp().mean()
+
+
 class MuLanStage(Stage):
     """Options:
     audio_encoder: the pretrained AST that an untrained MuLan starts from, or "none".
     text_encoder: the same for its text encoder. Each is a Hub id or a folder.
     paraphrase: the weight of a contrastive loss between two texts of one clip.
     same_clip: the weight of one between two stretches of one clip, which teaches its own sound.
+    nearness: the weight of a loss that draws each text to its clip's own embedding.
+    text_noise: on a frozen encoder's states, in their own deviations, for wordings near known ones.
     lexicon: keep the captions' words, and correct misspelt prompts to them.
     text_only: teach a trained MuLan new wordings, which keeps the LM and DPD valid.
     augment: the share of clips that get a random equaliser, level and room.
@@ -86,6 +98,8 @@ class MuLanStage(Stage):
         "text_encoder": "",
         "paraphrase": 0.0,
         "same_clip": 0.0,
+        "nearness": 0.0,
+        "text_noise": TEXT_NOISE,
         "lexicon": True,
         "text_only": False,
         "augment": 0.4,
@@ -110,7 +124,7 @@ class MuLanStage(Stage):
             # Never called, and distributed training would wait for its gradient.
             pooler.requires_grad_(False)
         self.loss_weights = {"contrastive": 1.0} | {
-            name: self.options[name] for name in ("paraphrase", "same_clip")
+            name: self.options[name] for name in ("paraphrase", "same_clip", "nearness")
         }
 
     def _start_from_pretrained(self) -> None:
@@ -168,9 +182,8 @@ class MuLanStage(Stage):
         chosen = np.resize(draw.rng.permutation(len(texts)), count)
         if self.text_states is not None:
             states = torch.from_numpy(self.text_states[draw.clip][chosen]).float()
-            return example | {
-                "states": (states + TEXT_NOISE * states.std() * draw.normal(*states.shape))[None]
-            }
+            noise = self.options["text_noise"] * states.std() * draw.normal(*states.shape)
+            return example | {"states": (states + noise)[None]}
         inputs = self.pipe.tokenizer(
             [texts[i] for i in chosen],
             padding="max_length",
@@ -202,6 +215,8 @@ class MuLanStage(Stage):
         }
         if self.options["paraphrase"]:
             losses["paraphrase"] = contrastive_loss(*texts[:2])
+        if self.options["nearness"]:
+            losses["nearness"] = nearness_loss(audio.detach(), torch.stack(texts))
         if "other_audio" in batch:
             other = gather_with_gradient(self.mulan(batch["other_audio"]))
             with_texts = torch.stack([contrastive_loss(other, text) for text in texts]).mean()
