@@ -61,6 +61,20 @@ def describe(spectra: Spectra) -> Tensor:
     return torch.cat([F.pad(each, (0, STREAM_SIZE - each.shape[-1])) for each in streams], -1)
 
 
+def transposed(descriptors: Tensor, semitones: int) -> Tensor:
+    """(..., DESCRIPTOR_SIZE), up to an octave higher. A note that would leave its register moves
+    back into it by an octave.
+    """
+    moved = descriptors.clone()
+    for stream, (low, high) in enumerate(itertools.pairwise(EDGES)):
+        size, first = high - low, stream * STREAM_SIZE
+        places = torch.arange(size, device=descriptors.device) + semitones
+        places += 12 * (places < 0) - 12 * (places >= size)
+        notes = descriptors[..., first : first + size]
+        moved[..., first : first + size] = torch.zeros_like(notes).index_add(-1, places, notes)
+    return moved
+
+
 def _rhythm(mels: Tensor) -> Tensor:
     """The onsets in five bands for each half of the frame, and the level of the lows and highs."""
     audible = torch.logaddexp(mels, mels.new_tensor(-1.0))

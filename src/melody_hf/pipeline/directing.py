@@ -10,6 +10,7 @@ from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio
 from melody_hf.checks import DEFAULT_SECONDS
 from melody_hf.models.lm import SemanticLM
+from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.pipeline.request import Request, Row
 from melody_hf.planning.adviser import Studio
 from melody_hf.planning.composer import Composer
@@ -18,19 +19,27 @@ from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.featuring import embed_names
 from melody_hf.prompts.forms import Prompt, as_cues
 from melody_hf.prompts.tempo import split_tempo
+from melody_hf.sampling.texture import hear_texture
 
 
 class Director:
     """With `reads_tempo`, a tempo in a text goes to the beat clock and not to MuLan."""
 
-    def __init__(self, request: Request, encoder: PromptEncoder, reads_tempo: bool) -> None:
+    def __init__(
+        self,
+        request: Request,
+        encoder: PromptEncoder,
+        tokenizer: SemanticTokenizer,
+        reads_tempo: bool,
+    ) -> None:
         if any(row.wishes.bpm for row in request.rows) and not reads_tempo:
             raise ValueError(
                 "This checkpoint has no beat clock, so it cannot follow bpm. Leave bpm out."
             )
         self.request, self.encoder, self.reads_tempo = request, encoder, reads_tempo
-        reference = request.reference
-        self.reference = None if reference is None else encoder.audio(to_mono(reference))
+        mono = None if request.reference is None else to_mono(request.reference)
+        self.reference = None if mono is None else encoder.audio(mono)
+        self.texture = None if mono is None else hear_texture(tokenizer, mono)
 
     def directions(self, rows: list[Row], context: Audio | None = None) -> list[Direction]:
         """One for each cue of `rows`, which change prompts at the same times.
@@ -54,9 +63,10 @@ class Director:
                 bpms.append(row.wishes.bpm or tempo)
                 blends.append(texts)
             mulan, names = self.encoder.mulan, [embed_names(each, self.encoder) for each in blends]
-            directions.append(
-                make_direction(mulan, seconds, torch.stack(prompts), negatives, bpms, blends, names)
-            )
+            embeds = torch.stack(prompts)
+            direction = make_direction(mulan, seconds, embeds, negatives, bpms, blends, names)
+            textures = [self._texture(row, index) for row in rows]
+            directions.append(direction._replace(textures=textures))
         return directions
 
     def redirect(self, prompt: Prompt) -> list[Direction]:
@@ -95,6 +105,13 @@ class Director:
         unwanted, seed = " ".join(row.negative), row.generator.initial_seed()
         studio = Studio(self.encoder.planner, lm, self.encoder, seed, unwanted)
         return Composer(studio, row.wishes)
+
+    def _texture(self, row: Row, cue: int) -> Tensor | None:
+        """The reference's, if nothing else says who plays what: it would blur those wishes."""
+        has_text = row.cues[cue][1] or row.negative
+        has_embeds = row.embeds is not None or row.negative_embeds is not None
+        has_notes = {"chords", "melody", "parts", "plan"}.intersection(row.wishes.named)
+        return None if has_text or has_embeds or has_notes else self.texture
 
     def _negative(self, row: Row) -> Tensor:
         given = row.negative_embeds

@@ -388,7 +388,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         return request, inputs
 
     def _director(self, request: Request) -> Director:
-        return Director(request, prompt_encoder(self), reads_tempo=self.lm.config.beat_clock)
+        reads_tempo = self.lm.config.beat_clock
+        return Director(request, prompt_encoder(self), self.semantic_tokenizer, reads_tempo)
 
     def _session(self, request: Request) -> Session:
         def on_step(step: int, angle: Tensor, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -28,6 +28,7 @@ class Direction(NamedTuple):
     texts: list[Blend]  # for the planner; empty in a row that has none
     names: list[dict[str, Tensor]]  # the embeddings of the instruments that each row names
     features: list[dict[str, MuLanTokens]]  # the prompts that bring those forward
+    textures: list[Tensor | None]  # in rows that follow a reference alone; see `texture.py`
 
     def rows(self, rows: list[int]) -> "Direction":
         index = torch.tensor(rows)
@@ -42,6 +43,7 @@ class Direction(NamedTuple):
             [self.texts[row] for row in rows],
             [self.names[row] for row in rows],
             [self.features[row] for row in rows],
+            [self.textures[row] for row in rows],
         )
 
     def featuring(self, players: Sequence[Sequence[str]]) -> Conditions:
@@ -73,6 +75,7 @@ def make_direction(
         tokens = mulan.quantize(negatives)
     avoided = Conditions(conditioned=has_negative).with_prompt(tokens)
     features = [features_of(mulan, *row) for row in zip(target, names, strict=True)]
+    textures: list[Tensor | None] = [None] * len(prompts)
     return Direction(
-        seconds, prompts, negatives, target, wanted, avoided, bpms, texts, names, features
+        seconds, prompts, negatives, target, wanted, avoided, bpms, texts, names, features, textures
     )

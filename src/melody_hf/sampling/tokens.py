@@ -15,6 +15,7 @@ from melody_hf.models.tokens import table_rows
 from melody_hf.music.tracks import COLUMNS, NOTE_TRACKS
 from melody_hf.sampling.settings import Settings
 from melody_hf.sampling.state import LM_SHARE, Playhead, Session
+from melody_hf.sampling.texture import texture_pulls
 from melody_hf.sampling.windows import plan_windows
 
 LARGEST_GAIN = 0.7  # nats: a token becomes about twice as likely
@@ -34,13 +35,17 @@ def write_tokens(
     for window in plan_windows(known, count, after.shape[1], *sizes):
         first = tokens.shape[1] - window.before
         uniform = session.draw(torch.rand, window.new, lm.config.vocab_size)
-        guided, likeness = settings.lm_guidance_scale != 1, None
+        guided = settings.lm_guidance_scale != 1
+        conditions = playhead.conditions(first - known, sum(window) + 1, guided, lm.config)
+        likeness = texture_pulls(lm, conditions, playhead.direction.textures)
+        if likeness is not None:
+            likeness = likeness.narrow(1, window.before, window.new)
         if like is not None:
             own = like.narrow(1, tokens.shape[1] - known, window.new)
             likeness = LIKENESS * _nearness(session.models.semantic_tokenizer, own)
         fresh = write_window(
             lm,
-            playhead.conditions(first - known, sum(window) + 1, guided, lm.config),
+            conditions,
             before=tokens[:, first:],
             after=after[:, : window.after],
             gumbel=-(-uniform.log()).log(),
