@@ -3,7 +3,7 @@
 python examples/average.py EARLIER LATER OUT --components mulan planner
 
 The result keeps much of what the later run learned, and undoes much of what it forgot or learned by
-heart. Everything else comes from LATER.
+heart. Two runs from one start can be averaged too. Everything else comes from LATER.
 """
 
 import argparse
@@ -18,7 +18,9 @@ if __name__ == "__main__":
     )
     for name in ("earlier", "later", "output"):
         parser.add_argument(name)
-    parser.add_argument("--components", nargs="+", required=True, choices=("mulan", "planner"))
+    parser.add_argument(
+        "--components", nargs="+", required=True, choices=("mulan", "planner", "lm")
+    )
     args = parser.parse_args()
     earlier, later = map(MeLoDyPipeline.from_pretrained, (args.earlier, args.later))
     if earlier.mulan.config.weights_id != later.mulan.config.weights_id:

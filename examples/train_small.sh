@@ -70,5 +70,22 @@ step planner-3 train planner 246 --learning_rate 1.5e-3 --lr_warmup_steps 8 --se
 step average python "$examples/average.py" "$out/pipeline-2" "$out/pipeline-4" "$out/averaged" \
   --components mulan planner
 
-step export python "$examples/export_fp16.py" "$out/averaged" "$out/melody-small"
+# Once more, on fresh pieces. The mean of two runs of the LM predicts held-out tokens better than either.
+step corpus-4 melody-hf corpus -o "$out/corpus-4" --hours "$(scaled 40)" --seed 4 "${pieces[@]}"
+step data-4 melody-hf prepare "$out/corpus-4" -o "$out/data-4"
+step export-4 python "$examples/export_fp16.py" "$out/averaged" "$out/start-4"
+places=(--train_data_dir "$out/data-4" --cache_dir "$out/cache-4")
+from=--pretrained_model_name_or_path
+step mulan-3 train mulan 1500 --text_only --train_batch_size 192 --learning_rate 2e-3 --nearness 5 \
+  --text_noise 0.5 $from "$out/start-4" --output_dir "$out/pipeline-5"
+step lm-4 train lm 900 --learning_rate 1e-3 --compile $from "$out/pipeline-5" --output_dir "$out/pipeline-6"
+step planner-4 train planner 400 --learning_rate 1.5e-3 --lr_warmup_steps 10 --train_batch_size 16 \
+  --requests 10 $from "$out/pipeline-5" --output_dir "$out/pipeline-7"
+step lm-5 train lm 560 --learning_rate 1e-3 --compile --seed 1 $from "$out/pipeline-7" \
+  --output_dir "$out/pipeline-8"
+step average-2 python "$examples/average.py" "$out/pipeline-6" "$out/pipeline-8" "$out/averaged-2" --components lm
+step average-3 python "$examples/average.py" "$out/start-4" "$out/averaged-2" "$out/averaged-3" \
+  --components mulan planner
+
+step export python "$examples/export_fp16.py" "$out/averaged-3" "$out/melody-small"
 step card python "$examples/write_card.py" "$out" "$out/melody-small"
