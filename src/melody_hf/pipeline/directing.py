@@ -22,6 +22,14 @@ from melody_hf.prompts.tempo import split_tempo
 from melody_hf.sampling.texture import hear_texture
 
 
+def _leaves_texture_open(row: Row, cue: int) -> bool:
+    """Whether nothing says who plays what. A reference's texture would blur such wishes."""
+    has_text = row.cues[cue][1] or row.negative
+    has_embeds = row.embeds is not None or row.negative_embeds is not None
+    has_notes = {"chords", "melody", "parts", "plan"}.intersection(row.wishes.named)
+    return not (has_text or has_embeds or has_notes)
+
+
 class Director:
     """With `reads_tempo`, a tempo in a text goes to the beat clock and not to MuLan."""
 
@@ -39,7 +47,12 @@ class Director:
         self.request, self.encoder, self.reads_tempo = request, encoder, reads_tempo
         mono = None if request.reference is None else to_mono(request.reference)
         self.reference = None if mono is None else encoder.audio(mono)
-        self.texture = None if mono is None else hear_texture(tokenizer, mono)
+        follows_texture = any(
+            _leaves_texture_open(row, cue) for row in request.rows for cue in range(len(row.cues))
+        )
+        self.texture = (
+            hear_texture(tokenizer, mono) if mono is not None and follows_texture else None
+        )
 
     def directions(self, rows: list[Row], context: Audio | None = None) -> list[Direction]:
         """One for each cue of `rows`, which change prompts at the same times.
@@ -65,7 +78,7 @@ class Director:
             mulan, names = self.encoder.mulan, [embed_names(each, self.encoder) for each in blends]
             embeds = torch.stack(prompts)
             direction = make_direction(mulan, seconds, embeds, negatives, bpms, blends, names)
-            textures = [self._texture(row, index) for row in rows]
+            textures = [self.texture if _leaves_texture_open(row, index) else None for row in rows]
             directions.append(direction._replace(textures=textures))
         return directions
 
@@ -105,13 +118,6 @@ class Director:
         unwanted, seed = " ".join(row.negative), row.generator.initial_seed()
         studio = Studio(self.encoder.planner, lm, self.encoder, seed, unwanted)
         return Composer(studio, row.wishes)
-
-    def _texture(self, row: Row, cue: int) -> Tensor | None:
-        """The reference's, if nothing else says who plays what: it would blur those wishes."""
-        has_text = row.cues[cue][1] or row.negative
-        has_embeds = row.embeds is not None or row.negative_embeds is not None
-        has_notes = {"chords", "melody", "parts", "plan"}.intersection(row.wishes.named)
-        return None if has_text or has_embeds or has_notes else self.texture
 
     def _negative(self, row: Row) -> Tensor:
         given = row.negative_embeds
