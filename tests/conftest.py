@@ -35,6 +35,13 @@ def planned():
     return planned_tiny()
 
 
+@pytest.fixture(scope="module")
+def small():
+    pipe = MeLoDyPipeline.from_pretrained("melody-small")
+    pipe.set_progress_bar_config(disable=True)
+    return pipe
+
+
 @pytest.fixture(scope="session")
 def mini():
     pipe = MeLoDyPipeline.from_pretrained("melody-mini")

@@ -20,13 +20,6 @@ from melody_hf.storage.layout import SHIPPED
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-@pytest.fixture(scope="module")
-def small():
-    pipe = MeLoDyPipeline.from_pretrained("melody-small")
-    pipe.set_progress_bar_config(disable=True)
-    return pipe
-
-
 def test_it_is_small_and_its_card_credits_every_source():
     files = [path for path in (SHIPPED / "melody-small").rglob("*") if path.is_file()]
     assert {path.suffix for path in files} == {".json", ".md", ".safetensors"}

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import torch
 
-from melody_hf import MeLoDyPipeline
 from melody_hf.audio import registers
 from melody_hf.audio.read import Audio
 from melody_hf.models.conditions import Conditions
@@ -14,13 +13,6 @@ from melody_hf.music.tracks import COLUMNS, TRACKS_SIZE
 from melody_hf.sampling.texture import FLOOR, hear_texture, texture_pulls
 
 RATE = 24_000
-
-
-@pytest.fixture(scope="module")
-def small():
-    pipe = MeLoDyPipeline.from_pretrained("melody-small")
-    pipe.set_progress_bar_config(disable=True)
-    return pipe
 
 
 def triad(root, seconds=2):
