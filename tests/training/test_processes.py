@@ -21,7 +21,7 @@ import torch, yaml
 import torch.distributed as dist
 from accelerate import FullyShardedDataParallelPlugin
 from safetensors.torch import save_file
-from melody_hf.training import run
+from melody_hf.training import muon, run
 from melody_hf.training.checkpoints import whole
 
 def configure(accelerator, config):
@@ -58,6 +58,7 @@ class Watched(run.Loop):
         save_file(weights, f"{self.args.output_dir}.{dist.get_rank()}")
 
 run.Loop = Watched
+muon.NARROWEST = 8  # or no layer of `tiny` is wide enough for Muon
 for module, name, config, flags in json.loads(sys.argv[1]):
     run.main(getattr(importlib.import_module(module), name), flags)
 """
@@ -89,6 +90,7 @@ def pair(workshop, tmp_path_factory):
     for case in workshop.cases:
         add(case, f"{case}-8_v100_fsdp", sharded, 2, "--example_seconds=0.2")
     add("dpd", "dpd-8_v100", replicated, 2)
+    add("lm", "muon", replicated | IN_FP32, 2, "--optimizer=muon")
     add("vae-gan", "alternating", replicated | IN_FP32, 2, "--as_published")
     (root / "driver.py").write_text(DRIVER)
     with socket.socket() as probe:
@@ -139,6 +141,20 @@ def test_two_processes_stay_in_step_and_match_one(workshop, pair, case, tmp_path
     assert workshop.losses(pair / case)[-1]["loss"] == pytest.approx(
         workshop.losses(alone)[-1]["loss"], rel=1e-3
     )
+
+
+def test_two_processes_that_share_muons_work_take_the_steps_of_one(
+    workshop, pair, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("melody_hf.training.muon.NARROWEST", 8)
+    shared = load_file(pair / "muon.0")
+    torch.testing.assert_close(shared, load_file(pair / "muon.1"), rtol=0, atol=0)
+    alone = workshop.train("lm", tmp_path, 2, "--train_batch_size=4", NO_CLIPPING)
+    saved = workshop.checkpoint(alone, 2)
+    names = [key.split("/")[1] for key in saved if key.endswith("/momentum")]
+    assert len(names) > 2
+    for name in names:
+        torch.testing.assert_close(shared[name], saved[f"weights/{name}"], rtol=0, atol=2e-4)
 
 
 @pytest.mark.parametrize("name", SHARDED)

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 
 from melody_hf.kernels.precision import fast_dtype
 
@@ -28,6 +28,19 @@ def orthogonalize(matrix: Tensor) -> Tensor:
     return x.T if tall else x
 
 
+def orthogonalize_all(matrices: list[Tensor]) -> None:
+    """In place. Processes that each hold all the matrices, alike, share the work out."""
+    is_shared = distributed.is_initialized() and not any(
+        hasattr(matrix, "full_tensor") for matrix in matrices
+    )
+    rank, count = (distributed.get_rank(), distributed.get_world_size()) if is_shared else (0, 1)
+    matrices = sorted(matrices, key=Tensor.numel)  # so that the shares are even
+    for matrix in matrices[rank::count]:
+        matrix.copy_(orthogonalize(matrix))
+    for index, matrix in enumerate(matrices if is_shared else ()):
+        distributed.broadcast(matrix, index % count)
+
+
 class Muon(torch.optim.Optimizer):
     def __init__(self, groups: Iterable[dict[str, Any]], lr: float, weight_decay: float) -> None:
         super().__init__(groups, {"lr": lr, "weight_decay": weight_decay, "orthogonal": False})
@@ -35,20 +48,22 @@ class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
-            for parameter in group["params"]:
-                if parameter.grad is not None:
-                    update = self._orthogonal if group["orthogonal"] else self._adam
-                    direction, scale = update(parameter.grad, self.state[parameter])
-                    parameter.mul_(1 - group["lr"] * group["weight_decay"]).add_(
-                        direction, alpha=-group["lr"] * scale
-                    )
+            parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
+            update = self._nesterov if group["orthogonal"] else self._adam
+            updates = [update(parameter.grad, self.state[parameter]) for parameter in parameters]
+            if group["orthogonal"]:
+                orthogonalize_all([direction for direction, _ in updates])
+            for parameter, (direction, scale) in zip(parameters, updates, strict=True):
+                parameter.mul_(1 - group["lr"] * group["weight_decay"]).add_(
+                    direction, alpha=-group["lr"] * scale
+                )
 
     @staticmethod
-    def _orthogonal(gradient: Tensor, state: dict[str, Tensor]) -> tuple[Tensor, float]:
+    def _nesterov(gradient: Tensor, state: dict[str, Tensor]) -> tuple[Tensor, float]:
         if not state:
             state["momentum"] = torch.zeros_like(gradient)
         ahead = gradient.lerp(state["momentum"].lerp_(gradient, 1 - MOMENTUM), MOMENTUM)
-        return orthogonalize(ahead), 0.2 * max(gradient.shape) ** 0.5  # as large as an AdamW update
+        return ahead, 0.2 * max(gradient.shape) ** 0.5  # once orthogonal, as large as AdamW's
 
     @staticmethod
     def _adam(gradient: Tensor, state: dict[str, Tensor]) -> tuple[Tensor, float]:
