@@ -118,7 +118,7 @@ def locked(path: Path, refusal: str | None = None) -> Iterator[None]:
     except Timeout:
         if refusal:
             raise BlockingIOError(refusal) from None
-        print(f"Waiting for another process that is writing in {path.parent}.", file=sys.stderr)
+        print(f"Waiting for another process that is using {path.parent}.", file=sys.stderr)
         lock.acquire()
     try:
         yield
