@@ -29,14 +29,16 @@ def last_lines(log: Path) -> dict[str, dict]:
 
 def training_table(pipelines: list[Path]) -> str:
     """Each of `pipelines` was trained on from the one before."""
-    rows, total = ["| Stage | Hours | Steps | Held-out losses |", "|---|---|---|---|"], 0.0
+    rows, total = ["| Stage | Core-hours | Steps | Held-out losses |", "|---|---|---|---|"], 0.0
     for stage, (title, names) in STAGES.items():
         logs = [pipeline / "logs" / stage / "losses.jsonl" for pipeline in pipelines]
         if not (runs := [last_lines(log) for log in logs if log.is_file()]):
             continue
         latest = {name: loss for run in runs for name, loss in run["validation"].items()}
         losses = ", ".join(f"`{name}` {latest[name]:.3f}" for name in names)
-        hours = sum(run["train"]["seconds"] for run in runs) / 3600
+        hours = (
+            sum(run["train"]["seconds"] * run["train"].get("processes", 1) for run in runs) / 3600
+        )
         steps = sum(run["train"]["step"] for run in runs)
         total += hours
         rows.append(f"| {title} | {hours:.2f} | {steps:,} | {losses} |")

@@ -279,7 +279,8 @@ class Loop:
     def _log(self, recent: list[dict[str, float]]) -> float:
         means = {name: sum(losses[name] for losses in recent) / len(recent) for name in recent[0]}
         if self.monitor:
-            self.monitor.losses("train", self.step, means | {"seconds": self.seconds})
+            spent = {"seconds": self.seconds, "processes": self.accelerator.num_processes}
+            self.monitor.losses("train", self.step, means | spent)
         return means["loss"]
 
     def _progress_bar(self) -> tqdm:
