@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from accelerate import PartialState
 from tiny_models import planned_tiny
 
 from melody_hf import MeLoDyPipeline, Plan, Section
@@ -14,9 +15,12 @@ from melody_hf.data import PreparedDataset, prepare
 from melody_hf.models.planner.notation import IDS
 from melody_hf.music.tracks import COLUMNS
 from melody_hf.training.all_stages import train_all
+from melody_hf.training.arguments import build_parser, chosen_recipe
+from melody_hf.training.cache import FeatureCache
 from melody_hf.training.plans import ClipPlans
 from melody_hf.training.sentences import outline_tokens, section_tokens
 from melody_hf.training.stage import Draw
+from melody_hf.training.stages.distill import DistillationStage
 from melody_hf.training.stages.dpd import DiffusionStage
 from melody_hf.training.stages.lm import LanguageModelStage
 from melody_hf.training.stages.lora import LoraStage
@@ -129,3 +133,18 @@ def test_a_plan_becomes_the_same_sentences_in_every_key():
     assert set(in_c) <= IDS.keys()
     bar = in_c[in_c.index(("bar", 1)) :]
     assert [value for _, value in bar[1:12]] == [5, "", 24, 7, "7", 12, 69, 24, 71, 12, 0]
+
+
+@pytest.mark.parametrize("stage_class", [DiffusionStage, DistillationStage])
+def test_only_clips_without_a_plan_are_repeated(root, tmp_path, stage_class):
+    def draws(folder, repeats):
+        PartialState(cpu=True)
+        pipe, data = planned_tiny(), PreparedDataset(root / folder)
+        flags = build_parser(stage_class).parse_args([f"--repeat_unplanned={repeats}"])
+        recipe = chosen_recipe(stage_class, "tiny", flags)
+        stage = stage_class(pipe, data, recipe, FeatureCache(tmp_path, pipe, data))
+        return set(np.bincount(stage.training_clips)[data.indices("train")])
+
+    assert draws("data", 3) == {1} and draws("no-plans", 3) == {3}
+    with pytest.raises(ValueError, match="--repeat_unplanned must be at least 1"):
+        draws("data", 0)

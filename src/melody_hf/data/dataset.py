@@ -101,12 +101,14 @@ class PreparedDataset:
             else Beat(bpm, self._label("beats_per_bar", index), self._label("first_beat", index))
         )
 
+    def has_plan(self, index: int) -> bool:
+        return "plan" in self._labels and self._labels["plan"][self._rows[index]].is_valid
+
     def plan(self, index: int) -> Plan | None:
         """Of the clip's whole recording, timed from the clip's start. None if nothing is known."""
-        text = self._label("plan", index) if "plan" in self._labels else None
-        if text is None:
+        if not self.has_plan(index):
             return None
-        plan, start = plan_from_text(text), self.start(index)
+        plan, start = plan_from_text(self._label("plan", index)), self.start(index)
         return dataclasses.replace(plan, first_beat=plan.first_beat - start) if plan.bpm else plan
 
     def has_stereo(self, index: int) -> bool:

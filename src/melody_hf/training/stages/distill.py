@@ -40,6 +40,8 @@ class DistillationStage(DiffusionStage):
     whole_every: only every n-th step takes whole windows; the others, thirds of them.
     corruption: the most of the tokens that are swapped for others, as the LM's slips are.
     estimate_plans: for a model that follows a plan, find the key and chords of clips with none.
+    repeat_unplanned: draw clips that came with no plan, such as the few recordings in a rendered
+        corpus, this many times as often as the others.
     """
 
     name = "distill"
@@ -68,6 +70,7 @@ class DistillationStage(DiffusionStage):
         "whole_every": 1,
         "corruption": 0.0,
         "estimate_plans": True,
+        "repeat_unplanned": 1,
     }
     published: ClassVar = {}
 

@@ -78,6 +78,8 @@ class DiffusionStage(Stage):
     sample_latents: draw the latents from the VAE's posterior, in place of taking its mean.
     plain_blocks: start an untrained DPD without `near_identity`.
     estimate_plans: for a model that follows a plan, find the key and chords of clips with none.
+    repeat_unplanned: draw clips that came with no plan, such as the few recordings in a rendered
+        corpus, this many times as often as the others.
     plan_tracks: start an untrained DPD that follows a plan, at any size. The LM needs it too.
     lean_to_noise: draw large angles more often, where the music is decided; 0 is evenly.
     corruption: the most of the tokens that are swapped for others, to learn to mend the LM's slips.
@@ -110,6 +112,7 @@ class DiffusionStage(Stage):
         "sample_latents": False,
         "plain_blocks": False,
         "estimate_plans": True,
+        "repeat_unplanned": 1,
         "plan_tracks": False,
         "lean_to_noise": 0.0,
         "corruption": 0.0,
@@ -125,6 +128,11 @@ class DiffusionStage(Stage):
         super().__init__(*arguments)
         if self.options["whole_every"] < 1:
             raise ValueError("--whole_every must be at least 1.")
+        if (repeats := self.options["repeat_unplanned"]) < 1:
+            raise ValueError("--repeat_unplanned must be at least 1.")
+        self.training_clips = self.training_clips.repeat(
+            [1 if self.data.has_plan(clip) else repeats for clip in self.training_clips]
+        )
         if self.options["plain_blocks"] and self.pipe.dpd.config.near_identity:
             self.check_untrained("--plain_blocks")
             self.pipe.register_modules(dpd=rebuilt(self.pipe.dpd.config, near_identity=False))
