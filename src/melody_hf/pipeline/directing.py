@@ -1,6 +1,7 @@
 """From a request's rows to the directions that the sampler follows."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 import torch.nn.functional as F
@@ -45,14 +46,14 @@ class Director:
                 "This checkpoint has no beat clock, so it cannot follow bpm. Leave bpm out."
             )
         self.request, self.encoder, self.reads_tempo = request, encoder, reads_tempo
-        mono = None if request.reference is None else to_mono(request.reference)
-        self.reference = None if mono is None else encoder.audio(mono)
-        follows_texture = any(
-            _leaves_texture_open(row, cue) for row in request.rows for cue in range(len(row.cues))
-        )
-        self.texture = (
-            hear_texture(tokenizer, mono) if mono is not None and follows_texture else None
-        )
+        self.tokenizer = tokenizer
+        self.mono = None if request.reference is None else to_mono(request.reference)
+        self.reference = None if self.mono is None else encoder.audio(self.mono)
+
+    @cached_property
+    def texture(self) -> Tensor | None:
+        """The reference clip's, heard when the first row needs it."""
+        return None if self.mono is None else hear_texture(self.tokenizer, self.mono)
 
     def directions(self, rows: list[Row], context: Audio | None = None) -> list[Direction]:
         """One for each cue of `rows`, which change prompts at the same times.
