@@ -53,7 +53,8 @@ def with_table(card: str, name: str, table: str) -> str:
 if __name__ == "__main__":
     run, output = map(Path, sys.argv[1:])
     card = (SHIPPED / "melody-small" / "README.md").read_text(encoding="utf-8")
-    card = with_table(card, "training", training_table(sorted(run.glob("pipeline*"))))
+    pipelines = sorted(run.glob("pipeline*"), key=lambda path: (len(path.name), path.name))
+    card = with_table(card, "training", training_table(pipelines))
     card = with_table(card, "credits", (run / "corpus" / "CREDITS.md").read_text(encoding="utf-8"))
     with replacing(output / "README.md") as draft:
         draft.write_text(card, encoding="utf-8")
