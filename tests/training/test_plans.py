@@ -146,5 +146,5 @@ def test_only_clips_without_a_plan_are_repeated(root, tmp_path, stage_class):
         return set(np.bincount(stage.training_clips)[data.indices("train")])
 
     assert draws("data", 3) == {1} and draws("no-plans", 3) == {3}
-    with pytest.raises(ValueError, match="--repeat_unplanned must be at least 1"):
+    with pytest.raises(ValueError, match="--repeat_unplanned must be a whole number of at least 1"):
         draws("data", 0)

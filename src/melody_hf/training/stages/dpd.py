@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.checks import check_count
 from melody_hf.models.dpd import DualPathDiffusionModel
 from melody_hf.models.dpd.blocks import DualPathBlock
 from melody_hf.notices import warn
@@ -126,13 +127,12 @@ class DiffusionStage(Stage):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        if self.options["whole_every"] < 1:
-            raise ValueError("--whole_every must be at least 1.")
-        if (repeats := self.options["repeat_unplanned"]) < 1:
-            raise ValueError("--repeat_unplanned must be at least 1.")
-        self.training_clips = self.training_clips.repeat(
-            [1 if self.data.has_plan(clip) else repeats for clip in self.training_clips]
-        )
+        for name in ("whole_every", "repeat_unplanned"):
+            check_count(f"--{name}", self.options[name])
+        if (repeats := self.options["repeat_unplanned"]) > 1:
+            self.training_clips = self.training_clips.repeat(
+                [1 if self.data.has_plan(clip) else repeats for clip in self.training_clips]
+            )
         if self.options["plain_blocks"] and self.pipe.dpd.config.near_identity:
             self.check_untrained("--plain_blocks")
             self.pipe.register_modules(dpd=rebuilt(self.pipe.dpd.config, near_identity=False))
