@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.data import DataLoader
 
 from melody_hf import MeLoDyPipeline
 from melody_hf.cli import main as command
@@ -78,6 +80,38 @@ def test_a_signal_leaves_a_checkpoint(workshop, tmp_path, number):
         )
     assert stop.value.code == 128 + number
     assert workshop.checkpoint(tmp_path, 3)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_to_the_whole_group_leaves_a_checkpoint(workshop, tmp_path, number):
+    others = set(multiprocessing.active_children())
+
+    def signal_the_group(step, _):
+        if step == 3:
+            (worker,) = set(multiprocessing.active_children()) - others
+            for process in (worker.pid, os.getpid()):
+                if os.getpgid(process) == os.getpgrp():
+                    os.kill(process, number)
+            worker.join(0.5)
+            assert worker.is_alive()
+
+    with pytest.raises(SystemExit):
+        stage = meddling(signal_the_group)
+        workshop.train("dpd", tmp_path, 50, "--dataloader_num_workers=1", stage=stage)
+    assert workshop.checkpoint(tmp_path, 3)
+
+
+def test_workers_start_before_signals_are_held_back(workshop, tmp_path, monkeypatch):
+    handlers = []
+
+    class Watched(DataLoader):
+        def __iter__(self):
+            handlers.append(signal.getsignal(signal.SIGTERM))
+            return super().__iter__()
+
+    monkeypatch.setattr("melody_hf.training.loop.DataLoader", Watched)
+    workshop.train("dpd", tmp_path, 1)
+    assert handlers == [signal.getsignal(signal.SIGTERM)]
 
 
 def test_a_non_finite_loss_skips_its_step(workshop, tmp_path):

@@ -22,7 +22,7 @@ import torch.distributed as dist
 from accelerate import FullyShardedDataParallelPlugin
 from safetensors.torch import save_file
 from melody_hf.training import muon, run
-from melody_hf.training.checkpoints import whole
+from melody_hf.training.sharding import whole
 
 def configure(accelerator, config):
     '''What accelerate does with a config, which it would do only on a GPU.'''

@@ -31,21 +31,6 @@ STATE, TENSORS = "state.json", "tensors.safetensors"
 Checkpoint = tuple[dict[str, Any], dict[str, Tensor]]
 
 
-def whole(tensor: Tensor) -> Tensor:
-    """Under FSDP every process must call this for the same tensors in the same order."""
-    gathered = tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
-    return gathered.detach().cpu().contiguous()
-
-
-def like(tensor: Tensor, model: Tensor) -> Tensor:
-    """`tensor` on the device of `model`, and sharded as it is."""
-    if hasattr(model, "full_tensor"):
-        from torch.distributed.tensor import distribute_tensor
-
-        return distribute_tensor(tensor, model.device_mesh, model.placements)  # type: ignore[attr-defined]
-    return tensor.to(model.device)
-
-
 def _state(path: Path) -> dict[str, Any]:
     """Empty unless we wrote it."""
     try:

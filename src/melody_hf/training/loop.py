@@ -19,10 +19,12 @@ from tqdm.auto import tqdm
 
 from melody_hf.files import caught_signals
 from melody_hf.training.batches import Batches
-from melody_hf.training.checkpoints import like, whole, write_checkpoint
+from melody_hf.training.checkpoints import write_checkpoint
 from melody_hf.training.monitor import Monitor
 from melody_hf.training.muon import build_optimizer
+from melody_hf.training.sharding import is_sharded, like, whole
 from melody_hf.training.stage import Batch, Stage
+from melody_hf.training.workers import leave_process_group
 
 MAX_BAD_STEPS = 25  # in a row; fp16's loss scale may need 16 to come down from its start
 CHECKPOINT_SECONDS = 300
@@ -53,7 +55,7 @@ class Loop:
             stage, recipe.optimizer, recipe.learning_rate, recipe.weight_decay
         )
         self.model, self.optimizer = accelerator.prepare(stage.train(), optimizer)
-        self.is_sharded = any(hasattr(weights, "full_tensor") for weights in stage.parameters())
+        self.is_sharded = any(map(is_sharded, stage.parameters()))
         self.trained = {name: p for name, p in stage.named_parameters() if p.requires_grad}
         self.average = {}
         if recipe.ema_decay:
@@ -72,14 +74,21 @@ class Loop:
         args = self.args
         batches = self._batches(self.stage.training_clips, args.seed, self.rounds)
         steps = range(self.step, self.last_step)
-        workers = args.dataloader_num_workers
-        loader = DataLoader(batches, batch_size=None, sampler=steps, num_workers=workers)
+        loader = DataLoader(
+            batches,
+            batch_size=None,
+            sampler=steps,
+            num_workers=args.dataloader_num_workers,
+            worker_init_fn=leave_process_group,
+        )
         if self.step == 0:
             self.validate()
         recent: list[dict[str, float]] = []
         saved_at, clock = self.seconds, time.monotonic()
+        # Workers start before signals are held back, or we would wait for ever on a killed one.
+        upcoming = iter(loader if self.progress < 1 else ())
         with caught_signals() as caught, self._progress_bar() as bar:
-            for rounds in loader if self.progress < 1 else ():
+            for rounds in upcoming:
                 recent.append(self.train_step(rounds))
                 elapsed, signal = self._agree(time.monotonic() - clock, max(caught, default=0))
                 clock = time.monotonic()

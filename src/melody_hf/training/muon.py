@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, distributed, nn
 
 from melody_hf.kernels.precision import fast_dtype
+from melody_hf.training.sharding import is_sharded
 
 MOMENTUM, BETAS = 0.9, (0.9, 0.98)
 NARROWEST = 64  # input and output layers narrower than this are left to AdamW
@@ -30,9 +31,7 @@ def orthogonalize(matrix: Tensor) -> Tensor:
 
 def orthogonalize_all(matrices: list[Tensor]) -> None:
     """In place. Processes that each hold all the matrices, alike, share the work out."""
-    is_shared = distributed.is_initialized() and not any(
-        hasattr(matrix, "full_tensor") for matrix in matrices
-    )
+    is_shared = distributed.is_initialized() and not any(map(is_sharded, matrices))
     rank, count = (distributed.get_rank(), distributed.get_world_size()) if is_shared else (0, 1)
     matrices = sorted(matrices, key=Tensor.numel)  # so that the shares are even
     for matrix in matrices[rank::count]:
