@@ -45,6 +45,7 @@ _EDGES = itertools.pairwise(itertools.accumulate(_SIZES.values(), initial=0))
 COLUMNS = {name: slice(*edges) for name, edges in zip(_SIZES, _EDGES, strict=True)}
 TRACKS_SIZE = sum(_SIZES.values())
 NOTE_TRACKS = ("chords", "tune", "key")
+CHORD_NOTES = slice(1, 13)  # within the track of chords
 
 
 class Spans:
@@ -174,7 +175,7 @@ class Tracks:
 
     def _chords(self, times: np.ndarray) -> list[np.ndarray]:
         chord, since, until = self.chords.at(times)
-        coming = self.chords.at(times + LOOK_AHEAD)[0][:, 1:13]
+        coming = self.chords.at(times + LOOK_AHEAD)[0][:, CHORD_NOTES]
         nearness = [_near(since, 0.05, 0.3, 1.5), _near(until, 0.15, 0.6)]
         return [chord, coming, *(chord[:, :1] * each for each in nearness)]
 

@@ -31,6 +31,12 @@ def _leaves_texture_open(row: Row, cue: int) -> bool:
     return not (has_text or has_embeds or has_notes)
 
 
+def _asks_for_nothing(row: Row, cue: int) -> bool:
+    """But perhaps for an ending."""
+    has_wishes = row.wishes.bpm or set(row.wishes.named) - {"ending"}
+    return _leaves_texture_open(row, cue) and not has_wishes
+
+
 class Director:
     """With `reads_tempo`, a tempo in a text goes to the beat clock and not to MuLan."""
 
@@ -80,7 +86,8 @@ class Director:
             embeds = torch.stack(prompts)
             direction = make_direction(mulan, seconds, embeds, negatives, bpms, blends, names)
             textures = [self.texture if _leaves_texture_open(row, index) else None for row in rows]
-            directions.append(direction._replace(textures=textures))
+            plays_on = [self.reference is None and _asks_for_nothing(row, index) for row in rows]
+            directions.append(direction._replace(textures=textures, plays_on=plays_on))
         return directions
 
     def redirect(self, prompt: Prompt) -> list[Direction]:

@@ -1,7 +1,7 @@
 """The models' advice on one prompt. With no planner, only the LM's tempo is to be had."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from melody_hf.models.clock import class_beat
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.planner import Planner
 from melody_hf.models.planner.notation import Heading
+from melody_hf.music.chords import Bar
 from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.plan import Section
 from melody_hf.planning import bars, outlines
@@ -72,6 +73,7 @@ class Adviser:
         has_tune: bool,
         closing: bool,
         label: object,
+        familiar: Sequence[Bar] = (),
     ) -> list[Measure]:
         return measures
 
@@ -126,10 +128,11 @@ class PlannerAdviser(Adviser):
         has_tune: bool,
         closing: bool,
         label: object,
+        familiar: Sequence[Bar] = (),
     ) -> list[Measure]:
         capacity = bars.capacity(parse_time_signature(heading.signature).beats)
         writer = self._writer(self.style, capacity, self.studio.rng("bars", label))
-        return bars.write_bars(writer, heading, measures, has_tune, closing)
+        return bars.write_bars(writer, heading, measures, has_tune, closing, familiar)
 
     def lead(self, band: Band | None) -> int | None:
         names = (band or {}).get("lead")

@@ -1,5 +1,7 @@
 """The planner's chords and tune for one section, bar by bar."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from melody_hf.models.planner import notation
@@ -17,9 +19,10 @@ from melody_hf.music.chords import QUALITIES, Bar, Chord, Slot
 from melody_hf.music.keys import Key
 from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.tracks import PHRASE_BARS
-from melody_hf.planning.writer import Writer
+from melody_hf.planning.writer import Favour, Writer
 
 CHORD_FLOOR, NOTE_FLOOR = 0.08, 0.04  # the least chance of a choice, beside the likeliest
+UNFAMILIAR = 0.01  # added to the share of each chord that is favoured, so that others can come
 SHORTEST_NOTE = 2  # steps
 
 
@@ -37,9 +40,17 @@ def capacity(beats: int) -> int:
 
 
 def write_bars(
-    writer: Writer, heading: Heading, measures: list[Measure], has_tune: bool, closing: bool
+    writer: Writer,
+    heading: Heading,
+    measures: list[Measure],
+    has_tune: bool,
+    closing: bool,
+    familiar: Sequence[Bar] = (),
 ) -> list[Measure]:
-    """Fill in `measures`. With `closing`, the last is the closing chord and its note."""
+    """Fill in `measures`. With `closing`, the last is the closing chord and its note.
+
+    Chords become likelier by their share of the `familiar` bars.
+    """
     finds_chords = any(m.tune is not None and m.chords is None for m in measures)
     order = "chords alone" if not has_tune else "tune first" if finds_chords else "chords first"
     lines = {"chords alone": "c", "chords first": "ct", "tune first": "tc"}[order]
@@ -63,7 +74,7 @@ def write_bars(
         writer.say(Token("bar", left if left <= notation.MOST_BARS else (left - 1) % 8 + 9))
         for line in lines:
             if line == "c" and measure.chords is None:
-                chords = _write_chords(writer, key, beats, measure.on_tonic, is_held=not left)
+                chords = _write_chords(writer, key, beats, measure.on_tonic, not left, familiar)
                 measure = replace(measure, chords=chords)
             elif line == "t" and measure.tune is None:
                 measure = replace(measure, tune=_write_tune(writer, key, beats, is_held=not left))
@@ -75,8 +86,11 @@ def write_bars(
     return written
 
 
-def _write_chords(writer: Writer, key: Key, beats: int, on_tonic: bool, is_held: bool) -> Bar:
+def _write_chords(
+    writer: Writer, key: Key, beats: int, on_tonic: bool, is_held: bool, familiar: Sequence[Bar]
+) -> Bar:
     """One for each beat."""
+    by_root, by_quality = _favours(familiar, key)
     slots: list[Slot] = []
     while len(slots) < beats:
         place, left = len(slots) * GRID, beats - len(slots)
@@ -85,8 +99,8 @@ def _write_chords(writer: Writer, key: Key, beats: int, on_tonic: bool, is_held:
             third = 3 if key.mode == "minor" else 4
             roots = range(1)
             qualities = [name for name, notes in QUALITIES.items() if {third, 7} <= set(notes)]
-        root = writer.choose("root", CHORD_FLOOR, roots, place)
-        quality = writer.choose("quality", CHORD_FLOOR, qualities, place)
+        root = writer.choose("root", CHORD_FLOOR, roots, place, by_root)
+        quality = writer.choose("quality", CHORD_FLOOR, qualities, place, by_quality[root])
         longest = min(left * GRID, LONGEST)
         steps = writer.draw(
             "steps", CHORD_FLOOR, range(longest if is_held else GRID, longest + 1, GRID)
@@ -94,6 +108,22 @@ def _write_chords(writer: Writer, key: Key, beats: int, on_tonic: bool, is_held:
         writer.say(Token("steps", steps, place + steps))
         slots += [Chord((key.tonic + root) % 12, quality)] * (left if is_held else steps // GRID)
     return tuple(slots)
+
+
+def _favours(bars: Sequence[Bar], key: Key) -> tuple[Favour, list[Favour]]:
+    """For a root, counted from the tonic; and for the quality on each root."""
+    shares: list[Counter[str]] = [Counter() for _ in range(12)]
+    for bar in bars:
+        for chord in bar:
+            if isinstance(chord, Chord):
+                shares[(chord.root - key.tonic) % 12][chord.quality] += 1 / len(bar) / len(bars)
+    if not any(shares):
+        return None, [None] * 12
+
+    def by_quality(own: Counter[str]) -> Favour:
+        return lambda quality: own[quality] + UNFAMILIAR
+
+    return lambda root: shares[root].total() + UNFAMILIAR, list(map(by_quality, shares))
 
 
 def _write_tune(writer: Writer, key: Key, beats: int, is_held: bool) -> Steps:

@@ -81,7 +81,8 @@ class Composer:
             frames = [frame._replace(ending="none") for frame in frames]
         before = [bar for section in heard.sections for bar in chords_of_bars(section)]
         before = before[: max(0, round((origin - heard.first_beat) / frames[0].bar_seconds))]
-        edges = Edges(lead_in=before[-LEAD_IN_BARS:])
+        plays_on = all(direction.plays_on[0] for direction in directions)
+        edges = Edges(lead_in=before[-LEAD_IN_BARS:], familiar=before if plays_on else ())
         plan = new_plan(
             self.wishes,
             frames,

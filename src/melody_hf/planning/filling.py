@@ -23,6 +23,7 @@ class Edges(NamedTuple):
     """How some sections join what is around them."""
 
     lead_in: Sequence[Bar] = ()  # the chords just before
+    familiar: Sequence[Bar] = ()  # those to favour, such as a recording's own
     closing: int | None = None  # the beat of the last section on which the closing chord falls
     loops: bool = False  # the last chord leads to the first
 
@@ -51,7 +52,7 @@ def fill(sections: Sequence[Section], frame: Frame, edges: Edges, label: object)
             for attempt in range(TRIES):
                 luck = (*own, attempt) if attempt else own
                 bars = frame.adviser.bars(
-                    heading, lead_in + measures, has_tune, closing is not None, luck
+                    heading, lead_in + measures, has_tune, closing is not None, luck, edges.familiar
                 )
                 tries.append((_likeness(bars[len(lead_in) :], others), bars[len(lead_in) :]))
                 if tries[-1][0] <= MOST_ALIKE:

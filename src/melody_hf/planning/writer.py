@@ -1,6 +1,6 @@
 """Writing the planner's sentences token by token, with some of them given."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from torch import Tensor
 from melody_hf.kernels.lm_runtime import open_decoder
 from melody_hf.models.planner import Planner
 from melody_hf.models.planner.notation import IDS, VALUES, Token
+
+Favour = Callable[[Any], float] | None
 
 
 class Writer:
@@ -46,17 +48,29 @@ class Writer:
         weights = np.exp(logits - logits.max())
         return weights / weights.sum()
 
-    def draw(self, kind: str, floor: float, allowed: Sequence[Any] | None = None) -> Any:
-        """A value whose chance is at least `floor` times that of the likeliest."""
+    def draw(
+        self, kind: str, floor: float, allowed: Sequence[Any] | None = None, favour: Favour = None
+    ) -> Any:
+        """A value whose chance is at least `floor` times that of the likeliest.
+
+        `favour` gives a factor for each value's chance.
+        """
         values = VALUES[kind] if allowed is None else allowed
         chances = self.chances((kind, value) for value in values)
+        if favour:
+            chances *= [favour(value) for value in values]
         totals = (chances * (chances >= floor * chances.max())).cumsum()
         return values[int(totals.searchsorted(self.rng.random() * totals[-1], "right"))]
 
     def choose(
-        self, kind: str, floor: float, allowed: Sequence[Any] | None = None, place: int = 0
+        self,
+        kind: str,
+        floor: float,
+        allowed: Sequence[Any] | None = None,
+        place: int = 0,
+        favour: Favour = None,
     ) -> Any:
         """Draw a value, and say it."""
-        value = self.draw(kind, floor, allowed)
+        value = self.draw(kind, floor, allowed, favour)
         self.say(Token(kind, value, place))
         return value

@@ -29,6 +29,7 @@ class Direction(NamedTuple):
     names: list[dict[str, Tensor]]  # the embeddings of the instruments that each row names
     features: list[dict[str, MuLanTokens]]  # the prompts that bring those forward
     textures: list[Tensor | None]  # in rows that follow a reference alone; see `texture.py`
+    plays_on: list[bool]  # rows of an edit that ask for more of the same; see `groove.py`
 
     def rows(self, rows: list[int]) -> "Direction":
         index = torch.tensor(rows)
@@ -44,6 +45,7 @@ class Direction(NamedTuple):
             [self.names[row] for row in rows],
             [self.features[row] for row in rows],
             [self.textures[row] for row in rows],
+            [self.plays_on[row] for row in rows],
         )
 
     def featuring(self, players: Sequence[Sequence[str]]) -> Conditions:
@@ -75,7 +77,17 @@ def make_direction(
         tokens = mulan.quantize(negatives)
     avoided = Conditions(conditioned=has_negative).with_prompt(tokens)
     features = [features_of(mulan, *row) for row in zip(target, names, strict=True)]
-    textures: list[Tensor | None] = [None] * len(prompts)
     return Direction(
-        seconds, prompts, negatives, target, wanted, avoided, bpms, texts, names, features, textures
+        seconds,
+        prompts,
+        negatives,
+        target,
+        wanted,
+        avoided,
+        bpms,
+        texts,
+        names,
+        features,
+        textures=[None] * len(prompts),
+        plays_on=[False] * len(prompts),
     )

@@ -14,6 +14,7 @@ from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
 from melody_hf.planning.analysis import plan_around
 from melody_hf.sampling.decoding import Recording, decode_passages, fade_edges
+from melody_hf.sampling.groove import hear_groove
 from melody_hf.sampling.key import key_bias
 from melody_hf.sampling.listening import beat_around, encode_recording, for_analysis
 from melody_hf.sampling.matching import InputFormat, ending_seconds, fitted, match_level
@@ -161,6 +162,10 @@ def _plan_gap(session: Session, playhead: Playhead, around: Neighbours, gap: Gap
     heard = plan_around(sides[0], sides[1], gap.start, playhead.beats[0])
     directions, is_at_end = [playhead.direction, *playhead.coming], gap.kept_until <= gap.end + 0.01
     playhead.follow([session.composer.passage(directions, heard, gap.start, gap.end, is_at_end)])
+    if is_at_end and heard.bpm and playhead.direction.plays_on[0]:
+        assert playhead.scores is not None
+        tokenizer = session.models.semantic_tokenizer
+        playhead.groove = hear_groove(tokenizer, sides[0], gap.start, playhead.scores[0])
 
 
 def _encode_before(session: Session, samples: np.ndarray) -> Recording | None:

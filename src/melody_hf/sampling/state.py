@@ -25,6 +25,7 @@ from melody_hf.music.tracks import foreground
 from melody_hf.planning.composer import Arrangement, Composer
 from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction
+from melody_hf.sampling.groove import Groove
 from melody_hf.sampling.settings import Settings
 from melody_hf.sampling.windows import Passage
 from melody_hf.scheduler import AngleScheduler
@@ -85,6 +86,7 @@ class Playhead:
     seconds: float = 0.0
     steps_taken: int = 0
     token_bias: Tensor | None = None  # (B, V), added to the LM's logits
+    groove: Groove | None = None  # of the recording that is being extended
     noise: Tensor | None = None  # (B, D, L): the user's starting noise for the next frames
     scores: list[Score] | None = None  # one for each row, if the models follow a plan
     stops: list[float] = field(default_factory=list)  # seconds that no window may cross

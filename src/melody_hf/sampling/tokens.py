@@ -13,6 +13,7 @@ from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.tokens import pack as pack_streams
 from melody_hf.models.tokens import table_rows
 from melody_hf.music.tracks import COLUMNS, NOTE_TRACKS
+from melody_hf.sampling.groove import groove_pulls
 from melody_hf.sampling.settings import Settings
 from melody_hf.sampling.state import LM_SHARE, Playhead, Session
 from melody_hf.sampling.texture import texture_pulls
@@ -29,7 +30,7 @@ def write_tokens(
 
     Each keeps near its counterpart in `like` (B, count), if given.
     """
-    lm, settings = session.models.lm, session.settings
+    lm, tokenizer, settings = session.models.lm, session.models.semantic_tokenizer, session.settings
     tokens, known = playhead.recent.tokens, playhead.recent.length
     sizes = lm.config.window_tokens, lm.config.context_tokens
     for window in plan_windows(known, count, after.shape[1], *sizes):
@@ -40,9 +41,14 @@ def write_tokens(
         likeness = texture_pulls(lm, conditions, playhead.direction.textures)
         if likeness is not None:
             likeness = likeness.narrow(1, window.before, window.new)
+        if playhead.groove and playhead.direction.plays_on[0]:
+            assert conditions.tracks is not None
+            start = playhead.seconds + (tokens.shape[1] - known) / TOKEN_RATE
+            tracks = conditions.tracks[0].narrow(0, window.before, window.new)
+            likeness = groove_pulls(tokenizer, playhead.groove, start, tracks)[None]
         if like is not None:
             own = like.narrow(1, tokens.shape[1] - known, window.new)
-            likeness = LIKENESS * _nearness(session.models.semantic_tokenizer, own)
+            likeness = LIKENESS * _nearness(tokenizer, own)
         fresh = write_window(
             lm,
             conditions,

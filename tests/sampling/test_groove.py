@@ -1,0 +1,93 @@
+"""Extending a recording in its own groove and with its own chords."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+
+from melody_hf.audio.beats import Beat
+from melody_hf.audio.read import Audio
+from melody_hf.music.plan import Plan, Section, chords_of_bars
+from melody_hf.music.tracks import COLUMNS, Tracks
+from melody_hf.planning.score import Score
+from melody_hf.sampling.groove import groove_pulls, hear_groove
+
+RATE = 24_000
+BAR = 50  # tokens, at 120 bpm
+
+
+def vamp(seconds=8):
+    """D minor at 120 bpm, struck on each beat, with a burst of noise at the start of each bar."""
+    times = np.arange(seconds * RATE) / RATE
+    hertz = 440 * 2 ** ((np.array([[38], [57], [62], [65]]) - 69) / 12)
+    chord = np.sin(2 * np.pi * hertz * times).sum(0) * np.exp(-(times % 0.5) / 0.2)
+    burst = np.random.default_rng(0).normal(size=len(times)) * np.exp(-(times % 2) / 0.03)
+    return (0.1 * chord + 0.2 * burst).astype(np.float32)
+
+
+def score_of(chords, bpm=120):
+    return Score([(0, Tracks(Plan(bpm, "D minor", "4/4", [Section(None, 6, chords)])))])
+
+
+@pytest.fixture(scope="module")
+def pulls(small):
+    """For the two bars after the vamp, by stream, when the second has another chord."""
+    score, tokenizer = score_of("Dm | Dm | Dm | Dm | Dm | Bb"), small.semantic_tokenizer
+    groove = hear_groove(tokenizer, vamp(), 8, score)
+    assert groove.beat == Beat(120) and groove.start == pytest.approx(0.04)
+    tracks = score.window(8, 2 * BAR, ())[0]
+    tracks[-1, COLUMNS["ending"]] = 1
+    return groove_pulls(tokenizer, groove, 8, tracks).unflatten(1, (4, -1))
+
+
+def test_each_moment_is_pulled_to_what_was_played_there_in_the_bar(small, pulls):
+    tokenizer = small.semantic_tokenizer
+    centres = tokenizer.centres.float().view(4, 256, -1)[3]
+    struck = (pulls[:BAR, 3].softmax(-1) @ centres)[:, :10].sum(1)  # the onsets
+    assert int(struck.argmax()) in (0, BAR - 1)
+    assert struck[[12, 25, 37]].min() > struck[[6, 18, 31, 43]].max()
+    torch.testing.assert_close(pulls[: BAR - 1, 3], pulls[BAR:-1, 3], atol=0.01, rtol=0)
+
+
+def test_notes_are_pulled_only_under_the_same_chord_and_nothing_at_the_ending(pulls):
+    assert (pulls[:BAR, :3].std(-1) > 0.1).all()
+    assert (pulls[BAR:, :3].std(-1) < 1e-6).all()
+    assert not pulls[-1].any()
+
+
+def test_there_is_no_groove_without_a_beat_or_a_sound(small):
+    tokenizer = small.semantic_tokenizer
+    assert hear_groove(tokenizer, vamp(), 8, score_of(None, None)) is None
+    for silence in (np.zeros(RATE), np.ones(100), np.ones(2000)):
+        assert hear_groove(tokenizer, silence.astype(np.float32), 8, score_of("Dm")) is None
+
+
+@pytest.mark.parametrize(
+    ("options", "is_followed"),
+    [
+        ({}, True),
+        ({"ending": "fade"}, True),
+        ({"prompt": "jazz"}, False),
+        ({"negative_prompt": "drums"}, False),
+        ({"bpm": 90}, False),
+        ({"key": "E"}, False),
+        ({"side": "start"}, False),
+        ({"reference_audio": Audio(vamp(2)[None], RATE)}, False),
+    ],
+)
+def test_only_an_extension_that_asks_for_nothing_else_follows_it(planned, options, is_followed):
+    with mock.patch("melody_hf.sampling.tokens.groove_pulls", wraps=groove_pulls) as pulled:
+        planned.extend(Audio(vamp()[None], RATE), seconds=2, **options)
+    assert pulled.called == is_followed
+
+
+def test_an_extension_dwells_on_the_recordings_chords(small, seeded):
+    def share_of_d_minor():
+        plan = small.extend(Audio(vamp()[None], RATE), seconds=12, generator=seeded()).plans[0]
+        chords = [c for section in plan.sections for bar in chords_of_bars(section) for c in bar]
+        return np.mean([chord.root == 2 for chord in chords])
+
+    with mock.patch("melody_hf.planning.bars.UNFAMILIAR", 1e6):
+        without = share_of_d_minor()
+    assert share_of_d_minor() > max(0.7, without)
