@@ -1,4 +1,4 @@
-"""Extending a recording in its own groove and with its own chords."""
+"""Playing in a recording's groove and with its chords: an extension's input, or a reference."""
 
 from unittest import mock
 
@@ -91,3 +91,37 @@ def test_an_extension_dwells_on_the_recordings_chords(small, seeded):
     with mock.patch("melody_hf.planning.bars.UNFAMILIAR", 1e6):
         without = share_of_d_minor()
     assert share_of_d_minor() > max(0.7, without)
+
+
+def test_a_pieces_groove_starts_on_its_bar_line_and_spares_thin_sections(small):
+    tokenizer, heard = small.semantic_tokenizer, score_of("Dm")
+    groove = hear_groove(tokenizer, vamp(), 8, heard)
+    late = groove._replace(beat=Beat(120, 4, 0.3), start=groove.start + 0.3)
+    band = {"lead": ["flute"], "bass": ["cello"], "drums": ["drum kit"]}
+    sections = [Section("intro", 1, "Dm", parts={"bass": ()}), Section("verse", 1, "Dm")]
+    score = Score([(0, Tracks(Plan(120, "D minor", "4/4", sections)).played_by(band))])
+    tracks = score.window(0, 2 * BAR, ())[0]
+    pulls = groove_pulls(tokenizer, late.for_piece(score), 0, tracks)
+    assert not pulls[:BAR].any() and pulls[BAR:].any()
+    expected = groove_pulls(tokenizer, groove, 0, tracks)
+    torch.testing.assert_close(pulls[BAR:], expected[BAR:], atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_followed"),
+    [({}, True), ({"prompt": "jazz"}, False), ({"bpm": 90}, False), ({"loop": True}, False)],
+)
+def test_a_reference_alone_gives_its_tempo_key_and_groove(planned, seeded, options, is_followed):
+    reference = Audio(vamp()[None], RATE)
+    with mock.patch("melody_hf.sampling.tokens.groove_pulls", wraps=groove_pulls) as pulled:
+        out = planned(audio_duration=3, reference_audio=reference, generator=seeded(), **options)
+    plan, heard = out.plans[0], planned.analyze(reference)
+    assert pulled.called == is_followed
+    assert ((plan.bpm, plan.key) == (heard.bpm, heard.key)) == is_followed
+    assert out.audios.shape[-1] == 3 * RATE
+
+
+@pytest.mark.parametrize("mono", [vamp()[:RATE], np.random.default_rng(0).normal(0, 0.1, 4 * RATE)])
+def test_a_reference_with_no_beat_plays_in_a_batch(planned, mono):
+    out = planned(["", "jazz"], 2, reference_audio=Audio(mono[None].astype(np.float32), RATE))
+    assert np.isfinite(out.audios).all() and all(plan.bpm for plan in out.plans)

@@ -93,6 +93,9 @@ def _play_batch(session: Session, director: Director, task: Task, batch: list[in
     if arrangements := [row.arrangement for row in rows if row.arrangement]:
         playhead.follow(arrangements)
         playhead.stops = _stops(arrangements[0].plan)
+        for index, arrangement in enumerate(arrangements):
+            if playhead.direction.plays_on[index] and not task.is_loop and director.groove:
+                playhead.grooves[index] = director.groove.for_piece(arrangement.score)
     elif session.models.lm.config.plan_tracks:
         session = replace(session, composer=director.composer(rows[0], session.models.lm))
     if task.noise is not None:

@@ -3,24 +3,33 @@
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from melody_hf.audio.channels import to_mono
+from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.checks import DEFAULT_SECONDS
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.semantic import SemanticTokenizer
+from melody_hf.music.plan import Plan
+from melody_hf.music.tracks import Tracks
 from melody_hf.pipeline.request import Request, Row
 from melody_hf.planning.adviser import Studio
+from melody_hf.planning.analysis import analyze
 from melody_hf.planning.composer import Composer
+from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction, make_direction
 from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.featuring import embed_names
 from melody_hf.prompts.forms import Prompt, as_cues
 from melody_hf.prompts.tempo import split_tempo
+from melody_hf.sampling.groove import Groove, hear_groove
 from melody_hf.sampling.texture import hear_texture
+
+EXCERPT = 24 * ANALYSIS_RATE  # of a reference clip, for its tempo, chords and groove
 
 
 def _leaves_texture_open(row: Row, cue: int) -> bool:
@@ -61,6 +70,20 @@ class Director:
         """The reference clip's, heard when the first row needs it."""
         return None if self.mono is None else hear_texture(self.tokenizer, self.mono)
 
+    @cached_property
+    def excerpt(self) -> tuple[np.ndarray, Plan]:
+        """The middle of the reference clip, and its plan."""
+        assert self.mono is not None
+        first = max(0, len(self.mono) - EXCERPT) // 2
+        mono = self.mono[first : first + EXCERPT]
+        return mono, analyze(mono)
+
+    @cached_property
+    def groove(self) -> Groove | None:
+        mono, plan = self.excerpt
+        score = Score([(0.0, Tracks(plan))])
+        return hear_groove(self.tokenizer, mono, len(mono) / ANALYSIS_RATE, score)
+
     def directions(self, rows: list[Row], context: Audio | None = None) -> list[Direction]:
         """One for each cue of `rows`, which change prompts at the same times.
 
@@ -86,7 +109,8 @@ class Director:
             embeds = torch.stack(prompts)
             direction = make_direction(mulan, seconds, embeds, negatives, bpms, blends, names)
             textures = [self.texture if _leaves_texture_open(row, index) else None for row in rows]
-            plays_on = [self.reference is None and _asks_for_nothing(row, index) for row in rows]
+            has_one_recording = (self.reference is None) != (context is None)
+            plays_on = [has_one_recording and _asks_for_nothing(row, index) for row in rows]
             directions.append(direction._replace(textures=textures, plays_on=plays_on))
         return directions
 
@@ -112,9 +136,10 @@ class Director:
         for row in self.request.rows:
             arrangement, seconds = None, row.seconds or DEFAULT_SECONDS
             if lm.config.plan_tracks:
-                arrangement = self.composer(row, lm).piece(
-                    self.directions([row]), row.seconds, loop
-                )
+                directions = self.directions([row])
+                # A loop's tempo must be free to fit its length.
+                like = self.excerpt[1] if directions[0].plays_on[0] and not loop else None
+                arrangement = self.composer(row, lm).piece(directions, row.seconds, loop, like)
                 seconds = arrangement.seconds
             source = lengths.setdefault(seconds, len(lengths))
             rows.append(replace(row, source=source, arrangement=arrangement))

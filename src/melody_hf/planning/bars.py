@@ -1,6 +1,6 @@
 """The planner's chords and tune for one section, bar by bar."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -112,7 +112,7 @@ def _write_chords(
 
 def _favours(bars: Sequence[Bar], key: Key) -> tuple[Favour, list[Favour]]:
     """For a root, counted from the tonic; and for the quality on each root."""
-    shares: list[Counter[str]] = [Counter() for _ in range(12)]
+    shares: list[dict[str, float]] = [defaultdict(float) for _ in range(12)]
     for bar in bars:
         for chord in bar:
             if isinstance(chord, Chord):
@@ -120,10 +120,10 @@ def _favours(bars: Sequence[Bar], key: Key) -> tuple[Favour, list[Favour]]:
     if not any(shares):
         return None, [None] * 12
 
-    def by_quality(own: Counter[str]) -> Favour:
+    def by_quality(own: dict[str, float]) -> Favour:
         return lambda quality: own[quality] + UNFAMILIAR
 
-    return lambda root: shares[root].total() + UNFAMILIAR, list(map(by_quality, shares))
+    return lambda root: sum(shares[root].values()) + UNFAMILIAR, list(map(by_quality, shares))
 
 
 def _write_tune(writer: Writer, key: Key, beats: int, is_held: bool) -> Steps:

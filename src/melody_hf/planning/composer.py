@@ -39,12 +39,22 @@ class Composer:
         self._streaming: Frame | None = None
         self._streamed_bars = 0
 
-    def piece(self, directions: list[Direction], seconds: float | None, loop: bool) -> Arrangement:
-        """With no `seconds`, the length is that of what was given."""
+    def piece(
+        self,
+        directions: list[Direction],
+        seconds: float | None,
+        loop: bool,
+        like: Plan | None = None,
+    ) -> Arrangement:
+        """With no `seconds`, the length is that of what was given.
+
+        It takes the tempo, the metre and the key of the plan `like`, and favours its chords.
+        """
+        like = like or Plan()
         wishes = self.wishes
         if wishes.plan and wishes.key:
             wishes = dataclasses.replace(wishes, plan=transposed(wishes.plan, wishes.key))
-        frames = self._frames(directions, wishes, Plan())
+        frames = self._frames(directions, wishes, like)
         if wishes.plan and wishes.plan.sections:
             plan = completed(wishes.plan, frames[0], wishes, seconds, loop)
         else:
@@ -57,6 +67,9 @@ class Composer:
                 seconds,
                 loop=loop,
                 is_whole=True,
+                edges=Edges(
+                    familiar=[bar for each in like.sections for bar in chords_of_bars(each)]
+                ),
             )
         return self._arranged(plan, directions, Score(), 0.0, None if loop else seconds, loop)
 

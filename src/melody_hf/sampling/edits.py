@@ -165,7 +165,8 @@ def _plan_gap(session: Session, playhead: Playhead, around: Neighbours, gap: Gap
     if is_at_end and heard.bpm and playhead.direction.plays_on[0]:
         assert playhead.scores is not None
         tokenizer = session.models.semantic_tokenizer
-        playhead.groove = hear_groove(tokenizer, sides[0], gap.start, playhead.scores[0])
+        if groove := hear_groove(tokenizer, sides[0], gap.start, playhead.scores[0]):
+            playhead.grooves = {0: groove}
 
 
 def _encode_before(session: Session, samples: np.ndarray) -> Recording | None:

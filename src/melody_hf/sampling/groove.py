@@ -1,8 +1,8 @@
-"""Playing on in a recording's groove: what it played at each place in the bar.
+"""Playing in a recording's groove: what it played at each place in the bar.
 
-The LM hears the last eight seconds, but a small one soon drifts to the corpus's own patterns. So at
-each moment, tokens like those that the recording had at the same place in the bar become likelier.
-Notes count only where the chord was the same too, which leaves the harmony to the plan.
+A small LM plays the corpus's own patterns, and soon drifts to them even from a recording that it
+hears. So at each moment, tokens like those that the recording had at the same place in the bar
+become likelier. Notes count only under the same chord, which leaves the harmony to the plan.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
 from melody_hf.audio.rates import TOKEN_HOP, TOKEN_RATE
 from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.tokens import table_rows
+from melody_hf.music.plan import PARTS
 from melody_hf.music.tracks import CHORD_NOTES, COLUMNS
 from melody_hf.planning.score import Score
 from melody_hf.sampling.texture import FLOOR, NEAR_THE_END
@@ -32,6 +33,12 @@ class Groove(NamedTuple):
     start: float  # the first token's time
     tokens: Tensor  # (N,)
     tracks: Tensor  # (N, TRACKS_SIZE)
+    parts: tuple[str, ...] = ()  # it holds only while all these play
+
+    def for_piece(self, score: Score) -> "Groove":
+        """On the bar lines of a new piece at its tempo, but not in its thin sections."""
+        start = self.start - self.beat.first_beat + score.plan.first_beat
+        return self._replace(start=start, parts=tuple(score.band.keys() - {"lead"}))
 
 
 def hear_groove(
@@ -73,7 +80,8 @@ def groove_pulls(
         rates = own @ alike * len(centres) / own.sum(1, keepdim=True).clamp(min=LEAST_WEIGHT)
         pulls.append(STRENGTHS[stream] * (rates + FLOOR).log())
     goes_on = tracks[:, COLUMNS["ending"]].amax(-1, keepdim=True) < NEAR_THE_END
-    return torch.cat(pulls, 1) * goes_on
+    playing = tracks[:, COLUMNS["parts"]][:, [1 + PARTS.index(part) for part in groove.parts]]
+    return torch.cat(pulls, 1) * (goes_on & playing.bool().all(-1, keepdim=True))
 
 
 def _same_place(apart: Tensor, period: float) -> Tensor:

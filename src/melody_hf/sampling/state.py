@@ -86,7 +86,7 @@ class Playhead:
     seconds: float = 0.0
     steps_taken: int = 0
     token_bias: Tensor | None = None  # (B, V), added to the LM's logits
-    groove: Groove | None = None  # of the recording that is being extended
+    grooves: dict[int, Groove] = field(default_factory=dict)  # by row
     noise: Tensor | None = None  # (B, D, L): the user's starting noise for the next frames
     scores: list[Score] | None = None  # one for each row, if the models follow a plan
     stops: list[float] = field(default_factory=list)  # seconds that no window may cross

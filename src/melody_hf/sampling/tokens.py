@@ -41,11 +41,12 @@ def write_tokens(
         likeness = texture_pulls(lm, conditions, playhead.direction.textures)
         if likeness is not None:
             likeness = likeness.narrow(1, window.before, window.new)
-        if playhead.groove and playhead.direction.plays_on[0]:
-            assert conditions.tracks is not None
-            start = playhead.seconds + (tokens.shape[1] - known) / TOKEN_RATE
-            tracks = conditions.tracks[0].narrow(0, window.before, window.new)
-            likeness = groove_pulls(tokenizer, playhead.groove, start, tracks)[None]
+        start = playhead.seconds + (tokens.shape[1] - known) / TOKEN_RATE
+        for row, groove in playhead.grooves.items():
+            if playhead.direction.plays_on[row] and conditions.tracks is not None:
+                tracks = conditions.tracks[row].narrow(0, window.before, window.new)
+                likeness = torch.zeros_like(uniform) if likeness is None else likeness
+                likeness[row] += groove_pulls(tokenizer, groove, start, tracks)
         if like is not None:
             own = like.narrow(1, tokens.shape[1] - known, window.new)
             likeness = LIKENESS * _nearness(tokenizer, own)

@@ -6,6 +6,7 @@ import math
 import sys
 import time
 from collections import UserDict, defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +87,7 @@ class Loop:
         recent: list[dict[str, float]] = []
         saved_at, clock = self.seconds, time.monotonic()
         # Workers start before signals are held back, or we would wait for ever on a killed one.
-        upcoming = iter(loader if self.progress < 1 else ())
+        upcoming: Iterator[list[Batch]] = iter(loader if self.progress < 1 else ())
         with caught_signals() as caught, self._progress_bar() as bar:
             for rounds in upcoming:
                 recent.append(self.train_step(rounds))
