@@ -27,6 +27,7 @@ from tiny_models import papers_shape, planned_tiny, shaken_tiny, small_embedder
 
 from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
 from melody_hf.cli import main
+from melody_hf.sampling.groove import groove_pulls
 from melody_hf.training import run
 from melody_hf.training.stages.distill import DistillationStage
 from melody_hf.training.stages.planner import PlannerStage
@@ -103,6 +104,16 @@ def verbs(model):
     assert pipe.extend(clip, "harp", 0.5).audios.any()
 
 
+def grooves():
+    """They need a recording with a beat."""
+    clip = (16_000, released.chords(6, 16_000))
+    pipe = MeLoDyPipeline.from_pretrained("planned", dtype=torch.float32).to("sim")
+    with mock.patch("melody_hf.sampling.tokens.groove_pulls", wraps=groove_pulls) as pulled:
+        pipe.extend(clip, seconds=0.5)
+        pipe(None, 1, reference_audio=clip)
+    assert pulled.call_count >= 2
+
+
 def stage(name, model, *flags):
     """Two steps, with validation and samples; then a third after resuming."""
     output = Path(tempfile.mkdtemp(dir="."))
@@ -170,6 +181,7 @@ scenario("README", readme)
 GAN = ["--discriminator_width=1", "--example_seconds=0.1"]
 for model in ("spectral", "paper", "planned"):
     scenario(f"verbs, {model}", verbs, model)
+scenario("grooves", grooves)
 for name in released.STAGES:
     scenario(f"{name} stage", stage, name, "spectral", "--optimizer=muon")
     own = GAN * (name == "vae") + ["--no-plain_blocks"] * (name == "dpd")

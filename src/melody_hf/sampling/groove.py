@@ -80,8 +80,9 @@ def groove_pulls(
         rates = own @ alike * len(centres) / own.sum(1, keepdim=True).clamp(min=LEAST_WEIGHT)
         pulls.append(STRENGTHS[stream] * (rates + FLOOR).log())
     goes_on = tracks[:, COLUMNS["ending"]].amax(-1, keepdim=True) < NEAR_THE_END
-    playing = tracks[:, COLUMNS["parts"]][:, [1 + PARTS.index(part) for part in groove.parts]]
-    return torch.cat(pulls, 1) * (goes_on & playing.bool().all(-1, keepdim=True))
+    for part in groove.parts:
+        goes_on &= tracks[:, COLUMNS["parts"]].narrow(1, 1 + PARTS.index(part), 1) > 0
+    return torch.cat(pulls, 1) * goes_on
 
 
 def _same_place(apart: Tensor, period: float) -> Tensor:
