@@ -82,6 +82,13 @@ def test_a_fade_goes_down_without_reaching_dead_silence():
     assert 20 < decibels(audio) - decibels(audio[-12_000:]) < 55
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rattle_is_not_mastered_into_a_thump(seed):
+    piece = short_piece("maracas", Library())
+    levels = octave_levels(record(piece, Library(), 1, 24_000, random.Random(seed))[0], 24_000)
+    assert levels[:5].max() < -24  # up to 700 Hz
+
+
 @pytest.mark.parametrize("name", ["rock", "jazz", "mandolin"])
 def test_sampled_styles_play_from_a_soundfont_alone(name):
     try:

@@ -57,6 +57,8 @@ def _equalised(mix: np.ndarray, piece: Piece, rate: int, rng: random.Random) -> 
     shortfall[-1] = shortfall[-2]  # the top octave is not all there at every rate
     # What a piece leaves out on purpose is not made up for.
     balance = genre.balance * (0.3 if piece.left_out else 1)
+    if all(track.instrument.is_kit for track in piece.tracks):
+        balance = 0  # a genre's spectrum is that of its notes, and would make a rattle thump
     decibels = np.clip(balance * shortfall, -MAX_CUT, MAX_BOOST)
     decibels += np.array([rng.gauss(0, 1.5) for _ in OCTAVES]) + rng.gauss(0, 0.4) * np.arange(10)
     size = rate // 6
