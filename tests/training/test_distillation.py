@@ -130,6 +130,21 @@ def test_a_lora_applies_to_the_student_and_fine_tuning_gives_it_up(student, trai
     assert (tuned.dpd.config.student, evaluations(tuned)) == (None, 8)
 
 
+def test_distilling_again_can_start_from_the_earlier_student(student, train):
+    name = student.folder.name
+    with pytest.warns(UserWarning, match="train_distill.py"):
+        tuned = train(DiffusionStage, student.folder, f"tuned-again-{name}", 1)
+    flags = f"--student_from={student.folder}", "--learning_rate=1e-7"
+    again = opened(train(DistillationStage, tuned, f"again-{name}", 1, *flags))
+    assert student.dpd.student_mark.abs().max() > 1e-3
+    torch.testing.assert_close(again.dpd.student_mark, student.dpd.student_mark)
+
+
+def test_a_head_start_needs_a_student(root, train):
+    with pytest.raises(ValueError, match="is not distilled"):
+        train(DistillationStage, "teacher", "refused", 1, f"--student_from={root / 'teacher'}")
+
+
 def test_part_of_a_schedule_ends_where_it_is_told():
     scheduler = AngleScheduler()
     scheduler.set_timesteps(3, start=1.2, end=0.5)

@@ -34,6 +34,7 @@ ORDINARY_EVERY = 3  # one example in so many also holds the ordinary mode to the
 class DistillationStage(DiffusionStage):
     """Options:
     student_steps: 1 or 2. The pipeline then takes that many by default.
+    student_from: a distilled pipeline that this DPD was fine-tuned from, for a head start.
     teacher_steps: in all; 0 is the pipeline's default. Its guidance is the pipeline's.
     heard: for a codec of magnitudes, the weight of the error in the decoded log-mel spectra.
     text_share: the share of prompts that come from a clip's texts, and not from its audio.
@@ -64,6 +65,7 @@ class DistillationStage(DiffusionStage):
     }
     option_defaults: ClassVar = {
         "student_steps": 1,
+        "student_from": "",
         "teacher_steps": 0,
         "heard": 0.0,
         "text_share": 0.0,
@@ -93,10 +95,23 @@ class DistillationStage(DiffusionStage):
             "guidance_scale": self.settings.guidance_scale,
         }
         self.dpd = with_student(self.dpd, student)
+        if earlier := self.options["student_from"]:
+            self._take_mark(earlier)
         self.pipe.register_modules(dpd=self.dpd)
         self.loss_weights = {"student": 1.0, "ordinary": 1.0, "heard": self.options["heard"]}
         if self.options["heard"]:  # in a list, as the teacher is
             self._decoder = [copy.deepcopy(pipe.vae.decoder).requires_grad_(False)]
+
+    def _take_mark(self, name: str) -> None:
+        """Fine-tuning drops the vector, but much of what it switched on is still in the weights."""
+        mark = MeLoDyPipeline.from_pretrained(name).dpd.student_mark
+        if mark is None or len(mark) != self.dpd.config.hidden_size:
+            fault = "is not distilled" if mark is None else "has a DPD of another width"
+            raise ValueError(
+                f"--student_from {name} {fault}. Name the distilled pipeline that this one was "
+                "fine-tuned from, or leave the flag out."
+            )
+        self.dpd.load_state_dict({"student_mark": mark}, strict=False)
 
     def example(self, draw: Draw) -> Batch:
         """All the examples of a step take the same one of the student's steps."""
