@@ -2,7 +2,7 @@ import random
 from difflib import SequenceMatcher
 
 from melody_hf.corpus import load_styles
-from melody_hf.corpus.slips import misspell
+from melody_hf.corpus.slips import misspell, misspelt_copies
 
 
 def test_a_misspelt_name_keeps_its_words_and_stays_near():
@@ -20,3 +20,12 @@ def test_slips_of_the_ear_are_among_them():
 
 def test_short_words_and_numbers_are_left_alone():
     assert misspell("no sax in 3/4, 120 BPM", random.Random(0)) == "no sax in 3/4, 120 BPM"
+
+
+def test_copies_are_of_the_short_texts_or_else_the_shortest():
+    long, longer = "one two six ten saxophones", "one two six ten saxophones and a harp"
+    copies = misspelt_copies([long, "Saxophone", longer], 20, random.Random(0))
+    assert len(copies) == 20 and len(set(copies)) > 10
+    assert all(len(copy.split()) == 1 for copy in copies)
+    copies = misspelt_copies([longer, long], 9, random.Random(0))
+    assert all(len(copy.split()) == 5 for copy in copies)

@@ -103,6 +103,21 @@ def test_a_text_that_fits_two_sounds_is_drawn_to_one_of_them():
     assert nearness_loss(clips, clips[0]) < nearness_loss(clips, between) < 1
 
 
+def test_misspelt_copies_are_drawn_beside_a_clips_own_texts(build, tiny):
+    with pytest.raises(ValueError, match="needs a frozen text encoder"):
+        build(MuLanStage, "--misspelt=6")
+    tiny.mulan.config.freeze_text_encoder = True
+    stage, _ = build(MuLanStage, "--misspelt=6", "--text_noise=0", size=1)
+    own, copies = (
+        {tuple(state) for state in features[0].tolist()}
+        for features in (stage.text_states, stage.misspelt_states)
+    )
+    examples = (stage.example(Draw(0, 0, np.random.default_rng(seed))) for seed in range(20))
+    drawn = {tuple(state) for example in examples for state in example["states"][0].tolist()}
+    assert copies - own
+    assert drawn == own | copies
+
+
 def test_the_contrastive_loss_goes_both_ways():
     audio, text = torch.eye(2), torch.tensor([[1.0, 0.0], [1.0, 0.0]])
     assert contrastive_loss(audio, text) == pytest.approx((math.log(2) + 5) / 2, abs=1e-3)

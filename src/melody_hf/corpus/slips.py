@@ -2,6 +2,7 @@
 
 import random
 import re
+from collections.abc import Sequence
 
 KEYBOARD = ("qwertyuiop", "asdfghjkl", "zxcvbnm")
 # Letters that can sound the same, each with what might be written for them.
@@ -25,6 +26,7 @@ BY_EAR = {
     "(?<=[lnprt])$": ["e"],
     "ing$": ["in"],
 }
+SHORT_TEXT = 4  # words
 _LONG_WORD = re.compile("[a-z]{4,}")
 
 
@@ -55,6 +57,12 @@ def misspell(text: str, rng: random.Random) -> str:
         return word
 
     return _LONG_WORD.sub(spoil, text)
+
+
+def misspelt_copies(texts: Sequence[str], count: int, rng: random.Random) -> list[str]:
+    """Of the short texts, or else the shortest: in a long one, other words make up for a slip."""
+    short = [text for text in texts if len(text.split()) <= SHORT_TEXT] or [min(texts, key=len)]
+    return [misspell(text.lower(), rng) for text in rng.choices(short, k=count)]
 
 
 def _by_ear(word: str, rng: random.Random) -> str:

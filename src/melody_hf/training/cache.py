@@ -5,6 +5,7 @@ A cache's folder is named after the data and the weights that made it, so a stal
 
 import hashlib
 import io
+import random
 from collections.abc import Callable
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from tqdm.auto import tqdm
 
 from melody_hf.audio.channels import with_channels
 from melody_hf.audio.resample import resample
+from melody_hf.corpus.slips import misspelt_copies
 from melody_hf.data import PreparedDataset
 from melody_hf.files import drafting_folder
 from melody_hf.kernels.precision import autocast
@@ -120,9 +122,19 @@ class FeatureCache:
 
     def text_states(self) -> Features:
         """(texts, text_size) for each clip: the text encoder's pooled states."""
+        return self._of_texts("texts", self.data.texts)
 
+    def misspelt_states(self, count: int) -> Features:
+        """(count, text_size) for each clip: the same, of misspelt copies of its short texts."""
+
+        def copies(clip: int) -> list[str]:
+            return misspelt_copies(self.data.texts(clip), count, random.Random(clip))
+
+        return self._of_texts(f"misspelt-{count}", copies)
+
+    def _of_texts(self, kind: str, texts_of: Callable[[int], list[str]]) -> Features:
         def compute(clips: range) -> list[Tensor]:
-            texts = [self.data.texts(clip) for clip in clips]
+            texts = [texts_of(clip) for clip in clips]
             unique = sorted(
                 {text for group in texts for text in group}, key=lambda text: (len(text), text)
             )
@@ -144,7 +156,7 @@ class FeatureCache:
                 states.update(zip(batch, pooled.half(), strict=True))
             return [torch.stack([states[text] for text in group]) for group in texts]
 
-        return self._features("texts", self.pipe.text_encoder, self.pipe.text_encoder, compute)
+        return self._features(kind, self.pipe.text_encoder, self.pipe.text_encoder, compute)
 
     def _of_audio(
         self, kind: str, model: nn.Module, source: nn.Module, encode: Callable[[Tensor], Tensor]

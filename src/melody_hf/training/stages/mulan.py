@@ -68,6 +68,7 @@ class MuLanStage(Stage):
     same_clip: the weight of one between two stretches of one clip, which teaches its own sound.
     nearness: the weight of a loss that draws each text to its clip's own embedding.
     text_noise: on a frozen encoder's states, in their own deviations, for wordings near known ones.
+    misspelt: how many misspelt copies of its short texts each clip gains, for a frozen encoder.
     lexicon: keep the captions' words, and correct misspelt prompts to them.
     text_only: teach a trained MuLan new wordings, which keeps the LM and DPD valid.
     augment: the share of clips that get a random equaliser, level and room.
@@ -100,6 +101,7 @@ class MuLanStage(Stage):
         "same_clip": 0.0,
         "nearness": 0.0,
         "text_noise": TEXT_NOISE,
+        "misspelt": 0,
         "lexicon": True,
         "text_only": False,
         "augment": 0.4,
@@ -115,7 +117,11 @@ class MuLanStage(Stage):
         if not self.is_fine_tuning:
             self._start_from_pretrained()
         self.mulan, frozen = self.pipe.mulan, self.pipe.mulan.config.freeze_text_encoder
+        misspelt = self.options["misspelt"]
+        if misspelt and not frozen:
+            raise ValueError("--misspelt needs a frozen text encoder. Leave that flag out.")
         self.text_states = self.cache.text_states() if frozen else None
+        self.misspelt_states = self.cache.misspelt_states(misspelt) if misspelt else None
         self.text_encoder = None if frozen else self.pipe.text_encoder
         self.audio_embeddings = self.cache.audio_embeddings() if self.options["text_only"] else None
         for part in (self.mulan.audio_tower, self.mulan.audio_projection):
@@ -179,9 +185,12 @@ class MuLanStage(Stage):
         count = (
             FROZEN_TEXTS if self.text_states is not None else 2 if self.options["paraphrase"] else 1
         )
-        chosen = np.resize(draw.rng.permutation(len(texts)), count)
+        chosen = np.resize(draw.rng.permutation(len(texts) + self.options["misspelt"]), count)
         if self.text_states is not None:
-            states = torch.from_numpy(self.text_states[draw.clip][chosen]).float()
+            known = self.text_states[draw.clip]
+            if self.misspelt_states is not None:
+                known = np.concatenate([known, self.misspelt_states[draw.clip]])
+            states = torch.from_numpy(known[chosen]).float()
             noise = self.options["text_noise"] * states.std() * draw.normal(*states.shape)
             return example | {"states": (states + noise)[None]}
         inputs = self.pipe.tokenizer(
