@@ -3,9 +3,11 @@
 import contextlib
 import copy
 import os
+import sys
 import tempfile
 import threading
 import time
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -45,7 +47,7 @@ def serving(
         else:
             radio, performer = Radio(pipe), Performer(pipe, lora)
         studio = Studio(performer, Shelf(folder))
-        page, earlier = build_page(studio, Api(studio), radio), set(threading.enumerate())
+        page = build_page(studio, Api(studio), radio)
         page.launch(
             server_name=host,
             server_port=port,
@@ -69,7 +71,7 @@ def serving(
         finally:
             closed.set()
             page.close(verbose=False)
-            _await_workers(set(threading.enumerate()) - earlier)
+            _await_workers()
 
 
 def _keep_tidy(studio: Studio, closed: threading.Event) -> None:
@@ -77,14 +79,22 @@ def _keep_tidy(studio: Studio, closed: threading.Event) -> None:
         studio.tidy()
 
 
-def _await_workers(threads: set[threading.Thread]) -> None:
+def _await_workers() -> None:
     """Gradio runs our functions on daemon threads, and Python aborts if it exits while one of them
-    is inside torch.
+    is inside torch. Joining them would also wait for the idle ones, which linger for ten seconds.
     """
     deadline = time.monotonic() + CLOSING_SECONDS
-    for thread in threads:
-        if thread.name.startswith("AnyIO"):
-            thread.join(max(0, deadline - time.monotonic()))
+    while any(map(_is_working, threading.enumerate())) and time.monotonic() < deadline:
+        time.sleep(0.05)
+
+
+def _is_working(thread: threading.Thread) -> bool:
+    """Whether it is one of Gradio's, and inside a function of this package."""
+    frame = sys._current_frames().get(thread.ident or 0)
+    if frame is None or not thread.name.startswith("AnyIO"):
+        return False
+    modules = (each.f_globals.get("__name__", "") for each, _ in traceback.walk_stack(frame))
+    return any(module.startswith("melody_hf.") for module in modules)
 
 
 @contextlib.contextmanager
