@@ -87,5 +87,17 @@ step average-2 python "$examples/average.py" "$out/pipeline-6" "$out/pipeline-8"
 step average-3 python "$examples/average.py" "$out/start-4" "$out/averaged-2" "$out/averaged-3" \
   --components mulan planner
 
-step export python "$examples/export_fp16.py" "$out/averaged-3" "$out/melody-small"
+# The text side once more, with misspelt captions. The shipped planner was given --minutes 22.
+step corpus-5 melody-hf corpus -o "$out/corpus-5" --hours "$(scaled 30)" --seed 5 "${pieces[@]}"
+step data-5 melody-hf prepare "$out/corpus-5" -o "$out/data-5"
+step export-5 python "$examples/export_fp16.py" "$out/averaged-3" "$out/start-5"
+places=(--train_data_dir "$out/data-5" --cache_dir "$out/cache-5")
+step mulan-4 train mulan 1500 --text_only --train_batch_size 192 --learning_rate 2e-3 --nearness 5 \
+  --text_noise 0.5 --misspelt 16 $from "$out/start-5" --output_dir "$out/pipeline-9"
+step planner-5 train planner 541 --learning_rate 1e-3 --lr_warmup_steps 10 --train_batch_size 16 \
+  --requests 10 $from "$out/pipeline-9" --output_dir "$out/pipeline-10"
+step average-4 python "$examples/average.py" "$out/start-5" "$out/pipeline-10" "$out/averaged-4" \
+  --components planner
+
+step export python "$examples/export_fp16.py" "$out/averaged-4" "$out/melody-small"
 step card python "$examples/write_card.py" "$out" "$out/melody-small"
