@@ -135,6 +135,15 @@ def test_only_an_instrument_that_plays_alone_is_captioned_by_its_bare_name():
     assert {(True, True), (False, False)} <= found and (False, True) not in found
 
 
+@pytest.mark.parametrize("name", ["rock", "jazz", "funk"])
+def test_a_band_is_never_captioned_by_the_name_of_a_solo_style(name):
+    solos = {style.names[0] for style in load_styles().values() if style.kind == "instruments"}
+    assert {"drums", "piano", "electric guitar"} <= solos
+    for seed in range(30):
+        piece = compose_piece(load_styles()[name], ANY_FONT, random.Random(seed))
+        assert solos.isdisjoint(write_texts(piece, random.Random(seed))["captions"])
+
+
 def test_a_band_with_added_layers_is_not_captioned_by_its_bare_name():
     style, found = load_styles()["reggae"], set()
     own = {load_instruments()[player].name for part in style.parts for player in part.play}
