@@ -84,17 +84,19 @@ def _await_workers() -> None:
     is inside torch. Joining them would also wait for the idle ones, which linger for ten seconds.
     """
     deadline = time.monotonic() + CLOSING_SECONDS
-    while any(map(_is_working, threading.enumerate())) and time.monotonic() < deadline:
+    while _any_is_working() and time.monotonic() < deadline:
         time.sleep(0.05)
 
 
-def _is_working(thread: threading.Thread) -> bool:
-    """Whether it is one of Gradio's, and inside a function of this package."""
-    frame = sys._current_frames().get(thread.ident or 0)
-    if frame is None or not thread.name.startswith("AnyIO"):
-        return False
-    modules = (each.f_globals.get("__name__", "") for each, _ in traceback.walk_stack(frame))
-    return any(module.startswith("melody_hf.") for module in modules)
+def _any_is_working() -> bool:
+    """Whether one of Gradio's threads is inside a function of this package."""
+    workers = {thread.ident for thread in threading.enumerate() if thread.name.startswith("AnyIO")}
+    return any(
+        frame.f_globals.get("__name__", "").startswith("melody_hf.")
+        for ident, innermost in sys._current_frames().items()
+        if ident in workers
+        for frame, _ in traceback.walk_stack(innermost)
+    )
 
 
 @contextlib.contextmanager

@@ -25,7 +25,7 @@ from melody_hf.models.codecs import Codec
 from melody_hf.models.mulan import pool_text
 from melody_hf.pipeline.melody import MeLoDyPipeline
 
-CACHE_VERSION = 1
+CACHE_VERSION = 1  # raise it when the code behind a feature changes, `corpus/slips.py` too
 SHARD_CLIPS = 256
 TEXT_BATCH, TEXT_TOKENS = 64, 128
 

@@ -181,18 +181,17 @@ class MuLanStage(Stage):
         )
 
     def example(self, draw: Draw) -> Batch:
-        example, texts = self._music(draw), self.data.texts(draw.clip)
-        count = (
-            FROZEN_TEXTS if self.text_states is not None else 2 if self.options["paraphrase"] else 1
-        )
-        chosen = np.resize(draw.rng.permutation(len(texts) + self.options["misspelt"]), count)
+        example = self._music(draw)
         if self.text_states is not None:
             known = self.text_states[draw.clip]
             if self.misspelt_states is not None:
                 known = np.concatenate([known, self.misspelt_states[draw.clip]])
+            chosen = np.resize(draw.rng.permutation(len(known)), FROZEN_TEXTS)
             states = torch.from_numpy(known[chosen]).float()
             noise = self.options["text_noise"] * states.std() * draw.normal(*states.shape)
             return example | {"states": (states + noise)[None]}
+        texts = self.data.texts(draw.clip)
+        chosen = np.resize(draw.rng.permutation(len(texts)), 2 if self.options["paraphrase"] else 1)
         inputs = self.pipe.tokenizer(
             [texts[i] for i in chosen],
             padding="max_length",
