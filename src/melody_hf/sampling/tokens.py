@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from melody_hf.audio import registers
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.kernels.lm_runtime import open_decoder
 from melody_hf.models.conditions import Conditions
@@ -12,6 +13,7 @@ from melody_hf.models.lm import SemanticLM
 from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.tokens import pack as pack_streams
 from melody_hf.models.tokens import table_rows
+from melody_hf.music.plan import PARTS
 from melody_hf.music.tracks import COLUMNS, NOTE_TRACKS
 from melody_hf.sampling.groove import groove_pulls
 from melody_hf.sampling.settings import Settings
@@ -20,6 +22,8 @@ from melody_hf.sampling.texture import texture_pulls
 from melody_hf.sampling.windows import plan_windows
 
 LARGEST_GAIN = 0.7  # nats: a token becomes about twice as likely
+LARGEST_PROMPT_GAIN = 0.4  # the same, for guidance
+STROKES = 2.0  # the weight of the pull towards the beat
 LIKENESS = 14.0  # half as much loses the notes, and twice as much the prompt
 
 
@@ -105,7 +109,7 @@ def write_window(
     for step in range(count):
         logits = decoder.advance(unread)
         if passes == 2:
-            logits = torch.lerp(logits[batch:], logits[:batch], settings.lm_guidance_scale)
+            logits = _guided(logits[:batch], logits[batch:], settings.lm_guidance_scale, streams)
         if pulls is not None:
             logits = logits + pulls[:, known + step]
         if likeness is not None:
@@ -120,6 +124,19 @@ def write_window(
             embedded = lm.llama.embed_tokens(choice + firsts).sum(1)
         unread = (embedded + slot_offsets[known + step + 1]).view(len(window), 1, -1)
     return pack_streams(torch.stack(written, 1).view(batch, count, streams), vocab_size)
+
+
+def _guided(wanted: Tensor, avoided: Tensor, scale: float, streams: int) -> Tensor:
+    """Classifier-free guidance on logits (B, V).
+
+    A stream's tokens run from faint to extreme, and a style's most telling ones are rare even in
+    that style. So there, as with the plan's pull, a token loses without limit but gains little.
+    """
+    if streams == 1 or scale < 1:
+        return torch.lerp(avoided, wanted, scale)
+    own, other = (each.unflatten(1, (streams, -1)).log_softmax(-1) for each in (wanted, avoided))
+    gains = (own - other).clamp(max=LARGEST_PROMPT_GAIN)
+    return own.add(gains, alpha=scale - 1).flatten(1)
 
 
 def _nearness(tokenizer: SemanticTokenizer, tokens: Tensor) -> Tensor:
@@ -150,7 +167,26 @@ def _plan_pulls(lm: SemanticLM, conditions: Conditions, batch: int, scale: float
     logits = lm.expert_logits(replace(thrice, tracks=tracks), tracks.shape[1])
     by_stream = logits.unflatten(-1, (lm.config.token_streams, -1)).log_softmax(-1)
     whole, without_tune, without_notes = by_stream.flatten(-2).chunk(3)
-    return (scale - 1) * (whole - (without_tune + without_notes) / 2).clamp(max=LARGEST_GAIN)
+    for_notes = (whole - (without_tune + without_notes) / 2).clamp(max=LARGEST_GAIN)
+    for_strokes = _stroke_pulls(whole, tracks[:batch], lm.config.token_streams)
+    return (scale - 1) * (for_notes + for_strokes)
+
+
+def _stroke_pulls(log_chances: Tensor, tracks: Tensor, streams: int) -> Tensor:
+    """(B, slots, V): how much likelier each rhythm token is at this place in the bar than overall.
+
+    In a loud band no one stroke is likely, so a cooled LM drops them all, and leaves a wall of
+    noise. This holds it to the beat while the plan has drums. "Overall" is up to each slot, so
+    that no section depends on a later one.
+    """
+    pulls = torch.zeros_like(log_chances)
+    if streams == registers.STREAMS:
+        rhythm = log_chances.chunk(streams, -1)[-1]
+        counts = torch.arange(1, rhythm.shape[1] + 1, device=rhythm.device)
+        overall = rhythm.logcumsumexp(1) - counts.log()[:, None]
+        has_drums = tracks[..., COLUMNS["parts"]].narrow(-1, 1 + PARTS.index("drums"), 1)
+        pulls.chunk(streams, -1)[-1].copy_(STROKES * has_drums * (rhythm - overall))
+    return pulls
 
 
 def sample(
