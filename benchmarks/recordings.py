@@ -1,6 +1,6 @@
 """Does `extend` keep a real recording's width, tone, tempo and key, and is a reference followed?
 
-python benchmarks/recordings.py FOLDER... --embedder yamnet.onnx [--model M] [--count 20]
+python benchmarks/recordings.py FOLDER... --embedder yamnet.onnx [--model M] [--count 20] [--seed 0]
 """
 
 import argparse
@@ -46,12 +46,13 @@ def main():
     parser.add_argument("--embedder", required=True)
     parser.add_argument("--model", default="melody-small")
     parser.add_argument("--count", type=int, default=20)
+    parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     pipe, embedder = load_pipeline(args.model), load_embedder(args.embedder)
     pipe.set_progress_bar_config(disable=True)
 
     found, embeddings = {"extend": [], "their own": []}, []
-    for seed, (given, own) in enumerate(excerpts(args.folders, args.count)):
+    for seed, (given, own) in enumerate(excerpts(args.folders, args.count), args.seed):
         generator = torch.Generator().manual_seed(seed)
         longer = Audio(pipe.extend(given, generator=generator).audios[0], given.sample_rate)
         before, heard = given.excerpt(given.seconds - 10, given.seconds), to_mono(given)
@@ -66,7 +67,8 @@ def main():
             )
             found[name].append([*kept, *np.abs(levels(after) - levels(before))])
         alike = pipe(reference_audio=given, generator=generator).audios[0, 0]
-        embeddings.append([embedder.analyse(audio, RATE)[0].mean(0) for audio in (heard, alike)])
+        sounds = heard, alike, to_mono(longer.excerpt(given.seconds, longer.seconds))
+        embeddings.append([embedder.analyse(audio, RATE)[0].mean(0) for audio in sounds])
     for name, rows in found.items():
         (tempo, key), (width, *octaves) = np.sum(rows, 0)[:2], np.median(rows, 0)[2:]
         print(
@@ -74,13 +76,10 @@ def main():
             end=" ",
         )
         print("octaves from 62 Hz", np.round(octaves, 1))
-    references, results = (
-        x / np.linalg.norm(x, axis=1, keepdims=True) for x in np.stack(embeddings, 1)
-    )
-    print(
-        "nearest to its own reference:",
-        ((results @ references.T).argmax(1) == range(len(results))).sum(),
-    )
+    inputs, *made = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in np.stack(embeddings, 1))
+    for name, results in zip(("as a reference", "extended"), made, strict=True):
+        is_nearest = (results @ inputs.T).argmax(1) == range(len(results))
+        print(f"nearest to its own recording, {name}: {is_nearest.sum()}")
 
 
 if __name__ == "__main__":

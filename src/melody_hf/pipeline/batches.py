@@ -17,8 +17,10 @@ from melody_hf.music.plan import Plan
 from melody_hf.pipeline.directing import Director
 from melody_hf.pipeline.request import Request, Row
 from melody_hf.pipeline.tasks import Task
+from melody_hf.planning.score import Score
 from melody_hf.prompts.forms import warn_of_idle_cues
-from melody_hf.sampling.state import Playhead, Session
+from melody_hf.sampling.state import Models, Playhead, Session
+from melody_hf.sampling.timbre import Timbre, hear_timbre
 
 RELEASE_SECONDS, ATTACK_SECONDS = 0.15, 0.02
 STOP_SECONDS = 0.16  # more than the tracks look ahead
@@ -94,8 +96,8 @@ def _play_batch(session: Session, director: Director, task: Task, batch: list[in
         playhead.follow(arrangements)
         playhead.stops = _stops(arrangements[0].plan)
         for index, arrangement in enumerate(arrangements):
-            if playhead.direction.plays_on[index] and not task.is_loop and director.groove:
-                playhead.grooves[index] = director.groove.for_piece(arrangement.score)
+            if playhead.direction.plays_on[index] and not task.is_loop:
+                _follow_reference(session.models, director, playhead, index, arrangement.score)
     elif session.models.lm.config.plan_tracks:
         session = replace(session, composer=director.composer(rows[0], session.models.lm))
     if task.noise is not None:
@@ -118,6 +120,15 @@ def _play_batch(session: Session, director: Director, task: Task, batch: list[in
         band, bpm = score.band if score else None, beat.bpm if beat else None
         takes.append(Take(row, audio, rate, bpm, plan, band, loop_start, scores[index]))
     return takes
+
+
+def _follow_reference(
+    models: Models, director: Director, playhead: Playhead, row: int, score: Score
+) -> None:
+    if director.groove:
+        playhead.grooves[row] = director.groove.for_piece(score)
+    if (latents := hear_timbre(models.codec, director.excerpt[0], models.device)) is not None:
+        playhead.timbres[row] = Timbre(latents, tuple(score.band.keys() - {"lead"}))
 
 
 def _finished(

@@ -29,7 +29,7 @@ class Direction(NamedTuple):
     names: list[dict[str, Tensor]]  # the embeddings of the instruments that each row names
     features: list[dict[str, MuLanTokens]]  # the prompts that bring those forward
     textures: list[Tensor | None]  # in rows that follow a reference alone; see `texture.py`
-    plays_on: list[bool]  # rows that ask only for more of a recording; see `groove.py`
+    plays_on: list[bool]  # rows that ask only for more of a recording; see `groove.py`, `timbre.py`
 
     def rows(self, rows: list[int]) -> "Direction":
         index = torch.tensor(rows)

@@ -20,6 +20,7 @@ from melody_hf.sampling.listening import beat_around, encode_recording, for_anal
 from melody_hf.sampling.matching import InputFormat, ending_seconds, fitted, match_level
 from melody_hf.sampling.sampler import play, seek
 from melody_hf.sampling.state import Playhead, Session
+from melody_hf.sampling.timbre import Timbre, hear_timbre
 from melody_hf.sampling.windows import AFTER_TOKENS
 
 CONTEXT_SECONDS = 16.0  # on each side of a gap, for its beat and style
@@ -162,11 +163,14 @@ def _plan_gap(session: Session, playhead: Playhead, around: Neighbours, gap: Gap
     heard = plan_around(sides[0], sides[1], gap.start, playhead.beats[0])
     directions, is_at_end = [playhead.direction, *playhead.coming], gap.kept_until <= gap.end + 0.01
     playhead.follow([session.composer.passage(directions, heard, gap.start, gap.end, is_at_end)])
-    if is_at_end and heard.bpm and playhead.direction.plays_on[0]:
-        assert playhead.scores is not None
-        tokenizer = session.models.semantic_tokenizer
-        if groove := hear_groove(tokenizer, sides[0], gap.start, playhead.scores[0]):
-            playhead.grooves = {0: groove}
+    if not (is_at_end and playhead.direction.plays_on[0]):
+        return
+    assert playhead.scores is not None
+    models, score = session.models, playhead.scores[0]
+    if heard.bpm and (groove := hear_groove(models.semantic_tokenizer, sides[0], gap.start, score)):
+        playhead.grooves = {0: groove}
+    if (latents := hear_timbre(models.codec, sides[0], models.device)) is not None:
+        playhead.timbres = {0: Timbre(latents)}
 
 
 def _encode_before(session: Session, samples: np.ndarray) -> Recording | None:

@@ -92,6 +92,7 @@ def play(
                 start_angle=angle,
             )
             playhead.recent = join(playhead.recent, fresh).tail(config.window_tokens)
+            fresh = _with_timbres(playhead, fresh)  # after that: DPD goes on from its own sound
             playhead.seconds += window.new / TOKEN_RATE
             tokens = tokens[:, window.new :]
             done += window.new
@@ -100,6 +101,17 @@ def play(
 
 def beat_logits(session: Session, playhead: Playhead) -> Tensor:
     return session.models.lm.beat_logits(playhead.direction.wanted.prompt).cpu()
+
+
+def _with_timbres(playhead: Playhead, fresh: Passage) -> Passage:
+    if not playhead.timbres or playhead.scores is None:
+        return fresh
+    latents = fresh.latents.clone()
+    for row, timbre in playhead.timbres.items():
+        if playhead.direction.plays_on[row]:
+            tracks = playhead.scores[row].window(playhead.seconds, fresh.length, ())[0]
+            latents[row] = timbre.lend(latents[row], tracks)
+    return Passage(fresh.tokens, latents)
 
 
 def _choose_beats(session: Session, playhead: Playhead, keep_unless_asked: bool) -> None:

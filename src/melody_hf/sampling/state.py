@@ -27,6 +27,7 @@ from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction
 from melody_hf.sampling.groove import Groove
 from melody_hf.sampling.settings import Settings
+from melody_hf.sampling.timbre import Timbre
 from melody_hf.sampling.windows import Passage
 from melody_hf.scheduler import AngleScheduler
 
@@ -87,6 +88,7 @@ class Playhead:
     steps_taken: int = 0
     token_bias: Tensor | None = None  # (B, V), added to the LM's logits
     grooves: dict[int, Groove] = field(default_factory=dict)  # by row
+    timbres: dict[int, Timbre] = field(default_factory=dict)  # by row
     noise: Tensor | None = None  # (B, D, L): the user's starting noise for the next frames
     scores: list[Score] | None = None  # one for each row, if the models follow a plan
     stops: list[float] = field(default_factory=list)  # seconds that no window may cross
