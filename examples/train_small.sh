@@ -15,6 +15,7 @@ export MALLOC_MMAP_THRESHOLD_=2000000000 MALLOC_TRIM_THRESHOLD_=4000000000
 scaled() { python -c 'import sys; print(float(sys.argv[1]) * float(sys.argv[2]))' "$1" "$share"; }
 step() { # name, command
   if [[ ! -e $out/done/$1 && ($chosen == "  " || $chosen == *" $1 "*) ]]; then
+    [[ $1 == card ]] || rm -f "$out/done/export" "$out/done/card" # this step outdates them
     "${@:2}"
     touch "$out/done/$1"
   fi
@@ -99,5 +100,19 @@ step planner-5 train planner 541 --learning_rate 1e-3 --lr_warmup_steps 10 --tra
 step average-4 python "$examples/average.py" "$out/start-5" "$out/pipeline-10" "$out/averaged-4" \
   --components planner
 
-step export python "$examples/export_fp16.py" "$out/averaged-4" "$out/melody-small"
+# And with as many soloists as bands, whose names are otherwise rare.
+step corpus-6 melody-hf corpus -o "$out/corpus-6/all" --hours "$(scaled 16.4)" --seed 5 "${pieces[@]}"
+step chamber-6 melody-hf corpus -o "$out/corpus-6/chamber" --hours "$(scaled 14)" --seed 6 "${pieces[@]}" \
+  --styles "$chamber"
+step data-6 melody-hf prepare "$out/corpus-6" -o "$out/data-6"
+step export-6 python "$examples/export_fp16.py" "$out/averaged-4" "$out/start-6"
+places=(--train_data_dir "$out/data-6" --cache_dir "$out/cache-6")
+step mulan-5 train mulan 800 --text_only --train_batch_size 192 --learning_rate 1e-3 --nearness 5 \
+  --text_noise 0.5 --misspelt 8 $from "$out/start-6" --output_dir "$out/pipeline-11"
+step planner-6 train planner 300 --learning_rate 1e-3 --lr_warmup_steps 10 --train_batch_size 16 \
+  --requests 10 $from "$out/pipeline-11" --output_dir "$out/pipeline-12"
+step average-5 python "$examples/average.py" "$out/start-6" "$out/pipeline-12" "$out/averaged-5" \
+  --components planner
+
+step export python "$examples/export_fp16.py" "$out/averaged-5" "$out/melody-small"
 step card python "$examples/write_card.py" "$out" "$out/melody-small"
