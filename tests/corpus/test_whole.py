@@ -13,14 +13,17 @@ from melody_hf.audio.read import load_audio
 from melody_hf.cli import main
 from melody_hf.corpus import gather_sources, load_styles, write_pieces
 from melody_hf.corpus.pieces.composer import compose_piece
+from melody_hf.corpus.pieces.excerpt import draw_excerpt
 from melody_hf.corpus.soundfont import find_soundfonts
 from melody_hf.corpus.sources import manifest
 from melody_hf.corpus.sources.manifest import Library, Source, load_sources
 from melody_hf.corpus.studio import banks
 from melody_hf.corpus.studio.mastering import octave_levels
 from melody_hf.corpus.studio.mixing import record
+from melody_hf.corpus.style import select_styles
 from melody_hf.corpus.vorbis import encode_vorbis
 from melody_hf.data import PreparedDataset, prepare
+from melody_hf.music.plan import nearest_bar_line
 
 SMALL = {"styles": "house,ambient,trap", "stereo": 0.3, "progress": False}
 
@@ -205,3 +208,49 @@ def test_the_manifest_pins_every_source_and_refuses_other_licences():
         assert len(source.version) == 40 if source.git else "-" in source.version
     with pytest.raises(ValueError, match="CC-BY-SA"):
         Source("x", "recordings", "X", "Y", "CC-BY-SA-4.0", "1", ["*"])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_excerpt_has_the_notes_of_its_place_in_the_piece(seed):
+    rng = random.Random(seed)
+    piece = compose_piece(rng.choice(select_styles("synthesized")), Library(), rng)
+    seconds = rng.uniform(2, 20)
+    heard, start = draw_excerpt(piece, seconds, rng)
+    if piece.seconds < seconds + 8:
+        assert (heard, start) == (piece, 0)
+        return
+    assert heard.seconds == pytest.approx(seconds, abs=0.3) and heard.plan.ending == "none"
+    assert start == pytest.approx(nearest_bar_line(piece.plan, start))
+    assert start + seconds <= piece.seconds - 8
+
+    def onsets(of, origin):
+        notes = ((note.start - origin, note.pitch) for track in of.tracks for note in track.notes)
+        return [(round(time, 6), pitch) for time, pitch in notes if 0 < time < seconds]
+
+    assert onsets(heard, 0) == onsets(piece, start)
+    assert heard.tracks and all(note.start >= 0 for track in heard.tracks for note in track.notes)
+
+
+def test_excerpts_keep_their_whole_plans_and_captions(tmp_path, caplog):
+    settings = {**SMALL, "styles": "techno,trap"}
+    whole = write_pieces(tmp_path / "whole", 0.001, **settings)
+    flags = ["--hours=0.005", "--styles=techno,trap", "--excerpt=4"]
+    assert main(["corpus", "-o", str(tmp_path / "short"), *flags]) == 0
+    short = rows(tmp_path / "short")
+    assert len(short) >= 3 and short[0]["captions"] == rows(whole)[0]["captions"]
+    assert min(row["first_beat"] for row in short) < 0
+
+    caplog.clear()
+    prepare(tmp_path / "short", tmp_path / "data")
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+    data = PreparedDataset(tmp_path / "data")
+    plans = {data.recording(clip): data.plan(clip) for clip in range(len(data))}
+    for row in short:
+        assert plans[row["file_name"]].first_beat == pytest.approx(row["first_beat"])
+    assert plans[short[0]["file_name"]].sections == Plan.load(min(whole.glob("*.toml"))).sections
+
+    with pytest.raises(ValueError, match="--excerpt"):
+        write_pieces(whole, 0.001, excerpt=4, **settings)
+    for seconds in (0, -1, 1e9, float("nan")):
+        with pytest.raises(ValueError, match="excerpt is from 2 to"):
+            write_pieces(tmp_path / "new", 0.001, excerpt=seconds, **settings)

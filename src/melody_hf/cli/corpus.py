@@ -42,7 +42,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         "installs them)",
     )
     whole = parser.add_argument_group("whole pieces with their plans, in place of 20 s clips")
-    whole.add_argument("--whole", action="store_true", help="either flag below implies this")
+    whole.add_argument("--whole", action="store_true", help="any flag below implies this")
     whole.add_argument(
         "--sources", type=user_path, metavar="FOLDER", help="what `melody-hf sources` gathered"
     )
@@ -52,6 +52,12 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         metavar="SHARE",
         help="of the pieces, to keep in stereo at 48 kHz (default: 0.04)",
     )
+    whole.add_argument(
+        "--excerpt",
+        type=float,
+        metavar="SECONDS",
+        help="render only so much of each piece, to get more plans and captions in the same hours",
+    )
     parser.set_defaults(run=run)
 
 
@@ -60,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
 
     shared = {name: getattr(args, name) for name in ("seed", "workers", "styles")}
     shared["soundfonts"] = args.soundfont
-    given = {"sources": args.sources, "stereo": args.stereo}
+    given = {"sources": args.sources, "stereo": args.stereo, "excerpt": args.excerpt}
     given = {name: value for name, value in given.items() if value is not None}
     if args.whole or given:
         print(write_pieces(args.output, args.hours, **shared, **given))

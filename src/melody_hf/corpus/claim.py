@@ -48,6 +48,6 @@ def _check_recipe(folder: Path, recipe: dict[str, Any]) -> None:
     if (folder / RECIPE).read_text(encoding="utf-8") != json.dumps(recipe):
         raise ValueError(
             f"{folder} was made with another seed, other styles, other soundfonts or sources, or "
-            f"another choice of --whole or --stereo. Repeat those in {folder / RECIPE}, or name a "
-            "new folder."
+            "another choice of --whole, --stereo or --excerpt. Repeat those in "
+            f"{folder / RECIPE}, or name a new folder."
         )

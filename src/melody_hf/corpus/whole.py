@@ -20,6 +20,7 @@ from tqdm import tqdm
 from melody_hf.corpus.claim import METADATA, check_request, claim_folder
 from melody_hf.corpus.pieces.captions import write_texts
 from melody_hf.corpus.pieces.composer import compose_piece
+from melody_hf.corpus.pieces.excerpt import ENDING_SECONDS, draw_excerpt
 from melody_hf.corpus.pieces.form import MAX_SECONDS
 from melody_hf.corpus.pieces.genre import genre_of
 from melody_hf.corpus.pieces.lineup import guest_registers
@@ -40,6 +41,7 @@ CREDITS = "CREDITS.md"
 ROWS = ".rows"  # a row of the metadata for each finished file
 STEREO_RATE, MONO_RATE = 48_000, 24_000
 MAX_RECORDED_SHARE = 0.2
+MIN_EXCERPT = 2  # seconds
 BATCH = 1000
 Row = dict[str, Any]
 
@@ -51,6 +53,7 @@ class _Job:
     folder: Path
     seed: int
     stereo: float
+    excerpt: float | None
     library: Library
 
 
@@ -60,6 +63,7 @@ def write_pieces(
     *,
     sources: PathLike | None = None,
     stereo: float = 0.04,
+    excerpt: float | None = None,
     seed: int = 0,
     workers: int = 1,
     styles: str | Sequence[str] | None = None,
@@ -70,16 +74,19 @@ def write_pieces(
 
     `sources` is a folder that `gather_sources` filled. `stereo` is the share of the pieces that
     are kept in stereo at 48 kHz; the others are mono at 24 kHz. Naming `styles` leaves out the
-    recordings.
+    recordings. With `excerpt`, only so many seconds of each piece are rendered, beside its whole
+    plan, so that the same hours hold many more pieces.
     """
     check_request(hours, workers)
     if not 0 <= stereo <= 1:
         raise ValueError(f"stereo is a share from 0 to 1, not {stereo}.")
+    if excerpt is not None and not MIN_EXCERPT <= excerpt <= MAX_SECONDS:
+        raise ValueError(f"excerpt is from {MIN_EXCERPT} to {MAX_SECONDS} seconds, not {excerpt}.")
     chosen = select_styles(styles)
     library = _open_library(sources, soundfonts, chosen)
     if not library.fonts:
         chosen = _without_soundfonts(chosen, were_named=styles is not None)
-    job = _Job(user_path(folder), seed, stereo, library)
+    job = _Job(user_path(folder), seed, stereo, excerpt, library)
     recipe = {
         "version": VERSION,
         "seed": seed,
@@ -88,6 +95,8 @@ def write_pieces(
         "sources": {name: len(library.files(name)) for name in library.names},
         "stereo": stereo,
     }
+    if excerpt is not None:
+        recipe["excerpt"] = float(excerpt)
     with claim_folder(job.folder, recipe), _mapper(workers) as run:
         (job.folder / ROWS).mkdir(exist_ok=True)
         build_banks(library, _possible_players(chosen), workers)
@@ -191,10 +200,10 @@ def _add_pieces(
     """Pieces 0, 1, 2 and so on, until the folder holds `seconds`."""
     order = rotation([dataclasses.replace(s, weight=s.weight * genre_of(s).weight) for s in styles])
     seconds -= sum(row["seconds"] for row in rows.values() if "style" not in row)
-    first = 0
+    first, longest = 0, job.excerpt + ENDING_SECONDS if job.excerpt else MAX_SECONDS
     while seconds > 0:
-        # No piece is longer than this, so a batch never holds one that is not needed.
-        count = min(BATCH, int(seconds // MAX_SECONDS) + 1)
+        # No piece is longer, so a batch never holds one that is not needed.
+        count = min(BATCH, int(seconds // longest) + 1)
         batch = [(n, order[n % len(order)]) for n in range(first, first + count)]
         # Pieces of one style share their rendered notes, so they are made together.
         waiting = sorted(
@@ -222,16 +231,17 @@ def _write_piece(job: _Job, numbered: tuple[int, Style]) -> Row:
     )
     piece = compose_piece(style, job.library, notes)
     channels, rate = (2, STEREO_RATE) if layout.random() < job.stereo else (1, MONO_RATE)
-    audio = record(piece, job.library, channels, rate, sound)
-    stem = _stem(number, style)
-    piece.plan.save(job.folder / f"{stem}.plan.toml")
+    heard, start = draw_excerpt(piece, job.excerpt, layout) if job.excerpt else (piece, 0.0)
+    audio = record(heard, job.library, channels, rate, sound)
+    stem, plan = _stem(number, style), dataclasses.replace(piece.plan, first_beat=0.0 - start)
+    plan.save(job.folder / f"{stem}.plan.toml")
+    row = _describe(piece, words)
+    row |= {"first_beat": plan.first_beat, "seconds": round(heard.seconds, 3)}
     if channels == 1:  # as FLAC, these would take as much room as all else together
-        return _store(
-            job.folder / f"{stem}.ogg", encode_vorbis(audio, rate), _describe(piece, words)
-        )
+        return _store(job.folder / f"{stem}.ogg", encode_vorbis(audio, rate), row)
     flac = io.BytesIO()
     soundfile.write(flac, audio.T, rate, "PCM_16", format="FLAC")
-    return _store(job.folder / f"{stem}.flac", flac.getvalue(), _describe(piece, words))
+    return _store(job.folder / f"{stem}.flac", flac.getvalue(), row)
 
 
 def _describe(piece: Piece, rng: random.Random) -> Row:
@@ -240,10 +250,8 @@ def _describe(piece: Piece, rng: random.Random) -> Row:
         "style": piece.style.name,
         "bpm": plan.bpm,
         "beats_per_bar": plan.beats_per_bar,
-        "first_beat": 0.0,
         "key": plan.key,
         "sources": list(piece.sources),
-        "seconds": round(piece.seconds, 3),
     }
 
 
