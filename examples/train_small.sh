@@ -114,5 +114,19 @@ step planner-6 train planner 300 --learning_rate 1e-3 --lr_warmup_steps 10 --tra
 step average-5 python "$examples/average.py" "$out/start-6" "$out/pipeline-12" "$out/averaged-5" \
   --components planner
 
-step export python "$examples/export_fp16.py" "$out/averaged-5" "$out/melody-small"
+# Given few pieces, the planner learns their tempos by heart. Excerpts give it thousands in few hours.
+# The shipped runs had two processes with half of these batches each, and the planner's had --minutes 20.
+step corpus-7 melody-hf corpus -o "$out/corpus-7/all" --hours "$(scaled 14)" --seed 9 "${pieces[@]}" \
+  --excerpt 10
+step chamber-7 melody-hf corpus -o "$out/corpus-7/chamber" --hours "$(scaled 4)" --seed 10 "${pieces[@]}" \
+  --excerpt 10 --styles "$chamber"
+step data-7 melody-hf prepare "$out/corpus-7" -o "$out/data-7"
+step export-7 python "$examples/export_fp16.py" "$out/averaged-5" "$out/start-7"
+places=(--train_data_dir "$out/data-7" --cache_dir "$out/cache-7")
+step mulan-6 train mulan 1500 --text_only --train_batch_size 192 --learning_rate 1.5e-3 --nearness 5 \
+  --text_noise 0.5 --misspelt 8 $from "$out/start-7" --output_dir "$out/pipeline-13"
+step planner-7 train planner 513 --learning_rate 1.5e-3 --lr_warmup_steps 10 --train_batch_size 20 \
+  --requests 10 $from "$out/pipeline-13" --output_dir "$out/pipeline-14"
+
+step export python "$examples/export_fp16.py" "$out/pipeline-14" "$out/melody-small"
 step card python "$examples/write_card.py" "$out" "$out/melody-small"
