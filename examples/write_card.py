@@ -19,6 +19,7 @@ STAGES = {
     "lm": ("LM", ["tokens"]),
     "dpd": ("DPD", ["velocity"]),
     "distill": ("Distillation", ["student", "heard"]),
+    "polish": ("Polishing", ["log_mel", "timbre"]),
     "widener": ("Widener", ["top", "side", "pan"]),
 }
 

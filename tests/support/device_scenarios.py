@@ -30,7 +30,9 @@ from melody_hf.cli import main
 from melody_hf.sampling.groove import groove_pulls
 from melody_hf.training import run
 from melody_hf.training.stages.distill import DistillationStage
+from melody_hf.training.stages.dpd import with_student
 from melody_hf.training.stages.planner import PlannerStage
+from melody_hf.training.stages.polish import PolishingStage
 from melody_hf.training.stages.widener import WidenerStage
 
 ROOT = Path(__file__).parents[2]
@@ -38,6 +40,7 @@ STEPS = ["--train_data_dir=music", "--cache_dir=cache", "--max_train_steps=2"]
 STEPS += ["--train_batch_size=2", "--example_seconds=0.5"]
 ONE_GPU = yaml.safe_load((ROOT / "examples/accelerate/one_gpu.yaml").read_text())
 NEWER_STAGES = {"planner": PlannerStage, "widener": WidenerStage, "distill": DistillationStage}
+NEWER_STAGES["polish"] = PolishingStage
 SCENARIOS = {}
 
 
@@ -189,7 +192,9 @@ for name in released.STAGES:
     scenario(f"{name} stage, one_gpu.yaml", stage_on_one_gpu, name, *GAN * (name == "vae"))
 for name in ("lm", "dpd", *NEWER_STAGES):
     own = ["--train_data_dir=stereo"] + ["--heard=1"] * (name == "distill")
-    scenario(f"{name} stage, as in small", stage, name, "planned", *own)
+    own += ["--guidance=1.2"] * (name == "polish")
+    start = "distilled" if name == "polish" else "planned"
+    scenario(f"{name} stage, as in small", stage, name, start, *own)
 scenario("vae stage, through phase recovery", stage, "vae", "tiny", "--waveform_mel=1", *GAN)
 for verb, *rest in (["extend", "--seconds=1"], ["inpaint", "--region", "1", "2"], ["vary"]):
     scenario(f"melody-hf {verb}", command, verb, "music/0.wav", *rest, "--model=spectral")
@@ -218,7 +223,10 @@ def run_all(folder, names):
         "spectral": shaken_tiny(),
         "paper": papers_shape(shaken_tiny()),
         "planned": planned_tiny(),
+        "distilled": planned_tiny(),
     }
+    student = {"num_inference_steps": 1, "guidance_scale": 2.0}
+    pipes["distilled"].register_modules(dpd=with_student(pipes["distilled"].dpd, student))
     for name, pipe in pipes.items():
         pipe.dpd.register_to_config(trained_with={"vae": None})  # so that the LM makes samples
         pipe.save_pretrained(name)
