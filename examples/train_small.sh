@@ -128,5 +128,21 @@ step mulan-6 train mulan 1500 --text_only --train_batch_size 192 --learning_rate
 step planner-7 train planner 513 --learning_rate 1.5e-3 --lr_warmup_steps 10 --train_batch_size 20 \
   --requests 10 $from "$out/pipeline-13" --output_dir "$out/pipeline-14"
 
-step export python "$examples/export_fp16.py" "$out/pipeline-14" "$out/melody-small"
+# The student goes on against the music itself. The shipped runs were given --minutes 9, 32 and 38, and
+# the last two had two processes with half of these batches each.
+step corpus-8 melody-hf corpus -o "$out/corpus-8/all" --hours "$(scaled 13)" --seed 11 "${pieces[@]}" \
+  --excerpt 20
+step chamber-8 melody-hf corpus -o "$out/corpus-8/chamber" --hours "$(scaled 5)" --seed 12 "${pieces[@]}" \
+  --excerpt 20 --styles "$chamber"
+step data-8 melody-hf prepare "$out/corpus-8" -o "$out/data-8"
+step export-8 python "$examples/export_fp16.py" "$out/pipeline-14" "$out/start-8"
+places=(--train_data_dir "$out/data-8" --cache_dir "$out/cache-8" --lr_warmup_steps 10)
+step polish train polish 96 --learning_rate 1e-3 --train_batch_size 4 $from "$out/start-8" \
+  --output_dir "$out/pipeline-15"
+step polish-2 train polish 346 --learning_rate 1e-3 --seed 1 $from "$out/pipeline-15" \
+  --output_dir "$out/pipeline-16"
+step polish-3 train polish 364 --learning_rate 7e-4 --seed 2 --guidance 1.25 $from "$out/pipeline-16" \
+  --output_dir "$out/pipeline-17"
+
+step export python "$examples/export_fp16.py" "$out/pipeline-17" "$out/melody-small"
 step card python "$examples/write_card.py" "$out" "$out/melody-small"
