@@ -29,6 +29,11 @@ from melody_hf.training.windows import masked_mean
 VARIATIONS = 0.15  # the share of steps that start below pure noise, as `vary` does
 LOWEST_START = 0.3
 ORDINARY_EVERY = 3  # one example in so many also holds the ordinary mode to the teacher
+# Those of DPD's own options that also apply to a student.
+WINDOW_OPTIONS = {
+    name: DiffusionStage.option_defaults[name]
+    for name in ("text_share", "whole_every", "corruption", "estimate_plans", "repeat_unplanned")
+}
 
 
 class DistillationStage(DiffusionStage):
@@ -68,11 +73,7 @@ class DistillationStage(DiffusionStage):
         "student_from": "",
         "teacher_steps": 0,
         "heard": 0.0,
-        "text_share": 0.0,
-        "whole_every": 1,
-        "corruption": 0.0,
-        "estimate_plans": True,
-        "repeat_unplanned": 1,
+        **WINDOW_OPTIONS,
     }
     published: ClassVar = {}
 

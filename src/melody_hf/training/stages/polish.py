@@ -16,15 +16,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from melody_hf.audio.spectra import project
 from melody_hf.data import PreparedDataset
-from melody_hf.models.codecs.spectral import COMPRESSION
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.training.cache import FeatureCache
 from melody_hf.training.stage import Batch, Draw, Recipe
-from melody_hf.training.stages.distill import LOWEST_START, VARIATIONS
+from melody_hf.training.stages.distill import LOWEST_START, VARIATIONS, WINDOW_OPTIONS
 from melody_hf.training.stages.dpd import DiffusionStage, compile_blocks
-from melody_hf.training.stages.vae import MEL_FILTERS
+from melody_hf.training.stages.vae import log_mel_of
 from melody_hf.training.windows import masked_mean
 
 HELD_EVERY = 4  # one example in so many also holds the other modes where they were
@@ -45,13 +43,12 @@ def heard_features(spectra: Tensor) -> dict[str, Tensor]:
     Each number is scored alone. Without the changes and the means, mere flicker would pass for the
     variety between one performance and another.
     """
-    spectra = spectra.clamp(min=1e-3)
-    mels = (project(spectra.log().div(COMPRESSION).exp(), MEL_FILTERS) + 0.02).log()
+    mels = log_mel_of(spectra)
     changes = [mels - F.pad(mels.mT, (lag, 0), "replicate").mT[:, :-lag] for lag in LAGS]
     roughness = [mels.diff(dim=-1).abs(), *(change.abs() for change in changes)]
     qualities = torch.cat([mels, *(2 * each for each in roughness)], -1)
     return {
-        "partials": spectra,
+        "partials": spectra.clamp(min=1e-3),
         "log_mel": mels,
         "changes": torch.cat(changes, -1),
         "texture": F.avg_pool1d(qualities.mT, TEXTURE_FRAMES, ceil_mode=True),
@@ -100,14 +97,7 @@ class PolishingStage(DiffusionStage):
         ),
         "tiny": Recipe(4, 2e-2, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
-    option_defaults: ClassVar = {
-        "guidance": 1.0,
-        "text_share": 0.0,
-        "whole_every": 1,
-        "corruption": 0.0,
-        "estimate_plans": True,
-        "repeat_unplanned": 1,
-    }
+    option_defaults: ClassVar = {"guidance": 1.0, **WINDOW_OPTIONS}
     published: ClassVar = {}
 
     def __init__(

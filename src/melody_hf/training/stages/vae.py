@@ -50,21 +50,22 @@ def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
     return total
 
 
+def log_mel_of(spectra: Tensor) -> Tensor:
+    """Compressed magnitudes (..., bins) -> (..., bands)."""
+    return (project(spectra.clamp(min=1e-3) ** (1 / COMPRESSION), MEL_FILTERS) + 0.02).log()
+
+
 def spectral_losses(real: Tensor, fake: Tensor, bass_emphasis: float = 0.0) -> dict[str, Tensor]:
     """The squared error leans on loud bins, where the notes are; the log-mel error looks after the
     quiet ones.
     """
-    mels = [
-        (project(x.clamp(min=1e-3) ** (1 / COMPRESSION), MEL_FILTERS) + 0.02).log()
-        for x in (real, fake)
-    ]
     errors = (0.5 + real) * (fake - real).square()
     if bass_emphasis:
         hertz = torch.linspace(0, SAMPLE_RATE / 2, real.shape[-1], device=real.device)
         errors = errors * (1 + bass_emphasis / (1 + (hertz / BASS_HERTZ).square()))
     return {
         "magnitude": errors.mean(),
-        "log_mel": F.l1_loss(mels[0], mels[1]),
+        "log_mel": F.l1_loss(log_mel_of(real), log_mel_of(fake)),
     }
 
 
