@@ -49,6 +49,15 @@ def test_a_plain_name_gets_its_usual_metre_and_tempo(small, seeded, name, slowes
     assert sum(p.time_signature == "4/4" and slowest <= p.bpm <= fastest for p in plans) >= 7
 
 
+@pytest.mark.parametrize("name", ["techno", "minimal techno", "soul", "r&b"])
+def test_a_style_with_drums_keeps_them_unless_told_not_to(small, seeded, name):
+    def has_drums(prompt, seed):
+        return "drums" in small.plan(prompt, 2, generator=seeded(seed)).sections[0].parts
+
+    assert all(has_drums(name, seed) for seed in range(6))
+    assert not has_drums(f"{name}, no drums", 0)
+
+
 def test_it_reads_a_maker_and_a_description(small, seeded):
     players = {
         "like Ravi Shankar": "sitar",

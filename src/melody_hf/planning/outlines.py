@@ -20,6 +20,8 @@ USUAL, TYPICAL, VARIED = 0.7, 0.35, 0.15
 # A part is left out if the chance that the prompt's band lacks it is above its limit.
 INSISTED, EXPECTED, EXCLUDED = 1.0, 0.8, -1.0
 FREE_LIMITS = (0.3, 0.7)
+# The planner is sure where words or style rule drums out. Where it is in doubt, they mostly belong.
+DRUMS_LIMIT = 0.7
 # An ending was asked for if it is this likely, and the words make the others this much less so.
 ASKED_CHANCE, ASKED_RATIO = 0.6, 0.4
 PART_WORDS = {
@@ -66,7 +68,7 @@ def _cast(
         writer.say(Token("part", part))
         writer.rng, free = rng, rng.uniform(*FREE_LIMITS, MOST_PLAYERS[part])
         is_unwanted = any(re.fullmatch(PART_WORDS[part], word) for word in words)
-        first = limits.get(part, free[0])
+        first = limits.get(part, DRUMS_LIMIT if part == "drums" else free[0])
         first = EXCLUDED if is_unwanted and first < INSISTED else first
         chosen: list[int | None] = []
         for limit in (first, *free[1:]):
