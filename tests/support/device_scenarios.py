@@ -28,6 +28,7 @@ from tiny_models import papers_shape, planned_tiny, shaken_tiny, small_embedder
 from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
 from melody_hf.cli import main
 from melody_hf.sampling.groove import groove_pulls
+from melody_hf.sampling.nearness import nearness
 from melody_hf.training import run
 from melody_hf.training.stages.distill import DistillationStage
 from melody_hf.training.stages.dpd import with_student
@@ -117,6 +118,14 @@ def grooves():
     assert pulled.call_count >= 2
 
 
+def reprises():
+    pipe = MeLoDyPipeline.from_pretrained("planned", dtype=torch.float32).to("sim")
+    verse = Section("verse", 1, "Dm", "A4:4")
+    with mock.patch("melody_hf.sampling.reprise.nearness", wraps=nearness) as pulled:
+        pipe("harp", plan=Plan(200, "D minor", "4/4", [verse] * 3, ending="none"))
+    assert pulled.called
+
+
 def stage(name, model, *flags):
     """Two steps, with validation and samples; then a third after resuming."""
     output = Path(tempfile.mkdtemp(dir="."))
@@ -185,6 +194,7 @@ GAN = ["--discriminator_width=1", "--example_seconds=0.1"]
 for model in ("spectral", "paper", "planned"):
     scenario(f"verbs, {model}", verbs, model)
 scenario("grooves", grooves)
+scenario("reprises", reprises)
 for name in released.STAGES:
     scenario(f"{name} stage", stage, name, "spectral", "--optimizer=muon")
     own = GAN * (name == "vae") + ["--no-plain_blocks"] * (name == "dpd")

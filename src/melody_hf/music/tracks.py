@@ -128,6 +128,26 @@ class Tracks:
         index = (np.searchsorted(starts, times, "right") - 1).clip(0)
         return (times - starts[index]) / self.beat_seconds
 
+    def since_last_played(self, times: np.ndarray) -> np.ndarray:
+        """The seconds back to the same place in the last section of the same name, chords, tune and
+        players. Infinite where there is none.
+        """
+        seconds = np.full(len(times), np.inf)
+        if not self.beat_seconds:
+            return seconds
+        music = [
+            (section.name, section.chords, section.melody, players)
+            for section, players in zip(self.plan.sections, self.players, strict=True)
+        ]
+        starts, ends = self.sections.starts[1:], self.sections.ends[1:]
+        index = np.searchsorted(starts, times, "right") - 1
+        for number in np.unique(index[index >= 0]):
+            for earlier in range(number):
+                if self.plan.sections[number].name and music[earlier] == music[number]:
+                    back = starts[number] - starts[earlier]
+                    seconds[(index == number) & (times - back < ends[earlier])] = back
+        return seconds
+
     @property
     def closing_time(self) -> float | None:
         """Where the chord is struck that a "final" ending lets ring: the plan's last."""

@@ -64,12 +64,7 @@ class Score:
 
     def window(self, start: float, count: int, instruments: Sequence[str]) -> tuple[Tensor, Tensor]:
         """The tracks (T, TRACKS_SIZE) and clocks (T, 3) of `count` tokens from `start`."""
-        times = token_times(start, count)
-        if self.period:
-            intro = self.intro_seconds
-            looped = times % self.period * ((self.plan.duration or 0) - intro) / self.period
-            times = intro + np.where((times < 0) & (intro > 0), times, looped)
-        owners = (np.searchsorted([start for start, _ in self.entries], times, "right") - 1).clip(0)
+        times, owners = self._locate(start, count)
         rows = np.zeros((count, TRACKS_SIZE), np.float32)
         clocks = clock_at(None, 0).repeat(count, 1)
         for owner in np.unique(owners):
@@ -80,3 +75,22 @@ class Score:
         if self.period and not self.intro_seconds:
             rows[:, COLUMNS["opening"]] = 0
         return torch.from_numpy(rows), clocks
+
+    def since_last_played(self, start: float, count: int) -> np.ndarray:
+        """`Tracks.since_last_played` for each of `count` tokens from `start`."""
+        times, owners = self._locate(start, count)
+        seconds = np.zeros(count)
+        for owner in np.unique(owners):
+            own = owners == owner
+            seconds[own] = self.entries[owner][1].since_last_played(times[own])
+        return seconds
+
+    def _locate(self, start: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each token's time in the plans, and the number of the entry that holds then."""
+        times = token_times(start, count)
+        if self.period:
+            intro = self.intro_seconds
+            looped = times % self.period * ((self.plan.duration or 0) - intro) / self.period
+            times = intro + np.where((times < 0) & (intro > 0), times, looped)
+        starts = [start for start, _ in self.entries]
+        return times, (np.searchsorted(starts, times, "right") - 1).clip(0)

@@ -37,7 +37,7 @@ def seek(
     """
     while playhead.coming and playhead.coming[0].seconds <= seconds:
         playhead.direction = playhead.coming.pop(0)
-    playhead.seconds = seconds
+    playhead.seconds, playhead.written = seconds, None
     playhead.recent = session.empty_passage() if before is None else before
     playhead.beats = [beat] * len(session.generators)
     if playhead.scores is None:
@@ -134,7 +134,7 @@ def _follow_timeline(session: Session, playhead: Playhead, limit: int, keep_beat
         if until > 0:
             return min(limit, until)
         playhead.direction = playhead.coming.pop(0)
-        playhead.recent = playhead.recent.tail(TOKENS_AT_CHANGE)
+        playhead.recent, playhead.written = playhead.recent.tail(TOKENS_AT_CHANGE), None
         if not keep_beat:
             _choose_beats(session, playhead, keep_unless_asked=False)
     return limit

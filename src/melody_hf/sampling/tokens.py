@@ -1,5 +1,6 @@
 """Eq. 1: sampling semantic tokens from the LM."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -12,10 +13,11 @@ from melody_hf.models.conditions import Conditions
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.tokens import pack as pack_streams
-from melody_hf.models.tokens import table_rows
 from melody_hf.music.plan import PARTS
 from melody_hf.music.tracks import COLUMNS, NOTE_TRACKS
 from melody_hf.sampling.groove import groove_pulls
+from melody_hf.sampling.nearness import nearness
+from melody_hf.sampling.reprise import REMEMBERED, reprise_pulls
 from melody_hf.sampling.settings import Settings
 from melody_hf.sampling.state import LM_SHARE, Playhead, Session
 from melody_hf.sampling.texture import texture_pulls
@@ -46,14 +48,14 @@ def write_tokens(
         if likeness is not None:
             likeness = likeness.narrow(1, window.before, window.new)
         start = playhead.seconds + (tokens.shape[1] - known) / TOKEN_RATE
-        for row, groove in playhead.grooves.items():
-            if playhead.direction.plays_on[row] and conditions.tracks is not None:
-                tracks = conditions.tracks[row].narrow(0, window.before, window.new)
+        if conditions.tracks is not None:
+            tracks = conditions.tracks.narrow(1, window.before, window.new)
+            for row, pulls in _pulls_to_earlier_music(tokenizer, playhead, start, tracks):
                 likeness = torch.zeros_like(uniform) if likeness is None else likeness
-                likeness[row] += groove_pulls(tokenizer, groove, start, tracks)
+                likeness[row] += pulls
         if like is not None:
             own = like.narrow(1, tokens.shape[1] - known, window.new)
-            likeness = LIKENESS * _nearness(tokenizer, own)
+            likeness = LIKENESS * nearness(tokenizer, own)
         fresh = write_window(
             lm,
             conditions,
@@ -66,8 +68,25 @@ def write_tokens(
             likeness=likeness,
         )
         tokens = torch.cat([tokens, fresh], 1)
+        so_far = fresh if playhead.written is None else torch.cat([playhead.written, fresh], 1)
+        playhead.written = so_far[:, -REMEMBERED:]
         session.progress(LM_SHARE * window.new / TOKEN_RATE)
     return tokens[:, known:]
+
+
+def _pulls_to_earlier_music(
+    tokenizer: SemanticTokenizer, playhead: Playhead, start: float, tracks: Tensor
+) -> Iterator[tuple[int, Tensor]]:
+    """Rows, with logits (T, V) towards a recording's groove or a returning section's last time."""
+    for row, groove in playhead.grooves.items():
+        if playhead.direction.plays_on[row]:
+            yield row, groove_pulls(tokenizer, groove, start, tracks[row])
+    if playhead.scores and playhead.written is not None:
+        for row, score in enumerate(playhead.scores):
+            back = score.since_last_played(start, tracks.shape[1])
+            pulls = reprise_pulls(tokenizer, playhead.written[row], back, tracks[row])
+            if pulls is not None:
+                yield row, pulls
 
 
 @torch.inference_mode()  # a step is hundreds of tiny operations, and this makes each one cheaper
@@ -137,18 +156,6 @@ def _guided(wanted: Tensor, avoided: Tensor, scale: float, streams: int) -> Tens
     own, other = (each.unflatten(1, (streams, -1)).log_softmax(-1) for each in (wanted, avoided))
     gains = (own - other).clamp(max=LARGEST_PROMPT_GAIN)
     return own.add(gains, alpha=scale - 1).flatten(1)
-
-
-def _nearness(tokenizer: SemanticTokenizer, tokens: Tensor) -> Tensor:
-    """(B, T, V): minus each centre's squared distance from the token's own, but for a constant.
-
-    The unit is the mean of that distance in the centre's stream.
-    """
-    centres = tokenizer.centred_vocabulary().float().to(tokens.device)
-    streams, powers = tokenizer.config.num_streams, centres.square().sum(1)
-    own = centres[table_rows(tokens, len(centres), streams)].sum(-2)
-    by_stream = (2 * own @ centres.T - powers).unflatten(-1, (streams, -1))
-    return (by_stream / (2 * powers.view(streams, -1).mean(1, keepdim=True))).flatten(-2)
 
 
 def _plan_pulls(lm: SemanticLM, conditions: Conditions, batch: int, scale: float) -> Tensor | None:
