@@ -144,5 +144,14 @@ step polish-2 train polish 346 --learning_rate 1e-3 --seed 1 $from "$out/pipelin
 step polish-3 train polish 364 --learning_rate 7e-4 --seed 2 --guidance 1.25 $from "$out/pipeline-16" \
   --output_dir "$out/pipeline-17"
 
-step export python "$examples/export_fp16.py" "$out/pipeline-17" "$out/melody-small"
+# Once more, with six more hours of soloists. The shipped run was given --minutes 114, and had two
+# processes with half of this batch each.
+step chamber-9 melody-hf corpus -o "$out/corpus-8/soloists" --hours "$(scaled 6)" --seed 13 "${pieces[@]}" \
+  --excerpt 20 --styles "$chamber"
+step data-9 melody-hf prepare "$out/corpus-8" -o "$out/data-9"
+places=(--train_data_dir "$out/data-9" --cache_dir "$out/cache-9" --lr_warmup_steps 10)
+step polish-4 train polish 1051 --learning_rate 1e-3 --seed 3 --guidance 1.25 $from "$out/pipeline-17" \
+  --output_dir "$out/pipeline-18"
+
+step export python "$examples/export_fp16.py" "$out/pipeline-18" "$out/melody-small"
 step card python "$examples/write_card.py" "$out" "$out/melody-small"
