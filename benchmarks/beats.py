@@ -10,7 +10,7 @@ import argparse
 
 import numpy as np
 
-from melody_hf.audio.beats import Beat, estimate_beat
+from melody_hf.analysis.beats import Beat, estimate_beat
 from melody_hf.data import PreparedDataset
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from melody_hf import MeLoDyPipeline, Timeline
-from melody_hf.audio.beats import Beat, estimate_beat
+from melody_hf.analysis.beats import Beat, estimate_beat
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.loudness import TARGET_RMS, rms
 from melody_hf.audio.read import load_audio

@@ -11,7 +11,7 @@ import torch
 from editing import RATE, keeps_key, keeps_tempo
 from scipy.signal import welch
 
-from melody_hf.audio.beats import estimate_beat
+from melody_hf.analysis.beats import estimate_beat
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio, load_audio
 from melody_hf.cli.loading import load_pipeline

@@ -11,7 +11,7 @@ import soundfile
 import torch
 
 from melody_hf import AngleScheduler
-from melody_hf.audio.beats import estimate_beat
+from melody_hf.analysis.beats import estimate_beat
 from melody_hf.cli import main
 from melody_hf.evaluation.musicality import in_key, pulse
 from melody_hf.kernels import lm_runtime, packed, precision

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from melody_hf.audio.beats import Beat
+from melody_hf.analysis.beats import Beat
 from melody_hf.audio.loudness import TARGET_RMS, rms
 from melody_hf.cli import main
 from melody_hf.data import PreparedDataset, open_dataset, preparation, prepare, shards

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from melody_hf import SemanticLM
-from melody_hf.audio.beats import Beat
+from melody_hf.analysis.beats import Beat
 from melody_hf.kernels.products import product
 from melody_hf.models.clock import beat_class, class_beat, clock_at, clock_features
 from melody_hf.models.conditions import Conditions

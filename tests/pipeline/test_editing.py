@@ -3,7 +3,7 @@ import pytest
 import soundfile
 import torch
 
-from melody_hf.audio.beats import Beat
+from melody_hf.analysis.beats import Beat
 from melody_hf.models.clock import beat_class
 from melody_hf.sampling import decoding
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from melody_hf.audio.beats import Beat
+from melody_hf.analysis.beats import Beat
 from melody_hf.models.clock import BEAT_CLASSES, beat_class
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from melody_hf.audio.beats import Beat
+from melody_hf.analysis.beats import Beat
 from melody_hf.audio.read import Audio
 from melody_hf.music.plan import Plan, Section, chords_of_bars
 from melody_hf.music.tracks import COLUMNS, Tracks

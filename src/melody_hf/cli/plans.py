@@ -40,7 +40,7 @@ def run_analyze(args: argparse.Namespace) -> None:
         check_plan_name(args.output)
         check_writable(args.output)
     mono = to_mono(load_audio(args.audio))
-    from melody_hf.planning.analysis import analyze
+    from melody_hf.analysis.harmony import analyze
 
     plan = analyze(mono)
     print(plan.save(args.output) if args.output else plan_to_text(plan).rstrip())
@@ -64,10 +64,12 @@ def musical_options(args: argparse.Namespace) -> dict[str, Any]:
     given = {name: value for name in FLAGS if (value := getattr(args, name, None)) is not None}
     if not given:
         return {}
-    from melody_hf.planning.wishes import check_wishes
+    from melody_hf.planning.constraints import check_constraints
 
-    wishes = check_wishes(given | {"bpm": args.bpm})
-    return given | {name: getattr(wishes, name) for name in ("melody", "plan") if name in given}
+    constraints = check_constraints(given | {"bpm": args.bpm})
+    return given | {
+        name: getattr(constraints, name) for name in ("melody", "plan") if name in given
+    }
 
 
 def plan_paths(args: argparse.Namespace, audio: Path) -> list[list[Path]]:

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from melody_hf.audio.beats import Beat, estimate_beat
+from melody_hf.analysis.beats import Beat, estimate_beat
 from melody_hf.audio.channels import ChannelStatistics, Downmix
 from melody_hf.audio.decode import AudioFile
 from melody_hf.audio.loudness import TARGET_RMS, soft_limit

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from melody_hf.audio.beats import Beat
+from melody_hf.analysis.beats import Beat
 from melody_hf.data.layout import FULL_SCALE, SAMPLE_RATE, read_manifest
 from melody_hf.data.stereo import decode_stereo
 from melody_hf.files import PathLike

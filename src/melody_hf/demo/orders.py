@@ -8,7 +8,7 @@ from melody_hf.checks import check_bpm, check_count, check_number
 from melody_hf.demo import limits
 from melody_hf.demo.limits import checked_prompt
 from melody_hf.music.plan_file import plan_from_text
-from melody_hf.planning.wishes import check_wishes
+from melody_hf.planning.constraints import check_constraints
 from melody_hf.prompts.facts import read_facts
 
 TAKE_ID = r"^[0-9a-f]{32}$"
@@ -62,7 +62,7 @@ class Order(BaseModel):
             arguments["plan"] = plan_from_text(self.plan)
             limits.check_length("The plan", arguments["plan"].duration or 0)
         check_bpm(self.bpm)
-        check_wishes(arguments)
+        check_constraints(arguments)
         if self.num_inference_steps is not None:
             check_count("The steps", arguments["num_inference_steps"], 1, limits.STEPS)
         return {name: value for name, value in arguments.items() if value is not None}

@@ -14,6 +14,7 @@ from typing import Any
 import gradio as gr
 import numpy as np
 
+from melody_hf.analysis.harmony import analyze
 from melody_hf.audio.channels import to_mono, with_channels
 from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import resample
@@ -28,8 +29,7 @@ from melody_hf.music.plan import Plan, chords_in_beats
 from melody_hf.music.plan_file import plan_to_text
 from melody_hf.notices import collected
 from melody_hf.pipeline.compatibility import check_follows_plan
-from melody_hf.planning.analysis import analyze
-from melody_hf.planning.wishes import ARGUMENTS, check_wishes
+from melody_hf.planning.constraints import ARGUMENTS, check_constraints
 
 logger = logging.getLogger(__name__)
 
@@ -195,7 +195,7 @@ def _keep_tune(folder: TakeFolder, content: bytes) -> dict[str, Any]:
     path = folder.tune.with_suffix(suffix)
     path.write_bytes(content)
     try:
-        tune = check_wishes({"melody": path}).melody
+        tune = check_constraints({"melody": path}).melody
     except ValueError as error:
         raise ValueError(*limits.for_visitors([str(error)], folder.path)) from None
     assert tune is not None

@@ -12,7 +12,7 @@ import math
 import torch
 from torch import Tensor
 
-from melody_hf.audio.beats import Beat
+from melody_hf.analysis.beats import Beat
 
 PERIODS_IN_BARS = (4, 2, 1)
 PERIODS_IN_BEATS = (2, 1, 1 / 2, 1 / 3, 1 / 4)

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from melody_hf.analysis.harmony import analyze
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
@@ -18,7 +19,6 @@ from melody_hf.music.plan import Plan
 from melody_hf.music.tracks import Tracks
 from melody_hf.pipeline.request import Request, Row
 from melody_hf.planning.adviser import Studio
-from melody_hf.planning.analysis import analyze
 from melody_hf.planning.composer import Composer
 from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction, make_direction
@@ -33,17 +33,17 @@ EXCERPT = 24 * ANALYSIS_RATE  # of a reference clip, for its tempo, chords and g
 
 
 def _leaves_texture_open(row: Row, cue: int) -> bool:
-    """Whether nothing says who plays what. A reference's texture would blur such wishes."""
+    """Whether nothing says who plays what. A reference's texture would blur such constraints."""
     has_text = row.cues[cue][1] or row.negative
     has_embeds = row.embeds is not None or row.negative_embeds is not None
-    has_notes = {"chords", "melody", "parts", "plan"}.intersection(row.wishes.named)
+    has_notes = {"chords", "melody", "parts", "plan"}.intersection(row.constraints.named)
     return not (has_text or has_embeds or has_notes)
 
 
 def _asks_for_nothing(row: Row, cue: int) -> bool:
     """But perhaps for an ending."""
-    has_wishes = row.wishes.bpm or set(row.wishes.named) - {"ending"}
-    return _leaves_texture_open(row, cue) and not has_wishes
+    has_constraints = row.constraints.bpm or set(row.constraints.named) - {"ending"}
+    return _leaves_texture_open(row, cue) and not has_constraints
 
 
 class Director:
@@ -56,7 +56,7 @@ class Director:
         tokenizer: SemanticTokenizer,
         reads_tempo: bool,
     ) -> None:
-        if any(row.wishes.bpm for row in request.rows) and not reads_tempo:
+        if any(row.constraints.bpm for row in request.rows) and not reads_tempo:
             raise ValueError(
                 "This checkpoint has no beat clock, so it cannot follow bpm. Leave bpm out."
             )
@@ -103,7 +103,7 @@ class Director:
                 asked = self.encoder.blend(texts) if row.embeds is None else self._unit(row.embeds)
                 sound = self.reference if blend or row.embeds is not None else fallback
                 prompts.append(F.normalize(asked if sound is None else asked + sound, dim=0))
-                bpms.append(row.wishes.bpm or tempo)
+                bpms.append(row.constraints.bpm or tempo)
                 blends.append(texts)
             mulan, names = self.encoder.mulan, [embed_names(each, self.encoder) for each in blends]
             embeds = torch.stack(prompts)
@@ -122,7 +122,7 @@ class Director:
         for seconds, blend in as_cues(prompt, has_audio=False):
             texts, tempo = split_tempo(blend) if self.reads_tempo else (blend, None)
             prompts = F.normalize(encoder.blend(texts), dim=0)[None]
-            bpms = [tempo or self.request.rows[0].wishes.bpm]
+            bpms = [tempo or self.request.rows[0].constraints.bpm]
             names = [embed_names(texts, encoder)]
             directions.append(
                 make_direction(encoder.mulan, seconds, prompts, negatives, bpms, [texts], names)
@@ -150,7 +150,7 @@ class Director:
         """It draws nothing from the row's generator, so a saved plan plays as it first did."""
         unwanted, seed = " ".join(row.negative), row.generator.initial_seed()
         studio = Studio(self.encoder.planner, lm, self.encoder, seed, unwanted)
-        return Composer(studio, row.wishes)
+        return Composer(studio, row.constraints)
 
     def _negative(self, row: Row) -> Tensor:
         given = row.negative_embeds

@@ -17,7 +17,7 @@ from melody_hf.notices import collected
 from melody_hf.pipeline.options import Options
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 from melody_hf.pipeline.request import as_list
-from melody_hf.planning.wishes import ARGUMENTS
+from melody_hf.planning.constraints import ARGUMENTS
 from melody_hf.prompts.forms import Prompt
 from melody_hf.sampling.seeds import Replay
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from melody_hf.analysis.harmony import analyze
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
@@ -38,8 +39,7 @@ from melody_hf.pipeline.options import Options, refuse, runs_models, shows_optio
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 from melody_hf.pipeline.recipes import recipe_of
 from melody_hf.pipeline.request import Request, as_list, check_request
-from melody_hf.planning.analysis import analyze
-from melody_hf.planning.wishes import ARGUMENTS
+from melody_hf.planning.constraints import ARGUMENTS
 from melody_hf.presets import build_components
 from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.forms import Prompt, Prompts, as_batch, as_blend, as_cues, warn_of_idle_cues

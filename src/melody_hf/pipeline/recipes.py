@@ -20,24 +20,28 @@ from melody_hf.pipeline.request import Request
 
 def recipe_of(request: Request, take: Take, maker: Mapping[str, Any]) -> dict[str, Any]:
     """`maker` has the verb, the model and its LoRAs. Files go by their names alone."""
-    row, wishes = take.row, take.row.wishes
+    row, constraints = take.row, take.row.constraints
     arguments = {
         "audio_duration": row.seconds,
-        "bpm": wishes.bpm,
-        "key": wishes.key and wishes.key.name,
-        "time_signature": wishes.time_signature,
-        "chords": wishes.chords and format_chords(wishes.chords, wishes.key),
-        "form": wishes.form and " ".join(wishes.form),
-        "ending": wishes.ending,
-        "parts": wishes.parts,
-        "hits": wishes.hits,
+        "bpm": constraints.bpm,
+        "key": constraints.key and constraints.key.name,
+        "time_signature": constraints.time_signature,
+        "chords": constraints.chords and format_chords(constraints.chords, constraints.key),
+        "form": constraints.form and " ".join(constraints.form),
+        "ending": constraints.ending,
+        "parts": constraints.parts,
+        "hits": constraints.hits,
         "loop": take.loop_start is not None or None,
         "sample_rate": request.sample_rate,
         "channels": request.channels,
         "loudness": request.loudness,
     }
     has_embeds = row.embeds is not None or row.negative_embeds is not None
-    uses = {"reference_audio": request.reference, "melody": wishes.melody, "plan": wishes.plan}
+    uses = {
+        "reference_audio": request.reference,
+        "melody": constraints.melody,
+        "plan": constraints.plan,
+    }
     uses_more = {"prompt_embeds": has_embeds, "callback_on_step_end": request.callback}
     recipe = {
         "version": RECIPE_VERSION,

@@ -14,7 +14,7 @@ from melody_hf.audio.read import Audio, AudioInput, load_audio
 from melody_hf.checks import check_bpm, check_count, check_format, check_loudness, check_output_size
 from melody_hf.pipeline.options import Options, StepCallback, with_defaults
 from melody_hf.planning.composer import Arrangement
-from melody_hf.planning.wishes import Wishes, check_wishes
+from melody_hf.planning.constraints import Constraints, check_constraints
 from melody_hf.prompts.forms import Blend, Cue, Prompts, as_batch, as_blend, as_cues
 from melody_hf.sampling.denoising import STEP_TENSORS
 from melody_hf.sampling.seeds import row_generators
@@ -33,7 +33,7 @@ class Row:
     source: int  # which of the call's tasks it is for: an edit has one for each input
     generator: torch.Generator
     seed: int
-    wishes: Wishes
+    constraints: Constraints
     seconds: float | None  # as asked for, if it is not an edit
     arrangement: Arrangement | None = None  # if its plan is written before it is played
 
@@ -119,8 +119,11 @@ def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
     for index in range(count):
         own = {name: values[index % len(values)] for name, values in lists.items()}
         check_bpm(own["bpm"])
-        wishes = check_wishes(given | own)
-        given = given | {"melody": wishes.melody, "plan": wishes.plan}  # read their files once
+        constraints = check_constraints(given | own)
+        given = given | {
+            "melody": constraints.melody,
+            "plan": constraints.plan,
+        }  # read their files once
         text, embeds = prompts[index % len(prompts)]
         negative, negative_embeds = negatives[index % len(negatives)]
         cues = as_cues(text, has_audio or embeds is not None)
@@ -134,7 +137,7 @@ def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
                 source=index if inputs > 1 else 0,
                 generator=generators[row],
                 seed=seeds[row],
-                wishes=wishes,
+                constraints=constraints,
                 seconds=own["audio_duration"],
             )
             for row in range(index * copies, (index + 1) * copies)

@@ -1,1 +1,1 @@
-"""From a prompt and musical arguments to a plan, and from a recording to one."""
+"""From a prompt and musical arguments to a plan."""

@@ -11,13 +11,13 @@ from melody_hf.music.tracks import Tracks
 from melody_hf.notices import warn
 from melody_hf.planning import drafting
 from melody_hf.planning.adviser import Studio
+from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.drafting import Stretch
 from melody_hf.planning.filling import Edges, fill
 from melody_hf.planning.framing import Frame, check_band, frame_of, limits_for
 from melody_hf.planning.outlines import Header
 from melody_hf.planning.pieces import completed, new_plan, plan_of
 from melody_hf.planning.score import Score
-from melody_hf.planning.wishes import Wishes
 from melody_hf.prompts.direction import Direction
 from melody_hf.prompts.facts import read_facts
 
@@ -34,8 +34,8 @@ class Arrangement(NamedTuple):
 class Composer:
     """Each of `directions` has one row: a timeline's prompts in turn."""
 
-    def __init__(self, studio: Studio, wishes: Wishes) -> None:
-        self.studio, self.wishes = studio, wishes
+    def __init__(self, studio: Studio, constraints: Constraints) -> None:
+        self.studio, self.constraints = studio, constraints
         self._streaming: Frame | None = None
         self._streamed_bars = 0
 
@@ -51,16 +51,18 @@ class Composer:
         It takes the tempo, the metre and the key of the plan `like`, and favours its chords.
         """
         like = like or Plan()
-        wishes = self.wishes
-        if wishes.plan and wishes.key:
-            wishes = dataclasses.replace(wishes, plan=transposed(wishes.plan, wishes.key))
-        frames = self._frames(directions, wishes, like)
-        if wishes.plan and wishes.plan.sections:
-            plan = completed(wishes.plan, frames[0], wishes, seconds, loop)
+        constraints = self.constraints
+        if constraints.plan and constraints.key:
+            constraints = dataclasses.replace(
+                constraints, plan=transposed(constraints.plan, constraints.key)
+            )
+        frames = self._frames(directions, constraints, like)
+        if constraints.plan and constraints.plan.sections:
+            plan = completed(constraints.plan, frames[0], constraints, seconds, loop)
         else:
             seconds = seconds or read_facts(directions[0].texts[0]).seconds
             plan = new_plan(
-                self.wishes,
+                self.constraints,
                 frames,
                 [each.seconds for each in directions],
                 0.0,
@@ -81,23 +83,25 @@ class Composer:
         With no prompt, the tune and the players are left to the LM, which hears the recording.
         """
         score = Score([(-math.inf, Tracks(heard, shows_form=False))])
-        is_free = not directions[0].texts[0] and not (self.wishes.melody or self.wishes.parts)
-        if is_free and not (heard.bpm or self.wishes.named):
+        is_free = not directions[0].texts[0] and not (
+            self.constraints.melody or self.constraints.parts
+        )
+        if is_free and not (heard.bpm or self.constraints.named):
             return Arrangement(heard, score, [each.seconds for each in directions], end)
-        frames = self._frames(directions, self.wishes, heard)
+        frames = self._frames(directions, self.constraints, heard)
         origin = start
         if heard.bpm == frames[0].bpm:
             frames[0] = frames[0]._replace(is_tempo_free=False)
             origin = next_bar_line(heard, start)
             origin -= (origin > end - 1) * (heard.beats_per_bar or 4) * 60 / heard.bpm
-        if not may_end or (is_free and not self.wishes.ending):
+        if not may_end or (is_free and not self.constraints.ending):
             frames = [frame._replace(ending="none") for frame in frames]
         before = [bar for section in heard.sections for bar in chords_of_bars(section)]
         before = before[: max(0, round((origin - heard.first_beat) / frames[0].bar_seconds))]
         plays_on = all(direction.plays_on[0] for direction in directions)
         edges = Edges(lead_in=before[-LEAD_IN_BARS:], familiar=before if plays_on else ())
         plan = new_plan(
-            self.wishes,
+            self.constraints,
             frames,
             [each.seconds for each in directions],
             origin,
@@ -108,23 +112,25 @@ class Composer:
             return self._arranged(plan, directions, score, max(start, origin), end)
         sections = [dataclasses.replace(s, melody=None, parts=None) for s in plan.sections]
         plan = dataclasses.replace(plan, sections=sections)
-        score.add(max(start, origin), Tracks(plan, shows_form=bool(self.wishes.form)))
+        score.add(max(start, origin), Tracks(plan, shows_form=bool(self.constraints.form)))
         return Arrangement(plan, score, [each.seconds for each in directions], end)
 
     def movement(self, direction: Direction | None, start: float) -> Tracks:
         """A stream's next sections. With no `direction`, the band plays on."""
-        earlier, wishes = self._streaming, self.wishes
+        earlier, constraints = self._streaming, self.constraints
         if direction is not None:
             kept = Plan(key=earlier.key.name if earlier and earlier.key else None)
-            self._streaming = frame_of(self.studio, direction, wishes, kept)
+            self._streaming = frame_of(self.studio, direction, constraints, kept)
         frame = self._streaming
         assert frame is not None
         bars = 8 * max(1, round(drafting.MOVEMENT / 2 / frame.bar_seconds / 8))
-        if wishes.form:
-            bars = sum(int(s.bars) for s in frame.adviser.form(drafting.MOVEMENT, wishes.form, 0))
+        if constraints.form:
+            bars = sum(
+                int(s.bars) for s in frame.adviser.form(drafting.MOVEMENT, constraints.form, 0)
+            )
         stretch = Stretch(frame, self._streamed_bars, bars)
         self._streamed_bars += bars
-        sections = fill(drafting.draft(stretch, wishes), frame, Edges(), stretch.first)
+        sections = fill(drafting.draft(stretch, constraints), frame, Edges(), stretch.first)
         return Tracks(plan_of(frame, sections, "none", start)).played_by(frame.band)
 
     def bands(self, directions: list[Direction]) -> Score:
@@ -135,9 +141,11 @@ class Composer:
             score.add(direction.seconds, blank.played_by(band))
         return score
 
-    def _frames(self, directions: list[Direction], wishes: Wishes, around: Plan) -> list[Frame]:
+    def _frames(
+        self, directions: list[Direction], constraints: Constraints, around: Plan
+    ) -> list[Frame]:
         """A plan has one key, metre and tempo: the first prompt's."""
-        first = frame_of(self.studio, directions[0], wishes, around)
+        first = frame_of(self.studio, directions[0], constraints, around)
         shared = first.key, first.signature, first.bpm
         frames = [first]
         for direction in directions[1:]:
@@ -149,10 +157,10 @@ class Composer:
                     "s cannot change them. To do so, steer a stream, or extend a clip."
                 )
             adviser = self.studio.adviser(direction)
-            band = adviser.band(limits_for(wishes))
+            band = adviser.band(limits_for(constraints))
             given = Header(
                 "piece",
-                wishes.ending,
+                constraints.ending,
                 first.key.mode if first.key else None,
                 first.signature,
                 first.bpm,
@@ -171,7 +179,7 @@ class Composer:
         loop: bool = False,
     ) -> Arrangement:
         """With each prompt's band. They are found anew, so that a saved plan plays the same."""
-        wishes = dataclasses.replace(self.wishes, plan=plan)
+        constraints = dataclasses.replace(self.constraints, plan=plan)
         cues = [directions[0].seconds]
         cues += [nearest_bar_line(plan, direction.seconds) for direction in directions[1:]]
         for earlier, (first, second) in zip(
@@ -184,8 +192,8 @@ class Composer:
                 warn(message)
         tracks = Tracks(plan)
         for index, direction in enumerate(directions):
-            band = self.studio.adviser(direction).band(limits_for(wishes))
-            is_given = self.wishes.plan is not None and len(directions) == 1
+            band = self.studio.adviser(direction).band(limits_for(constraints))
+            is_given = self.constraints.plan is not None and len(directions) == 1
             check_band(plan, band, self.studio.lm.config.instruments or [], is_given)
             score.add(max(start, cues[index]) if index else start, tracks.played_by(band))
         assert plan.duration is not None

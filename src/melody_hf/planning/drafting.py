@@ -9,9 +9,9 @@ from melody_hf.music.chords import format_chords
 from melody_hf.music.plan import Section
 from melody_hf.music.tunes import Tune, TuneNote, format_tune
 from melody_hf.planning import layout
+from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.framing import Frame
 from melody_hf.planning.hits import around_hits
-from melody_hf.planning.wishes import Wishes
 
 SECTIONS_FROM = 30.0  # seconds
 MOVEMENT = 110.0  # seconds; a longer piece goes on to new themes about this often
@@ -44,14 +44,16 @@ def movements(stretch: Stretch) -> list[Stretch]:
     ]
 
 
-def draft(stretch: Stretch, wishes: Wishes, spans: list[float] | None = None) -> list[Section]:
+def draft(
+    stretch: Stretch, constraints: Constraints, spans: list[float] | None = None
+) -> list[Section]:
     """In whole bars. `spans` are the bars between hits."""
-    sections, first, form = [], stretch.first, _form(stretch, wishes)
+    sections, first, form = [], stretch.first, _form(stretch, constraints)
     if spans:
-        form = around_hits(form, spans, len(wishes.chords or [None]), bool(wishes.form))
-    casts = [_parts(section, stretch.frame, wishes) for section in form]
+        form = around_hits(form, spans, len(constraints.chords or [None]), bool(constraints.form))
+    casts = [_parts(section, stretch.frame, constraints) for section in form]
     players, fullest = (
-        wishes.parts or stretch.frame.band or (),
+        constraints.parts or stretch.frame.band or (),
         max(casts, key=lambda c: len(c or ())),
     )
     unheard = [part for part in players if not any(part in (cast or ()) for cast in casts)]
@@ -59,7 +61,7 @@ def draft(stretch: Stretch, wishes: Wishes, spans: list[float] | None = None) ->
         if cast and unheard and cast == fullest:  # all who were asked for play somewhere
             cast = {part: () for part in players if part in cast or part in unheard}
         section = dataclasses.replace(section, parts=cast)
-        sections.append(_with_given_notes(section, first, stretch.frame, wishes))
+        sections.append(_with_given_notes(section, first, stretch.frame, constraints))
         first += int(section.bars)
     return sections
 
@@ -79,19 +81,19 @@ def pickup(tune: Tune, frame: Frame) -> tuple[list[Section], float]:
     return [Section("pickup", 1, "N.C.", melody, {"lead": ()})], beats - notes[0].start
 
 
-def _form(stretch: Stretch, wishes: Wishes) -> list[Section]:
+def _form(stretch: Stretch, constraints: Constraints) -> list[Section]:
     frame, bars = stretch.frame, stretch.bars
-    seconds, cycle = bars * frame.bar_seconds, len(wishes.chords or [None])
-    if wishes.form:
-        if len(wishes.form) > bars:
+    seconds, cycle = bars * frame.bar_seconds, len(constraints.chords or [None])
+    if constraints.form:
+        if len(constraints.form) > bars:
             raise ValueError(
-                f"The form has {len(wishes.form)} sections, but there is time for only {bars} "
+                f"The form has {len(constraints.form)} sections, but there is time for only {bars} "
                 "bars. Ask for a longer piece, or leave the duration out."
             )
-        proposed = frame.adviser.form(seconds, wishes.form, stretch.first)
+        proposed = frame.adviser.form(seconds, constraints.form, stretch.first)
         return layout.fitted(proposed, bars, cycle)[0]
-    if wishes.melody:
-        length = tune_bars(wishes.melody, frame.beats)
+    if constraints.melody:
+        length = tune_bars(constraints.melody, frame.beats)
         return [Section("chorus", min(length, bars - at)) for at in range(0, bars, length)]
     if not stretch.is_long:
         return [Section("chorus", bars)]
@@ -106,23 +108,27 @@ def _form(stretch: Stretch, wishes: Wishes) -> list[Section]:
     return min(fits)[-1]
 
 
-def _parts(section: Section, frame: Frame, wishes: Wishes) -> dict[str, tuple[str, ...]] | None:
+def _parts(
+    section: Section, frame: Frame, constraints: Constraints
+) -> dict[str, tuple[str, ...]] | None:
     """Those that the planner chose, of the band or of the user's. Never nobody."""
-    if not (players := wishes.parts or frame.band):
+    if not (players := constraints.parts or frame.band):
         return None
     chosen = [part for part in players if section.parts is None or part in section.parts]
-    if wishes.melody or chosen == ["drums"]:
+    if constraints.melody or chosen == ["drums"]:
         chosen = list(players) if chosen == ["drums"] else ["lead", *chosen]
     return dict.fromkeys(chosen or players, ())
 
 
-def _with_given_notes(section: Section, first: int, frame: Frame, wishes: Wishes) -> Section:
+def _with_given_notes(
+    section: Section, first: int, frame: Frame, constraints: Constraints
+) -> Section:
     """Both are repeated from bar 1 on."""
     bars, beats = int(section.bars), frame.beats
-    if chords := wishes.chords:
+    if chords := constraints.chords:
         own = [chords[(first + bar) % len(chords)] for bar in range(bars)]
         section = dataclasses.replace(section, chords=format_chords(own, frame.key))
-    if tune := wishes.melody:
+    if tune := constraints.melody:
         period = tune_bars(tune, beats)
         rounds = range(first // period, (first + bars) // period + 1)
         notes = [

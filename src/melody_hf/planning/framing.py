@@ -10,8 +10,8 @@ from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.plan import PARTS, Plan, chords_of_bars
 from melody_hf.notices import warn
 from melody_hf.planning.adviser import Adviser, Studio
+from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.outlines import EXPECTED, INSISTED, Band, Header
-from melody_hf.planning.wishes import Wishes
 from melody_hf.prompts.direction import Direction
 from melody_hf.prompts.facts import read_facts
 
@@ -39,20 +39,24 @@ class Frame(NamedTuple):
         return self.beats * 60 / self.bpm
 
 
-def frame_of(studio: Studio, direction: Direction, wishes: Wishes, around: Plan) -> Frame:
+def frame_of(studio: Studio, direction: Direction, constraints: Constraints, around: Plan) -> Frame:
     """`around` has what the music so far suggests, and counts least."""
-    adviser, facts, plan = studio.adviser(direction), read_facts(direction.texts[0]), wishes.plan
-    band = adviser.band(limits_for(wishes))
-    tune, spoken_bpm = wishes.melody, direction.bpms[0]
-    brought_bpm = None if wishes.bpm else (plan and plan.bpm) or (tune and tune.bpm)
+    adviser, facts, plan = (
+        studio.adviser(direction),
+        read_facts(direction.texts[0]),
+        constraints.plan,
+    )
+    band = adviser.band(limits_for(constraints))
+    tune, spoken_bpm = constraints.melody, direction.bpms[0]
+    brought_bpm = None if constraints.bpm else (plan and plan.bpm) or (tune and tune.bpm)
     _note_outranked("tempo", "bpm", spoken_bpm, brought_bpm)
     bpm = brought_bpm or spoken_bpm or around.bpm
     brought = (plan and plan.time_signature) or (tune and tune.time_signature)
-    if not wishes.time_signature:
+    if not constraints.time_signature:
         _note_outranked("time signature", "time_signature", facts.signature, brought)
-    signature = wishes.time_signature or brought or facts.signature or around.time_signature
-    key = _key(wishes, facts.key) or (parse_key(around.key) if around.key else None)
-    ending = wishes.ending or (plan.ending if plan else None)
+    signature = constraints.time_signature or brought or facts.signature or around.time_signature
+    key = _key(constraints, facts.key) or (parse_key(around.key) if around.key else None)
+    ending = constraints.ending or (plan.ending if plan else None)
     header = adviser.header(Header("piece", ending, key.mode if key else None, signature, bpm))
     if key is None and (header.mode or header.ending == "final"):
         key = Key(int(studio.rng("key").integers(12)), header.mode or "major")
@@ -62,13 +66,13 @@ def frame_of(studio: Studio, direction: Direction, wishes: Wishes, around: Plan)
     )
 
 
-def limits_for(wishes: Wishes) -> dict[str, float]:
+def limits_for(constraints: Constraints) -> dict[str, float]:
     """How firmly each part is wanted, for `write_band`."""
-    sections = wishes.plan.sections if wishes.plan else ()
+    sections = constraints.plan.sections if constraints.plan else ()
     limits = {part: EXPECTED for section in sections for part in section.parts or ()}
     named = [part for s in sections for part, names in (s.parts or {}).items() if names]
-    has_tune = wishes.melody or any(section.melody for section in sections)
-    insisted = [*(wishes.parts or ()), *named, *["lead"] * bool(has_tune)]
+    has_tune = constraints.melody or any(section.melody for section in sections)
+    insisted = [*(constraints.parts or ()), *named, *["lead"] * bool(has_tune)]
     return limits | {part: INSISTED for part in PARTS if part in insisted}
 
 
@@ -99,35 +103,37 @@ def _note_outranked(what: str, argument: str, spoken: Any, brought: Any) -> None
         )
 
 
-def _key(wishes: Wishes, spoken: Key | None) -> Key | None:
-    if wishes.key:
-        if misfit := _misfit(wishes, wishes.key):
+def _key(constraints: Constraints, spoken: Key | None) -> Key | None:
+    if constraints.key:
+        if misfit := _misfit(constraints, constraints.key):
             raise ValueError(
-                f"The {misfit} mostly outside {wishes.key.name}. Change them or the key, or leave "
-                "key out."
+                f"The {misfit} mostly outside {constraints.key.name}. Change them or the key, or "
+                "leave key out."
             )
-        return wishes.key
-    if wishes.plan and wishes.plan.key:
-        _note_outranked("key", "key", spoken and spoken.name, wishes.plan.key)
-        return parse_key(wishes.plan.key)
-    own = (wishes.melody and wishes.melody.key) or key_of_chords(_given_chords(wishes))
+        return constraints.key
+    if constraints.plan and constraints.plan.key:
+        _note_outranked("key", "key", spoken and spoken.name, constraints.plan.key)
+        return parse_key(constraints.plan.key)
+    own = (constraints.melody and constraints.melody.key) or key_of_chords(
+        _given_chords(constraints)
+    )
     return spoken if spoken and (not own or own.major_tonic == spoken.major_tonic) else own
 
 
-def _given_chords(wishes: Wishes) -> list[Bar]:
-    sections = wishes.plan.sections if wishes.plan else ()
-    return wishes.chords or [bar for section in sections for bar in chords_of_bars(section)]
+def _given_chords(constraints: Constraints) -> list[Bar]:
+    sections = constraints.plan.sections if constraints.plan else ()
+    return constraints.chords or [bar for section in sections for bar in chords_of_bars(section)]
 
 
-def _misfit(wishes: Wishes, key: Key) -> str | None:
+def _misfit(constraints: Constraints, key: Key) -> str | None:
     """Which of the given notes contradict the key, in words."""
-    chords = [slot for bar in wishes.chords or () for slot in bar if isinstance(slot, Chord)]
+    chords = [slot for bar in constraints.chords or () for slot in bar if isinstance(slot, Chord)]
     given = {
         f"chords, such as {_furthest(chords, key)}, are": Counter(
             n for c in chords for n in c.classes
         ),
         "melody's notes are": Counter(
-            n.pitch % 12 for n in (wishes.melody.notes if wishes.melody else ())
+            n.pitch % 12 for n in (constraints.melody.notes if constraints.melody else ())
         ),
     }
     for words, notes in given.items():

@@ -11,11 +11,11 @@ from melody_hf.music.chords import MAX_BARS
 from melody_hf.music.plan import Plan, Section
 from melody_hf.notices import warn
 from melody_hf.planning import drafting, layout
+from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.drafting import SECTIONS_FROM, Stretch
 from melody_hf.planning.filling import Edges, fill
 from melody_hf.planning.framing import Frame
 from melody_hf.planning.hits import place_hits, short_bars
-from melody_hf.planning.wishes import Wishes
 
 STINGER_SECONDS = 4.0
 SLACK = 0.02  # seconds by which a length may miss a bar line, and count as on it
@@ -27,7 +27,7 @@ def plan_of(frame: Frame, sections: list[Section], ending: str | None, first_bea
 
 
 def new_plan(
-    wishes: Wishes,
+    constraints: Constraints,
     frames: list[Frame],
     cue_seconds: list[float],
     origin: float,
@@ -39,38 +39,46 @@ def new_plan(
     """A new plan from `origin` on. One that `is_whole` may have an intro and an ending."""
     frame = frames[0]
     opening, early = (
-        drafting.pickup(wishes.melody, frame) if wishes.melody and not loop else ([], 0.0)
+        drafting.pickup(constraints.melody, frame) if constraints.melody and not loop else ([], 0.0)
     )
     ending = "none" if loop else frames[-1].ending
     if seconds is None:
-        seconds = _natural_seconds(frame, wishes, ending) + early * 60 / frame.bpm
+        seconds = _natural_seconds(frame, constraints, ending) + early * 60 / frame.bpm
     check_duration("The length in the prompt", seconds, loop)
     is_long = seconds >= SECTIONS_FROM
-    if frame.key and is_whole and not ending and (is_long or wishes.form) and not wishes.melody:
+    if (
+        frame.key
+        and is_whole
+        and not ending
+        and (is_long or constraints.form)
+        and not constraints.melody
+    ):
         ending = "final"
     seconds -= early * 60 / frame.bpm
     spans: list[float] = []  # in bars, up to each hit; the rest is timed from the last one
-    if wishes.hits:
-        bpm, spans = place_hits(frame, wishes.hits, seconds)
+    if constraints.hits:
+        bpm, spans = place_hits(frame, constraints.hits, seconds)
         frame = frame._replace(bpm=bpm, is_tempo_free=False)
         seconds -= sum(spans) * frame.bar_seconds
-    bpm, bars, closing = _timing(frame, max(seconds, 0.1), ending, loop, len(wishes.chords or "-"))
+    bpm, bars, closing = _timing(
+        frame, max(seconds, 0.1), ending, loop, len(constraints.chords or "-")
+    )
     frames = [each._replace(bpm=bpm) for each in frames]
     frame, beats = frames[0], frame.beats
     body = max(
         1, math.ceil(bars - SLACK / frame.bar_seconds if closing is None else closing / beats)
     )
     total = body + sum(map(math.ceil, spans))
-    _warn_if_cut(wishes, total, beats)
+    _warn_if_cut(constraints, total, beats)
 
     bar_one = origin + early * 60 / bpm
     starts = [0, *(round((each - bar_one) / frame.bar_seconds) for each in cue_seconds[1:])]
     stretches = _stretches(frames, starts, total, is_long, is_whole and not loop)
-    if is_one := bool(wishes.form or spans):  # these span all of a timeline's prompts
+    if is_one := bool(constraints.form or spans):  # these span all of a timeline's prompts
         stretches = [Stretch(frame, 0, total, opens=True, closes=ending != "none")]
     sections = list(opening)
     for stretch in stretches:
-        drafts = drafting.draft(stretch, wishes, spans and [*spans, body])
+        drafts = drafting.draft(stretch, constraints, spans and [*spans, body])
         lengths, own = short_bars(drafts, spans), edges if stretch is stretches[0] else Edges()
         if stretch is stretches[-1]:
             first = body - int(drafts[-1].bars)
@@ -78,24 +86,26 @@ def new_plan(
             own = own._replace(closing=None if closing is None else closing - first * beats)
         drafts = [_resized(*pair, frame) for pair in zip(drafts, lengths, strict=True)]
         if is_one and len(frames) > 1:  # each prompt's whole band plays
-            parts = dict.fromkeys(wishes.parts, ()) if wishes.parts else None
+            parts = dict.fromkeys(constraints.parts, ()) if constraints.parts else None
             drafts = [dataclasses.replace(each, parts=parts) for each in drafts]
         sections += fill(drafts, stretch.frame, own._replace(loops=loop), stretch.first)
     return plan_of(frame, sections, ending or "none", bar_one - len(opening) * frame.bar_seconds)
 
 
-def completed(plan: Plan, frame: Frame, wishes: Wishes, seconds: float | None, loop: bool) -> Plan:
+def completed(
+    plan: Plan, frame: Frame, constraints: Constraints, seconds: float | None, loop: bool
+) -> Plan:
     """The user's plan, as the other arguments change it."""
     first_beat = plan.first_beat * (plan.bpm or frame.bpm) / frame.bpm
-    own_ending, ending = plan.ending, wishes.ending or plan.ending or "none"
+    own_ending, ending = plan.ending, constraints.ending or plan.ending or "none"
     plan = plan_of(frame, list(plan.sections), ending, first_beat)
     assert plan.duration is not None
     _check_playable(plan, seconds, loop)
     is_cut = seconds is not None and seconds < plan.duration - SLACK
     if seconds is not None and is_cut:
         plan = cut_to(plan, max(0.01, round((seconds - first_beat) / frame.bar_seconds, 3)))
-    if wishes.parts:
-        plan = with_only(plan, wishes.parts)
+    if constraints.parts:
+        plan = with_only(plan, constraints.parts)
     closing = None
     if (
         ending == "final"
@@ -133,19 +143,19 @@ def _check_playable(plan: Plan, seconds: float | None, loop: bool) -> None:
             )
 
 
-def _natural_seconds(frame: Frame, wishes: Wishes, ending: str | None) -> float:
+def _natural_seconds(frame: Frame, constraints: Constraints, ending: str | None) -> float:
     """Long enough for all that was given."""
     ring = layout.RING * (ending == "final")
-    if wishes.form:
-        form = frame.adviser.form(drafting.MOVEMENT, wishes.form, 0)
+    if constraints.form:
+        form = frame.adviser.form(drafting.MOVEMENT, constraints.form, 0)
         ring = layout.RING * (ending in ("final", None))
         return round(sum(section.bars for section in form) * frame.bar_seconds + ring, 2)
-    if wishes.melody:
-        return drafting.tune_bars(wishes.melody, frame.beats) * frame.bar_seconds + ring
-    if wishes.hits:
-        return wishes.hits[-1] + DEFAULT_SECONDS
+    if constraints.melody:
+        return drafting.tune_bars(constraints.melody, frame.beats) * frame.bar_seconds + ring
+    if constraints.hits:
+        return constraints.hits[-1] + DEFAULT_SECONDS
     usual = STINGER_SECONDS if frame.size == "stinger" else DEFAULT_SECONDS
-    return max(usual, round(len(wishes.chords or ()) * frame.bar_seconds + ring, 2))
+    return max(usual, round(len(constraints.chords or ()) * frame.bar_seconds + ring, 2))
 
 
 def _timing(
@@ -189,9 +199,9 @@ def _resized(section: Section, bars: float, frame: Frame) -> Section:
     return cut_to(plan_of(frame, [section], None, 0), bars).sections[0]
 
 
-def _warn_if_cut(wishes: Wishes, bars: int, beats: int) -> None:
-    given = {"chords": len(wishes.chords or ())}
-    given["melody"] = drafting.tune_bars(wishes.melody, beats) if wishes.melody else 0
+def _warn_if_cut(constraints: Constraints, bars: int, beats: int) -> None:
+    given = {"chords": len(constraints.chords or ())}
+    given["melody"] = drafting.tune_bars(constraints.melody, beats) if constraints.melody else 0
     for name, count in given.items():
         if count > bars:
             warn(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from melody_hf.audio.beats import Beat
+from melody_hf.analysis.beats import Beat
 from melody_hf.models.clock import clock_at
 from melody_hf.models.tracks import plan_clock, token_times
 from melody_hf.music.plan import PARTS, Plan

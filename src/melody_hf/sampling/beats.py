@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from melody_hf.audio.beats import Beat
+from melody_hf.analysis.beats import Beat
 from melody_hf.models.clock import FASTEST, METRES, SLOWEST, beat_class, class_beat
 
 PLAUSIBLE = math.log(0.1)  # a class's log-probability, relative to the likeliest

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from melody_hf.analysis.harmony import plan_around
 from melody_hf.audio.channels import find_downmix
 from melody_hf.audio.descriptors import pitch_classes
 from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
-from melody_hf.planning.analysis import plan_around
 from melody_hf.sampling.decoding import Recording, decode_passages, fade_edges
 from melody_hf.sampling.groove import hear_groove
 from melody_hf.sampling.key import key_bias

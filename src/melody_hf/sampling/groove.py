@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from melody_hf.analysis.beats import Beat
 from melody_hf.audio import registers
-from melody_hf.audio.beats import Beat
 from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
 from melody_hf.audio.rates import TOKEN_HOP, TOKEN_RATE
 from melody_hf.models.semantic import SemanticTokenizer

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from melody_hf.audio.beats import Beat, estimate_beat
+from melody_hf.analysis.beats import Beat, estimate_beat
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.resample import resample
 from melody_hf.models.codecs import Codec

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from melody_hf.audio.beats import Beat
+from melody_hf.analysis.beats import Beat
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.sampling.beats import choose_beat, likeliest_octave
 from melody_hf.sampling.denoising import denoise

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from melody_hf.audio.beats import Beat
+from melody_hf.analysis.beats import Beat
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.clock import clock_at
 from melody_hf.models.codecs import Codec

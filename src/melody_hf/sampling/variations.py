@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from melody_hf.audio.beats import estimate_beat
+from melody_hf.analysis.beats import estimate_beat
 from melody_hf.audio.channels import find_downmix
 from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.audio.rates import ANALYSIS_RATE

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from melody_hf.analysis.harmony import plan_on_beat
 from melody_hf.data import PreparedDataset
 from melody_hf.music.plan import Plan
 from melody_hf.music.tracks import COLUMNS, MAX_INSTRUMENTS, NOTE_TRACKS, TRACKS_SIZE, Tracks
-from melody_hf.planning.analysis import plan_on_beat
 from melody_hf.training.stage import Draw
 
 # How often each track is hidden, so that any may be unknown when the model plays.

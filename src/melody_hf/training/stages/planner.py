@@ -41,7 +41,7 @@ class PlannerStage(Stage):
 
     Options:
     word_dropout: on the text encoder's states, so that wordings near a known one act like it.
-    requests: for each example, headers that follow a caption with made-up wishes added.
+    requests: for each example, headers that follow a caption with made-up constraints added.
     """
 
     option_defaults: ClassVar = {"word_dropout": 0.2, "requests": 4}

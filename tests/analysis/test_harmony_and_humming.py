@@ -7,8 +7,8 @@ import pytest
 from tunes import RATE, hum
 
 from melody_hf import MeLoDyPipeline, Plan
+from melody_hf.analysis.humming import transcribe
 from melody_hf.audio.read import load_audio
-from melody_hf.planning.humming import transcribe
 
 
 @pytest.mark.parametrize("seed", range(8))

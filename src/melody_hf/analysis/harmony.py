@@ -6,8 +6,8 @@ import math
 import numpy as np
 import torch
 
+from melody_hf.analysis.beats import Beat, estimate_beat
 from melody_hf.audio import registers
-from melody_hf.audio.beats import Beat, estimate_beat
 from melody_hf.audio.descriptors import LOWEST_NOTE
 from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.audio.rates import ANALYSIS_RATE, TOKEN_HOP, TOKEN_RATE

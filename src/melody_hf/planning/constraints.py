@@ -20,7 +20,7 @@ CLOSEST_HITS = 0.5  # seconds
 
 
 @dataclass(frozen=True)
-class Wishes:
+class Constraints:
     """None stands for what is left to the prompt and the planner."""
 
     bpm: float | None = None
@@ -40,10 +40,10 @@ class Wishes:
         return [name for name in ARGUMENTS if getattr(self, name) is not None]
 
 
-def check_wishes(given: Mapping[str, Any]) -> Wishes:
+def check_constraints(given: Mapping[str, Any]) -> Constraints:
     key, signature, chords, melody, form, ending, parts, hits, plan = map(given.get, ARGUMENTS)
     header = Plan(key=key, time_signature=signature, ending=ending)
-    wishes = Wishes(
+    constraints = Constraints(
         bpm=given.get("bpm"),
         key=parse_key(header.key) if header.key else None,
         time_signature=header.time_signature,
@@ -55,8 +55,8 @@ def check_wishes(given: Mapping[str, Any]) -> Wishes:
         hits=None if hits is None else _hits(hits),
         plan=None if plan is None else _plan(plan),
     )
-    _check_together(wishes)
-    return wishes
+    _check_together(constraints)
+    return constraints
 
 
 def _words(name: str, value: Any, example: str) -> list[str]:
@@ -128,27 +128,29 @@ def _melody(melody: Any, bpm: float | None) -> Tune:
             from melody_hf.music.midi import read_tune
 
             return read_tune(path)
+    from melody_hf.analysis.humming import transcribe
     from melody_hf.audio.read import load_audio
-    from melody_hf.planning.humming import transcribe
 
     return transcribe(load_audio(melody), bpm)
 
 
-def _check_together(wishes: Wishes) -> None:
-    if wishes.melody and wishes.parts and "lead" not in wishes.parts:
+def _check_together(constraints: Constraints) -> None:
+    if constraints.melody and constraints.parts and "lead" not in constraints.parts:
         raise ValueError('The melody is played by the lead. Add "lead" to parts.')
-    if wishes.parts == ("drums",) and wishes.chords:
+    if constraints.parts == ("drums",) and constraints.chords:
         raise ValueError("Drums alone cannot play chords. Add another part, or leave chords out.")
-    if wishes.hits and wishes.melody:
+    if constraints.hits and constraints.melody:
         raise ValueError("A melody fixes where the bars fall, so it cannot go with hits.")
-    if wishes.plan and wishes.plan.sections:
-        if clash := [name for name in ("chords", "melody", "form", "hits") if name in wishes.named]:
+    if constraints.plan and constraints.plan.sections:
+        if clash := [
+            name for name in ("chords", "melody", "form", "hits") if name in constraints.named
+        ]:
             raise ValueError(
                 f"A plan has its own {clash[0]}. Edit the plan, or give {clash[0]} without it."
             )
-        own = wishes.plan.time_signature
-        if own and wishes.time_signature not in (None, own):
+        own = constraints.plan.time_signature
+        if own and constraints.time_signature not in (None, own):
             raise ValueError(
-                f"The plan is in {own}, so it cannot be played in {wishes.time_signature}. Leave "
-                "time_signature out."
+                f"The plan is in {own}, so it cannot be played in {constraints.time_signature}. "
+                "Leave time_signature out."
             )

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from melody_hf.audio.beats import estimate_beat
+from melody_hf.analysis.beats import estimate_beat
 
 
 def groove(bpm, metre, first_beat, rate=24000, seconds=14):
