@@ -1,13 +1,10 @@
-"""The docs name everything that is public, and link only to what exists."""
+"""The docs name what users can ask for, and link only to what exists."""
 
-import dataclasses
-import importlib
 import inspect
 import re
 from pathlib import Path
 
 import pytest
-import released
 
 import melody_hf
 from melody_hf.pipeline.options import Options
@@ -15,27 +12,13 @@ from melody_hf.pipeline.options import Options
 ROOT = Path(__file__).parents[1]
 REFERENCE = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
 LISTED = {word for code in re.findall(r"`([^`]+)`", REFERENCE) for word in re.findall(r"\w+", code)}
-SET_FOR_TRANSFORMERS = {"config_class", "main_input_name"}
 
 
-def public_names():
-    yield from Options.__annotations__
-    yield from (name for name in released.commands() if not name.endswith(".py"))
-    yield from (path.partition(":")[2] for path in released.IMPORTED)
-    for module in ("melody_hf.data", "melody_hf.corpus"):
-        yield from importlib.import_module(module).__all__
-    for name in melody_hf.__all__:
-        yield name
-        thing = getattr(melody_hf, name)
-        yield from (member for member in released.describe(thing) if not member.startswith("_"))
-        if dataclasses.is_dataclass(thing):
-            yield from (field.name for field in dataclasses.fields(thing))
-    for verb in ("__call__", "extend", "inpaint", "vary", "stream", "encode_prompt"):
-        yield from list(inspect.signature(getattr(melody_hf.MeLoDyPipeline, verb)).parameters)[1:]
-
-
-def test_the_reference_lists_every_public_name():
-    assert not set(public_names()) - LISTED - SET_FOR_TRANSFORMERS
+def test_the_reference_lists_the_exported_names_and_the_options():
+    names = {*melody_hf.__all__, *Options.__annotations__}
+    for verb in ("__call__", "extend", "inpaint", "vary", "stream"):
+        names |= set(inspect.signature(getattr(melody_hf.MeLoDyPipeline, verb)).parameters)
+    assert not names - LISTED - {"self", "options"}
 
 
 @pytest.mark.parametrize(

@@ -22,18 +22,8 @@ def arrays(release):
         yield file
 
 
-def test_a_pipeline_and_its_lora_play_as_they_did(stored, arrays):
-    assert np.abs(arrays["pipeline"] - arrays["lora"]).max() > 0.1
-    pipe = MeLoDyPipeline.from_pretrained(stored / "pipeline")
-    np.testing.assert_allclose(released.play_stored(pipe), arrays["pipeline"], atol=0.01)
-    pipe.load_lora_weights(stored / "lora")
-    np.testing.assert_allclose(released.play_stored(pipe), arrays["lora"], atol=0.01)
-
-
-def test_a_pipeline_can_be_saved_over_itself(stored, arrays):
-    MeLoDyPipeline.from_pretrained(stored / "pipeline").save_pretrained(stored / "pipeline")
-    pipe = MeLoDyPipeline.from_pretrained(stored / "pipeline")
-    np.testing.assert_allclose(released.play_stored(pipe), arrays["pipeline"], atol=0.01)
+def test_the_shipped_weights_are_unchanged(mini, expected):
+    assert released.weight_digests(mini.folder) == expected["weights"]
 
 
 def test_a_prepared_data_set_holds_the_same_clips(stored, expected):

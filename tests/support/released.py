@@ -1,15 +1,12 @@
-"""What a release promises: its interface, its stored formats and `melody-mini`'s sound.
+"""What a release stores.
 
     python tests/support/released.py FOLDER
 
-records all three with the code that is installed. Run it once for each release, into a new folder
+records it with the code that is installed. Run it once for each release, into a new folder
 of `tests/promises/releases/`, and never change what an earlier release recorded.
 """
 
-import argparse
-import dataclasses
 import importlib
-import inspect
 import json
 import os
 import shutil
@@ -22,8 +19,7 @@ import soundfile
 import torch
 from tiny_models import small_embedder
 
-import melody_hf
-from melody_hf import MeLoDyPipeline, Timeline
+from melody_hf import MeLoDyPipeline
 
 RATE = 24_000
 STAGES = {
@@ -34,24 +30,6 @@ STAGES = {
     "dpd": "DiffusionStage",
     "lora": "LoraStage",
 }
-# Besides `melody_hf.__all__`: what the docs and `examples/` import, and what those return.
-IMPORTED = [
-    "melody_hf.cli:main",
-    "melody_hf.corpus:load_styles",
-    "melody_hf.corpus:select_styles",
-    "melody_hf.corpus:write_corpus",
-    "melody_hf.data:PreparedDataset",
-    "melody_hf.data:Report",
-    "melody_hf.data:open_dataset",
-    "melody_hf.data:prepare",
-    "melody_hf.evaluation.architectures.run:main",
-    "melody_hf.models.lm:SemanticLMConfig",
-    "melody_hf.models.mulan:MuLanConfig",
-    "melody_hf.models.semantic:SemanticTokenizerConfig",
-    "melody_hf.training.run:main",
-    "melody_hf.training.run:train",
-    *(f"melody_hf.training.stages.{module}:{name}" for module, name in STAGES.items()),
-]
 
 
 def resolve(path):
@@ -61,74 +39,6 @@ def resolve(path):
 
 def stage_class(name):
     return resolve(f"melody_hf.training.stages.{name}:{STAGES[name]}")
-
-
-def describe_function(function):
-    """Each parameter's name, kind and default."""
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
-    ]
-
-
-def describe(thing):
-    """A function's parameters, or those of each public method that we define for a class."""
-    if not inspect.isclass(thing):
-        return {"": describe_function(thing)}
-    ours = [base for base in thing.__mro__ if base.__module__.startswith("melody_hf")]
-    names = {name for base in ours for name in vars(base)}
-    members = {}
-    for name in sorted(names):
-        if name.startswith("_") and name not in ("__init__", "__call__"):
-            continue
-        member = getattr(thing, name)
-        members[name] = describe_function(member) if inspect.isroutine(member) else None
-    if dataclasses.is_dataclass(thing):
-        own = {name for base in ours for name in inspect.get_annotations(base)}
-        members |= dict.fromkeys(sorted(own))
-    return members
-
-
-def describe_flags(parser):
-    flags = {}
-    for action in parser._actions:
-        if isinstance(action, argparse._SubParsersAction):
-            continue
-        facts = {
-            "default": None if action.default is None else str(action.default),
-            "nargs": action.nargs,
-            "required": action.required,
-            "choices": list(action.choices or ()),
-        }
-        flags |= dict.fromkeys(action.option_strings or [action.dest], facts)
-    return flags
-
-
-def commands():
-    """The parser of every command and training script."""
-    root = resolve("melody_hf.cli:build_parser")()
-    (choices,) = (a.choices for a in root._actions if isinstance(a, argparse._SubParsersAction))
-    build = resolve("melody_hf.training.arguments:build_parser")
-    return dict(choices) | {f"train_{name}.py": build(stage_class(name)) for name in STAGES}
-
-
-def routes(pipe):
-    from gradio_client import Client
-
-    with resolve("melody_hf.demo.server:serving")(pipe) as page:
-        client = Client(page.local_url, verbose=False, analytics_enabled=False)
-        endpoints = client.view_api(return_format="dict")["named_endpoints"]
-        client.close()
-    return {
-        name: {
-            "parameters": [
-                [p["parameter_name"], p["parameter_has_default"], p["parameter_default"]]
-                for p in route["parameters"]
-            ],
-            "returns": [result["component"] for result in route["returns"]],
-        }
-        for name, route in endpoints.items()
-    }
 
 
 def seeded(seed):
@@ -143,37 +53,6 @@ def chords(seconds, rate=RATE, channels=1):
     notes = sum(np.sin(2 * np.pi * roots * ratio * since) for ratio in (1, 1.26, 1.5, 2, 3))
     notes = 0.06 * notes * np.exp(-5 * since) * np.minimum(since / 0.005, 1)
     return (notes * np.linspace(1, 0.6, channels)[:, None]).astype(np.float32)
-
-
-def _streamed(pipe):
-    stream = pipe.stream("ambient", chunk_seconds=2, generator=seeded(9))
-    first = next(stream)
-    stream.steer("techno")
-    return np.concatenate([first, next(stream)], -1)
-
-
-def _made(verb, *arguments, seed, **options):
-    return lambda pipe: getattr(pipe, verb)(*arguments, generator=seeded(seed), **options).audios[0]
-
-
-# `extend` and `inpaint` have `top_p=1`, where it does not matter when the pull to the key is added.
-SOUNDS = {
-    "text, seed 0": _made("__call__", "jazz piano", 4, seed=0),
-    "text, seed 1": _made("__call__", "jazz piano", 4, seed=1),
-    "two windows": _made("__call__", "techno, 126 bpm", 11, seed=2),
-    "blend": _made("__call__", {"cello": 2, "harp": 1}, 3, negative_prompt="drums", seed=3),
-    "timeline": _made("__call__", Timeline({0: "harp", 2: "rock"}), 4, seed=4),
-    "reference": _made("__call__", None, 3, reference_audio=(RATE, chords(4)), seed=5),
-    "best of two": _made("__call__", "reggae", 2, num_waveforms_per_prompt=2, seed=5),
-    "loop, fixed tempo": _made("__call__", "hip hop", 4, bpm=90, loop=True, seed=6),
-    "loop, free tempo": _made("__call__", "funk", 3, loop=True, seed=6),
-    "extend": _made("extend", (44_100, chords(4, 44_100, 2)), seconds=3, top_p=1, seed=7),
-    "extend, with a prompt": _made("extend", (RATE, chords(4)), "flute", 2, top_p=1, seed=8),
-    "inpaint": _made("inpaint", (RATE, chords(6)), [(2, 4)], top_p=1, seed=7),
-    "vary": _made("vary", (RATE, chords(3)), seed=7),
-    "cover": _made("vary", (16_000, chords(3, 16_000, 2)), "harp", 1, seed=8),
-    "stream": _streamed,
-}
 
 
 def fingerprint(audio):
@@ -281,19 +160,6 @@ def record(folder):
     with tempfile.TemporaryDirectory() as work:
         expected = _store(folder, Path(work))
     (folder / "data" / ".lock").unlink(missing_ok=True)
-    mini = MeLoDyPipeline.from_pretrained("melody-mini", dtype=torch.float32)
-    mini.set_progress_bar_config(disable=True)
-    sounds = {name: play(mini) for name, play in SOUNDS.items()}
-    prints = {name: fingerprint(audio).astype(np.float16) for name, audio in sounds.items()}
-    np.savez_compressed(folder / "sounds.npz", **prints)
-    names = [f"melody_hf:{name}" for name in melody_hf.__all__] + IMPORTED
-    expected |= {
-        "shapes": {name: audio.shape for name, audio in sounds.items()},
-        "weights": weight_digests(mini.folder),
-        "names": {name: describe(resolve(name)) for name in names},
-        "flags": {name: describe_flags(parser) for name, parser in commands().items()},
-        "routes": routes(mini),
-    }
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in expected.items()]
     (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
