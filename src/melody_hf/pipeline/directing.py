@@ -18,8 +18,8 @@ from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.music.plan import Plan
 from melody_hf.music.tracks import Tracks
 from melody_hf.pipeline.request import Request, Row
-from melody_hf.planning.adviser import Studio
 from melody_hf.planning.composer import Composer
+from melody_hf.planning.prediction import PlanningContext
 from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction, make_direction
 from melody_hf.prompts.encoding import PromptEncoder
@@ -149,8 +149,8 @@ class Director:
     def composer(self, row: Row, lm: SemanticLM) -> Composer:
         """It draws nothing from the row's generator, so a saved plan plays as it first did."""
         unwanted, seed = " ".join(row.negative), row.generator.initial_seed()
-        studio = Studio(self.encoder.planner, lm, self.encoder, seed, unwanted)
-        return Composer(studio, row.constraints)
+        context = PlanningContext(self.encoder.planner, lm, self.encoder, seed, unwanted)
+        return Composer(context, row.constraints)
 
     def _negative(self, row: Row) -> Tensor:
         given = row.negative_embeds

@@ -10,13 +10,13 @@ from melody_hf.music.plan import Plan, Section, chords_of_bars, nearest_bar_line
 from melody_hf.music.tracks import Tracks
 from melody_hf.notices import warn
 from melody_hf.planning import drafting
-from melody_hf.planning.adviser import Studio
 from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.drafting import Stretch
 from melody_hf.planning.filling import Edges, fill
 from melody_hf.planning.framing import Frame, check_band, frame_of, limits_for
 from melody_hf.planning.outlines import Header
 from melody_hf.planning.pieces import completed, new_plan, plan_of
+from melody_hf.planning.prediction import PlanningContext
 from melody_hf.planning.score import Score
 from melody_hf.prompts.direction import Direction
 from melody_hf.prompts.facts import read_facts
@@ -34,8 +34,8 @@ class Arrangement(NamedTuple):
 class Composer:
     """Each of `directions` has one row: a timeline's prompts in turn."""
 
-    def __init__(self, studio: Studio, constraints: Constraints) -> None:
-        self.studio, self.constraints = studio, constraints
+    def __init__(self, context: PlanningContext, constraints: Constraints) -> None:
+        self.context, self.constraints = context, constraints
         self._streaming: Frame | None = None
         self._streamed_bars = 0
 
@@ -120,13 +120,13 @@ class Composer:
         earlier, constraints = self._streaming, self.constraints
         if direction is not None:
             kept = Plan(key=earlier.key.name if earlier and earlier.key else None)
-            self._streaming = frame_of(self.studio, direction, constraints, kept)
+            self._streaming = frame_of(self.context, direction, constraints, kept)
         frame = self._streaming
         assert frame is not None
         bars = 8 * max(1, round(drafting.MOVEMENT / 2 / frame.bar_seconds / 8))
         if constraints.form:
             bars = sum(
-                int(s.bars) for s in frame.adviser.form(drafting.MOVEMENT, constraints.form, 0)
+                int(s.bars) for s in frame.predictor.form(drafting.MOVEMENT, constraints.form, 0)
             )
         stretch = Stretch(frame, self._streamed_bars, bars)
         self._streamed_bars += bars
@@ -137,7 +137,7 @@ class Composer:
         """For a variation, whose notes are its input's: only who plays."""
         score, blank = Score(), Tracks(Plan(sections=[Section(None, 1)]))
         for direction in directions:
-            band = self.studio.adviser(direction).band({}) if direction.texts[0] else None
+            band = self.context.predictor(direction).band({}) if direction.texts[0] else None
             score.add(direction.seconds, blank.played_by(band))
         return score
 
@@ -145,7 +145,7 @@ class Composer:
         self, directions: list[Direction], constraints: Constraints, around: Plan
     ) -> list[Frame]:
         """A plan has one key, metre and tempo: the first prompt's."""
-        first = frame_of(self.studio, directions[0], constraints, around)
+        first = frame_of(self.context, directions[0], constraints, around)
         shared = first.key, first.signature, first.bpm
         frames = [first]
         for direction in directions[1:]:
@@ -156,8 +156,8 @@ class Composer:
                     f"A piece has one key, metre and tempo, so the prompt at {direction.seconds:g} "
                     "s cannot change them. To do so, steer a stream, or extend a clip."
                 )
-            adviser = self.studio.adviser(direction)
-            band = adviser.band(limits_for(constraints))
+            predictor = self.context.predictor(direction)
+            band = predictor.band(limits_for(constraints))
             given = Header(
                 "piece",
                 constraints.ending,
@@ -165,8 +165,8 @@ class Composer:
                 first.signature,
                 first.bpm,
             )
-            ending = adviser.header(given).ending if first.key else None
-            frames.append(first._replace(adviser=adviser, band=band, ending=ending))
+            ending = predictor.header(given).ending if first.key else None
+            frames.append(first._replace(predictor=predictor, band=band, ending=ending))
         return frames
 
     def _arranged(
@@ -192,9 +192,9 @@ class Composer:
                 warn(message)
         tracks = Tracks(plan)
         for index, direction in enumerate(directions):
-            band = self.studio.adviser(direction).band(limits_for(constraints))
+            band = self.context.predictor(direction).band(limits_for(constraints))
             is_given = self.constraints.plan is not None and len(directions) == 1
-            check_band(plan, band, self.studio.lm.config.instruments or [], is_given)
+            check_band(plan, band, self.context.lm.config.instruments or [], is_given)
             score.add(max(start, cues[index]) if index else start, tracks.played_by(band))
         assert plan.duration is not None
         return Arrangement(plan, score, cues, end or round(plan.duration, 9 if loop else 2))

@@ -90,7 +90,7 @@ def _form(stretch: Stretch, constraints: Constraints) -> list[Section]:
                 f"The form has {len(constraints.form)} sections, but there is time for only {bars} "
                 "bars. Ask for a longer piece, or leave the duration out."
             )
-        proposed = frame.adviser.form(seconds, constraints.form, stretch.first)
+        proposed = frame.predictor.form(seconds, constraints.form, stretch.first)
         return layout.fitted(proposed, bars, cycle)[0]
     if constraints.melody:
         length = tune_bars(constraints.melody, frame.beats)
@@ -99,7 +99,7 @@ def _form(stretch: Stretch, constraints: Constraints) -> list[Section]:
         return [Section("chorus", bars)]
     fits = []
     for attempt in range(FORMS_TRIED):
-        proposed = frame.adviser.form(seconds, None, (stretch.first, attempt))
+        proposed = frame.predictor.form(seconds, None, (stretch.first, attempt))
         barred = {"intro"} if not stretch.opens else set()
         barred |= {"outro"} if not stretch.closes else set()
         proposed = layout.with_return([s for s in proposed if s.name not in barred] or proposed)

@@ -42,7 +42,7 @@ def fill(sections: Sequence[Section], frame: Frame, edges: Edges, label: object)
         lacks = any(m.chords is None or (has_tune and m.tune is None) for m in measures)
         if lacks:
             lead_in = [] if index else [Measure(bar, []) for bar in edges.lead_in]
-            lead = frame.adviser.lead(frame.band) if has_tune else None
+            lead = frame.predictor.lead(frame.band) if has_tune else None
             closes, key = closing is not None or leads_home, frame.key or Key(0, "major")
             heading = Heading(key, frame.signature, frame.bpm, section.kind, lead, closes)
             own = label, section.name, 0 if section.name else index
@@ -51,7 +51,7 @@ def fill(sections: Sequence[Section], frame: Frame, edges: Edges, label: object)
             tries = []
             for attempt in range(TRIES):
                 luck = (*own, attempt) if attempt else own
-                bars = frame.adviser.bars(
+                bars = frame.predictor.bars(
                     heading, lead_in + measures, has_tune, closing is not None, luck, edges.familiar
                 )
                 tries.append((_likeness(bars[len(lead_in) :], others), bars[len(lead_in) :]))

@@ -9,9 +9,9 @@ from melody_hf.music.keys import Key, parse_key
 from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.plan import PARTS, Plan, chords_of_bars
 from melody_hf.notices import warn
-from melody_hf.planning.adviser import Adviser, Studio
 from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.outlines import EXPECTED, INSISTED, Band, Header
+from melody_hf.planning.prediction import PlanningContext, Predictor
 from melody_hf.prompts.direction import Direction
 from melody_hf.prompts.facts import read_facts
 
@@ -21,7 +21,7 @@ LEAST_IN_KEY = 0.5  # of the given notes; fewer contradict the key
 class Frame(NamedTuple):
     """What holds while one prompt plays."""
 
-    adviser: Adviser
+    predictor: Predictor
     band: Band | None
     key: Key | None
     signature: str
@@ -39,14 +39,16 @@ class Frame(NamedTuple):
         return self.beats * 60 / self.bpm
 
 
-def frame_of(studio: Studio, direction: Direction, constraints: Constraints, around: Plan) -> Frame:
+def frame_of(
+    context: PlanningContext, direction: Direction, constraints: Constraints, around: Plan
+) -> Frame:
     """`around` has what the music so far suggests, and counts least."""
-    adviser, facts, plan = (
-        studio.adviser(direction),
+    predictor, facts, plan = (
+        context.predictor(direction),
         read_facts(direction.texts[0]),
         constraints.plan,
     )
-    band = adviser.band(limits_for(constraints))
+    band = predictor.band(limits_for(constraints))
     tune, spoken_bpm = constraints.melody, direction.bpms[0]
     brought_bpm = None if constraints.bpm else (plan and plan.bpm) or (tune and tune.bpm)
     _note_outranked("tempo", "bpm", spoken_bpm, brought_bpm)
@@ -57,12 +59,12 @@ def frame_of(studio: Studio, direction: Direction, constraints: Constraints, aro
     signature = constraints.time_signature or brought or facts.signature or around.time_signature
     key = _key(constraints, facts.key) or (parse_key(around.key) if around.key else None)
     ending = constraints.ending or (plan.ending if plan else None)
-    header = adviser.header(Header("piece", ending, key.mode if key else None, signature, bpm))
+    header = predictor.header(Header("piece", ending, key.mode if key else None, signature, bpm))
     if key is None and (header.mode or header.ending == "final"):
-        key = Key(int(studio.rng("key").integers(12)), header.mode or "major")
+        key = Key(int(context.rng("key").integers(12)), header.mode or "major")
     assert header.signature and header.bpm
     return Frame(
-        adviser, band, key, header.signature, header.bpm, not bpm, header.ending, header.size
+        predictor, band, key, header.signature, header.bpm, not bpm, header.ending, header.size
     )
 
 

@@ -147,7 +147,7 @@ def _natural_seconds(frame: Frame, constraints: Constraints, ending: str | None)
     """Long enough for all that was given."""
     ring = layout.RING * (ending == "final")
     if constraints.form:
-        form = frame.adviser.form(drafting.MOVEMENT, constraints.form, 0)
+        form = frame.predictor.form(drafting.MOVEMENT, constraints.form, 0)
         ring = layout.RING * (ending in ("final", None))
         return round(sum(section.bars for section in form) * frame.bar_seconds + ring, 2)
     if constraints.melody:

@@ -1,4 +1,4 @@
-"""The models' advice on one prompt. With no planner, only the LM's tempo is to be had."""
+"""What the models predict for one prompt. With no planner, there is only the LM's tempo."""
 
 import zlib
 from collections.abc import Mapping, Sequence
@@ -26,8 +26,8 @@ USUAL_BARS = 8
 
 
 @dataclass(frozen=True)
-class Studio:
-    """What planning reads of a pipeline, for one output."""
+class PlanningContext:
+    """The models, the seed and the negative prompt with which one output is planned."""
 
     planner: Planner | None
     lm: SemanticLM
@@ -39,15 +39,15 @@ class Studio:
         """Each decision has its own draws, so that giving one leaves the others' as they were."""
         return np.random.default_rng([self.seed, zlib.crc32(repr(labels).encode())])
 
-    def adviser(self, direction: Direction) -> "Adviser":
-        return (PlannerAdviser if self.planner else Adviser)(self, direction)
+    def predictor(self, direction: Direction) -> "Predictor":
+        return (PlanPredictor if self.planner else Predictor)(self, direction)
 
 
-class Adviser:
+class Predictor:
     """Leaves open all that it can: the LM then chooses as it goes."""
 
-    def __init__(self, studio: Studio, direction: Direction) -> None:
-        self.studio, self.direction = studio, direction
+    def __init__(self, context: PlanningContext, direction: Direction) -> None:
+        self.context, self.direction = context, direction
 
     def band(self, limits: Mapping[str, float]) -> Band | None:
         """`limits` are as for `write_band`. None if it is not known."""
@@ -55,8 +55,8 @@ class Adviser:
 
     def header(self, given: Header) -> Header:
         """After `band`."""
-        logits = self.studio.lm.beat_logits(self.direction.wanted.prompt)[0, 1:].cpu().numpy()
-        luck = self.studio.rng("tempo").gumbel(size=len(logits))
+        logits = self.context.lm.beat_logits(self.direction.wanted.prompt)[0, 1:].cpu().numpy()
+        luck = self.context.rng("tempo").gumbel(size=len(logits))
         beat = class_beat(1 + int((2 * logits + luck).argmax()))
         assert beat is not None
         signature = given.signature or f"{beat.beats_per_bar}/4"
@@ -82,12 +82,12 @@ class Adviser:
         return None
 
 
-class PlannerAdviser(Adviser):
-    def __init__(self, studio: Studio, direction: Direction) -> None:
-        super().__init__(studio, direction)
-        assert studio.planner is not None
-        self.planner = planner = studio.planner
-        words = {text: studio.encoder.words(without_length(text)) for text in direction.texts[0]}
+class PlanPredictor(Predictor):
+    def __init__(self, context: PlanningContext, direction: Direction) -> None:
+        super().__init__(context, direction)
+        assert context.planner is not None
+        self.planner = planner = context.planner
+        words = {text: context.encoder.words(without_length(text)) for text in direction.texts[0]}
         self.style = planner.embed_style(direction.target)
         self.prompt = self.style.clone()
         for text, weight in direction.texts[0].items():
@@ -99,16 +99,16 @@ class PlannerAdviser(Adviser):
         return Writer(self.planner, prompt, capacity, rng)
 
     def band(self, limits: Mapping[str, float]) -> Band:
-        self.writer = self._writer(self.prompt, outlines.CAPACITY, self.studio.rng("band"))
-        band = outlines.write_band(self.writer, limits, self.studio.unwanted)
+        self.writer = self._writer(self.prompt, outlines.CAPACITY, self.context.rng("band"))
+        band = outlines.write_band(self.writer, limits, self.context.unwanted)
         band = outlines.around_lead(band, self.direction.features[0])
         # Guessed instruments would work against a LoRA that knows the words.
-        texts, encoder = self.direction.texts[0], self.studio.encoder
+        texts, encoder = self.direction.texts[0], self.context.encoder
         is_guess = encoder.is_adapted and texts and not any(map(encoder.is_familiar, texts))
         return dict.fromkeys(band, ()) if is_guess else band
 
     def header(self, given: Header) -> Header:
-        self.writer.rng = self.studio.rng("header")
+        self.writer.rng = self.context.rng("header")
         return outlines.write_header(self.writer, given, self._usual_endings)
 
     def _usual_endings(self) -> outlines.Chances:
@@ -118,7 +118,7 @@ class PlannerAdviser(Adviser):
         return outlines.ending_chances(wordless)
 
     def form(self, seconds: float, names: list[str] | None, label: object) -> list[Section]:
-        self.writer.rng = self.studio.rng("form", label)
+        self.writer.rng = self.context.rng("form", label)
         return outlines.write_form(self.writer, seconds, names)
 
     def bars(
@@ -131,7 +131,7 @@ class PlannerAdviser(Adviser):
         familiar: Sequence[Bar] = (),
     ) -> list[Measure]:
         capacity = bars.capacity(parse_time_signature(heading.signature).beats)
-        writer = self._writer(self.style, capacity, self.studio.rng("bars", label))
+        writer = self._writer(self.style, capacity, self.context.rng("bars", label))
         return bars.write_bars(writer, heading, measures, has_tune, closing, familiar)
 
     def lead(self, band: Band | None) -> int | None:
