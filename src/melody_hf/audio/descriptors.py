@@ -78,13 +78,6 @@ def describe(spectra: Spectra) -> Tensor:
     )
 
 
-def pitch_classes(described: Tensor) -> Tensor:
-    """(..., DESCRIPTOR_SIZE) -> (..., 12) shares of power, which sum to 1 for clear notes and to 0
-    for noise.
-    """
-    return (described[..., CANDIDATES : CANDIDATES + 12] / CHROMA_WEIGHT).square()
-
-
 @functools.cache
 def _semitone_filters(size: int) -> Tensor:
     hertz = torch.linspace(0, ANALYSIS_RATE / 2, size // 2 + 1, device="cpu")[:, None]

@@ -14,7 +14,7 @@ from typing import BinaryIO, NamedTuple
 from melody_hf.audio import ogg
 
 RECIPE_TAG, RECIPE_CHUNK = "MELODY_HF", b"mlhf"
-RECIPE_VERSION = 1
+RECIPE_VERSION = 2
 _FLAC_COMMENTS, _FLAC_LAST = 4, 0x80
 _ONE_SHOT, _HAS_ROOT, _STRETCHES = 1, 2, 4
 

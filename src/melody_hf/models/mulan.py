@@ -40,7 +40,6 @@ class MuLanConfig(PreTrainedConfig):
     codebook_size: int = 1024
     text_encoder_name: str | None = None  # the pretrained encoder that training starts from
     freeze_text_encoder: bool = False  # a frozen one need not be stored: it is loaded by its name
-    lexicon: str = ""  # the words of the captions, which misspelt prompts are corrected to
     weights_id: str | None = None  # names these weights, for the models trained on their tokens
 
 

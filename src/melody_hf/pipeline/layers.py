@@ -16,6 +16,7 @@ from melody_hf.music.plan import PARTS
 from melody_hf.notices import collected
 from melody_hf.pipeline.options import Options
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
+from melody_hf.pipeline.recipes import fingerprint
 from melody_hf.pipeline.request import as_list
 from melody_hf.planning.constraints import ARGUMENTS
 from melody_hf.prompts.forms import Prompt
@@ -52,7 +53,11 @@ def play_layers(
     layers = balanced(solos, mix.audios[0], rate, loudness, mix.loop_starts and mix.loop_starts[0])
     recipe["arguments"] |= {} if loudness is None else {"loudness": loudness}
     return {
-        part: replace(mix, audios=audio[None], recipes=[recipe | {"layer": part}])
+        part: replace(
+            mix,
+            audios=audio[None],
+            recipes=[recipe | {"layer": part, "fingerprint": fingerprint(audio)}],
+        )
         for part, audio in layers.items()
     }
 

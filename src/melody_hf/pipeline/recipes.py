@@ -1,8 +1,8 @@
 """What made an output, as JSON that goes into its file. docs/delivering.md describes it."""
 
 import dataclasses
+import hashlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from melody_hf.pipeline.request import Request
 
 
 def recipe_of(request: Request, take: Take, maker: Mapping[str, Any]) -> dict[str, Any]:
-    """`maker` has the verb, the model and its LoRAs. Files go by their names alone."""
+    """`maker` has the verb, the model and its LoRAs. Files go by their hashes: a name may be private."""
     row, constraints = take.row, take.row.constraints
     arguments = {
         "audio_duration": row.seconds,
@@ -54,7 +54,8 @@ def recipe_of(request: Request, take: Take, maker: Mapping[str, Any]) -> dict[st
         "arguments": {name: value for name, value in arguments.items() if value is not None},
         "settings": dataclasses.asdict(request.settings),
         "also": [name for name, given in (uses | uses_more).items() if given],
-        "inputs": [Path(path).name for path in request.files],
+        "inputs": request.file_hashes,
+        "fingerprint": fingerprint(take.audio),
         "bpm": take.bpm,
         "band": take.band,
         "plan": take.plan and plan_to_text(take.plan),
@@ -78,6 +79,11 @@ def markup_of(
         loop_start=loop_start,
         markers=[(start, name) for start, name in starts if start < seconds],
     )
+
+
+def fingerprint(samples: np.ndarray) -> str:
+    """By which a replay can tell whether it has made the same samples."""
+    return hashlib.sha256(np.ascontiguousarray(samples, np.float32).data).hexdigest()[:16]
 
 
 def _plain(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """One call's arguments, checked before any model runs."""
 
+import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -52,6 +53,7 @@ class Request:
     callback: StepCallback | None
     callback_inputs: Sequence[str]
     files: list[Path]  # that the outputs are made from
+    file_hashes: list[str]
 
 
 def check_request(
@@ -79,6 +81,7 @@ def check_request(
         for each in (*edited, reference, given["melody"])
         if isinstance(each, str | os.PathLike)
     ]
+    files = [Path(path).expanduser().absolute() for path in paths]
     return Request(
         rows=_rows(prompt, given | {"audio_duration": durations}, len(edited)),
         copies=given["num_waveforms_per_prompt"],
@@ -91,8 +94,14 @@ def check_request(
         channels=given["channels"],
         output_type=given["output_type"],
         return_dict=given["return_dict"],
-        files=[Path(path).expanduser().absolute() for path in paths],
+        files=files,
+        file_hashes=[_hash_of(path) for path in files if path.is_file()],
     )
+
+
+def _hash_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}"
 
 
 def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:

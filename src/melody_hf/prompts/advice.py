@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Callable
 
 from melody_hf.notices import warn
-from melody_hf.prompts.spelling import WORD
 
 _SINGING = re.compile(
     r"(?P<denied>\b(?:no|not|non|without|zero|minus|free of|remove|wordless|instead of)\b"
@@ -41,12 +40,6 @@ def warn_of_strangeness(text: str) -> None:
         f"The prompt {text!r:.80} is like nothing that this model was trained on, so the music is "
         "a guess. Name a style, an instrument or a mood."
     )
-
-
-def warn_of_respelling(text: str, respelt: str) -> None:
-    pairs = zip(WORD.findall(text), WORD.findall(respelt), strict=True)
-    if changes := list(dict.fromkeys(f'"{old}" as "{new}"' for old, new in pairs if old != new)):
-        warn(f"This checkpoint read {', '.join(changes)}. If that is wrong, use other words.")
 
 
 def _is_foreign(text: str, pieces_of: Callable[[str], list[str]]) -> bool:

@@ -10,9 +10,8 @@ from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.planner import Planner
 from melody_hf.notices import warn
-from melody_hf.prompts.advice import warn_of_limits, warn_of_respelling, warn_of_strangeness
+from melody_hf.prompts.advice import warn_of_limits, warn_of_strangeness
 from melody_hf.prompts.forms import Blend
-from melody_hf.prompts.spelling import respell
 
 LEAST_FAMILIAR = 0.3  # a cosine
 
@@ -75,14 +74,12 @@ class PromptEncoder:
                 "reference_audio in place of a text."
             )
         text = text.encode(errors="replace").decode()  # the tokenizer refuses lone surrogates
-        respelt = respell(text, self.mulan.config.lexicon, tokenizer)
-        warn_of_respelling(text, respelt)
         limit = min(tokenizer.model_max_length, encoder.config.max_position_embeddings)
-        length = len(tokenizer(respelt, verbose=False).input_ids)
+        length = len(tokenizer(text, verbose=False).input_ids)
         if length > limit:
             message = f"The prompt has {length} tokens; only the first {limit} are read."
             warn(message)
-        inputs = tokenizer(respelt, truncation=True, max_length=limit, return_tensors="pt")
+        inputs = tokenizer(text, truncation=True, max_length=limit, return_tensors="pt")
         ids, mask = inputs.input_ids.to(self.device), inputs.attention_mask.to(self.device)
         return encoder(input_ids=ids, attention_mask=mask).last_hidden_state.float()
 

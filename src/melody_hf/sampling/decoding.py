@@ -39,21 +39,12 @@ def open_decoder(session: Session, before: Recording | None = None) -> DecodingS
             passage, passage.latents.new_zeros(len(passage.tokens), codec.channels, 0)
         )
     latents = codec.denormalize(before.passage.latents)
-    generators, dtype = session.generators, None
-    if _has_own_noise(session):
-        seeds = [int(torch.randint(2**62, (), generator=g, device="cpu")) for g in generators]
-        generators = [torch.Generator().manual_seed(seed) for seed in seeds]
-        if session.models.precision == "auto" and not codec.has_phase:  # samples need more bits
-            dtype = fast_dtype(session.models.device)
+    # With generators of its own, the decoder can run beside the sampler.
+    seeds = [int(torch.randint(2**62, (), generator=g, device="cpu")) for g in session.generators]
+    generators = [torch.Generator().manual_seed(seed) for seed in seeds]
+    is_fast = session.models.precision == "auto" and not codec.has_phase  # samples need more bits
+    dtype = fast_dtype(session.models.device) if is_fast else None
     return codec.decoding_stream(latents, before.samples, generators, dtype)
-
-
-def _has_own_noise(session: Session) -> bool:
-    """Only then can the decoder run beside the sampler.
-
-    For a checkpoint without a plan they take turns at one generator, as its seeds were released.
-    """
-    return bool(session.models.lm.config.plan_tracks)
 
 
 def decode_passages(
@@ -103,7 +94,7 @@ def decode_passages(
             listener(audio[..., filled : filled + samples.shape[-1]].copy())
         filled += samples.shape[-1]
 
-    if _has_own_noise(session) and shares_cores(session.models.dpd, session.models.device):
+    if shares_cores(session.models.dpd, session.models.device):
         consume_beside(passages, decode)
     else:
         for passage in passages:

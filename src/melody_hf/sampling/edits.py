@@ -4,18 +4,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from melody_hf.analysis.harmony import plan_around
 from melody_hf.audio.channels import find_downmix
-from melody_hf.audio.descriptors import pitch_classes
 from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
 from melody_hf.sampling.decoding import Recording, decode_passages, fade_edges
 from melody_hf.sampling.groove import hear_groove
-from melody_hf.sampling.key import key_bias
 from melody_hf.sampling.listening import beat_around, encode_recording, for_analysis
 from melody_hf.sampling.matching import InputFormat, ending_seconds, fitted, match_level
 from melody_hf.sampling.sampler import play, seek
@@ -81,7 +78,6 @@ def fill_gap(
     before = _encode_before(session, gain * around.before)
     after = _encode_after(session, gain * around.after, gap)
 
-    playhead.token_bias = _pull_to_key(session, [side for side in (before, after) if side])
     playhead.scores = None
     if before or after:
         sides = for_analysis(around.before[0], codec), for_analysis(around.after, codec)
@@ -203,14 +199,6 @@ def _is_usable(samples: np.ndarray, tokens: int) -> bool:
 
 def _is_silent(audio: Audio) -> bool:
     return not audio.samples.size or bool(audio.samples.std(-1).max() < 10 * SILENCE)
-
-
-def _pull_to_key(session: Session, sides: list[Recording]) -> torch.Tensor | None:
-    tokenizer = session.models.semantic_tokenizer
-    if not sides or tokenizer.config.front_end != "spectral":  # only those tokens have known notes
-        return None
-    centres = tokenizer.centres.float().to(session.models.device)
-    return key_bias(pitch_classes(centres), torch.cat([side.passage.tokens for side in sides], 1))
 
 
 def _splice(result: np.ndarray, patch: np.ndarray, rate: int, gap: Gap) -> None:

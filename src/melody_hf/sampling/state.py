@@ -87,7 +87,6 @@ class Playhead:
     seconds: float = 0.0
     steps_taken: int = 0
     written: Tensor | None = None  # (B, N): the LM's tokens up to now, under the present prompt
-    token_bias: Tensor | None = None  # (B, V), added to the LM's logits
     grooves: dict[int, Groove] = field(default_factory=dict)  # by row
     timbres: dict[int, Timbre] = field(default_factory=dict)  # by row
     noise: Tensor | None = None  # (B, D, L): the user's starting noise for the next frames

@@ -63,7 +63,6 @@ def write_tokens(
             after=after[:, : window.after],
             gumbel=-(-uniform.log()).log(),
             settings=settings,
-            bias=playhead.token_bias,
             is_fast=session.models.precision == "auto",
             likeness=likeness,
         )
@@ -97,7 +96,6 @@ def write_window(
     after: Tensor,
     gumbel: Tensor,
     settings: Settings,
-    bias: Tensor | None = None,
     is_fast: bool = False,
     likeness: Tensor | None = None,
 ) -> Tensor:
@@ -134,7 +132,7 @@ def write_window(
         if likeness is not None:
             logits = logits + likeness[:, step]
         if streams == 1:
-            written.append(choice := sample(logits, gumbel[:, step], settings, bias))
+            written.append(choice := sample(logits, gumbel[:, step], settings))
             embedded = lm.llama.embed_tokens(choice)
         else:
             written.append(
@@ -196,18 +194,11 @@ def _stroke_pulls(log_chances: Tensor, tracks: Tensor, streams: int) -> Tensor:
     return pulls
 
 
-def sample(
-    logits: Tensor, gumbel: Tensor, settings: Settings, bias: Tensor | None = None
-) -> Tensor:
-    """(..., V) -> (...) by the Gumbel-max trick: with noise drawn beforehand, a GPU never waits.
-
-    `bias` comes before top-k and top-p, or it could not favour a token that they had dropped.
-    """
+def sample(logits: Tensor, gumbel: Tensor, settings: Settings) -> Tensor:
+    """(..., V) -> (...) by the Gumbel-max trick: with noise drawn beforehand, a GPU never waits."""
     if settings.temperature == 0:
         return logits.argmax(-1)
     logits = logits / settings.temperature
-    if bias is not None:
-        logits = logits + bias
     if settings.top_k or settings.top_p < 1:
         size = logits.shape[-1]
         best = logits.topk(min(settings.top_k or size, size)).values

@@ -13,7 +13,6 @@ from transformers import ASTModel
 
 from melody_hf.models.codebook import nearest
 from melody_hf.models.mulan import MuLanConfig, MuLanModel, pool_text
-from melody_hf.prompts.spelling import collect_lexicon
 from melody_hf.storage.loading import load_text_encoder
 from melody_hf.training.augment import in_a_room, recolour
 from melody_hf.training.cache import TEXT_TOKENS, weights_id
@@ -25,7 +24,6 @@ TEMPERATURE = 0.1
 TEXT_NOISE = 0.8
 NEARNESS_WIDTH = 0.3  # of cosine: a clip that is much further off hardly pulls its text
 FROZEN_TEXTS = 8  # for each clip of a batch: with cached states they cost next to nothing
-LEXICON_CLIPS = 20_000
 RVQ_CLIPS, RVQ_BATCHES = 5000, 15
 
 
@@ -69,7 +67,6 @@ class MuLanStage(Stage):
     nearness: the weight of a loss that draws each text to its clip's own embedding.
     text_noise: on a frozen encoder's states, in their own deviations, for wordings near known ones.
     misspelt: how many misspelt copies of its short texts each clip gains, for a frozen encoder.
-    lexicon: keep the captions' words, and correct misspelt prompts to them.
     text_only: teach a trained MuLan new wordings, which keeps the LM and DPD valid.
     augment: the share of clips that get a random equaliser, level and room.
     rvq_texts: fit the RVQ to the texts' embeddings too, and not only to the audio's.
@@ -90,7 +87,7 @@ class MuLanStage(Stage):
             1500,
             3.84,
             "muon",
-            options={"paraphrase": 0.3, "same_clip": 0.5, "lexicon": False, "augment": 0.25},
+            options={"paraphrase": 0.3, "same_clip": 0.5, "augment": 0.25},
         ),
         "tiny": Recipe(8, 3e-3, 20, 0.64, warmup_steps=2),
     }
@@ -102,7 +99,6 @@ class MuLanStage(Stage):
         "nearness": 0.0,
         "text_noise": TEXT_NOISE,
         "misspelt": 0,
-        "lexicon": True,
         "text_only": False,
         "augment": 0.4,
         "rvq_texts": True,
@@ -236,14 +232,6 @@ class MuLanStage(Stage):
         self.mulan.audio_tower.compile(dynamic=False)
 
     def finish(self, rng: np.random.Generator) -> None:
-        # An encoder that trains can learn spellings itself.
-        if self.text_states is not None and self.options["lexicon"]:
-            texts = (
-                text
-                for clip in rng.permutation(self.training_clips)[:LEXICON_CLIPS]
-                for text in self.data.texts(clip)
-            )
-            self.mulan.config.lexicon = collect_lexicon(texts, self.pipe.tokenizer)
         if not self.options["text_only"]:
             self._fit_codebooks(rng)
 
