@@ -1,62 +1,106 @@
+"""What all tests share.
+
+Only fixtures import NumPy, torch and the package: the process that hands tests to the workers
+loads this file too, and would keep them waiting.
+"""
+
+import atexit
 import contextlib
 import gc
 import os
+import shutil
+import site
+import tempfile
+from pathlib import Path
 
-import numpy as np
 import pytest
-import torch
-from tiny_models import planned_tiny, shake, shaken_tiny
 
-from melody_hf import MeLoDyPipeline
-
-# The workers, and what they start, would fight over the cores.
-if "PYTEST_XDIST_WORKER" in os.environ:
-    os.environ["OMP_NUM_THREADS"] = "1"
-    torch.set_num_threads(1)
+OWN_SETTINGS = ("MELODY_", "GRADIO_", "XDG_", "HF_HOME", "HF_TOKEN", "HF_DATASETS_", "HF_XET_CACHE")
 
 
-def pytest_collection_finish():
-    gc.freeze()  # or every collection of garbage looks through the libraries' million objects
+def leave_home():
+    """Give the tests, and all that they start, an empty home with none of the user's settings.
+
+    They keep only the Hub's cache of downloads, or each run would fetch the text encoder again.
+    """
+    caches = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache"))
+    hub = Path(os.environ.get("HF_HOME", caches / "huggingface")).expanduser() / "hub"
+    os.environ.setdefault("HF_HUB_CACHE", str(hub))
+    os.environ["PYTHONUSERBASE"] = site.getuserbase()
+    for name in [name for name in os.environ if name.startswith(OWN_SETTINGS)]:
+        del os.environ[name]
+    home = tempfile.mkdtemp(prefix="melody-home-")
+    atexit.register(shutil.rmtree, home, ignore_errors=True)
+    os.environ.update(HOME=home, USERPROFILE=home, MELODY_TAKES=str(Path(home, "takes")))
 
 
-@pytest.fixture(scope="session", name="shake")
-def shake_fixture():
+leave_home()  # before the libraries read their paths, which they do on import
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers would fight over the cores
+    os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The libraries make a million objects, which every collection of garbage would look at."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def load_shipped(name):
+    from melody_hf import MeLoDyPipeline
+
+    pipe = MeLoDyPipeline.from_pretrained(name)
+    pipe.set_progress_bar_config(disable=True)
+    return pipe
+
+
+@pytest.fixture(scope="session")
+def shake():
+    from tiny_models import shake
+
     return shake
 
 
 @pytest.fixture
 def tiny():
+    from tiny_models import shaken_tiny
+
     return shaken_tiny()
 
 
 @pytest.fixture(scope="session")
 def planned():
     """Shared, so a test that changes it must make its own."""
+    from tiny_models import planned_tiny
+
     return planned_tiny()
 
 
 @pytest.fixture(scope="module")
 def small():
-    pipe = MeLoDyPipeline.from_pretrained("melody-small")
-    pipe.set_progress_bar_config(disable=True)
-    return pipe
+    return load_shipped("melody-small")
 
 
 @pytest.fixture(scope="session")
 def mini():
-    pipe = MeLoDyPipeline.from_pretrained("melody-mini")
-    pipe.set_progress_bar_config(disable=True)
-    return pipe
+    return load_shipped("melody-mini")
 
 
 @pytest.fixture
 def seeded():
+    import torch
+
     return lambda seed=0: torch.Generator().manual_seed(seed)
 
 
 @pytest.fixture(scope="session")
 def tune():
     """Plucked notes, two a second: (seconds, rate, channels) -> (channels, N)."""
+    import numpy as np
 
     def play(seconds, rate=24_000, channels=1):
         time = np.arange(round(seconds * rate)) / rate
