@@ -74,6 +74,18 @@ def test_compressed_formats_come_back_in_time(tmp_path, container, codec):
     assert np.std(samples[:, 4000:44000] - tones()[:, 4000:44000]) < 0.04
 
 
+@pytest.mark.parametrize("kind", ["WAV", "FLAC", "AIFF", "MP3"])
+def test_tags_that_are_not_utf8_are_read_as_windows_wrote_them(tmp_path, kind):
+    path = tmp_path / "song"
+    with soundfile.SoundFile(path, "w", 8000, 1, format=kind) as file:
+        file.title = "CafX Ys"
+        file.write(tones(1, 8000, 1).T)
+    path.write_bytes(path.read_bytes().replace(b"CafX Ys", "Café ’s".encode("cp1252")))
+    with AudioFile(path) as file:
+        assert file.tags["title"] == "Café ’s"
+    assert load_audio(path).seconds == pytest.approx(1, abs=0.2)
+
+
 @pytest.mark.parametrize("channels", [8, 10])
 def test_many_planar_channels(tmp_path, channels):
     path = tmp_path / "a.ogg"

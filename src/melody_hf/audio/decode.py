@@ -26,6 +26,11 @@ _SMALL_OGG = 1 << 17  # bytes: more than its headers and one page
 _MAX_DAMAGE = 0.02  # share of packets; playable MP3s often carry a broken frame or a stray tag
 _STATE_THEIR_LENGTH = {"flac", "aiff", "mov"}  # other containers only estimate it
 LOWEST_RATE, HIGHEST_RATE = 1000, 768_000
+# PyAV 19 always escapes the bytes of a tag that are not UTF-8, and takes no such argument. PyAV 18,
+# the last for Python 3.11, fails on them without it.
+_ESCAPE_TAGS: dict[str, Any] = (
+    {"metadata_errors": "surrogateescape"} if av.__version__.startswith("18.") else {}
+)
 
 
 class AudioFile:
@@ -61,13 +66,13 @@ class AudioFile:
             streams = [
                 stream
                 for stream in self._container.streams.audio
-                if stream.codec_context and stream.sample_rate and stream.channels
+                if (codec := stream.codec_context) and codec.sample_rate and codec.channels
             ]
             if not streams:
                 raise self._unreadable("it has no sound that can be decoded")
-            self._stream = streams[0]
-            self.sample_rate: int = self._stream.sample_rate
-            self.channels: int = self._stream.channels
+            self._stream, self._codec = streams[0], streams[0].codec_context
+            self.sample_rate: int = self._codec.sample_rate
+            self.channels: int = self._codec.channels
             check_sample_rate(self.sample_rate, self.name)
             self._resources = stack.pop_all()
 
@@ -75,7 +80,7 @@ class AudioFile:
         # With no protocol allowed, a playlist cannot make FFmpeg open other files or addresses.
         options = {"protocol_whitelist": "none"}
         try:
-            return av.open(_nameless(file), "r", options=options, metadata_errors="replace")
+            return av.open(_nameless(file), "r", options=options, **_ESCAPE_TAGS)
         except (av.FFmpegError, OSError) as error:
             raise self._unreadable("it is damaged, or not audio") from error
 
@@ -94,7 +99,7 @@ class AudioFile:
     def tags(self) -> dict[str, str]:
         """The file's own tags, under lower-case names."""
         tags = {
-            key.lower(): value
+            _tag_text(key).lower(): _tag_text(value)
             for key, value in (self._container.metadata | self._stream.metadata).items()
         }
         return {"software": tags["encoder"]} | tags if "encoder" in tags else tags
@@ -153,7 +158,7 @@ class AudioFile:
 
     def _decoded(self) -> Iterator[np.ndarray]:
         # FFmpeg gets the length of an Ogg Vorbis file wrong when all its sound lies on one page.
-        is_vorbis = (self._container.format.name, self._stream.codec.name) == ("ogg", "vorbis")
+        is_vorbis = (self._container.format.name, self._codec.name) == ("ogg", "vorbis")
         if is_vorbis and len(self._head) < _SMALL_OGG and not self._is_cut:
             with soundfile.SoundFile(io.BytesIO(self._head)) as file:
                 while len(block := file.read(_BLOCK, "float32", always_2d=True)):
@@ -186,6 +191,13 @@ class AudioFile:
         return ValueError(
             f"Cannot read {self.name}: {cause}. Export it again as WAV, FLAC, MP3, Ogg or M4A."
         )
+
+
+def _tag_text(escaped: str) -> str:
+    """RIFF, AIFF and ID3v1 predate UTF-8. Their text is Latin-1, which Windows extends."""
+    if escaped.encode(errors="ignore").decode() == escaped:
+        return escaped
+    return escaped.encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _form(frame: av.AudioFrame) -> tuple[str, int, int]:

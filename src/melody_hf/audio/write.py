@@ -230,12 +230,25 @@ def _write_mp3(
         )
         stream = container.add_stream("libmp3lame", rate=rate, layout=layout)
         assert isinstance(stream, av.AudioStream)
-        stream.bit_rate = (128_000 if rate >= 32000 else 80_000 if rate >= 16000 else 32_000) * len(
-            samples
-        )
+        channel_bit_rate = 128_000 if rate >= 32000 else 80_000 if rate >= 16000 else 32_000
+        stream.codec_context.bit_rate = channel_bit_rate * len(samples)
         for start in range(0, samples.shape[1], _BLOCK):
             block = np.ascontiguousarray(samples[:, start : start + _BLOCK].clip(-1, 1))
             frame = av.AudioFrame.from_ndarray(block, format="fltp", layout=layout)
             frame.sample_rate, frame.pts = rate, start
-            container.mux(stream.encode(frame))
-        container.mux(stream.encode(None))
+            container.mux(_with_whole_delay(stream.encode(frame)))
+        container.mux(_with_whole_delay(stream.encode(None)))
+
+
+def _with_whole_delay(packets: list[Any]) -> list[Any]:
+    """The MP3's header tells players to skip the encoder's delay, as the first packet states it.
+
+    The FFmpeg of PyAV 19 states no more there than that packet holds, so music at 24 kHz or less
+    would start 529 samples late.
+    """
+    for packet in packets:
+        if packet.pts < 0 and packet.has_sidedata("skip_samples"):
+            skip = packet.get_sidedata("skip_samples")
+            skip.update(struct.pack("<I", -packet.pts) + bytes(skip)[4:])
+            packet.set_sidedata(skip)
+    return packets

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import av
-
 from melody_hf.audio.decode import AudioFile
 from melody_hf.corpus.sources.manifest import Library, Source, load_sources
 
@@ -25,8 +23,8 @@ class Recording:
 
     def seconds(self) -> float:
         """As its header states it."""
-        with av.open(str(self.path), metadata_errors="ignore") as container:
-            return (container.duration or 0) / av.time_base
+        with AudioFile(self.path, self.name) as file:
+            return file.stated_seconds
 
 
 def list_recordings(library: Library) -> list[Recording]:
