@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import melody_hf
-from melody_hf.pipeline.options import Options
+from melody_hf.options import Options
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")

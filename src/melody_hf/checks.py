@@ -12,11 +12,13 @@ DEFAULT_SECONDS = 10.0
 MAX_SECONDS = 3600
 MAX_OUTPUTS = 1000  # of one call
 MAX_OUTPUT_SAMPLES = 2**31  # of one call, over all outputs and channels: 8 GB
+MAX_BARS = 4096
 MAX_STEPS = 1000
+MAX_GUIDANCE = 100
 MAX_CUES = 1000  # prompts in a timeline, texts in a blend, or regions to inpaint
-LOWEST_OUTPUT_RATE, HIGHEST_OUTPUT_RATE = 8000, 192_000
-SLOWEST_BPM, FASTEST_BPM = 30, 300
-QUIETEST_LUFS, LOUDEST_LUFS = -60, -5
+OUTPUT_RATES = 8000, 192_000
+BPMS = SLOWEST_BPM, FASTEST_BPM = 30, 300
+LUFS = -60, -5
 SHORTEST_LOOP = 1.0
 CLOSEST_REGIONS = 0.1  # nearer ones become one, since their crossfades would overlap
 
@@ -62,14 +64,14 @@ def check_output_size(outputs: int, samples: float) -> None:
 
 def check_format(sample_rate: Any, channels: Any) -> None:
     if sample_rate is not None:
-        check_count("sample_rate", sample_rate, LOWEST_OUTPUT_RATE, HIGHEST_OUTPUT_RATE)
+        check_count("sample_rate", sample_rate, *OUTPUT_RATES)
     if channels is not None:
         check_count("channels", channels, 1, 2)
 
 
 def check_loudness(loudness: Any) -> None:
     if loudness is not None:
-        check_number("loudness, in LUFS,", loudness, QUIETEST_LUFS, LOUDEST_LUFS)
+        check_number("loudness, in LUFS,", loudness, *LUFS)
 
 
 def check_duration(name: str, seconds: Any, loop: bool = False) -> None:

@@ -12,7 +12,7 @@ from diffusers import DDIMScheduler, DiffusionPipeline
 
 from melody_hf import MeLoDyPipeline, Timeline
 from melody_hf.audio.read import load_audio
-from melody_hf.pipeline.options import Options
+from melody_hf.options import Options
 
 
 @pytest.fixture

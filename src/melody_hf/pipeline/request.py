@@ -13,7 +13,8 @@ from torch import Tensor
 
 from melody_hf.audio.read import Audio, AudioInput, load_audio
 from melody_hf.checks import check_bpm, check_count, check_format, check_loudness, check_output_size
-from melody_hf.pipeline.options import Options, StepCallback, with_defaults
+from melody_hf.options import Options, StepCallback
+from melody_hf.pipeline.options import with_defaults
 from melody_hf.planning.composer import Arrangement
 from melody_hf.planning.constraints import Constraints, check_constraints
 from melody_hf.prompts.forms import Blend, Cue, Prompts, as_batch, as_blend, as_cues
