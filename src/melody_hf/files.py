@@ -2,6 +2,8 @@
 
 import contextlib
 import errno
+import functools
+import hashlib
 import os
 import shutil
 import signal
@@ -9,6 +11,7 @@ import stat
 import sys
 import tempfile
 import threading
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +19,8 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_STARTED = time.time()
+LEDGER = ".melody-hf-written-1"  # in a folder: a line for each file there whose name we derived
 
 
 def check_writable(path: PathLike) -> None:
@@ -35,6 +40,40 @@ def check_writable(path: PathLike) -> None:
         ) from error
 
 
+def check_replaceable(path: Path) -> None:
+    """For a name that we derived, such as `take-1.wav` of `take.wav`, and the user did not give."""
+    if path.is_file() and path.stat().st_size and not is_ours(path):
+        raise FileExistsError(
+            f"{path} would be replaced, and it is not a file that melody-hf left there unchanged. "
+            "Move it away, or choose another name."
+        )
+
+
+def note_written(path: Path) -> None:
+    """Let a later run replace this file under a derived name, as long as nobody changes it."""
+    with path.with_name(LEDGER).open("a", encoding="ascii") as ledger:
+        ledger.write(f"{_entry(path)}\n")
+
+
+def is_ours(path: Path) -> bool:
+    """Whether the file is as it was at `note_written`."""
+    ledger = path.with_name(LEDGER)
+    return path.is_file() and ledger.is_file() and _entry(path).encode() in ledger.read_bytes()
+
+
+def _entry(path: Path) -> str:
+    return f"{_short_hash(path.name)}{file_hash(path)[:20]}"
+
+
+def _short_hash(name: str) -> str:
+    return hashlib.sha256(os.fsencode(name.casefold())).hexdigest()[:12]
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def user_path(path: PathLike) -> Path:
     """With `~` expanded, which a shell does not do in `--flag=~/name`."""
     return Path(path).expanduser()
@@ -49,10 +88,16 @@ def real_path(path: PathLike) -> Path:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a free name for a new file, which takes the place of `path` when the block succeeds.
 
-    A link stays a link, and a replaced file keeps its permissions.
+    A link stays a link, and a replaced file keeps its permissions. The drafts that a
+    killed process left of the same file are deleted.
     """
     target = real_path(path)
-    draft = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{target.suffix}")
+    prefix = f".{_short_hash(target.name)}-"
+    for leftover in _earlier_drafts(target.parent):
+        if leftover.name.startswith(prefix):
+            with contextlib.suppress(OSError):
+                leftover.unlink()
+    draft = target.with_name(f"{prefix}{uuid.uuid4().hex[:12]}.partial{target.suffix}")
     try:
         with explaining_full_disk(path):
             yield draft
@@ -62,6 +107,17 @@ def replacing(path: PathLike) -> Iterator[Path]:
             draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@functools.lru_cache(maxsize=1024)  # a folder may get a million files
+def _earlier_drafts(folder: Path) -> list[Path]:
+    """Those that nobody has written to since this process began."""
+    drafts = []
+    for draft in folder.glob(".*.partial*"):
+        with contextlib.suppress(FileNotFoundError):  # its writer has just finished
+            if draft.stat().st_mtime < _STARTED:
+                drafts.append(draft)
+    return drafts
 
 
 @contextlib.contextmanager
@@ -81,7 +137,7 @@ def seal(path: Path) -> None:
 
     safetensors writes files that only their owner can read.
     """
-    probe = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")  # reading the umask would change it
+    probe = path.with_name(f"{path.name}.partial")  # reading the umask would change it
     probe.touch()
     mode = stat.S_IMODE(probe.stat().st_mode)
     probe.unlink()

@@ -1,0 +1,33 @@
+import subprocess
+import sys
+
+import pytest
+
+from melody_hf.files import check_replaceable, note_written
+
+
+def test_a_derived_name_replaces_only_what_we_wrote_there_and_nobody_changed(tmp_path):
+    ours, copy = tmp_path / "a-0.wav", tmp_path / "a-1.wav"
+    check_replaceable(ours)
+    ours.write_bytes(b"take")
+    note_written(ours)
+    check_replaceable(ours)
+    copy.write_bytes(b"take")
+    ours.write_bytes(b"edit")
+    for path in (ours, copy):
+        with pytest.raises(FileExistsError, match=path.name):
+            check_replaceable(path)
+
+
+def test_the_next_write_deletes_the_draft_that_a_killed_one_left(tmp_path):
+    def write(name, ending):
+        code = (
+            "import os; from melody_hf.files import replacing\n"
+            f"with replacing({str(tmp_path / name)!r}) as draft: draft.write_text('a'); {ending}"
+        )
+        subprocess.run([sys.executable, "-c", code])
+        return sorted(path.suffix for path in tmp_path.glob(".*.partial*"))
+
+    assert write("a.wav", "os._exit(9)") == [".wav"]
+    assert write("b.mid", "os._exit(9)") == [".mid", ".wav"]
+    assert write("a.wav", "pass") == [".mid"]  # whose writer might still be at work
