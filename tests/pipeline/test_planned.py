@@ -156,7 +156,7 @@ def test_the_planner_is_saved_under_a_version_that_older_releases_refuse(planned
     loaded = MeLoDyPipeline.from_pretrained(tmp_path, dtype=torch.float32)
     outs = [p("jazz", 2, generator=torch.Generator().manual_seed(0)) for p in (planned, loaded)]
     np.testing.assert_array_equal(outs[0].audios, outs[1].audios)
-    assert versions == [1, 2]
+    assert versions == [2, 2]
 
 
 @pytest.mark.parametrize(("options", "is_shown"), [({}, False), ({"form": "verse chorus"}, True)])

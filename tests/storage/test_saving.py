@@ -1,5 +1,6 @@
 """A save is all or nothing, and touches only what the package wrote."""
 
+import gc
 import os
 import random
 import shutil
@@ -8,11 +9,13 @@ import stat
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import crashes
 import numpy as np
 import pytest
 import torch
+from open_files import files_in_use
 from safetensors.torch import load_file
 from tiny_models import shaken_tiny
 
@@ -227,3 +230,24 @@ def test_saved_files_follow_the_umask(tiny, tmp_path, umask, mode):
     finally:
         os.umask(previous)
     assert {stat.S_IMODE((tmp_path / name).stat().st_mode) for name in contents(tmp_path)} == {mode}
+
+
+def test_no_file_of_a_loaded_pipeline_is_open_or_mapped_when_a_save_replaces_it(
+    tiny, tmp_path, monkeypatch
+):
+    """Windows would refuse to replace it."""
+    tiny.save_pretrained(tmp_path)
+    replace, in_use = Path.replace, {}
+
+    def watched(source, target):
+        if target.suffix == ".safetensors":
+            in_use[target] = str(target) in files_in_use(tmp_path)
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", watched)
+    gc.disable()
+    try:
+        MeLoDyPipeline.from_pretrained(tmp_path).save_pretrained(tmp_path)
+    finally:
+        gc.enable()
+    assert in_use == dict.fromkeys(tmp_path.glob("*/*.safetensors"), False)

@@ -9,14 +9,6 @@ from typing import Any
 import melody_hf
 
 FORMAT_VERSION = 2
-# What version 2 added to the components' configs, with the values that version 1 implied.
-SINCE_VERSION_2 = {
-    "plan_tracks": False,
-    "token_streams": 1,
-    "num_streams": 1,
-    "token_attention": True,
-    "student": None,
-}
 INDEX = "model_index.json"
 LOCK = ".melody.lock"
 PENDING = ".melody-saved"  # a complete save that is still being moved into place
@@ -65,18 +57,6 @@ def read_index(folder: Path, name: str | None = None) -> dict[str, Any]:
             f"to {FORMAT_VERSION}. Upgrade melody_hf."
         )
     return index
-
-
-def lowest_version(folder: Path) -> int:
-    """That holds the pipeline in `folder`, so that older releases open all that they can play."""
-    configs = [read_json(path) for path in folder.glob("*/config.json")]
-    is_newer = any((folder / name).is_dir() for name in ("planner", "widener")) or any(
-        (config.get("encoder_options") or {}).get("unit_frames") is not None
-        or config.get("front_end") == "registers"
-        or any(config.get(name, usual) != usual for name, usual in SINCE_VERSION_2.items())
-        for config in configs
-    )
-    return 2 if is_newer else 1
 
 
 def stored_components(index: Mapping[str, Any]) -> list[str]:

@@ -15,6 +15,7 @@ from transformers import AutoModel, AutoTokenizer
 from melody_hf.files import locked
 from melody_hf.models.codecs import Codec
 from melody_hf.storage.card import CARD, tensor_shapes
+from melody_hf.storage.defaults import SHIPPED_MODELS
 from melody_hf.storage.hub import first_line
 from melody_hf.storage.layout import (
     INDEX,
@@ -42,9 +43,16 @@ def local_folder(name: str) -> Path | None:
     path = Path(name).expanduser()
     if has_pipeline(path):
         return path
-    if name in {folder.name for folder in SHIPPED.glob("*")}:
+    if name in SHIPPED_MODELS:
         return SHIPPED / name
     return path if path.is_dir() else None
+
+
+def name_of(folder: Path) -> str:
+    """For recipes. Only a shipped checkpoint goes by its bare name, since replays trust that."""
+    folder = folder.resolve()
+    is_namesake = folder.parent != SHIPPED and folder.name in SHIPPED_MODELS
+    return f"./{folder.name}" if is_namesake else folder.name
 
 
 def download_pipeline(repo_id: str, **options: Any) -> str:
@@ -132,6 +140,18 @@ def check_tensors(model: Any, folder: Path, variant: str | None) -> None:
         raise OSError(
             f"its {folder.name} lacks {len(missing)} of its tensors, such as {missing[0]}"
         )
+
+
+def unmap(model: torch.nn.Module) -> None:
+    """Copy the weights out of their mapped files, which Windows would refuse to replace.
+
+    diffusers' `disable_mmap` does not reach the components that are transformers' models.
+    """
+    for parameter in model.parameters():
+        parameter.data = parameter.data.clone()
+    for module in model.modules():
+        for name, buffer in module.named_buffers(recurse=False):
+            setattr(module, name, buffer.clone())
 
 
 def available_device(name: Any = None) -> torch.device:

@@ -7,10 +7,14 @@ format version, each component's rank, alpha and targets, and the components who
 trained on.
 """
 
+import contextlib
+import copy
+import itertools
 import json
 import os
+import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -22,7 +26,9 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from melody_hf.files import PathLike, replacing
+from melody_hf.notices import warn
 from melody_hf.storage.saving import check_destination
+from melody_hf.storage.snapshot import Snapshot, is_fused, loras_of, recipe_loras
 
 LORA_VERSION = 1
 WEIGHT_NAME = "pytorch_lora_weights.safetensors"
@@ -30,6 +36,9 @@ TARGETS = {
     "dpd": r"blocks\.\d+\..*\.(to_q|to_kv|to_out|to_inner|projection|output\.first|output\.second)",
     "lm": r"llama\.layers\.\d+\..*_proj",
 }
+
+# Not one for each pipeline, since a pipeline that held a lock could not be copied or pickled.
+_changing_models = threading.RLock()
 
 
 def add_adapter(
@@ -80,8 +89,21 @@ def trained_with(source: str) -> dict[str, Any]:
 
 
 class MeLoDyLoraLoaderMixin(LoraBaseMixin):
+    """Each change is made to copies of DPD and the LM, which then take their places.
+
+    So a generation or a stream that has begun keeps the models that it began with.
+    """
+
     _lora_loadable_modules: ClassVar = list(TARGETS)
-    _lora_names: Mapping[str, str] = {}
+
+    def snapshot(self) -> Snapshot:
+        """The models that LoRAs change, as they are now. Later changes leave them alone."""
+        with _changing_models:
+            lm, dpd = self.lm, self.dpd
+        return Snapshot(self.name, lm, dpd, recipe_loras({"dpd": dpd, "lm": lm}))
+
+    def _active_loras(self) -> dict[str, float]:
+        return self.snapshot().loras
 
     def load_lora_weights(
         self,
@@ -91,64 +113,31 @@ class MeLoDyLoraLoaderMixin(LoraBaseMixin):
         **hub: Any,
     ) -> None:
         """Add a LoRA from a file, a folder or a Hub id, and make it the active one."""
-        import peft
-
         source = os.path.expanduser(pretrained_model_name_or_path)  # noqa: PTH111 (may be an id)
         tensors, configs, trained_with = _read(source, weight_name, hub)
-        present = {name for names in self.get_list_adapters().values() for name in names}
-        name = adapter_name or next(
-            f"default_{n}" for n in range(len(present) + 1) if f"default_{n}" not in present
-        )
-        if name in present or "." in name:
-            raise ValueError(
-                f"The adapter name {name!r} is taken or has a dot. Pass another adapter_name."
-            )
         for component, expected in trained_with.items():
             if getattr(getattr(self, component).config, "weights_id", None) != expected:
                 raise ValueError(
                     f"The LoRA {source} was trained with another {component}. Load it into its "
                     "own base model."
                 )
-        try:
-            for component, config in configs.items():
-                model, prefix = getattr(self, component), f"{component}."
-                # Peft draws initial weights, which must not move a user's seed.
-                with torch.random.fork_rng(devices=[]):
-                    add_adapter(model, name, **config)
-                own = {
-                    key.removeprefix(prefix): value
-                    for key, value in tensors.items()
-                    if key.startswith(prefix)
-                }
-                if own.keys() != peft.get_peft_model_state_dict(model, adapter_name=name).keys():
-                    raise RuntimeError("other layers")
-                peft.set_peft_model_state_dict(model.eval(), own, name)
-        except (RuntimeError, ValueError) as error:
-            self.delete_adapters(name) if present else self.unload_lora_weights()
-            raise ValueError(
-                f"The LoRA {source} does not fit this model's layers. Load it into its own base "
-                "model."
-            ) from error
-        self.set_adapters(name)
-        is_local = Path(source).exists()  # its folders are private
-        self._lora_names = {
-            **self._lora_names,
-            name: Path(source).resolve().name if is_local else source,
-        }
-
-    def _active_loras(self) -> dict[str, float]:
-        """The weight of each that is live, by the name that it was loaded as."""
-        layers: Any = self.lm.modules() if getattr(self.lm, "peft_config", None) else ()
-        layer = next((each for each in layers if hasattr(each, "lora_alpha")), None)
-        if layer is None or layer.disable_adapters:
-            return {}
-        return {
-            self._lora_names.get(name, name): layer.scaling[name]
-            * layer.r[name]
-            / layer.lora_alpha[name]
-            for name in layer.active_adapters
-            if name in layer.scaling
-        }
+        is_local = Path(source).exists()  # the folders above it are private
+        label = Path(source).resolve().name if is_local else source
+        with self._changing():
+            self._unfuse_first()
+            name = self._free_name(adapter_name)
+            try:
+                for component, config in configs.items():
+                    model = getattr(self, component)
+                    _load_adapter(model, name, config, tensors, f"{component}.")
+                    model.lora_labels = getattr(model, "lora_labels", {}) | {name: label}
+            except (RuntimeError, ValueError) as error:
+                raise ValueError(
+                    f"The LoRA {source} does not fit this model's layers. Load it into its own "
+                    "base model."
+                ) from error
+            super().set_adapters(name)
+            super().enable_lora()
 
     def save_lora_weights(self, save_directory: PathLike, adapter_name: str | None = None) -> None:
         """Write one adapter, by default the active one."""
@@ -182,8 +171,95 @@ class MeLoDyLoraLoaderMixin(LoraBaseMixin):
         with replacing(folder / WEIGHT_NAME) as draft:
             save_file(tensors, draft, metadata)
 
+    def set_adapters(self, adapter_names: list[str] | str, adapter_weights: Any = None) -> None:
+        with self._changing():
+            self._unfuse_first()
+            super().set_adapters(adapter_names, adapter_weights)
+
+    def delete_adapters(self, adapter_names: list[str] | str) -> None:
+        with self._changing():
+            self._unfuse_first()
+            super().delete_adapters(adapter_names)
+
+    def disable_lora(self) -> None:
+        with self._changing():
+            self._unfuse_first()
+            super().disable_lora()
+
+    def enable_lora(self) -> None:
+        with self._changing():
+            super().enable_lora()
+
     def fuse_lora(self, components: list[str] | None = None, **options: Any) -> None:
-        super().fuse_lora(components or self._lora_loadable_modules, **options)
+        with self._changing(changes_weights=True):
+            self._unfuse_first(components)
+            super().enable_lora()
+            super().fuse_lora(components or list(TARGETS), **options)
 
     def unfuse_lora(self, components: list[str] | None = None, **options: Any) -> None:
-        super().unfuse_lora(components or self._lora_loadable_modules, **options)
+        with self._changing(changes_weights=True):
+            super().unfuse_lora(components or list(TARGETS), **options)
+
+    def unload_lora_weights(self) -> None:
+        """Remove every LoRA's layers. One that was fused stays in the weights, and in recipes."""
+        with self._changing():
+            for model in self._adaptable().values():
+                if is_fused(model):
+                    model.unloaded_loras = loras_of(model)
+            if is_fused(self.lm):
+                self.lm.config.has_fused_lora = True
+            super().unload_lora_weights()
+
+    def _adaptable(self) -> dict[str, Any]:
+        return {component: getattr(self, component) for component in TARGETS}
+
+    @contextlib.contextmanager
+    def _changing(self, changes_weights: bool = False) -> Iterator[None]:
+        """Put copies in the models' places, and the models back if the block fails."""
+        with _changing_models:
+            before = self._adaptable()
+            copies = {name: _copy(model, changes_weights) for name, model in before.items()}
+            self.register_modules(**copies)
+            try:
+                yield
+            except BaseException:
+                self.register_modules(**before)
+                raise
+
+    def _unfuse_first(self, components: list[str] | None = None) -> None:
+        """A fused layer ignores its adapters, so no change to them would be heard."""
+        if fused := [name for name in components or TARGETS if is_fused(getattr(self, name))]:
+            warn(
+                "The fused LoRA was taken out of the weights again, to make this change. To keep "
+                "it there, call unload_lora_weights() right after fuse_lora()."
+            )
+            self.unfuse_lora(fused)
+
+    def _free_name(self, wanted: str | None) -> str:
+        taken = {name for names in self.get_list_adapters().values() for name in names}
+        defaults = (f"default_{n}" for n in itertools.count())
+        name = wanted or next(name for name in defaults if name not in taken)
+        if name in taken or "." in name:
+            raise ValueError(
+                f"The adapter name {name!r} is taken or has a dot. Pass another adapter_name."
+            )
+        return name
+
+
+def _load_adapter(
+    model: nn.Module, name: str, config: dict[str, Any], tensors: dict[str, Tensor], prefix: str
+) -> None:
+    import peft
+
+    with torch.random.fork_rng(devices=[]):  # peft's initial weights must not move a user's seed
+        add_adapter(model, name, **config)
+    own = {key.removeprefix(prefix): t for key, t in tensors.items() if key.startswith(prefix)}
+    if own.keys() != peft.get_peft_model_state_dict(model, adapter_name=name).keys():
+        raise ValueError("it adapts other layers")
+    peft.set_peft_model_state_dict(model.eval(), own, name)
+
+
+def _copy(model: nn.Module, with_weights: bool) -> nn.Module:
+    # An offloading hook refers to the pipeline's other models, which must not be copied.
+    shared = [getattr(model, "_hf_hook", None), *(() if with_weights else model.parameters())]
+    return copy.deepcopy(model, memo={id(each): each for each in shared})

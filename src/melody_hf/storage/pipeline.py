@@ -16,8 +16,9 @@ from melody_hf.files import PathLike
 from melody_hf.storage import card, loading
 from melody_hf.storage.hub import PUSH_OPTIONS, check_repo_id, first_line, is_hub_id, push_folder
 from melody_hf.storage.layout import (
+    FORMAT_VERSION,
     INDEX,
-    lowest_version,
+    SHIPPED,
     pipeline_files,
     read_index,
     stored_components,
@@ -61,7 +62,10 @@ class StoredPipeline(DiffusionPipeline):
         with loading.reading(source) as files:
             # Without a dtype, fp16 files would load as a mix of fp16 and fp32.
             pipe = cls._load(files, name, dtype or torch.float32, kwargs)
-        pipe.name = folder.resolve().name if folder else name
+            if folder is not None and folder.parent != SHIPPED:  # a save may replace its files
+                for model in pipe._models():
+                    loading.unmap(model)
+        pipe.name = loading.name_of(folder) if folder else name
         pipe.folder = source.absolute()
         if dtype == torch.float32:
             pipe.precision = "fp32"
@@ -117,8 +121,7 @@ class StoredPipeline(DiffusionPipeline):
         folder = Path(save_directory).expanduser()
         name = folder.resolve().name
         options = {option: kwargs.pop(option) for option in PUSH_OPTIONS if option in kwargs}
-        models = [part for part in self.components.values() if isinstance(part, torch.nn.Module)]
-        if any(".lora_A." in key for model in models for key, _ in model.named_parameters()):
+        if any(".lora_A." in key for model in self._models() for key in model.state_dict()):
             raise ValueError(
                 "A pipeline with a live LoRA would not load again. Call unload_lora_weights() "
                 "first, after fuse_lora() if you want to keep its effect."
@@ -145,6 +148,9 @@ class StoredPipeline(DiffusionPipeline):
         with tempfile.TemporaryDirectory() as folder:
             self.save_pretrained(folder)
             return push_folder(Path(folder), repo_id, commit_message=commit_message, **options)
+
+    def _models(self) -> list[torch.nn.Module]:
+        return [part for part in self.components.values() if isinstance(part, torch.nn.Module)]
 
     def _card(self, saved: Path, name: str) -> str:
         """A person's card, with its data and figures, holds only for the weights it came with."""
@@ -190,7 +196,7 @@ def _make_portable(saved: Path) -> None:
         config = json.loads(path.read_text(encoding="utf-8"))
         config.pop("_name_or_path", None)  # the folder that it was loaded from is private
         if path.name == INDEX:
-            config["format_version"] = lowest_version(saved)
+            config["format_version"] = FORMAT_VERSION
         for name in stored_components(config) if path.name == INDEX else ():
             # A component that was assigned to the pipeline is recorded by its file.
             if config[name][0].startswith("melody_hf."):
