@@ -1,0 +1,34 @@
+"""What the benchmarks share: their flags, the pipeline, and one line of output for each figure."""
+
+import argparse
+from collections.abc import Iterable
+
+import torch
+
+from melody_hf import MeLoDyPipeline
+
+RATE = 24_000  # every measure reads mono audio at this rate
+
+
+def make_parser(description: str | None, measures: Iterable[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    names = list(measures)
+    parser.add_argument("--only", nargs="+", choices=names, default=names, help="default: all")
+    parser.add_argument("--model", default="melody-small", help="default: %(default)s")
+    return parser
+
+
+def load_pipeline(model: str) -> MeLoDyPipeline:
+    pipe = MeLoDyPipeline.from_pretrained(model)
+    pipe.set_progress_bar_config(disable=True)
+    return pipe
+
+
+def seeded(seed: int) -> torch.Generator:
+    return torch.Generator().manual_seed(seed)
+
+
+def report(name: str, figure: str) -> None:
+    print(f"{name:<62} {figure}", flush=True)
