@@ -87,8 +87,8 @@ def piece(path: Path) -> None:
                 parts.barh(row, section.end - section.start - 0.2, left=section.start, fc="#cde")
                 parts.text(section.start + 0.2, row, ",\n".join(names[:2]), size=6, va="center")
     parts.set(yticks=range(len(PARTS)), yticklabels=PARTS, ylim=(len(PARTS) - 0.5, -2))
-    starts, lengths, pitches = np.array(list(melody_in_beats(plan))).T
-    tune.hlines(pitches, starts * 60 / plan.bpm, (starts + lengths) * 60 / plan.bpm)
+    for start, length, pitch in melody_in_beats(plan):
+        tune.hlines(pitch, start * 60 / plan.bpm, (start + length) * 60 / plan.bpm)
     tune.set(ylabel="tune (MIDI)")
     mono = audio.samples.mean(0)
     sound.specgram(mono, NFFT=2048, Fs=audio.sample_rate, cmap="magma", vmin=-110, vmax=-35)
