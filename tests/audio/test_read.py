@@ -164,7 +164,7 @@ def test_a_chained_ogg_is_read_whole(tmp_path, links):
     for subtype, rate, channels in links:
         soundfile.write(tmp_path / "link.ogg", tones(2, rate, channels).T, rate, subtype)
         content += (tmp_path / "link.ogg").read_bytes()
-    samples, rate = load_audio({"bytes": content})
+    samples, rate, _ = load_audio({"bytes": content})
     assert (len(samples), samples.shape[1] / rate) == (
         links[0][2],
         pytest.approx(2 * len(links), abs=0.01),

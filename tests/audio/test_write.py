@@ -3,6 +3,7 @@ import pytest
 import soundfile
 
 from melody_hf.audio.decode import AudioFile
+from melody_hf.audio.markup import Markup
 from melody_hf.audio.read import load_audio
 from melody_hf.audio.write import check_output, write_audio
 
@@ -18,21 +19,23 @@ def tone(rate, channels=1, seconds=0.5):
 @pytest.mark.parametrize("extension", EXTENSIONS)
 def test_sound_and_tags_survive(tmp_path, extension):
     path = tmp_path / f"né 1:2.{extension}"
-    tags = {"title": "琴, très doux 🎹", "comment": 'seed=3\n"a"; b', "software": "melody-hf"}
-    write_audio(path, tone(24000, 2, seconds=3), 24000, tags)
+    tags = {"title": "琴, très doux 🎹", "comment": 'seed=3\n"a"; b'}
+    write_audio(path, tone(24000, 2, seconds=3), 24000, Markup(tags))
     np.testing.assert_allclose(
         load_audio(path).samples[:, 2000:-2000], tone(24000, 2, 3)[:, 2000:-2000], atol=0.05
     )
     with AudioFile(path) as file:
         assert (file.tags["title"], file.tags["comment"]) == (tags["title"], tags["comment"])
-        assert file.tags["software"].startswith("melody-hf")
+        assert file.tags["software"].startswith("melody_hf")
 
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
 @pytest.mark.parametrize(("rate", "channels"), [(4000, 1), (37800, 6), (384000, 10)])
 def test_any_rate_and_channels_keep_length_and_pitch(tmp_path, extension, rate, channels):
-    write_audio(tmp_path / f"a.{extension}", tone(rate, channels), rate, {"title": "long " * 9000})
-    samples, written_rate = load_audio(tmp_path / f"a.{extension}")
+    write_audio(
+        tmp_path / f"a.{extension}", tone(rate, channels), rate, Markup({"title": "long " * 9000})
+    )
+    samples, written_rate, _ = load_audio(tmp_path / f"a.{extension}")
     assert samples.shape[1] / written_rate == pytest.approx(0.5, abs=0.01)
     assert np.abs(np.fft.rfft(samples[0], written_rate)).argmax() == 220
 

@@ -79,7 +79,7 @@ def test_like_keeps_the_plan_unless_the_change_needs_another(run):
 
 
 def test_like_names_what_the_file_does_not_hold(run, tune):
-    write_audio("song.wav", tune(1), 24_000, {"title": "mine"})
+    write_audio("song.wav", tune(1), 24_000, Markup({"title": "mine"}))
     assert "no recipe" in run("generate", "--like=song.wav")[2]
     run("generate", "--reference-audio=song.wav", "--duration=1", "-o", "a.wav")
     assert (

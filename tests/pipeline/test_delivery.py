@@ -10,7 +10,8 @@ import pytest
 import soundfile
 
 from melody_hf import Plan, Section
-from melody_hf.audio.markup import Markup, wav_recipe
+from melody_hf.audio.markup import Markup
+from melody_hf.audio.read import load_audio
 from melody_hf.audio.mastering import gain_to_loudness
 from melody_hf.audio.write import write_audio
 
@@ -90,7 +91,7 @@ def test_libsndfile_reads_a_wavs_loop_tempo_metre_and_key(looped, tmp_path):
     assert (instrument[7], *instrument[9:11]) == (1, 44_100, 3 * 44_100)
     assert ask_libsndfile(path, 0x10E0, "hhiifi6i")[:6] == (3, 4, 801, 9, 180, 66)
     assert soundfile.info(path).subtype == "PCM_16"
-    assert json.loads(wav_recipe(path)) == looped.recipes[0]
+    assert json.loads(load_audio(path).markup.recipe) == looped.recipes[0]
 
 
 @pytest.mark.filterwarnings("ignore:An MP3 has no loop")
@@ -111,8 +112,8 @@ def test_ffmpeg_reads_the_tags_and_the_sections(looped, tmp_path, suffix):
 @pytest.mark.parametrize("size", [0, 254, 255, 64_900, 65_025, 200_000])
 def test_comments_of_any_size_leave_the_sound(tune, tmp_path, suffix, size):
     plain, marked = tmp_path / f"plain.{suffix}", tmp_path / f"marked.{suffix}"
-    write_audio(plain, tune(1), 24_000, {"title": "a"})
-    write_audio(marked, tune(1), 24_000, {"title": "a"}, Markup(90, recipe="x" * size))
+    write_audio(plain, tune(1), 24_000)
+    write_audio(marked, tune(1), 24_000, Markup({"title": "a"}, recipe="x" * size))
     np.testing.assert_array_equal(soundfile.read(marked)[0], soundfile.read(plain)[0])
     assert soundfile.SoundFile(marked).title == "a"
     assert sorted(tmp_path.iterdir()) == [marked, plain]

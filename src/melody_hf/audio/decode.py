@@ -8,6 +8,7 @@ import itertools
 import os
 import types
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
@@ -16,7 +17,10 @@ import numpy as np
 import soundfile
 
 from melody_hf.audio.containers import is_cut_short, ogg_links
+from melody_hf.audio.markup import Markup, from_tags
+from melody_hf.audio.mp3 import FRAMES
 from melody_hf.audio.resample import resample_blocks
+from melody_hf.audio.wav import with_wav_chunks
 from melody_hf.files import PathLike
 from melody_hf.notices import warn
 
@@ -26,6 +30,12 @@ _SMALL_OGG = 1 << 17  # bytes: more than its headers and one page
 _MAX_DAMAGE = 0.02  # share of packets; playable MP3s often carry a broken frame or a stray tag
 _STATE_THEIR_LENGTH = {"flac", "aiff", "mov"}  # other containers only estimate it
 LOWEST_RATE, HIGHEST_RATE = 1000, 768_000
+_TAG_NAMES = {frame.lower(): name for name, frame in FRAMES.items()} | {
+    "encoder": "software",
+    "author": "artist",  # AIFF's
+    "loop_start": "loopstart",
+    "loop_end": "loopend",
+}
 # PyAV 19 always escapes the bytes of a tag that are not UTF-8, and takes no such argument. PyAV 18,
 # the last for Python 3.11, fails on them without it.
 _ESCAPE_TAGS: dict[str, Any] = (
@@ -97,12 +107,38 @@ class AudioFile:
 
     @property
     def tags(self) -> dict[str, str]:
-        """The file's own tags, under lower-case names."""
-        tags = {
-            _tag_text(key).lower(): _tag_text(value)
-            for key, value in (self._container.metadata | self._stream.metadata).items()
-        }
-        return {"software": tags["encoder"]} | tags if "encoder" in tags else tags
+        """The file's own tags, under the same lower-case names in every format."""
+        tags = self._container.metadata | self._stream.metadata
+        texts = {_tag_text(name).lower(): _tag_text(text) for name, text in tags.items()}
+        renamed = {_TAG_NAMES[name]: texts.pop(name) for name in _TAG_NAMES if name in texts}
+        return renamed | texts
+
+    def read_markup(self) -> Markup:
+        """All that the file says besides its samples."""
+        markers = tuple(
+            (float(each["start"] * each["time_base"]), _tag_text(each["metadata"].get("title", "")))
+            for each in self._container.chapters()
+            if each["time_base"]
+        )
+        markup = from_tags(self.tags, self.sample_rate)
+        place = self._file.tell()  # where FFmpeg reads on
+        markup = with_wav_chunks(markup, self._file, self.sample_rate)
+        cover = self._read_cover()
+        self._file.seek(place)
+        return replace(markup, markers=markers, cover=cover)
+
+    def _read_cover(self) -> bytes | None:
+        pictures = [
+            stream.index
+            for stream in self._container.streams.video
+            if stream.disposition & av.stream.Disposition.attached_pic
+        ]
+        if not pictures:
+            return None
+        self._file.seek(0)
+        with self._demuxer(self._file) as second:  # the first would skip sound to reach it
+            cover = bytes(next(second.demux(second.streams[pictures[0]])))
+        return cover if cover.startswith((b"\x89PNG", b"\xff\xd8")) else None
 
     @property
     def stated_seconds(self) -> float:

@@ -1,152 +1,100 @@
-"""Tempo, key, loop points and markers, where game engines and DAWs look for them.
+"""All that an audio file says besides its samples, and how that is spelled as text tags."""
 
-libsndfile writes none of these. FFmpeg would rename the tags that it does write, and the tagging
-libraries for Python are under the GPL. So for WAV, FLAC and Ogg they are added here.
-"""
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
-import itertools
-import shutil
-import struct
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from melody_hf import __version__
 
-from melody_hf.audio import ogg
-
-RECIPE_TAG, RECIPE_CHUNK = "MELODY_HF", b"mlhf"
 RECIPE_VERSION = 2
-_FLAC_COMMENTS, _FLAC_LAST = 4, 0x80
-_ONE_SHOT, _HAS_ROOT, _STRETCHES = 1, 2, 4
+SOFTWARE = f"melody_hf {__version__}"
+# These describe one encoding of one sound, so they would be false in any other file.
+_TECHNICAL = re.compile(
+    "encoder|software|tlen|tflt|duration|creation_time|(major|compatible)_brands?|minor_version|"
+    "handler_name|vendor_id|itun(smpb|norm)|acoustid_fingerprint|"
+    "(replaygain_|r128_|mp3gain_|id3v2_priv|waveformatextensible_|_statistics_).*"
+)
 
 
-class Markup(NamedTuple):
+@dataclass(frozen=True)
+class Markup:
     """Times are in seconds. None stands for what is not known."""
 
+    tags: Mapping[str, str] = field(default_factory=dict)  # "title", "artist" and so on
+    cover: bytes | None = field(default=None, repr=False)  # a PNG or JPEG file
     bpm: float | None = None
-    key: str | None = None  # such as "F#m"
-    tonic: int | None = None
+    key: str | None = None  # we write "F#m"; other programs write "F# minor" or "11A" too
+    tonic: int | None = None  # in semitones above C
     metre: tuple[int, int] | None = None
-    quarter_bpm: float | None = None  # which DAWs count, whatever the metre
-    loop_start: float | None = None  # the loop runs from there to the end
-    markers: Sequence[tuple[float, str]] = ()
-    recipe: str | None = None  # ASCII
+    loop: tuple[float, float] | None = None  # its start and its end
+    markers: tuple[tuple[float, str], ...] = ()
+    recipe: str | None = None  # JSON
+
+    def delayed(self, seconds: float) -> "Markup":
+        """For the same music after an intro of `seconds`."""
+        loop = self.loop and (self.loop[0] + seconds, self.loop[1] + seconds)
+        markers = tuple((start + seconds, name) for start, name in self.markers)
+        return replace(self, loop=loop, markers=markers)
+
+    def loop_samples(self, rate: int) -> range:
+        """Empty if there is no loop."""
+        start, end = self.loop or (0, 0)
+        return range(round(start * rate), round(end * rate))
 
 
-def text_tags(markup: Markup) -> dict[str, str]:
-    """Under their Vorbis names."""
-    tags = {
-        "BPM": markup.bpm and f"{round(markup.bpm, 3):g}",
-        "INITIALKEY": markup.key,
-        "TIMESIGNATURE": markup.metre and "{}/{}".format(*markup.metre),
-        RECIPE_TAG: markup.recipe,
+def to_tags(markup: Markup, rate: int) -> dict[str, str]:
+    """Under FFmpeg's names, or else Vorbis's, in lower case. Without the markers and the cover."""
+    tags = {}
+    # RPG Maker MV looks for these in the first 255 bytes. It reads their digits on into the size of
+    # the next tag, whose lowest byte must therefore be no digit. The software's is too short.
+    if loop := markup.loop_samples(rate):
+        tags = {"loopstart": str(loop.start), "looplength": str(len(loop))}
+    own = {
+        "bpm": markup.bpm and f"{round(markup.bpm, 3):g}",
+        "initialkey": markup.key,
+        "timesignature": markup.metre and "{}/{}".format(*markup.metre),
+        "melody_hf": markup.recipe,
     }
-    return {name: str(text) for name, text in tags.items() if text}
+    tags |= {"software": SOFTWARE} | {name: str(text) for name, text in own.items() if text}
+    return tags | {name: text for name, text in markup.tags.items() if name not in tags}
 
 
-def add_to_wav(path: Path, markup: Markup, rate: int, length: int) -> None:
-    with path.open("r+b") as file:
-        is_large = file.read(4) == b"RF64"
-        file.write(bytes(file.seek(0, 2) % 2))
-        file.writelines(_wav_chunks(markup, rate, length))
-        size = file.tell() - 8
-        file.seek(20 if is_large else 4)
-        file.write(struct.pack("<Q" if is_large else "<I", size))
+def from_tags(file_tags: Mapping[str, str], rate: int) -> Markup:
+    """The reverse of `to_tags`. A tempo, metre or loop that cannot be read stays a plain tag."""
+    tags = {name: text for name, text in file_tags.items() if not _TECHNICAL.fullmatch(name)}
+    if tags.get("language") == "und":  # what MP4 says where none was given
+        del tags["language"]
+
+    def take(name: str, pattern: str) -> str | None:
+        return tags.pop(name) if re.fullmatch(pattern, tags.get(name, "").strip()) else None
+
+    tempi = (take(name, r"[1-9][0-9]{1,2}([.,][0-9]+)?") for name in ("bpm", "tbpm"))
+    bpm, whole_bpm = (float(text.replace(",", ".")) if text else None for text in tempi)
+    if whole_bpm and abs(whole_bpm - (bpm or 0)) > 0.5:  # ID3's own, which a DJ's program corrects
+        bpm = whole_bpm
+    count, _, unit = (take("timesignature", "[1-9][0-9]?/(2|4|8|16)") or "").partition("/")
+    start, length, end = (take(f"loop{each}", "[0-9]{1,12}") for each in ("start", "length", "end"))
+    first = int(start or 0)
+    last = first + int(length) if length else int(end or 0)
+    return Markup(
+        bpm=bpm,
+        key=tags.pop("initialkey", None) or tags.pop("key", None),
+        metre=(int(count), int(unit)) if count else None,
+        # A start alone means that the loop runs to the end, to which `within` cuts it.
+        loop=(first / rate, last / rate or math.inf) if start or last else None,
+        recipe=tags.pop("melody_hf", None),
+        tags=tags,
+    )
 
 
-def wav_recipe(path: Path) -> str | None:
-    with path.open("rb") as file:
-        if file.read(12)[8:] != b"WAVE":
-            return None
-        data_size = 0
-        while len(header := file.read(8)) == 8:
-            name, size = struct.unpack("<4sI", header)
-            if name == RECIPE_CHUNK:
-                return file.read(min(size, 1 << 24)).decode(errors="replace")
-            start = file.tell()
-            if name == b"ds64":
-                data_size = int.from_bytes(file.read(16)[8:], "little") % 2**48
-            size = data_size if name == b"data" and data_size else size
-            file.seek(start + size + size % 2)
-    return None
+def within(markup: Markup, seconds: float) -> Markup:
+    """Without what lies past the end of the sound."""
+    start, end = markup.loop or (0, 0)
+    end = min(end, seconds)
+    markers = tuple(sorted(marker for marker in markup.markers if 0 <= marker[0] < seconds))
+    return replace(markup, loop=(start, end) if start < end else None, markers=markers)
 
 
-def copy_with_comments(
-    source: BinaryIO, target: BinaryIO, markup: Markup, rate: int, length: int
-) -> None:
-    """Of a FLAC or Ogg Vorbis file that libsndfile wrote."""
-    tags = text_tags(markup)
-    if markup.loop_start is not None:
-        start = round(markup.loop_start * rate)
-        tags |= {"LOOPSTART": str(start), "LOOPLENGTH": str(length - start)}
-    for number, (seconds, name) in enumerate(markup.markers[:1000]):
-        minutes, milliseconds = divmod(round(1000 * seconds), 60_000)
-        time = f"{minutes // 60:02d}:{minutes % 60:02d}:{milliseconds / 1000:06.3f}"
-        tags |= {f"CHAPTER{number:03d}": time, f"CHAPTER{number:03d}NAME": name}
-    is_flac = source.read(4) == b"fLaC"
-    source.seek(0)
-    (_copy_flac if is_flac else _copy_ogg)(source, target, tags)
-
-
-def _chunk(name: bytes, content: bytes) -> bytes:
-    return name + struct.pack("<I", len(content)) + content + bytes(len(content) % 2)
-
-
-def _wav_chunks(markup: Markup, rate: int, length: int) -> Iterator[bytes]:
-    root = 60 + (markup.tonic or 0)
-    if markup.loop_start is not None:
-        header = struct.pack("<9I", 0, 0, 10**9 // rate, 60, 0, 0, 0, 1, 0)
-        # The last sample belongs to the loop.
-        loop = struct.pack("<6I", 0, 0, round(markup.loop_start * rate), length - 1, 0, 0)
-        yield _chunk(b"smpl", header + loop)
-    if markup.quarter_bpm:
-        flags = (_ONE_SHOT if markup.loop_start is None else _STRETCHES) | _HAS_ROOT * (
-            markup.tonic is not None
-        )
-        count, unit = markup.metre or (4, 4)
-        beats = round(length / rate * markup.quarter_bpm / 60)
-        fields = flags, root, 0x8000, 0, beats, unit, count, markup.quarter_bpm
-        yield _chunk(b"acid", struct.pack("<IHHfIHHf", *fields))
-    if markup.markers:
-        points, labels = b"", b""
-        for number, (seconds, name) in enumerate(markup.markers, 1):
-            place = round(seconds * rate)
-            points += struct.pack("<II4sIII", number, place, b"data", 0, 0, place)
-            labels += _chunk(b"labl", struct.pack("<I", number) + name.encode() + b"\0")
-        yield _chunk(b"cue ", struct.pack("<I", len(markup.markers)) + points)
-        yield _chunk(b"LIST", b"adtl" + labels)
-    if markup.recipe:
-        yield _chunk(RECIPE_CHUNK, markup.recipe.encode())
-
-
-def _with_tags(comments: bytes, tags: dict[str, str]) -> bytes:
-    """A Vorbis comment block is a vendor's name, a count, and that many texts. Ours go first."""
-    place = 4 + int.from_bytes(comments[:4], "little")
-    count = int.from_bytes(comments[place : place + 4], "little") + len(tags)
-    texts = (f"{name}={text}".encode() for name, text in tags.items())
-    added = b"".join(struct.pack("<I", len(text)) + text for text in texts)
-    return comments[:place] + struct.pack("<I", count) + added + comments[place + 4 :]
-
-
-def _copy_flac(source: BinaryIO, target: BinaryIO, tags: dict[str, str]) -> None:
-    target.write(source.read(4))
-    kind = 0
-    while not kind & _FLAC_LAST:
-        kind = source.read(1)[0]
-        block = source.read(int.from_bytes(source.read(3)))
-        if kind & ~_FLAC_LAST == _FLAC_COMMENTS:
-            block = _with_tags(block, tags)
-        target.write(bytes([kind]) + len(block).to_bytes(3) + block)
-    shutil.copyfileobj(source, target)
-
-
-def _copy_ogg(source: BinaryIO, target: BinaryIO, tags: dict[str, str]) -> None:
-    pages = ogg.read_pages(source)
-    first = next(pages)
-    comments, codebooks = ogg.read_packets(pages, 2)
-    packets = comments[:7] + _with_tags(comments[7:], tags), codebooks
-    headers = [
-        page for each in packets for page in ogg.header_pages(each, bytes(first[ogg.SERIAL]))
-    ]
-    for number, page in enumerate(itertools.chain([first], headers, pages)):
-        page[ogg.NUMBER] = struct.pack("<I", number)
-        target.write(ogg.sealed(page))
+def picture_format(cover: bytes) -> str:
+    return "png" if cover.startswith(b"\x89PNG") else "jpeg"

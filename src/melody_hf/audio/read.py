@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from melody_hf.audio.decode import AudioFile, check_finite, check_sample_rate, full_scale
+from melody_hf.audio.markup import Markup, within
 from melody_hf.files import PathLike
 
 MAX_SAMPLES = 2**31  # over all channels: 8 GB in memory
@@ -17,6 +18,7 @@ _MAX_CHANNELS = 8  # of an array: an axis longer than this is taken for time
 class Audio(NamedTuple):
     samples: np.ndarray  # float32, (channels, N)
     sample_rate: int
+    markup: Markup = Markup()  # what its file said: tags, tempo, key, loop, markers and recipe
 
     @property
     def seconds(self) -> float:
@@ -45,7 +47,8 @@ def load_audio(source: AudioInput, max_seconds: float = 7200) -> Audio:
     if isinstance(source, str | os.PathLike):
         return _from_file(AudioFile(source), max_seconds)
     if isinstance(source, Audio):
-        return _from_array(source.samples, source.sample_rate, max_seconds, channels_first=True)
+        audio = _from_array(source.samples, source.sample_rate, max_seconds, channels_first=True)
+        return audio._replace(markup=source.markup)
     if isinstance(source, tuple | list) and len(source) == 2:
         return _from_array(source[1], source[0], max_seconds)
     if hasattr(source, "get_all_samples"):
@@ -84,7 +87,8 @@ def _from_file(file: AudioFile, max_seconds: float) -> Audio:
             length += block.shape[1]
             _check_length(length / file.sample_rate, max_seconds, file.name)
             blocks.append(block)
-    return Audio(np.concatenate(blocks, axis=1), file.sample_rate)
+        markup = within(file.read_markup(), length / file.sample_rate)
+    return Audio(np.concatenate(blocks, axis=1), file.sample_rate, markup)
 
 
 def _from_array(array: Any, rate: Any, max_seconds: float, channels_first: bool = False) -> Audio:

@@ -4,28 +4,31 @@ The codecs load on first use, so that `check_output` costs little.
 """
 
 import errno
+import io
 import os
 import shutil
 import struct
 from collections.abc import Mapping
-from fractions import Fraction
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from melody_hf.audio.markup import Markup, add_to_wav, copy_with_comments, text_tags
+from melody_hf.audio.markup import SOFTWARE, Markup, within
 from melody_hf.audio.resample import resample
-from melody_hf.files import PathLike, check_writable, drafting_folder, replacing
+from melody_hf.audio.vorbis_comments import copy_flac, copy_ogg
+from melody_hf.audio.wav import add_to_wav
+from melody_hf.files import PathLike, check_writable, replacing
 from melody_hf.notices import warn
 
 _FORMATS = {".wav": "WAV", ".flac": "FLAC", ".mp3": "MP3", ".ogg": "OGG"}
-_TAGS = ("title", "comment", "software")
+_WAV_TAGS = ("title", "artist", "album", "copyright", "date", "genre", "comment", "track")
 _MAX_CHANNELS = {"WAV": 64, "FLAC": 8, "OGG": 8, "MP3": 2}
 _BITS = {"WAV": (16, 24, 32), "FLAC": (16, 24)}
 _SUBTYPES = {16: "PCM_16", 24: "PCM_24", 32: "FLOAT"}
 _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
-_MAX_TAG_BYTES = 2000  # libsndfile drops a longer text when it reads a WAV
+_MAX_WAV_TAG_BYTES = 2000  # libsndfile drops a longer text when it reads one
 _CEILING = 0.999
 _BLOCK = 1 << 15  # libsndfile's Vorbis encoder overflows the stack on one long write
 
@@ -64,24 +67,17 @@ def write_audio(
     path: PathLike,
     samples: np.ndarray,
     sample_rate: int,
-    tags: Mapping[str, str] | None = None,
     markup: Markup | None = None,
     bits: int | None = None,
 ) -> None:
     """Write float (channels, N) samples in the format of the extension.
 
-    The tags are "title", "comment" and "software". Without `bits`, WAV and FLAC take 16 where that
-    loses nothing, else 24. Samples past full scale stay as floats in a WAV; the other formats are
-    turned down until they fit. A rate that MP3 or Ogg lacks moves to one that it has, and more
-    channels than a format holds become mono.
+    Without `bits`, WAV and FLAC take 16 where that loses nothing, else 24. Samples past full scale
+    stay as floats in a WAV; the other formats are turned down until they fit. A rate that MP3 or
+    Ogg lacks moves to one that it has, and more channels than a format holds become mono.
     """
     check_output(path, bits)
     samples = _checked(path, samples, sample_rate)
-    if unknown := set(tags or ()) - set(_TAGS):
-        raise ValueError(
-            f"Cannot write the tags {sorted(unknown)}. Choose from {', '.join(_TAGS)}."
-        )
-    texts = {key: _storable(text) for key, text in (tags or {}).items() if text}
     kind = _FORMATS[Path(path).suffix.lower()]
     if len(samples) > _MAX_CHANNELS[kind]:
         from melody_hf.audio.channels import find_downmix
@@ -93,21 +89,29 @@ def write_audio(
     samples = resample(samples, sample_rate, rate)
     if kind != "WAV" or bits in (16, 24):
         samples = _within_full_scale(path, samples)
-    if markup:
-        markup = markup._replace(markers=[(at, _storable(name)) for at, name in markup.markers])
+    markup = _storable(within(markup or Markup(), samples.shape[1] / rate))
     subtype = _SUBTYPES[bits] if bits else _subtype(kind, samples)
     with replacing(path) as draft:
-        if kind == "MP3":
-            _write_mp3(draft, samples, rate, texts, markup or Markup())
-        elif kind == "WAV" or not markup:
-            _write_sndfile(draft, kind, subtype, samples, rate, texts)
-            if markup:
-                add_to_wav(draft, markup, rate, samples.shape[1])
-        else:
-            with drafting_folder(draft.parent, ".partial-") as folder:
-                _write_sndfile(folder / "plain", kind, subtype, samples, rate, texts)
-                with (folder / "plain").open("rb") as source, draft.open("wb") as target:
-                    copy_with_comments(source, target, markup, rate, samples.shape[1])
+        _write(draft, kind, subtype, samples, rate, markup)
+
+
+def _write(
+    path: Path, kind: str, subtype: str, samples: np.ndarray, rate: int, markup: Markup
+) -> None:
+    from melody_hf.audio.mp3 import id3_tag, write_mp3
+
+    if kind == "MP3":
+        with path.open("wb") as file:
+            write_mp3(file, samples, rate, markup)
+    elif kind == "WAV":
+        _write_sndfile(path, kind, subtype, samples, rate, _wav_tags(markup))
+        id3 = id3_tag(replace(markup, loop=None, recipe=None), rate)  # these have their own chunks
+        add_to_wav(path, markup, id3, rate, samples.shape[1])
+    else:
+        _write_sndfile(path, kind, subtype, samples, rate, {})
+        untagged = io.BytesIO(path.read_bytes())
+        with path.open("wb") as file:
+            (copy_flac if kind == "FLAC" else copy_ogg)(untagged, file, markup, rate)
 
 
 def _checked(path: PathLike, samples: np.ndarray, sample_rate: int) -> np.ndarray:
@@ -146,8 +150,24 @@ def _within_full_scale(path: PathLike, samples: np.ndarray) -> np.ndarray:
     return samples * np.float32(gain)
 
 
-def _storable(text: str) -> str:
-    return text.replace("\0", " ").encode(errors="replace")[:_MAX_TAG_BYTES].decode(errors="ignore")
+def _storable(markup: Markup) -> Markup:
+    """Without empty tags, or what would end a text in C or is no Unicode."""
+
+    def cleaned(text: str) -> str:
+        return text.replace("\0", " ").encode(errors="replace").decode()
+
+    tags = {name: cleaned(text) for name, text in markup.tags.items() if text}
+    markers = tuple((start, cleaned(name)) for start, name in markup.markers)
+    return replace(markup, tags=tags, markers=markers)
+
+
+def _wav_tags(markup: Markup) -> dict[str, str]:
+    """Those that a WAV's own list can hold, under libsndfile's names. Its ID3 tag has them all."""
+    tags = {"software": SOFTWARE}
+    for name in filter(markup.tags.get, _WAV_TAGS):
+        start = markup.tags[name].encode()[:_MAX_WAV_TAG_BYTES]
+        tags["tracknumber" if name == "track" else name] = start.decode(errors="ignore")
+    return tags
 
 
 def _supported_rate(kind: str, rate: int) -> int:
@@ -203,52 +223,3 @@ def _write_sndfile(
             f"Cannot write {kind} at {rate} Hz in {path.parent}: "
             f"{sndfile_cause(error, path.parent)}"
         ) from error
-
-
-def _write_mp3(
-    path: Path, samples: np.ndarray, rate: int, tags: Mapping[str, str], markup: Markup
-) -> None:
-    import av  # libsndfile's MP3 tags hold only Latin-1
-
-    layout = "mono" if len(samples) == 1 else "stereo"
-    with path.open("wb") as file, av.open(file, "w", format="mp3") as container:
-        frames = {"BPM": "TBPM", "INITIALKEY": "TKEY"}
-        container.metadata.update(tags)
-        container.metadata.update({frames.get(k, k): v for k, v in text_tags(markup).items()})
-        edges = [*(round(at * rate) for at, _ in markup.markers), samples.shape[1]]
-        container.set_chapters(
-            [
-                {
-                    "id": n,
-                    "start": edges[n],
-                    "end": edges[n + 1],
-                    "time_base": Fraction(1, rate),
-                    "metadata": {"title": name},
-                }
-                for n, (_, name) in enumerate(markup.markers)
-            ]
-        )
-        stream = container.add_stream("libmp3lame", rate=rate, layout=layout)
-        assert isinstance(stream, av.AudioStream)
-        channel_bit_rate = 128_000 if rate >= 32000 else 80_000 if rate >= 16000 else 32_000
-        stream.codec_context.bit_rate = channel_bit_rate * len(samples)
-        for start in range(0, samples.shape[1], _BLOCK):
-            block = np.ascontiguousarray(samples[:, start : start + _BLOCK].clip(-1, 1))
-            frame = av.AudioFrame.from_ndarray(block, format="fltp", layout=layout)
-            frame.sample_rate, frame.pts = rate, start
-            container.mux(_with_whole_delay(stream.encode(frame)))
-        container.mux(_with_whole_delay(stream.encode(None)))
-
-
-def _with_whole_delay(packets: list[Any]) -> list[Any]:
-    """The MP3's header tells players to skip the encoder's delay, as the first packet states it.
-
-    The FFmpeg of PyAV 19 states no more there than that packet holds, so music at 24 kHz or less
-    would start 529 samples late.
-    """
-    for packet in packets:
-        if packet.pts < 0 and packet.has_sidedata("skip_samples"):
-            skip = packet.get_sidedata("skip_samples")
-            skip.update(struct.pack("<I", -packet.pts) + bytes(skip)[4:])
-            packet.set_sidedata(skip)
-    return packets

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from melody_hf.audio.markup import RECIPE_TAG, RECIPE_VERSION, wav_recipe
+from melody_hf.audio.markup import RECIPE_VERSION
 from melody_hf.cli.jobs import Job, printable
 from melody_hf.files import user_path
 from melody_hf.prompts.forms import Timeline
@@ -80,7 +80,7 @@ def find_recipe(path: Path) -> dict[str, Any] | None:
     from melody_hf.audio.decode import AudioFile
 
     with AudioFile(path, str(path)) as file:
-        text = file.tags.get(RECIPE_TAG.lower()) or wav_recipe(path)
+        text = file.read_markup().recipe
     if text is None:
         return None
     try:

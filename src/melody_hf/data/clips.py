@@ -98,7 +98,7 @@ def opened(
         with AudioFile(audio if isinstance(audio, Path) else audio["bytes"], name) as file:
             yield file.blocks(), file.sample_rate, file.tags
     else:
-        samples, rate = load_audio(audio, max_seconds=math.inf)
+        samples, rate, _ = load_audio(audio, max_seconds=math.inf)
         yield [samples], rate, {}
 
 

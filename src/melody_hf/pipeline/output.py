@@ -3,8 +3,10 @@
 import base64
 import html
 import json
+import math
+import re
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +14,17 @@ import numpy as np
 import torch
 from diffusers.utils import BaseOutput
 
-from melody_hf import __version__
+from melody_hf.audio.markup import Markup
 from melody_hf.audio.write import check_output, numbered, write_audio
-from melody_hf.files import PathLike
+from melody_hf.files import PathLike, check_replaceable, note_written
+from melody_hf.music.keys import parse_key
+from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.plan import Plan
 from melody_hf.notices import warn
-from melody_hf.pipeline.recipes import markup_of
 
 NOTEBOOK_PLAYERS = 16
+_PROMPT_TAG = "melody_hf_prompt"  # repeats a title that is a prompt, to tell it from the user's own
+_SAME_PLACE = 0.05  # seconds between two markers
 
 
 @dataclass
@@ -38,20 +43,27 @@ class MeLoDyPipelineOutput(BaseOutput):
     model: str | None = None
     inputs: list[Path] | None = None  # the files that it was made from
     plans: list[Plan] | None = None  # if the checkpoint follows one; of an edit, its first new part
-    loop_starts: list[int] | None = None  # of loops: each runs from this sample to its end
+    loop_starts: list[int | None] | None = None  # a loop runs from this sample to its end
     recipes: list[dict[str, Any]] | None = None  # all that made each output
+    sources: list[Markup] | None = None  # of edits: the input's tags, loop points and so on
 
     def save(
-        self, path: PathLike, overwrite_input: bool = False, bits: int | None = None
+        self,
+        path: PathLike,
+        overwrite_input: bool = False,
+        bits: int | None = None,
+        recipe: bool = True,
     ) -> list[Path]:
         """Write WAV, FLAC, MP3 or Ogg, by extension. A batch goes to `name-0.wav` and so on.
 
-        `bits` is 16, 24, or 32 for floats. The tempo, key, sections, loop points and recipe go
-        into the file.
+        `bits` is 16, 24, or 32 for floats. The tempo, key, sections and loop points go into the
+        file, and an edit keeps its input's tags. With `recipe=False` the file does not tell how it
+        was made: it has no recipe, prompt, seed or model.
         """
         if self.sample_rate is None:
             raise ValueError('Latents cannot be saved as audio. Use output_type="np".')
         paths = numbered(Path(path).expanduser(), len(self.audios))
+        are_numbered = len(paths) > 1
         for target in paths:
             check_output(target, bits)
             is_input = any(_same_file(target, source) for source in self.inputs or ())
@@ -59,30 +71,45 @@ class MeLoDyPipelineOutput(BaseOutput):
                 raise FileExistsError(
                     f"{target} is the input. Choose another name, or pass overwrite_input=True."
                 )
-        if self.loop_starts and paths[0].suffix.lower() == ".mp3":
-            message = "An MP3 has no loop points, and players leave a gap. Use .ogg, .flac or .wav."
-            warn(message)
+            if are_numbered:
+                check_replaceable(target)
+        markups = [self._markup(index, recipe) for index in range(len(paths))]
+        if paths[0].suffix.lower() == ".mp3" and any(markup.loop for markup in markups):
+            warn(
+                "An MP3 has no loop points that players follow, and they leave a gap. "
+                "Use .ogg, .flac or .wav."
+            )
         for index, target in enumerate(paths):
-            self._write(index, target, bits)
+            write_audio(target, self._samples(index), self._rate(index), markups[index], bits)
+            if are_numbered:
+                note_written(target)
         return paths
 
-    def _write(self, index: int, path: Path, bits: int | None = None) -> None:
-        facts = {"seed": self.seeds[index] if self.seeds else None, "model": self.model}
-        listed = [f"{name}: {value}" for name, value in facts.items() if value is not None]
-        tags = {
-            "title": self.prompts[index] if self.prompts else "",
-            "comment": ", ".join(listed),
-            "software": f"melody_hf {__version__}",
-        }
-        rate = self.sample_rate[index] if isinstance(self.sample_rate, list) else self.sample_rate
-        assert rate is not None
-        samples = torch.as_tensor(self.audios[index]).cpu().numpy()
-        columns: tuple[Any, ...] = self.bpms, self.plans, self.loop_starts, self.recipes
-        bpm, plan, start, recipe = (each[index] if each else None for each in columns)
-        markup = markup_of(bpm, plan, start and start / rate, samples.shape[-1] / rate)
-        write_audio(
-            path, samples, rate, tags, markup._replace(recipe=recipe and json.dumps(recipe)), bits
-        )
+    def _samples(self, index: int) -> np.ndarray:
+        return torch.as_tensor(self.audios[index]).cpu().numpy()
+
+    def _rate(self, index: int) -> int:
+        assert self.sample_rate is not None
+        return self.sample_rate[index] if isinstance(self.sample_rate, list) else self.sample_rate
+
+    def _markup(self, index: int, has_recipe: bool) -> Markup:
+        def own(column: list[Any] | None) -> Any:
+            return column[index] if column else None
+
+        source, plan = own(self.sources) or Markup(), own(self.plans)
+        markup = _over(source, _plan_markup(plan) if plan else Markup(bpm=own(self.bpms)))
+        if (loop_start := own(self.loop_starts)) is not None:
+            markup = replace(markup, loop=(loop_start / self._rate(index), math.inf))
+        tags = _users_tags(source)
+        if not has_recipe:
+            return replace(markup, tags=tags)
+        if "title" not in tags:
+            tags["title"] = tags[_PROMPT_TAG] = source.tags.get("title") or own(self.prompts) or ""
+        facts = {"seed": own(self.seeds), "model": self.model}
+        listed = [f"{name}: {fact}" for name, fact in facts.items() if fact is not None]
+        tags.setdefault("comment", ", ".join(listed))
+        recipe = own(self.recipes)
+        return replace(markup, tags=tags, recipe=recipe and json.dumps(recipe))
 
     def _repr_html_(self) -> str | None:
         """A player for each output, in a notebook. MP3 keeps the notebook small."""
@@ -91,13 +118,57 @@ class MeLoDyPipelineOutput(BaseOutput):
         parts = []
         with tempfile.TemporaryDirectory() as folder:
             for index in range(min(len(self.audios), NOTEBOOK_PLAYERS)):
-                self._write(index, path := Path(folder) / "clip.mp3")
+                path, markup = Path(folder) / "clip.mp3", self._markup(index, has_recipe=True)
+                write_audio(path, self._samples(index), self._rate(index), markup)
                 source = f"data:audio/mpeg;base64,{base64.b64encode(path.read_bytes()).decode()}"
                 label = html.escape(self.prompts[index] if self.prompts else "")
                 parts.append(f'<p>{label}<br><audio controls src="{source}"></audio></p>')
         if len(self.audios) > NOTEBOOK_PLAYERS:
             parts.append(f"<p>And {len(self.audios) - NOTEBOOK_PLAYERS} more.</p>")
         return "\n".join(parts)
+
+
+def _plan_markup(plan: Plan) -> Markup:
+    metre = plan.time_signature and parse_time_signature(plan.time_signature)
+    placed = [each for each in plan.sections if each.start is not None and each.name]
+    return Markup(
+        bpm=plan.bpm,
+        key=plan.key and plan.key.replace(" major", "").replace(" minor", "m"),
+        tonic=parse_key(plan.key).tonic if plan.key else None,
+        metre=(metre.count, metre.unit) if metre else None,
+        markers=tuple((max(0.0, each.start or 0.0), each.name) for each in placed),
+    )
+
+
+def _over(source: Markup, new: Markup) -> Markup:
+    """What an edit's input said still holds. The new music's facts fill its gaps."""
+    # A WAV may state a tonic and no mode.
+    takes_key = source.key is None and source.tonic in (None, new.tonic)
+    added = tuple(
+        (start, name)
+        for start, name in new.markers
+        if all(abs(start - known) > _SAME_PLACE for known, _ in source.markers)
+    )
+    return replace(
+        source,
+        bpm=source.bpm or new.bpm,
+        key=new.key if takes_key else source.key,
+        tonic=new.tonic if takes_key or source.key == new.key else source.tonic,
+        metre=source.metre or new.metre,
+        markers=source.markers + added,
+        recipe=None,
+    )
+
+
+def _users_tags(source: Markup) -> dict[str, str]:
+    """Without a title that is a prompt, or a comment that names a seed and a model."""
+    tags = dict(source.tags)
+    title, prompt = tags.get("title"), tags.pop(_PROMPT_TAG, None)
+    if title and (title == prompt or json.dumps(title) in (source.recipe or "")):
+        del tags["title"]
+    if re.fullmatch(r"seed: \d+(, model: .*)?", tags.get("comment", "")):
+        del tags["comment"]
+    return tags
 
 
 def _same_file(first: Path, second: Path) -> bool:

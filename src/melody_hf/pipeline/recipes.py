@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 
 from melody_hf import __version__
-from melody_hf.audio.markup import RECIPE_VERSION, Markup
+from melody_hf.audio.markup import RECIPE_VERSION
 from melody_hf.music.chords import format_chords
-from melody_hf.music.keys import parse_key
-from melody_hf.music.metre import parse_time_signature
-from melody_hf.music.plan import Plan
 from melody_hf.music.plan_file import plan_to_text
 from melody_hf.pipeline.batches import Take
 from melody_hf.pipeline.request import Request
@@ -61,24 +58,6 @@ def recipe_of(request: Request, take: Take, maker: Mapping[str, Any]) -> dict[st
         "plan": take.plan and plan_to_text(take.plan),
     }
     return _plain(recipe)
-
-
-def markup_of(
-    bpm: float | None, plan: Plan | None, loop_start: float | None, seconds: float
-) -> Markup:
-    if plan is None:
-        return Markup(bpm=bpm, quarter_bpm=bpm, loop_start=loop_start)
-    signature = parse_time_signature(plan.time_signature or "4/4")
-    starts = [(max(0.0, s.start), s.name) for s in plan.sections if s.start is not None and s.name]
-    return Markup(
-        bpm=plan.bpm,
-        key=plan.key and plan.key.replace(" major", "").replace(" minor", "m"),
-        tonic=parse_key(plan.key).tonic if plan.key else None,
-        metre=(signature.count, signature.unit) if plan.time_signature else None,
-        quarter_bpm=plan.bpm and plan.bpm * signature.quarters_per_beat,
-        loop_start=loop_start,
-        markers=[(start, name) for start, name in starts if start < seconds],
-    )
 
 
 def fingerprint(samples: np.ndarray) -> str:

@@ -1,0 +1,105 @@
+"""The chunks of a WAV file in which game engines and DAWs look for a loop, a tempo and markers.
+
+Neither FFmpeg nor soundfile writes them, and FFmpeg reads only the markers.
+"""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+from melody_hf.audio.markup import Markup
+
+_RECIPE = b"mlhf"
+_SAMPLER = struct.Struct("<28xI4x8x2I8x")  # the number of loops; the first's first and last sample
+_ACID = struct.Struct("<IHHfIHHf")
+_ONE_SHOT, _HAS_ROOT, _STRETCHES = 1, 2, 4
+_MIDDLE_C = 60
+_MAX_CHUNKS, _MAX_CHUNK_BYTES = 1000, 1 << 24
+
+
+def add_to_wav(path: Path, markup: Markup, id3: bytes, rate: int, length: int) -> None:
+    with path.open("r+b") as file:
+        is_large = file.read(4) == b"RF64"
+        file.write(bytes(file.seek(0, 2) % 2))
+        file.writelines([*_chunks(markup, rate, length), _chunk(b"id3 ", id3)])
+        size = file.tell() - 8
+        file.seek(20 if is_large else 4)
+        file.write(struct.pack("<Q" if is_large else "<I", size))
+
+
+def with_wav_chunks(markup: Markup, file: BinaryIO, rate: int) -> Markup:
+    """`markup`, which has the file's tags, and what its chunks say."""
+    chunks = _read_chunks(file)
+    if _RECIPE in chunks:
+        markup = replace(markup, recipe=chunks[_RECIPE].decode(errors="replace"))
+    if len(chunks.get(b"smpl", b"")) >= _SAMPLER.size:
+        loops, first, last = _SAMPLER.unpack_from(chunks[b"smpl"])
+        if loops:
+            markup = replace(markup, loop=(first / rate, (last + 1) / rate))
+    if len(chunks.get(b"acid", b"")) >= _ACID.size:
+        flags, root, _, _, _, unit, count, quarter_bpm = _ACID.unpack_from(chunks[b"acid"])
+        if flags & _HAS_ROOT:
+            markup = replace(markup, tonic=root % 12)
+        # The tempo of a one-shot is a placeholder. Our own files with a recipe of version 1 may
+        # have that flag too, and their tempo is true.
+        has_tempo = not flags & _ONE_SHOT or markup.recipe
+        if has_tempo and 10 <= quarter_bpm < 4000:
+            metre = (count, unit) if 0 < count < 100 and unit in (2, 4, 8, 16) else (4, 4)
+            bpm = round(quarter_bpm / _quarters_per_beat(*metre), 3)
+            markup = replace(markup, bpm=bpm, metre=metre)
+    return markup
+
+
+def _read_chunks(file: BinaryIO) -> dict[bytes, bytes]:
+    file.seek(0)
+    if file.read(12)[8:] != b"WAVE":
+        return {}
+    chunks: dict[bytes, bytes] = {}
+    for _ in range(_MAX_CHUNKS):
+        if len(header := file.read(8)) < 8:
+            break
+        name, size = struct.unpack("<4sI", header)
+        start = file.tell()
+        if name in (b"ds64", b"smpl", b"acid", _RECIPE):
+            chunks[name] = file.read(min(size, _MAX_CHUNK_BYTES))
+        if name == b"data" and b"ds64" in chunks:  # RF64 states its size there
+            size = int.from_bytes(chunks[b"ds64"][8:14], "little")
+        file.seek(start + size + size % 2)
+    return chunks
+
+
+def _chunks(markup: Markup, rate: int, length: int) -> Iterator[bytes]:
+    if loop := markup.loop_samples(rate):
+        header = struct.pack("<9I", 0, 0, 10**9 // rate, _MIDDLE_C, 0, 0, 0, 1, 0)
+        yield _chunk(b"smpl", header + struct.pack("<6I", 0, 0, loop[0], loop[-1], 0, 0))
+    if markup.bpm:
+        count, unit = markup.metre or (4, 4)
+        quarter_bpm = markup.bpm * _quarters_per_beat(count, unit)
+        quarters = round(length / rate * quarter_bpm / 60)
+        flags = _STRETCHES if markup.tonic is None else _STRETCHES | _HAS_ROOT
+        root = _MIDDLE_C + (markup.tonic or 0)
+        yield _chunk(
+            b"acid", _ACID.pack(flags, root, 0x8000, 0, quarters, unit, count, quarter_bpm)
+        )
+    if markup.markers:
+        points, labels = [], []
+        for number, (seconds, name) in enumerate(markup.markers, 1):
+            place = round(seconds * rate)
+            points.append(struct.pack("<II4sIII", number, place, b"data", 0, 0, place))
+            labels.append(_chunk(b"labl", struct.pack("<I", number) + name.encode() + b"\0"))
+        yield _chunk(b"cue ", struct.pack("<I", len(points)) + b"".join(points))
+        yield _chunk(b"LIST", b"adtl" + b"".join(labels))
+    if markup.recipe:
+        yield _chunk(_RECIPE, markup.recipe.encode())
+
+
+def _chunk(name: bytes, content: bytes) -> bytes:
+    return name + struct.pack("<I", len(content)) + content + bytes(len(content) % 2)
+
+
+def _quarters_per_beat(count: int, unit: int) -> float:
+    """The acid chunk counts quarter notes, while in 6/8 a beat is a dotted one."""
+    is_compound = count in (6, 9, 12) and unit >= 8
+    return 4 / unit * (3 if is_compound else 1)
