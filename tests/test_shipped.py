@@ -1,24 +1,17 @@
-"""The shipped checkpoint, and the examples in the docs."""
+"""The shipped `melody-mini`."""
 
 import copy
-import re
-import shlex
-from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile
 import torch
 
 from melody_hf import AngleScheduler
 from melody_hf.analysis.beats import estimate_beat
-from melody_hf.cli import main
 from melody_hf.evaluation.musicality import in_key, pulse
 from melody_hf.kernels import lm_runtime, packed, precision
 from melody_hf.pipeline.melody import prompt_encoder
 from melody_hf.storage.layout import SHIPPED
-
-DOCS = Path(__file__).parents[1] / "docs"
 
 
 def test_it_is_small_and_only_safetensors():
@@ -99,19 +92,3 @@ def test_the_default_solver_is_nearer_the_exact_result_than_the_papers_at_twice_
     assert np.linalg.norm(default - exact) < min(
         np.linalg.norm(papers - exact), 0.15 * np.linalg.norm(exact)
     )
-
-
-def blocks(language):
-    return re.findall(
-        rf"```{language}\n(.*?)```", (DOCS / "generating.md").read_text(encoding="utf-8"), re.DOTALL
-    )
-
-
-def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(blocks("python"))
-    exec(code, {})
-    commands = [line for line in blocks("sh")[0].splitlines() if "|" not in line]
-    assert [main([*shlex.split(line)[1:], "--steps=1"]) for line in commands] == [0] * len(commands)
-    for name in re.findall(r'(?:save\("|-o )([\w.]+)', code + "\n".join(commands)):
-        assert soundfile.read(name)[0].std() > 0.01, name

@@ -54,7 +54,7 @@ def steered(monkeypatch):
     """The prompts that streams were really steered to, which an untrained model's sound would not
     tell.
     """
-    from melody_hf.sampling.streams import MusicStream
+    from melody_hf.pipeline.streams import MusicStream
 
     prompts, steer = [], MusicStream.steer
     monkeypatch.setattr(

@@ -8,7 +8,7 @@ from tiny_models import papers_shape
 
 from melody_hf import Timeline
 from melody_hf.pipeline.melody import prompt_encoder
-from melody_hf.prompts.direction import make_direction
+from melody_hf.prompts.embeddings import quantize_prompt
 from melody_hf.sampling.windows import plan_windows
 
 
@@ -288,9 +288,10 @@ def test_a_negative_prompt_is_taken_out_of_the_prompt(mini):
     prompts, negatives = mini.encode_prompt(
         ["violin and piano"] * 3, [None, "violin", "violin and piano"]
     )
-    plain, without, itself = make_direction(
-        mini.mulan, 0, prompts, negatives, [None] * 3, [{}] * 3, [{}] * 3
-    ).target
+    plain, without, itself = (
+        quantize_prompt(mini.mulan, {}, None, *pair, {}).target
+        for pair in zip(prompts, negatives, strict=True)
+    )
     violin, piano = encoder.text("violin"), encoder.text("piano")
     assert without @ violin < 0.6 * (plain @ violin)
     assert without @ piano > 0.9 * (plain @ piano)

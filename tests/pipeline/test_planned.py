@@ -13,7 +13,7 @@ from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import chords_in_beats
 from melody_hf.music.tracks import COLUMNS
-from melody_hf.sampling.tokens import write_tokens
+from melody_hf.sampling.denoising import guided_velocity
 
 STEADY = {"bpm": 120, "time_signature": "4/4", "ending": "none"}
 BAND = ["harmony", "bass"]
@@ -170,15 +170,15 @@ def test_an_extension_plays_on_with_no_new_section_unless_asked(planned, tune, o
 
 
 def test_a_long_variation_with_a_prompt_keeps_near_the_inputs_tokens(planned, tune, monkeypatch):
-    monkeypatch.setattr("melody_hf.sampling.tokens.LIKENESS", 1e9)
-    pairs = []
+    monkeypatch.setattr("melody_hf.sampling.corrections.bias.NEARNESS", 1e9)
 
-    def write(*arguments, like):
-        pairs.append((write_tokens(*arguments, like=like), like))
-        return pairs[-1][0]
+    def tokens_given_to_dpd(prompt):
+        with mock.patch("melody_hf.sampling.sampler.guided_velocity", wraps=guided_velocity) as dpd:
+            planned.vary((24_000, tune(12)), prompt)
+        return torch.cat([call.args[1] for call in dpd.call_args_list], 1)
 
-    monkeypatch.setattr("melody_hf.sampling.sampler.write_tokens", write)
-    planned.vary((24_000, tune(12)), "harp")
-    [(written, like)] = pairs
-    assert like.shape[1] > planned.lm.config.window_tokens
-    assert written.equal(like)
+    own = tokens_given_to_dpd(None)
+    assert own.shape[1] > planned.lm.config.window_tokens
+    assert tokens_given_to_dpd("harp").equal(own)
+    monkeypatch.setattr("melody_hf.sampling.corrections.bias.NEARNESS", 0)
+    assert not tokens_given_to_dpd("harp").equal(own)

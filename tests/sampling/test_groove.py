@@ -8,10 +8,10 @@ import torch
 
 from melody_hf.analysis.beats import Beat
 from melody_hf.audio.read import Audio
+from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.music.plan import Plan, Section, chords_of_bars
 from melody_hf.music.tracks import COLUMNS, Tracks
-from melody_hf.planning.score import Score
-from melody_hf.sampling.groove import groove_pulls, hear_groove
+from melody_hf.sampling.corrections.groove import groove_bias, groove_of
 
 RATE = 24_000
 BAR = 50  # tokens, at 120 bpm
@@ -27,40 +27,40 @@ def vamp(seconds=8):
 
 
 def score_of(chords, bpm=120):
-    return Score([(0, Tracks(Plan(bpm, "D minor", "4/4", [Section(None, 6, chords)])))])
+    return PlanSequence([(0, Tracks(Plan(bpm, "D minor", "4/4", [Section(None, 6, chords)])))])
 
 
 @pytest.fixture(scope="module")
-def pulls(small):
+def bias(small):
     """For the two bars after the vamp, by stream, when the second has another chord."""
     score, tokenizer = score_of("Dm | Dm | Dm | Dm | Dm | Bb"), small.semantic_tokenizer
-    groove = hear_groove(tokenizer, vamp(), 8, score)
+    groove = groove_of(tokenizer, vamp(), 8, score)
     assert groove.beat == Beat(120) and groove.start == pytest.approx(0.04)
     tracks = score.window(8, 2 * BAR, ())[0]
     tracks[-1, COLUMNS["ending"]] = 1
-    return groove_pulls(tokenizer, groove, 8, tracks).unflatten(1, (4, -1))
+    return groove_bias(tokenizer, groove, 8, tracks).unflatten(1, (4, -1))
 
 
-def test_each_moment_is_pulled_to_what_was_played_there_in_the_bar(small, pulls):
+def test_each_moment_is_biased_to_what_was_played_there_in_the_bar(small, bias):
     tokenizer = small.semantic_tokenizer
     centres = tokenizer.centres.float().view(4, 256, -1)[3]
-    struck = (pulls[:BAR, 3].softmax(-1) @ centres)[:, :10].sum(1)  # the onsets
+    struck = (bias[:BAR, 3].softmax(-1) @ centres)[:, :10].sum(1)  # the onsets
     assert int(struck.argmax()) in (0, BAR - 1)
     assert struck[[12, 25, 37]].min() > struck[[6, 18, 31, 43]].max()
-    torch.testing.assert_close(pulls[: BAR - 1, 3], pulls[BAR:-1, 3], atol=0.01, rtol=0)
+    torch.testing.assert_close(bias[: BAR - 1, 3], bias[BAR:-1, 3], atol=0.01, rtol=0)
 
 
-def test_notes_are_pulled_only_under_the_same_chord_and_nothing_at_the_ending(pulls):
-    assert (pulls[:BAR, :3].std(-1) > 0.1).all()
-    assert (pulls[BAR:, :3].std(-1) < 1e-6).all()
-    assert not pulls[-1].any()
+def test_notes_are_biased_only_under_the_same_chord_and_nothing_at_the_ending(bias):
+    assert (bias[:BAR, :3].std(-1) > 0.1).all()
+    assert (bias[BAR:, :3].std(-1) < 1e-6).all()
+    assert not bias[-1].any()
 
 
 def test_there_is_no_groove_without_a_beat_or_a_sound(small):
     tokenizer = small.semantic_tokenizer
-    assert hear_groove(tokenizer, vamp(), 8, score_of(None, None)) is None
+    assert groove_of(tokenizer, vamp(), 8, score_of(None, None)) is None
     for silence in (np.zeros(RATE), np.ones(100), np.ones(2000)):
-        assert hear_groove(tokenizer, silence.astype(np.float32), 8, score_of("Dm")) is None
+        assert groove_of(tokenizer, silence.astype(np.float32), 8, score_of("Dm")) is None
 
 
 @pytest.mark.parametrize(
@@ -77,9 +77,9 @@ def test_there_is_no_groove_without_a_beat_or_a_sound(small):
     ],
 )
 def test_only_an_extension_that_asks_for_nothing_else_follows_it(planned, options, is_followed):
-    with mock.patch("melody_hf.sampling.tokens.groove_pulls", wraps=groove_pulls) as pulled:
+    with mock.patch("melody_hf.sampling.corrections.bias.groove_bias", wraps=groove_bias) as biased:
         planned.extend(Audio(vamp()[None], RATE), seconds=2, **options)
-    assert pulled.called == is_followed
+    assert biased.called == is_followed
 
 
 def test_an_extension_dwells_on_the_recordings_chords(small, seeded):
@@ -95,16 +95,16 @@ def test_an_extension_dwells_on_the_recordings_chords(small, seeded):
 
 def test_a_pieces_groove_starts_on_its_bar_line_and_spares_thin_sections(small):
     tokenizer, heard = small.semantic_tokenizer, score_of("Dm")
-    groove = hear_groove(tokenizer, vamp(), 8, heard)
+    groove = groove_of(tokenizer, vamp(), 8, heard)
     late = groove._replace(beat=Beat(120, 4, 0.3), start=groove.start + 0.3)
     band = {"lead": ["flute"], "bass": ["cello"], "drums": ["drum kit"]}
     sections = [Section("intro", 1, "Dm", parts={"bass": ()}), Section("verse", 1, "Dm")]
-    score = Score([(0, Tracks(Plan(120, "D minor", "4/4", sections)).played_by(band))])
+    score = PlanSequence([(0, Tracks(Plan(120, "D minor", "4/4", sections)).played_by(band))])
     tracks = score.window(0, 2 * BAR, ())[0]
-    pulls = groove_pulls(tokenizer, late.for_piece(score), 0, tracks)
-    assert not pulls[:BAR].any() and pulls[BAR:].any()
-    expected = groove_pulls(tokenizer, groove, 0, tracks)
-    torch.testing.assert_close(pulls[BAR:], expected[BAR:], atol=0.01, rtol=0)
+    bias = groove_bias(tokenizer, late.for_piece(score), 0, tracks)
+    assert not bias[:BAR].any() and bias[BAR:].any()
+    expected = groove_bias(tokenizer, groove, 0, tracks)
+    torch.testing.assert_close(bias[BAR:], expected[BAR:], atol=0.01, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -113,10 +113,10 @@ def test_a_pieces_groove_starts_on_its_bar_line_and_spares_thin_sections(small):
 )
 def test_a_reference_alone_gives_its_tempo_key_and_groove(planned, seeded, options, is_followed):
     reference = Audio(vamp()[None], RATE)
-    with mock.patch("melody_hf.sampling.tokens.groove_pulls", wraps=groove_pulls) as pulled:
+    with mock.patch("melody_hf.sampling.corrections.bias.groove_bias", wraps=groove_bias) as biased:
         out = planned(audio_duration=3, reference_audio=reference, generator=seeded(), **options)
     plan, heard = out.plans[0], planned.analyze(reference)
-    assert pulled.called == is_followed
+    assert biased.called == is_followed
     assert ((plan.bpm, plan.key) == (heard.bpm, heard.key)) == is_followed
     assert out.audios.shape[-1] == 3 * RATE
 

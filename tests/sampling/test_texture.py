@@ -10,7 +10,7 @@ from melody_hf.audio import registers
 from melody_hf.audio.read import Audio
 from melody_hf.models.conditions import Conditions
 from melody_hf.music.tracks import COLUMNS, TRACKS_SIZE
-from melody_hf.sampling.texture import FLOOR, hear_texture, texture_pulls
+from melody_hf.sampling.corrections.texture import FLOOR, texture_bias, texture_of
 
 RATE = 24_000
 
@@ -41,7 +41,7 @@ def test_a_note_is_transposed_within_its_register_and_the_rhythm_stays():
 
 def test_a_texture_is_much_the_same_in_another_key_at_another_level_and_with_pauses(small):
     def heard(mono):
-        return hear_texture(small.semantic_tokenizer, mono)
+        return texture_of(small.semantic_tokenizer, mono)
 
     chord = heard(triad(55))
     assert float(chord.mean()) == pytest.approx(1)
@@ -52,25 +52,25 @@ def test_a_texture_is_much_the_same_in_another_key_at_another_level_and_with_pau
 
 @pytest.mark.parametrize("mono", [np.zeros(0), np.zeros(RATE), np.ones(100)])
 def test_silence_and_a_scrap_have_no_texture(small, mono):
-    assert hear_texture(small.semantic_tokenizer, mono.astype(np.float32)) is None
+    assert texture_of(small.semantic_tokenizer, mono.astype(np.float32)) is None
 
 
-def test_the_pull_is_the_ratio_of_rates_in_its_own_row_until_the_ending(planned):
+def test_the_bias_is_the_ratio_of_rates_in_its_own_row_until_the_ending(planned):
     size = planned.lm.config.vocab_size
     tracks, texture = torch.zeros(2, 3, TRACKS_SIZE), torch.ones(size)
     tracks[:, 2, COLUMNS["ending"]] = 1
     texture[:2] = torch.tensor([2.0, 0.0])
     with mock.patch.object(planned.lm, "expert_logits", return_value=torch.zeros(2, 3, size)):
-        pulls = texture_pulls(planned.lm, Conditions(tracks=tracks), [None, texture])
+        bias = texture_bias(planned.lm, Conditions(tracks=tracks), [None, texture])
     expected = torch.zeros(2, 3, size)
     expected[1, :2, :2] = (torch.tensor([2 + FLOOR, FLOOR]) / (1 + FLOOR)).log()
-    torch.testing.assert_close(pulls, expected)
+    torch.testing.assert_close(bias, expected)
 
 
 def played(pipe, seeded, reference, hears=True, prompt=None, **options):
     with mock.patch(
-        "melody_hf.pipeline.directing.hear_texture",
-        hear_texture if hears else mock.Mock(return_value=None),
+        "melody_hf.pipeline.reference.texture_of",
+        texture_of if hears else mock.Mock(return_value=None),
     ):
         audio = Audio(reference[None], RATE)
         return pipe(prompt, 3, reference_audio=audio, generator=seeded(), **options).audios[0, 0]
@@ -78,9 +78,9 @@ def played(pipe, seeded, reference, hears=True, prompt=None, **options):
 
 def test_music_takes_on_its_references_texture(small, seeded):
     reference = strokes(4) + triad(55, 4)
-    wanted = hear_texture(small.semantic_tokenizer, reference)
+    wanted = texture_of(small.semantic_tokenizer, reference)
     without, with_texture = (
-        hear_texture(small.semantic_tokenizer, played(small, seeded, reference, hears))
+        texture_of(small.semantic_tokenizer, played(small, seeded, reference, hears))
         for hears in (False, True)
     )
     assert overlap(wanted, with_texture) > overlap(wanted, without) + 0.05

@@ -27,8 +27,8 @@ from tiny_models import papers_shape, planned_tiny, shaken_tiny, small_embedder
 
 from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
 from melody_hf.cli import main
-from melody_hf.sampling.groove import groove_pulls
-from melody_hf.sampling.nearness import nearness
+from melody_hf.sampling.corrections.groove import groove_bias
+from melody_hf.sampling.corrections.nearness import nearness
 from melody_hf.training import run
 from melody_hf.training.stages.distill import DistillationStage
 from melody_hf.training.stages.dpd import with_student
@@ -112,18 +112,18 @@ def grooves():
     """They need a recording with a beat."""
     clip = (16_000, released.chords(6, 16_000))
     pipe = MeLoDyPipeline.from_pretrained("planned", dtype=torch.float32).to("sim")
-    with mock.patch("melody_hf.sampling.tokens.groove_pulls", wraps=groove_pulls) as pulled:
+    with mock.patch("melody_hf.sampling.corrections.bias.groove_bias", wraps=groove_bias) as biased:
         pipe.extend(clip, seconds=0.5)
         pipe(None, 1, reference_audio=clip)
-    assert pulled.call_count >= 2
+    assert biased.call_count >= 2
 
 
 def reprises():
     pipe = MeLoDyPipeline.from_pretrained("planned", dtype=torch.float32).to("sim")
     verse = Section("verse", 1, "Dm", "A4:4")
-    with mock.patch("melody_hf.sampling.reprise.nearness", wraps=nearness) as pulled:
+    with mock.patch("melody_hf.sampling.corrections.reprise.nearness", wraps=nearness) as biased:
         pipe("harp", plan=Plan(200, "D minor", "4/4", [verse] * 3, ending="none"))
-    assert pulled.called
+    assert biased.called
 
 
 def stage(name, model, *flags):

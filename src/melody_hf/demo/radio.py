@@ -17,7 +17,7 @@ import soundfile
 from melody_hf.demo import limits
 from melody_hf.demo.shelf import CHANNELS, RATE
 from melody_hf.pipeline.melody import MeLoDyPipeline
-from melody_hf.sampling.streams import MusicStream
+from melody_hf.pipeline.streams import MusicStream
 
 CHUNK_SECONDS = 3.0
 LEAD_SECONDS = 5.0  # a player asks for news about once a chunk, so it needs more than one in hand

@@ -5,6 +5,8 @@ from typing import Any
 
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.widener import NARROW_RATE
+from melody_hf.notices import warn
+from melody_hf.pipeline.request import Request
 from melody_hf.scheduler import AngleScheduler
 from melody_hf.storage.layout import outdated_component
 
@@ -44,6 +46,16 @@ def check_fit(components: Mapping[str, Any], advice: str = "") -> None:
             f"{codec.config.latent_channels}. Set DPD's frames_per_token and latent_channels to "
             f"match; there are {TOKEN_RATE} tokens a second."
         )
+
+
+def check_request_fits(lm_config: Any, request: Request) -> None:
+    if not lm_config.beat_clock and any(row.constraints.bpm for row in request.rows):
+        raise ValueError(
+            "This checkpoint has no beat clock, so it cannot follow bpm. Leave bpm out."
+        )
+    for name in () if lm_config.plan_tracks else ("bars", "chords"):
+        if any(getattr(row.facts, name, None) for row in request.rows):
+            warn(f"This checkpoint follows no plan, so the {name} in the prompt have no effect.")
 
 
 def check_follows_plan(lm_config: Any, asked: Sequence[str]) -> None:

@@ -27,7 +27,11 @@ PEAK = 0.98
 
 
 def play_layers(
-    play: Callable[..., Any], prompt: Prompt, seconds: float | None, loop: bool, options: Options
+    play: Callable[..., Any],
+    prompt: Prompt,
+    seconds: float | None,
+    loop: bool | None,
+    options: Options,
 ) -> dict[str, MeLoDyPipelineOutput]:
     """The whole piece is played too, to learn its balance."""
     given: dict[str, Any] = dict(options)
@@ -43,6 +47,7 @@ def play_layers(
     [recipe], [plan], rate = mix.recipes, mix.plans, mix.sample_rate
     shared = {name: value for name, value in given.items() if name not in (*ARGUMENTS, "bpm")}
     shared |= {"plan": plan, "generator": Replay.of(recipe["seed"], recipe["stream"])}
+    loop = bool(mix.loop_starts)
     length = None if loop else mix.audios.shape[-1] / rate
     with collected():  # the mix has given the same warnings
         solos = {

@@ -1,17 +1,18 @@
-"""The pipeline. Each verb checks its request, makes a task of it, and has the task played."""
+"""The pipeline. A request flows one way: arguments, prompt embeddings, plan, conditions, tokens,
+latents, samples, output.
+"""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Unpack
 
-import numpy as np
 import torch
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from melody_hf.analysis.harmony import analyze
 from melody_hf.audio.channels import to_mono
-from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
 from melody_hf.checks import (
     Region,
@@ -30,30 +31,32 @@ from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.widener import Widener
 from melody_hf.music.plan import Plan
 from melody_hf.notices import warn
-from melody_hf.pipeline import tasks
-from melody_hf.pipeline.batches import Take, check_tasks, play_batches
-from melody_hf.pipeline.compatibility import check_fit, check_follows_plan
-from melody_hf.pipeline.directing import Director
+from melody_hf.options import Options
+from melody_hf.pipeline import edits, pieces
+from melody_hf.pipeline.batches import render_in_batches
+from melody_hf.pipeline.compatibility import check_fit, check_follows_plan, check_request_fits
+from melody_hf.pipeline.formats import DEFAULT_RATE, Format, output_format
 from melody_hf.pipeline.layers import play_layers
-from melody_hf.pipeline.options import Options, refuse, runs_models, shows_options
+from melody_hf.pipeline.options import refuse, runs_models, shows_options
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
-from melody_hf.pipeline.recipes import recipe_of
-from melody_hf.pipeline.request import Request, as_list, check_request
+from melody_hf.pipeline.prompting import encode_cues
+from melody_hf.pipeline.reference import Reference
+from melody_hf.pipeline.request import Request, as_list, check_request, with_loops
+from melody_hf.pipeline.results import as_output
+from melody_hf.pipeline.streams import MusicStream
 from melody_hf.planning.constraints import ARGUMENTS
 from melody_hf.presets import build_components
 from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.forms import Prompt, Prompts, as_batch, as_blend, as_cues, warn_of_idle_cues
-from melody_hf.prompts.tempo import split_tempo
-from melody_hf.sampling.denoising import STEP_TENSORS
+from melody_hf.sampling.callbacks import STEP_TENSORS
+from melody_hf.sampling.session import Models, Session
 from melody_hf.sampling.settings import defaults_of
-from melody_hf.sampling.state import Models, Playhead, Session
-from melody_hf.sampling.streams import MusicStream
 from melody_hf.scheduler import AngleScheduler
 from melody_hf.storage.lora import MeLoDyLoraLoaderMixin
 from melody_hf.storage.pipeline import StoredPipeline
 from melody_hf.storage.previous import advice_on_previous
 
-Result = MeLoDyPipelineOutput | tuple[Any]
+Returned = MeLoDyPipelineOutput | tuple[Any]
 Inputs = AudioInput | Sequence[AudioInput]
 
 
@@ -76,7 +79,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     model_cpu_offload_seq = (
         "text_encoder->mulan->planner->semantic_tokenizer->lm->dpd->vae->widener"
     )
-    sample_rate = tasks.DEFAULT_RATE
+    sample_rate = DEFAULT_RATE
     precision = "auto"
     _callback_tensor_inputs: ClassVar = list(STEP_TENSORS)
 
@@ -137,45 +140,47 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         prompt: Prompts = None,
         audio_duration: float | Sequence[float | None] | None = None,
         *,
-        loop: bool = False,
+        loop: bool | None = None,
         latents: Tensor | None = None,
-        callback_on_audio: tasks.AudioCallback | None = None,
+        callback_on_audio: pieces.AudioCallback | None = None,
         **options: Unpack[Options],
-    ) -> Result:
+    ) -> Returned:
         """Make `audio_duration` seconds of music.
 
         Args:
             prompt: A text, a dict of texts to weights, a `Timeline`, or a list of these.
-            audio_duration: Default: that of the plan, melody or form; or one that the prompt
-                states, on a checkpoint that follows a plan; or else 10.
+            audio_duration: Default: that of the bars, plan, melody or form; or one that the prompt
+                states; or else 10.
             loop: Make the end run into the start, in whole bars. At a fixed tempo, the duration
                 moves to fit. If the `form` or `plan` starts with an intro, that is played once.
+                Default: only if the prompt asks for a loop.
             latents: The noise to start from, shaped like the result of `output_type="latent"`.
             callback_on_audio: Gets each stretch (channels, N) of one piece as soon as it is made,
-                to play early: before `loudness` and rests, and without the last 0.2 s. It may be
-                called on another thread.
+                to play early: before `loudness` and rests, and without the last 0.2 s. A loop comes
+                whole. It may be called on another thread.
         """
-        if loop and (latents is not None or options.get("output_type") == "latent"):
-            raise ValueError(
-                "A loop is closed while it is decoded, so it has no latents. "
-                'Use output_type="np", and leave latents out.'
-            )
-        request = self._check_piece(prompt, audio_duration, loop, options)
-        if callback_on_audio and (loop or len(request.rows) > 1 or request.output_type == "latent"):
-            raise ValueError("callback_on_audio follows one piece: no batch, loop or latents.")
-        director = self._director(request)
-        durations = director.arrange(self.lm, loop)
+        request = self._check_piece(prompt, audio_duration, loop, options, latents)
+        if callback_on_audio and (len(request.rows) > 1 or request.output_type == "latent"):
+            raise ValueError("callback_on_audio follows one piece: no batch or latents.")
+        session, reference = self._begin(request)
+        models, sound = session.models, reference.embedding if reference else None
+        form = output_format(request, models)
+        # By what was asked, before any work; and again as each length becomes known.
+        lengths = [row.stated_seconds or 0.0 for row in request.rows]
+        ready = []
+        for row in request.rows:
+            check_output_size(len(lengths), form.size(sum(lengths)))
+            cues = encode_cues(models.encoder, row, sound)
+            arrangement = pieces.plan_piece(models, row, cues, reference)
+            ready.append(pieces.condition_piece(row, arrangement, reference))
+            lengths[row.index] = arrangement.seconds
+        check_output_size(len(lengths), form.size(sum(lengths)))
         if latents is not None:
-            for seconds in durations:
-                tasks.check_noise(latents, len(request.rows), seconds, self.vae)
-        form = tasks.output_format(request, self.vae, self.widener)
-        if loop:
-            work = [tasks.loop_task(seconds, form) for seconds in durations]
-        elif request.output_type == "latent":
-            work = [tasks.latent_task(seconds, form, latents) for seconds in durations]
-        else:
-            work = [tasks.clip_task(each, form, latents, callback_on_audio) for each in durations]
-        return self._play("generate", director, work)
+            pieces.check_noise(latents, ready, models.codec)
+        render = partial(pieces.render_pieces, form=form, noise=latents, on_audio=callback_on_audio)
+        if request.output_type == "latent":
+            render = partial(pieces.render_latents, noise=latents)
+        return self._render("generate", request, session, ready, render)
 
     @runs_models
     @shows_options
@@ -184,7 +189,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         prompt: Prompt = None,
         audio_duration: float | None = None,
         *,
-        loop: bool = False,
+        loop: bool | None = None,
         **options: Unpack[Options],
     ) -> Plan:
         """The plan that a call with the same arguments and seed would play."""
@@ -192,12 +197,12 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         request = self._check_piece(prompt, audio_duration, loop, options)
         if len(request.rows) != 1:
             raise ValueError("plan() writes one plan for one prompt. Call it once for each.")
-        director = self._director(request)
-        director.arrange(self.lm, loop)
+        [row], (session, reference) = request.rows, self._begin(request)
+        cues = encode_cues(session.models.encoder, row, reference.embedding if reference else None)
+        plan = pieces.plan_piece(session.models, row, cues, reference).plan
         self.maybe_free_model_hooks()
-        arrangement = director.request.rows[0].arrangement
-        assert arrangement is not None
-        return arrangement.plan
+        assert plan is not None
+        return plan
 
     @shows_options
     def layers(
@@ -205,7 +210,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         prompt: Prompt = None,
         audio_duration: float | None = None,
         *,
-        loop: bool = False,
+        loop: bool | None = None,
         **options: Unpack[Options],
     ) -> dict[str, MeLoDyPipelineOutput]:
         """Each part of one plan, played alone. Together they make the piece, at its `loudness`."""
@@ -227,7 +232,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         *,
         side: str = "end",
         **options: Unpack[Options],
-    ) -> Result:
+    ) -> Returned:
         """The input, or each of a list, then `seconds` more. With no prompt, it is the prompt.
 
         With `side="start"`, the new music is an intro that leads into the input.
@@ -239,10 +244,9 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             if self.lm.config.plan_tracks and options.get("melody") is None:
                 options["form"] = options.get("form") or "intro"
         check_duration("seconds", seconds)
-        refuse(options, ["plan", "hits"], "An extension follows its input")
-        request, inputs = self._check_edit(audio, prompt, options)
-        work = [tasks.extend_task(clip, seconds, form, side) for clip, form in inputs]
-        return self._play("extend", self._director(request), work)
+        refuse(options, ["plan", "hits", "bars"], "An extension follows its input")
+        prepare = partial(edits.to_extend, seconds=seconds, side=side)
+        return self._edit("extend", audio, prompt, options, prepare, edits.render_gaps)
 
     @runs_models
     @shows_options
@@ -252,16 +256,16 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         regions: Iterable[Region],
         prompt: Prompts = None,
         **options: Unpack[Options],
-    ) -> Result:
+    ) -> Returned:
         """The input, or each of a list, with new music in each (start, end) of `regions`."""
-        refuse(options, ["plan", "form", "ending", "hits"], "Inpainting fills a gap in its input")
-        request, inputs = self._check_edit(audio, prompt, options)
+        unsuited = ["plan", "form", "ending", "hits", "bars"]
+        refuse(options, unsuited, "Inpainting fills a gap in its input")
         regions = list(regions) if isinstance(regions, Iterable) else regions
-        work = [
-            tasks.inpaint_task(clip, checked_regions(regions, clip.seconds), form)
-            for clip, form in inputs
-        ]
-        return self._play("inpaint", self._director(request), work)
+
+        def prepare(clip: Audio, form: Format) -> edits.EditInput:
+            return edits.to_inpaint(clip, form, checked_regions(regions, clip.seconds))
+
+        return self._edit("inpaint", audio, prompt, options, prepare, edits.render_gaps)
 
     @runs_models
     @shows_options
@@ -271,15 +275,14 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         prompt: Prompts = None,
         strength: float = 0.5,
         **options: Unpack[Options],
-    ) -> Result:
+    ) -> Returned:
         """The input's notes played anew: nearly the same at strength 0, a cover with a prompt."""
         check_number("strength", strength, 0, 1)
         if options.get("bpm") is not None:
             raise ValueError("A variation keeps the input's rhythm, so it takes no bpm.")
         refuse(options, ARGUMENTS, "A variation keeps its input's notes")
-        request, inputs = self._check_edit(audio, prompt, options)
-        work = [tasks.vary_task(clip, strength, form) for clip, form in inputs]
-        return self._play("vary", self._director(request), work)
+        render = partial(edits.render_variations, strength=strength)
+        return self._edit("vary", audio, prompt, options, edits.to_vary, render)
 
     @runs_models
     @shows_options
@@ -288,23 +291,17 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     ) -> MusicStream:
         """An endless iterator of (channels, N) arrays, whose `steer` changes the prompt."""
         check_number("chunk_seconds", chunk_seconds, 1, 60)
-        refuse(options, ["plan", "ending", "hits", "loudness"], "A stream never ends")
+        refuse(options, ["plan", "ending", "hits", "bars", "loudness"], "A stream never ends")
         request = self._check(prompt, options)
         if len(request.rows) != 1 or request.output_type != "np":
             raise ValueError(
                 "A stream plays one waveform of one prompt, as NumPy arrays. Open a stream for "
                 "each."
             )
-        warn_of_idle_cues(request.rows[0].cues, 0, float("inf"))
-        session, director = self._session(request), self._director(request)
-        if self.lm.config.plan_tracks:
-            session = replace(session, composer=director.composer(request.rows[0], self.lm))
-        playhead = Playhead.at_start(session, director.directions(request.rows))
-        form, tokens = (
-            tasks.output_format(request, self.vae, self.widener),
-            round(chunk_seconds * TOKEN_RATE),
-        )
-        return MusicStream(session, playhead, director.redirect, tokens, *form)
+        warn_of_idle_cues(request.rows[0].texts, 0, float("inf"))
+        session, reference = self._begin(request)
+        form = output_format(request, session.models)
+        return MusicStream(session, request.rows[0], reference, chunk_seconds, form)
 
     @runs_models
     def encode_prompt(
@@ -319,9 +316,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             cues = as_cues(each, has_audio=False)
             if len(cues) > 1:
                 raise ValueError("A Timeline has no one embedding. Encode each of its prompts.")
-            texts, bpm = (
-                split_tempo(cues[0][1]) if self.lm.config.beat_clock else (cues[0][1], None)
-            )
+            texts, bpm = encoder.split_tempo(cues[0][1])
             if bpm:
                 warn(f"Embeddings hold no tempo. Also pass bpm={bpm:g}.")
             embeds.append(encoder.blend(texts))
@@ -352,101 +347,98 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         check_follows_plan(self.lm.config, asked)
         defaults = defaults_of(self.config.defaults, self.dpd and self.dpd.config.student)
         request = check_request(prompt, options, defaults, edited, durations)
+        check_request_fits(self.lm.config, request)
         check_precision(self.precision)
         self.check_components()
         return request
 
     def _check_piece(
-        self, prompt: Prompts, durations: Any, loop: bool, options: Options
+        self,
+        prompt: Prompts,
+        durations: Any,
+        loop: bool | None,
+        options: Options,
+        latents: Tensor | None = None,
     ) -> Request:
         for seconds in as_list(durations):
             if seconds is not None:
-                check_duration("audio_duration", seconds, loop)
-        if loop:
-            refuse(options, ["hits"], "A loop is whole bars")
-        if loop and options.get("ending") != "none":
-            refuse(options, ["ending"], "A loop never ends")
+                check_duration("audio_duration", seconds, bool(loop))
         if options.get("output_type") == "latent":
             refuse(options, ["loudness"], "A latent has no level")
-        return self._check(prompt, options, durations=durations)
+        request = self._check(prompt, options, durations=durations)
+        return with_loops(request, loop, latents is not None or request.output_type == "latent")
 
-    def _check_edit(
-        self, audio: Inputs, prompt: Prompts, options: Options
-    ) -> tuple[Request, list[tuple[Audio, tasks.Format]]]:
-        """The request, and each input with the format of its result."""
+    def _edit(
+        self,
+        verb: str,
+        audio: Inputs,
+        prompt: Prompts,
+        options: Options,
+        prepare: Callable[[Audio, Format], edits.EditInput],
+        render: Callable[..., Any],
+    ) -> Returned:
         if options.get("output_type") == "latent":
             raise ValueError(
                 'An edit keeps the input\'s samples, so it has no latents. Use output_type="np".'
             )
         sources = split_inputs(audio)
-        request, inputs, samples = self._check(prompt, options, sources), [], 0
-        for source in sources:
-            clip = load_audio(source)
-            samples += clip.samples.size * len(request.rows) // len(sources)
+        request = self._check(prompt, options, sources)
+        session, reference = self._begin(request)
+        inputs, samples = [], 0.0
+        for clip in map(load_audio, sources):
+            inputs.append(own := prepare(clip, output_format(request, session.models, clip)))
+            size = max(own.format.size(own.seconds), clip.samples.size)
+            samples += size * len(request.rows) / len(sources)
             check_output_size(len(request.rows), samples)
-            inputs.append((clip, tasks.output_format(request, self.vae, self.widener, clip)))
-        return request, inputs
+        ready = edits.encode_edits(session.models, request.rows, inputs, reference)
+        return self._render(verb, request, session, ready, render)
 
-    def _director(self, request: Request) -> Director:
-        reads_tempo = self.lm.config.beat_clock
-        return Director(request, prompt_encoder(self), self.semantic_tokenizer, reads_tempo)
-
-    def _session(self, request: Request) -> Session:
+    def _begin(self, request: Request) -> tuple[Session, Reference | None]:
         def on_step(step: int, angle: Tensor, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
             assert request.callback is not None
             asked = {name: tensors[name] for name in request.callback_inputs}
             return request.callback(self, step, angle, asked) or {}
 
+        snapshot, encoder = self.snapshot(), prompt_encoder(self)
         models = Models(
-            mulan=self.mulan,
+            name=snapshot.name,
+            loras=snapshot.loras,
+            encoder=encoder,
             semantic_tokenizer=self.semantic_tokenizer,
-            lm=self.lm,
-            dpd=self.dpd,
+            lm=snapshot.lm,
+            dpd=snapshot.dpd,
             codec=self.vae,
             widener=self.widener,
             scheduler=self.scheduler,
-            device=self._execution_device,
+            device=encoder.device,
             precision=self.precision,
         )
         generators = [row.generator for row in request.rows]
-        return Session(models, request.settings, generators, on_step if request.callback else None)
+        session = Session(models, request.settings, generators, request.callback and on_step)
+        return session, Reference(models, request.reference) if request.reference else None
 
-    def _play(self, verb: str, director: Director, work: list[tasks.Task]) -> Result:
-        request = director.request
-        check_tasks(request, work)
+    def _render(
+        self,
+        verb: str,
+        request: Request,
+        session: Session,
+        outputs: Sequence[Any],
+        render: Callable[..., Any],
+    ) -> Returned:
         bar_options = getattr(self, "_progress_bar_config", {})
-        takes = play_batches(self._session(request), director, work, bar_options)
+        results = render_in_batches(render, session, outputs, bar_options)
+        output = as_output(verb, request, session.models, results)
         self.maybe_free_model_hooks()
-        maker = {"verb": verb, "model": self.name, "loras": self._active_loras()}
-        output = _as_output(request, takes, maker)
         return output if request.return_dict else (output.audios,)
 
 
 def prompt_encoder(pipe: MeLoDyPipeline) -> PromptEncoder:
-    models = pipe.tokenizer, pipe.text_encoder, pipe.mulan
-    is_adapted = bool(getattr(pipe.lm, "peft_config", None))
-    return PromptEncoder(*models, pipe._execution_device, pipe.planner, is_adapted)
-
-
-def _as_output(request: Request, takes: list[Take], maker: dict[str, Any]) -> MeLoDyPipelineOutput:
-    audios: Any = [take.audio for take in takes]
-    rates: Any = [take.sample_rate for take in takes]
-    is_uniform = len({(take.audio.shape, take.sample_rate) for take in takes}) == 1
-    if is_uniform:
-        audios = audios[0][None] if len(audios) == 1 else np.stack(audios)
-    if request.output_type != "np":
-        audios = torch.from_numpy(audios) if is_uniform else [*map(torch.from_numpy, audios)]
-    if len(set(rates)) == 1:
-        rates = rates[0]
-    return MeLoDyPipelineOutput(
-        audios=audios,
-        sample_rate=None if request.output_type == "latent" else rates,
-        prompts=[take.row.label for take in takes],
-        seeds=[take.row.seed for take in takes],
-        bpms=[take.bpm for take in takes],
-        model=maker["model"],
-        loop_starts=[take.loop_start for take in takes if take.loop_start is not None] or None,
-        recipes=[recipe_of(request, take, maker) for take in takes],
-        inputs=request.files,
-        plans=[take.plan for take in takes if take.plan] or None,
+    return PromptEncoder(
+        pipe.tokenizer,
+        pipe.text_encoder,
+        pipe.mulan,
+        pipe._execution_device,
+        pipe.planner,
+        is_adapted=pipe.snapshot().is_adapted,
+        reads_tempo=pipe.lm.config.beat_clock,
     )

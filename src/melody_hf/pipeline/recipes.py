@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,13 +11,16 @@ from melody_hf import __version__
 from melody_hf.audio.markup import RECIPE_VERSION
 from melody_hf.music.chords import format_chords
 from melody_hf.music.plan_file import plan_to_text
-from melody_hf.pipeline.batches import Take
 from melody_hf.pipeline.request import Request
+from melody_hf.sampling.session import Models
+
+if TYPE_CHECKING:
+    from melody_hf.pipeline.results import Result
 
 
-def recipe_of(request: Request, take: Take, maker: Mapping[str, Any]) -> dict[str, Any]:
-    """`maker` has the verb, the model and its LoRAs. Files go by their hashes: a name may be private."""
-    row, constraints = take.row, take.row.constraints
+def recipe_of(verb: str, request: Request, models: Models, result: "Result") -> dict[str, Any]:
+    """Files go by their hashes, since a name may be private."""
+    row, constraints = result.row, result.row.constraints
     arguments = {
         "audio_duration": row.seconds,
         "bpm": constraints.bpm,
@@ -28,7 +31,7 @@ def recipe_of(request: Request, take: Take, maker: Mapping[str, Any]) -> dict[st
         "ending": constraints.ending,
         "parts": constraints.parts,
         "hits": constraints.hits,
-        "loop": take.loop_start is not None or None,
+        "loop": result.loop_start is not None or None,
         "sample_rate": request.sample_rate,
         "channels": request.channels,
         "loudness": request.loudness,
@@ -43,8 +46,10 @@ def recipe_of(request: Request, take: Take, maker: Mapping[str, Any]) -> dict[st
     recipe = {
         "version": RECIPE_VERSION,
         "software": f"melody_hf {__version__}",
-        **maker,
-        "prompts": row.cues,
+        "verb": verb,
+        "model": models.name,
+        "loras": models.loras,
+        "prompts": row.texts,
         "negative_prompt": row.negative,
         "seed": row.seed,
         "stream": row.generator.initial_seed(),
@@ -52,10 +57,10 @@ def recipe_of(request: Request, take: Take, maker: Mapping[str, Any]) -> dict[st
         "settings": dataclasses.asdict(request.settings),
         "also": [name for name, given in (uses | uses_more).items() if given],
         "inputs": request.file_hashes,
-        "fingerprint": fingerprint(take.audio),
-        "bpm": take.bpm,
-        "band": take.band,
-        "plan": take.plan and plan_to_text(take.plan),
+        "fingerprint": fingerprint(result.audio),
+        "bpm": result.bpm,
+        "band": result.band,
+        "plan": result.plan and plan_to_text(result.plan),
     }
     return _plain(recipe)
 

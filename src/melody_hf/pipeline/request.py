@@ -1,9 +1,8 @@
 """One call's arguments, checked before any model runs."""
 
-import hashlib
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +12,14 @@ from torch import Tensor
 
 from melody_hf.audio.read import Audio, AudioInput, load_audio
 from melody_hf.checks import check_bpm, check_count, check_format, check_loudness, check_output_size
+from melody_hf.files import file_hash
+from melody_hf.notices import warn
 from melody_hf.options import Options, StepCallback
 from melody_hf.pipeline.options import with_defaults
-from melody_hf.planning.composer import Arrangement
 from melody_hf.planning.constraints import Constraints, check_constraints
-from melody_hf.prompts.forms import Blend, Cue, Prompts, as_batch, as_blend, as_cues
-from melody_hf.sampling.denoising import STEP_TENSORS
+from melody_hf.prompts.facts import Facts, read_facts
+from melody_hf.prompts.forms import Blend, Prompts, TextCue, as_batch, as_blend, as_cues
+from melody_hf.sampling.callbacks import STEP_TENSORS
 from melody_hf.sampling.seeds import row_generators
 from melody_hf.sampling.settings import Settings
 
@@ -27,17 +28,42 @@ from melody_hf.sampling.settings import Settings
 class Row:
     """One output."""
 
+    index: int  # among the call's outputs
+    input: int  # which of an edit's inputs it is made from
     label: str  # its prompt, as the user gave it
-    cues: list[Cue]
+    texts: list[TextCue]
     negative: Blend
-    embeds: Tensor | None  # (E,), in place of the cues' texts
+    embeds: Tensor | None  # (E,), in place of the texts
     negative_embeds: Tensor | None
-    source: int  # which of the call's tasks it is for: an edit has one for each input
-    generator: torch.Generator
-    seed: int
+    facts: Facts  # that its first prompt states
     constraints: Constraints
     seconds: float | None  # as asked for, if it is not an edit
-    arrangement: Arrangement | None = None  # if its plan is written before it is played
+    generator: torch.Generator
+    seed: int
+    loop: bool = False
+
+    @property
+    def stated_seconds(self) -> float | None:
+        """Its length, if that is known before it is planned."""
+        plan = self.constraints.plan
+        return self.seconds or (plan.duration if plan and plan.sections else self.facts.seconds)
+
+    @property
+    def has_prompt(self) -> bool:
+        return bool(self.texts[0][1]) or self.embeds is not None
+
+    @property
+    def leaves_texture_open(self) -> bool:
+        """Whether nothing says who plays what. A reference's texture would blur that."""
+        has_negative = self.negative or self.negative_embeds is not None
+        has_notes = {"chords", "melody", "parts", "plan"}.intersection(self.constraints.named)
+        return not (self.has_prompt or has_negative or has_notes)
+
+    @property
+    def asks_for_nothing(self) -> bool:
+        """But perhaps for a length and an ending. Such a row imitates the recording it is given."""
+        has_constraints = self.constraints.bpm or set(self.constraints.named) - {"bars", "ending"}
+        return self.leaves_texture_open and not has_constraints
 
 
 @dataclass(frozen=True)
@@ -96,13 +122,43 @@ def check_request(
         output_type=given["output_type"],
         return_dict=given["return_dict"],
         files=files,
-        file_hashes=[_hash_of(path) for path in files if path.is_file()],
+        file_hashes=[f"sha256:{file_hash(path)}" for path in files if path.is_file()],
     )
 
 
-def _hash_of(path: Path) -> str:
-    with path.open("rb") as file:
-        return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}"
+def with_loops(request: Request, loop: bool | None, has_latents: bool) -> Request:
+    """Mark the rows that are loops: all or none as `loop` says, or else as each prompt does."""
+    rows = []
+    for row in request.rows:
+        is_asked = getattr(row.facts, "loop", False) if loop is None else loop
+        if is_asked and (obstacle := _obstacle_to_loop(row, has_latents)):
+            if loop:
+                raise ValueError(obstacle)
+            warn(f"The prompt asks for a loop, but the result is not one. {obstacle}")
+            is_asked = False
+        rows.append(replace(row, loop=bool(is_asked)))
+    return replace(request, rows=rows)
+
+
+def _obstacle_to_loop(row: Row, has_latents: bool) -> str | None:
+    if has_latents:
+        return (
+            "A loop is closed while it is decoded, so it has no latents. "
+            'Use output_type="np", and leave latents out.'
+        )
+    if row.constraints.hits:
+        return "A loop is whole bars, so it takes no hits. Leave that out."
+    if row.constraints.ending not in (None, "none"):
+        return "A loop never ends, so it takes no ending. Leave that out."
+    plan = row.constraints.plan
+    if plan and plan.sections:
+        is_whole = not plan.first_beat and not sum(section.bars for section in plan.sections) % 1
+        if not is_whole or (row.constraints.ending or plan.ending) not in (None, "none"):
+            return (
+                'A loop needs a plan of whole bars from 0 s, with ending = "none". Make one with '
+                "plan(..., loop=True)."
+            )
+    return None
 
 
 def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
@@ -112,7 +168,7 @@ def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
     )
     if inputs > 1 and len(prompts) not in (1, inputs):
         raise ValueError(f"There are {inputs} inputs. Give one prompt, or one for each.")
-    lists = {name: as_list(given[name]) for name in ("bpm", "key", "audio_duration")}
+    lists = {name: as_list(given[name]) for name in ("bpm", "key", "bars", "audio_duration")}
     count, copies = max(len(prompts), inputs), given["num_waveforms_per_prompt"]
     count = max(map(len, lists.values())) if count == 1 else count
     for name, values in lists.items():
@@ -130,21 +186,21 @@ def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
         own = {name: values[index % len(values)] for name, values in lists.items()}
         check_bpm(own["bpm"])
         constraints = check_constraints(given | own)
-        given = given | {
-            "melody": constraints.melody,
-            "plan": constraints.plan,
-        }  # read their files once
+        given = given | {"melody": constraints.melody, "plan": constraints.plan}  # read files once
         text, embeds = prompts[index % len(prompts)]
         negative, negative_embeds = negatives[index % len(negatives)]
-        cues = as_cues(text, has_audio or embeds is not None)
+        texts = as_cues(text, has_audio or embeds is not None)
+        facts = read_facts(texts[0][1])
         rows += [
             Row(
+                index=row,
+                input=index if inputs > 1 else 0,
                 label=str(text or ""),
-                cues=cues,
+                texts=texts,
+                facts=facts,
                 negative=as_blend(negative),
                 embeds=embeds,
                 negative_embeds=negative_embeds,
-                source=index if inputs > 1 else 0,
                 generator=generators[row],
                 seed=seeds[row],
                 constraints=constraints,

@@ -12,7 +12,7 @@ from melody_hf.notices import warn
 from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.outlines import EXPECTED, INSISTED, Band, Header
 from melody_hf.planning.prediction import PlanningContext, Predictor
-from melody_hf.prompts.direction import Direction
+from melody_hf.prompts.embeddings import EncodedPrompt
 from melody_hf.prompts.facts import read_facts
 
 LEAST_IN_KEY = 0.5  # of the given notes; fewer contradict the key
@@ -40,16 +40,16 @@ class Frame(NamedTuple):
 
 
 def frame_of(
-    context: PlanningContext, direction: Direction, constraints: Constraints, around: Plan
+    context: PlanningContext, prompt: EncodedPrompt, constraints: Constraints, around: Plan
 ) -> Frame:
     """`around` has what the music so far suggests, and counts least."""
     predictor, facts, plan = (
-        context.predictor(direction),
-        read_facts(direction.texts[0]),
+        context.predictor(prompt),
+        read_facts(prompt.texts),
         constraints.plan,
     )
     band = predictor.band(limits_for(constraints))
-    tune, spoken_bpm = constraints.melody, direction.bpms[0]
+    tune, spoken_bpm = constraints.melody, prompt.bpm
     brought_bpm = None if constraints.bpm else (plan and plan.bpm) or (tune and tune.bpm)
     _note_outranked("tempo", "bpm", spoken_bpm, brought_bpm)
     bpm = brought_bpm or spoken_bpm or around.bpm

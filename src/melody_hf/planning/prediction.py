@@ -18,7 +18,7 @@ from melody_hf.planning import bars, outlines
 from melody_hf.planning.bars import Measure
 from melody_hf.planning.outlines import Band, Header
 from melody_hf.planning.writer import Writer
-from melody_hf.prompts.direction import Direction
+from melody_hf.prompts.embeddings import EncodedPrompt
 from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.facts import without_length
 
@@ -39,15 +39,15 @@ class PlanningContext:
         """Each decision has its own draws, so that giving one leaves the others' as they were."""
         return np.random.default_rng([self.seed, zlib.crc32(repr(labels).encode())])
 
-    def predictor(self, direction: Direction) -> "Predictor":
-        return (PlanPredictor if self.planner else Predictor)(self, direction)
+    def predictor(self, prompt: EncodedPrompt) -> "Predictor":
+        return (PlanPredictor if self.planner else Predictor)(self, prompt)
 
 
 class Predictor:
     """Leaves open all that it can: the LM then chooses as it goes."""
 
-    def __init__(self, context: PlanningContext, direction: Direction) -> None:
-        self.context, self.direction = context, direction
+    def __init__(self, context: PlanningContext, prompt: EncodedPrompt) -> None:
+        self.context, self.prompt = context, prompt
 
     def band(self, limits: Mapping[str, float]) -> Band | None:
         """`limits` are as for `write_band`. None if it is not known."""
@@ -55,7 +55,7 @@ class Predictor:
 
     def header(self, given: Header) -> Header:
         """After `band`."""
-        logits = self.context.lm.beat_logits(self.direction.wanted.prompt)[0, 1:].cpu().numpy()
+        logits = self.context.lm.beat_logits(self.prompt.tokens)[0, 1:].cpu().numpy()
         luck = self.context.rng("tempo").gumbel(size=len(logits))
         beat = class_beat(1 + int((2 * logits + luck).argmax()))
         assert beat is not None
@@ -83,27 +83,27 @@ class Predictor:
 
 
 class PlanPredictor(Predictor):
-    def __init__(self, context: PlanningContext, direction: Direction) -> None:
-        super().__init__(context, direction)
+    def __init__(self, context: PlanningContext, prompt: EncodedPrompt) -> None:
+        super().__init__(context, prompt)
         assert context.planner is not None
         self.planner = planner = context.planner
-        words = {text: context.encoder.words(without_length(text)) for text in direction.texts[0]}
-        self.style = planner.embed_style(direction.target)
-        self.prompt = self.style.clone()
-        for text, weight in direction.texts[0].items():
+        words = {text: context.encoder.words(without_length(text)) for text in prompt.texts}
+        self.style = planner.embed_style(prompt.target[None])
+        self.embedding = self.style.clone()
+        for text, weight in prompt.texts.items():
             states = words[text]
-            self.prompt += weight * planner.read(states, states.new_ones(states.shape[:2]))
+            self.embedding += weight * planner.read(states, states.new_ones(states.shape[:2]))
 
     def _writer(self, prompt: Tensor, capacity: int, rng: np.random.Generator) -> Writer:
-        self.planner.embed_style(self.direction.target)  # brings an offloaded planner back
+        self.planner.embed_style(self.prompt.target[None])  # brings an offloaded planner back
         return Writer(self.planner, prompt, capacity, rng)
 
     def band(self, limits: Mapping[str, float]) -> Band:
-        self.writer = self._writer(self.prompt, outlines.CAPACITY, self.context.rng("band"))
+        self.writer = self._writer(self.embedding, outlines.CAPACITY, self.context.rng("band"))
         band = outlines.write_band(self.writer, limits, self.context.unwanted)
-        band = outlines.around_lead(band, self.direction.features[0])
+        band = outlines.around_lead(band, self.prompt.featured)
         # Guessed instruments would work against a LoRA that knows the words.
-        texts, encoder = self.direction.texts[0], self.context.encoder
+        texts, encoder = self.prompt.texts, self.context.encoder
         is_guess = encoder.is_adapted and texts and not any(map(encoder.is_familiar, texts))
         return dict.fromkeys(band, ()) if is_guess else band
 

@@ -1,5 +1,7 @@
 """Texts and reference clips to MuLan embeddings."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -12,34 +14,32 @@ from melody_hf.models.planner import Planner
 from melody_hf.notices import warn
 from melody_hf.prompts.advice import warn_of_limits, warn_of_strangeness
 from melody_hf.prompts.forms import Blend
+from melody_hf.prompts.tempo import split_tempo
 
 LEAST_FAMILIAR = 0.3  # a cosine
 
 
+@dataclass
 class PromptEncoder:
-    """Its embeddings are unit vectors (E,). It remembers its texts, so make one for each call.
+    """Its embeddings are unit vectors (E,). It remembers its texts, so make one for each call."""
 
-    The `planner`, if there is one, knows which texts the models were trained on; unless a LoRA
-    has taught them more, as `is_adapted` says.
-    """
+    tokenizer: PreTrainedTokenizerBase
+    text_encoder: PreTrainedModel
+    mulan: MuLanModel
+    device: torch.device
+    planner: Planner | None  # knows which texts the models were trained on,
+    is_adapted: bool  # unless a LoRA has taught them more
+    reads_tempo: bool  # a tempo in a text goes to the beat clock, and not to MuLan
 
-    def __init__(
-        self,
-        tokenizer: PreTrainedTokenizerBase,
-        text_encoder: PreTrainedModel,
-        mulan: MuLanModel,
-        device: torch.device,
-        planner: Planner | None = None,
-        is_adapted: bool = False,
-    ) -> None:
-        self.tokenizer, self.text_encoder, self.mulan = tokenizer, text_encoder, mulan
-        self.device, self.planner, self.is_adapted = device, planner, is_adapted
+    def __post_init__(self) -> None:
         self._words: dict[str, Tensor] = {}
         self._texts: dict[str, Tensor] = {}
 
     def fresh(self) -> "PromptEncoder":
-        models = self.tokenizer, self.text_encoder, self.mulan
-        return PromptEncoder(*models, self.device, self.planner, self.is_adapted)
+        return replace(self)
+
+    def split_tempo(self, blend: Blend) -> tuple[Blend, float | None]:
+        return split_tempo(blend) if self.reads_tempo else (blend, None)
 
     def text(self, text: str, is_wanted: bool = True) -> Tensor:
         """Texts go one at a time: padding would make a text's embedding depend on its batch."""

@@ -15,7 +15,7 @@ from melody_hf.models.mulan import MuLanModel, MuLanTokens
 from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.forms import Blend
 
-PULL = 0.5  # the name's weight, where the prompt's is 1
+NAME_WEIGHT = 0.5  # where the prompt's is 1
 SHORTEST_STEM = 3  # letters, as in "sax"
 
 
@@ -47,6 +47,6 @@ def features_of(
 ) -> dict[str, MuLanTokens]:
     """For each of `names`, the tokens of the prompt `target` (E,) that bring it forward."""
     return {
-        name: mulan.quantize(F.normalize(target + PULL * embedding, dim=0)[None])
+        name: mulan.quantize(F.normalize(target + NAME_WEIGHT * embedding, dim=0)[None])
         for name, embedding in names.items()
     }

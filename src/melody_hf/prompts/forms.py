@@ -9,7 +9,7 @@ from melody_hf.notices import warn
 MAX_CHARACTERS = 10_000
 
 Blend = dict[str, float]  # empty when there is no text
-Cue = tuple[float, Blend]  # the second at which a blend starts, and the blend
+TextCue = tuple[float, Blend]  # the second at which a blend starts, and the blend
 
 
 class Timeline:
@@ -66,7 +66,7 @@ def as_blend(prompt: Any) -> Blend:
     return {text: float(weight / total) for text, weight in blend.items() if weight}
 
 
-def as_cues(prompt: Prompt, has_audio: bool) -> list[Cue]:
+def as_cues(prompt: Prompt, has_audio: bool) -> list[TextCue]:
     """Each blend with the second at which it starts.
 
     The first holds from the beginning, whatever its time.
@@ -88,7 +88,7 @@ def as_batch(prompts: Prompts) -> list[Prompt]:
     return batch  # type: ignore[return-value]
 
 
-def warn_of_idle_cues(cues: list[Cue], start: float, end: float) -> None:
+def warn_of_idle_cues(cues: list[TextCue], start: float, end: float) -> None:
     """Say where a timeline will not be played as written, in new music from `start` to `end`."""
     first = cues[0][0]
     if first > start + 0.05:

@@ -1,38 +1,22 @@
-"""Music from nothing: Algorithm 1."""
+"""Music from nothing."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-import numpy as np
 from torch import Tensor
 
-from melody_hf.sampling.decoding import decode_passages
-from melody_hf.sampling.sampler import play, seek
-from melody_hf.sampling.state import Playhead, Session
-from melody_hf.sampling.windows import Passage, join
+from melody_hf.sampling.corrections.timbre import with_timbres
+from melody_hf.sampling.sampler import Batch, Sampler
+from melody_hf.sampling.session import Session
+from melody_hf.sampling.windows import Passage
 
 SHORTEST_WINDOW = 50  # tokens; a shorter clip is cut from this, since the models never saw less
 
 
-def play_clip(
-    session: Session,
-    playhead: Playhead,
-    length: int,
-    listener: Callable[[np.ndarray], object] | None = None,
-) -> np.ndarray:
-    """(B, channels, length), at the codec's rate."""
-    passages = _passages(session, playhead, length)
-    return decode_passages(session, passages, length, listener=listener)
-
-
-def play_latents(session: Session, playhead: Playhead, length: int) -> Tensor:
-    """What the codec decodes to `length` samples."""
-    codec = session.models.codec
-    latents = join(*_passages(session, playhead, length)).latents
-    return codec.denormalize(latents)[..., : math.ceil(length / codec.hop_length)]
-
-
-def _passages(session: Session, playhead: Playhead, length: int) -> Iterator[Passage]:
-    seek(session, playhead, 0.0)
-    count = math.ceil(length / session.models.codec.token_length)
-    return play(session, playhead, max(SHORTEST_WINDOW, count))
+def sample_clip(
+    session: Session, batch: Batch, length: int, noise: Tensor | None
+) -> Iterator[Passage]:
+    """Passages that the codec decodes to at least `length` samples."""
+    count = max(SHORTEST_WINDOW, math.ceil(length / session.models.codec.token_length))
+    passages = Sampler(session).generate(batch, count, noise=noise)
+    return with_timbres(passages, [row.timbre for row in batch], 0.0)

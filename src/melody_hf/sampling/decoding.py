@@ -11,7 +11,7 @@ from melody_hf.audio.loudness import soft_limit
 from melody_hf.kernels.precision import fast_dtype
 from melody_hf.kernels.threads import consume_beside, shares_cores
 from melody_hf.models.codecs.stream import DecodingStream
-from melody_hf.sampling.state import Session
+from melody_hf.sampling.session import Session
 from melody_hf.sampling.windows import Passage
 
 EASE_SECONDS = 0.3

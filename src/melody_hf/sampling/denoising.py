@@ -1,36 +1,25 @@
-"""Eq. 9 with classifier-free guidance: from noise to the latents of one window."""
+"""The parts of a step of DPD: its solver, and its velocity under classifier-free guidance."""
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.kernels.precision import arithmetic
 from melody_hf.models.codecs import Codec
 from melody_hf.models.conditions import Conditions
-from melody_hf.prompts.direction import make_direction
-from melody_hf.sampling.state import LM_SHARE, Models, Playhead, Session
-from melody_hf.sampling.windows import Passage, join
+from melody_hf.sampling.session import Models
+from melody_hf.sampling.settings import Settings
 from melody_hf.scheduler import AngleScheduler
 
 VelocityModel = Callable[[Tensor, Tensor], Tensor]  # of latents (B, D, L) and angles (L,)
-STEP_TENSORS = ("latents", "prompt_embeds", "negative_prompt_embeds")
 
 
-def denoise(
-    session: Session,
-    playhead: Playhead,
-    before: Passage,
-    noisy: Passage,
-    after: Passage,
-    start_angle: float,
-) -> Passage:
-    """Only the frames of `noisy` change. Those before and after stay clean, at angle zero."""
-    models, settings = session.models, session.settings
+def solver_for(
+    models: Models, settings: Settings, start_angle: float
+) -> tuple[AngleScheduler, list[float], bool]:
+    """One window's scheduler, each step's guidance, and whether DPD takes its distilled steps."""
     scheduler = copy.copy(models.scheduler)  # it keeps state between steps
     guidance, student = settings.guidance_scale, models.dpd.config.student
     is_student = bool(student) and student["num_inference_steps"] == settings.num_inference_steps
@@ -39,36 +28,8 @@ def denoise(
         guidance /= student["guidance_scale"] or 1
     scheduler.set_timesteps(settings.num_inference_steps, models.device, start_angle)
     steps = len(scheduler.timesteps)
-    tokens = join(before, noisy, after).tokens
-    latents = noisy.latents
-    first, frames = before.latents.shape[-1], latents.shape[-1]
-    is_new = F.pad(latents.new_ones(frames), (first, after.latents.shape[-1]))
-
-    predict, built_scale, built_direction = None, None, None
-    for step, angle in enumerate(scheduler.timesteps):
-        scale = guidance if step < settings.guided_share * steps else 1
-        if predict is None or scale != built_scale or playhead.direction is not built_direction:
-            conditions = playhead.conditions(
-                -before.length, tokens.shape[1], scale != 1, models.dpd.config
-            )
-            if is_student:
-                marks = tokens.new_ones(len(conditions.prompt.codes), dtype=torch.bool)
-                conditions = replace(conditions, as_student=marks)
-            predict = guided_velocity(models, tokens, conditions, scale)
-            built_scale, built_direction = scale, playhead.direction
-        window = torch.cat([before.latents, latents, after.latents], -1)
-        velocity = predict(window, angle * is_new)[..., first : first + frames]
-        velocity = confined(models.codec, velocity, latents, angle)
-        latents = scheduler.step(velocity, angle, latents, return_dict=False)[0]
-        latents = _call_hook(session, playhead, angle, latents)
-        playhead.steps_taken += 1
-        session.progress((1 - LM_SHARE) * noisy.length / TOKEN_RATE / steps)
-    if not latents.isfinite().all():
-        raise FloatingPointError(
-            "The model produced non-finite values. Lower guidance_scale, load it with "
-            "dtype=torch.float32, or check that its weights are intact."
-        )
-    return Passage(noisy.tokens, latents)
+    scales = [guidance if step < settings.guided_share * steps else 1 for step in range(steps)]
+    return scheduler, scales, is_student
 
 
 def confined(codec: Codec, velocity: Tensor, latents: Tensor, angle: Tensor) -> Tensor:
@@ -107,23 +68,9 @@ def guided_velocity(
     return predict
 
 
-def _call_hook(session: Session, playhead: Playhead, angle: Tensor, latents: Tensor) -> Tensor:
-    """Returns the latents. Changed embeddings count until the next cue of a timeline."""
-    if session.on_step is None:
-        return latents
-    direction = playhead.direction
-    embeds = direction.prompt_embeds, direction.negative_prompt_embeds
-    tensors = dict(zip(STEP_TENSORS, [latents, *(each.clone() for each in embeds)], strict=True))
-    tensors |= session.on_step(playhead.steps_taken, angle, tensors)
-    latents, prompts, negatives = (tensors[name] for name in STEP_TENSORS)
-    if not (prompts.equal(embeds[0]) and negatives.equal(embeds[1])):
-        playhead.direction = make_direction(
-            session.models.mulan,
-            direction.seconds,
-            prompts,
-            negatives,
-            direction.bpms,
-            direction.texts,
-            direction.names,
+def check_finite(latents: Tensor) -> None:
+    if not latents.isfinite().all():
+        raise FloatingPointError(
+            "The model produced non-finite values. Lower guidance_scale, load it with "
+            "dtype=torch.float32, or check that its weights are intact."
         )
-    return latents

@@ -1,14 +1,13 @@
-"""Turning a user's audio into what the models take: tokens, latents and a beat."""
+"""Turning a user's audio into what the models take: tokens and latents."""
 
 import numpy as np
 import torch
 
-from melody_hf.analysis.beats import Beat, estimate_beat
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.resample import resample
 from melody_hf.models.codecs import Codec
 from melody_hf.sampling.decoding import Recording
-from melody_hf.sampling.state import Session
+from melody_hf.sampling.session import Session
 from melody_hf.sampling.windows import Passage
 
 
@@ -28,17 +27,3 @@ def encode_recording(session: Session, samples: np.ndarray) -> Recording:
     latents = models.codec.normalize(latents)
     passage = Passage(tokens.expand(rows, -1), latents.expand(rows, -1, -1))
     return Recording(passage, audio.expand(rows, -1, -1))
-
-
-def beat_around(before: np.ndarray, after: np.ndarray, start: float, end: float) -> Beat | None:
-    """The beat of mono music that stops at `start` and resumes at `end`, in the clip's time."""
-    origin = start - len(before) / ANALYSIS_RATE
-    if len(after) and end - start < 4:  # over a longer gap, the two sides may have drifted apart
-        gap = np.zeros(round((end - start) * ANALYSIS_RATE), np.float32)
-        music = np.concatenate([before, gap, after])
-    elif len(before) >= len(after):
-        music = before
-    else:
-        music, origin = after, end
-    beat = estimate_beat(music, ANALYSIS_RATE)
-    return beat and Beat(beat.bpm, beat.beats_per_bar, beat.first_beat + origin)

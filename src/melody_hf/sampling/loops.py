@@ -10,12 +10,12 @@ from torch import Tensor
 from melody_hf.audio.loudness import soft_limit
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.audio.resample import resample
-from melody_hf.checks import check_duration
 from melody_hf.models.widener import WIDE_RATE
-from melody_hf.sampling.beats import choose_loop_beat
+from melody_hf.prompts.embeddings import Cue
+from melody_hf.sampling.conditioning import Conditioning
 from melody_hf.sampling.decoding import fade_edges, open_decoder, to_samples
-from melody_hf.sampling.sampler import beat_logits, play, seek
-from melody_hf.sampling.state import Playhead, Session, select_rows
+from melody_hf.sampling.sampler import Batch, Sampler
+from melody_hf.sampling.session import Session
 from melody_hf.sampling.widening import widen
 from melody_hf.sampling.windows import AFTER_TOKENS, Passage, join
 
@@ -25,70 +25,22 @@ BLEND = 12  # tokens over which the closing crossfades into the lead-in
 HANDOVER = 0.04  # seconds over which an intro crossfades into the loop's end
 
 
-def play_loops(
-    session: Session, playhead: Playhead, seconds: float, rate: int, channels: int
-) -> list[np.ndarray]:
-    """(channels, N) at `rate` for each row, in whole bars of its own tempo and metre."""
-    if playhead.scores:
-        return _play_planned(session, playhead, seconds, rate, channels)
-    lengths = [round(duration * rate) for duration in _fit_bars(session, playhead, seconds)]
-    loops: dict[int, np.ndarray] = {}
-    for length in dict.fromkeys(lengths):
-        rows = [row for row, own in enumerate(lengths) if own == length]
-        audio = _play_loop(*select_rows(session, playhead, rows), length, rate, channels)
-        loops.update(zip(rows, audio, strict=True))
-    return [loops[row] for row in range(len(lengths))]
-
-
-def _play_planned(
-    session: Session, playhead: Playhead, seconds: float, rate: int, channels: int
-) -> list[np.ndarray]:
-    """The plans are `seconds` long, and share any intro's length."""
-    assert playhead.scores
-    seek(session, playhead, 0.0)
-    intro, beats = playhead.scores[0].intro_seconds, playhead.beats
-    check_duration("The loop after the intro", seconds - intro, loop=True)
-    length = round((seconds - intro) * rate)
-    for score in playhead.scores:
-        score.period = round(length * TOKEN_RATE / rate) / TOKEN_RATE
-    playhead.stops = [stop - intro for stop in playhead.stops]
-    playhead.coming = [cue._replace(seconds=cue.seconds - intro) for cue in playhead.coming]
-    audio = _play_loop(session, playhead, length, rate, channels, round(intro * rate))
-    playhead.beats = beats
-    return list(audio)
-
-
-def _fit_bars(session: Session, playhead: Playhead, seconds: float) -> list[float]:
-    """Set each row's beat, and return its duration. A free tempo moves; else the duration does."""
-    seek(session, playhead, 0.0)
-    durations = [seconds] * len(session.generators)
-    if not session.models.lm.config.beat_clock:
-        return durations
-    for row, logits in enumerate(beat_logits(session, playhead)):
-        beat = playhead.beats[row]
-        if beat and playhead.direction.bpms[row]:
-            bar = 60 / beat.bpm * beat.beats_per_bar
-            durations[row] = max(round(seconds / bar), math.ceil(1 / bar)) * bar
-        else:
-            playhead.beats[row] = choose_loop_beat(logits, session.generators[row], seconds)
-    return durations
-
-
-def _play_loop(
-    session: Session, playhead: Playhead, length: int, rate: int, channels: int, intro: int = 0
+def sample_loop(
+    session: Session, batch: Batch, seconds: float, rate: int, channels: int
 ) -> np.ndarray:
-    """(B, channels, intro + length). The intro is the end of the lead-in."""
+    """(B, the models' channels, N) at `rate`. An intro is the end of the lead-in, before time 0."""
+    intro_seconds = batch[0].plans.intro_seconds if batch[0].plans else 0.0
+    intro, length = round(intro_seconds * rate), round((seconds - intro_seconds) * rate)
     # The models work in whole tokens, so they play up to 20 ms long or short, at a tempo to match.
     count = round(length * TOKEN_RATE / rate)
     stretch = length * TOKEN_RATE / (count * rate)
-    playhead.beats = [beat and replace(beat, bpm=beat.bpm * stretch) for beat in playhead.beats]
-    lead = max(LEAD_IN, math.ceil(intro * TOKEN_RATE / rate))
-    playhead.seconds = -lead / TOKEN_RATE
+    batch = [_in_loop_time(row, intro_seconds, count / TOKEN_RATE, stretch) for row in batch]
+    lead, closing = max(LEAD_IN, math.ceil(intro * TOKEN_RATE / rate)), min(count // 2, CLOSING)
 
-    closing = min(count // 2, CLOSING)
-    opening = join(*play(session, playhead, lead + count - closing, keep_beat=True))
+    sampler = Sampler(session, -lead / TOKEN_RATE)
+    opening = join(*sampler.generate(batch, lead + count - closing))
     start = opening.part(lead, lead + AFTER_TOKENS)
-    whole = join(opening, *play(session, playhead, closing, after=start, keep_beat=True))
+    whole = join(opening, *sampler.generate(batch, closing, after=start))
     lead_in = opening.part(lead - BLEND, lead).latents
     frames = lead_in.shape[-1]
     whole.latents[..., -frames:].lerp_(lead_in, torch.linspace(0, 1, frames, device=lead_in.device))
@@ -110,6 +62,15 @@ def _play_loop(
     count = min(intro, round(HANDOVER * rate))
     opened[..., -count:] += np.linspace(0, 1, count) * (loop[..., -count:] - opened[..., -count:])
     return np.concatenate([opened, loop], -1)
+
+
+def _in_loop_time(row: Conditioning, intro: float, period: float, stretch: float) -> Conditioning:
+    cues = [
+        Cue(seconds - intro, prompt, beat and replace(beat, bpm=beat.bpm * stretch))
+        for seconds, prompt, beat in row.cues
+    ]
+    plans = row.plans and replace(row.plans, period=period)
+    return replace(row, cues=cues, plans=plans, stops=[stop - intro for stop in row.stops])
 
 
 def _decode_circle(

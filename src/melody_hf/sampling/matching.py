@@ -10,7 +10,7 @@ from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length, resample
 from melody_hf.models.codecs import Codec
 from melody_hf.models.widener import WIDE_RATE
-from melody_hf.sampling.state import Models
+from melody_hf.sampling.session import Models
 from melody_hf.sampling.tone import match_tone, match_width
 from melody_hf.sampling.widening import widen
 

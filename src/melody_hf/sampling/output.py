@@ -5,7 +5,7 @@ import soxr
 
 from melody_hf.audio.channels import with_channels
 from melody_hf.models.widener import WIDE_RATE
-from melody_hf.sampling.state import Models
+from melody_hf.sampling.session import Models
 from melody_hf.sampling.widening import WideningStream
 
 

@@ -1,157 +1,187 @@
-"""The paper's Algorithms 1 and 2 as one sampler.
+"""The paper's Algorithms 1 and 2: from conditions to semantic tokens, and from those to latents.
 
-Every task writes new tokens and latents between a known passage before and a known passage after;
-either may be empty. The work goes window by window, and in each window only the new frames have an
-angle other than zero.
+Every task writes new music between a known passage before and a known passage after; either may be
+empty. The work goes window by window, and in each only the new frames have an angle above zero.
 """
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from melody_hf.analysis.beats import Beat
 from melody_hf.audio.rates import TOKEN_RATE
-from melody_hf.sampling.beats import choose_beat, likeliest_octave
-from melody_hf.sampling.denoising import denoise
-from melody_hf.sampling.state import LM_SHARE, Playhead, Session
-from melody_hf.sampling.tokens import write_tokens
+from melody_hf.prompts.embeddings import Cue
+from melody_hf.sampling.callbacks import call_step_hook
+from melody_hf.sampling.conditioning import Conditioning, window_conditions
+from melody_hf.sampling.corrections.bias import logit_bias
+from melody_hf.sampling.corrections.reprise import REMEMBERED
+from melody_hf.sampling.denoising import (
+    VelocityModel,
+    check_finite,
+    confined,
+    guided_velocity,
+    solver_for,
+)
+from melody_hf.sampling.session import Session
+from melody_hf.sampling.tokens import write_window
 from melody_hf.sampling.windows import Passage, join, plan_windows
 
 # All that the models see of the past when the prompt changes. With more, they follow the past.
 TOKENS_AT_CHANGE = 4
 SHORTEST_SPAN = 25  # tokens
+LM_SHARE = 0.3  # of the progress bar
+
+Batch = Sequence[Conditioning]
 
 
-def seek(
-    session: Session,
-    playhead: Playhead,
-    seconds: float,
-    before: Passage | None = None,
-    beat: Beat | None = None,
-) -> None:
-    """Move to `seconds` of the result.
+class Source(NamedTuple):
+    """Music to start from. Its latents, noised to `angle`, replace pure noise."""
 
-    If there is music `before`, its `beat` goes on unless a tempo was asked for.
-    """
-    while playhead.coming and playhead.coming[0].seconds <= seconds:
-        playhead.direction = playhead.coming.pop(0)
-    playhead.seconds, playhead.written = seconds, None
-    playhead.recent = session.empty_passage() if before is None else before
-    playhead.beats = [beat] * len(session.generators)
-    if playhead.scores is None:
-        _choose_beats(session, playhead, keep_unless_asked=before is not None)
-    else:
-        playhead.beats = [score.beat or beat for score in playhead.scores]
+    passage: Passage
+    angle: float
+    keeps_tokens: bool  # or else the LM writes tokens near its own
 
 
-def play(
-    session: Session,
-    playhead: Playhead,
-    count: int,
-    after: Passage | None = None,
-    source: Passage | None = None,
-    angle: float = math.pi / 2,
-    keep_beat: bool = False,
-    rewrite: bool = False,
-) -> Iterator[Passage]:
-    """The next `count` tokens and their latents, a window at a time.
+class Sampler:
+    """Goes through one batch from the second `start` on, after the music `before`."""
 
-    With a `source`, its tokens replace the LM's, and its latents, noised to `angle`, replace pure
-    noise. With `rewrite` as well, the LM writes tokens near the source's. With `keep_beat`, a new
-    prompt does not change the tempo.
-    """
-    config = session.models.dpd.config
-    sizes = config.window_tokens, config.context_tokens
-    done = 0
-    while done < count:
-        span = _follow_timeline(session, playhead, count - done, keep_beat or bool(playhead.scores))
-        span = _until_stop(playhead, span)
-        is_last = done + span == count
-        following = after if after is not None and is_last else session.empty_passage()
-        if source is None:
-            tokens = write_tokens(session, playhead, span, following.tokens)
-        else:
-            tokens = source.tokens[:, done : done + span]
-        if rewrite:
-            tokens = write_tokens(session, playhead, span, following.tokens, like=tokens)
-        for window in plan_windows(playhead.recent.length, span, following.length, *sizes):
-            latents = _starting_noise(session, playhead, window.new * config.frames_per_token)
-            if source is not None:
-                clean = source.part(done, done + window.new).latents
-                latents = session.models.scheduler.add_noise(clean, latents, angle)
-                if not rewrite:
-                    session.progress(LM_SHARE * window.new / TOKEN_RATE)
-            fresh = denoise(
-                session,
-                playhead,
-                before=playhead.recent.tail(window.before),
-                noisy=Passage(tokens[:, : window.new], latents),
-                after=following.part(0, window.after),
-                start_angle=angle,
+    def __init__(self, session: Session, start: float = 0.0, before: Passage | None = None) -> None:
+        self.session = session
+        self.seconds = start
+        self._recent = before or session.empty_passage()  # a window's worth
+        self._written = self._recent.tokens[:, :0]  # (B, T): by the LM, under the present cue
+        self._given_cue: Cue | None = None  # the first row's present one
+        self._cues: list[Cue] = []  # each row's, as a callback has left it
+        self._steps_taken = 0
+
+    def generate(
+        self,
+        batch: Batch,
+        count: int,
+        after: Passage | None = None,
+        source: Source | None = None,
+        noise: Tensor | None = None,
+    ) -> Iterator[Passage]:
+        """Algorithm 1: the next `count` tokens and their latents, a window at a time.
+
+        They lead into `after`. `noise` (B, D, L) replaces the first frames of the noise drawn.
+        """
+        models, nothing = self.session.models, self.session.empty_passage()
+        sizes = models.dpd.config.window_tokens, models.dpd.config.context_tokens
+        angle = source.angle if source else math.pi / 2  # δ_T
+        done = 0
+        while done < count:
+            span = self._begin_span(batch, count - done)
+            ahead = after if after and done + span == count else nothing
+            tokens = source.passage.tokens[:, done : done + span] if source else None
+            if tokens is None or not (source and source.keeps_tokens):
+                tokens = self._write_tokens(batch, span, ahead.tokens, near=tokens)  # Eq. 1
+            else:
+                self.session.progress(LM_SHARE * span / TOKEN_RATE)
+            for window in plan_windows(self._recent.length, span, ahead.length, *sizes):
+                latents = self._draw_noise(done, window.new, noise)  # z at δ_T
+                if source:
+                    clean = source.passage.part(done, done + window.new).latents
+                    latents = models.scheduler.add_noise(clean, latents, angle)
+                noisy = Passage(tokens[:, : window.new], latents)
+                before, following = self._recent.tail(window.before), ahead.part(0, window.after)
+                new = self._denoise(batch, before, noisy, following, angle)  # Algorithm 2
+                self._recent = join(self._recent, new).tail(models.dpd.config.window_tokens)
+                self.seconds += window.new / TOKEN_RATE
+                tokens, done = tokens[:, window.new :], done + window.new
+                yield new
+
+    def _denoise(
+        self, batch: Batch, before: Passage, noisy: Passage, after: Passage, start_angle: float
+    ) -> Passage:
+        """Algorithm 2. With nothing before or after, it is the loop of Algorithm 1."""
+        session, models = self.session, self.session.models
+        scheduler, scales, is_student = solver_for(models, session.settings, start_angle)
+        tokens, latents = join(before, noisy, after).tokens, noisy.latents
+        start = self.seconds - before.length / TOKEN_RATE
+        first, frames = before.latents.shape[-1], latents.shape[-1]
+        is_new = F.pad(latents.new_ones(frames), (first, after.latents.shape[-1]))
+
+        @functools.lru_cache(1)  # the conditions are encoded once for all steps that share them
+        def velocity_model(cues: tuple[Cue, ...], scale: float) -> VelocityModel:
+            count, config = tokens.shape[1], models.dpd.config
+            conditions = window_conditions(batch, cues, start, count, config, scale != 1)
+            if is_student:
+                marks = tokens.new_ones(len(conditions.prompt.codes), dtype=torch.bool)
+                conditions = replace(conditions, as_student=marks)
+            return guided_velocity(models, tokens, conditions, scale)
+
+        for angle, scale in zip(scheduler.timesteps, scales, strict=True):
+            predict = velocity_model(tuple(self._cues), scale)
+            window = torch.cat([before.latents, latents, after.latents], -1)
+            velocity = predict(window, angle * is_new)[..., first : first + frames]
+            velocity = confined(models.codec, velocity, latents, angle)
+            latents = scheduler.step(velocity, angle, latents, return_dict=False)[0]  # Eq. 9
+            latents, self._cues = call_step_hook(
+                session, self._steps_taken, angle, latents, self._cues
             )
-            playhead.recent = join(playhead.recent, fresh).tail(config.window_tokens)
-            fresh = _with_timbres(playhead, fresh)  # after that: DPD goes on from its own sound
-            playhead.seconds += window.new / TOKEN_RATE
-            tokens = tokens[:, window.new :]
-            done += window.new
-            yield fresh
+            self._steps_taken += 1
+            session.progress((1 - LM_SHARE) * noisy.length / TOKEN_RATE / len(scales))
+        check_finite(latents)
+        return Passage(noisy.tokens, latents)
 
+    def _write_tokens(self, batch: Batch, count: int, after: Tensor, near: Tensor | None) -> Tensor:
+        """The next tokens (B, count), which lead into `after` and each keep `near` another."""
+        session, lm = self.session, self.session.models.lm
+        is_guided = session.settings.lm_guidance_scale != 1
+        tokens, done = self._recent.tokens, 0
+        sizes = lm.config.window_tokens, lm.config.context_tokens
+        for window in plan_windows(self._recent.length, count, after.shape[1], *sizes):
+            start = self.seconds + (done - window.before) / TOKEN_RATE
+            slots = sum(window) + 1
+            conditions = window_conditions(batch, self._cues, start, slots, lm.config, is_guided)
+            targets = None if near is None else near[:, done : done + window.new]
+            uniform = session.draw(torch.rand, window.new, lm.config.vocab_size)
+            new = write_window(
+                lm,
+                conditions,
+                before=tokens[:, tokens.shape[1] - window.before :],
+                after=after[:, : window.after],
+                gumbel=-(-uniform.log()).log(),
+                settings=session.settings,
+                bias=logit_bias(session, batch, conditions, start, window, self._written, targets),
+                is_fast=session.models.precision == "auto",
+            )
+            tokens, done = torch.cat([tokens, new], 1), done + window.new
+            self._written = torch.cat([self._written, new], 1)[:, -REMEMBERED:]
+            session.progress(LM_SHARE * window.new / TOKEN_RATE)
+        return tokens[:, self._recent.length :]
 
-def beat_logits(session: Session, playhead: Playhead) -> Tensor:
-    return session.models.lm.beat_logits(playhead.direction.wanted.prompt).cpu()
+    def _begin_span(self, batch: Batch, limit: int) -> int:
+        """Take up the cue that is due, and count the tokens until the next cue or stop."""
+        cues = batch[0].cues
+        waits = [self._tokens_until(cue.seconds) for cue in cues[1:]]
+        due = sum(wait <= 0 for wait in waits)
+        if cues[due] is not self._given_cue:
+            if self._given_cue:
+                self._recent = self._recent.tail(TOKENS_AT_CHANGE)
+                self._written = self._written[:, :0]
+            self._given_cue, self._cues = cues[due], [row.cues[due] for row in batch]
+        limit = min([limit, *waits[due:]])
+        # A stop that would leave a very short window is passed.
+        stops = (self._tokens_until(seconds) for seconds in batch[0].stops)
+        stop = next((tokens for tokens in stops if tokens >= SHORTEST_SPAN), limit)
+        return stop if stop <= limit - SHORTEST_SPAN // 2 else limit
 
+    def _tokens_until(self, seconds: float) -> int:
+        return round((seconds - self.seconds) * TOKEN_RATE)
 
-def _with_timbres(playhead: Playhead, fresh: Passage) -> Passage:
-    if not playhead.timbres or playhead.scores is None:
-        return fresh
-    latents = fresh.latents.clone()
-    for row, timbre in playhead.timbres.items():
-        if playhead.direction.plays_on[row]:
-            tracks = playhead.scores[row].window(playhead.seconds, fresh.length, ())[0]
-            latents[row] = timbre.lend(latents[row], tracks)
-    return Passage(fresh.tokens, latents)
-
-
-def _choose_beats(session: Session, playhead: Playhead, keep_unless_asked: bool) -> None:
-    if not session.models.lm.config.beat_clock:
-        return
-    beats = []
-    for row, logits in enumerate(beat_logits(session, playhead)):
-        bpm, beat = playhead.direction.bpms[row], playhead.beats[row]
-        if keep_unless_asked and bpm is None:
-            beats.append(likeliest_octave(logits, beat))
-        else:
-            beats.append(choose_beat(logits, session.generators[row], playhead.seconds, bpm, beat))
-    playhead.beats = beats
-
-
-def _follow_timeline(session: Session, playhead: Playhead, limit: int, keep_beat: bool) -> int:
-    """Change to the direction that is due, and return how many tokens it holds for."""
-    while playhead.coming:
-        until = round((playhead.coming[0].seconds - playhead.seconds) * TOKEN_RATE)
-        if until > 0:
-            return min(limit, until)
-        playhead.direction = playhead.coming.pop(0)
-        playhead.recent, playhead.written = playhead.recent.tail(TOKENS_AT_CHANGE), None
-        if not keep_beat:
-            _choose_beats(session, playhead, keep_unless_asked=False)
-    return limit
-
-
-def _until_stop(playhead: Playhead, limit: int) -> int:
-    """Stops that would leave a very short window are passed."""
-    for seconds in playhead.stops:
-        if (until := round((seconds - playhead.seconds) * TOKEN_RATE)) >= SHORTEST_SPAN:
-            return until if until <= limit - SHORTEST_SPAN // 2 else limit
-    return limit
-
-
-def _starting_noise(session: Session, playhead: Playhead, frames: int) -> Tensor:
-    """It is drawn even where the user gave it, so that the later draws stay the same."""
-    noise = session.draw(torch.randn, session.models.dpd.config.latent_channels, frames)
-    if playhead.noise is not None:
-        given, playhead.noise = playhead.noise[..., :frames], playhead.noise[..., frames:]
-        noise[..., : given.shape[-1]] = given
-    return noise
+    def _draw_noise(self, first: int, count: int, given: Tensor | None) -> Tensor:
+        """For `count` tokens. It is drawn even where it is given, so later draws stay the same."""
+        config = self.session.models.dpd.config
+        frames = config.frames_per_token
+        noise = self.session.draw(torch.randn, config.latent_channels, count * frames)
+        if given is not None:
+            given = given[..., first * frames : (first + count) * frames]
+            noise[..., : given.shape[-1]] = given
+        return noise

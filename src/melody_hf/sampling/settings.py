@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from melody_hf.checks import MAX_STEPS, check_count, check_number
+from melody_hf.checks import MAX_GUIDANCE, MAX_STEPS, check_count, check_number
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Settings:
         for name in ("top_p", "guided_share"):
             check_number(name, getattr(self, name), 0, 1)
         for name in ("guidance_scale", "lm_guidance_scale", "plan_guidance_scale", "temperature"):
-            check_number(name, getattr(self, name), 0)
+            check_number(name, getattr(self, name), 0, MAX_GUIDANCE)
 
 
 def defaults_of(

@@ -102,9 +102,6 @@ class MeLoDyLoraLoaderMixin(LoraBaseMixin):
             lm, dpd = self.lm, self.dpd
         return Snapshot(self.name, lm, dpd, recipe_loras({"dpd": dpd, "lm": lm}))
 
-    def _active_loras(self) -> dict[str, float]:
-        return self.snapshot().loras
-
     def load_lora_weights(
         self,
         pretrained_model_name_or_path: PathLike,

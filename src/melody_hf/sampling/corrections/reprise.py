@@ -11,19 +11,19 @@ from torch import Tensor
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.music.tracks import COLUMNS
-from melody_hf.sampling.nearness import nearness
-from melody_hf.sampling.texture import NEAR_THE_END
+from melody_hf.sampling.corrections.nearness import nearness
+from melody_hf.sampling.corrections.texture import NEAR_THE_END
 
-STRENGTH = 10.0  # of the pull; `vary` keeps its notes with 14
+STRENGTH = 10.0  # of the bias; `vary` keeps its notes with 14
 REMEMBERED = 10 * 60 * TOKEN_RATE  # tokens
 
 
-def reprise_pulls(
+def reprise_bias(
     tokenizer: SemanticTokenizer, written: Tensor, seconds_back: np.ndarray, tracks: Tensor
 ) -> Tensor | None:
     """Logits (T, V) for the tokens that follow `written` (N,), or None if none of them returns.
 
-    `seconds_back` (T,) is from `Score.since_last_played`. `tracks` (T, TRACKS_SIZE) is their plan.
+    `tracks` (T, TRACKS_SIZE) is their plan, and `seconds_back` (T,) its `since_last_played`.
     """
     earlier = len(written) + np.arange(len(tracks)) - np.round(seconds_back * TOKEN_RATE)
     returns = (earlier >= 0) & (earlier < len(written))

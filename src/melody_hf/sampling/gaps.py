@@ -5,19 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from melody_hf.analysis.harmony import plan_around
+from melody_hf.analysis.beats import Beat
 from melody_hf.audio.channels import find_downmix
 from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
+from melody_hf.sampling.corrections.timbre import with_timbres
 from melody_hf.sampling.decoding import Recording, decode_passages, fade_edges
-from melody_hf.sampling.groove import hear_groove
-from melody_hf.sampling.listening import beat_around, encode_recording, for_analysis
+from melody_hf.sampling.listening import encode_recording, for_analysis
 from melody_hf.sampling.matching import InputFormat, ending_seconds, fitted, match_level
-from melody_hf.sampling.sampler import play, seek
-from melody_hf.sampling.state import Playhead, Session
-from melody_hf.sampling.timbre import Timbre, hear_timbre
+from melody_hf.sampling.sampler import Batch, Sampler
+from melody_hf.sampling.session import Session
 from melody_hf.sampling.windows import AFTER_TOKENS
 
 CONTEXT_SECONDS = 16.0  # on each side of a gap, for its beat and style
@@ -35,10 +34,14 @@ class Gap(NamedTuple):
     kept_until: float  # where the next gap starts, or the clip ends
 
     @property
+    def is_at_end(self) -> bool:
+        return self.kept_until <= self.end + 0.01
+
+    @property
     def first(self) -> float:
         """Where the new tokens begin.
 
-        The token beside a cut has heard it, so it is replaced too.
+        The token beside a cut holds a trace of it, so it is replaced too.
         """
         return self.start - 1 / TOKEN_RATE
 
@@ -52,54 +55,43 @@ class Gap(NamedTuple):
         return self.first + self.tokens / TOKEN_RATE
 
 
-class Neighbours(NamedTuple):
+class GapContext(NamedTuple):
     """The music on both sides of a gap."""
 
     format: InputFormat
-    before: np.ndarray  # (B, channels, N) in the codec's format; rows differ after an earlier gap
-    after: np.ndarray  # (channels, N)
+    gain: float  # to the level at which the models work
+    before: Recording | None  # rows differ after an earlier gap; None for silence or a scrap
+    after: Recording | None
+    mono_before: np.ndarray  # at `ANALYSIS_RATE`, of the first row
+    mono_after: np.ndarray
     nearest: Audio  # the seconds whose level the new music takes
     wider: Audio  # those whose tone and width it takes
     adjoins: bool  # false if `before` is followed by a fade-out, which is skipped
 
 
 def fill_gap(
-    session: Session, playhead: Playhead, result: np.ndarray, rate: int, gap: Gap
+    session: Session, batch: Batch, context: GapContext, result: np.ndarray, gap: Gap
 ) -> np.ndarray:
-    """Replace `gap` of `result` (B, channels, N) in place. What the gap held is never read.
+    """Replace `gap` of `result` (B, channels, N) in place.
 
     Returns the new music as the codec made it.
     """
-    codec = session.models.codec
-    hop = codec.token_length
-    around = _neighbours(session, [Audio(row, rate) for row in result], gap)
-    context = [around.before[0, :, -BEFORE_TOKENS * hop :], around.after[:, : AFTER_TOKENS * hop]]
-    gain = gain_to_working_level(np.concatenate(context, -1).mean(0))
-    before = _encode_before(session, gain * around.before)
-    after = _encode_after(session, gain * around.after, gap)
+    form, before, after = context.format, context.before, context.after
+    sampler = Sampler(session, gap.first, before.passage if before else None)
+    passages = sampler.generate(batch, gap.tokens, after.passage if after else None)
+    passages = with_timbres(passages, [row.timbre for row in batch], gap.first)
+    joined = before if context.adjoins else None
+    new = decode_passages(session, passages, gap.tokens * form.codec.token_length, joined, after)
 
-    playhead.scores = None
-    if before or after:
-        sides = for_analysis(around.before[0], codec), for_analysis(around.after, codec)
-        beat = beat_around(*sides, gap.start, gap.end)
-        earlier = before.passage if before else session.empty_passage()
-        seek(session, playhead, gap.first, earlier, beat)
-    else:
-        seek(session, playhead, gap.first)
-    if session.composer:
-        _plan_gap(session, playhead, around, gap)
-    passages = play(session, playhead, gap.tokens, after.passage if after else None)
-    joined = before if around.adjoins else None
-    new = decode_passages(session, passages, gap.tokens * hop, joined, after)
-
-    ramp, length = LEVEL_RAMP_SECONDS * rate, round(gap.last * rate) - round(gap.first * rate)
+    length = round(gap.last * form.rate) - round(gap.first * form.rate)
+    ramp = LEVEL_RAMP_SECONDS * form.rate
     ramps = ramp if joined else 0, ramp if after else 0
-    tone_ramps = None if playhead.direction.texts[0] else ramps
-    patch = fitted(session.models, around.format, new, length, around.wider, tone_ramps) / gain
-    level = around.format.level(around.nearest)
-    if (before or after or around.nearest.seconds >= 1) and level > SILENCE:
+    tone_ramps = None if batch[0].cues[0].prompt.texts else ramps
+    patch = fitted(session.models, form, new, length, context.wider, tone_ramps) / context.gain
+    level = form.level(context.nearest)
+    if (before or after or context.nearest.seconds >= 1) and level > SILENCE:
         patch = match_level(patch, level, *ramps)
-    _splice(result, around.format.spread(patch, around.nearest), rate, gap)
+    _splice(result, form.spread(patch, context.nearest), form.rate, gap)
     return new
 
 
@@ -122,14 +114,19 @@ def music_around(audio: Audio, regions: list[Region]) -> Audio:
     return kept if kept.samples.size else audio.excerpt(0, CONTEXT_SECONDS)
 
 
-def _neighbours(session: Session, rows: list[Audio], gap: Gap) -> Neighbours:
-    audio = rows[0]
+def read_context(session: Session, rows: list[Audio], gap: Gap, beat: Beat | None) -> GapContext:
+    """What the gap holds is never read. `beat` is the recording's, if it is known."""
+    audio, codec = rows[0], session.models.codec
     kept_after = audio.excerpt(gap.end, gap.kept_until)
     after = kept_after.excerpt(0, CONTEXT_SECONDS)
     # With music on one side only, a fade and silence there would set the level far too low.
     end = gap.start
     if _is_silent(after):
-        end -= ending_seconds(audio.excerpt(0, gap.start))
+        skipped = ending_seconds(audio.excerpt(0, gap.start))
+        bar = beat.beats_per_bar * 60 / beat.bpm if beat else math.inf
+        if skipped + 2 * bar < gap.start:  # whole bars keep the music on its beat
+            skipped = math.ceil(skipped / bar) * bar
+        end -= skipped
     befores = [row.excerpt(end - CONTEXT_SECONDS, end) for row in rows]
     fade_in = 0.0
     if _is_silent(befores[0]):
@@ -140,33 +137,22 @@ def _neighbours(session: Session, rows: list[Audio], gap: Gap) -> Neighbours:
         return _joined(*([side for side in sides if not _is_silent(side)] or sides))
 
     downmix = find_downmix(_joined(befores[0], after).samples)
-    form = InputFormat(audio.sample_rate, downmix, session.models.codec)
-    before = np.stack([form.to_codec(row) for row in befores])
-    return Neighbours(
+    form = InputFormat(audio.sample_rate, downmix, codec)
+    earlier, later = np.stack([form.to_codec(row) for row in befores]), form.to_codec(after)
+    hop = codec.token_length
+    encoded = [earlier[0, :, -BEFORE_TOKENS * hop :], later[:, : AFTER_TOKENS * hop]]
+    gain = gain_to_working_level(np.concatenate(encoded, -1).mean(0))
+    return GapContext(
         form,
-        before,
-        form.to_codec(after),
-        beside(LEVEL_SECONDS),
-        beside(TONE_SECONDS),
+        gain,
+        before=_encode_before(session, gain * earlier),
+        after=_encode_after(session, gain * later, gap),
+        mono_before=for_analysis(earlier[0], codec),
+        mono_after=for_analysis(later, codec),
+        nearest=beside(LEVEL_SECONDS),
+        wider=beside(TONE_SECONDS),
         adjoins=end == gap.start,
     )
-
-
-def _plan_gap(session: Session, playhead: Playhead, around: Neighbours, gap: Gap) -> None:
-    """The new music keeps the beat and the key around it, and goes on from the chords before."""
-    assert session.composer is not None
-    sides = [for_analysis(side, session.models.codec) for side in (around.before[0], around.after)]
-    heard = plan_around(sides[0], sides[1], gap.start, playhead.beats[0])
-    directions, is_at_end = [playhead.direction, *playhead.coming], gap.kept_until <= gap.end + 0.01
-    playhead.follow([session.composer.passage(directions, heard, gap.start, gap.end, is_at_end)])
-    if not (is_at_end and playhead.direction.plays_on[0]):
-        return
-    assert playhead.scores is not None
-    models, score = session.models, playhead.scores[0]
-    if heard.bpm and (groove := hear_groove(models.semantic_tokenizer, sides[0], gap.start, score)):
-        playhead.grooves = {0: groove}
-    if (latents := hear_timbre(models.codec, sides[0], models.device)) is not None:
-        playhead.timbres = {0: Timbre(latents)}
 
 
 def _encode_before(session: Session, samples: np.ndarray) -> Recording | None:

@@ -15,16 +15,16 @@ from melody_hf.analysis.beats import Beat
 from melody_hf.audio import registers
 from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
 from melody_hf.audio.rates import TOKEN_HOP, TOKEN_RATE
+from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.tokens import table_rows
 from melody_hf.music.plan import PARTS
 from melody_hf.music.tracks import CHORD_NOTES, COLUMNS
-from melody_hf.planning.score import Score
-from melody_hf.sampling.texture import FLOOR, NEAR_THE_END
+from melody_hf.sampling.corrections.texture import FLOOR, NEAR_THE_END
 
 STRENGTHS = (1.2, 1.2, 1.2, 1.5)  # for the bass, the middle, the top and the rhythm
 OTHER_BEATS = 0.3  # the weight of the same place in any beat, beside that in the bar
-LEAST_WEIGHT = 0.1  # of the evidence for a moment; with less, its pull fades
+LEAST_WEIGHT = 0.1  # of the evidence for a moment; with less, its bias fades
 BLUR = 0.05  # how far a token's neighbours count, in mean squared distances of its stream
 
 
@@ -35,32 +35,32 @@ class Groove(NamedTuple):
     tracks: Tensor  # (N, TRACKS_SIZE)
     parts: tuple[str, ...] = ()  # it holds only while all these play
 
-    def for_piece(self, score: Score) -> "Groove":
+    def for_piece(self, plans: PlanSequence) -> "Groove":
         """On the bar lines of a new piece at its tempo, but not in its thin sections."""
-        start = self.start - self.beat.first_beat + score.plan.first_beat
-        return self._replace(start=start, parts=tuple(score.band.keys() - {"lead"}))
+        start = self.start - self.beat.first_beat + plans.plan.first_beat
+        return self._replace(start=start, parts=tuple(plans.band.keys() - {"lead"}))
 
 
-def hear_groove(
-    tokenizer: SemanticTokenizer, mono: np.ndarray, end: float, score: Score
+def groove_of(
+    tokenizer: SemanticTokenizer, mono: np.ndarray, end: float, plans: PlanSequence
 ) -> Groove | None:
-    """Of samples at `ANALYSIS_RATE` that stop at `end` of `score`.
+    """Of samples at `ANALYSIS_RATE` that stop at `end` of `plans`.
 
     None with no beat or no sound, and for a tokenizer whose tokens are not notes in registers.
     """
     mono = mono[len(mono) % TOKEN_HOP :]
-    if score.beat is None or tokenizer.config.front_end != "registers":
+    if plans.beat is None or tokenizer.config.front_end != "registers":
         return None
     if len(mono) < 3 * TOKEN_HOP or rms(mono) <= SILENCE:
         return None
     device = tokenizer.centres.device
     audio = torch.from_numpy(mono * np.float32(gain_to_working_level(mono))).to(device)
-    tokens = tokenizer.encode(audio[None])[0, 1:-1]  # those at the two cuts have heard them
+    tokens = tokenizer.encode(audio[None])[0, 1:-1]  # those at the ends show the two cuts
     start = end - (len(tokens) + 1) / TOKEN_RATE
-    return Groove(score.beat, start, tokens, score.window(start, len(tokens), ())[0].to(device))
+    return Groove(plans.beat, start, tokens, plans.window(start, len(tokens), ())[0].to(device))
 
 
-def groove_pulls(
+def groove_bias(
     tokenizer: SemanticTokenizer, groove: Groove, start: float, tracks: Tensor
 ) -> Tensor:
     """Logits (T, V) for the tokens from `start` on, whose plan is `tracks` (T, TRACKS_SIZE)."""
@@ -72,17 +72,17 @@ def groove_pulls(
     chords = [each[:, COLUMNS["chords"]][:, CHORD_NOTES] for each in (tracks, groove.tracks)]
     same_chord = (chords[0][:, None] == chords[1]).all(-1)
     rows = table_rows(groove.tokens, tokenizer.config.num_clusters, registers.STREAMS)
-    pulls = []
+    biases = []
     for stream, centres in enumerate(tokenizer.centres.float().chunk(registers.STREAMS)):
         distances = torch.cdist(centres, centres).square()
         alike = (-distances / (BLUR * distances.mean())).softmax(1)[rows[:, stream] % len(centres)]
         own = weights if stream == registers.STREAMS - 1 else weights * same_chord
         rates = own @ alike * len(centres) / own.sum(1, keepdim=True).clamp(min=LEAST_WEIGHT)
-        pulls.append(STRENGTHS[stream] * (rates + FLOOR).log())
+        biases.append(STRENGTHS[stream] * (rates + FLOOR).log())
     goes_on = tracks[:, COLUMNS["ending"]].amax(-1, keepdim=True) < NEAR_THE_END
     for part in groove.parts:
         goes_on &= tracks[:, COLUMNS["parts"]].narrow(1, 1 + PARTS.index(part), 1) > 0
-    return torch.cat(pulls, 1) * goes_on
+    return torch.cat(biases, 1) * goes_on
 
 
 def _same_place(apart: Tensor, period: float) -> Tensor:

@@ -1,8 +1,9 @@
-"""What one output plays when: plans and bands one after another."""
+"""What one output plays when: plans, each with its band, one after another."""
 
 import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -15,11 +16,11 @@ from melody_hf.music.plan import PARTS, Plan
 from melody_hf.music.tracks import COLUMNS, TRACKS_SIZE, Tracks
 
 
-@dataclass
-class Score:
+@dataclass(frozen=True)
+class PlanSequence:
     """Each entry holds from its second on, and the first also before that."""
 
-    entries: list[tuple[float, Tracks]] = field(default_factory=list)
+    entries: Sequence[tuple[float, Tracks]] = ()
     period: float | None = None  # in which a loop is played once, from time 0
 
     @property
@@ -49,18 +50,15 @@ class Score:
                 band[part] = list(dict.fromkeys([*band.get(part, ()), *names]))
         return {part: band[part] for part in PARTS if part in band}
 
-    def add(self, seconds: float, tracks: Tracks) -> None:
-        """In place of whatever was to come from then on."""
-        self.entries = [*(entry for entry in self.entries if entry[0] < seconds), (seconds, tracks)]
+    def then(self, seconds: float, tracks: Tracks) -> Self:
+        """With `tracks` in place of whatever was to come from `seconds` on."""
+        earlier = [entry for entry in self.entries if entry[0] < seconds]
+        return replace(self, entries=[*earlier, (seconds, tracks)])
 
-    def tracks_at(self, seconds: float) -> Tracks:
-        return self.entries[
-            max(0, bisect.bisect([start for start, _ in self.entries], seconds) - 1)
-        ][1]
-
-    def forget_before(self, seconds: float) -> None:
-        while len(self.entries) > 1 and self.entries[1][0] < seconds:
-            del self.entries[0]
+    def since(self, seconds: float) -> Self:
+        """Starting with the entry that holds at `seconds`."""
+        begun = bisect.bisect([start for start, _ in self.entries], seconds)
+        return replace(self, entries=self.entries[max(0, begun - 1) :])
 
     def window(self, start: float, count: int, instruments: Sequence[str]) -> tuple[Tensor, Tensor]:
         """The tracks (T, TRACKS_SIZE) and clocks (T, 3) of `count` tokens from `start`."""

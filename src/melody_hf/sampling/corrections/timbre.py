@@ -5,7 +5,7 @@ are moved to the mean and covariance of the recording's, by the linear map that 
 It knows nothing of when the recording played what, and it blurs the new notes a little.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
-from melody_hf.audio.rates import ANALYSIS_RATE, TOKEN_HOP
+from melody_hf.audio.rates import ANALYSIS_RATE, TOKEN_HOP, TOKEN_RATE
 from melody_hf.audio.resample import resample
 from melody_hf.models.codecs import Codec
+from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.music.plan import PARTS
 from melody_hf.music.tracks import COLUMNS
-from melody_hf.sampling.texture import NEAR_THE_END
+from melody_hf.sampling.corrections.texture import NEAR_THE_END
+from melody_hf.sampling.windows import Passage
 
 STRENGTH = 0.75  # at 1 the likeness is greater, but the new notes blur far more
 FLOOR = 0.3  # added to each variance, so that a direction with little in it is not blown up
@@ -36,23 +38,45 @@ class Map(NamedTuple):
         return self.matrix @ latents + self.offset
 
 
-@dataclass
-class Timbre:
-    """One output's, as it plays. Its tensors stay on the CPU."""
-
-    heard: Tensor  # (D, N): the recording's latents
+class Timbre(NamedTuple):
+    latents: Tensor  # (D, L): the recording's, on the CPU
+    plans: PlanSequence  # of the new music
     parts: tuple[str, ...] = ()  # it holds only while all these play
-    played: list[Tensor] = field(default_factory=list)  # the last frames where it held, unchanged
-    last_map: Map | None = None
 
-    def lend(self, latents: Tensor, tracks: Tensor) -> Tensor:
+
+def with_timbres(
+    passages: Iterable[Passage], timbres: Sequence[Timbre | None], start: float
+) -> Iterator[Passage]:
+    """Passages from the second `start` on. DPD never sees the change: it follows its own sound."""
+    transfers = {
+        row: (timbre.plans, TimbreTransfer(timbre.latents, timbre.parts))
+        for row, timbre in enumerate(timbres)
+        if timbre
+    }
+    for passage in passages:
+        latents = passage.latents.clone()
+        for row, (plans, transfer) in transfers.items():
+            latents[row] = transfer.apply(latents[row], plans.window(start, passage.length, ())[0])
+        start += passage.length / TOKEN_RATE
+        yield Passage(passage.tokens, latents)
+
+
+class TimbreTransfer:
+    """Moves one output's windows, in turn, towards the latents `target`."""
+
+    def __init__(self, target: Tensor, parts: tuple[str, ...] = ()) -> None:
+        self.target, self.parts = target, parts
+        self.played: list[Tensor] = []  # the last frames where it held, unchanged
+        self.last_map: Map | None = None
+
+    def apply(self, latents: Tensor, tracks: Tensor) -> Tensor:
         """The next window (D, L), whose plan is `tracks` (T, TRACKS_SIZE)."""
         own = latents.cpu().float()
         weights = self._weights(tracks).repeat_interleave(own.shape[1] // len(tracks))
         self.played = [*self.played, *own.T[weights > 0.5]][-REMEMBERED:]
         if len(self.played) < 2:
             return latents
-        new_map = transport(torch.stack(self.played, 1), self.heard)
+        new_map = transport(torch.stack(self.played, 1), self.target)
         change = new_map(own)
         if self.last_map is not None:
             share = (torch.arange(own.shape[1], device="cpu") / CROSSFADE).clamp(max=1)
@@ -68,7 +92,7 @@ class Timbre:
         return weights
 
 
-def hear_timbre(codec: Codec, mono: np.ndarray, device: torch.device) -> Tensor | None:
+def timbre_latents(codec: Codec, mono: np.ndarray, device: torch.device) -> Tensor | None:
     """The latents (D, N) of samples at `ANALYSIS_RATE`.
 
     None for silence, and for a codec whose latents carry phase, which the map would distort.

@@ -1,6 +1,10 @@
-"""Choosing a tempo and a metre from the LM's logits over beat classes."""
+"""Choosing a tempo and a metre from the LM's logits over beat classes.
+
+For a checkpoint that follows no plan, this is all the planning there is.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -8,8 +12,52 @@ from torch import Tensor
 
 from melody_hf.analysis.beats import Beat
 from melody_hf.models.clock import FASTEST, METRES, SLOWEST, beat_class, class_beat
+from melody_hf.models.lm import SemanticLM
+from melody_hf.prompts.embeddings import Cue
 
 PLAUSIBLE = math.log(0.1)  # a class's log-probability, relative to the likeliest
+
+
+def with_beats(
+    lm: SemanticLM, cues: Sequence[Cue], generator: torch.Generator, beat: Beat | None = None
+) -> list[Cue]:
+    """Each cue keeps the beat before it while that suits it. `beat` is before the first."""
+    result = []
+    for cue in cues:
+        if lm.config.beat_clock:
+            beat = _choose(_logits(lm, cue), generator, cue.seconds, cue.prompt.bpm, beat)
+        result.append(cue._replace(beat=beat))
+    return result
+
+
+def likeliest_octave(lm: SemanticLM, cue: Cue, beat: Beat | None) -> Beat | None:
+    """A tempo found in audio may be half or twice that at which the models learned such music."""
+    if beat is None or not lm.config.beat_clock:
+        return beat
+    logits = _logits(lm, cue)
+    octaves = [replace(beat, bpm=beat.bpm * factor) for factor in (1, 2, 0.5)]
+    return max(
+        (b for b in octaves if b == beat or SLOWEST <= b.bpm <= FASTEST),
+        key=lambda b: float(logits[beat_class(b)]),
+    )
+
+
+def loop_beat(
+    lm: SemanticLM, cue: Cue, generator: torch.Generator, seconds: float
+) -> tuple[Beat | None, float]:
+    """A beat, and a length of whole bars. A free tempo moves to fit; else the length does."""
+    if not lm.config.beat_clock:
+        return None, seconds
+    if not cue.prompt.bpm:
+        return _choose_to_fit(_logits(lm, cue), generator, seconds), seconds
+    beat = with_beats(lm, [cue], generator)[0].beat
+    assert beat is not None
+    bar = 60 / beat.bpm * beat.beats_per_bar
+    return beat, max(round(seconds / bar), math.ceil(1 / bar)) * bar
+
+
+def _logits(lm: SemanticLM, cue: Cue) -> Tensor:
+    return lm.beat_logits(cue.prompt.tokens)[0].cpu()
 
 
 def _draw(logits: Tensor, generator: torch.Generator) -> int:
@@ -21,7 +69,7 @@ def _draw_among(beats: list[Beat], logits: Tensor, generator: torch.Generator) -
     return beats[_draw(logits[[beat_class(beat) for beat in beats]], generator)]
 
 
-def choose_beat(
+def _choose(
     logits: Tensor,
     generator: torch.Generator,
     seconds: float,
@@ -45,18 +93,7 @@ def choose_beat(
     return beat and replace(beat, first_beat=seconds)
 
 
-def likeliest_octave(logits: Tensor, beat: Beat | None) -> Beat | None:
-    """A tempo heard in audio may be half or twice the one that the models learned such music at."""
-    if beat is None:
-        return None
-    octaves = [replace(beat, bpm=beat.bpm * factor) for factor in (1, 2, 0.5)]
-    return max(
-        (b for b in octaves if b == beat or SLOWEST <= b.bpm <= FASTEST),
-        key=lambda b: float(logits[beat_class(b)]),
-    )
-
-
-def choose_loop_beat(logits: Tensor, generator: torch.Generator, duration: float) -> Beat | None:
+def _choose_to_fit(logits: Tensor, generator: torch.Generator, duration: float) -> Beat | None:
     """Among the tempi at which `duration` is a whole number of bars, one that suits the prompt."""
     free = class_beat(_draw(logits, generator))
     if free is None:

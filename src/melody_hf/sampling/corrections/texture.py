@@ -25,7 +25,7 @@ QUIETEST = 0.01  # of the recording's level; the pauses under it are no part of 
 NEAR_THE_END = 0.2  # the ending's track passes this about 2 s before a closing chord
 
 
-def hear_texture(tokenizer: SemanticTokenizer, mono: np.ndarray) -> Tensor | None:
+def texture_of(tokenizer: SemanticTokenizer, mono: np.ndarray) -> Tensor | None:
     """(V,): each token's rate in samples at `ANALYSIS_RATE`, where 1 is its stream's mean.
 
     None for silence, and for a tokenizer whose tokens are not notes in registers.
@@ -45,23 +45,19 @@ def hear_texture(tokenizer: SemanticTokenizer, mono: np.ndarray) -> Tensor | Non
     return counts / counts.float().mean()
 
 
-def texture_pulls(
-    lm: SemanticLM, conditions: Conditions, textures: list[Tensor | None]
-) -> Tensor | None:
+def texture_bias(lm: SemanticLM, conditions: Conditions, textures: list[Tensor | None]) -> Tensor:
     """Logits (B, slots, V): how much more often each row's texture has a token than its prompt
     would.
 
     The prompt's rates are the expert's, who is shown only the plan's notes. With the rest in view,
-    the pull would fill in each quiet section. It stops before an ending, which must die away.
+    the bias would fill in each quiet section. It stops before an ending, which must die away.
     """
-    if conditions.tracks is None or all(texture is None for texture in textures):
-        return None
-    tracks = conditions.tracks[: len(textures)]
+    tracks = conditions.tracks
+    assert tracks is not None
     notes = torch.zeros_like(tracks)
     for name in NOTE_TRACKS:
         notes[..., COLUMNS[name]] = tracks[..., COLUMNS[name]]
-    prompts = conditions.rows(torch.arange(len(textures), device=tracks.device))
-    logits = lm.expert_logits(replace(prompts, tracks=notes), tracks.shape[1])
+    logits = lm.expert_logits(replace(conditions, tracks=notes), tracks.shape[1])
     chances = logits.unflatten(-1, (registers.STREAMS, -1)).softmax(-1).mean(1)
     usual = chances.flatten(1) * chances.shape[-1]
     pairs = zip(textures, usual, strict=True)

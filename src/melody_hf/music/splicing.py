@@ -1,0 +1,83 @@
+"""Putting the bars of an edit into the plan of the piece that was edited."""
+
+from dataclasses import replace
+
+from melody_hf.music.changes import cut_to, excerpt
+from melody_hf.music.chords import MAX_BARS, format_chords
+from melody_hf.music.keys import parse_key
+from melody_hf.music.plan import SHORTEST_SECTION, Plan, Section, chords_of_bars, melody_in_beats
+from melody_hf.music.tunes import format_tune, parse_tune
+
+SLACK = 0.15  # seconds by which a plan's end may miss that of its audio
+
+
+def spliced(plan: Plan, new: Plan, start: float, end: float) -> Plan:
+    """With the bars of `new` from `start` to `end`: after it, before it, or in place of its own.
+
+    Both need a tempo and a metre. A plan has only one of each, so where they differ it stays as is.
+    """
+    assert plan.duration is not None
+    is_alike = (new.bpm, new.time_signature) == (plan.bpm, plan.time_signature)
+    if not is_alike or sum(s.bars for s in (*plan.sections, *new.sections)) >= MAX_BARS:
+        return plan
+    if start >= plan.duration - SLACK and end > plan.duration:
+        return replace(plan, sections=[*_until(plan, new), *new.sections], ending=new.ending)
+    if end <= plan.first_beat + SLACK + _bar_seconds(plan) and start < plan.first_beat - SLACK:
+        intro = _until(new, plan)
+        first_beat = new.first_beat if intro else plan.first_beat
+        return replace(plan, sections=[*intro, *plan.sections], first_beat=first_beat)
+    start = max(start, new.first_beat)
+    sections = [_overlaid(plan, section, new, start, end) for section in plan.sections]
+    ending = new.ending if end >= plan.duration - SLACK else plan.ending
+    return replace(plan, sections=sections, ending=ending)
+
+
+def _bar_seconds(plan: Plan) -> float:
+    assert plan.bpm and plan.beats_per_bar
+    return plan.beats_per_bar * 60 / plan.bpm
+
+
+def _until(plan: Plan, following: Plan) -> list[Section]:
+    """Its sections, cut or filled out to end where the `following` plan begins."""
+    missing = (following.first_beat - (plan.duration or 0)) / _bar_seconds(plan)
+    *earlier, last = plan.sections
+    if missing >= 0:
+        return [*earlier, replace(last, bars=round(last.bars + missing, 3))]
+    bars = round(sum(section.bars for section in plan.sections) + missing, 3)
+    return list(cut_to(plan, bars).sections) if bars >= SHORTEST_SECTION else []
+
+
+def _overlaid(plan: Plan, section: Section, new: Plan, start: float, end: float) -> Section:
+    """A section of `plan`, with the chords and the tune of `new` between two seconds."""
+    assert section.start is not None and section.end is not None and plan.beats_per_bar
+    start, end = max(start, section.start), min(end, section.end)
+    if start >= end:
+        return section
+    bar, beats = _bar_seconds(plan), plan.beats_per_bar
+    key = parse_key(plan.key) if plan.key else None
+
+    chords = chords_of_bars(section)
+    for new_section in new.sections:
+        for number, own in enumerate(chords_of_bars(new_section)):
+            middle = (new_section.start or 0) + (number + 0.5) * bar
+            if start <= middle < end:
+                chords[int((middle - section.start) / bar)] = own
+    section = replace(section, chords=format_chords(chords, key))
+    if not section.melody:
+        return section
+
+    def beat_at(seconds: float, origin: float) -> float:
+        return (seconds - origin) / bar * beats
+
+    assert section.start is not None
+    first, last = beat_at(start, section.start), beat_at(end, section.start)
+    old = parse_tune(section.melody, beats)
+    added = excerpt(
+        melody_in_beats(new), beat_at(start, new.first_beat), beat_at(end, new.first_beat)
+    )
+    notes = [
+        *excerpt(old, 0, first),
+        *(note._replace(start=first + note.start) for note in added),
+        *(note for note in old if note.start >= last),
+    ]
+    return replace(section, melody=format_tune(notes, beats, key))

@@ -1,0 +1,215 @@
+"""Extensions, inpainting and variations: the plan, conditions and samples of each."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from melody_hf.analysis.beats import Beat
+from melody_hf.analysis.harmony import plan_around
+from melody_hf.audio.channels import to_mono
+from melody_hf.audio.read import Audio
+from melody_hf.checks import Region
+from melody_hf.music.plan import Plan
+from melody_hf.music.splicing import spliced
+from melody_hf.notices import warn
+from melody_hf.pipeline.formats import Format, converted, samples_in
+from melody_hf.pipeline.pieces import composer_for
+from melody_hf.pipeline.prompting import encode_cues
+from melody_hf.pipeline.reference import Reference
+from melody_hf.pipeline.request import Row
+from melody_hf.pipeline.results import Result
+from melody_hf.pipeline.sources import beat_around, known_beat, known_plan, steady_beat
+from melody_hf.planning.beats import likeliest_octave, with_beats
+from melody_hf.planning.composer import Arrangement
+from melody_hf.prompts.embeddings import Cue, cues_from
+from melody_hf.prompts.forms import warn_of_idle_cues
+from melody_hf.sampling.conditioning import Conditioning
+from melody_hf.sampling.corrections.groove import groove_of
+from melody_hf.sampling.corrections.timbre import Timbre, timbre_latents
+from melody_hf.sampling.gaps import (
+    Gap,
+    GapContext,
+    fill_gap,
+    music_around,
+    music_at_end,
+    read_context,
+)
+from melody_hf.sampling.session import Models, Session
+from melody_hf.sampling.variations import sample_variation
+
+
+class EditInput(NamedTuple):
+    """An input, in the time of its result."""
+
+    audio: Audio
+    known: Plan  # what its file says of it; see `known_plan`
+    regions: list[Region]  # of new music. The last may lie past the end of `audio`.
+    context: Audio  # the prompt of rows that have no other
+    format: Format
+
+    @property
+    def seconds(self) -> float:
+        return max(self.audio.seconds, self.regions[-1][1])
+
+
+def to_extend(audio: Audio, form: Format, seconds: float, side: str) -> EditInput:
+    rate, known = audio.sample_rate, known_plan(audio)
+    added = samples_in(seconds, rate)
+    if side == "end":
+        region = audio.seconds, (audio.samples.shape[-1] + added) / rate
+        return EditInput(audio, known, [region], music_at_end(audio), form)
+    moved = audio._replace(samples=np.pad(audio.samples, ((0, 0), (added, 0))))
+    known = replace(known, first_beat=known.first_beat + added / rate)
+    regions = [(0.0, added / rate)]
+    return EditInput(moved, known, regions, music_around(moved, regions), form)
+
+
+def to_inpaint(audio: Audio, form: Format, regions: list[Region]) -> EditInput:
+    return EditInput(audio, known_plan(audio), regions, music_around(audio, regions), form)
+
+
+def to_vary(audio: Audio, form: Format) -> EditInput:
+    return EditInput(audio, known_plan(audio), [(0.0, audio.seconds)], audio, form)
+
+
+class Edit(NamedTuple):
+    """An output whose prompts are encoded. Each gap is planned once those before it are filled."""
+
+    row: Row
+    input: EditInput
+    cues: list[Cue]
+    reference: Reference | None
+    batch_key: Hashable
+
+    @property
+    def new_seconds(self) -> float:
+        return sum(end - start for start, end in self.input.regions)
+
+
+def encode_edits(
+    models: Models, rows: Sequence[Row], inputs: Sequence[EditInput], reference: Reference | None
+) -> list[Edit]:
+    own_sounds = {
+        number: models.encoder.audio(to_mono(inputs[number].context))
+        for number in {row.input for row in rows if not (row.has_prompt or reference)}
+    }
+    edits = []
+    for row in rows:
+        source = inputs[row.input]
+        warn_of_idle_cues(row.texts, source.regions[0][0], source.seconds)
+        sound = None if row.has_prompt else own_sounds.get(row.input)
+        cues = encode_cues(models.encoder, row, reference.embedding if reference else sound)
+        # A plan moves the cues to its own bar lines, so with plans each output is alone.
+        times = row.index if models.lm.config.plan_tracks else tuple(c.seconds for c in cues[1:])
+        edits.append(Edit(row, source, cues, reference, (row.input, times)))
+    return edits
+
+
+def render_gaps(session: Session, edits: list[Edit]) -> list[Result]:
+    """Fill each region of one batch's input, in turn."""
+    models, source = session.models, edits[0].input
+    samples, rate = source.audio.samples, source.audio.sample_rate
+    result = np.zeros((len(edits), len(samples), round(source.seconds * rate)), np.float32)
+    result[..., : samples.shape[-1]] = samples
+    limits = [*(start for start, _ in source.regions[1:]), source.seconds]
+    music, arranged = [], []
+    for region, limit in zip(source.regions, limits, strict=True):
+        gap, beat = Gap(*region, limit), known_beat(source.known, region[0])
+        context = read_context(session, [Audio(row, rate) for row in result], gap, beat)
+        if beat is None and (context.before or context.after):
+            beat = beat_around(context.mono_before, context.mono_after, region, source.known.bpm)
+        arrangements = [_plan_gap(models, edit, gap, context, beat) for edit in edits]
+        batch = [
+            _condition_gap(models, edit, gap, context, arrangement)
+            for edit, arrangement in zip(edits, arrangements, strict=True)
+        ]
+        music.append(fill_gap(session, batch, context, result, gap))
+        arranged.append(arrangements)
+    outputs, new = converted(result, rate, source.format), np.concatenate(music, -1)
+    return [
+        _result(edit, audio, Audio(own, models.codec.sample_rate), arrangements)
+        for edit, audio, own, *arrangements in zip(edits, outputs, new, *arranged, strict=True)
+    ]
+
+
+def render_variations(session: Session, edits: list[Edit], strength: float) -> list[Result]:
+    models, source = session.models, edits[0].input
+    beat = known_beat(source.known, 0.0) or steady_beat(source.audio, source.known.bpm)
+    arrangements = [_plan_variation(models, edit, beat) for edit in edits]
+    batch = [Conditioning(each.cues, each.plans) for each in arrangements]
+    result, new = sample_variation(session, batch, source.audio, strength)
+    outputs = converted(result, source.audio.sample_rate, source.format)
+    return [
+        _result(edit, audio, Audio(own, models.codec.sample_rate), [arrangement])
+        for edit, audio, own, arrangement in zip(edits, outputs, new, arrangements, strict=True)
+    ]
+
+
+def _plan_gap(
+    models: Models, edit: Edit, gap: Gap, context: GapContext, beat: Beat | None
+) -> Arrangement:
+    """The new music keeps the beat and the key around it, and goes on from the chords before."""
+    lm, generator, known = models.lm, edit.row.generator, edit.input.known
+    first, *later = cues_from(edit.cues, gap.first)
+    if first.prompt.bpm or not (beat or context.before or context.after):
+        [first] = with_beats(lm, [first], generator, beat)
+    else:
+        first = first._replace(beat=beat if known.bpm else likeliest_octave(lm, first, beat))
+    if not lm.config.plan_tracks:
+        return Arrangement([first, *with_beats(lm, later, generator, first.beat)], gap.end)
+    around = plan_around(context.mono_before, context.mono_after, gap.start, first.beat)
+    around = replace(around, key=known.key or around.key)
+    if known.beats_per_bar == around.beats_per_bar:  # analysis takes 6/8 for 2/4
+        around = replace(around, time_signature=known.time_signature)
+    cues = [first, *(cue._replace(beat=first.beat) for cue in later)]
+    composer = composer_for(models, edit.row)
+    return composer.passage(cues, around, gap.start, gap.end, gap.is_at_end, _imitates(edit))
+
+
+def _condition_gap(
+    models: Models, edit: Edit, gap: Gap, context: GapContext, arrangement: Arrangement
+) -> Conditioning:
+    plans, before = arrangement.plans, context.mono_before
+    texture = groove = timbre = None
+    if plans and edit.reference and edit.row.leaves_texture_open:
+        texture = edit.reference.texture
+    if plans and gap.is_at_end and _imitates(edit):
+        groove = groove_of(models.semantic_tokenizer, before, gap.start, plans)
+        if (latents := timbre_latents(models.codec, before, models.device)) is not None:
+            timbre = Timbre(latents, plans)
+    return Conditioning(arrangement.cues, plans, (), texture, groove, timbre)
+
+
+def _plan_variation(models: Models, edit: Edit, beat: Beat | None) -> Arrangement:
+    cues = cues_from(edit.cues, 0.0)
+    if cues[0].prompt.bpm:
+        warn("A variation keeps the input's rhythm, so the tempo in the prompt has no effect.")
+    elif not edit.input.known.bpm:
+        beat = likeliest_octave(models.lm, cues[0], beat)
+    cues = [cue._replace(beat=beat) for cue in cues]
+    plans = composer_for(models, edit.row).bands(cues) if models.lm.config.plan_tracks else None
+    return Arrangement(cues, edit.input.seconds, None, plans)
+
+
+def _imitates(edit: Edit) -> bool:
+    return edit.row.asks_for_nothing and not edit.reference
+
+
+def _result(
+    edit: Edit, audio: np.ndarray, new_music: Audio, arrangements: Sequence[Arrangement]
+) -> Result:
+    """With the input's own plan and the new bars; or, if it had none, the first new part's plan."""
+    known, last = edit.input.known, arrangements[-1]
+    plan = known if known.sections else arrangements[0].plan
+    if known.sections:
+        for region, arrangement in zip(edit.input.regions, arrangements, strict=True):
+            plan = spliced(plan, arrangement.plan, *region) if arrangement.plan else plan
+    cue = [cue for cue in last.cues if cue.seconds < last.seconds][-1]
+    bpm = cue.beat.bpm if cue.beat else None
+    if known.bpm and not cue.prompt.bpm:
+        bpm = known.bpm
+    band = last.plans.band if last.plans else None
+    rate = edit.input.format.sample_rate
+    return Result(edit.row, audio, rate, cue.prompt, new_music, bpm, plan, band)

@@ -1,0 +1,196 @@
+"""A new piece or loop: its plan, its conditions, and its samples."""
+
+import itertools
+import math
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from melody_hf.audio.channels import with_channels
+from melody_hf.audio.read import Audio
+from melody_hf.checks import DEFAULT_SECONDS, check_duration
+from melody_hf.models.codecs import Codec
+from melody_hf.models.widener import WIDE_RATE
+from melody_hf.music.plan import Plan
+from melody_hf.pipeline.formats import Format, converted, samples_in
+from melody_hf.pipeline.reference import Reference
+from melody_hf.pipeline.request import Row
+from melody_hf.pipeline.results import Result
+from melody_hf.planning.beats import loop_beat, with_beats
+from melody_hf.planning.composer import Arrangement, Composer
+from melody_hf.planning.prediction import PlanningContext
+from melody_hf.prompts.embeddings import Cue, cues_from
+from melody_hf.prompts.forms import warn_of_idle_cues
+from melody_hf.sampling.clips import sample_clip
+from melody_hf.sampling.conditioning import Conditioning
+from melody_hf.sampling.corrections.timbre import Timbre
+from melody_hf.sampling.decoding import decode_passages, fade_edges
+from melody_hf.sampling.loops import sample_loop
+from melody_hf.sampling.output import OutputStream
+from melody_hf.sampling.session import Models, Session
+from melody_hf.sampling.widening import widen
+from melody_hf.sampling.windows import join
+
+RELEASE_SECONDS, ATTACK_SECONDS = 0.15, 0.02
+STOP_SECONDS = 0.16  # more than the tracks look ahead
+
+AudioCallback = Callable[[np.ndarray], object]
+
+
+class Piece(NamedTuple):
+    """An output that is ready to be sampled."""
+
+    row: Row
+    plan: Plan | None
+    conditioning: Conditioning
+    new_seconds: float
+
+    @property
+    def intro_seconds(self) -> float | None:
+        """None unless it is a loop."""
+        plans = self.conditioning.plans
+        return (plans.intro_seconds if plans else 0.0) if self.row.loop else None
+
+    @property
+    def batch_key(self) -> Hashable:
+        cue_times = tuple(cue.seconds for cue in self.conditioning.cues)
+        return self.new_seconds, self.intro_seconds, cue_times, tuple(self.conditioning.stops)
+
+
+def composer_for(models: Models, row: Row) -> Composer:
+    """It draws nothing from the row's generator, so a saved plan plays as it first did."""
+    encoder, seed = models.encoder, row.generator.initial_seed()
+    context = PlanningContext(encoder.planner, models.lm, encoder, seed, " ".join(row.negative))
+    return Composer(context, row.constraints)
+
+
+def plan_piece(
+    models: Models, row: Row, cues: list[Cue], reference: Reference | None
+) -> Arrangement:
+    cues = cues_from(cues, 0.0)
+    if models.lm.config.plan_tracks:
+        like = reference.plan if reference and _imitates(row) else None
+        return composer_for(models, row).piece(cues, row.seconds, row.loop, like)
+    seconds = row.seconds or row.facts.seconds or DEFAULT_SECONDS
+    check_duration("The length in the prompt", seconds, row.loop)
+    if not row.loop:
+        return Arrangement(with_beats(models.lm, cues, row.generator), seconds)
+    beat, seconds = loop_beat(models.lm, cues[0], row.generator, seconds)
+    return Arrangement([cue._replace(beat=beat) for cue in cues], seconds)
+
+
+def condition_piece(row: Row, arrangement: Arrangement, reference: Reference | None) -> Piece:
+    cues, seconds, plan, plans = arrangement
+    warn_of_idle_cues(row.texts, 0, seconds)
+    if plan is None or plans is None:
+        return Piece(row, None, Conditioning(cues), seconds)
+    if row.loop:
+        check_duration("The loop after the intro", seconds - plans.intro_seconds, loop=True)
+    texture = reference.texture if reference and row.leaves_texture_open else None
+    groove = timbre = None
+    if reference and _imitates(row):
+        groove = reference.groove and reference.groove.for_piece(plans)
+        if reference.latents is not None:
+            timbre = Timbre(reference.latents, plans, tuple(plans.band.keys() - {"lead"}))
+    # Windows end just before each section, so that a change in one leaves the earlier ones.
+    stops = [(section.start or 0) - STOP_SECONDS for section in plan.sections[1:]]
+    return Piece(row, plan, Conditioning(cues, plans, stops, texture, groove, timbre), seconds)
+
+
+def render_pieces(
+    session: Session,
+    pieces: list[Piece],
+    form: Format,
+    noise: Tensor | None,
+    on_audio: AudioCallback | None,
+) -> list[Result]:
+    """Of one batch. `noise` has a row for every output of the call."""
+    models, seconds = session.models, pieces[0].new_seconds
+    batch = [piece.conditioning for piece in pieces]
+    if pieces[0].row.loop:
+        music = with_channels(sample_loop(session, batch, seconds, *form), form.channels)
+        if on_audio:
+            on_audio(music[0].copy())
+    else:
+        rate = models.codec.sample_rate
+        length = samples_in(seconds, rate)
+        passages = sample_clip(session, batch, length, _own_noise(models, pieces, noise))
+        early = OutputStream(models, *form) if on_audio else None
+        listener = (lambda part: on_audio(early.push(part))) if on_audio and early else None
+        music = decode_passages(session, passages, length, listener=listener)
+        if widener := models.widener_for(*form):
+            music, rate = widen(widener, models.device, music), WIDE_RATE
+        music = fade_edges(converted(music, rate, form, samples_in(seconds, form.sample_rate)))
+    results = []
+    for piece, audio in zip(pieces, music, strict=True):
+        _mute_rests(audio, form.sample_rate, piece.plan)
+        results.append(_result(piece, audio, form.sample_rate, Audio(audio, form.sample_rate)))
+    return results
+
+
+def render_latents(session: Session, pieces: list[Piece], noise: Tensor | None) -> list[Result]:
+    """What the codec decodes to the pieces of one batch."""
+    codec, batch = session.models.codec, [piece.conditioning for piece in pieces]
+    length = samples_in(pieces[0].new_seconds, codec.sample_rate)
+    passages = sample_clip(session, batch, length, _own_noise(session.models, pieces, noise))
+    latents = codec.denormalize(join(*passages).latents)[
+        ..., : math.ceil(length / codec.hop_length)
+    ]
+    rows = zip(pieces, latents.cpu().numpy(), strict=True)
+    return [_result(piece, own, codec.sample_rate, None) for piece, own in rows]
+
+
+def check_noise(latents: Tensor, pieces: list[Piece], codec: Codec) -> None:
+    for seconds in {piece.new_seconds for piece in pieces}:
+        frames = math.ceil(samples_in(seconds, codec.sample_rate) / codec.hop_length)
+        shape = (len(pieces), codec.config.latent_channels, frames)
+        is_shaped = isinstance(latents, Tensor) and latents.shape == shape
+        if not (is_shaped and latents.isfinite().all()):
+            raise ValueError(
+                f"latents must be a finite tensor shaped {shape}: the outputs, the codec's "
+                f"channels, and the frames of {seconds:g} s. Make one with torch.randn{shape}."
+            )
+
+
+def _imitates(row: Row) -> bool:
+    """A loop does not, since its tempo must be free to fit its length."""
+    return row.asks_for_nothing and not row.loop
+
+
+def _own_noise(models: Models, pieces: list[Piece], noise: Tensor | None) -> Tensor | None:
+    if noise is None:
+        return None
+    return noise.cpu()[[piece.row.index for piece in pieces]].to(models.device, torch.float32)
+
+
+def _result(piece: Piece, audio: np.ndarray, rate: int, new_music: Audio | None) -> Result:
+    plans, intro = piece.conditioning.plans, piece.intro_seconds
+    played = [cue for cue in piece.conditioning.cues if cue.seconds < piece.new_seconds]
+    return Result(
+        piece.row,
+        audio,
+        rate,
+        played[-1].prompt,
+        new_music,
+        bpm=played[-1].beat.bpm if played[-1].beat else None,
+        plan=piece.plan,
+        band=plans.band if plans else None,
+        loop_start=None if intro is None else round(intro * rate),
+    )
+
+
+def _mute_rests(audio: np.ndarray, rate: int, plan: Plan | None) -> None:
+    """In place, where no part plays. The music before dies away, and the next attack is kept."""
+    for is_silent, run in itertools.groupby(plan.sections if plan else (), lambda s: s.parts == {}):
+        if is_silent:
+            sections = list(run)
+            start = max(0, round((sections[0].start or 0) * rate))
+            end = max(0, round((sections[-1].end or 0) * rate))
+            rest = audio[:, start:end]
+            seconds = np.arange(rest.shape[-1], dtype=np.float32) / rate
+            tail = (start > 0) * (1 - seconds / RELEASE_SECONDS)
+            lead = (end < audio.shape[-1] - 1) * (1 - seconds[::-1] / ATTACK_SECONDS)
+            rest *= np.maximum(tail, lead).clip(0) ** 2

@@ -1,0 +1,117 @@
+"""Endless music that can be steered while it plays."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.kernels.threads import threads_for
+from melody_hf.models.plan_sequence import PlanSequence
+from melody_hf.music.plan import next_bar_line
+from melody_hf.pipeline.formats import Format
+from melody_hf.pipeline.pieces import composer_for
+from melody_hf.pipeline.prompting import encode_cues
+from melody_hf.pipeline.reference import Reference
+from melody_hf.pipeline.request import Row
+from melody_hf.planning.beats import with_beats
+from melody_hf.prompts.embeddings import Cue, cues_from
+from melody_hf.prompts.forms import Prompt, as_cues
+from melody_hf.sampling.conditioning import Conditioning
+from melody_hf.sampling.decoding import fade_edges, open_decoder, to_samples
+from melody_hf.sampling.output import OutputStream
+from melody_hf.sampling.sampler import Sampler
+from melody_hf.sampling.session import Session
+from melody_hf.sampling.windows import join
+
+REMEMBERED_SECONDS = 12.0  # more than a window
+
+
+class MusicStream(Iterator[np.ndarray]):
+    """Endless music as (channels, N) arrays. Each chunk is made when it is asked for."""
+
+    def __init__(
+        self,
+        session: Session,
+        row: Row,
+        reference: Reference | None,
+        chunk_seconds: float,
+        form: Format,
+    ) -> None:
+        models = session.models
+        self.sample_rate, self.channels = form
+        self._session, self._row = session, row
+        self._chunk_tokens = round(chunk_seconds * TOKEN_RATE)
+        self._sampler, self._decoder = Sampler(session), open_decoder(session)
+        self._output = OutputStream(models, *form)
+        self._texture = reference.texture if reference and row.leaves_texture_open else None
+        self._steered: list[list[Cue]] = []  # from any thread, until the next chunk
+
+        cues = encode_cues(models.encoder, row, reference.embedding if reference else None)
+        self._cues: list[Cue] = []  # the one that plays, and those planned to follow it
+        self._unplanned = cues_from(cues, 0.0)
+        self._composer = composer_for(models, row) if models.lm.config.plan_tracks else None
+        self._plans = PlanSequence()
+        self._plan_until(1 / TOKEN_RATE)  # so that a request that cannot be planned fails now
+
+    @torch.no_grad()
+    def steer(self, prompt: Prompt) -> None:
+        """Play `prompt` from the next chunk on, or with a plan from the bar line after that.
+
+        A `Timeline` counts from there. The reference clip ends, and a tempo in the prompt outranks
+        `bpm`. Thread-safe.
+        """
+        constraints = self._row.constraints
+        row = replace(
+            self._row,
+            texts=as_cues(prompt, has_audio=False),
+            embeds=None,
+            constraints=replace(constraints, bpm=None),
+        )
+        encoder = self._session.models.encoder.fresh()  # or it would remember every text for ever
+        cues = [
+            Cue(seconds, replace(own, bpm=own.bpm or constraints.bpm))
+            for seconds, own, _ in encode_cues(encoder, row)
+        ]
+        self._steered.append(cues_from(cues, 0.0))
+
+    @torch.no_grad()
+    def __next__(self) -> np.ndarray:
+        models, now = self._session.models, self._sampler.seconds
+        end = now + self._chunk_tokens / TOKEN_RATE
+        with threads_for(models.dpd, models.device):
+            playing = sum(cue.seconds < now for cue in self._cues[1:])
+            self._cues = self._cues[playing:]
+            while self._steered:
+                self._unplanned = [
+                    cue._replace(seconds=now + cue.seconds) for cue in self._steered.pop(0)
+                ]
+                self._cues = self._cues[:1]
+            self._plan_until(end + 1)
+            has_text = any(cue.prompt.texts for cue in self._cues if cue.seconds < end)
+            plans, texture = self._plans if self._composer else None, self._texture
+            conditioning = Conditioning(self._cues, plans, texture=None if has_text else texture)
+            latents = join(*self._sampler.generate([conditioning], self._chunk_tokens)).latents
+            decoded = self._decoder.push(models.codec.denormalize(latents))
+            return fade_edges(self._output.push(to_samples(decoded)), start=now == 0, end=False)
+
+    def _plan_until(self, seconds: float) -> None:
+        """With a plan, a new prompt waits for the next bar line."""
+        if self._composer is None:
+            beat = self._cues[-1].beat if self._cues else None
+            lm = self._session.models.lm
+            self._cues += with_beats(lm, self._unplanned, self._row.generator, beat)
+            self._unplanned = []
+            return
+        self._plans = self._plans.since(self._sampler.seconds - REMEMBERED_SECONDS)
+        while True:
+            start, prompt = (self._plans.plan.duration or 0.0) if self._cues else 0.0, None
+            if self._unplanned and self._unplanned[0].seconds <= min(start, seconds):
+                due, prompt, _ = self._unplanned.pop(0)
+                if self._cues:
+                    start = next_bar_line(self._plans.since(due).entries[0][1].plan, due)
+                self._cues.append(Cue(start, prompt))
+            elif start >= seconds:
+                return
+            self._plans = self._plans.then(start, self._composer.movement(prompt, start))
