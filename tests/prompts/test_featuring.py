@@ -36,8 +36,8 @@ def test_a_named_instrument_counts_only_while_it_plays(
     planned, seeded, monkeypatch, parts, is_moved
 ):
     plan, clips = Plan(120, "C", "4/4", [Section("verse", 1, "C", "E4:4", parts)], "none"), []
-    for pull in (0, 5):
-        monkeypatch.setattr(featuring, "PULL", pull)
+    for weight in (0, 5):
+        monkeypatch.setattr(featuring, "NAME_WEIGHT", weight)
         clips.append(planned("funk flute", plan=plan, generator=seeded()).audios)
     assert np.array_equal(*clips) != is_moved
 
@@ -48,12 +48,12 @@ def test_a_named_instrument_still_counts_after_a_callback_changes_the_prompt(
     plan = Plan(120, "C", "4/4", [Section("verse", 1, "C", "E4:4", {"lead": ["flute"]})], "none")
     other = planned.encode_prompt("harp")[0]
 
-    def play(late_pull):
+    def play(late_weight):
         def change(pipe, step, angle, tensors):
-            monkeypatch.setattr(featuring, "PULL", late_pull)
+            monkeypatch.setattr(featuring, "NAME_WEIGHT", late_weight)
             return {"prompt_embeds": other}
 
-        monkeypatch.setattr(featuring, "PULL", 0)
+        monkeypatch.setattr(featuring, "NAME_WEIGHT", 0)
         return planned("flute", plan=plan, generator=seeded(), callback_on_step_end=change).audios
 
     assert not np.array_equal(play(0), play(5))
