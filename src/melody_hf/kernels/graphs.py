@@ -11,6 +11,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from melody_hf.kernels import onnx_format
 from melody_hf.kernels.onnx_format import EXTRA
+from melody_hf.kernels.runtime import open_session
 
 Built = TypeVar("Built")
 BLOCK = 64  # weights, and inputs, that share a scale in 8 bits
@@ -96,17 +97,9 @@ class Graph:
         self, floats: Sequence[str], integers: Sequence[str], outputs: Sequence[str], threads: int
     ) -> Any:
         """The names are those of its inputs and outputs."""
-        import onnxruntime
-
         inputs = [onnx_format.value(name, "float32") for name in floats]
         inputs += [onnx_format.value(name, "int32") for name in integers]
         results = [onnx_format.value(name, "float32") for name in outputs]
         model = onnx_format.model(self.nodes, self.constants, inputs, results)
-        onnxruntime.disable_telemetry_events()
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = threads, 3
-        # Threads that spin between calls would starve torch's.
-        options.add_session_config_entry("session.force_spinning_stop", "1")
-        options.enable_cpu_mem_arena = threads == 1  # or each of a large model's would keep its own
-        providers = ["CPUExecutionProvider"]
-        return onnxruntime.InferenceSession(model, options, providers=providers)
+        # With an arena, each of a large model's sessions would keep its own memory.
+        return open_session(model, threads, has_arena=threads == 1)

@@ -1,6 +1,8 @@
 """The few messages of ONNX's format that our graphs need.
 
-The `onnx` package writes them too, but takes most of a second to import. A test reads ours with it.
+The `onnx` package writes them too, but every cold command would wait for its import. That took
+1.3 s of processor time under Python 3.11 and 0.3 s under 3.13, on a machine where the pipeline's
+took 9 s (`python -X importtime -c "import onnx"`). A test reads ours with it.
 """
 
 import struct

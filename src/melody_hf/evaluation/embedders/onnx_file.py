@@ -5,12 +5,12 @@ import json
 from pathlib import Path
 
 import numpy as np
-import onnxruntime
 import torch
 
 from melody_hf.audio.resample import resample
 from melody_hf.audio.spectra import mel_filters, project
 from melody_hf.evaluation.musicality import at_working_level
+from melody_hf.kernels.runtime import open_session
 
 RATE, WINDOW, HOP, FFT_SIZE = 16_000, 400, 160, 512
 PATCH_FRAMES, PATCH_HOP, BANDS = 96, 48, 64
@@ -30,12 +30,8 @@ class OnnxEmbedder:
             raise FileNotFoundError(
                 f"There is no embedder at {path}. Name a VGGish or YAMNet ONNX file."
             )
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
         try:
-            self._session = onnxruntime.InferenceSession(
-                str(path), options, providers=["CPUExecutionProvider"]
-            )
+            self._session = open_session(str(path), torch.get_num_threads())
         except Exception as error:  # onnxruntime's errors share no other base
             raise OSError(
                 f"{path} is damaged, or not an ONNX file. Copy or export it again."
