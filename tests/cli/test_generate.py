@@ -1,32 +1,35 @@
 import struct
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
+from tiny_models import shaken_tiny
 
 from melody_hf import cli
 from melody_hf.cli import main
 
-COMMAND = [sys.executable, "-m", "melody_hf"]
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    shaken_tiny().save_pretrained(folder := tmp_path_factory.mktemp("saved") / "model")
+    return folder
 
 
 @pytest.fixture
-def model(tiny, tmp_path, monkeypatch, tune):
-    tiny.save_pretrained(tmp_path / "model")
+def model(folder, tmp_path, monkeypatch, tune):
     monkeypatch.chdir(tmp_path)
     soundfile.write("song.wav", tune(3, 44_100, 2).T, 44_100)
-    return "--model=model"
+    return f"--model={folder}"
 
 
-def test_a_seed_gives_the_clip_that_python_gives(model, seeded, capsys):
+def test_a_seed_gives_the_clip_that_python_gives(model, folder, seeded, capsys):
     from melody_hf import MeLoDyPipeline
 
     assert main(["generate", "harp", "-o", "a.wav", "--duration=1.5", "--seed=7", model]) == 0
-    expected = MeLoDyPipeline.from_pretrained("model")("harp", 1.5, generator=seeded(7)).audios[
-        0, 0
-    ]
+    expected = MeLoDyPipeline.from_pretrained(folder)("harp", 1.5, generator=seeded(7)).audios[0, 0]
     np.testing.assert_allclose(soundfile.read("a.wav")[0], expected, atol=1e-6)
     assert (capsys.readouterr().out, soundfile.SoundFile("a.wav").comment) == (
         "a.wav\n",
@@ -43,9 +46,9 @@ def test_without_an_output_each_call_makes_a_new_file_here(model, capsys):
 @pytest.mark.parametrize(
     ("arguments", "shape", "title"),
     [
-        (["extend", "song.wav", "--seconds=1"], (176_400, 2), ""),
+        (["extend", "song.wav", "--seconds=1s"], (176_400, 2), ""),
         (
-            ["inpaint", "song.wav", "harp", "--region", "0", "1", "--region", "2", "3"],
+            ["inpaint", "song.wav", "harp", "--region", "0", "1", "--region", "0:02", "3s"],
             (132_300, 2),
             "harp",
         ),
@@ -53,7 +56,7 @@ def test_without_an_output_each_call_makes_a_new_file_here(model, capsys):
         (["generate", "--reference-audio=song.wav", "--duration=2", "--loop"], (48_000,), ""),
         (["generate", "a", "--blend", "2", "b", "--duration=1"], (24_000,), "{'a': 1.0, 'b': 2.0}"),
         (
-            ["generate", "a", "--at", "1", "b", "--duration=2"],
+            ["generate", "a", "--at", "1s", "b", "--duration=0:02"],
             (48_000,),
             "Timeline({0.0: 'a', 1.0: 'b'})",
         ),
@@ -75,7 +78,14 @@ def test_each_verb_has_its_command(model, arguments, shape, title):
         (["generate", "a", "--duration=nan"], "--duration"),
         (["generate", "a", "--duration=3601"], "--duration"),
         (["generate", "a", "--steps=0"], "--steps"),
-        (["generate", "a", "--blend", "much", "b"], "is no number"),
+        (["generate", "a", "--blend", "much", "b"], "--blend is 'much'"),
+        (["generate", "harp", "--prompt=techno"], "two prompts"),
+        (["generate", "harp", "--at", "0", "techno"], "Two prompts start at 0 s"),
+        (["generate", "a", "--at", "1", "b", "--at", "0:01", "c"], "Two prompts start at 1 s"),
+        (["generate", "a", "--guidance-scale=1e12"], "--guidance-scale"),
+        (["generate", "a", "--duration=1 hour", "--count=20", "--sample-rate=48000"], "GB"),
+        (["generate", "a", "--stream", "--loop"], "Leave --loop out"),
+        (["generate", "a", "--key=C"], "follows no plan"),
         (["generate", "a", "-o", "nowhere/a.wav"], "no folder"),
         (["generate", "a", "-o", "a.txt"], "audio format"),
         (["generate", "a", "--device=abacus"], "not available"),
@@ -108,17 +118,6 @@ def test_help_and_argument_errors_import_no_torch(arguments):
     assert "torch" not in modules
 
 
-def test_generating_imports_nothing_for_training(model):
-    modules = imports_of(
-        f"from melody_hf.cli import main; main(['generate', 'a', '--duration=1', '{model}'])"
-    )
-    assert "melody_hf.sampling.sampler" in modules
-    unwanted = {
-        f"melody_hf.{name}" for name in ("corpus", "data", "training", "evaluation", "demo")
-    }
-    assert not modules & (unwanted | {"datasets", "gradio", "fluidsynth"})
-
-
 def test_a_missing_extra_is_named(monkeypatch, capsys):
     def run(args):
         raise ModuleNotFoundError(name="datasets.features")
@@ -128,15 +127,29 @@ def test_a_missing_extra_is_named(monkeypatch, capsys):
     assert '".[train]"' in capsys.readouterr().err
 
 
-def test_a_stream_ends_quietly_when_its_pipe_closes(model):
-    with subprocess.Popen(
-        [*COMMAND, "generate", "a", "--stream", model], stdout=-1, stderr=-1
-    ) as process:
+@pytest.mark.slow
+def test_a_stream_ends_quietly_when_its_pipe_closes_and_imports_nothing_for_training(model):
+    code = """
+import contextlib, io, pathlib, sys
+from melody_hf.cli import main
+assert main(sys.argv[1:]) == 0
+with contextlib.redirect_stderr(io.StringIO()):
+    assert main(["generate", "a", "--duration=1", sys.argv[-1]]) == 0
+pathlib.Path("modules").write_text(" ".join(sys.modules))
+"""
+    command = [sys.executable, "-c", code, "generate", "a", "--stream", model]
+    with subprocess.Popen(command, stdout=-1, stderr=-1) as process:
         data = process.stdout.read(44 + 200_000)
         process.stdout.close()
         assert (process.wait(120), process.stderr.read()) == (0, b"")
     assert (data[:4], struct.unpack_from("<I", data, 24)[0]) == (b"RIFF", 24_000)
     assert np.frombuffer(data[44:], "<i2").any()
+    modules = set(Path("modules").read_text().split())
+    assert "melody_hf.pipeline.melody" in modules
+    unwanted = {
+        f"melody_hf.{name}" for name in ("corpus", "data", "training", "evaluation", "demo")
+    }
+    assert not modules & (unwanted | {"datasets", "gradio", "fluidsynth"})
 
 
 def test_a_change_with_no_first_prompt_warns(model):

@@ -14,8 +14,8 @@ from melody_hf import __version__
 
 COMMAND_MODULES = (
     "generate",
-    "plans",
-    "recipes",
+    "analyze",
+    "info",
     "sources",
     "corpus",
     "prepare",

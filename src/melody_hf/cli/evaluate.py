@@ -8,6 +8,7 @@ from pathlib import Path
 from melody_hf.checks import MAX_OUTPUTS, MAX_SECONDS, MAX_STEPS, check_count, check_number
 from melody_hf.cli.prepare import AUDIOSET_AST
 from melody_hf.files import check_writable, user_path
+from melody_hf.options import Option
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -56,7 +57,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         metavar="E",
         help="an ONNX file, Hub id or folder (default: %(default)s)",
     )
-    add("--duration", type=float, default=10.0, metavar="S", help="of each clip (default: 10)")
+    add("--duration", default="10", metavar="TIME", help="of each clip (default: 10 s)")
     add(
         "--limit",
         type=int,
@@ -91,6 +92,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    seconds = Option("", "time", (1, MAX_SECONDS)).read("--duration", args.duration)
     _check(args)
     from melody_hf.evaluation.plan import make_plan
 
@@ -102,7 +104,7 @@ def run(args: argparse.Namespace) -> None:
         clips_per_prompt=args.clips_per_prompt,
         limit=args.limit,
         seed=args.seed,
-        seconds=args.duration,
+        seconds=seconds,
     )
     from melody_hf.cli.loading import load_pipeline
     from melody_hf.evaluation.embedders import load_embedder
@@ -124,7 +126,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
-    check_number("--duration", args.duration, 1, MAX_SECONDS)
     check_number("--seed", args.seed, 0, 2**62)
     counts = [
         ("--limit", args.limit, math.inf),

@@ -5,194 +5,185 @@ All that can be checked is checked before torch loads.
 
 import argparse
 import contextlib
-import functools
+import gc
+import math
 import os
 import sys
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from melody_hf.audio.rates import ANALYSIS_RATE
-from melody_hf.checks import (
-    DEFAULT_SECONDS,
-    check_duration,
-    check_number,
-    check_output_size,
-    checked_regions,
-)
-from melody_hf.cli import jobs, recipes
-from melody_hf.cli.jobs import Job, read_audio
-from melody_hf.cli.plans import add_musical
+from melody_hf.checks import checked_regions
+from melody_hf.cli.info import printable
 from melody_hf.files import user_path
-from melody_hf.storage.defaults import DEFAULT_MODEL
+from melody_hf.jobs.flags import EDIT_FLAGS, FLAGS, PLAN_FLAGS, Flags, dashed
+from melody_hf.jobs.job import Job, Music, generator_of, job_of, play
+
+if TYPE_CHECKING:
+    from melody_hf.pipeline.melody import MeLoDyPipeline
+
+NEW_PIECE = ("duration", "bars", "loop", "stream", "layers", "sheet", "like", "plan", "hits")
+OF_A_PLAN = (*PLAN_FLAGS, "bars", "layers", "save_plan", "midi")
+SHAPES: dict[str | None, dict[str, Any]] = {  # by the kind of option
+    "switch": {"action": "store_true"},
+    "words": {"nargs": "+", "metavar": "NAME"},
+    "times": {"nargs": "+", "metavar": "TIME"},
+    "pairs": {"nargs": 2, "action": "append", "metavar": ("N", "TEXT")},
+    "text": {"metavar": "TEXT"},
+    "file": {"metavar": "FILE"},
+    "time": {"metavar": "TIME"},
+}
+LISTED_SECTIONS = 10
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    generate = commands.add_parser("generate", help="make music from a prompt or a reference clip")
-    add = generate.add_argument
-    add("prompt", nargs="?", help='what to play, such as "jazz piano"')
-    add(
-        "--duration",
-        type=float,
-        metavar="S",
-        help="in seconds (default: the plan's, melody's or prompt's, or 10; endless in a stream)",
-    )
-    form = generate.add_mutually_exclusive_group()
-    form.add_argument("--loop", action="store_true", help="make the end run into the start")
-    form.add_argument(
-        "--stream", action="store_true", help="write WAV to standard output, for a player"
-    )
-    add("--layers", action="store_true", help="also write each part alone, as NAME-drums and so on")
-    add("--sheet", type=user_path, metavar="CSV", help="make a file for each row, in -o FOLDER")
-    add("--like", type=user_path, metavar="FILE", help="make that again, with other flags changed")
-    _add_shared(generate, functools.partial(run_generate, parser=generate))
-    add_musical(generate)
+    def add(verb: str, summary: str, without: Sequence[str]) -> argparse.ArgumentParser:
+        parser = commands.add_parser(verb, help=summary)
+        if verb != "generate":
+            parser.add_argument("audio", type=user_path, help="The input file.")
+        parser.add_argument("text", nargs="?", metavar="prompt", help=FLAGS["prompt"].help)
+        _add_flags(parser, without)
+        parser.set_defaults(run=run, verb=verb)
+        return parser
 
-    extend = _add_edit(commands, "extend", "carry on from the end of a clip")
-    extend.add_argument(
-        "--seconds", type=float, default=10.0, metavar="S", help="how much to add (default: 10)"
-    )
-    extend.add_argument(
-        "--side", choices=("start", "end"), default="end", help="start adds an intro"
-    )
-    _add_shared(extend, run_extend)
-    add_musical(extend, without=["plan", "hits"])
-
-    inpaint = _add_edit(commands, "inpaint", "replace parts of a clip")
+    add("generate", "make music from a prompt or a reference clip", EDIT_FLAGS)
+    add("extend", "carry on from the end of a clip", (*NEW_PIECE, "strength"))
+    inpaint = add("inpaint", "replace parts of a clip", (*NEW_PIECE, *EDIT_FLAGS, "form", "ending"))
     inpaint.add_argument(
         "--region",
-        type=float,
         nargs=2,
         action="append",
         required=True,
         metavar=("START", "END"),
-        help="in seconds; repeatable",
+        help="Such as 2 4.5, or 1:00 1:05. Repeatable.",
     )
-    _add_shared(inpaint, run_inpaint)
-    add_musical(inpaint, without=["plan", "form", "ending", "hits"])
-
-    vary = _add_edit(commands, "vary", "play a clip's notes anew; with a prompt, in another sound")
-    vary.add_argument(
-        "--strength", type=float, default=0.5, help="from 0, nearly the same, to 1 (default: 0.5)"
-    )
-    _add_shared(vary, run_vary)
+    summary = "play a clip's notes anew; with a prompt, in another sound"
+    add("vary", summary, (*NEW_PIECE, *OF_A_PLAN, "seconds", "side"))
 
 
-def _add_edit(
-    commands: argparse._SubParsersAction, name: str, summary: str
-) -> argparse.ArgumentParser:
-    parser = commands.add_parser(name, help=summary)
-    parser.add_argument("audio", type=user_path, help="the input file")
-    parser.add_argument("prompt", nargs="?", help="what to play (default: more of the input)")
-    return parser
+def _add_flags(parser: argparse.ArgumentParser, without: Sequence[str]) -> None:
+    musical = parser.add_argument_group("for a model that follows a plan")
+    for flag, option in FLAGS.items():
+        if flag not in without:
+            names = ["-o"] * (flag == "output") + [dashed(flag)]
+            shape = SHAPES.get(option.kind, {"metavar": "N"})
+            group = musical if flag in OF_A_PLAN else parser
+            group.add_argument(*names, help=option.help, default=None, **shape)
 
 
-def _add_shared(parser: argparse.ArgumentParser, run: Any) -> None:
-    add = parser.add_argument
-    add(
-        "-o",
-        "--output",
-        type=user_path,
-        metavar="FILE",
-        help=".wav, .flac, .mp3 or .ogg (default: a new WAV here)",
-    )
-    add("--overwrite-input", action="store_true", help="allow the output to replace an input file")
-    add("--seed", type=int, metavar="N", help="default: a random one, which the file's tags record")
-    add("--model", metavar="M", help=f"a name, a folder or a Hub id (default: {DEFAULT_MODEL})")
-    add("--lora", metavar="L", help="a LoRA to apply: a file, a folder or a Hub id")
-    add("--lora-weight", type=float, metavar="W", help="how strongly (default: 1)")
-    add("--device", help="cpu, cuda or mps (default: the best one there is)")
-    add("--prompt", dest="named_prompt", metavar="TEXT", help="the prompt, as a flag")
-    add(
-        "--blend",
-        nargs=2,
-        action="append",
-        default=[],
-        metavar=("WEIGHT", "TEXT"),
-        help="mix in; the prompt weighs 1",
-    )
-    add(
-        "--at",
-        nargs=2,
-        action="append",
-        default=[],
-        metavar=("S", "TEXT"),
-        help="change to TEXT at S seconds",
-    )
-    add("--negative-prompt", metavar="TEXT", help="what to steer away from")
-    add("--reference-audio", type=user_path, metavar="FILE", help="music whose style to follow")
-    add("--bpm", type=float)
-    add("--sample-rate", type=int, metavar="HZ", help="default: 24000, or for an edit the input's")
-    add("--channels", type=int, metavar="N", help="1 or 2 (default: 1, or for an edit the input's)")
-    add("--loudness", type=float, metavar="LUFS", help="such as -16, with peaks under -1 dBTP")
-    add("--bits", type=int, metavar="N", help="16, 24, or for floats in a WAV 32")
-    add("--count", type=int, default=1, metavar="N", help="make N files, numbered best first")
-    add("--steps", type=int, metavar="N", help="diffusion steps")
-    add("--guidance-scale", type=float, metavar="G")
-    add("--temperature", type=float, metavar="T")
-    parser.set_defaults(run=run)
+def read_flags(args: argparse.Namespace) -> Flags:
+    typed = {name: value for name, value in vars(args).items() if value is not None}
+    flags = {flag: _read(flag, typed[flag]) for flag in FLAGS if flag in typed}
+    if args.text:
+        if "prompt" in flags:
+            raise ValueError("There are two prompts. Give one, and mix in the other with --blend.")
+        flags["prompt"] = args.text
+    if "lora_weight" in flags and "lora" not in flags:
+        raise ValueError("--lora-weight needs --lora.")
+    if "audio" in typed:
+        flags["audio"] = args.audio
+    if "region" in typed:
+        regions = [[FLAGS["duration"].read("--region", x) for x in each] for each in args.region]
+        flags["regions"] = checked_regions(regions, math.inf)
+    return flags
 
 
-def run_generate(args: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
-    if args.sheet:
-        from melody_hf.cli.sheet import run_sheet
+def _read(flag: str, typed: Any) -> Any:
+    """argparse has already split a list into its items."""
+    if FLAGS[flag].kind == "times":
+        typed = ";".join(typed)
+    return FLAGS[flag].read(dashed(flag), typed) if isinstance(typed, str) else typed
 
-        run_sheet(args, parser, _generating_job)
-    elif args.stream:
-        _stream(args)
-    elif args.like:
-        recipe = recipes.read_recipe(args.like)
-        recipes.take_flags(args, recipe)
-        job = _generating_job(args)
-        recipes.take_arguments(job, recipe, args.like, args.model)
-        jobs.run_job(jobs.load(args), job)
+
+def run(args: argparse.Namespace) -> None:
+    flags = read_flags(args)
+    if "sheet" in flags:
+        from melody_hf.jobs.sheet import run_sheet
+
+        for paths, music in run_sheet(flags, lambda: _load(flags), _say):
+            _report(paths, music)
+    elif "stream" in flags:
+        _stream(flags)
+    elif "like" in flags:
+        from melody_hf.jobs.recipes import read_recipe
+        from melody_hf.jobs.replay import job_like, warn_unless_repeated
+
+        recipe = read_recipe(flags["like"])
+        job, changed = job_like(flags, recipe)
+        _make(job, lambda music: warn_unless_repeated(music, recipe, flags["like"], changed))
     else:
-        job = _generating_job(args)
-        jobs.run_job(jobs.load(args), job)
+        _make(job_of(args.verb, flags))
 
 
-def _generating_job(args: argparse.Namespace) -> Job:
-    duration = DEFAULT_SECONDS if args.duration is None else args.duration
-    check_duration("--duration", duration, args.loop)
-    samples = duration * (args.sample_rate or ANALYSIS_RATE) * (args.channels or 1)
-    check_output_size(args.count, args.count * samples)
-    return jobs.job_of(args, "__call__", audio_duration=args.duration, loop=args.loop)
+def _make(job: Job, review: Callable[[Music], None] = lambda _: None) -> None:
+    from melody_hf.jobs.delivery import check_targets, deliver
+
+    check_targets(job.flags)
+    music = play(_load(job.flags), job)
+    review(music)
+    _report(deliver(job.flags, music), music)
 
 
-def run_extend(args: argparse.Namespace) -> None:
-    check_duration("--seconds", args.seconds)
-    _make(args, "extend", audio=read_audio(args.audio), seconds=args.seconds, side=args.side)
+def _load(flags: Flags) -> "MeLoDyPipeline":
+    with _collector_paused():
+        from melody_hf.cli.loading import load_pipeline
+
+        pipe = load_pipeline(flags.get("model"), flags.get("lora"), flags.get("device"))
+    if "lora_weight" in flags:
+        pipe.set_adapters(pipe.get_active_adapters(), flags["lora_weight"])
+    pipe.set_progress_bar_config(disable=None)  # only on a terminal
+    return pipe
 
 
-def run_inpaint(args: argparse.Namespace) -> None:
-    audio = read_audio(args.audio)
-    _make(args, "inpaint", audio=audio, regions=checked_regions(args.region, audio.seconds))
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The libraries make a million objects that last, and looking through them again and again for
+    garbage is a quarter of a cold start.
+    """
+    if "diffusers.pipelines" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
-def run_vary(args: argparse.Namespace) -> None:
-    check_number("--strength", args.strength, 0, 1)
-    _make(args, "vary", audio=read_audio(args.audio), strength=args.strength)
+def _say(line: str) -> None:
+    print(line, file=sys.stderr)
 
 
-def _make(args: argparse.Namespace, verb: str, **arguments: Any) -> None:
-    job = jobs.job_of(args, verb, **arguments)
-    jobs.run_job(jobs.load(args), job)
+def _report(paths: list[Path], music: Music | None) -> None:
+    """What was chosen for each take, and then the files, which alone go to standard output."""
+    for index, recipe in enumerate(music.output.recipes or () if music else ()):
+        facts = [f"{recipe['bpm']:.5g} bpm" if recipe["bpm"] else "no beat"]
+        if music and music.output.plans:
+            plan = music.output.plans[index]
+            names = [section.name for section in plan.sections if section.name]
+            form = " ".join(names[:LISTED_SECTIONS] + ["..."] * (len(names) > LISTED_SECTIONS))
+            facts += [plan.key or "", plan.time_signature or "", printable(form)]
+        _say(", ".join(filter(None, [*facts, f"seed {recipe['seed']}"])))
+    for path in paths:
+        print(path)
 
 
-def _stream(args: argparse.Namespace) -> None:
+def _stream(flags: Flags) -> None:
     from melody_hf.audio.write import endless_wav_header
 
-    if args.duration is not None:
-        check_duration("--duration", args.duration)
-    options = jobs.options_of(args)
-    for flag in ("save_plan", "midi", "layers", "like", "bits"):
-        if getattr(args, flag):
-            raise ValueError(f"A stream writes no file. Leave --{flag.replace('_', '-')} out.")
-    if args.output or sys.stdout.isatty():
+    arguments = job_of("stream", flags).arguments
+    for flag in ("loop", "bars", "save_plan", "midi", "layers", "like", "bits", "output"):
+        if flag in flags:
+            raise ValueError(f"A stream never ends, and writes no file. Leave {dashed(flag)} out.")
+    if sys.stdout.isatty():
         raise ValueError(
             "--stream writes to standard output. Pipe it into a player, such as `| ffplay "
             "-nodisp -`."
         )
-    stream = jobs.load(args).stream(**options, generator=jobs.generator_of(args.seed))
-    remaining = sys.maxsize if args.duration is None else round(args.duration * stream.sample_rate)
+    seconds = arguments.pop("audio_duration", None)
+    stream = _load(flags).stream(**arguments, generator=generator_of(flags.get("seed")))
+    remaining = sys.maxsize if seconds is None else round(seconds * stream.sample_rate)
     try:
         sys.stdout.buffer.write(endless_wav_header(stream.sample_rate, stream.channels))
         while remaining:

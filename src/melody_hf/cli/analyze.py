@@ -1,0 +1,30 @@
+"""`melody-hf analyze`: a recording's plan."""
+
+import argparse
+
+from melody_hf.files import check_writable, user_path
+
+
+def add_commands(commands: argparse._SubParsersAction) -> None:
+    parser = commands.add_parser("analyze", help="find a recording's tempo, metre, key and chords")
+    parser.add_argument("audio", type=user_path, help="the input file")
+    parser.add_argument(
+        "-o", "--output", type=user_path, metavar="FILE", help=".toml or .mid (default: print it)"
+    )
+    parser.set_defaults(run=run_analyze)
+
+
+def run_analyze(args: argparse.Namespace) -> None:
+    from melody_hf.audio.channels import to_mono
+    from melody_hf.audio.read import load_audio
+    from melody_hf.music.plan import check_plan_name
+    from melody_hf.music.plan_file import plan_to_text
+
+    if args.output:
+        check_plan_name(args.output)
+        check_writable(args.output)
+    mono = to_mono(load_audio(args.audio))
+    from melody_hf.analysis.harmony import analyze
+
+    plan = analyze(mono)
+    print(plan.save(args.output) if args.output else plan_to_text(plan).rstrip())

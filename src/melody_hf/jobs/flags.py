@@ -1,0 +1,104 @@
+"""The options of a job under the names that people type, and the arguments that they stand for."""
+
+import itertools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from melody_hf.audio.rates import ANALYSIS_RATE
+from melody_hf.checks import DEFAULT_SECONDS, check_duration, check_output_size
+from melody_hf.options import OPTIONS, SEED, VERB_OPTIONS, Option
+from melody_hf.prompts.forms import Prompt, Timeline, as_blend, as_cues
+from melody_hf.storage.defaults import DEFAULT_MODEL
+
+Flags = dict[str, Any]  # the values of those that were given
+
+_TYPED = {name: option for name, option in (VERB_OPTIONS | OPTIONS).items() if option.kind}
+ARGUMENT_OF_FLAG = {option.flag or name: name for name, option in _TYPED.items()}
+FLAGS = {flag: _TYPED[name] for flag, name in ARGUMENT_OF_FLAG.items()} | {
+    "blend": Option("Mix in TEXT. The prompt weighs 1.", "pairs"),
+    "at": Option("Change to TEXT at that time.", "pairs"),
+    "seed": SEED,
+    "like": Option("Make that file again, with other flags changed.", "file"),
+    "output": Option(".wav, .flac, .mp3 or .ogg. Default: a new WAV here.", "file"),
+    "bits": Option("16, 24, or for floats in a WAV 32.", "whole", (16, 32), "bits?"),
+    "layers": Option("Also write each part alone, as NAME-drums and so on.", "switch"),
+    "midi": Option("Also write the plan as NAME.mid, beside the audio.", "switch"),
+    "save_plan": Option("Also write the plan, as .toml or .mid.", "file"),
+    "no_recipe": Option("Leave the prompt, seed and recipe out of the file.", "switch"),
+    "overwrite_input": Option("Allow the output to replace an input file.", "switch"),
+    "sheet": Option("Make a file for each row, in -o FOLDER.", "file"),
+    "stream": Option("Write WAV to standard output, for a player.", "switch"),
+    "model": Option(f"A name, a folder or a Hub id. Default: {DEFAULT_MODEL}.", "text"),
+    "lora": Option("A LoRA to apply: a file, a folder or a Hub id.", "text"),
+    "lora_weight": Option("How strongly. Default: 1.", "number", (-10, 10)),
+    "device": Option("cpu, cuda or mps. Default: the best one there is.", "text"),
+}
+EDIT_FLAGS = ("seconds", "side", "strength")
+INPUT_FLAGS = ("audio", "reference_audio", "melody", "plan", "like")
+PLAN_FLAGS = (
+    "key",
+    "time_signature",
+    "chords",
+    "melody",
+    "form",
+    "ending",
+    "parts",
+    "hits",
+    "plan",
+)
+FORMAT_FLAGS = ("sample_rate", "channels", "loudness")  # which leave the music as it is
+
+
+def dashed(flag: str) -> str:
+    return f"--{flag.replace('_', '-')}"
+
+
+def inputs_of(flags: Flags) -> list[Path]:
+    return [flags[name] for name in INPUT_FLAGS if name in flags]
+
+
+def arguments_of(flags: Flags) -> dict[str, Any]:
+    """For the pipeline, checked as far as they can be without it. A melody and a plan are read."""
+    arguments = {name: flags[flag] for flag, name in ARGUMENT_OF_FLAG.items() if flag in flags}
+    arguments |= {name: flags[name] for name in ("audio", "regions") if name in flags}
+    for flag in flags.keys() & {"duration", "seconds"}:
+        check_duration(dashed(flag), flags[flag], "loop" in flags)
+    rate = flags.get("sample_rate", ANALYSIS_RATE) * flags.get("channels", 1)
+    count = flags.get("count", 1)
+    check_output_size(count, count * rate * flags.get("duration", DEFAULT_SECONDS))
+    if "like" not in flags:
+        arguments["prompt"] = prompt_of(flags, {})
+        as_cues(arguments["prompt"], has_audio="audio" in flags or "reference_audio" in flags)
+    for flag in flags.keys() & {"audio", "reference_audio"}:
+        from melody_hf.audio.decode import AudioFile
+
+        with AudioFile(flags[flag]):
+            pass  # the pipeline gets the path, to read its tags too
+    if flags.keys() & PLAN_FLAGS:
+        from melody_hf.planning.constraints import check_constraints
+
+        constraints = check_constraints(arguments)
+        arguments |= {
+            name: getattr(constraints, name) for name in flags.keys() & {"melody", "plan"}
+        }
+    return arguments
+
+
+def prompt_of(flags: Flags, earlier: Mapping[float, Any]) -> Prompt:
+    """Without a prompt of their own, `blend` and `at` add to the `earlier` cues."""
+    cues = {0.0: flags["prompt"]} if "prompt" in flags else dict(earlier)
+    if "blend" in flags:
+        start = min(cues, default=0.0)
+        cues[start] = blend = as_blend(cues.get(start))
+        for weight, text in flags["blend"]:
+            blend[text] = blend.get(text, 0.0) + Option("", "number").read("--blend", weight)
+    later = [(FLAGS["duration"].read("--at", time), text) for time, text in flags.get("at", ())]
+    times = [time for time, _ in later] + [0.0] * ("prompt" in flags or "blend" in flags)
+    for time, following in itertools.pairwise(sorted(times)):
+        if time == following:
+            raise ValueError(
+                f"Two prompts start at {time:g} s. Move one, or mix them with --blend."
+            )
+    cues = {time: prompt for time, prompt in (cues | dict(later)).items() if prompt}
+    return Timeline(cues) if cues.keys() - {0.0} else cues.get(0.0)

@@ -1,0 +1,76 @@
+"""A job: one call of the pipeline, and the files that it is written to."""
+
+import secrets
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from melody_hf.files import file_hash
+from melody_hf.jobs.flags import PLAN_FLAGS, Flags, arguments_of, dashed, inputs_of
+from melody_hf.jobs.layers import mix_layers
+
+if TYPE_CHECKING:
+    import torch
+
+    from melody_hf.pipeline.melody import MeLoDyPipeline
+    from melody_hf.pipeline.output import MeLoDyPipelineOutput
+
+
+@dataclass(frozen=True)
+class Job:
+    verb: str
+    flags: Flags
+    arguments: dict[str, Any]
+    stream: int | None = None  # the seed of an earlier output's own generator, to replay it
+
+
+class Music(NamedTuple):
+    output: "MeLoDyPipelineOutput"
+    layers: dict[str, "MeLoDyPipelineOutput"]  # of which `output` is the sum, if there are any
+
+
+def job_of(verb: str, flags: Flags) -> Job:
+    if "layers" in flags and flags.get("count", 1) > 1:
+        raise ValueError("--layers plays one piece. Leave --count out.")
+    return Job(verb, flags, arguments_of(flags))
+
+
+def generator_of(seed: int | None, stream: int | None = None) -> "torch.Generator":
+    import torch
+
+    from melody_hf.sampling.seeds import Replay
+
+    seed = secrets.randbelow(2**31) if seed is None else seed
+    return torch.Generator().manual_seed(seed) if stream is None else Replay.of(seed, stream)
+
+
+def check_model(pipe: "MeLoDyPipeline", job: Job) -> None:
+    from melody_hf.pipeline.compatibility import check_follows_plan
+
+    asked = [
+        dashed(flag) for flag in (*PLAN_FLAGS, "midi", "save_plan", "layers") if flag in job.flags
+    ]
+    check_follows_plan(pipe.lm.config, asked)
+
+
+def play(pipe: "MeLoDyPipeline", job: Job) -> Music:
+    check_model(pipe, job)
+    inputs = input_hashes(job.flags)
+    arguments = job.arguments | {"generator": generator_of(job.flags.get("seed"), job.stream)}
+    if "layers" in job.flags:
+        layers = pipe.layers(**arguments)
+        music = Music(mix_layers(layers), layers)
+    else:
+        verb: Any = pipe if job.verb == "generate" else getattr(pipe, job.verb)
+        music = Music(verb(**arguments), {})
+    add_to_recipes(music, inputs=inputs)  # the pipeline got no path of a melody or a plan
+    return music
+
+
+def input_hashes(flags: Flags) -> list[str]:
+    return [f"sha256:{file_hash(path)}" for path in inputs_of(flags) if path != flags.get("like")]
+
+
+def add_to_recipes(music: Music, **fields: Any) -> None:
+    for output in (music.output, *music.layers.values()):
+        for recipe in output.recipes or ():
+            recipe.update(fields)

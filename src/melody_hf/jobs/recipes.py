@@ -1,0 +1,91 @@
+"""Reading the recipe in a file, which anyone may have written."""
+
+import json
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from melody_hf.audio.markup import RECIPE_VERSION
+from melody_hf.jobs.flags import ARGUMENT_OF_FLAG, FLAGS
+from melody_hf.sampling.settings import Settings
+
+FIELDS: dict[str, Any] = {
+    "verb": str,
+    "loras": dict,
+    "prompts": list,
+    "negative_prompt": dict,
+    "seed": int,
+    "stream": int,
+    "arguments": dict,
+    "settings": dict,
+    "also": list,
+    "inputs": list,
+    "plan": str | None,
+    "model": str | None,
+}
+
+
+def find_recipe(path: Path) -> dict[str, Any] | None:
+    """None if the file has none."""
+    from melody_hf.audio.decode import AudioFile
+
+    with AudioFile(path, str(path)) as file:
+        text = file.read_markup().recipe
+    if text is None:
+        return None
+    try:
+        recipe = json.loads(text)
+        if int(recipe["version"]) > RECIPE_VERSION:
+            raise OSError(f"{path} has a recipe of version {recipe['version']}. Upgrade melody-hf.")
+        _check_shape(recipe)
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
+        raise ValueError(
+            f"The recipe in {path} is damaged. Use the file as it was saved."
+        ) from error
+    return recipe
+
+
+def read_recipe(path: Path) -> dict[str, Any]:
+    if (recipe := find_recipe(path)) is None:
+        from melody_hf.audio.decode import AudioFile
+
+        with AudioFile(path, str(path)) as file:
+            known = [
+                f"{name} is {file.tags[name]!r}"
+                for name in ("title", "comment")
+                if name in file.tags
+            ]
+        raise ValueError(
+            f"{path} has no recipe: it was saved without one, or by another program."
+            + f" Its {' and its '.join(known)}." * bool(known)
+        )
+    return recipe
+
+
+def _check_shape(recipe: dict[str, Any]) -> None:
+    # An argument that is a file would let a recipe make us read it.
+    known = {name for flag, name in ARGUMENT_OF_FLAG.items() if FLAGS[flag].kind != "file"}
+    blends = [
+        recipe["negative_prompt"],
+        recipe["loras"],
+        *(blend for _, blend in recipe["prompts"]),
+    ]
+    numbers = [*(at for at, _ in recipe["prompts"]), *(x for each in blends for x in each.values())]
+    is_whole = (
+        all(isinstance(recipe[name], kind) for name, kind in FIELDS.items())
+        and all(isinstance(number, int | float) for number in numbers)
+        and all(isinstance(name, str) for name in recipe["also"])
+        and all(0 <= recipe[name] < 2**64 for name in ("seed", "stream"))
+        and isinstance(recipe.get("band") or {}, dict)
+        and recipe["arguments"].keys() <= known
+        and recipe["settings"].keys() <= {field.name for field in fields(Settings)}
+    )
+    if not (is_whole and recipe["prompts"]):
+        raise ValueError

@@ -1,0 +1,192 @@
+"""Running a cue sheet: many files from one model, skipping those that are up to date."""
+
+import contextlib
+import hashlib
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from melody_hf.audio.read import load_audio
+from melody_hf.files import file_hash, is_ours, locked, note_written, real_path
+from melody_hf.jobs.cues import NOT_WITH_A_SHEET, read_cues
+from melody_hf.jobs.delivery import check_targets, deliver, layer_path, remove_layers, targets_of
+from melody_hf.jobs.flags import FORMAT_FLAGS, INPUT_FLAGS, Flags, dashed, inputs_of
+from melody_hf.jobs.job import Job, Music, add_to_recipes, check_model, generator_of, job_of, play
+from melody_hf.jobs.recipes import find_recipe
+from melody_hf.jobs.replay import is_same_music
+from melody_hf.music.plan_file import plan_from_text
+from melody_hf.notices import collected, warn
+
+if TYPE_CHECKING:
+    from melody_hf.pipeline.melody import MeLoDyPipeline
+
+UNMARKED = ("output", "sheet", "device", "overwrite_input", "midi")
+
+
+class DueRow(NamedTuple):
+    where: str
+    flags: Flags  # with the seed that its files have
+    mark: str
+    approved: list[Path]  # its files, if they must stay the same music
+
+
+def run_sheet(
+    flags: Flags, load: Callable[[], "MeLoDyPipeline"], say: Callable[[str], None]
+) -> Iterator[tuple[list[Path], Music | None]]:
+    """Yield each row's new files. No row's inputs stay in memory, so each pass reads them anew."""
+    folder = flags.get("output")
+    if folder is None or folder.is_file() or flags.keys() & NOT_WITH_A_SHEET:
+        others = ", ".join(map(dashed, NOT_WITH_A_SHEET))
+        raise ValueError(f"--sheet needs -o FOLDER, and takes none of {others}.")
+    if not (rows := dict(read_cues(flags))):
+        raise ValueError(
+            f"{flags['sheet']} has no rows. Give each file one, such as: intro.wav,harp"
+        )
+    _check_names(folder, rows)
+    for row in rows.values():
+        row["output"].parent.mkdir(parents=True, exist_ok=True)
+    inputs = list({path for row in rows.values() for path in inputs_of(row)})
+    with locked(folder / ".sheet.lock", f"Another run is writing to {folder}."):
+        due = {}
+        for where, row in rows.items():
+            with _naming(where), collected():  # the warnings come again when it is played
+                job_of("generate", row)
+                if found := _due(where, row):
+                    check_targets(row, inputs)
+                    due[where] = found
+        say(f"{len(due)} of {len(rows)} rows to make.")
+        if due:
+            yield from _make(load(), list(due.values()), inputs)
+        for where, row in rows.items():
+            if where not in due:
+                with _naming(where):
+                    written = _export_midi(row, inputs)
+                yield written, None
+
+
+def _make(
+    pipe: "MeLoDyPipeline", due: list[DueRow], inputs: list[Path]
+) -> Iterator[tuple[list[Path], Music]]:
+    for row in due:
+        with _naming(row.where), collected():
+            _rehearse(pipe, job_of("generate", row.flags))
+    kept = []
+    for row in due:
+        with _naming(row.where):
+            music = play(pipe, job_of("generate", row.flags))
+            takes = targets_of(row.flags, row.flags["output"]).takes
+            if not all(is_same_music(music.output, takes.index(x), x) for x in row.approved):
+                kept += row.approved
+                continue
+            add_to_recipes(music, mark=row.mark)
+            written = deliver(row.flags, music)
+            remove_layers(row.flags["output"], keep=written + inputs)
+        yield written, music
+    if kept:
+        raise ValueError(
+            f"Could not repeat the takes in {', '.join(map(str, kept))}, so they are left as they "
+            "are. Another machine or release made them, or they were edited. Delete a file to get "
+            "a new take."
+        )
+
+
+@contextlib.contextmanager
+def _naming(where: str) -> Iterator[None]:
+    """Errors and warnings say which row they are about."""
+    try:
+        with collected() as notices:
+            yield
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{where}: {error}") from error
+    for notice in notices:
+        warn(f"{where}: {notice}")
+
+
+def _check_names(folder: Path, rows: dict[str, Flags]) -> None:
+    owners: dict[str, str] = {}
+    for where, row in rows.items():
+        for path in targets_of(row, row["output"]).paths:
+            if not real_path(path).is_relative_to(real_path(folder)):
+                raise ValueError(
+                    f"{where}: {path} is a link to outside {folder}. Choose another name."
+                )
+            if (owner := owners.setdefault(str(path).casefold(), where)) != where:
+                raise ValueError(f"{where} would write {path}, as {owner} does. Rename one.")
+
+
+def _due(where: str, row: Flags) -> DueRow | None:
+    """None if the row's audio is up to date."""
+    takes = targets_of(row, row["output"]).takes
+    recipes = {path: _marked_recipe(path) for path in takes if path.exists()}
+    contents = _with_contents(row)
+    mark = _mark(contents)
+    if not recipes:
+        return DueRow(where, row, mark, [])
+    first = next(iter(recipes.values()))
+    layers = [layer_path(row["output"], str(part)) for part in first.get("layers") or ()]
+    if all(map(Path.exists, takes + layers)) and all(r["mark"] == mark for r in recipes.values()):
+        return None
+    approved = [path for path, recipe in recipes.items() if _is_redelivery(contents, recipe)]
+    return DueRow(where, {"seed": first["seed"]} | row, mark, approved)
+
+
+def _marked_recipe(path: Path) -> dict[str, Any]:
+    with contextlib.suppress(ValueError):
+        if "mark" in (recipe := find_recipe(path) or {}):
+            return recipe
+    raise FileExistsError(f"{path} is not from a sheet, so it is not replaced. Move it away.")
+
+
+def _with_contents(row: Flags) -> Flags:
+    """With what each file holds in place of its name."""
+    contents = {"count": 1} | row
+    for name in row.keys() & {"model", "lora", *INPUT_FLAGS}:
+        path = Path(row[name]).expanduser()
+        if path.is_dir():
+            files = sorted([*path.glob("*.safetensors"), *path.glob("*/*.safetensors")])
+            contents[name] = [(x.name, x.stat().st_size, x.stat().st_mtime_ns) for x in files]
+        elif path.is_file():
+            contents[name] = file_hash(path)
+    return contents
+
+
+def _mark(contents: Flags) -> str:
+    """A hash of the row. Users' files hold it, so to change it would make all their cues anew."""
+    items = [(n, x) for n, x in sorted(contents.items()) if n not in UNMARKED and x is not None]
+    return hashlib.sha256("".join(map(ascii, items)).encode()).hexdigest()[:16]
+
+
+def _is_redelivery(contents: Flags, recipe: dict[str, Any]) -> bool:
+    """Whether the row differs from the one that made a file in nothing but its format."""
+    then = contents | {name: recipe["arguments"].get(name) for name in FORMAT_FLAGS}
+    return any(_mark(then | {"bits": bits}) == recipe["mark"] for bits in (None, 16, 24, 32))
+
+
+def _export_midi(row: Flags, inputs: list[Path]) -> list[Path]:
+    """Of a row that is up to date, from the plans in its files."""
+    targets, written = targets_of(row, row["output"]), []
+    for index, path in targets.plans:
+        if not (text := _marked_recipe(targets.takes[index])["plan"]):
+            raise ValueError("Its model follows no plan, so it takes no --midi.")
+        plan = plan_from_text(text)
+        if path.exists():
+            with tempfile.TemporaryDirectory() as folder:
+                if plan.save(Path(folder, path.name)).read_bytes() == path.read_bytes():
+                    continue
+            if not is_ours(path) or any(map(path.samefile, inputs)):
+                warn(f"{path} is kept, though it is not its take's plan. Move it away.")
+                continue
+        written.append(plan.save(path))
+        note_written(path)
+    return written
+
+
+def _rehearse(pipe: "MeLoDyPipeline", job: Job) -> None:
+    """All that can go wrong before the first sound."""
+    check_model(pipe, job)
+    if pipe.lm.config.plan_tracks:
+        one = {"num_waveforms_per_prompt": 1, "generator": generator_of(job.flags.get("seed"))}
+        pipe.plan(**job.arguments | one)
+    elif "reference_audio" in job.flags:
+        load_audio(job.flags["reference_audio"])

@@ -1,0 +1,168 @@
+"""`generate --sheet`."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from tunes import write_midi
+
+from melody_hf import MeLoDyPipeline, Plan
+from melody_hf.audio.markup import Markup
+from melody_hf.audio.write import write_audio
+from melody_hf.cli import main
+
+SHEET = ("generate", "--sheet=a.csv", "-o", "out")
+
+
+def sound(name):
+    return soundfile.read(name)[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*is no option")
+def test_a_sheet_makes_only_what_is_missing_or_changed(run):
+    Path("cues").mkdir()
+    write_midi("cues/tune.mid", [(60, 1)], 240)
+    rows = ["My game;;;;", "File name;Prompt;Length (s);Loop;Melody;Notes"]
+    rows += [
+        "boss/fight.ogg;=1+1;1,5;;;loud",
+        "menu;harp;00:00:02;yes;;",
+        "jingle.flac;bells;;no;tune.mid;",
+    ]
+
+    def make():
+        Path("cues/a.csv").write_text("\r\n".join(rows), "utf-16")
+        code, out, _ = run("generate", "--sheet=cues/a.csv", "-o", "out", "--time-signature=4/4")
+        return code, out.split()
+
+    assert make() == (0, ["out/boss/fight.ogg", "out/menu.wav", "out/jingle.flac"])
+    assert (len(sound("out/boss/fight.ogg")), soundfile.SoundFile("out/boss/fight.ogg").title) == (
+        36_000,
+        "=1+1",
+    )
+    assert make() == (0, [])
+    Path("out/menu.wav").unlink()
+    write_midi("cues/tune.mid", [(62, 1)], 240)
+    assert make() == (0, ["out/menu.wav", "out/jingle.flac"])
+    rows[3] = rows[3].replace("harp", "flute")
+    assert make() == (0, ["out/menu.wav"])
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("../b,harp,1,", "no name for a file inside"),
+        ("C:\\b,harp,1,", "no name for a file inside"),
+        ("/tmp/b,harp,1,", "no name for a file inside"),
+        ("link/b,harp,1,", "link to outside"),
+        ("A.WAV,harp,1,", "line 2 does"),
+        ("mine,harp,1,", "not from a sheet"),
+        ("b.aiff,harp,1,", "audio format"),
+        ("b,,1,", "prompt is empty"),
+        ("b,harp,soon,", "duration is 'soon'"),
+        ("b,harp,1,verse verse verse verse verse verse", "6 sections"),
+    ],
+)
+def test_a_bad_row_is_named_before_any_is_played(run, monkeypatch, tune, tmp_path, row, message):
+    monkeypatch.setattr(MeLoDyPipeline, "__call__", lambda *_, **__: pytest.fail("It played."))
+    Path("out").mkdir()
+    Path("out/link").symlink_to(tmp_path)
+    write_audio("out/mine.wav", tune(0.1), 24_000)
+    Path("a.csv").write_text(f"file,prompt,duration,form\na,harp,1,\n{row}\n")
+    code, _, err = run("generate", "--sheet=a.csv", "-o", "out")
+    assert (code, "line 3" in err, message in err) == (1, True, True), err
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("durration", "Did you mean 'duration'"),
+        ("model", "cannot be a column"),
+        ("caption", "two columns"),
+    ],
+)
+def test_a_column_that_would_be_misread_is_refused(run, header, message):
+    Path("a.csv").write_text(f"file,prompt,{header}\na,harp,1\n")
+    assert message in run("generate", "--sheet=a.csv", "-o", "out")[2]
+
+
+@pytest.mark.parametrize(
+    ("flag", "subtype"), [("--bits=16", "PCM_16"), ("--loudness=-35", "PCM_24")]
+)
+def test_another_format_gives_the_same_takes(run, flag, subtype):
+    Path("a.csv").write_text("file,prompt,duration,count\na,harp,1,\nb,oboe,1,2\n")
+    names = run(*SHEET)[1].split()
+    before = list(map(sound, names))
+    assert run(*SHEET, flag)[1].split() == names == ["out/a.wav", "out/b-0.wav", "out/b-1.wav"]
+    for name, old in zip(names, before, strict=True):
+        assert np.corrcoef(old, sound(name))[0, 1] > 0.999
+        assert soundfile.info(name).subtype == subtype
+        assert not np.array_equal(old, sound(name))
+
+
+def test_midi_is_added_to_finished_takes_and_kept_up_to_date(run, recipe_in):
+    Path("a.csv").write_text("file,prompt,duration,bpm\na,harp,1,120\n")
+    run(*SHEET)
+    take = Path("out/a.wav").read_bytes()
+    assert run(*SHEET, "--midi")[:2] == (0, "out/a.mid\n")
+    assert Path("out/a.wav").read_bytes() == take
+    Path("a.csv").write_text("file,prompt,duration,bpm\na,harp,1,240\n")
+    run(*SHEET)
+    assert run(*SHEET, "--midi")[1] == "out/a.mid\n"
+    assert Plan.load("out/a.mid").bpm == 240
+    Path("out/a.mid").write_bytes(b"edited")
+    with pytest.warns(UserWarning, match="line 2: out/a.mid is kept"):
+        assert run(*SHEET, "--midi")[:2] == (0, "")
+
+
+def test_a_changed_row_keeps_its_seed_and_no_stale_layer(run, recipe_in):
+    Path("a.csv").write_text("file,prompt,duration,layers,parts\na,harp,0.7,yes,bass\n")
+    assert run(*SHEET, "--midi")[1].split() == ["out/a.wav", "out/a-bass.wav", "out/a.mid"]
+    assert run(*SHEET, "--midi")[:2] == (0, "")
+    seed = recipe_in("out/a.wav")["seed"]
+    Path("a.csv").write_text("file,prompt,duration\na,oboe,0.7\n")
+    assert run(*SHEET)[1] == "out/a.wav\n"
+    assert (recipe_in("out/a.wav")["seed"], Path("out/a-bass.wav").exists()) == (seed, False)
+
+
+def test_a_take_that_cannot_be_repeated_is_kept(run, recipe_in, tune):
+    Path("a.csv").write_text("file,prompt,duration\na,harp,1\nb,oboe,1\n")
+    run(*SHEET)
+    markup = Markup(recipe=json.dumps(recipe_in("out/a.wav")))
+    write_audio("out/a.wav", tune(1), 24_000, markup=markup)  # as another machine played it
+    take = Path("out/a.wav").read_bytes()
+    code, out, err = run(*SHEET, "--bits=16")
+    assert (code, out, Path("out/a.wav").read_bytes()) == (1, "out/b.wav\n", take)
+    assert "Could not repeat the takes in out/a.wav" in err
+
+
+def test_no_row_replaces_another_rows_input(run, refusal):
+    Path("a.csv").write_text("file,prompt,duration\na,harp,1\n")
+    run(*SHEET, "--midi")
+    Path("a.csv").write_text("file,prompt,duration,midi,plan\na,oboe,1,yes,\nb,harp,,,out/a.mid\n")
+    assert "line 2: out/a.mid is another row's input" in refusal(*SHEET)
+
+
+def test_a_rows_midi_does_not_replace_the_users_own(refusal):
+    Path("out").mkdir()
+    write_midi("out/a.mid", [(60, 1)], 240)
+    Path("a.csv").write_text("file,prompt\na,harp\n")
+    assert "line 2: out/a.mid would be replaced" in refusal(*SHEET, "--midi")
+
+
+def test_a_row_that_an_earlier_release_made_is_up_to_date(run, recipe_in, capsys):
+    run("generate", "harp", "--duration=0.5", "-o", "a.wav")
+    recipe = recipe_in("a.wav") | {
+        "version": 1,
+        "mark": "6ecc8eada2ebfa52",
+    }  # as 2da2b77 marked this row
+    del recipe["fingerprint"]
+    Path("out").mkdir()
+    write_audio("out/a.wav", sound("a.wav"), 24_000, markup=Markup(recipe=json.dumps(recipe)))
+    Path("a.csv").write_text(
+        "file,prompt,duration,key,hits,at,parts,steps,loop\n"
+        "a,harp,0:08,Am,2; 4,3 oboe,bass lead,2,no"
+    )
+    assert main([*SHEET, "--bits=16", "--bpm=90", "--layers", "--seed=3"]) == 0
+    assert capsys.readouterr().err == "0 of 1 rows to make.\n"
