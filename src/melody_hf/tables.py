@@ -12,13 +12,7 @@ from typing import Any
 
 logger = logging.getLogger(__name__)
 
-_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_UNICODE = ["utf_8", "utf_16", "utf_32"]  # the last two by their byte order marks
 SUMMARY = re.compile(
     r"((grand |sub-?)?totals?|sum|summe|gesamt|average|avg|mean|count)\b[\s:]*(\(?\d+\D*)?",
     re.IGNORECASE,
@@ -30,42 +24,32 @@ TEXT_ROLES = ("captions", "tags", "prompt")
 
 
 def read_text(path: Path, encoding: str | None) -> str:
+    """`encoding` is for a file that is not Unicode. The default is that of Windows in the West."""
+    import charset_normalizer
+
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf")):
         raise ValueError(
             f"{path} is a workbook or a document, not text. Save it as CSV or plain text."
         )
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if marked is None and data.count(0) > len(data) / 8:  # UTF-16 without its mark
-        marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(marked) if marked else _decode_unmarked(path, data, encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"Cannot decode {path}, line {line}. Save it as UTF-8, or use prepare --encoding."
-        ) from error
-    text = re.sub("[\ufeff\u200b\0\x1a]", "", re.sub(r"\r+\n?", "\n", text))
+    # Captions are too short to guess from: left to itself, the library takes "naïve" for Polish,
+    # and "B♭" in UTF-8 for Arabic. So it gets few encodings, and one character to judge them by.
+    found = charset_normalizer.from_bytes(
+        data,
+        cp_isolation=[*_UNICODE, codecs.lookup(encoding or "cp1252").name],
+        steps=1,
+        chunk_size=1,
+        threshold=1000,
+        preemptive_behaviour=False,
+    ).best()
+    if found is None:
+        raise ValueError(f"Cannot decode {path}. Save it as UTF-8, or use prepare --encoding.")
+    text = re.sub("[\ufeff\u200b\0\x1a]", "", re.sub(r"\r+\n?", "\n", str(found)))
+    if found.encoding == "cp1252" and not encoding:
+        example = re.findall(r"\w*[^\0-\x7f]+\w*", text)[0]
+        advice = "save it as UTF-8, or use prepare --encoding"
+        logger.warning("%s was read as cp1252. If %r is wrong, %s.", path, example, advice)
     return _FENCE.sub("", text)
-
-
-def _decode_unmarked(path: Path, data: bytes, encoding: str | None) -> str:
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            return data.decode(encoding)
-        lenient = data.decode("utf-8", errors="replace")
-        if len(re.findall(r"[^\0-\x7f]", lenient)) >= 2 * lenient.count("\ufffd"):
-            raise  # UTF-8 with a stray byte: cp1252 would garble every other accent
-    text = data.decode("cp1252")
-    example = re.findall(r"\w*[^\0-\x7f]+\w*", text)[0]
-    logger.warning(
-        "%s was read as cp1252. If %r is wrong, save it as UTF-8, or use prepare --encoding.",
-        path,
-        example,
-    )
-    return text
 
 
 def json_rows(path: Path, text: str) -> Iterator[Row]:
@@ -88,26 +72,14 @@ def json_rows(path: Path, text: str) -> Iterator[Row]:
 def rows_under(
     path: Path, lines: list[str], column_role: Roles, start: int, delimiter: str, header: list[str]
 ) -> Iterator[Row]:
-    reader = csv.reader(
-        io.StringIO("\n".join(lines[start:])),
-        delimiter=delimiter,
-        skipinitialspace=True,
-        strict=True,
-    )
+    text = io.StringIO("\n".join(lines[start:]))
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = start + 1
     try:
-        for cells in reader:
-            if _trimmed(cells):
-                yield (
-                    line,
-                    list(
-                        zip(
-                            header,
-                            _fitted(cells, header, column_role, delimiter, f"{path}, line {line}"),
-                            strict=False,
-                        )
-                    ),
-                )
+        for cells in map(_trimmed, reader):
+            if cells:
+                fitted = _fitted(cells, header, column_role, delimiter, f"{path}, line {line}")
+                yield line, list(zip(header, fitted, strict=False))
             line = start + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(
@@ -144,7 +116,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 def _fitted(
     cells: list[str], header: list[str], column_role: Roles, delimiter: str, where: str
 ) -> list[str]:
-    cells, width = _trimmed(cells), len(header)
+    width = len(header)
     if len(cells) <= width:
         return cells
     # Commas typed in the only text column, if that is the last, can belong nowhere else.

@@ -5,6 +5,7 @@ import pytest
 
 from melody_hf.data.labels import Labels
 from melody_hf.data.sheets import read_captions, read_sheet
+from melody_hf.tables import read_text
 
 CLEAN = 'file_name,caption,tags,bpm\nlive/é.wav,"Café waltz, slow",jazz|piano,92.5\nb.wav,007,,\n'
 EXPECTED = [
@@ -27,9 +28,7 @@ def sheet(tmp_path, text, encoding="utf-8", name="metadata.csv"):
     return tmp_path / name
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_encodings(tmp_path, encoding, caplog):
     assert read_sheet(sheet(tmp_path, CLEAN, encoding)) == EXPECTED
     assert read_sheet(sheet(tmp_path, JSON_LINES, encoding, "metadata.jsonl")) == EXPECTED
@@ -56,16 +55,41 @@ def test_sheets_as_people_save_them(tmp_path, text):
     assert read_sheet(sheet(tmp_path, text)) == EXPECTED
 
 
-def test_a_named_code_page(tmp_path):
-    assert read_sheet(sheet(tmp_path, "file,text\na,вальс", "cp1251"), "cp1251") == [
-        ("a", Labels(("вальс",)))
-    ]
+@pytest.mark.parametrize(
+    ("encoding", "text"),
+    [
+        ("Windows-1251", "вальс"),
+        ("koi8-u", "пісня"),
+        ("shift-jis", "静かな曲"),
+        ("GBK", "钢琴曲"),
+        ("cp874", "เพลง"),
+        ("latin-1", "Café"),
+        ("iso-8859-2", "Dvořák"),
+        ("mac-roman", "très doux"),
+    ],
+)
+def test_a_named_code_page_holds_for_the_files_that_are_not_unicode(tmp_path, encoding, text):
+    for saved_as in (encoding, "utf-8", "utf-16"):
+        assert read_captions(sheet(tmp_path, text, saved_as, "a.txt"), encoding).captions == (text,)
 
 
-def test_a_stray_byte_does_not_turn_utf8_into_cp1252(tmp_path):
-    (tmp_path / "a.txt").write_bytes("Café crème\n".encode() + b"\x92")
-    with pytest.raises(ValueError, match="line 2"):
+def test_short_texts_with_any_signs_are_never_misread(tmp_path):
+    rng = random.Random(0)
+    western = "calm piano Café naïve Größe año “warm” – … it’s smørrebrød © €5 ½ 90° ® • ×".split()
+    others = "B♭ F♯m 🎹 вальс 静かな曲 琴 ♩=120 → موسيقى ★".split()
+    for encoding in ["cp1252", "utf-8", "utf-8-sig", "utf-16"] * 100:
+        words = western if encoding == "cp1252" else western + others
+        text = " ".join(rng.sample(words, rng.randrange(5)))
+        assert read_text(sheet(tmp_path, text, encoding), None) == text
+
+
+def test_damaged_utf8_is_refused_or_shown(tmp_path, caplog):
+    (tmp_path / "a.txt").write_bytes("Café crème\n".encode() + b"\x81")
+    with pytest.raises(ValueError, match=r"Cannot decode .*a\.txt"):
         read_captions(tmp_path / "a.txt")
+    (tmp_path / "a.txt").write_bytes("Café crème\n".encode() + b"\x92")
+    read_captions(tmp_path / "a.txt")
+    assert "If 'CafÃ©' is wrong" in caplog.text
 
 
 def test_unquoted_commas_in_the_only_text_column(tmp_path):
