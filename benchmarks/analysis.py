@@ -20,7 +20,7 @@ import numpy as np
 from harness import report
 
 from melody_hf import MeLoDyPipeline, Plan
-from melody_hf.music.chords import QUALITIES, Chord
+from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import chords_in_beats
 
@@ -32,7 +32,7 @@ def triads(plan: Plan, times: np.ndarray) -> np.ndarray:
     found = np.full(len(times), -1)
     beats = (times - plan.first_beat) * plan.bpm / 60
     for start, end, chord in chords_in_beats(plan):
-        intervals = set(QUALITIES[chord.quality]) if isinstance(chord, Chord) else set()
+        intervals = set(chord.intervals) if isinstance(chord, Chord) else set()
         if 7 in intervals and intervals & {3, 4}:
             found[(start <= beats) & (beats < end)] = 2 * chord.root + (4 in intervals)
     return found

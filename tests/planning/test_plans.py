@@ -1,6 +1,7 @@
 """What holds of a plan whatever the planner's weights: here they are random."""
 
 import dataclasses
+import functools
 import random
 import warnings
 
@@ -11,7 +12,7 @@ from tunes import write_midi
 from melody_hf import Plan, Section, Timeline
 from melody_hf.music.chords import UNKNOWN, Chord
 from melody_hf.music.keys import parse_key
-from melody_hf.music.plan import chords_in_beats, melody_in_beats
+from melody_hf.music.plan import chords_in_beats, chords_of_bars, melody_in_beats
 from melody_hf.music.tracks import Tracks
 from melody_hf.planning.framing import Frame
 from melody_hf.planning.hits import place_hits
@@ -103,6 +104,66 @@ def test_a_loop_is_whole_bars_from_the_tonic(plan):
     assert plan("pop", 7, loop=True, time_signature="4/4", chords="C F G").duration == 6
 
 
+def bars_of(plan):
+    return sum(section.bars for section in plan.sections)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_piece_or_a_loop_has_exactly_the_bars_asked_for(plan, seed):
+    rng = random.Random(seed)
+    bars, loop = rng.choice([1, 3, 8, 17]), seed % 2 == 0
+    options = {
+        "bpm": rng.choice([None, 97.3]),
+        "time_signature": rng.choice([None, "3/4", "7/8"]),
+        "ending": None if loop else rng.choice([None, "final", "fade"]),
+        "chords": rng.choice([None, "C F G"]) if bars > 3 else None,
+    }
+    written = plan("pop", bars=bars, loop=loop, seed=seed, parts=["bass"], **options)
+    assert bars_of(written) == bars
+    assert written.bpm == (options["bpm"] or written.bpm)
+
+
+@pytest.mark.parametrize("loop", [False, True])
+def test_bars_and_a_length_fix_the_tempo(plan, loop):
+    written = plan("pop", 12, bars=4, bpm=None, time_signature="4/4", loop=loop, parts=["bass"])
+    assert (bars_of(written), written.bpm, written.duration) == (4, 80, 12)
+
+
+def test_numerals_and_slashes_are_played_in_the_plans_key_and_metre(plan):
+    plan = functools.partial(plan, ending="none")
+    assert plan("pop in G major", bars=4, chords="I vi IV V").sections[0].chords == "G | Em | C | D"
+    free = plan("pop", bars=2, chords="i / / V7 / /")
+    key = parse_key(free.key)
+    assert (key.mode, free.time_signature) == ("minor", "3/4")
+    assert chords_of_bars(free.sections[0]) == [
+        (Chord(key.tonic, "m"),),
+        (Chord((key.tonic + 7) % 12, "7"),),
+    ]
+    assert plan("jazz", bars=2, chords="C9#11 C7alt").sections[0].chords == "C9#11 | C7alt"
+
+
+@pytest.mark.parametrize("mode", ["dorian", "phrygian", "lydian", "mixolydian", "locrian"])
+def test_a_mode_has_its_own_notes(plan, mode):
+    written = plan(f"guitar in F {mode}", bars=4, parts=["lead", "harmony"], ending="final")
+    notes = {note.pitch % 12 for note in melody_in_beats(written)}
+    notes |= {note for *_, chord in chords_in_beats(written) for note in chord.classes}
+    assert (written.key, notes) == (f"F {mode}", set(parse_key(f"F {mode}").classes()))
+
+
+def test_a_mode_with_no_tonic_is_kept_and_a_key_that_the_chords_outrank_is_noted(plan):
+    assert plan("a dorian riff", 2).key.endswith(" dorian")
+    assert plan("a dorian riff", bars=2, chords="Dm G", ending="none").key == "D dorian"
+    with pytest.warns(UserWarning, match="key is E major.*counts: C major"):
+        plan("pop in E major", bars=3, chords="C F G", ending="none")
+
+
+def test_a_tune_with_no_tempo_takes_the_prompts(plan, tmp_path, recwarn):
+    path = write_midi(tmp_path / "tune.mid", TUNE, 90)
+    path.write_bytes(path.read_bytes().replace(b"\xff\x51", b"\xff\x7f"))  # no longer a tempo
+    assert plan("pop, 128 bpm", melody=path, bpm=None).bpm == 128
+    assert not recwarn
+
+
 def test_a_timeline_starts_a_section_on_the_nearest_bar_line(plan):
     written = plan(Timeline({0: "harp", 6.7: "techno"}), 12, time_signature="4/4")
     assert [section.start for section in written.sections] == [0, 6]
@@ -151,15 +212,19 @@ def test_a_given_plan_is_transposed_cut_and_filled_in(plan):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"chords": "C | Hm"}, "Bar 2.*'Hm'"),
+        ({"chords": "C | Jm"}, "Bar 2.*'Jm'"),
         ({"chords": "F# | B", "key": "C major"}, "such as F#, are mostly outside C major"),
-        ({"key": "H dur"}, "key 'H dur'"),
-        ({"form": "verse refrain"}, "section 'refrain'"),
+        ({"key": "J dur"}, "key 'J dur'"),
+        ({"form": "verse lunch"}, "section 'lunch'"),
         ({"form": "verse chorus " * 9}, "18 sections"),
         ({"parts": ["guitar"]}, "no part 'guitar'"),
         ({"hits": [3.9]}, "too late"),
         ({"hits": [1, 1.2]}, "0.5 s or more apart"),
         ({"hits": [1, 2], "form": "verse chorus"}, "need 3 sections"),
+        ({"bars": 8, "time_signature": "4/4"}, "8 bars of 4/4 in 4 s need 480 bpm.* is 120"),
+        ({"bars": 80, "bpm": None}, "from 30 to 300"),
+        ({"bars": 2.5}, "bars must be a whole number"),
+        ({"bars": 2, "hits": [2]}, "not bars"),
         ({"parts": []}, "Give some names"),
         ({"ending": "big"}, "no ending 'big'"),
         ({"ending": "final", "loop": True}, "loop never ends"),

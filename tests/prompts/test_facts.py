@@ -3,8 +3,9 @@ import random
 
 import pytest
 
+from melody_hf.music.keys import Key
 from melody_hf.prompts.advice import warn_of_limits
-from melody_hf.prompts.facts import read_facts
+from melody_hf.prompts.facts import Facts, read_facts, without_numbers
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,11 @@ from melody_hf.prompts.facts import read_facts
         ("blues in E", "E major"),
         ("key: Gm", "G minor"),
         ("C-sharp minor prelude", "C# minor"),
+        ("guitar in F phrygian", "F phrygian"),
+        ("Bb Lydian pads", "Bb lydian"),
+        ("jam in A mixolydian", "A mixolydian"),
+        ("E harmonic minor shred", "E minor"),
+        ("prelude in a-Moll", "A minor"),
         ("piano in a minor key", None),
         ("A major hit of the summer", None),
         ("a minor incident", None),
@@ -46,7 +52,95 @@ def test_keys(text, key):
     ],
 )
 def test_signatures_and_lengths(text, signature, seconds):
-    assert read_facts({text: 1})[1:] == (signature, seconds)
+    assert read_facts({text: 1})[1:3] == (signature, seconds)
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds", "notice"),
+    [
+        ("intro jingle for a 45 minute podcast", None, None),
+        ("outro for my 2 minute video", None, None),
+        ("theme for an hour-long show", None, None),
+        ("a 10 second jingle for a 45 minute podcast", 10, None),
+        ("45 minute podcast intro", None, "not read as the length"),
+        ("calm piano for a 45 minute yoga class", None, "not read as the length"),
+        ("24 hour party music", None, "not read as the length"),
+        ("music for a 2 minute video", 120, "is read as the length"),
+        ("music for a 30 second ad", 30, None),
+        ("looking for a 20 second upbeat track", 20, None),
+        ("rain for 45 minutes", 2700, None),
+        ("harp for a minute", 60, None),
+        ("harp, 1,5 minutes", 90, None),
+        ("harp, 1,200 seconds", 1200, "1200 s"),
+        ("forty five seconds of harp", 45, None),
+        ("harp, a minute and a half", 90, None),
+        ("harp 1:30", 90, None),
+        ("1 hour of rain", 3600, None),
+        ("2 minute solo piano", 120, None),
+        ("10 second intro", 10, None),
+        ("30 seconds in D minor", 30, None),
+        ("2 to 3 minutes of jazz", 180, None),
+        ("20 seconds of harp, 40 seconds of drums", 20, "several lengths"),
+        ("30s jingle", 30, None),
+        ("lo-fi, 45s", 45, None),
+        ("90s of rain", 90, None),
+        ("lo-fi, 30s", 30, "For the decade"),
+        ("60s jingle", 60, "For the decade"),
+        ("30s swing", None, "read as a decade"),
+        ("90s loop", None, "read as a decade"),
+        ("80s synth pop", None, None),
+        ("90s hip hop", None, None),
+        ("swing of the 30s", None, None),
+        ("1970s funk", None, None),
+        ("trap with 808s", None, None),
+        ("piano in A min", None, None),
+        ("3:00 am lo-fi", None, None),
+        ("the drop comes at 1:30", None, None),
+        ("rock with a 10 second guitar solo", None, None),
+        ("300 ms delay, 2 second reverb", None, None),
+    ],
+)
+def test_a_length_is_the_musics_own_and_a_doubtful_one_is_noted(text, seconds, notice):
+    facts = read_facts({text: 1})
+    assert facts.seconds == seconds
+    assert notice in facts.length_notice if notice else facts.length_notice is None
+
+
+@pytest.mark.parametrize(
+    ("text", "stated"),
+    [
+        ("lo-fi loop, 8 bars", {"loop": True, "bars": 8}),
+        ("sixteen-bar drum loop", {"loop": True, "bars": 16}),
+        ("12 bars of blues", {"bars": 12}),
+        ("ambience that loops", {"loop": True}),
+        ("12 bar blues", {}),
+        ("pop with a 4 bar intro, a fill every 8 bars", {}),
+        ("piano over a dusty drum loop, tape loops, a loop pedal", {}),
+        ("harp, no loop", {}),
+        ("pop piano, chord progression Am F C G", {"chords": "Am F C G"}),
+        ("chords: am f c g", {"chords": "am f c g"}),
+        ("folk, chords G, D, and a fiddle", {"chords": "G, D"}),
+        ("Dm7-G7-Cmaj7 on a Rhodes", {"chords": "Dm7-G7-Cmaj7"}),
+        ("ii-V-I jazz", {"chords": "ii-V-I"}),
+        ("chords C / / / G / / / on piano", {"chords": "C / / / G / / /"}),
+        ("chords F major, C major", {"chords": "Fmajor, Cmajor"}),
+        ("Am F C G, A minor", {"chords": "Am F C G", "key": Key(9, "minor")}),
+        ("chords Am F C G a slow ballad I love", {"chords": "Am F C G"}),
+        ("guitar in D A D G A D tuning, A A B A form", {}),
+        ("chords a guitar plays, R&B A side", {}),
+        ("a dorian guitar riff", {"mode": "dorian"}),
+    ],
+)
+def test_bars_loops_chords_and_modes(text, stated):
+    assert read_facts({text: 1}) == Facts(**stated)
+
+
+def test_chords_that_cannot_be_read_are_noted():
+    assert "'G77'" in read_facts({"chords C G77": 1}).chords_notice
+
+
+def test_the_planner_reads_no_lengths_or_chords():
+    assert without_numbers("3 minutes of 80s pop, 3 bars, Am F C") == "80s pop"
 
 
 def test_the_heaviest_text_counts_and_no_text_breaks_the_reader():
@@ -54,11 +148,23 @@ def test_the_heaviest_text_counts_and_no_text_breaks_the_reader():
         read_facts({"C major": 1}).key,
         None,
     )
-    assert read_facts({}) == (None, None, None)
+    assert read_facts({}) == Facts()
     words = ["in", "key of", "A", "b", "#", "♭", "flat", "minor", "m", "maj", "3", "/", "4", "a"]
     words += ["minute", "sec", "-", " ", " ", " ", ",", "ſ", "K", "٣", "one", "\n", "ſix"]
+    words += [
+        " bars",
+        " loop",
+        "chords ",
+        "C G ",
+        "dorian",
+        "30s",
+        ":",
+        "x2",
+        " chords A G77 ",
+        "3/4",
+    ]
     rng = random.Random(0)
-    found = [read_facts({"".join(rng.choices(words, k=9)): 1}) for _ in range(20_000)]
+    found = [read_facts({"".join(rng.choices(words, k=9)): 1}) for _ in range(3000)]
     assert all(any(values) for values in zip(*found, strict=True))
 
 

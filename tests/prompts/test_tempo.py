@@ -46,3 +46,7 @@ def test_any_usual_tempo_is_read_in_any_usual_form():
         number = f"{bpm:g}".replace(".", rng.choice(".,"))
         parts = [rng.choice(["jazz", "80s pop", "TR-808", "3/4"]), rng.choice(forms).format(number)]
         assert split_tempo({", ".join(rng.sample(parts, 2)): 1.0}) == ({parts[0]: 1.0}, bpm)
+
+
+def test_a_text_of_negative_weight_sets_no_tempo():
+    assert split_tempo({"jazz": 1.0, "techno 140 bpm": -0.3})[1] is None

@@ -11,7 +11,8 @@ from melody_hf.audio import registers
 from melody_hf.audio.descriptors import LOWEST_NOTE
 from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.audio.rates import ANALYSIS_RATE, TOKEN_HOP, TOKEN_RATE
-from melody_hf.music.chords import MAX_BARS, NO_CHORD, Bar, Chord, Slot, format_chords
+from melody_hf.checks import MAX_BARS
+from melody_hf.music.chords import NO_CHORD, Bar, Chord, Slot, format_chords
 from melody_hf.music.keys import Key
 from melody_hf.music.plan import Plan, Section
 

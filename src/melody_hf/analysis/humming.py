@@ -7,8 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio
-from melody_hf.music.keys import Key, estimate_key
-from melody_hf.music.notes import class_weights
+from melody_hf.music.keys import Key
+from melody_hf.music.notes import class_weights, estimate_key
 from melody_hf.music.tunes import Tune, TuneNote
 
 RATE, WINDOW, HOP = 24_000, 768, 240

@@ -17,8 +17,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 def run_analyze(args: argparse.Namespace) -> None:
     from melody_hf.audio.channels import to_mono
     from melody_hf.audio.read import load_audio
-    from melody_hf.music.plan import check_plan_name
-    from melody_hf.music.plan_file import plan_to_text
+    from melody_hf.music.plan import check_plan_name, plan_to_text
 
     if args.output:
         check_plan_name(args.output)

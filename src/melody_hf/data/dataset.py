@@ -12,8 +12,7 @@ from melody_hf.analysis.beats import Beat
 from melody_hf.data.layout import FULL_SCALE, SAMPLE_RATE, read_manifest
 from melody_hf.data.stereo import decode_stereo
 from melody_hf.files import PathLike
-from melody_hf.music.plan import Plan
-from melody_hf.music.plan_file import plan_from_text
+from melody_hf.music.plan import Plan, plan_from_text
 
 _VALIDATION_SHARE = 0.03
 

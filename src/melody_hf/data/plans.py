@@ -7,8 +7,7 @@ from pathlib import Path
 
 from melody_hf.data.labels import Labels
 from melody_hf.music.chords import MAX_BARS, parse_chords
-from melody_hf.music.midi import read_midi
-from melody_hf.music.plan import MIDI_SUFFIXES, Plan, Section
+from melody_hf.music.plan import MIDI_SUFFIXES, Plan, Section, plan_from_midi
 
 logger = logging.getLogger(__name__)
 
@@ -52,7 +51,7 @@ def plan_of(labels: Labels, file: Path | None, seconds: float) -> tuple[Plan | N
 def _load(file: Path) -> Plan | None:
     try:
         return (
-            read_midi(file, in_time=True)
+            plan_from_midi(file, in_time=True)
             if file.suffix.lower() in MIDI_SUFFIXES
             else Plan.load(file)
         )

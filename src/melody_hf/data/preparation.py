@@ -24,7 +24,7 @@ from melody_hf.data.source import Recording, Source
 from melody_hf.data.stereo import StereoSpool, spooled_stereo
 from melody_hf.data.stream import holds_audio, hub_source, parquet_source
 from melody_hf.files import PathLike, explaining_full_disk, locked
-from melody_hf.music.plan_file import plan_to_text
+from melody_hf.music.plan import plan_to_text
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ import numpy as np
 from melody_hf.audio.mastering import gain_to_loudness
 from melody_hf.checks import check_loudness
 from melody_hf.demo.shelf import RATE, TakeFolder
-from melody_hf.music.plan_file import plan_from_text
+from melody_hf.music.plan import plan_from_text
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 
 AUDIO_KINDS, PLAN_KINDS = ("wav", "flac", "ogg", "mp3"), ("mid", "toml")

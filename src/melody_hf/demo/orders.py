@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from melody_hf.checks import check_bpm, check_count, check_number
 from melody_hf.demo import limits
 from melody_hf.demo.limits import checked_prompt
-from melody_hf.music.plan_file import plan_from_text
+from melody_hf.music.plan import plan_from_text
 from melody_hf.planning.constraints import check_constraints
 from melody_hf.prompts.facts import read_facts
 

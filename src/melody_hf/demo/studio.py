@@ -25,8 +25,7 @@ from melody_hf.demo.picture import strip
 from melody_hf.demo.shelf import CHANNELS, RATE, Shelf, TakeFolder
 from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
-from melody_hf.music.plan import Plan, chords_in_beats
-from melody_hf.music.plan_file import plan_to_text
+from melody_hf.music.plan import Plan, chords_in_beats, plan_to_text
 from melody_hf.notices import collected
 from melody_hf.pipeline.compatibility import check_follows_plan
 from melody_hf.planning.constraints import ARGUMENTS, check_constraints

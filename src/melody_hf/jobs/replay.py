@@ -11,8 +11,7 @@ from melody_hf.audio.read import Audio, load_audio
 from melody_hf.jobs.flags import FORMAT_FLAGS, INPUT_FLAGS, Flags, prompt_of
 from melody_hf.jobs.job import Job, Music, input_hashes, job_of
 from melody_hf.music.keys import parse_key
-from melody_hf.music.plan import Plan
-from melody_hf.music.plan_file import plan_from_text
+from melody_hf.music.plan import Plan, plan_from_text
 from melody_hf.notices import warn
 from melody_hf.storage.defaults import SHIPPED_MODELS
 

@@ -15,7 +15,7 @@ from melody_hf.jobs.flags import FORMAT_FLAGS, INPUT_FLAGS, Flags, dashed, input
 from melody_hf.jobs.job import Job, Music, add_to_recipes, check_model, generator_of, job_of, play
 from melody_hf.jobs.recipes import find_recipe
 from melody_hf.jobs.replay import is_same_music
-from melody_hf.music.plan_file import plan_from_text
+from melody_hf.music.plan import plan_from_text
 from melody_hf.notices import collected, warn
 
 if TYPE_CHECKING:

@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 from melody_hf.music.chords import Chord, Slot, format_chords, parse_chords
 from melody_hf.music.keys import Key, parse_key
 from melody_hf.music.plan import Plan, Section, chords_of_bars
-from melody_hf.music.tunes import TuneNote, format_tune, parse_tune
+from melody_hf.music.tunes import excerpt, format_tune, parse_tune
 
 
 def transposed(plan: Plan, key: Key) -> Plan:
@@ -37,18 +37,6 @@ def transposed(plan: Plan, key: Key) -> Plan:
 
     sections = list(map(moved_section, plan.sections)) if step else plan.sections
     return dataclasses.replace(plan, key=key.name, sections=sections)
-
-
-def excerpt(notes: Iterable[TuneNote], start: float, end: float) -> list[TuneNote]:
-    """The notes that begin between two beats, counted from `start` and cut off at `end`."""
-    end = math.floor(end * 24 + 1e-6) / 24  # a written tune's grid
-    return [
-        TuneNote(
-            max(0.0, note.start - start), min(note.length, end - max(start, note.start)), note.pitch
-        )
-        for note in notes
-        if start - 0.02 <= note.start < end - 0.03
-    ]
 
 
 def cut_to(plan: Plan, bars: float) -> Plan:

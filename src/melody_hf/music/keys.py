@@ -2,44 +2,61 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 NOTE_NAMES = ("C", "Db", "D", "Eb", "E", "F", "F#", "G", "Ab", "A", "Bb", "B")
-SCALES = {"major": (0, 2, 4, 5, 7, 9, 11), "minor": (0, 2, 3, 5, 7, 8, 10)}
-PENTATONICS = {"major": (0, 2, 4, 7, 9), "minor": (0, 3, 5, 7, 10)}
 NOTE = r"[A-Ga-g](?:##|bb|#|b)?"
+_MAJOR = (0, 2, 4, 5, 7, 9, 11)
+# The semitones from the tonic of a major scale up to that of each of its modes.
+_MODE_STARTS = {"major": 0, "dorian": 2, "phrygian": 4, "lydian": 5, "mixolydian": 7}
+_MODE_STARTS |= {"minor": 9, "locrian": 11}
+SCALES = {
+    mode: tuple(sorted((step - start) % 12 for step in _MAJOR))
+    for mode, start in _MODE_STARTS.items()
+}
+PENTATONICS = {"major": (0, 2, 4, 7, 9), "minor": (0, 3, 5, 7, 10)}
 
-_LETTERS = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
+_LETTERS = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11, "H": 11}
 _SHARP_NAMES = ("C", "C#", "D", "D#", "E", "F", "F#", "G", "G#", "A", "A#", "B")
 _FLAT_NAMES = ("C", "Db", "D", "Eb", "E", "F", "Gb", "G", "Ab", "A", "Bb", "B")
 _SIGNS = str.maketrans({"♭": "b", "♯": "#", "♮": "", "–": "-", "—": "-", "−": "-"})
-# How well listeners found each degree to fit a key (Krumhansl and Kessler, 1982).
-_PROFILES = {
-    "major": (6.35, 2.23, 3.48, 2.33, 4.38, 4.09, 2.52, 5.19, 2.39, 3.66, 2.29, 2.88),
-    "minor": (6.33, 2.68, 3.52, 5.38, 2.60, 3.53, 2.54, 4.75, 3.98, 2.69, 3.34, 3.17),
+_SYLLABLES = {"do": "C", "re": "D", "ré": "D", "mi": "E", "fa": "F", "sol": "G", "la": "A"}
+_SYLLABLES |= {"si": "B"}
+_SIGN_WORDS = {"#": "#|sharp|is|dièse|diesis|sostenido", "b": "b|flat|es|s|b[eé]mol|bemolle"}
+_MODE_WORDS = {mode: mode for mode in SCALES} | {
+    "major": r"major|maj\.?|(?-i:M)|ionian|dur|majeur|maggiore|mayor|maior",
+    "minor": r"(?:natural |harmonic |melodic )?minor|min\.?|m|aeolian|moll|mineur|minore|menor",
 }
+_KEY = (
+    rf"({'|'.join(_SYLLABLES)}|[A-H])(?:[\s-]*({'|'.join(_SIGN_WORDS.values())}))?"
+    rf"[\s:_-]*({'|'.join(_MODE_WORDS.values())})?(?: mode| scale)?"
+)
 
 
 @dataclass(frozen=True)
 class Key:
     tonic: int
-    mode: str
+    mode: str  # one of `SCALES`
 
-    def __str__(self) -> str:
-        return f"{NOTE_NAMES[self.tonic]} {self.mode}"
+    @property
+    def quality(self) -> str:
+        """Whether it is "major" or "minor", by its third: the dorian mode is a minor one."""
+        return "major" if 4 in SCALES[self.mode] else "minor"
 
     @property
     def major_tonic(self) -> int:
         """The tonic of the major key that has the same scale."""
-        return (self.tonic + 3 * (self.mode == "minor")) % 12
+        return (self.tonic - _MODE_STARTS[self.mode]) % 12
 
     @property
     def name(self) -> str:
         """As a score has it: C# minor, and not Db minor."""
         return f"{self.spell(self.tonic)} {self.mode}"
+
+    @property
+    def symbol(self) -> str:
+        """As the tags of audio and MIDI files have it, which know no modes: "F#m"."""
+        return self.spell(self.tonic) + "m" * (self.quality == "minor")
 
     def spell(self, pitch_class: int) -> str:
         """The note's name, with sharps or flats as this key has them."""
@@ -51,10 +68,13 @@ class Key:
     def classes(self, scale: str = "diatonic") -> tuple[int, ...]:
         steps = {
             "diatonic": SCALES[self.mode],
-            "pentatonic": PENTATONICS[self.mode],
+            "pentatonic": PENTATONICS[self.quality],
             "blues": PENTATONICS["minor"],
         }
         return tuple((self.tonic + step) % 12 for step in steps[scale])
+
+    def __str__(self) -> str:
+        return f"{NOTE_NAMES[self.tonic]} {self.mode}"
 
 
 def plain_signs(text: str) -> str:
@@ -68,28 +88,24 @@ def semitones_above_c(note: str) -> int:
 
 
 def parse_key(text: str) -> Key:
-    """Such as "Eb minor", "F#m", "B♭", "C sharp minor", "A:min", or a DJ's Camelot code, "8A"."""
-    plain = re.sub(r"[\s-]*sharp", "#", plain_signs(text), flags=re.I)
-    plain = re.sub(r"[\s-]*flat", "b", plain, flags=re.I)
+    """Such as "Eb minor", "F#m", "B♭", "D dorian", "a-Moll", "la mineur" or Camelot's "8A"."""
+    plain = plain_signs(text)
     if code := re.fullmatch(r"(0?[1-9]|1[0-2])([ABab])", plain):
         major_tonic = 7 * (int(code[1]) - 8)
         is_minor = code[2] in "Aa"
         return Key((major_tonic - 3 * is_minor) % 12, "minor" if is_minor else "major")
-    match = re.fullmatch(
-        r"([A-G])([#B]?)[\s:_-]*(|m|min\.?|minor|maj\.?|major)", plain, re.I | re.A
-    )
-    if not match:
-        raise ValueError(f'Cannot read the key {text!r}. Write it as "Eb minor", "F#m" or "C".')
-    letter, sign, mode = match.groups()
-    is_minor = mode == "m" or mode.lower().startswith("min") or (not mode and letter.islower())
-    return Key(semitones_above_c(letter + sign.lower()) % 12, "minor" if is_minor else "major")
+    match = re.fullmatch(_KEY, plain, re.I | re.A)
+    # A bare "s" is a flat in the German As and Es alone. In "Cs" it could as well be a sharp.
+    if not match or re.match(r"[BCDFGH][\s-]*s(?!harp)", plain, re.I):
+        raise ValueError(f'Cannot read the key {text!r}. Write "Eb minor", "F#m" or "D dorian".')
+    letter, sign, mode = match.groups("")
+    note = _SYLLABLES.get(letter.lower(), letter) + _named(sign, _SIGN_WORDS)
+    if note.upper() == "B" and mode.lower() in ("dur", "moll"):  # where our B is called H
+        note = "Bb"
+    is_small = len(letter) == 1 and letter.islower()
+    mode = _named(mode, _MODE_WORDS) or ("minor" if is_small else "major")
+    return Key(semitones_above_c(note) % 12, mode)
 
 
-def estimate_key(weights: Sequence[float] | np.ndarray) -> Key | None:
-    """From how long each of the 12 pitch classes sounds. None if they are too few to tell."""
-    if np.count_nonzero(weights) < 4 or np.ptp(weights) == 0:
-        return None
-    return max(
-        (Key(tonic, mode) for tonic in range(12) for mode in SCALES),
-        key=lambda key: np.corrcoef(np.roll(_PROFILES[key.mode], key.tonic), weights)[0, 1],
-    )
+def _named(word: str, names: dict[str, str]) -> str:
+    return next((name for name, words in names.items() if re.fullmatch(words, word, re.I)), "")

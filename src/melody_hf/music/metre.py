@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from melody_hf.music.keys import plain_signs
 
+MIN_BPM, MAX_BPM = 20, 400  # of a plan
+
 
 @dataclass(frozen=True)
 class TimeSignature:

@@ -1,71 +1,94 @@
-"""A plan as a MIDI file."""
+"""A plan's tempo, sections, chords and tune as a MIDI file."""
 
-from collections.abc import Iterable
+import io
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from pathlib import Path
 
 import mido
 
-from melody_hf.files import replacing
-from melody_hf.music.chords import QUALITIES, Chord
-from melody_hf.music.metre import TimeSignature, parse_time_signature
-from melody_hf.music.midi import Event
-from melody_hf.music.plan import Plan, chords_in_beats, melody_in_beats, sections_in_beats
+from melody_hf.music.chords import Chord, Slot
+from melody_hf.music.keys import Key
+from melody_hf.music.metre import TimeSignature
+from melody_hf.music.midi_file import KEY_TEXT, Event
 from melody_hf.music.tunes import TuneNote
 
-TICKS = 480  # in a quarter note
+TICKS, CLOCKS = 480, 24  # in a quarter note
 
 
-def write_midi(plan: Plan, path: Path) -> None:
-    """A track of tempo and section markers, one for the melody, and one of block chords."""
-    if not (plan.bpm and plan.time_signature):
-        raise ValueError("MIDI needs a plan with a bpm and a time_signature. Save it as .toml.")
-    signature = parse_time_signature(plan.time_signature)
+def to_midi(
+    bpm: float,
+    signature: TimeSignature,
+    key: Key | None,
+    sections: Sequence[tuple[str | None, float]],
+    chords: Iterable[tuple[float, float, Slot]],
+    melody: Iterable[TuneNote],
+) -> bytes:
+    """A track of tempo and section markers, one for the melody, and one of block chords.
+
+    `sections` are names and bars. `chords` have their start and end in beats.
+    """
     ticks_per_beat = TICKS * signature.quarters_per_beat
-    chords = [
+    block_chords = [
         TuneNote(start, end - start, pitch)
-        for start, end, chord in chords_in_beats(plan)
+        for start, end, chord in chords
         if isinstance(chord, Chord)
         for pitch in _block_chord(chord)
     ]
     tracks = [
-        _conductor_events(plan, signature),
-        _note_events("Melody", 0, melody_in_beats(plan), ticks_per_beat),
-        _note_events("Chords", 1, chords, ticks_per_beat),
+        _opening_events(bpm, signature, key) + _section_events(sections, signature),
+        _note_events("Melody", 0, melody, ticks_per_beat),
+        _note_events("Chords", 1, block_chords, ticks_per_beat),
     ]
     file = mido.MidiFile(ticks_per_beat=TICKS, tracks=list(map(_track, tracks)), charset="utf-8")
-    with replacing(path) as draft:
-        file.save(draft)
+    stream = io.BytesIO()
+    file.save(file=stream)
+    return stream.getvalue()
 
 
 def _block_chord(chord: Chord) -> list[int]:
     bass = [] if chord.bass is None else [36 + chord.bass]
-    return bass + [48 + chord.root + interval for interval in QUALITIES[chord.quality]]
+    return bass + [48 + chord.root + interval for interval in chord.intervals]
 
 
-def _conductor_events(plan: Plan, signature: TimeSignature) -> list[Event]:
-    ticks_per_beat = TICKS * signature.quarters_per_beat
-    tempo = mido.bpm2tempo((plan.bpm or 0) * signature.quarters_per_beat)
-    metre = {"numerator": signature.count, "denominator": signature.unit}
-    events = [
-        (0, mido.MetaMessage("set_tempo", tempo=tempo)),
-        (0, mido.MetaMessage("time_signature", **metre)),
-    ]
-    if plan.key:
-        name = plan.key.replace(" major", "").replace(" minor", "m")
-        events.append((0, mido.MetaMessage("key_signature", key=name)))
-    for first, section in sections_in_beats(plan):
-        marker = mido.MetaMessage("marker", text=section.name or "")
-        events.append((round(first * ticks_per_beat), marker))
-        short = Fraction(section.bars % 1 * signature.count / signature.unit).limit_denominator(16)
-        if short and 16 % short.denominator == 0 and section is not plan.sections[-1]:
+def _opening_events(bpm: float, signature: TimeSignature, key: Key | None) -> list[Event]:
+    tempo = mido.bpm2tempo(bpm * signature.quarters_per_beat)
+    messages = [mido.MetaMessage("set_tempo", tempo=tempo), _time_signature(signature)]
+    if key:
+        # A mode has the signature of the major key with its notes, so a text names it too.
+        signed = key if key.mode == "minor" else Key(key.major_tonic, "major")
+        messages.append(mido.MetaMessage("key_signature", key=signed.symbol))
+        messages.append(mido.MetaMessage("text", text=KEY_TEXT + key.name))
+    return [(0, message) for message in messages]
+
+
+def _time_signature(signature: TimeSignature) -> mido.MetaMessage:
+    """The metronome clicks once a beat, which in 6/8 is a dotted quarter."""
+    return mido.MetaMessage(
+        "time_signature",
+        numerator=signature.count,
+        denominator=signature.unit,
+        clocks_per_click=round(CLOCKS * signature.quarters_per_beat),
+    )
+
+
+def _section_events(
+    sections: Sequence[tuple[str | None, float]], signature: TimeSignature
+) -> list[Event]:
+    """A section that ends within a bar gets a short last bar, so that the next starts on a line."""
+    bar_ticks = TICKS * signature.quarters_per_beat * signature.beats
+    events, first = [], 0.0
+    for number, (name, bars) in enumerate(sections, 1):
+        events.append((round(first * bar_ticks), mido.MetaMessage("marker", text=name or "")))
+        short = Fraction(bars % 1 * signature.count / signature.unit).limit_denominator(16)
+        if short and 16 % short.denominator == 0 and number < len(sections):
             unit = max(short.denominator, signature.unit)
-            own = {"numerator": int(short * unit), "denominator": unit}
-            for bars, signs in ((section.bars // 1, own), (section.bars, metre)):
-                tick = round((first + bars * signature.beats) * ticks_per_beat)
-                events.append((tick, mido.MetaMessage("time_signature", **signs)))
-    beats = signature.beats * sum(section.bars for section in plan.sections)
-    return [*events, (round(beats * ticks_per_beat), mido.MetaMessage("end_of_track"))]
+            for bar, own in (
+                (bars // 1, TimeSignature(int(short * unit), unit)),
+                (bars, signature),
+            ):
+                events.append((round((first + bar) * bar_ticks), _time_signature(own)))
+        first += bars
+    return [*events, (round(first * bar_ticks), mido.MetaMessage("end_of_track"))]
 
 
 def _note_events(

@@ -1,12 +1,22 @@
-"""What the notes of a score or a MIDI file say about its key and its chords."""
+"""Estimating a key and chords from written notes."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from melody_hf.music.chords import NO_CHORD, UNKNOWN, Bar, Slot, name_notes
+from melody_hf.music.chords import NO_CHORD, QUALITY_OF, UNKNOWN, Bar, Chord, Slot
+from melody_hf.music.keys import Key
 from melody_hf.music.tunes import TuneNote
+
+# How well listeners found each degree to fit a key (Krumhansl and Kessler, 1982).
+_PROFILES = {
+    "major": (6.35, 2.23, 3.48, 2.33, 4.38, 4.09, 2.52, 5.19, 2.39, 3.66, 2.29, 2.88),
+    "minor": (6.33, 2.68, 3.52, 5.38, 2.60, 3.53, 2.54, 4.75, 3.98, 2.69, 3.34, 3.17),
+}
+_COMMON = ("", "m", "7", "m7", "maj7", "dim", "m7b5", "dim7", "aug", "sus4")
+_CANDIDATES = [Chord(root, quality) for root in range(12) for quality in _COMMON]
+_MEMBERS = np.array([np.isin(range(12), chord.classes) for chord in _CANDIDATES], float)
 
 
 def class_weights(notes: Sequence[TuneNote], start: float = 0, end: float = math.inf) -> np.ndarray:
@@ -15,6 +25,51 @@ def class_weights(notes: Sequence[TuneNote], start: float = 0, end: float = math
     for note in notes:
         weights[note.pitch % 12] += _overlap(note, start, end)
     return weights
+
+
+def estimate_key(weights: Sequence[float] | np.ndarray) -> Key | None:
+    """From how long each of the 12 pitch classes sounds. None if they are too few to tell."""
+    if np.count_nonzero(weights) < 4 or np.ptp(weights) == 0:
+        return None
+    return max(
+        (Key(tonic, mode) for tonic in range(12) for mode in _PROFILES),
+        key=lambda key: np.corrcoef(np.roll(_PROFILES[key.mode], key.tonic), weights)[0, 1],
+    )
+
+
+def name_notes(weights: np.ndarray, bass: int) -> Slot:
+    """The chord of some notes, given how long each pitch class sounds and which is the lowest."""
+    if not weights.any():
+        return NO_CHORD
+    shares = weights / weights.sum()
+    sounding = shares[shares > 0]
+    exact = tuple(np.flatnonzero(np.roll(shares, -bass)).tolist())
+    if exact in QUALITY_OF and sounding.min() > 0.45 * sounding.max() and len(exact) > 2:
+        return Chord(bass, QUALITY_OF[exact])
+    # A chord gains by the notes that it explains, and loses by its size and by notes not heard.
+    fits = _MEMBERS @ (shares - 0.25 * (shares < 0.04) - 0.12)
+    fits[bass * len(_COMMON) : (bass + 1) * len(_COMMON)] += 0.06
+    best = _CANDIDATES[fits.argmax()]
+    inside = shares[list(best.classes)]
+    return best if inside.sum() >= 0.8 and inside.min() >= 0.04 else UNKNOWN
+
+
+def key_of_chords(bars: Sequence[Bar]) -> Key | None:
+    """The key whose scale holds most of their notes, and whose own chord is most prominent."""
+    chords = [slot for bar in bars for slot in bar if isinstance(slot, Chord)]
+
+    def fit(key: Key) -> float:
+        scale = {*key.classes(), (key.tonic + 11) % 12} if key.mode == "minor" else key.classes()
+        inside = np.mean([note in key.classes() for chord in chords for note in chord.classes])
+        leading = np.mean([note in scale for chord in chords for note in chord.classes])
+        foreign_third = (key.tonic + (4 if key.mode == "minor" else 3)) % 12
+        is_home = [c.root == key.tonic and foreign_third not in c.classes for c in chords]
+        return float(
+            2 * inside + 3 * leading + np.mean(is_home) + 0.3 * is_home[0] + 0.2 * is_home[-1]
+        )
+
+    keys = (Key(tonic, mode) for mode in ("major", "minor") for tonic in range(12))
+    return max(keys, key=fit) if chords else None
 
 
 def chords_of_notes(notes: Sequence[TuneNote], bars: int, beats_per_bar: int) -> list[Bar]:

@@ -4,22 +4,28 @@ import bisect
 import dataclasses
 import itertools
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from melody_hf.files import PathLike, check_writable, user_path
-from melody_hf.music.chords import MAX_BARS, Bar, Slot, parse_chords
-from melody_hf.music.keys import parse_key
-from melody_hf.music.metre import parse_time_signature
+from melody_hf.checks import MAX_BARS
+from melody_hf.files import PathLike, check_writable, replacing, user_path
+from melody_hf.music import plan_toml
+from melody_hf.music.chords import Bar, Slot, format_chords, mode_of_numerals, parse_chords
+from melody_hf.music.keys import Key, parse_key
+from melody_hf.music.metre import MAX_BPM, MIN_BPM, TimeSignature, parse_time_signature
 from melody_hf.music.tunes import TuneNote, parse_tune
 
 PARTS = ("lead", "harmony", "bass", "drums")
 SECTION_NAMES = ("intro", "verse", "build", "chorus", "drop", "bridge", "break", "solo", "outro")
+_OTHER_NAMES = {"introduction": "intro", "prechorus": "build", "buildup": "build"}
+_OTHER_NAMES |= {"refrain": "chorus", "hook": "chorus", "postchorus": "chorus"}
+_OTHER_NAMES |= {"middleeight": "bridge", "middle": "bridge", "instrumental": "solo"}
+_OTHER_NAMES |= {"breakdown": "break", "interlude": "break", "coda": "outro", "ending": "outro"}
 ENDINGS = ("final", "fade", "none")
-MIN_BPM, MAX_BPM = 20, 400
 SHORTEST_SECTION = 0.001  # in bars
-MIDI_SUFFIXES = (".mid", ".midi")
+MIDI_SUFFIXES = (".mid", ".midi", ".kar", ".rmi", ".smf")  # we write the first two
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,9 +51,9 @@ class Section:
 
     @property
     def kind(self) -> str | None:
-        """Which of `SECTION_NAMES` it is: "Verse 2" is a verse."""
-        kind = (self.name or "").lower().rstrip(" 0123456789")
-        return kind if kind in SECTION_NAMES else None
+        """Which of `SECTION_NAMES` it is: "Verse 2" is a verse, and "pre-chorus" a build."""
+        kind = re.sub(r"[\s_-]", "", (self.name or "").lower()).rstrip("0123456789")
+        return kind if kind in SECTION_NAMES else _OTHER_NAMES.get(kind)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,32 +104,36 @@ class Plan:
 
     def save(self, path: PathLike) -> Path:
         """As text to read and edit (.toml), or as MIDI (.mid)."""
-        from melody_hf.music import midi_export, plan_file
-
         path = user_path(path)
         check_writable(path)
-        (midi_export.write_midi if _is_midi(path) else plan_file.write_plan)(self, path)
+        check_plan_name(path)
+        is_midi = path.suffix.lower() in MIDI_SUFFIXES
+        content = _plan_to_midi(self) if is_midi else plan_to_text(self).encode()
+        with replacing(path) as draft:
+            draft.write_bytes(content)
         return path
 
     @classmethod
     def load(cls, path: PathLike) -> "Plan":
         """From a .toml file that `save` wrote, or from any MIDI file."""
-        from melody_hf.music import midi, plan_file
-
         path = user_path(path)
-        read = midi.read_midi if _is_midi(path) else plan_file.read_plan
+        is_midi = path.suffix.lower() in MIDI_SUFFIXES
+        if not is_midi:
+            check_plan_name(path)
         if not path.is_file():
             raise FileNotFoundError(f"There is no file {path}. Name a plan's .toml or .mid file.")
         try:
-            return read(path)
+            return plan_from_midi(path) if is_midi else plan_from_text(plan_toml.read_text(path))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
     def _placed_sections(self) -> Iterator[Section]:
+        key = parse_key(self.key) if self.key else None
+        signature = parse_time_signature(self.time_signature) if self.time_signature else None
         beats, bars_before = self.beats_per_bar, 0.0
         for number, section in enumerate(self.sections, 1):
             try:
-                section = _checked(section, beats)
+                section = _checked(section, key, signature)
             except ValueError as error:
                 name = f" ({section.name})" if section.name else ""
                 raise ValueError(f"Section {number}{name}: {error}") from None
@@ -137,6 +147,41 @@ class Plan:
             if bars_before > MAX_BARS:
                 raise ValueError(f"A plan has at most {MAX_BARS} bars. Split the piece.")
             yield dataclasses.replace(section, start=start, end=end)
+
+
+def plan_to_text(plan: Plan) -> str:
+    return plan_toml.to_text(dataclasses.asdict(plan))
+
+
+def plan_from_text(text: str) -> Plan:
+    return _from_fields(plan_toml.from_text(text))
+
+
+def plan_from_midi(path: Path, in_time: bool = False) -> Plan:
+    """With `in_time` the plan must keep time with a recording of the file, or else has no bars."""
+    from melody_hf.music.midi import read_plan_fields  # mido is slow to import
+
+    return _from_fields(read_plan_fields(path, in_time))
+
+
+def _from_fields(fields: dict[str, Any]) -> Plan:
+    sections = [Section(**{"name": None} | section) for section in fields.get("sections", ())]
+    return Plan(**fields | {"sections": sections})
+
+
+def _plan_to_midi(plan: Plan) -> bytes:
+    from melody_hf.music.midi_export import to_midi
+
+    if not (plan.bpm and plan.time_signature):
+        raise ValueError("MIDI needs a plan with a bpm and a time_signature. Save it as .toml.")
+    return to_midi(
+        plan.bpm,
+        parse_time_signature(plan.time_signature),
+        parse_key(plan.key) if plan.key else None,
+        sections=[(section.name, section.bars) for section in plan.sections],
+        chords=chords_in_beats(plan),
+        melody=melody_in_beats(plan),
+    )
 
 
 def next_bar_line(plan: Plan, seconds: float) -> float:
@@ -186,19 +231,23 @@ def sections_in_beats(plan: Plan) -> Iterator[tuple[float, Section]]:
         first += section.bars * (plan.beats_per_bar or 4)
 
 
-def _checked(section: Section, beats_per_bar: int | None) -> Section:
+def _checked(section: Section, key: Key | None, signature: TimeSignature | None) -> Section:
     bars = _number("bars", section.bars, SHORTEST_SECTION, MAX_BARS)
     if section.name is not None:
         _text("name", section.name)
     if section.chords is not None:
-        count = len(parse_chords(_text("chords", section.chords)))
-        if count > math.ceil(bars):
+        text = _text("chords", section.chords)
+        chords = parse_chords(text, key, signature)
+        if (count := len(chords)) > math.ceil(bars):
             raise ValueError(f"It has {section.bars} bars, but chords for {count}. Raise `bars`.")
+        # Numerals depend on the key, and slashes on the metre. A section must read the same alone.
+        if mode_of_numerals(text) or chords != parse_chords(text):
+            section = dataclasses.replace(section, chords=format_chords(chords, key))
     if section.melody is not None and _text("melody", section.melody).strip():
-        if not beats_per_bar:
+        if not signature:
             raise ValueError('A melody needs the plan\'s time_signature, such as "4/4".')
-        notes = parse_tune(section.melody, beats_per_bar)
-        if notes and notes[-1].start + notes[-1].length > section.bars * beats_per_bar + 1e-6:
+        notes = parse_tune(section.melody, signature.beats)
+        if notes and notes[-1].start + notes[-1].length > section.bars * signature.beats + 1e-6:
             raise ValueError(f"Its melody is longer than its {section.bars} bars. Raise `bars`.")
     parts = None if section.parts is None else _checked_parts(section.parts)
     return dataclasses.replace(section, bars=bars if bars % 1 else int(bars), parts=parts)
@@ -238,10 +287,5 @@ def _text(name: str, value: Any) -> str:
 
 
 def check_plan_name(path: Path) -> None:
-    if path.suffix.lower() not in (".toml", *MIDI_SUFFIXES):
+    if path.suffix.lower() not in (".toml", *MIDI_SUFFIXES[:2]):
         raise ValueError(f"{path} is not named as a plan. End its name in .toml or .mid.")
-
-
-def _is_midi(path: Path) -> bool:
-    check_plan_name(path)
-    return path.suffix.lower() in MIDI_SUFFIXES

@@ -210,7 +210,7 @@ class Tracks:
         if self.plan.key:
             key = parse_key(self.plan.key)
             row[[key.tonic, *(12 + note for note in key.classes())]] = 1
-            row[-1] = key.mode == "minor"
+            row[-1] = key.quality == "minor"
         return [np.tile(row, (count, 1))]
 
     def _form(self, count: int, since: np.ndarray, until: np.ndarray) -> list[np.ndarray]:

@@ -27,9 +27,21 @@ class Tune(NamedTuple):
     """A melody on its own. The notes of a pickup start before zero."""
 
     notes: list[TuneNote]
-    bpm: float
+    bpm: float | None
     key: Key | None
     time_signature: str | None
+
+
+def excerpt(notes: Iterable[TuneNote], start: float, end: float) -> list[TuneNote]:
+    """The notes that begin between two beats, counted from `start` and cut off at `end`."""
+    end = math.floor(end * GRID + 1e-6) / GRID
+    return [
+        TuneNote(
+            max(0.0, note.start - start), min(note.length, end - max(start, note.start)), note.pitch
+        )
+        for note in notes
+        if start - 0.02 <= note.start < end - 0.03
+    ]
 
 
 def parse_tune(text: str, beats_per_bar: int) -> list[TuneNote]:

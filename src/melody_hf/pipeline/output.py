@@ -133,7 +133,7 @@ def _plan_markup(plan: Plan) -> Markup:
     placed = [each for each in plan.sections if each.start is not None and each.name]
     return Markup(
         bpm=plan.bpm,
-        key=plan.key and plan.key.replace(" major", "").replace(" minor", "m"),
+        key=plan.key and parse_key(plan.key).symbol,
         tonic=parse_key(plan.key).tonic if plan.key else None,
         metre=(metre.count, metre.unit) if metre else None,
         markers=tuple((max(0.0, each.start or 0.0), each.name) for each in placed),

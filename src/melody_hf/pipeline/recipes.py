@@ -9,8 +9,7 @@ import numpy as np
 
 from melody_hf import __version__
 from melody_hf.audio.markup import RECIPE_VERSION
-from melody_hf.music.chords import format_chords
-from melody_hf.music.plan_file import plan_to_text
+from melody_hf.music.plan import plan_to_text
 from melody_hf.pipeline.request import Request
 from melody_hf.sampling.session import Models
 
@@ -26,7 +25,7 @@ def recipe_of(verb: str, request: Request, models: Models, result: "Result") -> 
         "bpm": constraints.bpm,
         "key": constraints.key and constraints.key.name,
         "time_signature": constraints.time_signature,
-        "chords": constraints.chords and format_chords(constraints.chords, constraints.key),
+        "chords": constraints.chords,
         "form": constraints.form and " ".join(constraints.form),
         "ending": constraints.ending,
         "parts": constraints.parts,

@@ -18,6 +18,7 @@ from melody_hf.models.planner.notation import (
 from melody_hf.music.chords import QUALITIES, Bar, Chord, Slot
 from melody_hf.music.keys import Key
 from melody_hf.music.metre import parse_time_signature
+from melody_hf.music.modes import chord_in_mode, pitch_in_mode
 from melody_hf.music.tracks import PHRASE_BARS
 from melody_hf.planning.writer import Favour, Writer
 
@@ -82,8 +83,20 @@ def write_bars(
                 writer.say(*notation.chord_tokens(measure.chords or (), beats, key))
             else:
                 writer.say(*notation.tune_tokens(measure.tune or [], key))
-        written.append(measure)
+        written.append(_in_mode(measure, measures[index], key))
     return written
+
+
+def _in_mode(written: Measure, given: Measure, key: Key) -> Measure:
+    """The planner knows major and minor alone. What it added is moved to any other mode."""
+    if key.mode == key.quality:
+        return written
+    chords, tune = written.chords, written.tune
+    if chords and given.chords is None:
+        chords = tuple(chord_in_mode(c, key) if isinstance(c, Chord) else c for c in chords)
+    if tune and given.tune is None:
+        tune = [(pitch_in_mode(p, key) if isinstance(p, int) else p, steps) for p, steps in tune]
+    return replace(written, chords=chords, tune=tune)
 
 
 def _write_chords(
@@ -96,7 +109,7 @@ def _write_chords(
         place, left = len(slots) * GRID, beats - len(slots)
         roots, qualities = range(12), None
         if is_held or (on_tonic and not slots):
-            third = 3 if key.mode == "minor" else 4
+            third = 3 if key.quality == "minor" else 4
             roots = range(1)
             qualities = [name for name, notes in QUALITIES.items() if {third, 7} <= set(notes)]
         root = writer.choose("root", CHORD_FLOOR, roots, place, by_root)
@@ -116,7 +129,9 @@ def _favours(bars: Sequence[Bar], key: Key) -> tuple[Favour, list[Favour]]:
     for bar in bars:
         for chord in bar:
             if isinstance(chord, Chord):
-                shares[(chord.root - key.tonic) % 12][chord.quality] += 1 / len(bar) / len(bars)
+                shares[(chord.root - key.tonic) % 12][chord.nearest_quality] += (
+                    1 / len(bar) / len(bars)
+                )
     if not any(shares):
         return None, [None] * 12
 

@@ -1,38 +1,53 @@
 """The musical arguments of a call, checked before any model runs."""
 
+import dataclasses
 import itertools
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-from melody_hf.checks import MAX_SECONDS, check_number
+from melody_hf.checks import MAX_BARS, MAX_SECONDS, check_count, check_number
 from melody_hf.files import user_path
-from melody_hf.music.chords import Bar, parse_chords
+from melody_hf.music.chords import parse_chords
+from melody_hf.music.forms import MOST_SECTIONS, parse_form
 from melody_hf.music.keys import Key, parse_key
-from melody_hf.music.plan import MIDI_SUFFIXES, PARTS, SECTION_NAMES, Plan, Section
+from melody_hf.music.plan import MIDI_SUFFIXES, PARTS, Plan, chords_of_bars
 from melody_hf.music.tunes import Tune
+from melody_hf.notices import warn
+from melody_hf.prompts.facts import Facts
 
-ARGUMENTS = ("key", "time_signature", "chords", "melody", "form", "ending", "parts", "hits", "plan")
-MOST_SECTIONS = 200
+ARGUMENTS = (
+    "key",
+    "time_signature",
+    "chords",
+    "melody",
+    "form",
+    "ending",
+    "parts",
+    "hits",
+    "plan",
+    "bars",
+)
 CLOSEST_HITS = 0.5  # seconds
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Constraints:
     """None stands for what is left to the prompt and the planner."""
 
     bpm: float | None = None
     key: Key | None = None
     time_signature: str | None = None
-    chords: list[Bar] | None = None
+    chords: str | None = None  # as typed: numerals and slashes await the key and the metre
     melody: Tune | None = None
     form: list[str] | None = None
     ending: str | None = None
     parts: tuple[str, ...] | None = None
     hits: tuple[float, ...] | None = None
     plan: Plan | None = None
+    bars: int | None = None
+    duration_outranks_bars: bool = False  # it is an argument, and they are the prompt's
 
     @property
     def named(self) -> list[str]:
@@ -41,7 +56,11 @@ class Constraints:
 
 
 def check_constraints(given: Mapping[str, Any]) -> Constraints:
-    key, signature, chords, melody, form, ending, parts, hits, plan = map(given.get, ARGUMENTS)
+    key, signature, chords, melody, form, ending, parts, hits, plan, bars = map(
+        given.get, ARGUMENTS
+    )
+    if bars is not None:
+        check_count("bars", bars, 1, MAX_BARS)
     header = Plan(key=key, time_signature=signature, ending=ending)
     constraints = Constraints(
         bpm=given.get("bpm"),
@@ -49,46 +68,72 @@ def check_constraints(given: Mapping[str, Any]) -> Constraints:
         time_signature=header.time_signature,
         chords=None if chords is None else _chords(chords),
         melody=None if melody is None else _melody(melody, given.get("bpm")),
-        form=None if form is None else _form(form),
+        form=None
+        if form is None
+        else parse_form(_text("form", form, '"intro verse chorus outro"')),
         ending=header.ending,
         parts=None if parts is None else _parts(parts),
         hits=None if hits is None else _hits(hits),
         plan=None if plan is None else _plan(plan),
+        bars=None if bars is None else int(bars),
     )
     _check_together(constraints)
     return constraints
 
 
-def _words(name: str, value: Any, example: str) -> list[str]:
+def with_facts(constraints: Constraints, facts: Facts, has_duration: bool) -> Constraints:
+    """With the prompt's chords and bars. An argument outranks them."""
+    sections = constraints.plan.sections if constraints.plan else ()
+    has_length = has_duration or constraints.bars or sections
+    if facts.length_notice and not has_length:
+        warn(facts.length_notice)
+    if facts.chords_notice and not (constraints.chords or sections):
+        warn(facts.chords_notice)
+    if constraints.plan and sections:
+        _note_what_the_plan_lacks(constraints.plan, facts)
+        return constraints
+    if facts.bars and constraints.hits:
+        warn(f"The hits decide where the bars fall, so the prompt's {facts.bars} are not kept.")
+    elif facts.bars and not constraints.bars:
+        check_count("The prompt's bars", facts.bars, 1, MAX_BARS)
+        constraints = dataclasses.replace(
+            constraints, bars=facts.bars, duration_outranks_bars=has_duration
+        )
+    return dataclasses.replace(constraints, chords=constraints.chords or facts.chords)
+
+
+def _note_what_the_plan_lacks(plan: Plan, facts: Facts) -> None:
+    bars = sum(section.bars for section in plan.sections if section.name != "pickup")
+    if facts.bars and facts.bars != bars:
+        warn(f"The prompt asks for {facts.bars} bars, but the plan's {bars:g} count.")
+    if facts.chords:
+        asked = parse_chords(facts.chords, parse_key(plan.key or "C"))
+        own = {slot for section in plan.sections for bar in chords_of_bars(section) for slot in bar}
+        if not own.issuperset(itertools.chain(*asked)):
+            warn(f"The prompt asks for the chords {facts.chords}, but those of the plan count.")
+
+
+def _text(name: str, value: Any, example: str) -> str:
+    """Of one text, or of a list of them."""
     is_texts = isinstance(value, Sequence) and all(isinstance(each, str) for each in value)
     text = value if isinstance(value, str) else " ".join(value) if is_texts else ""
-    if not (words := re.findall(r"[^\s,;|>→–-]+(?:\s\d+\b)?", text.lower())):
+    if not re.search(r"\w", text):
         raise ValueError(f"{name} is {value!r}. Give some names, such as {example}.")
-    return words
+    return text
 
 
-def _chords(chords: Any) -> list[Bar]:
+def _chords(chords: Any) -> str:
     if isinstance(chords, list | tuple) and all(isinstance(bar, str) for bar in chords):
         chords = " | ".join(chords) + " |"
     if not isinstance(chords, str):
         raise ValueError(f'chords is {chords!r}. Give text, such as "Am | F | C G".')
-    return parse_chords(chords)
-
-
-def _form(form: Any) -> list[str]:
-    names = _words("form", form, '"intro verse chorus outro"')
-    if unknown := [name for name in names if Section(name, 1).kind is None]:
-        raise ValueError(
-            f"The form has a section {unknown[0]!r}. Choose from {', '.join(SECTION_NAMES)}; "
-            'add a number for a second one with its own music, as in "verse2".'
-        )
-    if len(names) > MOST_SECTIONS:
-        raise ValueError(f"The form has {len(names)} sections. Give at most {MOST_SECTIONS}.")
-    return names
+    parse_chords(chords, Key(0, "major"))
+    return chords
 
 
 def _parts(parts: Any) -> tuple[str, ...]:
-    names = _words("parts", sorted(parts) if isinstance(parts, set) else parts, '["bass", "drums"]')
+    text = _text("parts", sorted(parts) if isinstance(parts, set) else parts, '["bass", "drums"]')
+    names = re.findall(r"\w+", text.lower())
     if unknown := [name for name in names if name not in PARTS]:
         raise ValueError(
             f"There is no part {unknown[0]!r}. Choose from {', '.join(PARTS)}, and name "
@@ -141,9 +186,13 @@ def _check_together(constraints: Constraints) -> None:
         raise ValueError("Drums alone cannot play chords. Add another part, or leave chords out.")
     if constraints.hits and constraints.melody:
         raise ValueError("A melody fixes where the bars fall, so it cannot go with hits.")
+    if constraints.hits and constraints.bars:
+        raise ValueError("Hits decide where the bars fall, so give a duration with them, not bars.")
     if constraints.plan and constraints.plan.sections:
         if clash := [
-            name for name in ("chords", "melody", "form", "hits") if name in constraints.named
+            name
+            for name in ("chords", "melody", "form", "hits", "bars")
+            if name in constraints.named
         ]:
             raise ValueError(
                 f"A plan has its own {clash[0]}. Edit the plan, or give {clash[0]} without it."

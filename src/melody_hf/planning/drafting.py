@@ -4,10 +4,9 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from melody_hf.music.changes import excerpt
 from melody_hf.music.chords import format_chords
 from melody_hf.music.plan import Section
-from melody_hf.music.tunes import Tune, TuneNote, format_tune
+from melody_hf.music.tunes import Tune, TuneNote, excerpt, format_tune
 from melody_hf.planning import layout
 from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.framing import Frame
@@ -50,7 +49,7 @@ def draft(
     """In whole bars. `spans` are the bars between hits."""
     sections, first, form = [], stretch.first, _form(stretch, constraints)
     if spans:
-        form = around_hits(form, spans, len(constraints.chords or [None]), bool(constraints.form))
+        form = around_hits(form, spans, stretch.frame.cycle, bool(constraints.form))
     casts = [_parts(section, stretch.frame, constraints) for section in form]
     players, fullest = (
         constraints.parts or stretch.frame.band or (),
@@ -83,7 +82,7 @@ def pickup(tune: Tune, frame: Frame) -> tuple[list[Section], float]:
 
 def _form(stretch: Stretch, constraints: Constraints) -> list[Section]:
     frame, bars = stretch.frame, stretch.bars
-    seconds, cycle = bars * frame.bar_seconds, len(constraints.chords or [None])
+    seconds, cycle = bars * frame.bar_seconds, frame.cycle
     if constraints.form:
         if len(constraints.form) > bars:
             raise ValueError(
@@ -125,7 +124,7 @@ def _with_given_notes(
 ) -> Section:
     """Both are repeated from bar 1 on."""
     bars, beats = int(section.bars), frame.beats
-    if chords := constraints.chords:
+    if chords := frame.chords:
         own = [chords[(first + bar) % len(chords)] for bar in range(bars)]
         section = dataclasses.replace(section, chords=format_chords(own, frame.key))
     if tune := constraints.melody:

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from melody_hf.models.planner.notation import Heading, notes_of, tune_in_bars
-from melody_hf.music.changes import excerpt
 from melody_hf.music.chords import NO_CHORD, UNKNOWN, Bar, Chord, Slot, format_chords
 from melody_hf.music.keys import Key
 from melody_hf.music.plan import Section, chords_of_bars
-from melody_hf.music.tunes import TuneNote, format_tune, parse_tune
+from melody_hf.music.tunes import TuneNote, excerpt, format_tune, parse_tune
 from melody_hf.planning.bars import Measure
 from melody_hf.planning.framing import Frame
 
@@ -137,7 +136,7 @@ def _written(
     notes = excerpt(notes, 0, section.bars * beats if closing is None else closing)
     if closing is not None:
         assert key is not None
-        home = measures[-1].chords or (Chord(key.tonic, "m" * (key.mode == "minor")),)
+        home = measures[-1].chords or (Chord(key.tonic, "m" * (key.quality == "minor")),)
         is_cadence = bool(chords) and given[len(chords) - 1] == (UNKNOWN,)
         chords = _closed(chords, home[0], closing, beats, is_cadence, len(given))
         ring = section.bars * beats - closing

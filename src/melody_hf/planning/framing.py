@@ -1,21 +1,23 @@
 """Settling a piece's band, key, metre and tempo. An argument outranks the text."""
 
 import difflib
-from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from melody_hf.music.chords import Bar, Chord, key_of_chords
+from melody_hf.music.chords import Bar, Chord, mode_of_numerals, parse_chords
 from melody_hf.music.keys import Key, parse_key
 from melody_hf.music.metre import parse_time_signature
+from melody_hf.music.notes import key_of_chords
 from melody_hf.music.plan import PARTS, Plan, chords_of_bars
 from melody_hf.notices import warn
 from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.outlines import EXPECTED, INSISTED, Band, Header
 from melody_hf.planning.prediction import PlanningContext, Predictor
 from melody_hf.prompts.embeddings import EncodedPrompt
-from melody_hf.prompts.facts import read_facts
+from melody_hf.prompts.facts import Facts, read_facts
 
 LEAST_IN_KEY = 0.5  # of the given notes; fewer contradict the key
+LEAST_IN_SPOKEN_KEY = 0.9  # with fewer, their own key outranks the prompt's
 
 
 class Frame(NamedTuple):
@@ -29,6 +31,12 @@ class Frame(NamedTuple):
     is_tempo_free: bool
     ending: str | None  # only if it was asked for
     size: str
+    chords: Sequence[Bar] = ()  # those that were given
+
+    @property
+    def cycle(self) -> int:
+        """The bars after which the given chords start again."""
+        return len(self.chords) or 1
 
     @property
     def beats(self) -> int:
@@ -43,28 +51,32 @@ def frame_of(
     context: PlanningContext, prompt: EncodedPrompt, constraints: Constraints, around: Plan
 ) -> Frame:
     """`around` has what the music so far suggests, and counts least."""
-    predictor, facts, plan = (
-        context.predictor(prompt),
-        read_facts(prompt.texts),
-        constraints.plan,
-    )
+    predictor, facts = context.predictor(prompt), read_facts(prompt.texts)
     band = predictor.band(limits_for(constraints))
-    tune, spoken_bpm = constraints.melody, prompt.bpm
-    brought_bpm = None if constraints.bpm else (plan and plan.bpm) or (tune and tune.bpm)
-    _note_outranked("tempo", "bpm", spoken_bpm, brought_bpm)
-    bpm = brought_bpm or spoken_bpm or around.bpm
-    brought = (plan and plan.time_signature) or (tune and tune.time_signature)
-    if not constraints.time_signature:
-        _note_outranked("time signature", "time_signature", facts.signature, brought)
-    signature = constraints.time_signature or brought or facts.signature or around.time_signature
-    key = _key(constraints, facts.key) or (parse_key(around.key) if around.key else None)
-    ending = constraints.ending or (plan.ending if plan else None)
-    header = predictor.header(Header("piece", ending, key.mode if key else None, signature, bpm))
+    bpm = _bpm(constraints, prompt.bpm) or around.bpm
+    signature = _signature(constraints, facts.signature) or around.time_signature
+    key = _key(constraints, facts)
+    if key is None and around.key:
+        key = parse_key(around.key)
+        key = Key(key.tonic, facts.mode or key.mode)
+    mode = key.mode if key else facts.mode or mode_of_numerals(constraints.chords or "")
+    ending = constraints.ending or (constraints.plan.ending if constraints.plan else None)
+    given = Header("piece", ending, mode, signature or _metre_of_slashes(constraints), bpm)
+    header = predictor.header(given)
     if key is None and (header.mode or header.ending == "final"):
         key = Key(int(context.rng("key").integers(12)), header.mode or "major")
     assert header.signature and header.bpm
+    metre = parse_time_signature(signature) if signature else None
     return Frame(
-        predictor, band, key, header.signature, header.bpm, not bpm, header.ending, header.size
+        predictor,
+        band,
+        key,
+        header.signature,
+        header.bpm,
+        is_tempo_free=not bpm,
+        ending=header.ending,
+        size=header.size,
+        chords=parse_chords(constraints.chords, key, metre) if constraints.chords else (),
     )
 
 
@@ -100,50 +112,82 @@ def check_band(plan: Plan, band: Band | None, known: list[str], is_given: bool) 
 def _note_outranked(what: str, argument: str, spoken: Any, brought: Any) -> None:
     if spoken and brought and spoken != brought:
         warn(
-            f"The prompt's {what} is {spoken}, but that of the plan or melody counts: {brought}. "
+            f"The prompt's {what} is {spoken}, but that of the given notes counts: {brought}. "
             f"To change it, give {argument}."
         )
 
 
-def _key(constraints: Constraints, spoken: Key | None) -> Key | None:
+def _bpm(constraints: Constraints, spoken: float | None) -> float | None:
+    """`spoken` is the argument, or else the prompt's."""
+    plan, tune = constraints.plan, constraints.melody
+    brought = None if constraints.bpm else (plan and plan.bpm) or (tune and tune.bpm)
+    _note_outranked("tempo", "bpm", spoken, brought)
+    return brought or spoken
+
+
+def _signature(constraints: Constraints, spoken: str | None) -> str | None:
+    if constraints.time_signature:
+        return constraints.time_signature
+    plan, tune = constraints.plan, constraints.melody
+    brought = (plan and plan.time_signature) or (tune and tune.time_signature)
+    _note_outranked("time signature", "time_signature", spoken, brought)
+    return brought or spoken
+
+
+def _metre_of_slashes(constraints: Constraints) -> str | None:
+    """The chords "C / / G / /" are in three."""
+    if "//" not in (constraints.chords or "").replace(" ", ""):
+        return None
+    beats, *others = {len(bar) for bar in parse_chords(constraints.chords or "", Key(0, "major"))}
+    return f"{beats}/4" if beats <= 5 and not others else None
+
+
+def _key(constraints: Constraints, facts: Facts) -> Key | None:
     if constraints.key:
-        if misfit := _misfit(constraints, constraints.key):
-            raise ValueError(
-                f"The {misfit} mostly outside {constraints.key.name}. Change them or the key, or "
-                "leave key out."
-            )
+        _check_fit(constraints, constraints.key)
         return constraints.key
     if constraints.plan and constraints.plan.key:
-        _note_outranked("key", "key", spoken and spoken.name, constraints.plan.key)
+        _note_outranked("key", "key", facts.key and facts.key.name, constraints.plan.key)
         return parse_key(constraints.plan.key)
-    own = (constraints.melody and constraints.melody.key) or key_of_chords(
-        _given_chords(constraints)
-    )
-    return spoken if spoken and (not own or own.major_tonic == spoken.major_tonic) else own
+    chords, tune = _given_chords(constraints), constraints.melody
+    own = (tune and tune.key) or key_of_chords([(chord,) for chord in chords])
+    notes = [note for chord in chords for note in chord.classes] + _tune_classes(constraints)
+    spoken = facts.key
+    if (
+        own and facts.mode and not spoken
+    ):  # on the tonic that fits best, and if it can be the first note
+        keys = (Key(tonic, facts.mode) for tonic in range(12))
+        spoken = max(keys, key=lambda key: (_share_in(key, notes), key.tonic == notes[0]))
+    if not (own and spoken):
+        return own or spoken
+    if own.major_tonic == spoken.major_tonic or _share_in(spoken, notes) >= LEAST_IN_SPOKEN_KEY:
+        return spoken
+    _note_outranked("key", "key", spoken.name, own.name)
+    return own
 
 
-def _given_chords(constraints: Constraints) -> list[Bar]:
+def _given_chords(constraints: Constraints) -> list[Chord]:
+    """Numerals fit any key, so they are left out."""
     sections = constraints.plan.sections if constraints.plan else ()
-    return constraints.chords or [bar for section in sections for bar in chords_of_bars(section)]
+    bars = [bar for section in sections for bar in chords_of_bars(section)]
+    if constraints.chords and not mode_of_numerals(constraints.chords):
+        bars = parse_chords(constraints.chords)
+    return [slot for bar in bars for slot in bar if isinstance(slot, Chord)]
 
 
-def _misfit(constraints: Constraints, key: Key) -> str | None:
-    """Which of the given notes contradict the key, in words."""
-    chords = [slot for bar in constraints.chords or () for slot in bar if isinstance(slot, Chord)]
-    given = {
-        f"chords, such as {_furthest(chords, key)}, are": Counter(
-            n for c in chords for n in c.classes
-        ),
-        "melody's notes are": Counter(
-            n.pitch % 12 for n in (constraints.melody.notes if constraints.melody else ())
-        ),
-    }
-    for words, notes in given.items():
-        if sum(notes[each] for each in key.classes()) < LEAST_IN_KEY * notes.total():
-            return words
-    return None
+def _tune_classes(constraints: Constraints) -> list[int]:
+    return [note.pitch % 12 for note in constraints.melody.notes] if constraints.melody else []
 
 
-def _furthest(chords: list[Chord], key: Key) -> str | None:
-    chord = max(chords, key=lambda each: len(set(each.classes) - set(key.classes())), default=None)
-    return chord.name(None) if chord else None
+def _share_in(key: Key, classes: Sequence[int]) -> float:
+    return sum(note in key.classes() for note in classes) / len(classes) if classes else 1.0
+
+
+def _check_fit(constraints: Constraints, key: Key) -> None:
+    advice = f"mostly outside {key.name}. Change them or the key, or leave key out."
+    chords = _given_chords(constraints) if constraints.chords else []
+    if _share_in(key, [note for chord in chords for note in chord.classes]) < LEAST_IN_KEY:
+        furthest = min(chords, key=lambda chord: _share_in(key, chord.classes))
+        raise ValueError(f"The chords, such as {furthest.name()}, are {advice}")
+    if _share_in(key, _tune_classes(constraints)) < LEAST_IN_KEY:
+        raise ValueError(f"The melody's notes are {advice}")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from melody_hf.models.planner import notation
 from melody_hf.models.planner.notation import VALUES, Token, known
+from melody_hf.music.keys import Key
 from melody_hf.music.plan import PARTS, SECTION_NAMES, Section
 from melody_hf.planning.writer import Writer
 
@@ -119,7 +120,7 @@ def write_header(writer: Writer, given: Header, usual: Callable[[], Chances]) ->
     ending = given.ending or ("final" if size != "piece" else _asked_ending(writer, usual))
     writer.say(Token("size", size), Token("ending", ending or "final"))
     mode = given.mode or writer.draw("mode", TYPICAL, ("major", "minor"))
-    writer.say(Token("mode", mode))
+    writer.say(Token("mode", Key(0, mode).quality))
     signature = given.signature or writer.draw("metre", USUAL, notation.SIGNATURES)
     writer.say(known("metre", signature))
     bpm = given.bpm or notation.tempo_of(writer.draw("tempo", TYPICAL))

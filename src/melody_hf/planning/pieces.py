@@ -4,10 +4,16 @@ import dataclasses
 import itertools
 import math
 
-from melody_hf.checks import DEFAULT_SECONDS, check_duration
+from melody_hf.checks import (
+    DEFAULT_SECONDS,
+    FASTEST_BPM,
+    MAX_BARS,
+    SHORTEST_LOOP,
+    SLOWEST_BPM,
+    check_duration,
+)
 from melody_hf.models.clock import FASTEST, SLOWEST
 from melody_hf.music.changes import cut_to, with_only
-from melody_hf.music.chords import MAX_BARS
 from melody_hf.music.plan import Plan, Section
 from melody_hf.notices import warn
 from melody_hf.planning import drafting, layout
@@ -19,6 +25,7 @@ from melody_hf.planning.hits import place_hits, short_bars
 
 STINGER_SECONDS = 4.0
 SLACK = 0.02  # seconds by which a length may miss a bar line, and count as on it
+ROUNDING = 0.5  # seconds by which a length may differ from that of the bars, as typed ones do
 
 
 def plan_of(frame: Frame, sections: list[Section], ending: str | None, first_beat: float) -> Plan:
@@ -37,39 +44,38 @@ def new_plan(
     edges: Edges = Edges(),  # noqa: B008 (it cannot change)
 ) -> Plan:
     """A new plan from `origin` on. One that `is_whole` may have an intro and an ending."""
-    frame = frames[0]
-    opening, early = (
-        drafting.pickup(constraints.melody, frame) if constraints.melody and not loop else ([], 0.0)
-    )
+    frame, melody = frames[0], None if loop else constraints.melody
+    opening, early = drafting.pickup(melody, frame) if melody else ([], 0.0)
+    if constraints.bars and (bpm := _tempo_for_bars(frame, constraints, early, seconds)):
+        frame = frame._replace(bpm=bpm, is_tempo_free=False)
+        seconds = constraints.bars * frame.bar_seconds + early * 60 / bpm
+        check_duration(f"The length of {constraints.bars} bars", seconds, loop)
+    else:
+        constraints = dataclasses.replace(constraints, bars=None)
     ending = "none" if loop else frames[-1].ending
     if seconds is None:
         seconds = _natural_seconds(frame, constraints, ending) + early * 60 / frame.bpm
     check_duration("The length in the prompt", seconds, loop)
     is_long = seconds >= SECTIONS_FROM
-    if (
-        frame.key
-        and is_whole
-        and not ending
-        and (is_long or constraints.form)
-        and not constraints.melody
-    ):
-        ending = "final"
+    # A closing chord would take the place of the last notes that were given.
+    is_written_out = constraints.melody or (constraints.bars and frame.chords)
+    if frame.key and is_whole and (is_long or constraints.form) and not is_written_out:
+        ending = ending or "final"
     seconds -= early * 60 / frame.bpm
     spans: list[float] = []  # in bars, up to each hit; the rest is timed from the last one
     if constraints.hits:
         bpm, spans = place_hits(frame, constraints.hits, seconds)
         frame = frame._replace(bpm=bpm, is_tempo_free=False)
         seconds -= sum(spans) * frame.bar_seconds
-    bpm, bars, closing = _timing(
-        frame, max(seconds, 0.1), ending, loop, len(constraints.chords or "-")
-    )
+    cycle = 1 if constraints.bars else frame.cycle
+    bpm, bars, closing = _timing(frame, max(seconds, 0.1), ending, loop, cycle)
     frames = [each._replace(bpm=bpm) for each in frames]
     frame, beats = frames[0], frame.beats
     body = max(
         1, math.ceil(bars - SLACK / frame.bar_seconds if closing is None else closing / beats)
     )
     total = body + sum(map(math.ceil, spans))
-    _warn_if_cut(constraints, total, beats)
+    _warn_if_cut(constraints, frame, total)
 
     bar_one = origin + early * 60 / bpm
     starts = [0, *(round((each - bar_one) / frame.bar_seconds) for each in cue_seconds[1:])]
@@ -143,6 +149,29 @@ def _check_playable(plan: Plan, seconds: float | None, loop: bool) -> None:
             )
 
 
+def _tempo_for_bars(
+    frame: Frame, constraints: Constraints, early: float, seconds: float | None
+) -> float | None:
+    """At which the bars, after a pickup of `early` beats, last `seconds`. None if they give way."""
+    beats = (constraints.bars or 0) * frame.beats + early
+    if seconds is None:
+        return min(frame.bpm, beats * 60 / SHORTEST_LOOP) if frame.is_tempo_free else frame.bpm
+    needed, lasting = beats * 60 / seconds, beats * 60 / frame.bpm
+    if frame.is_tempo_free and SLOWEST_BPM <= needed <= FASTEST_BPM:
+        return needed
+    if abs(lasting - seconds) <= ROUNDING:
+        return frame.bpm
+    tempo = f"from {SLOWEST_BPM} to {FASTEST_BPM}" if frame.is_tempo_free else f"{frame.bpm:g}"
+    clash = (
+        f"{constraints.bars} bars of {frame.signature} in {seconds:g} s need {needed:.4g} bpm, but "
+        f"the tempo is {tempo}."
+    )
+    if not constraints.duration_outranks_bars:
+        raise ValueError(f"{clash} Leave out the bars or the length.")
+    warn(f"{clash} The duration counts, and not the prompt's bars.")
+    return None
+
+
 def _natural_seconds(frame: Frame, constraints: Constraints, ending: str | None) -> float:
     """Long enough for all that was given."""
     ring = layout.RING * (ending == "final")
@@ -155,7 +184,7 @@ def _natural_seconds(frame: Frame, constraints: Constraints, ending: str | None)
     if constraints.hits:
         return constraints.hits[-1] + DEFAULT_SECONDS
     usual = STINGER_SECONDS if frame.size == "stinger" else DEFAULT_SECONDS
-    return max(usual, round(len(constraints.chords or ()) * frame.bar_seconds + ring, 2))
+    return max(usual, round(len(frame.chords) * frame.bar_seconds + ring, 2))
 
 
 def _timing(
@@ -166,7 +195,7 @@ def _timing(
     A loop is whole rounds of `cycle` bars. A free tempo moves to fit; else its length does.
     """
     bpm, beats = frame.bpm, frame.beats
-    if seconds / frame.bar_seconds > MAX_BARS:
+    if seconds > MAX_BARS * frame.bar_seconds + SLACK:
         raise ValueError(f"A plan has at most {MAX_BARS} bars. Ask for a shorter or slower piece.")
     if loop:
         bars = cycle * max(
@@ -199,9 +228,11 @@ def _resized(section: Section, bars: float, frame: Frame) -> Section:
     return cut_to(plan_of(frame, [section], None, 0), bars).sections[0]
 
 
-def _warn_if_cut(constraints: Constraints, bars: int, beats: int) -> None:
-    given = {"chords": len(constraints.chords or ())}
-    given["melody"] = drafting.tune_bars(constraints.melody, beats) if constraints.melody else 0
+def _warn_if_cut(constraints: Constraints, frame: Frame, bars: int) -> None:
+    given = {"chords": len(frame.chords)}
+    given["melody"] = (
+        drafting.tune_bars(constraints.melody, frame.beats) if constraints.melody else 0
+    )
     for name, count in given.items():
         if count > bars:
             warn(

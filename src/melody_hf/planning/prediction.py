@@ -20,7 +20,7 @@ from melody_hf.planning.outlines import Band, Header
 from melody_hf.planning.writer import Writer
 from melody_hf.prompts.embeddings import EncodedPrompt
 from melody_hf.prompts.encoding import PromptEncoder
-from melody_hf.prompts.facts import without_length
+from melody_hf.prompts.facts import without_numbers
 
 USUAL_BARS = 8
 
@@ -87,7 +87,7 @@ class PlanPredictor(Predictor):
         super().__init__(context, prompt)
         assert context.planner is not None
         self.planner = planner = context.planner
-        words = {text: context.encoder.words(without_length(text)) for text in prompt.texts}
+        words = {text: context.encoder.words(without_numbers(text)) for text in prompt.texts}
         self.style = planner.embed_style(prompt.target[None])
         self.embedding = self.style.clone()
         for text, weight in prompt.texts.items():

@@ -1,79 +1,132 @@
-"""Reading a key, a time signature and a length out of a prompt. The rest is learned."""
+"""Reading a key, a metre, a length, chords and a loop out of a prompt. The rest is learned."""
 
+import functools
 import re
 from typing import NamedTuple
 
+from melody_hf.durations import plain_numbers
+from melody_hf.music.chords import parse_chords
 from melody_hf.music.keys import Key, parse_key, plain_signs
 from melody_hf.prompts.forms import Blend
+from melody_hf.prompts.lengths import Reading, read_bars, read_seconds
 
-_SIGN = r"(?:#|b|[\s-]?(?i:sharp|flat))"
-_MODE = r"[\s-]?(?i:major|minor|maj|min)\b"
+_SIGN = r"(?:#|b|[\s-]?(?ai:sharp|flat))"
+_MODES = r"(?ai:ionian|dorian|phrygian|lydian|mixolydian|aeolian|locrian)"
+_MODE = rf"[\s-]?(?:{_MODES}|(?ai:major|(?:(?:natural|harmonic|melodic) )?minor|maj|min))\b"
 _IN = r"(?i:\b(?:in|key of|key is|key|tonality)\b[:=]?\s+)"
 _STOP = r"(?=\s*(?:$|[,;.!?)]|\d|(?:at|with|and|for|but|on)\b))"
-_KEY = re.compile(
-    "|".join(
-        [
-            rf"(?<![\w#&'’])((?:[A-Ga-g]{_SIGN}|[B-Gb-g]){_MODE})",  # F# minor
-            # "A minor" is also how some sentences begin, and "in a minor key" names none.
-            rf"(?:{_IN}|^|(?<=[,;(]\s)|(?<=\())([Aa]{_MODE}){_STOP}",
-            rf"(?<=[a-z,]\s)(A{_MODE})",
-            rf"{_IN}([A-G]{_SIGN}?m?){_STOP}",  # in Eb
-        ]
-    )
+_KEY = "|".join(
+    [
+        rf"(?<![\w#&'’])((?:[A-Ga-g]{_SIGN}|[B-Gb-g]){_MODE})",  # F# minor
+        # "A minor" is also how some sentences begin, and "in a minor key" names none.
+        rf"(?:{_IN}|^|(?<=[,;(]\s)|(?<=\())([Aa]{_MODE}){_STOP}",
+        rf"(?<=[a-z,]\s)(A{_MODE})",
+        r"\b((?ai:(?:[a-h](?:is|es)?|[ae]s)-(?:dur|moll)))\b",  # a-Moll
+        rf"{_IN}([A-G]{_SIGN}?m?){_STOP}",  # in Eb
+    ]
 )
-_SIGNATURE = re.compile(r"(?<![\d/.])(?:[2-7]/4|(?:[35679]|1[12])/8|[23]/2)(?![\d/]|\.\d)")
-_NUMBERS = {"half a": 0.5, "a": 1, "one": 1, "two": 2, "three": 3, "four": 4, "five": 5} | {
-    "six": 6,
-    "ten": 10,
-    "fifteen": 15,
-    "twenty": 20,
-    "thirty": 30,
-    "forty-five": 45,
-    "sixty": 60,
-    "ninety": 90,
-}
-_LENGTH = re.compile(
-    r"(?P<moment>\b(?:at|after|before|every|first|last|final|until|to|per|in|beats)\s+)?"
-    rf"(?<![\w.:#-])(?P<number>\d{{1,4}}(?:\.\d{{1,2}})?|{'|'.join(_NUMBERS)})"
-    r"(?:[\s-]?(?P<unit>seconds?|secs?|minutes?|mins?)\b| s\b)"
-    r"(?:(?: and)? (?P<more>\d{1,2}) ?(?:seconds?|secs?|s)\b)?"
-    r"(?P<part> (?:intro|outro|break|build|solo|fade|delay|reverb|tail|in\b))?",
-    re.IGNORECASE,
-)
+_SIGNATURE = r"(?<![\d/.])(?:[2-7]/4|(?:[35679]|1[12])/8|[23]/2)(?![\d/]|\.\d)"
+
+# Stricter than a chart's symbols, since "Go", "As" and "ago" would be chords there.
+_QUALITY = r"(?:maj|min|dim|aug|sus|add|alt|[mM+°øΔ]|[#b]?\d|\([#b\w,]+\))*"
+_CHORD = rf"[A-H][#b]?(?: (?:major|minor)|{_QUALITY})(?:/[A-H][#b]?)?"
+_SMALL_CHORD = rf"[a-h][#b]?{_QUALITY}(?:/[a-h][#b]?)?"
+_NUMERAL = rf"[b#]?(?:VII|VI|IV|V|I{{1,3}}|vii|vi|iv|v|i{{1,3}}){_QUALITY}"
+_CHORDS_CUE = r"(?i:\b(?:chord (?:progression|sequence|changes)|chords|progression|changes)\b)"
+_NOT_CHORDS = r"(?i)\b(?:notes?|melody|tuning|tuned|form|structure)\b"
+
+_LOOP = r"\bloop(?:able)?\b(?![ -](?:pedal|station))|\b(?:that|seamlessly) loop(?:s|ing)\b"
+_LOOP += r"|\blooping (?:\w+ )?(?:music|track|seamlessly)\b|(?:^|, )looping(?:$|,)"
+_NO_LOOP = r"\b(?:with|over|on|no|not|non|without|featuring|never|\w+n['’]t)[ -](?:[\w-]+ ){0,3}$"
 
 
 class Facts(NamedTuple):
+    """None stands for what the prompt does not state."""
+
     key: Key | None = None
     signature: str | None = None
     seconds: float | None = None
+    bars: int | None = None
+    chords: str | None = None
+    mode: str | None = None  # such as "dorian", if it is named with no tonic
+    loop: bool = False
+    length_notice: str | None = None  # how a time that could mean two things was read
+    chords_notice: str | None = None  # why its chords could not be read
 
 
 def read_facts(blend: Blend) -> Facts:
     """The heaviest text that states a fact sets it. Texts of negative weight state none."""
     texts = sorted((text for text in blend if blend[text] > 0), key=lambda text: -blend[text])
-    each = [_facts_of(plain_signs(text.replace("⁄", "/"))) for text in texts]
-    return Facts(*(next(filter(None, values), None) for values in zip(*each, strict=True)))
+    facts = Facts()
+    for text in reversed(texts):
+        stated = {name: value for name, value in _facts_of(text)._asdict().items() if value}
+        facts = facts._replace(**stated)
+    return facts
 
 
-def without_length(text: str) -> str:
-    """The planner would take the number of "3 minutes" for a metre."""
-    rest = _LENGTH.sub(lambda found: "" if _seconds(found) else found[0], text)
-    return text if rest == text else " ".join(rest.split()).strip(" ,").removeprefix("of ") or text
+def without_numbers(text: str) -> str:
+    """Without its lengths and chords: the planner would take the 3 of "3 minutes" for a metre."""
+    plain = _plain(text)
+    spans = [reading.span for reading in (*read_seconds(plain), *read_bars(plain))]
+    spans += [chords.span() for chords in [_find_chords(plain)] if chords]
+    rest = "".join(c for at, c in enumerate(plain) if not any(a <= at < b for a, b in spans))
+    return text if rest == plain else " ".join(rest.split()).strip(" ,").removeprefix("of ") or text
 
 
+def _plain(text: str) -> str:
+    return plain_signs(plain_numbers(text))
+
+
+@functools.lru_cache(maxsize=64)
 def _facts_of(text: str) -> Facts:
-    key, signature = _KEY.search(text), _SIGNATURE.search(text)
+    text = _plain(text)
+    chords = chords_notice = None
+    if found := _find_chords(text):
+        text = f"{text[: found.start()]}, {text[found.end() :]}"  # its "F major" is not the key
+        chords = re.sub(r" (major|minor)", r"\1", found[0])
+        try:
+            parse_chords(chords, Key(0, "major"))
+        except ValueError as error:
+            chords, chords_notice = None, f"The prompt's chords are not played. {error}"
+    key, signature = re.search(_KEY, text), re.search(_SIGNATURE, text)
+    mode = None if key else re.search(rf"\b{_MODES}\b", text)
+    times = read_seconds(text)
+    loops = re.finditer(_LOOP, text, re.I)
     return Facts(
-        parse_key(key[key.lastindex or 0]) if key else None,
-        signature[0] if signature else None,
-        next(filter(None, map(_seconds, _LENGTH.finditer(text))), None),
+        key=parse_key(key[key.lastindex or 0]) if key else None,
+        signature=signature[0] if signature else None,
+        seconds=next((time.length for time in times if time.length), None),
+        bars=next((int(bars.length) for bars in read_bars(text) if bars.length), None),
+        chords=chords,
+        mode=parse_key(f"C {mode[0]}").mode if mode else None,
+        loop=any(not re.search(_NO_LOOP, text[: loop.start()], re.I) for loop in loops),
+        length_notice=_length_notice(times),
+        chords_notice=chords_notice,
     )
 
 
-def _seconds(found: re.Match[str]) -> float | None:
-    """None where the time is a moment in the piece, or the length of a part of it."""
-    number, unit = found["number"].lower(), (found["unit"] or "s").lower()
-    if found["moment"] or found["part"] or (number == "a" and unit != "minute"):
-        return None
-    seconds = float(_NUMBERS.get(number, number)) * (60 if unit.startswith("m") else 1)
-    return seconds + float(found["more"] or 0)
+def _length_notice(times: list[Reading]) -> str | None:
+    lengths = list(dict.fromkeys(time.length for time in times if time.length))
+    if len(lengths) > 1:
+        return f"The prompt names several lengths, and the first counts: {lengths[0]:g} s."
+    return next((time.notice for time in times if time.notice), None)
+
+
+def _find_chords(text: str) -> re.Match[str] | None:
+    """Two chords or more beside a word such as "chords", or else three or more in a row."""
+    runs = []
+    for first, other in ((_CHORD, _CHORD), (_NUMERAL, _NUMERAL), (f"(?i:{_CHORD})", _SMALL_CHORD)):
+        # One kind of separator, so that the key in "Am F C G, A minor" is no fifth chord.
+        for gap in (r"(?: /)*(?: ?(?:[|→]|->?) ?| )", ", ?"):
+            run = rf"(?<![\w#'’&]){first}(?:{gap}{other}(?![\w#'’&]))+(?: /)*(?: \(?x\d+\)?)?"
+            runs += [(found, other) for found in re.finditer(run, text)]
+    for found, kind in sorted(runs, key=lambda run: -len(run[0][0])):
+        before, after = text[: found.start()], text[found.end() :]
+        follows_cue = re.search(rf"{_CHORDS_CUE}(?: of| is| are)?[: \"(|]*$", before)
+        if follows_cue or re.match(rf" {_CHORDS_CUE}", after):
+            return found
+        neighbours = " ".join([*before.split()[-1:], *after.split()[:1]])
+        is_long = kind != _SMALL_CHORD and len(re.findall(kind, found[0])) > 2
+        if is_long and not re.search(_NOT_CHORDS, neighbours):
+            return found
+    return None

@@ -31,7 +31,8 @@ def split_tempo(blend: Blend) -> tuple[Blend, float | None]:
     for text, weight in blend.items():
         if found := _TEMPO.search(text):
             number = found[1] or found[2] or found[3]
-            tempi.append((weight, float(number.replace(",", "."))))
+            if weight > 0:
+                tempi.append((weight, float(number.replace(",", "."))))
             text = _TEMPO.sub("", text).strip(" ,;.()") or text
         plain[text] = plain.get(text, 0.0) + weight
     bpm = max(tempi)[1] if tempi else None

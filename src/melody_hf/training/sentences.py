@@ -59,7 +59,7 @@ def header_of(plan: Plan) -> Header:
     seconds = (plan.duration or 0) - plan.first_beat
     is_short = len(plan.sections) == 1 and seconds < JINGLE_SECONDS and plan.ending == "final"
     size = ("jingle", "stinger")[seconds < STINGER_SECONDS] if is_short else "piece"
-    mode = parse_key(plan.key).mode if plan.key else None
+    mode = parse_key(plan.key).quality if plan.key else None
     return Header(band, size, plan.ending, mode, plan.time_signature, plan.bpm or 1)
 
 

@@ -16,9 +16,8 @@ from melody_hf.corpus.sources.manifest import Library
 from melody_hf.corpus.style import Part, table
 from melody_hf.corpus.theory import Note
 from melody_hf.music.chords import format_chords
-from melody_hf.music.keys import estimate_key
 from melody_hf.music.metre import TimeSignature
-from melody_hf.music.notes import chords_of_notes, class_weights
+from melody_hf.music.notes import chords_of_notes, class_weights, estimate_key
 from melody_hf.music.plan import Plan, Section
 from melody_hf.music.tunes import TuneNote, format_tune
 

@@ -78,7 +78,7 @@ class Heading(NamedTuple):
         return [
             Token("start", start),
             Token("instrument", self.lead),
-            Token("mode", self.key.mode),
+            Token("mode", self.key.quality),
             Token("tonic", self.key.tonic),
             known("metre", self.signature),
             tempo_token(self.bpm),
@@ -117,7 +117,7 @@ def chord_tokens(bar: Bar, beats: int, key: Key) -> Iterator[Token]:
         while place < end:
             if isinstance(chord, Chord):
                 yield Token("root", (chord.root - key.tonic) % 12, place)
-                yield Token("quality", chord.quality, place)
+                yield Token("quality", chord.nearest_quality, place)
             else:
                 yield Token("root", chord, place)
             steps = min(end - place, LONGEST)

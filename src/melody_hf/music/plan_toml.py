@@ -1,7 +1,8 @@
-"""A plan as TOML. docs/plans.md describes the format."""
+"""A plan's fields as TOML. docs/plans.md describes the format."""
 
 import codecs
 import difflib
+import re
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -9,40 +10,41 @@ from typing import Any
 
 import tomli_w
 
-from melody_hf.files import replacing
-from melody_hf.music.plan import Plan, Section
+from melody_hf.checks import is_number
+from melody_hf.music.charts import SLASHES
+from melody_hf.music.keys import plain_signs
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 4 << 20
 _PLAN_FIELDS = ("bpm", "key", "time_signature", "ending", "first_beat")
 _SECTION_FIELDS = ("name", "bars", "chords", "melody", "parts")
 
 
-def plan_to_text(plan: Plan) -> str:
+def to_text(plan: Mapping[str, Any]) -> str:
     header = {"version": VERSION} | _known(plan, _PLAN_FIELDS)
-    if not plan.first_beat:
+    if not plan["first_beat"]:
         del header["first_beat"]
     blocks = [tomli_w.dumps(header)]
-    for section in plan.sections:
+    for section in plan["sections"]:
         fields = _known(section, _SECTION_FIELDS)
         parts = fields.pop("parts", None)
         blocks.append("[[sections]]\n" + tomli_w.dumps(fields) + _parts_lines(parts))
     return "\n".join(blocks)
 
 
-def plan_from_text(text: str) -> Plan:
+def from_text(text: str) -> dict[str, Any]:
     try:
         fields = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(
             f'This is not TOML: {error}. Text goes in straight quotes, as in key = "F major".'
         ) from None
-    version = fields.pop("version", VERSION)
+    version = fields.pop("version", 1)
     if not isinstance(version, int):
         raise ValueError(f"version is {version!r}. Write version = {VERSION}, with no quotes.")
-    if version != VERSION:
+    if version not in (1, VERSION):
         raise ValueError(
-            f"The plan has format version {version!r}, and this melody-hf reads version {VERSION}. "
+            f"The plan has format version {version!r}, and this melody-hf reads up to {VERSION}. "
             "Upgrade melody-hf."
         )
     _refuse_unknown(fields, (*_PLAN_FIELDS, "sections"), "A plan")
@@ -55,15 +57,23 @@ def plan_from_text(text: str) -> Plan:
         _refuse_unknown(section, _SECTION_FIELDS, f"Section {number}")
         if "bars" not in section:
             raise ValueError(f"Section {number} has no length. Add a line such as bars = 8.")
-    return Plan(**fields, sections=[Section(**{"name": None} | section) for section in sections])
+    return fields | {"sections": list(map(_from_version_1, sections)) if version == 1 else sections}
 
 
-def write_plan(plan: Plan, path: Path) -> None:
-    with replacing(path) as draft:
-        draft.write_text(plan_to_text(plan), encoding="utf-8")
+def _from_version_1(section: dict[str, Any]) -> dict[str, Any]:
+    """There, a slash in chords with no bar lines was a bar. Now it is a beat."""
+    chords, bars = section.get("chords"), section["bars"]
+    if not isinstance(chords, str) or "|" in plain_signs(chords) or not is_number(bars):
+        return section
+    spaced = re.sub(r"(?:[,;→>]|->)+(?![^()]*\))|-(?=[A-G])", " ", plain_signs(chords))
+    words = [word for word in spaced.split() if word != "-"]
+    # More chords than bars were refused, so such a file means the new reading.
+    if any(word in SLASHES for word in words) and len(words) < bars + 1:
+        return section | {"chords": " | ".join(words)}
+    return section
 
 
-def read_plan(path: Path) -> Plan:
+def read_text(path: Path) -> str:
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"A plan takes at most {MAX_BYTES >> 20} MB. Name another file.")
     content = path.read_bytes()
@@ -72,11 +82,11 @@ def read_plan(path: Path) -> Plan:
         text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeDecodeError:
         raise ValueError("The file is not in UTF-8. Save it again with that encoding.") from None
-    return plan_from_text(text.replace("\r\n", "\n").replace("\r", "\n"))
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _known(source: Plan | Section, fields: Collection[str]) -> dict[str, Any]:
-    return {name: value for name in fields if (value := getattr(source, name)) is not None}
+def _known(source: Mapping[str, Any], fields: Collection[str]) -> dict[str, Any]:
+    return {name: source[name] for name in fields if source[name] is not None}
 
 
 def _parts_lines(parts: Mapping[str, Collection[str]] | None) -> str:
