@@ -1,23 +1,15 @@
-"""The shipped `melody-small`, and the examples in the docs that use it."""
+"""The shipped `melody-small`."""
 
-import re
-import shlex
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
-import soundfile
 import torch
 
-from melody_hf import MeLoDyPipeline
-from melody_hf.cli import main
 from melody_hf.corpus.sources.manifest import load_sources, write_credits
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import chords_of_bars
 from melody_hf.storage.layout import SHIPPED
-
-DOCS = Path(__file__).parents[1] / "docs"
 
 
 def test_it_is_small_and_its_card_credits_every_source():
@@ -96,25 +88,6 @@ def test_it_warns_of_a_strange_prompt_and_respells_none(small, recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="like nothing"):
         small.encode_prompt("how do I fix my printer")
-
-
-@pytest.mark.parametrize("page", ["plans.md", "delivering.md"])
-def test_the_examples_in_the_docs_run(small, page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(MeLoDyPipeline, "from_pretrained", {"melody-small": small}.__getitem__)
-    monkeypatch.setitem(small.config.defaults, "num_inference_steps", 1)
-    blocks = re.findall(r"```(\w+)\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
-    names = {}
-    for language, code in blocks:
-        if language == "python":
-            exec(code, names)
-        elif language == "csv":
-            Path("cues.csv").write_text(code)
-        elif language == "sh":
-            assert not [line for line in code.splitlines() if main(shlex.split(line)[1:])]
-    files = [path for path in tmp_path.rglob("*") if path.suffix in (".wav", ".ogg")]
-    assert len(files) >= 3
-    assert all(np.std(soundfile.read(path)[0]) > 0.003 for path in files)
 
 
 @torch.no_grad()

@@ -11,8 +11,8 @@ import soundfile
 
 from melody_hf import Plan, Section
 from melody_hf.audio.markup import Markup
-from melody_hf.audio.read import load_audio
 from melody_hf.audio.mastering import gain_to_loudness
+from melody_hf.audio.read import load_audio
 from melody_hf.audio.write import write_audio
 
 BAND = ["harmony", "bass"]

@@ -25,9 +25,11 @@ def test_a_loop_at_a_free_tempo_keeps_its_length(tiny):
 
 
 def test_each_loop_of_a_batch_has_whole_bars_of_its_own_metre(tiny, seeded, monkeypatch):
-    def beat_logits(prompt):  # the first row is in four, and the others in three
-        logits = torch.zeros(len(prompt.codes), BEAT_CLASSES)
-        logits[0, beat_class(Beat(100, 4))] = logits[1:, beat_class(Beat(100, 3))] = 50
+    metres = iter([4, 3])
+
+    def beat_logits(prompt):
+        logits = torch.zeros(1, BEAT_CLASSES)
+        logits[0, beat_class(Beat(100, next(metres)))] = 50
         return logits
 
     monkeypatch.setattr(tiny.lm, "beat_logits", beat_logits)
@@ -73,5 +75,5 @@ def test_a_stream_keeps_only_one_window(tiny):
     tiny.vae.decoder.register_forward_pre_hook(lambda _, inputs: widths.append(inputs[0].shape[-1]))
     for _ in range(5):
         next(stream)
-    assert stream._playhead.recent.length == 250
+    assert stream._sampler._recent.length == 250
     assert len(set(widths[1:])) == 1

@@ -110,15 +110,15 @@ def test_edits_work_without_a_beat_and_with_timelines(planned, tune, tmp_path):
 def test_a_stream_finds_new_sections_and_is_steered_on_a_bar_line(planned, monkeypatch):
     monkeypatch.setattr("melody_hf.planning.drafting.MOVEMENT", 1)
     stream = planned.stream("harp", 4, bpm=240, time_signature="3/4", parts=["bass"])
-    score = stream._playhead.scores[0]
-    first = score.plan
+    first = stream._plans.plan
     next(stream), next(stream)
-    assert score.plan.first_beat == first.duration
-    assert (score.plan.key, score.plan.bpm) == (first.key, 240)
-    assert score.plan.sections != first.sections
+    second = stream._plans.plan
+    assert (second.first_beat, second.key, second.bpm) == (first.duration, first.key, 240)
+    assert second.sections != first.sections
     stream.steer("techno at 100 bpm")
     next(stream)
-    assert (score.plan.first_beat, score.plan.bpm, score.plan.key) == (8.25, 100, first.key)
+    steered = stream._plans.plan
+    assert (steered.first_beat, steered.bpm, steered.key) == (8.25, 100, first.key)
 
 
 @pytest.mark.parametrize(

@@ -142,7 +142,6 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
-@pytest.mark.xfail(reason="the pipeline does not play from a snapshot yet")
 def test_a_change_from_another_thread_leaves_a_running_generation_alone(tiny, lora, seeded, change):
     def generate(callback):
         options = {"num_inference_steps": 2, "callback_on_step_end": callback}
@@ -162,7 +161,6 @@ def test_a_change_from_another_thread_leaves_a_running_generation_alone(tiny, lo
     assert not np.array_equal(generate(lambda *arguments: None).audios, expected.audios)
 
 
-@pytest.mark.xfail(reason="the pipeline does not play from a snapshot yet")
 def test_a_stream_keeps_the_loras_that_it_began_with(tiny, lora, seeded):
     plain = tiny.stream("harp", 1, generator=seeded(), num_inference_steps=2)
     expected = [next(plain) for _ in range(3)]

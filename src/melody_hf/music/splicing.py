@@ -2,34 +2,46 @@
 
 from dataclasses import replace
 
-from melody_hf.music.changes import cut_to
-from melody_hf.music.chords import MAX_BARS, format_chords
+from melody_hf.checks import MAX_BARS, Region
+from melody_hf.music.changes import cut_to, excerpt
+from melody_hf.music.chords import format_chords
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import SHORTEST_SECTION, Plan, Section, chords_of_bars, melody_in_beats
-from melody_hf.music.tunes import excerpt, format_tune, parse_tune
+from melody_hf.music.tunes import format_tune, parse_tune
 
 SLACK = 0.15  # seconds by which a plan's end may miss that of its audio
 
 
-def spliced(plan: Plan, new: Plan, start: float, end: float) -> Plan:
-    """With the bars of `new` from `start` to `end`: after it, before it, or in place of its own.
+def appended(plan: Plan, new: Plan) -> Plan:
+    """With the bars of `new` after its own; or `new`, if one plan cannot hold both."""
+    if not _fit_together(plan, new):
+        return new
+    return replace(plan, sections=[*_until(plan, new), *new.sections], ending=new.ending)
 
-    Both need a tempo and a metre. A plan has only one of each, so where they differ it stays as is.
-    """
-    assert plan.duration is not None
-    is_alike = (new.bpm, new.time_signature) == (plan.bpm, plan.time_signature)
-    if not is_alike or sum(s.bars for s in (*plan.sections, *new.sections)) >= MAX_BARS:
+
+def prepended(plan: Plan, new: Plan) -> Plan:
+    """With the bars of `new` before its own; or `new`, if one plan cannot hold both."""
+    if not _fit_together(plan, new):
+        return new
+    intro = _until(new, plan)
+    first_beat = new.first_beat if intro else plan.first_beat
+    return replace(plan, sections=[*intro, *plan.sections], first_beat=first_beat)
+
+
+def overlaid(plan: Plan, new: Plan, region: Region) -> Plan:
+    """Its own sections, with the chords and the tune of `new` in `region` if those fit its bars."""
+    if not _fit_together(plan, new):
         return plan
-    if start >= plan.duration - SLACK and end > plan.duration:
-        return replace(plan, sections=[*_until(plan, new), *new.sections], ending=new.ending)
-    if end <= plan.first_beat + SLACK + _bar_seconds(plan) and start < plan.first_beat - SLACK:
-        intro = _until(new, plan)
-        first_beat = new.first_beat if intro else plan.first_beat
-        return replace(plan, sections=[*intro, *plan.sections], first_beat=first_beat)
-    start = max(start, new.first_beat)
+    start, end = max(region[0], new.first_beat), region[1]
     sections = [_overlaid(plan, section, new, start, end) for section in plan.sections]
-    ending = new.ending if end >= plan.duration - SLACK else plan.ending
-    return replace(plan, sections=sections, ending=ending)
+    reaches_end = end >= (plan.duration or 0) - SLACK
+    return replace(plan, sections=sections, ending=new.ending if reaches_end else plan.ending)
+
+
+def _fit_together(plan: Plan, new: Plan) -> bool:
+    """A plan has one tempo and one metre."""
+    bars = sum(section.bars for section in (*plan.sections, *new.sections))
+    return (new.bpm, new.time_signature) == (plan.bpm, plan.time_signature) and bars < MAX_BARS - 2
 
 
 def _bar_seconds(plan: Plan) -> float:

@@ -12,7 +12,7 @@ from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
 from melody_hf.music.plan import Plan
-from melody_hf.music.splicing import spliced
+from melody_hf.music.splicing import appended, overlaid, prepended
 from melody_hf.notices import warn
 from melody_hf.pipeline.formats import Format, converted, samples_in
 from melody_hf.pipeline.pieces import composer_for
@@ -48,6 +48,7 @@ class EditInput(NamedTuple):
     regions: list[Region]  # of new music. The last may lie past the end of `audio`.
     context: Audio  # the prompt of rows that have no other
     format: Format
+    side: str | None = None  # of an extension: "start" or "end"
 
     @property
     def seconds(self) -> float:
@@ -59,11 +60,13 @@ def to_extend(audio: Audio, form: Format, seconds: float, side: str) -> EditInpu
     added = samples_in(seconds, rate)
     if side == "end":
         region = audio.seconds, (audio.samples.shape[-1] + added) / rate
-        return EditInput(audio, known, [region], music_at_end(audio), form)
-    moved = audio._replace(samples=np.pad(audio.samples, ((0, 0), (added, 0))))
+        return EditInput(audio, known, [region], music_at_end(audio), form, side)
+    moved = Audio(
+        np.pad(audio.samples, ((0, 0), (added, 0))), rate, audio.markup.delayed(added / rate)
+    )
     known = replace(known, first_beat=known.first_beat + added / rate)
     regions = [(0.0, added / rate)]
-    return EditInput(moved, known, regions, music_around(moved, regions), form)
+    return EditInput(moved, known, regions, music_around(moved, regions), form, side)
 
 
 def to_inpaint(audio: Audio, form: Format, regions: list[Region]) -> EditInput:
@@ -119,7 +122,7 @@ def render_gaps(session: Session, edits: list[Edit]) -> list[Result]:
         gap, beat = Gap(*region, limit), known_beat(source.known, region[0])
         context = read_context(session, [Audio(row, rate) for row in result], gap, beat)
         if beat is None and (context.before or context.after):
-            beat = beat_around(context.mono_before, context.mono_after, region, source.known.bpm)
+            beat = beat_around(context.mono_before, context.mono_after, region, source.known)
         arrangements = [_plan_gap(models, edit, gap, context, beat) for edit in edits]
         batch = [
             _condition_gap(models, edit, gap, context, arrangement)
@@ -136,7 +139,7 @@ def render_gaps(session: Session, edits: list[Edit]) -> list[Result]:
 
 def render_variations(session: Session, edits: list[Edit], strength: float) -> list[Result]:
     models, source = session.models, edits[0].input
-    beat = known_beat(source.known, 0.0) or steady_beat(source.audio, source.known.bpm)
+    beat = known_beat(source.known, 0.0) or steady_beat(source.audio, source.known)
     arrangements = [_plan_variation(models, edit, beat) for edit in edits]
     batch = [Conditioning(each.cues, each.plans) for each in arrangements]
     result, new = sample_variation(session, batch, source.audio, strength)
@@ -197,19 +200,27 @@ def _imitates(edit: Edit) -> bool:
     return edit.row.asks_for_nothing and not edit.reference
 
 
+def _plan_of_result(source: EditInput, arrangements: Sequence[Arrangement]) -> Plan | None:
+    """The input's own with the new bars; or, if it has none, that of the first new part."""
+    plan, new = source.known, arrangements[0].plan
+    if not plan.sections:
+        return new
+    if new and source.side:
+        return appended(plan, new) if source.side == "end" else prepended(plan, new)
+    for region, arrangement in zip(source.regions, arrangements, strict=True):
+        plan = overlaid(plan, arrangement.plan, region) if arrangement.plan else plan
+    return plan
+
+
 def _result(
     edit: Edit, audio: np.ndarray, new_music: Audio, arrangements: Sequence[Arrangement]
 ) -> Result:
-    """With the input's own plan and the new bars; or, if it had none, the first new part's plan."""
     known, last = edit.input.known, arrangements[-1]
-    plan = known if known.sections else arrangements[0].plan
-    if known.sections:
-        for region, arrangement in zip(edit.input.regions, arrangements, strict=True):
-            plan = spliced(plan, arrangement.plan, *region) if arrangement.plan else plan
+    plan = _plan_of_result(edit.input, arrangements)
     cue = [cue for cue in last.cues if cue.seconds < last.seconds][-1]
     bpm = cue.beat.bpm if cue.beat else None
     if known.bpm and not cue.prompt.bpm:
         bpm = known.bpm
     band = last.plans.band if last.plans else None
-    rate = edit.input.format.sample_rate
-    return Result(edit.row, audio, rate, cue.prompt, new_music, bpm, plan, band)
+    rate, markup = edit.input.format.sample_rate, edit.input.audio.markup
+    return Result(edit.row, audio, rate, cue.prompt, new_music, bpm, plan, band, source=markup)

@@ -2,8 +2,9 @@
 latents, samples, output.
 """
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Unpack
 
@@ -95,7 +96,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         scheduler: AngleScheduler,
         preset: str | None = None,
         defaults: dict[str, Any] | None = None,
-        format_version: int = 1,  # a save writes the one that its components need
+        format_version: int = 1,
         planner: Planner | None = None,
         widener: Widener | None = None,
     ) -> None:
@@ -127,6 +128,12 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         if self.dpd is not None:
             self.dpd._origin = _Origin(self.config.preset, self.config.defaults, self.precision)
         return super().components
+
+    @property
+    def _execution_device(self) -> torch.device:
+        """diffusers' own searches every layer for kinds of offloading that are not offered here."""
+        hook = getattr(self.lm, "_hf_hook", None)
+        return torch.device(hook.execution_device) if hook else self.lm.device
 
     @classmethod
     def from_preset(cls, name: str) -> "MeLoDyPipeline":
@@ -215,7 +222,9 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     ) -> dict[str, MeLoDyPipelineOutput]:
         """Each part of one plan, played alone. Together they make the piece, at its `loudness`."""
         check_follows_plan(self.lm.config, ["layers()"])
-        return play_layers(self, prompt, audio_duration, loop, options)
+        snapshot, fixed = self.snapshot(), copy.copy(self)
+        vars(fixed).update(lm=snapshot.lm, dpd=snapshot.dpd)  # the same LoRAs for every part
+        return play_layers(fixed, prompt, audio_duration, loop, options)
 
     @staticmethod
     def analyze(audio: AudioInput) -> Plan:
@@ -399,7 +408,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             asked = {name: tensors[name] for name in request.callback_inputs}
             return request.callback(self, step, angle, asked) or {}
 
-        snapshot, encoder = self.snapshot(), prompt_encoder(self)
+        snapshot = self.snapshot()
+        encoder = replace(prompt_encoder(self), is_adapted=snapshot.is_adapted)
         models = Models(
             name=snapshot.name,
             loras=snapshot.loras,

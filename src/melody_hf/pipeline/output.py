@@ -42,7 +42,7 @@ class MeLoDyPipelineOutput(BaseOutput):
     bpms: list[float | None] | None = None
     model: str | None = None
     inputs: list[Path] | None = None  # the files that it was made from
-    plans: list[Plan] | None = None  # if the checkpoint follows one; of an edit, its first new part
+    plans: list[Plan] | None = None  # an edit's is its input's with the new bars, or those alone
     loop_starts: list[int | None] | None = None  # a loop runs from this sample to its end
     recipes: list[dict[str, Any]] | None = None  # all that made each output
     sources: list[Markup] | None = None  # of edits: the input's tags, loop points and so on

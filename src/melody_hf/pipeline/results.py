@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from melody_hf.audio.markup import Markup
 from melody_hf.audio.mastering import gain_to_loudness
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
@@ -29,6 +30,7 @@ class Result(NamedTuple):
     plan: Plan | None = None
     band: dict[str, list[str]] | None = None
     loop_start: int | None = None  # the loop runs from this sample to the end
+    source: Markup | None = None  # of an edit's input
 
 
 def as_output(
@@ -58,6 +60,7 @@ def as_output(
         inputs=request.files,
         plans=_unless_all_none([each.plan for each in results]),
         loop_starts=_unless_all_none([each.loop_start for each in results]),
+        sources=_unless_all_none([each.source for each in results]),
         recipes=[recipe_of(verb, request, models, each) for each in results],
     )
 
