@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from melody_hf.checks import MAX_BARS, Region
-from melody_hf.music.changes import cut_to, excerpt
+from melody_hf.music.changes import cut_to
 from melody_hf.music.chords import format_chords
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import SHORTEST_SECTION, Plan, Section, chords_of_bars, melody_in_beats
-from melody_hf.music.tunes import format_tune, parse_tune
+from melody_hf.music.tunes import excerpt, format_tune, parse_tune
 
 SLACK = 0.15  # seconds by which a plan's end may miss that of its audio
 

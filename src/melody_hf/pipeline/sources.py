@@ -13,8 +13,7 @@ from melody_hf.audio.channels import to_mono
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
-from melody_hf.music.plan import Plan
-from melody_hf.music.plan_file import plan_from_text
+from melody_hf.music.plan import Plan, plan_from_text
 from melody_hf.music.splicing import SLACK
 
 STEADY_SECONDS = 32  # a longer performance drifts away from any one tempo
