@@ -54,7 +54,7 @@ def check_request_fits(lm_config: Any, request: Request) -> None:
             "This checkpoint has no beat clock, so it cannot follow bpm. Leave bpm out."
         )
     for name in () if lm_config.plan_tracks else ("bars", "chords"):
-        if any(getattr(row.facts, name, None) for row in request.rows):
+        if any(getattr(row.facts, name) for row in request.rows):
             warn(f"This checkpoint follows no plan, so the {name} in the prompt have no effect.")
 
 

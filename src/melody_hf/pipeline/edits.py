@@ -102,6 +102,8 @@ def encode_edits(
     for row in rows:
         source = inputs[row.input]
         warn_of_idle_cues(row.texts, source.regions[0][0], source.seconds)
+        if row.facts.seconds or row.facts.bars:
+            warn("An edit's length is set by its arguments, so that in the prompt has no effect.")
         sound = None if row.has_prompt else own_sounds.get(row.input)
         cues = encode_cues(models.encoder, row, reference.embedding if reference else sound)
         # A plan moves the cues to its own bar lines, so with plans each output is alone.
@@ -186,7 +188,9 @@ def _condition_gap(
 
 
 def _plan_variation(models: Models, edit: Edit, beat: Beat | None) -> Arrangement:
-    cues = cues_from(edit.cues, 0.0)
+    cues, facts = cues_from(edit.cues, 0.0), edit.row.facts
+    if facts.chords or facts.key or facts.signature:
+        warn("A variation keeps the input's notes, whatever key, metre or chords the prompt names.")
     if cues[0].prompt.bpm:
         warn("A variation keeps the input's rhythm, so the tempo in the prompt has no effect.")
     elif not edit.input.known.bpm:

@@ -37,7 +37,7 @@ def play_layers(
     given: dict[str, Any] = dict(options)
     loudness = given.pop("loudness", None)
     check_loudness(loudness)
-    lists = (prompt, seconds, given.get("bpm"), given.get("key"))
+    lists = (prompt, seconds, given.get("bpm"), given.get("key"), given.get("bars"))
     is_one = given.get("num_waveforms_per_prompt", 1) == 1 and all(
         len(as_list(x)) == 1 for x in lists
     )

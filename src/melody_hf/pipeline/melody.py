@@ -48,6 +48,7 @@ from melody_hf.pipeline.streams import MusicStream
 from melody_hf.planning.constraints import ARGUMENTS
 from melody_hf.presets import build_components
 from melody_hf.prompts.encoding import PromptEncoder
+from melody_hf.prompts.facts import without_numbers
 from melody_hf.prompts.forms import Prompt, Prompts, as_batch, as_blend, as_cues, warn_of_idle_cues
 from melody_hf.sampling.callbacks import STEP_TENSORS
 from melody_hf.sampling.session import Models, Session
@@ -328,6 +329,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             texts, bpm = encoder.split_tempo(cues[0][1])
             if bpm:
                 warn(f"Embeddings hold no tempo. Also pass bpm={bpm:g}.")
+            if any(without_numbers(text) != text for text in texts):
+                warn("Embeddings hold no length or chords. Also pass those as arguments.")
             embeds.append(encoder.blend(texts))
         if negative_prompt is None:
             return torch.stack(embeds), None

@@ -15,6 +15,7 @@ from melody_hf.checks import DEFAULT_SECONDS, check_duration
 from melody_hf.models.codecs import Codec
 from melody_hf.models.widener import WIDE_RATE
 from melody_hf.music.plan import Plan
+from melody_hf.notices import warn
 from melody_hf.pipeline.formats import Format, converted, samples_in
 from melody_hf.pipeline.reference import Reference
 from melody_hf.pipeline.request import Row
@@ -74,6 +75,8 @@ def plan_piece(
     if models.lm.config.plan_tracks:
         like = reference.plan if reference and _imitates(row) else None
         return composer_for(models, row).piece(cues, row.seconds, row.loop, like)
+    if row.facts.length_notice and not row.seconds:
+        warn(row.facts.length_notice)
     seconds = row.seconds or row.facts.seconds or DEFAULT_SECONDS
     check_duration("The length in the prompt", seconds, row.loop)
     if not row.loop:

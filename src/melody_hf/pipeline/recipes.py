@@ -22,6 +22,7 @@ def recipe_of(verb: str, request: Request, models: Models, result: "Result") -> 
     row, constraints = result.row, result.row.constraints
     arguments = {
         "audio_duration": row.seconds,
+        "bars": constraints.bars,
         "bpm": constraints.bpm,
         "key": constraints.key and constraints.key.name,
         "time_signature": constraints.time_signature,

@@ -46,7 +46,9 @@ class Row:
     def stated_seconds(self) -> float | None:
         """Its length, if that is known before it is planned."""
         plan = self.constraints.plan
-        return self.seconds or (plan.duration if plan and plan.sections else self.facts.seconds)
+        if plan and plan.sections:
+            return self.seconds or plan.duration
+        return self.seconds or (None if self.constraints.bars else self.facts.seconds)
 
     @property
     def has_prompt(self) -> bool:
@@ -130,7 +132,7 @@ def with_loops(request: Request, loop: bool | None, has_latents: bool) -> Reques
     """Mark the rows that are loops: all or none as `loop` says, or else as each prompt does."""
     rows = []
     for row in request.rows:
-        is_asked = getattr(row.facts, "loop", False) if loop is None else loop
+        is_asked = row.facts.loop if loop is None else loop
         if is_asked and (obstacle := _obstacle_to_loop(row, has_latents)):
             if loop:
                 raise ValueError(obstacle)

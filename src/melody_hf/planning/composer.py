@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.music.changes import transposed
+from melody_hf.music.chords import Bar
 from melody_hf.music.plan import Plan, Section, chords_of_bars, nearest_bar_line, next_bar_line
 from melody_hf.music.tracks import Tracks
 from melody_hf.notices import warn
 from melody_hf.planning import drafting
-from melody_hf.planning.constraints import Constraints
+from melody_hf.planning.constraints import Constraints, with_facts
 from melody_hf.planning.drafting import Stretch
 from melody_hf.planning.filling import Edges, fill
 from melody_hf.planning.framing import Frame, check_band, frame_of, limits_for
@@ -36,7 +37,7 @@ class Arrangement(NamedTuple):
 class Composer:
     def __init__(self, context: PlanningContext, constraints: Constraints) -> None:
         self.context, self.constraints = context, constraints
-        self._streaming: Frame | None = None
+        self._streaming: tuple[Frame, Constraints] | None = None
         self._streamed_bars = 0
 
     def piece(
@@ -50,8 +51,8 @@ class Composer:
 
         It takes the tempo, the metre and the key of the plan `like`, and favours its chords.
         """
-        like = like or Plan()
-        constraints = self.constraints
+        like, facts = like or Plan(), read_facts(cues[0].prompt.texts)
+        constraints = with_facts(self.constraints, facts, has_duration=seconds is not None)
         if constraints.plan and constraints.key:
             constraints = dataclasses.replace(
                 constraints, plan=transposed(constraints.plan, constraints.key)
@@ -60,19 +61,11 @@ class Composer:
         if constraints.plan and constraints.plan.sections:
             plan = completed(constraints.plan, frames[0], constraints, seconds, loop)
         else:
-            seconds = seconds or read_facts(cues[0].prompt.texts).seconds
-            plan = new_plan(
-                self.constraints,
-                frames,
-                [cue.seconds for cue in cues],
-                0.0,
-                seconds,
-                loop=loop,
-                is_whole=True,
-                edges=Edges(
-                    familiar=[bar for each in like.sections for bar in chords_of_bars(each)]
-                ),
-            )
+            if not self.constraints.bars:  # an argument outranks the prompt
+                seconds = seconds or facts.seconds
+            edges = Edges(familiar=_chords_of(like))
+            starts = [cue.seconds for cue in cues]
+            plan = new_plan(constraints, frames, starts, 0.0, seconds, loop, True, edges)
         return self._arranged(plan, cues, PlanSequence(), 0.0, None if loop else seconds, loop)
 
     def passage(
@@ -84,46 +77,39 @@ class Composer:
         Music that `imitates` the recording favours its chords.
         """
         plans = PlanSequence([(-math.inf, Tracks(around, shows_form=False))])
-        is_free = not cues[0].prompt.texts and not (
-            self.constraints.melody or self.constraints.parts
-        )
-        if is_free and not (around.bpm or self.constraints.named):
+        constraints = self._with_chords_of(cues[0].prompt)
+        is_free = not (cues[0].prompt.texts or constraints.melody or constraints.parts)
+        if is_free and not (around.bpm or constraints.named):
             return Arrangement(cues, end, around, plans)
-        frames = self._frames(cues, self.constraints, around)
+        frames = self._frames(cues, constraints, around)
         origin = start
         if around.bpm == frames[0].bpm:
             frames[0] = frames[0]._replace(is_tempo_free=False)
             origin = next_bar_line(around, start)
             origin -= (origin > end - 1) * (around.beats_per_bar or 4) * 60 / around.bpm
-        if not may_end or (is_free and not self.constraints.ending):
+        if not may_end or (is_free and not constraints.ending):
             frames = [frame._replace(ending="none") for frame in frames]
-        before = [bar for section in around.sections for bar in chords_of_bars(section)]
-        before = before[: max(0, round((origin - around.first_beat) / frames[0].bar_seconds))]
+        bars_before = max(0, round((origin - around.first_beat) / frames[0].bar_seconds))
+        before = _chords_of(around)[:bars_before]
         edges = Edges(lead_in=before[-LEAD_IN_BARS:], familiar=before if imitates else ())
-        plan = new_plan(
-            self.constraints,
-            frames,
-            [cue.seconds for cue in cues],
-            origin,
-            end - origin,
-            edges=edges,
-        )
+        starts = [cue.seconds for cue in cues]
+        plan = new_plan(constraints, frames, starts, origin, end - origin, edges=edges)
         if not is_free:
             return self._arranged(plan, cues, plans, max(start, origin), end)
         sections = [dataclasses.replace(s, melody=None, parts=None) for s in plan.sections]
         plan = dataclasses.replace(plan, sections=sections)
-        tracks = Tracks(plan, shows_form=bool(self.constraints.form))
+        tracks = Tracks(plan, shows_form=bool(constraints.form))
         plans = plans.then(max(start, origin), tracks)
         return Arrangement([cue._replace(beat=plans.beat) for cue in cues], end, plan, plans)
 
     def movement(self, prompt: EncodedPrompt | None, start: float) -> Tracks:
         """A stream's next sections. With no new `prompt`, the band plays on."""
-        earlier, constraints = self._streaming, self.constraints
         if prompt is not None:
-            kept = Plan(key=earlier.key.name if earlier and earlier.key else None)
-            self._streaming = frame_of(self.context, prompt, constraints, kept)
-        frame = self._streaming
-        assert frame is not None
+            key = self._streaming[0].key if self._streaming else None
+            constraints, kept = self._with_chords_of(prompt), Plan(key=key.name if key else None)
+            self._streaming = frame_of(self.context, prompt, constraints, kept), constraints
+        assert self._streaming is not None
+        frame, constraints = self._streaming
         bars = 8 * max(1, round(drafting.MOVEMENT / 2 / frame.bar_seconds / 8))
         if constraints.form:
             bars = sum(
@@ -142,25 +128,31 @@ class Composer:
             plans = plans.then(seconds, blank.played_by(band))
         return plans
 
+    def _with_chords_of(self, prompt: EncodedPrompt) -> Constraints:
+        """For an edit or a stream, whose length is not the prompt's to say."""
+        facts = read_facts(prompt.texts)._replace(bars=None)
+        return with_facts(self.constraints, facts, has_duration=True)
+
     def _frames(self, cues: list[Cue], constraints: Constraints, around: Plan) -> list[Frame]:
         """A plan has one key, metre and tempo: the first prompt's."""
         first = frame_of(self.context, cues[0].prompt, constraints, around)
-        shared = first.key, first.signature, first.bpm
+        shared = first.key, first.signature, first.bpm, constraints.chords
         frames = [first]
         for seconds, prompt, _ in cues[1:]:
             facts = read_facts(prompt.texts)
-            asked = facts.key, facts.signature, prompt.bpm
+            asked = facts.key, facts.signature, prompt.bpm, facts.chords
             if any(own not in (None, kept) for own, kept in zip(asked, shared, strict=True)):
                 warn(
-                    f"A piece has one key, metre and tempo, so the prompt at {seconds:g} s cannot "
-                    "change them. To do so, steer a stream, or extend a clip."
+                    f"A piece has one key, metre and tempo, and the first prompt's chords, so the "
+                    f"prompt at {seconds:g} s cannot change them. To do so, steer a stream, or "
+                    "extend a clip."
                 )
             predictor = self.context.predictor(prompt)
             band = predictor.band(limits_for(constraints))
             given = Header(
                 "piece",
                 constraints.ending,
-                first.key.mode if first.key else None,
+                first.key.quality if first.key else None,
                 first.signature,
                 first.bpm,
             )
@@ -192,3 +184,7 @@ class Composer:
         cues = [Cue(at, cue.prompt, plans.beat) for at, cue in zip(starts, cues, strict=True)]
         assert plan.duration is not None
         return Arrangement(cues, end or round(plan.duration, 9 if loop else 2), plan, plans)
+
+
+def _chords_of(plan: Plan) -> list[Bar]:
+    return [bar for section in plan.sections for bar in chords_of_bars(section)]

@@ -13,6 +13,7 @@ from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.planner import Planner
 from melody_hf.notices import warn
 from melody_hf.prompts.advice import warn_of_limits, warn_of_strangeness
+from melody_hf.prompts.facts import without_numbers
 from melody_hf.prompts.forms import Blend
 from melody_hf.prompts.tempo import split_tempo
 
@@ -91,8 +92,11 @@ class PromptEncoder:
         return self.mulan.embed_audio(levelled[None].to(self.device))[0]
 
     def blend(self, blend: Blend, is_wanted: bool = True) -> Tensor:
-        """The weighted mean of the texts; all zeros if there are none."""
+        """The weighted mean of the texts, whose lengths and chords are left to planning.
+
+        All zeros if there are none.
+        """
         total = torch.zeros(self.mulan.config.embedding_size, device=self.device)
         for text, weight in blend.items():
-            total += weight * self.text(text, is_wanted and weight > 0)
+            total += weight * self.text(without_numbers(text), is_wanted and weight > 0)
         return F.normalize(total, dim=0)
