@@ -224,7 +224,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         """Each part of one plan, played alone. Together they make the piece, at its `loudness`."""
         check_follows_plan(self.lm.config, ["layers()"])
         snapshot, fixed = self.snapshot(), copy.copy(self)
-        vars(fixed).update(lm=snapshot.lm, dpd=snapshot.dpd)  # the same LoRAs for every part
+        fixed.__dict__.update(lm=snapshot.lm, dpd=snapshot.dpd)  # the same LoRAs for every part
         return play_layers(fixed, prompt, audio_duration, loop, options)
 
     @staticmethod
