@@ -1,4 +1,4 @@
-"""MeLoDy: text or music in, 24 kHz music out.
+"""MeLoDy: text or music in, music out.
 
 The names below are the public interface. They load on first use, so that `melody-hf --help` needs
 no torch.

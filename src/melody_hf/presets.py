@@ -122,13 +122,12 @@ def build_components(name: str) -> dict[str, Any]:
         raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(PRESETS)}.")
     preset = PRESETS[name]
     text_encoder = BertModel(BertConfig(**preset.get("text_encoder", {})))
+    tokenizer_config = SemanticTokenizerConfig(**preset.get("semantic_tokenizer", {}))
     models = {
         "vae": AudioAutoencoderKL(**preset.get("vae", {})),
         "text_encoder": text_encoder,
         "mulan": MuLanModel(MuLanConfig(**preset.get("mulan", {}))),
-        "semantic_tokenizer": SemanticTokenizer(
-            SemanticTokenizerConfig(**preset.get("semantic_tokenizer", {}))
-        ),
+        "semantic_tokenizer": SemanticTokenizer(tokenizer_config),
         "lm": SemanticLM(SemanticLMConfig(**preset.get("lm", {}))),
         "dpd": DualPathDiffusionModel(**preset.get("dpd", {})),
     }
@@ -147,16 +146,7 @@ def _letter_tokenizer(limit: int) -> BertTokenizer:
     It serves until MuLan's training loads the pretrained encoder and its vocabulary.
     """
     letters = string.ascii_lowercase + string.digits
-    pieces = [
-        "[PAD]",
-        "[UNK]",
-        "[CLS]",
-        "[SEP]",
-        "[MASK]",
-        *letters,
-        *(f"##{c}" for c in letters),
-        *string.punctuation,
-    ]
-    return BertTokenizer(
-        vocab={piece: index for index, piece in enumerate(pieces)}, model_max_length=limit
-    )
+    special = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
+    pieces = [*special, *letters, *(f"##{c}" for c in letters), *string.punctuation]
+    vocab = {piece: index for index, piece in enumerate(pieces)}
+    return BertTokenizer(vocab=vocab, model_max_length=limit)

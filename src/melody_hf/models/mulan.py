@@ -59,13 +59,8 @@ class MuLanModel(LocalKernelsModel):
         self.post_init()
 
     def _projection(self, size: int) -> nn.Module:
-        inner = self.config.projection_size
-        layers = (
-            nn.LayerNorm(size),
-            nn.Linear(size, inner),
-            nn.GELU(),
-            nn.Linear(inner, self.config.embedding_size),
-        )
+        inner, final = self.config.projection_size, self.config.embedding_size
+        layers = nn.LayerNorm(size), nn.Linear(size, inner), nn.GELU(), nn.Linear(inner, final)
         return nn.Sequential(*layers)
 
     def _init_weights(self, module: nn.Module) -> None:
@@ -78,27 +73,20 @@ class MuLanModel(LocalKernelsModel):
 
     @property
     def window_length(self) -> int:
-        """The samples that the audio tower hears at once."""
+        """The samples that the audio tower reads at once."""
         return self.audio_tower.config.max_length * self.config.hop_length
 
     def filter_banks(self, audio: Tensor) -> Tensor:
-        """(B, window_length) -> (B, frames, bands): AST's Kaldi features, taken at 24 kHz with no
-        resampling.
+        """(B, window_length) -> (B, frames, bands): AST's Kaldi features, with no resampling.
 
-        600 and 768 samples here last as long as Kaldi's 400 and 512 at 16 kHz, so the bins are the
-        same.
+        600 and 768 samples last as long as Kaldi's 400 and 512 at 16 kHz, so the bins are the same.
         """
+        tower = self.audio_tower.config
         frames = F.pad(audio.float(), (0, 600)).unfold(-1, 600, self.config.hop_length)
         window = torch.hann_window(600, periodic=False, device=audio.device)
-        spectrum = torch.fft.rfft(frames[:, : self.audio_tower.config.max_length] * window, 768)[
-            ..., :257
-        ]
+        spectrum = torch.fft.rfft(frames[:, : tower.max_length] * window, 768)[..., :257]
         emphasis = 1 + 0.97**2 - 2 * 0.97 * torch.linspace(0, math.pi, 257).cos()
-        filters = (
-            mel_filters(512, self.audio_tower.config.num_mel_bins, 16_000)
-            * emphasis[:, None]
-            / 1.5**2
-        )
+        filters = mel_filters(512, tower.num_mel_bins, 16_000) * emphasis[:, None] / 1.5**2
         energy = project(spectrum.real.square() + spectrum.imag.square(), filters)
         return (energy.clamp(min=1.1920929e-07).log() - AUDIOSET_MEAN) / (2 * AUDIOSET_STD)
 
@@ -116,9 +104,8 @@ class MuLanModel(LocalKernelsModel):
         size = self.window_length
         if audio.shape[-1] < size:
             audio = audio.repeat(1, math.ceil(size / audio.shape[-1]))[:, :size]
-        starts = torch.linspace(
-            0, audio.shape[-1] - size, math.ceil(audio.shape[-1] / size), dtype=torch.float64
-        )
+        count = math.ceil(audio.shape[-1] / size)
+        starts = torch.linspace(0, audio.shape[-1] - size, count, dtype=torch.float64)
         total = audio.new_zeros(len(audio), self.config.embedding_size, dtype=torch.float32)
         for group in starts.long().split(8):
             windows = torch.stack([audio[:, start : start + size] for start in group.tolist()], 1)
@@ -143,8 +130,6 @@ class MuLanModel(LocalKernelsModel):
 
 def pool_text(text_encoder: nn.Module, input_ids: Tensor, attention_mask: Tensor) -> Tensor:
     """(B, text_size): the mean of the encoder's states over each text's real tokens."""
-    hidden = text_encoder(
-        input_ids=input_ids, attention_mask=attention_mask
-    ).last_hidden_state.float()
+    hidden = text_encoder(input_ids, attention_mask=attention_mask).last_hidden_state.float()
     mask = attention_mask[..., None].to(hidden.device)
     return (hidden * mask).sum(1) / mask.sum(1)

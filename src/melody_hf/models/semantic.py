@@ -44,9 +44,7 @@ class SemanticTokenizerConfig(PreTrainedConfig):
 
     model_type = "melody_semantic_tokenizer"
 
-    conformer: dict[str, Any] | None = (
-        None  # arguments of `Wav2Vec2ConformerConfig` that differ from the paper's
-    )
+    conformer: dict[str, Any] | None = None  # what differs from `PAPER_CONFORMER`
     # "spectral" reads spectra and clusters its predictions of pitch and onsets, which a CPU can
     # train. "registers" does so for four streams: the bass, the middle, the top and the rhythm.
     front_end: str = "waveform"
@@ -57,9 +55,7 @@ class SemanticTokenizerConfig(PreTrainedConfig):
 
 
 class FrameNorm(nn.LayerNorm):
-    """In place of the Conformer's BatchNorm, whose result depends on how a batch is split between
-    processes.
-    """
+    """In place of BatchNorm, whose result depends on how processes share a batch."""
 
     def forward(self, x: Tensor) -> Tensor:
         return super().forward(x.transpose(1, 2)).transpose(1, 2)
@@ -116,11 +112,8 @@ class SemanticTokenizer(LocalKernelsModel):
         if self.feature_encoder is None:
             return self.spectral.analyse(audio).features().to(self.dtype)
         strides, kernels = self.conformer_config.conv_stride, self.conformer_config.conv_kernel
-        overhang = (
-            sum((kernel - 1) * math.prod(strides[:i]) for i, kernel in enumerate(kernels))
-            + 1
-            - TOKEN_HOP
-        )
+        reaches = ((kernel - 1) * math.prod(strides[:i]) for i, kernel in enumerate(kernels))
+        overhang = 1 + sum(reaches) - TOKEN_HOP
         # Unit variance at the working level.
         padded = F.pad(10 * audio, (overhang // 2, overhang - overhang // 2))
         features = self.feature_encoder(padded.to(self.dtype)).transpose(1, 2)
@@ -133,9 +126,7 @@ class SemanticTokenizer(LocalKernelsModel):
         """
         hidden = self.projection(features)
         if masked is not None:
-            hidden = torch.where(
-                masked[..., None], self.mask_embedding.weight.to(hidden.dtype), hidden
-            )
+            hidden = self.mask_embedding.weight.to(hidden.dtype).where(masked[..., None], hidden)
         return self.head(self.encoder(hidden).last_hidden_state)
 
     def forward(self, audio: Tensor) -> Tensor:
@@ -148,9 +139,8 @@ class SemanticTokenizer(LocalKernelsModel):
         tiles = []
         for start in range(0, math.ceil(audio.shape[-1] / TOKEN_HOP), TILE_TOKENS):
             first = max(0, start - CONTEXT_TOKENS)
-            states = self(
-                audio[:, first * TOKEN_HOP : (start + TILE_TOKENS + CONTEXT_TOKENS) * TOKEN_HOP]
-            )
+            last = start + TILE_TOKENS + CONTEXT_TOKENS
+            states = self(audio[:, first * TOKEN_HOP : last * TOKEN_HOP])
             tiles.append(self.quantize(states[:, start - first : start - first + TILE_TOKENS]))
         return torch.cat(tiles, 1)
 

@@ -52,10 +52,8 @@ class Widener(ModelMixin, ConfigMixin):
         super().__init__()
         self.input_projection = nn.Linear(BANDS, width)
         self.blocks = nn.Sequential(*(ConvNeXtBlock(width, KERNEL) for _ in range(depth)))
-        self.norm, self.output_projection = (
-            nn.LayerNorm(width),
-            nn.Linear(width, 2 * BANDS + TOP_BANDS),
-        )
+        self.norm = nn.LayerNorm(width)
+        self.output_projection = nn.Linear(width, 2 * BANDS + TOP_BANDS)
 
     @property
     def context(self) -> int:
@@ -73,9 +71,8 @@ class Widener(ModelMixin, ConfigMixin):
         filters = band_filters().to(mono.device)
         levels = (project(power(low), filters[:CROSSOVER]) + 1e-4).log() / 5
         hidden = self.norm(self.blocks(self.input_projection(levels.to(self.dtype))))
-        pans, rooms, tops = (
-            self.output_projection(hidden).float().split([BANDS, BANDS, TOP_BANDS], -1)
-        )
+        predicted = self.output_projection(hidden).float()
+        pans, rooms, tops = predicted.split([BANDS, BANDS, TOP_BANDS], -1)
 
         copies = low[..., -COPIED:].repeat(1, 1, 3)[..., : BINS - CROSSOVER]
         gains = F.interpolate(2 * (2 * tops - 1).sigmoid(), copies.shape[-1], mode="linear")

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,18 +25,19 @@ from melody_hf.planning.composer import Arrangement, Composer
 from melody_hf.planning.prediction import PlanningContext
 from melody_hf.prompts.embeddings import Cue, cues_from
 from melody_hf.prompts.forms import warn_of_idle_cues
-from melody_hf.sampling.clips import sample_clip
 from melody_hf.sampling.conditioning import Conditioning
-from melody_hf.sampling.corrections.timbre import Timbre
+from melody_hf.sampling.corrections.timbre import Timbre, with_timbres
 from melody_hf.sampling.decoding import decode_passages, fade_edges
 from melody_hf.sampling.loops import sample_loop
 from melody_hf.sampling.output import OutputStream
+from melody_hf.sampling.sampler import Sampler
 from melody_hf.sampling.session import Models, Session
 from melody_hf.sampling.widening import widen
-from melody_hf.sampling.windows import join
+from melody_hf.sampling.windows import Passage, join
 
 RELEASE_SECONDS, ATTACK_SECONDS = 0.15, 0.02
 STOP_SECONDS = 0.16  # more than the tracks look ahead
+SHORTEST_WINDOW = 50  # tokens; a shorter clip is cut from this, since the models never saw less
 
 AudioCallback = Callable[[np.ndarray], object]
 
@@ -112,15 +113,15 @@ def render_pieces(
 ) -> list[Result]:
     """Of one batch. `noise` has a row for every output of the call."""
     models, seconds = session.models, pieces[0].new_seconds
-    batch = [piece.conditioning for piece in pieces]
     if pieces[0].row.loop:
+        batch = [piece.conditioning for piece in pieces]
         music = with_channels(sample_loop(session, batch, seconds, *form), form.channels)
         if on_audio:
             on_audio(music[0].copy())
     else:
         rate = models.codec.sample_rate
         length = samples_in(seconds, rate)
-        passages = sample_clip(session, batch, length, _own_noise(models, pieces, noise))
+        passages = _sample(session, pieces, length, noise)
         early = OutputStream(models, *form) if on_audio else None
         listener = (lambda part: on_audio(early.push(part))) if on_audio and early else None
         music = decode_passages(session, passages, length, listener=listener)
@@ -136,9 +137,9 @@ def render_pieces(
 
 def render_latents(session: Session, pieces: list[Piece], noise: Tensor | None) -> list[Result]:
     """What the codec decodes to the pieces of one batch."""
-    codec, batch = session.models.codec, [piece.conditioning for piece in pieces]
+    codec = session.models.codec
     length = samples_in(pieces[0].new_seconds, codec.sample_rate)
-    passages = sample_clip(session, batch, length, _own_noise(session.models, pieces, noise))
+    passages = _sample(session, pieces, length, noise)
     latents = codec.denormalize(join(*passages).latents)[
         ..., : math.ceil(length / codec.hop_length)
     ]
@@ -163,10 +164,16 @@ def _imitates(row: Row) -> bool:
     return row.asks_for_nothing and not row.loop
 
 
-def _own_noise(models: Models, pieces: list[Piece], noise: Tensor | None) -> Tensor | None:
-    if noise is None:
-        return None
-    return noise.cpu()[[piece.row.index for piece in pieces]].to(models.device, torch.float32)
+def _sample(
+    session: Session, pieces: list[Piece], length: int, noise: Tensor | None
+) -> Iterator[Passage]:
+    """Passages that the codec decodes to at least `length` samples."""
+    models, batch = session.models, [piece.conditioning for piece in pieces]
+    count = max(SHORTEST_WINDOW, math.ceil(length / models.codec.token_length))
+    if noise is not None:
+        noise = noise.cpu()[[piece.row.index for piece in pieces]].to(models.device, torch.float32)
+    passages = Sampler(session).generate(batch, count, noise=noise)
+    return with_timbres(passages, [row.timbre for row in batch], 0.0)
 
 
 def _result(piece: Piece, audio: np.ndarray, rate: int, new_music: Audio | None) -> Result:

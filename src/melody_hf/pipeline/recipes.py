@@ -2,24 +2,19 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+import json
+from typing import Any
 
 import numpy as np
 
-from melody_hf import __version__
-from melody_hf.audio.markup import RECIPE_VERSION
-from melody_hf.music.plan import plan_to_text
-from melody_hf.pipeline.request import Request
+from melody_hf.audio.markup import RECIPE_VERSION, SOFTWARE
+from melody_hf.pipeline.request import Request, Row
 from melody_hf.sampling.session import Models
 
-if TYPE_CHECKING:
-    from melody_hf.pipeline.results import Result
 
-
-def recipe_of(verb: str, request: Request, models: Models, result: "Result") -> dict[str, Any]:
-    """Files go by their hashes, since a name may be private."""
-    row, constraints = result.row, result.row.constraints
+def recipe_of(verb: str, request: Request, models: Models, row: Row) -> dict[str, Any]:
+    """What was asked of whom. Files go by their hashes, since a name may be private."""
+    constraints = row.constraints
     arguments = {
         "audio_duration": row.seconds,
         "bars": constraints.bars,
@@ -31,21 +26,21 @@ def recipe_of(verb: str, request: Request, models: Models, result: "Result") -> 
         "ending": constraints.ending,
         "parts": constraints.parts,
         "hits": constraints.hits,
-        "loop": result.loop_start is not None or None,
+        "loop": row.loop or None,
         "sample_rate": request.sample_rate,
         "channels": request.channels,
         "loudness": request.loudness,
     }
-    has_embeds = row.embeds is not None or row.negative_embeds is not None
-    uses = {
+    not_held = {
         "reference_audio": request.reference,
         "melody": constraints.melody,
         "plan": constraints.plan,
+        "prompt_embeds": row.embeds is not None or row.negative_embeds is not None,
+        "callback_on_step_end": request.callback,
     }
-    uses_more = {"prompt_embeds": has_embeds, "callback_on_step_end": request.callback}
     recipe = {
         "version": RECIPE_VERSION,
-        "software": f"melody_hf {__version__}",
+        "software": SOFTWARE,
         "verb": verb,
         "model": models.name,
         "loras": models.loras,
@@ -55,25 +50,12 @@ def recipe_of(verb: str, request: Request, models: Models, result: "Result") -> 
         "stream": row.generator.initial_seed(),
         "arguments": {name: value for name, value in arguments.items() if value is not None},
         "settings": dataclasses.asdict(request.settings),
-        "also": [name for name, given in (uses | uses_more).items() if given],
+        "also": [name for name, given in not_held.items() if given],
         "inputs": request.file_hashes,
-        "fingerprint": fingerprint(result.audio),
-        "bpm": result.bpm,
-        "band": result.band,
-        "plan": result.plan and plan_to_text(result.plan),
     }
-    return _plain(recipe)
+    return json.loads(json.dumps(recipe, default=np.generic.item))
 
 
 def fingerprint(samples: np.ndarray) -> str:
     """By which a replay can tell whether it has made the same samples."""
     return hashlib.sha256(np.ascontiguousarray(samples, np.float32).data).hexdigest()[:16]
-
-
-def _plain(value: Any) -> Any:
-    """As JSON would give it back."""
-    if isinstance(value, Mapping):
-        return {name: _plain(each) for name, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    return value.item() if isinstance(value, np.generic) else value

@@ -10,9 +10,9 @@ from melody_hf.audio.mastering import gain_to_loudness
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import resample
-from melody_hf.music.plan import Plan
+from melody_hf.music.plan import Plan, plan_to_text
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
-from melody_hf.pipeline.recipes import recipe_of
+from melody_hf.pipeline.recipes import fingerprint, recipe_of
 from melody_hf.pipeline.request import Request, Row
 from melody_hf.prompts.embeddings import EncodedPrompt
 from melody_hf.sampling.session import Models
@@ -61,8 +61,15 @@ def as_output(
         plans=_unless_all_none([each.plan for each in results]),
         loop_starts=_unless_all_none([each.loop_start for each in results]),
         sources=_unless_all_none([each.source for each in results]),
-        recipes=[recipe_of(verb, request, models, each) for each in results],
+        recipes=[recipe_of(verb, request, models, each.row) | _outcome(each) for each in results],
     )
+
+
+def _outcome(result: Result) -> dict[str, Any]:
+    """The rest of its recipe."""
+    plan = result.plan and plan_to_text(result.plan)
+    bpm = result.bpm and float(result.bpm)
+    return {"fingerprint": fingerprint(result.audio), "bpm": bpm, "band": result.band, "plan": plan}
 
 
 def _likeness_to_prompt(models: Models, result: Result) -> float:

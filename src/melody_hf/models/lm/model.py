@@ -25,9 +25,8 @@ from melody_hf.models.tracks import TrackEncoder
 def _causal_attention(
     _: nn.Module, query: Tensor, key: Tensor, value: Tensor, *a: Any, **k: Any
 ) -> tuple[Tensor, None]:
-    return attend(query.to(value.dtype), key.to(value.dtype), value, causal=True).transpose(
-        1, 2
-    ), None
+    attended = attend(query.to(value.dtype), key.to(value.dtype), value, causal=True)
+    return attended.transpose(1, 2), None
 
 
 CAUSAL_ATTENTION = "melody_causal"
@@ -39,9 +38,7 @@ class SemanticLMConfig(PreTrainedConfig):
 
     model_type = "melody_semantic_lm"
 
-    hidden_size: int = (
-        1024  # the paper says 2048, which would be 1.2B parameters and not its 429.5M
-    )
+    hidden_size: int = 1024  # the paper's 2048 would give 1.2B parameters, and not its 429.5M
     intermediate_size: int = 4096
     num_hidden_layers: int = 24
     num_attention_heads: int = 8
@@ -51,16 +48,13 @@ class SemanticLMConfig(PreTrainedConfig):
     window_tokens: int = 250
     context_tokens: int = 187  # kept when the window moves on
     # If set, prefix tokens are embedded through MuLan's codebooks of this width, and their sum is
-    # added to every
-    # slot: twelve fresh tables would memorise a small corpus.
+    # added to every slot: twelve fresh tables would memorise a small corpus.
     style_size: int = 0
     beat_clock: bool = False
     token_streams: int = 1  # see `tokens.py`; a slot predicts all of them at once
     plan_tracks: bool = False  # follow a plan; needs `beat_clock`
     instruments: list[str] | None = None  # those that a plan may name; training finds them
-    trained_with: dict[str, str] | None = (
-        None  # the `weights_id` of each component that made its data
-    )
+    trained_with: dict[str, str] | None = None  # the `weights_id` of each model that made its data
 
 
 class Prefix(NamedTuple):
@@ -120,22 +114,17 @@ class SemanticLM(LocalKernelsModel):
     def embed_prefix(self, prompt: MuLanTokens, conditioned: Tensor | None = None) -> Prefix:
         """Rows where `conditioned` (B,) is false get a blank prefix, for guidance."""
         if self.style_projection is None:
-            tables = (
-                torch.arange(self.config.num_quantizers, device=prompt.codes.device)
-                * self.config.codebook_size
-            )
-            inputs = self.llama.embed_tokens(self.start_token + 1 + tables + prompt.codes)
+            tables = torch.arange(self.config.num_quantizers, device=prompt.codes.device)
+            rows = self.start_token + 1 + tables * self.config.codebook_size + prompt.codes
+            inputs = self.llama.embed_tokens(rows)
             style = torch.zeros_like(inputs[:, :1])
         else:
-            inputs, styles = self.style_projection(
-                4 * prompt.vectors.cumsum(1).to(self.dtype)
-            ).chunk(2, -1)
+            partial_sums = prompt.vectors.cumsum(1).to(self.dtype)
+            inputs, styles = self.style_projection(4 * partial_sums).chunk(2, -1)
             style = styles[:, -1:]
-        kept = (
-            inputs.new_ones(1, dtype=torch.bool)
-            if conditioned is None
-            else conditioned[:, None, None]
-        )
+        if conditioned is None:
+            conditioned = inputs.new_ones(1, dtype=torch.bool)
+        kept = conditioned[:, None, None]
         return Prefix(torch.where(kept, inputs, self.marks.weight[0]), style * kept)
 
     def slot_offsets(self, prefix: Prefix, clock: Tensor | None, count: int) -> Tensor:
@@ -177,21 +166,15 @@ class SemanticLM(LocalKernelsModel):
         times = (index - ahead[:, None]) % count
         start = self.llama.embed_tokens(torch.full_like(tokens[:, :1], self.start_token))
         slots = torch.cat([start, self.embed_tokens(tokens[:, :-1])], 1) + offsets
-        slots = (
-            slots.take_along_dim(times[..., None], 1)
-            + (index < ahead[:, None])[..., None] * self.marks.weight[1]
-        )
+        is_ahead = (index < ahead[:, None])[..., None]
+        slots = slots.take_along_dim(times[..., None], 1) + is_ahead * self.marks.weight[1]
         return torch.cat([prefix.inputs.to(slots.dtype), slots], 1), times
 
     def positions(self, times: Tensor) -> Rotation:
         """Rotary positions (B, 12 + T, head size) of the prefix and of slots at `times`."""
-        prefix = torch.arange(-self.config.num_quantizers, 0, device=times.device).expand(
-            len(times), -1
-        )
-        return rotation(
-            torch.cat([prefix, times], 1),
-            self.config.hidden_size // self.config.num_attention_heads,
-        )
+        prefix = torch.arange(-self.config.num_quantizers, 0, device=times.device)
+        head_size = self.config.hidden_size // self.config.num_attention_heads
+        return rotation(torch.cat([prefix.expand(len(times), -1), times], 1), head_size)
 
     def _run(self, hidden: Tensor, times: Tensor) -> Tensor:
         positions = self.positions(times)
@@ -204,9 +187,8 @@ class SemanticLM(LocalKernelsModel):
     def beat_logits(self, prompt: MuLanTokens) -> Tensor:
         """(B, BEAT_CLASSES): the tempo and metre that suit a prompt. Needs `beat_clock`."""
         assert self.beat_head is not None
-        return self.beat_head(
-            self._run(self.embed_prefix(prompt).inputs, prompt.codes[:, :0])[:, -1]
-        ).float()
+        hidden = self._run(self.embed_prefix(prompt).inputs, prompt.codes[:, :0])
+        return self.beat_head(hidden[:, -1]).float()
 
     def forward(
         self,
