@@ -89,9 +89,8 @@ class MusicStream(Iterator[np.ndarray]):
                 ]
                 self._cues = self._cues[:1]
             self._plan_until(end + 1)
-            has_text = any(cue.prompt.texts for cue in self._cues if cue.seconds < end)
-            plans, texture = self._plans if self._composer else None, self._texture
-            conditioning = Conditioning(self._cues, plans, texture=None if has_text else texture)
+            plans = self._plans if self._composer else None
+            conditioning = Conditioning(self._cues, plans, texture=self._texture)
             latents = join(*self._sampler.generate([conditioning], self._chunk_tokens)).latents
             decoded = self._decoder.push(models.codec.denormalize(latents))
             return fade_edges(self._output.push(to_samples(decoded)), start=now == 0, end=False)

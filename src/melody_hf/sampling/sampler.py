@@ -141,6 +141,9 @@ class Sampler:
             slots = sum(window) + 1
             conditions = window_conditions(batch, self._cues, start, slots, lm.config, is_guided)
             targets = None if near is None else near[:, done : done + window.new]
+            bias = logit_bias(
+                session, batch, self._cues, conditions, start, window, self._written, targets
+            )
             uniform = session.draw(torch.rand, window.new, lm.config.vocab_size)
             new = write_window(
                 lm,
@@ -149,7 +152,7 @@ class Sampler:
                 after=after[:, : window.after],
                 gumbel=-(-uniform.log()).log(),
                 settings=session.settings,
-                bias=logit_bias(session, batch, conditions, start, window, self._written, targets),
+                bias=bias,
                 is_fast=session.models.precision == "auto",
             )
             tokens, done = torch.cat([tokens, new], 1), done + window.new

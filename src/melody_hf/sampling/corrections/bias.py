@@ -7,6 +7,7 @@ from torch import Tensor
 
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.conditions import Conditions
+from melody_hf.prompts.embeddings import Cue
 from melody_hf.sampling.conditioning import Conditioning
 from melody_hf.sampling.corrections.groove import groove_bias
 from melody_hf.sampling.corrections.nearness import nearness
@@ -22,6 +23,7 @@ NEARNESS = 14.0  # for a variation: half as much loses the notes, and twice as m
 def logit_bias(
     session: Session,
     batch: Sequence[Conditioning],
+    cues: Sequence[Cue],
     conditions: Conditions,
     start: float,
     window: Window,
@@ -38,8 +40,12 @@ def logit_bias(
     new = slice(window.before, window.before + window.new)
     wanted = conditions.rows(torch.arange(len(batch), device=written.device))
     bias = plan_bias(lm, wanted, session.settings.plan_guidance_scale)[:, new]
-    if any(row.texture is not None for row in batch):
-        bias += texture_bias(lm, wanted, [row.texture for row in batch])[:, new]
+    # A stream's reference ends where a text takes over.
+    textures = [
+        None if cue.prompt.texts else row.texture for row, cue in zip(batch, cues, strict=True)
+    ]
+    if any(texture is not None for texture in textures):
+        bias += texture_bias(lm, wanted, textures)[:, new]
     if targets is not None:
         bias += NEARNESS * nearness(tokenizer, targets)
     start += window.before / TOKEN_RATE
