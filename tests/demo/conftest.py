@@ -3,10 +3,11 @@ import threading
 import pytest
 import torch
 from tiny_models import planned_tiny
+from visitor import Visitor
 
 from melody_hf import MeLoDyPipeline
 from melody_hf.demo.server import serving
-from melody_hf.demo.shelf import TakeFolder
+from melody_hf.demo.takes import Unfinished
 
 
 @pytest.fixture(scope="session")
@@ -29,16 +30,26 @@ def planned_pipe(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def studio_url(planned_pipe):
+def planned_url(planned_pipe):
     with serving(planned_pipe) as page:
         yield page.local_url
 
 
 @pytest.fixture
+def visitor(planned_url):
+    return Visitor(planned_url)
+
+
+@pytest.fixture
 def gate(monkeypatch):
     """While it is cleared, a take stops after its first stretch of sound."""
-    is_open, append = threading.Event(), TakeFolder.append
-    monkeypatch.setattr(TakeFolder, "append", lambda *given: (append(*given), is_open.wait(120)))
+    is_open, append = threading.Event(), Unfinished.add_sound
+
+    def add_sound(self, samples):
+        append(self, samples)
+        is_open.wait(120)
+
+    monkeypatch.setattr(Unfinished, "add_sound", add_sound)
     yield is_open
     is_open.set()
 

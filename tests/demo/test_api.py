@@ -66,6 +66,12 @@ def test_it_listens_on_loopback_with_a_route_for_each_verb(url, connect):
         "/steer",
         "/stop",
     }
+    defaults = [
+        each["parameter_default"]
+        for route in ("/generate", "/extend", "/inpaint", "/vary")
+        for each in routes[route]["parameters"]
+    ]
+    assert [each for each in defaults if each] == [10, 10, 3, 6, 0.5]
 
 
 def test_eight_clients_at_once_each_get_their_own_clip(pipe, connect):
@@ -122,7 +128,7 @@ def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path
     for route, arguments, message in [
         ("/generate", {"prompt": " "}, "The prompt is empty"),
         ("/generate", {"prompt": "a" * 501}, "Shorten it"),
-        ("/generate", {"prompt": "harp", "audio_duration": 61}, "maximum value 60"),
+        ("/generate", {"prompt": "harp", "audio_duration": 61}, "limit of 60 s"),
         ("/generate", {"prompt": "harp", "bpm": 5}, "from 30 to 300"),
         ("/generate", {"prompt": "harp", "seed": -1}, "The seed must be"),
         ("/extend", {"audio": None}, "Upload one"),
@@ -140,6 +146,21 @@ def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path
         with pytest.raises(AppError, match=message) as refusal:
             client.predict(**arguments, api_name=route)
         assert "melody-demo" not in str(refusal.value)
+
+
+def test_parameters_keep_their_places_and_read_typed_times(connect, clip):
+    client = connect()
+    python = client.predict(
+        "harp", "0:02", 0, False, None, 5, "rock", 2, 1.5, 0.5, 16000, 2, api_name="/generate"
+    )[2]
+    assert "manual_seed(5)" in python
+    assert (
+        "negative_prompt='rock', num_inference_steps=2, guidance_scale=1.5, temperature=0.5, "
+        "sample_rate=16000, channels=2, audio_duration=2,"
+    ) in python
+    python = client.predict(handle_file(clip), "harp", "1s", 2, 7, api_name="/inpaint")[2]
+    assert "regions=[(1.0, 2.0)]" in python
+    assert "manual_seed(7)" in python
 
 
 def test_generate_is_mono_at_24_khz_unless_asked(connect):

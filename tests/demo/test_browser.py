@@ -1,7 +1,9 @@
 """The page in Chromium: by mouse on a desktop, and by keyboard at a phone's width."""
 
 import io
+import json
 import re
+import socket
 import zipfile
 
 import mido
@@ -13,11 +15,13 @@ from playwright.sync_api import expect
 from tunes import hum, write_midi
 
 from melody_hf.audio.mastering import loudness_of
-from melody_hf.demo import limits
+from melody_hf.demo import limits, radio
+from melody_hf.demo.server import serving
 
 expect.set_options(timeout=60_000)
 NOTES = [(60, 1), (64, 1), (67, 1), (64, 1), (62, 2), (60, 2)]
 STEREO = {"sample_rate": 48000, "channels": 2}
+SCREENS = {"desktop": {"width": 1280, "height": 800}, "phone": {"width": 360, "height": 640}}
 # Notes what the page really gives to the speakers.
 SPY = """
 window.sounds = [];
@@ -113,32 +117,42 @@ def browser(tmp_path_factory):
         yield browser
 
 
-@pytest.fixture(scope="module", params=["desktop", "phone"])
-def context(request, browser):
+@pytest.fixture(scope="module")
+def context(browser):
     """Shared, so that Gradio's scripts are loaded once."""
-    size = {"desktop": (1280, 800), "phone": (360, 640)}[request.param]
-    viewport = dict(zip(("width", "height"), size, strict=True))
-    with browser.new_context(viewport=viewport, reduced_motion="reduce") as context:
+    with browser.new_context(reduced_motion="reduce") as context:
         context.set_default_timeout(60_000)
         context.add_init_script(SPY)
         yield context
 
 
 @pytest.fixture
-def visit(context, studio_url):
+def page(context):
     page, errors = context.new_page(), []
-    page.on("pageerror", lambda error: "/studio/" in (error.stack or "") and errors.append(error))
-    page.goto(studio_url)
-    yield Visit(page, by_keyboard=page.viewport_size["width"] < 500)
+    page.on("pageerror", lambda error: "/ui/" in (error.stack or "") and errors.append(error))
+    yield page
     assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
-    page.goto(f"{studio_url}robots.txt")
-    page.evaluate("localStorage.clear()")
+    page.evaluate("Storage.prototype.setItem = () => {}; localStorage.clear()")
     page.close()
     assert not errors
 
 
+@pytest.fixture
+def visit(request, page, planned_url):
+    page.set_viewport_size(SCREENS[request.param])
+    page.goto(planned_url)
+    return Visit(page, by_keyboard=request.param == "phone")
+
+
+def on_both_screens(quick):
+    """The run on the `quick` one is not marked as slow."""
+    screens = [pytest.param(x, marks=[pytest.mark.slow] * (x != quick)) for x in SCREENS]
+    return pytest.mark.parametrize("visit", screens, indirect=True)
+
+
+@on_both_screens(quick="desktop")
 def test_two_requests_both_play_early_and_survive_a_reload_and_an_outage(
-    visit, browser, studio_url, planned_pipe, seeded, gate
+    visit, planned_pipe, seeded, gate
 ):
     page = visit.page
     shown = page.locator("#create :is(input, textarea, select):visible")
@@ -159,6 +173,7 @@ def test_two_requests_both_play_early_and_survive_a_reload_and_an_outage(
     expect(visit.take(2)).to_contain_text("Waiting")
     page.context.set_offline(True)
     expect(page.get_by_text("The server cannot be reached")).to_be_in_viewport()
+    expect(page.locator("#trouble")).to_contain_text("If it restarts, finished ones must be made")
     visit.press("gentle harp")
     expect(visit.take(4)).to_contain_text("Waiting for a connection")
     gate.set()
@@ -174,13 +189,8 @@ def test_two_requests_both_play_early_and_survive_a_reload_and_an_outage(
     expect(visit.facts(1)).to_contain_text(f"{plan.bpm:.0f} bpm · {plan.key}")
     expect(visit.facts(1)).to_contain_text("seed 7")
 
-    if not visit.by_keyboard:
-        with browser.new_context() as other:
-            (stranger := other.new_page()).goto(studio_url)
-            expect(stranger.locator("#empty")).to_be_visible()
-            expect(stranger.locator("#takes > li")).to_have_count(0)
 
-
+@on_both_screens(quick="phone")
 def test_every_option_counts_is_in_sight_and_can_be_cleared(
     visit, planned_pipe, seeded, tmp_path, tune
 ):
@@ -217,15 +227,18 @@ def test_every_option_counts_is_in_sight_and_can_be_cleared(
 
     visit.press("Clear all")
     visit.unfold("Options")
+    visit.press("Hum a tune")
+    expect(page.locator("#hum")).to_have_text("Stop recording")
+    began = page.evaluate("performance.now()")
     visit.use(visit.field("Layers"))
     visit.generate("band", Length=1)
     expect(visit.done(4)).to_contain_text("layers")
-    visit.press("Hum a tune")
-    page.wait_for_timeout(3500)
+    page.wait_for_function(f"performance.now() > {began} + 2000")  # the microphone's first notes
     visit.press("Stop recording")
-    expect(chips).to_contain_text(re.compile(r"Tune: your humming, [2-9] notes"))
+    expect(chips).to_contain_text(re.compile(r"Tune: your humming, ([2-9]|\d\d+) notes"))
 
 
+@on_both_screens(quick="phone")
 def test_errors_say_why_and_cover_nothing(visit, tmp_path):
     error = visit.create.locator("[data-error]")
     visit.generate("harp", Length="")
@@ -236,7 +249,7 @@ def test_errors_say_why_and_cover_nothing(visit, tmp_path):
     expect(visit.create).to_contain_text("That is 600 characters")
     expect(error).to_contain_text("Shorten it to 500")
     for options, message in [
-        ({"Length": "long"}, "Length (s) is “long”"),
+        ({"Length": "long"}, "The length is 'long'"),
         ({"Length": 999}, "from 1 to 180"),
         ({"Length": 1, "Chords": "<img src=x>"}, "<img"),
     ]:
@@ -248,19 +261,20 @@ def test_errors_say_why_and_cover_nothing(visit, tmp_path):
     expect(visit.page.locator("#upload-error")).to_contain_text("Cannot read the clip")
     expect(visit.page.locator("#takes > li")).to_have_count(1)
     assert visit.samples(1).any()
+    visit.unfold("Radio")
+    visit.take(1).locator("form").evaluate_all("all => all.forEach(form => form.hidden = false)")
     for is_dark in (False, True):
         visit.page.evaluate("dark => document.body.classList.toggle('dark', dark)", is_dark)
-        visit.unfold("Radio")
-        for tool in ("Download", "Plan", "Extend") if is_dark else ("Inpaint", "Vary", "Python"):
-            visit.tool(1, tool)
-            assert not serious_faults(visit.page, "#studio")
+        assert not serious_faults(visit.page, "#melody")
+        expect(visit.take(1).locator("form:visible")).to_have_count(6)
 
 
+@on_both_screens(quick="desktop")
 def test_edits_keep_their_source_and_their_forms(visit, tmp_path, tune):
     soundfile.write(tmp_path / "it's mine.wav", tune(3, 48000, 2).T, 48000)
     visit.choose("Upload a clip", tmp_path / "it's mine.wav")
     first = visit.samples(1)
-    visit.type(visit.tool(1, "Inpaint"), From=1, To=2, New_prompt="flute", Seed=2)
+    visit.type(visit.tool(1, "Inpaint"), From="1s", To="0:02", New_prompt="flute", Seed=2)
 
     take = visit.tool(1, "Extend")
     visit.type(take, Seconds=1, Seed=3, New_prompt="harp")
@@ -302,7 +316,8 @@ def test_edits_keep_their_source_and_their_forms(visit, tmp_path, tune):
     expect(visit.page.locator("#takes h3")).to_have_text([re.compile(f"^{n}") for n in "4321"])
 
 
-def test_a_take_is_changed_replanned_downloaded_and_made_again(visit, monkeypatch):
+@on_both_screens(quick="desktop")
+def test_a_take_is_changed_replanned_downloaded_and_made_again(visit, visitor):
     visit.generate("Café / harp", Length=2, Seed=4, Tempo=120, Key="F# minor", Chords="F#m")
     first = visit.samples(1)
     take = visit.take(1)
@@ -341,20 +356,19 @@ def test_a_take_is_changed_replanned_downloaded_and_made_again(visit, monkeypatc
     visit.press("New seed", visit.take(4))
     expect(visit.facts(5)).to_contain_text(re.compile(r"90 bpm.*seed \d\d+ · from take 4, with"))
 
-    with monkeypatch.context() as patch:  # as if the server had been restarted
-        patch.setattr(limits, "DISK_MEGABYTES", 0)
-        visit.press("New seed", visit.take(5))
-        expect(visit.take(6)).to_be_visible()
-        visit.page.wait_for_timeout(1500)
+    stored = map(json.loads, visit.page.evaluate("Object.values(localStorage)"))
+    [lost] = (each for each in stored if isinstance(each, dict) and each.get("number") == 1)
+    visitor.remove(lost["id"])  # as a restart would
     visit.page.reload()
     expect(take).to_contain_text("no longer has its sound")
     visit.press("Make it again", take)
     assert np.array_equal(visit.samples(1), first)
 
 
+@on_both_screens(quick="desktop")
 def test_one_thing_sounds_at_a_time_and_a_loop_has_no_gap(visit):
     page = visit.page
-    visit.generate("harp", Length=30, Diffusion_steps=1)
+    visit.generate("harp", Length=10, Diffusion_steps=1)
     visit.done(1)
     visit.use(visit.field("Loop"))
     visit.generate("flute", Length=1, Tempo=240)
@@ -378,21 +392,24 @@ def test_one_thing_sounds_at_a_time_and_a_loop_has_no_gap(visit):
             position.press(key)
     else:
         sheet = visit.take(1).locator(".sheet")
-        sheet.click(position={"x": sheet.bounding_box()["width"] * 6.5 / 30, "y": 80})
-    expect(visit.take(1).locator(".clock")).to_have_text("0:06 / 0:30")
+        sheet.click(position={"x": sheet.bounding_box()["width"] * 6.5 / 10, "y": 80})
+    expect(visit.take(1).locator(".clock")).to_have_text("0:06 / 0:10")
     visit.press("Play take 1")
-    expect(visit.take(1).locator(".clock")).to_have_text("0:07 / 0:30")
+    expect(visit.take(1).locator(".clock")).to_have_text("0:07 / 0:10")
     visit.press("Make a loop", visit.take(1))
     expect(visit.done(3)).to_contain_text("loop")
 
 
+@on_both_screens(quick="phone")
 def test_the_radio_says_what_is_heard_and_stops_at_once(visit, steered, monkeypatch):
     monkeypatch.setattr(limits, "RADIO_LISTENERS", 1)
+    monkeypatch.setattr(radio, "CHUNK_SECONDS", 1)
     status, prompt = visit.page.locator("#radio-status"), visit.field("What to play", visit.radio)
     visit.unfold("Radio")
-    visit.press("Start")
-    visit.press("Stop")
-    visit.page.wait_for_timeout(1500)
+    with visit.page.expect_response(lambda answer: answer.request.method == "POST") as chunk:
+        visit.press("Start")
+        visit.press("Stop")
+    chunk.value.finished()
     assert (status.inner_text(), visit.page.evaluate("sounding().length")) == ("Stopped.", 0)
 
     prompt.press("Enter")
@@ -412,15 +429,37 @@ def test_the_radio_says_what_is_heard_and_stops_at_once(visit, steered, monkeypa
     expect(visit.radio.locator("[data-error]")).to_contain_text("bpm must be")
     visit.hears(1)
 
-    visit.generate("harp", Length=20, Diffusion_steps=1)
+    visit.generate("harp", Length=6, Diffusion_steps=1)
     expect(status).to_have_text("Stopped.")
     visit.hears(1)
 
 
-def test_a_checkpoint_without_a_plan_has_none_of_its_controls(browser, url):
-    with browser.new_context() as context:
-        (page := context.new_page()).goto(url)
-        visit = Visit(page, by_keyboard=False)
+def test_takes_are_there_next_time_on_any_port_until_they_are_removed(page, pipe, tmp_path):
+    visit = Visit(page, by_keyboard=False)
+    with serving(pipe, takes=tmp_path, port=free_port()) as server:
+        page.goto(server.local_url)
+        expect(page.locator("#fine-print")).to_contain_text("until you remove them")
         visit.generate("harp", Length=1)
-        assert visit.samples(1).any()
+        first = visit.samples(1)
+        visit.generate("flute")
+        visit.done(2)
+        other_port = free_port()
+
+    with serving(pipe, takes=tmp_path, port=other_port) as server:
+        page.goto(server.local_url)
+        expect(page.locator("#takes h3")).to_have_text(["2. flute", "1. harp"])
+        assert np.array_equal(visit.samples(1), first)
+        # This checkpoint follows no plan, so the page has none of those controls.
         expect(page.locator("[name=chords], [name=ending], [data-opens=plan]")).to_have_count(0)
+        visit.press("Remove", visit.tool(2, "Download"))
+        expect(visit.take(2)).to_contain_text("deleted when you next open this page")
+        assert len(list(tmp_path.iterdir())) == 2
+        with page.expect_response(lambda answer: answer.request.method == "DELETE"):
+            page.reload()
+        expect(page.locator("#takes h3")).to_have_text(["1. harp"])
+        assert len(list(tmp_path.iterdir())) == 1
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]

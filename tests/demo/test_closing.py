@@ -4,19 +4,19 @@ import threading
 from gradio_client import Client
 
 from melody_hf.demo import server
-from melody_hf.demo.performer import Performer
+from melody_hf.demo.runner import PipelineRunner
 
 
 def test_closing_waits_for_a_take_that_is_being_made(pipe, monkeypatch):
     has_begun, may_go_on = threading.Event(), threading.Event()
-    perform = Performer.perform
+    run = PipelineRunner.run
 
     def held(*given):
         has_begun.set()
         may_go_on.wait(60)
-        return perform(*given)
+        return run(*given)
 
-    monkeypatch.setattr(Performer, "perform", held)
+    monkeypatch.setattr(PipelineRunner, "run", held)
     with server.serving(pipe) as page, contextlib.closing(Client(page.local_url)) as client:
         client.submit("harp", 1, api_name="/generate")
         assert has_begun.wait(60)

@@ -2,10 +2,8 @@
 
 import io
 import json
-import os
 import random
 import shutil
-import time
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,30 +14,27 @@ import soundfile
 from tunes import write_midi
 from visitor import Visitor
 
+from melody_hf.audio.decode import AudioFile
 from melody_hf.audio.mastering import loudness_of
+from melody_hf.audio.resample import resample
 from melody_hf.cli import main
-from melody_hf.demo import limits, studio
-from melody_hf.demo.orders import Order
+from melody_hf.demo import limits, takes
+from melody_hf.demo.orders import FIELDS
 
 STEREO = {"sample_rate": 48000, "channels": 2}
 BIT = 2**-15
 
 
-@pytest.fixture
-def visitor(studio_url):
-    return Visitor(studio_url)
-
-
-def wav(samples, rate):
-    soundfile.write(content := io.BytesIO(), samples, rate, format="WAV")
+def wav(samples, rate, **how):
+    soundfile.write(content := io.BytesIO(), samples, rate, format="WAV", **how)
     return content.getvalue()
 
 
-def test_eight_visitors_each_get_their_own_take_and_warnings(studio_url, planned_pipe, seeded):
+def test_eight_visitors_each_get_their_own_take_and_warnings(planned_url, planned_pipe, seeded):
     prompts = [f"harp {number}" + " with vocals" * (number % 2) for number in range(8)]
 
     def ask(number):
-        visitor = Visitor(studio_url)
+        visitor = Visitor(planned_url)
         take = visitor.make(prompt=prompts[number], seconds=1, seed=number)
         return visitor.samples(take), visitor.facts(take)["notices"]
 
@@ -115,11 +110,14 @@ def test_bad_orders_and_files_are_refused_by_cause_and_name_no_folder(visitor, t
         ({"prompt": "a 20 minute symphony"}, "would last 1200 s"),
         ({"plan": 'bpm = 60\ntime_signature = "4/4"\n[[sections]]\nbars = 99'}, "would last 396 s"),
         ({"melody": visitor.upload(slow, "slow.mid", tune=True)}, "would last 24\\d s"),
+        ({"prompt": "harp, 200 bars", "bpm": 60, "time_signature": "4/4"}, "would last 80\\d s"),
+        ({"prompt": "a loop", "seconds": 5, "bpm": 30, "chords": "C | G | " * 50}, "would last"),
         ({"chords": "C | Hx"}, "Hx"),
+        ({"seconds": "long"}, "The length is 'long'"),
         ({"seed": 1.5}, "seed must be a whole number"),
         ({"num_inference_steps": 51}, "from 1 to 50"),
-        ({"model": "other"}, "model: Extra"),
-        ({"reference": "../../x"}, "reference: String should match"),
+        ({"model": "other"}, "no option 'model'"),
+        ({"reference": "../../x"}, "no longer has the reference"),
         ({"reference": "0" * 32}, "no longer has the reference"),
         ({"melody": source}, "no longer has the tune"),
         ({"verb": "vary", "source": source}, "The strength must be"),
@@ -146,9 +144,11 @@ def test_any_order_is_accepted_or_refused_and_never_fails_the_server(visitor):
     rng = random.Random(0)
     values = [None, "", "x", "C", "\ud800", 0, -1, 1, 2.5, 1e308, True, [], ["bass"], "0" * 32]
     for _ in range(150):
-        order = {name: rng.choice(values) for name in rng.sample(sorted(Order.model_fields), 2)}
+        order = {
+            name: rng.choice(values) for name in rng.sample([*FIELDS, *takes.INPUTS, "verb"], 2)
+        }
         content = json.dumps({"verb": "generate", "seed": 0, "prompt": "harp"} | order)
-        address = f"studio/takes/{'1' * 32}"
+        address = f"ui/takes/{'1' * 32}"
         assert visitor.http.put(address, content=content).status_code in (200, 400), order
         visitor.http.delete(address)
 
@@ -168,22 +168,66 @@ def test_the_line_is_bounded_and_forgets_those_who_left(visitor, monkeypatch):
     visitor.order(first, prompt="harp", seconds=1)
     with pytest.raises(ValueError, match="2 takes are waiting"):
         visitor.order(prompt="harp")
-    monkeypatch.setattr(studio, "FORGOTTEN_SECONDS", 0)
+    monkeypatch.setattr(takes, "FORGOTTEN_SECONDS", 0)
     assert visitor.make(prompt="harp", seconds=1)
     assert visitor.facts(first) is None
 
 
-def test_the_disk_stays_under_its_cap_and_keeps_what_was_used_last(visitor, monkeypatch):
-    folder = Path(os.environ["GRADIO_TEMP_DIR"]).parent
-    monkeypatch.setattr(limits, "DISK_MEGABYTES", 0.8)  # three takes
-    first, second = (visitor.make(prompt="harp", seconds=1) for _ in range(2))
-    for _ in range(3):
-        visitor.download(first)
-        visitor.make(prompt="harp", seconds=1)
-    own = next(folder.rglob(f"take-{first}"))
-    assert sum(path.stat().st_size for path in own.parent.rglob("*") if path.is_file()) < 0.8e6
-    assert visitor.facts(second) is None
-    os.utime(own, (0, time.time() - 3600 * limits.TAKE_HOURS - 1))
-    monkeypatch.setattr(limits, "DISK_MEGABYTES", 100)
-    visitor.make(prompt="harp", seconds=1)
-    assert visitor.facts(first) is None
+@pytest.mark.parametrize(("typed", "seconds"), [("0:02", 2), ("2s", 2), ("1,5 seconds", 1.5)])
+def test_lengths_are_read_as_typed(visitor, typed, seconds):
+    take = visitor.make(prompt="harp", seconds=typed, bpm="120 bpm", seed="7")
+    assert (visitor.facts(take)["frames"], visitor.facts(take)["bpm"]) == (seconds * 48000, 120)
+    longer = visitor.make(verb="extend", source=take, seconds=typed)
+    assert visitor.facts(longer)["changed"] == [seconds, 2 * seconds]
+
+
+@pytest.mark.parametrize(
+    ("rate", "channels", "subtype", "peak"),
+    [
+        (44100, 2, "PCM_16", 1),
+        (96000, 2, "PCM_24", 0.5),
+        (22050, 1, "FLOAT", 1.4),
+        (48000, 2, "FLOAT", 0.5),
+    ],
+)
+def test_an_edit_keeps_the_uploads_own_samples(visitor, tune, rate, channels, subtype, peak):
+    music = tune(2, rate, channels)
+    content = wav(peak * music.T / np.abs(music).max(), rate, subtype=subtype)
+    own = soundfile.read(io.BytesIO(content), dtype="float32", always_2d=True)[0].T
+    source = visitor.upload(content)
+    assert np.array_equal(visitor.samples(source), own)
+
+    inpainted = visitor.make(verb="inpaint", source=source, start=0.8, end=1.2)
+    assert soundfile.info(io.BytesIO(visitor.download(inpainted))).samplerate == rate
+    changed = np.flatnonzero((visitor.samples(inpainted) != own).any(0)) / rate
+    assert (changed[0], changed[-1]) == pytest.approx((0.8, 1.2), abs=0.1)
+
+    twice = visitor.make(verb="extend", source=inpainted, seconds=1)
+    assert np.array_equal(visitor.samples(twice)[:, : rate // 2], own[:, : rate // 2])
+
+
+def test_an_edit_keeps_the_uploads_tags_and_not_its_name(visitor, tune, tmp_path):
+    tags = {"title": "Über Nacht", "artist": "Me", "copyright": "2026 Me"}
+    with soundfile.SoundFile(tmp_path / "a.flac", "w", 44100, 2) as file:
+        for name, text in tags.items():
+            setattr(file, name, text)
+        file.write(tune(2, 44100, 2).T)
+    source = visitor.upload((tmp_path / "a.flac").read_bytes(), "unreleased.flac")
+    midi = write_midi(tmp_path / "a.mid", [(60, 1), (64, 1)], 120).read_bytes()
+    edit = visitor.make(verb="inpaint", source=source, start=0.5, end=1, prompt="harp")
+    follower = visitor.make(reference=source, melody=visitor.upload(midi, "unreleased.mid", True))
+    for kind in ("wav", "flac", "ogg", "mp3"):
+        for take in (source, edit):
+            with AudioFile(visitor.download(take, kind)) as file:
+                assert file.tags.items() >= tags.items()
+        assert b"unreleased" not in visitor.download(edit, kind) + visitor.download(follower, kind)
+
+
+def test_the_player_gets_any_rate_in_pieces_without_a_seam(visitor, tune):
+    music = tune(7.3, 44100)
+    take = visitor.upload(wav(music.T, 44100, subtype="FLOAT"))
+    whole, start = resample(music, 44100, 48000).repeat(2, 0), 12345
+    while (piece := visitor.piece(take, start)) is not None:
+        np.testing.assert_allclose(piece, whole[:, start : start + 3 * 48000], atol=BIT)
+        start += piece.shape[1]
+    assert start == visitor.facts(take)["frames"] == whole.shape[1]

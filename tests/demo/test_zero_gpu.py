@@ -55,6 +55,7 @@ def GPU(task=None, *, duration=None):
 """
 
 
+@pytest.mark.slow
 def test_the_space_starts_makes_takes_and_asks_for_a_duration(planned_pipe, tmp_path, monkeypatch):
     pushed = {"spaces.py": SPACES.encode()}
     monkeypatch.setattr(publishing, "upload", lambda files, *_, **__: pushed.update(files))
@@ -68,18 +69,20 @@ def test_the_space_starts_makes_takes_and_asks_for_a_duration(planned_pipe, tmp_
     libraries = [path for path in sys.path if Path(path).name in ("site-packages", "dist-packages")]
     variables = {"SPACES_ZERO_GPU": "true", "PYTHONPATH": os.pathsep.join(libraries)}
     variables |= {"OMP_NUM_THREADS": "1"}  # the stand-in's fork computes on the CPU
+    variables |= {"SPACE_ID": "me/demo", "MELODY_TAKES": ""}
     options = {"env": os.environ | variables, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-S", "-u", "app.py"], cwd=tmp_path, **options) as space:
         try:
             found = (re.search(r"http://127\.0\.0\.1:\d+", line) for line in space.stdout)
             visitor = Visitor(url := next(filter(None, found))[0])
-            assert "class App" in visitor.http.get("studio/static/main.js").text
+            assert "class App" in visitor.http.get("ui/static/main.js").text
+            assert "deletes a take 24 hours" in visitor.http.get("config").text
             take = visitor.make(prompt="harp with vocals", seconds=1)
             assert visitor.samples(take).shape == (2, 48000)
             assert "singing" in visitor.facts(take)["notices"][0]
             with pytest.raises(ValueError, match="mostly outside C major"):
                 visitor.make(prompt="harp", seconds=1, key="C", chords="F#")
-            chunk = visitor.http.post(f"studio/radio/{take}", json={"prompt": "harp"})
+            chunk = visitor.http.post(f"ui/radio/{take}", json={"prompt": "harp"})
             assert chunk.content.startswith(b"fLaC")
 
             client = Client(url, download_files=False, analytics_enabled=False)

@@ -169,15 +169,15 @@ def command(*arguments):
 def demo():
     """What the page calls. Gradio's own threads do not have the device."""
     from melody_hf.cli.loading import load_pipeline
-    from melody_hf.demo.api import Api
-    from melody_hf.demo.performer import Performer
-    from melody_hf.demo.shelf import Shelf
-    from melody_hf.demo.studio import Studio
+    from melody_hf.demo.api import make_clip
+    from melody_hf.demo.runner import PipelineRunner
+    from melody_hf.demo.store import TakeStore
 
     pipe = load_pipeline("spectral")
     assert pipe.device.type == "sim"
-    api = Api(Studio(Performer(pipe), Shelf(Path(tempfile.mkdtemp(dir=".")))))
-    path, _, _ = api.generate("harp", 1, progress=lambda *args, **kwargs: None)
+    runner, store = PipelineRunner(pipe), TakeStore(Path(tempfile.mkdtemp(dir=".")))
+    given = {"prompt": "harp", "audio_duration": 1}
+    path, _, _ = make_clip("generate", given, runner, store, progress=lambda share: None)
     assert soundfile.info(path).frames == 24_000
 
 

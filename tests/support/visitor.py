@@ -12,14 +12,13 @@ class Visitor:
     def __init__(self, url):
         self.http = httpx.Client(base_url=url, timeout=600)
         events = self.http.get("config").json()["dependencies"]
+        self.own_takes()  # as the page does first, which gives it its cookie
         self.work = next(each["id"] for each in events if each["targets"][0][1] == "submit")
 
     def order(self, take=None, **order):
         """The take's id. A refusal is a ValueError."""
         take = take or secrets.token_hex(16)
-        _checked(
-            self.http.put(f"studio/takes/{take}", json={"verb": "generate", "seed": 0} | order)
-        )
+        _checked(self.http.put(f"ui/takes/{take}", json={"verb": "generate", "seed": 0} | order))
         return take
 
     def finish(self, take):
@@ -40,20 +39,32 @@ class Visitor:
         return take
 
     def facts(self, take):
-        return _checked(self.http.post("studio/status", json=[take])).json()["takes"][take]
+        return _checked(self.http.post("ui/status", json=[take])).json()["takes"][take]
+
+    def own_takes(self):
+        return _checked(self.http.get("ui/takes")).json()
+
+    def remove(self, take):
+        _checked(self.http.delete(f"ui/takes/{take}"))
+
+    def piece(self, take, start):
+        """What the player gets from that frame on, as (2, N); None at the end."""
+        content = _checked(self.http.get(f"ui/takes/{take}/sound?start={start}")).content
+        return soundfile.read(io.BytesIO(content), dtype="float32")[0].T if content else None
 
     def upload(self, content, name="clip.wav", tune=False):
         take, query = secrets.token_hex(16), {"name": name, "tune": tune}
-        _checked(self.http.put(f"studio/uploads/{take}", params=query, content=content))
+        _checked(self.http.put(f"ui/uploads/{take}", params=query, content=content))
         return take
 
     def download(self, take, kind="wav", **query):
-        address = f"studio/takes/{take}/download"
+        address = f"ui/takes/{take}/download"
         return _checked(self.http.get(address, params={"kind": kind} | query)).content
 
     def samples(self, take, **query):
         """(channels, N)."""
-        return soundfile.read(io.BytesIO(self.download(take, **query)), dtype="float32")[0].T
+        content = io.BytesIO(self.download(take, **query))
+        return soundfile.read(content, dtype="float32", always_2d=True)[0].T
 
 
 def _checked(response):

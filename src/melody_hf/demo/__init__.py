@@ -1,7 +1,7 @@
 """The Gradio app.
 
-The page is in `static/`, and calls `web.py`. `studio.py` makes its takes and `radio.py` its stream.
-`api.py` has the public routes, and `space.py` publishes it all.
+The page is in `static/`, and calls `web.py`. `takes.py` makes its takes, `store.py` keeps them, and
+`radio.py` makes its stream. `api.py` has the public routes, and `space.py` publishes it all.
 """
 
 import importlib

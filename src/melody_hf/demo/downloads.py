@@ -1,61 +1,59 @@
 """A take as the file that a visitor asks for."""
 
+import dataclasses
+import json
+import shutil
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from melody_hf.audio.mastering import gain_to_loudness
+from melody_hf.audio.read import load_audio
+from melody_hf.audio.write import write_audio
 from melody_hf.checks import check_loudness
-from melody_hf.demo.shelf import RATE, TakeFolder
+from melody_hf.demo.store import Take
 from melody_hf.music.plan import plan_from_text
-from melody_hf.pipeline.output import MeLoDyPipelineOutput
+from melody_hf.notices import warn
 
 AUDIO_KINDS, PLAN_KINDS = ("wav", "flac", "ogg", "mp3"), ("mid", "toml")
 
 
 def write_download(
-    folder: TakeFolder, kind: str, loudness: float | None, as_layers: bool, target: Path
+    take: Take, kind: str, loudness: float | None, as_layers: bool, target: Path
 ) -> Path:
     """`target` is an empty folder. Layers come as a ZIP, all with the gain of their sum."""
-    facts = folder.read() or {}
     check_loudness(loudness)
-    if kind in PLAN_KINDS and "plan" in facts:
-        return plan_from_text(facts["plan"]).save(target / f"take.{kind}")
-    if kind not in AUDIO_KINDS or (as_layers and not facts.get("layers")):
+    if kind in PLAN_KINDS and "plan" in take.facts:
+        return plan_from_text(take.facts["plan"]).save(target / f"take.{kind}")
+    if kind not in AUDIO_KINDS or (as_layers and not take.facts.get("layers")):
         raise ValueError(f"This take has no such file. Choose from {', '.join(AUDIO_KINDS)}.")
-    gain: np.ndarray | float = 1.0
-    if loudness is not None:
-        gain = gain_to_loudness(folder.samples(), RATE, loudness, facts.get("loop_start"))
+    gain = 1.0 if loudness is None else _gain(take, loudness)
 
     def save(layer: str) -> Path:
-        output = _output(facts, folder.samples(layer) * gain, layer, loudness)
-        return output.save(target / f"{layer}.{kind}")[0]
+        path = target / f"{layer}.{kind}"
+        if kind == "wav" and loudness is None:
+            return shutil.copyfile(take.sound(layer), path)
+        audio = load_audio(take.sound(layer))
+        markup = audio.markup
+        if loudness is not None and "order" in take.facts and markup.recipe:
+            recipe = json.loads(markup.recipe)
+            recipe["arguments"]["loudness"] = loudness
+            markup = dataclasses.replace(markup, recipe=json.dumps(recipe))
+        if kind == "mp3" and markup.loop:
+            warn("Players leave a gap when they loop an MP3. Choose Ogg, FLAC or WAV.")
+        write_audio(path, audio.samples * gain, audio.sample_rate, markup)
+        return path
 
     if not as_layers:
         return save("mix")
     with zipfile.ZipFile(path := target / "layers.zip", "w") as archive:
-        for file in map(save, facts["layers"]):
+        for file in map(save, take.facts["layers"]):
             archive.write(file, file.name)
-            file.unlink()
     return path
 
 
-def _output(
-    facts: dict[str, Any], samples: np.ndarray, layer: str, loudness: float | None
-) -> MeLoDyPipelineOutput:
-    """With what goes into the file's tags. An upload has none."""
-    own = dict(facts.get("output") or {})
-    if own:
-        [recipe] = own["recipes"]
-        arguments = recipe["arguments"] | ({} if loudness is None else {"loudness": loudness})
-        recipe = recipe | {"arguments": arguments}
-        if facts["layers"]:
-            recipe |= (
-                {"layer": None, "layers": facts["layers"]} if layer == "mix" else {"layer": layer}
-            )
-        own["recipes"] = [recipe]
-        own["plans"] = [plan_from_text(recipe["plan"])] if recipe["plan"] else None
-        own["loop_starts"] = None if facts["loop_start"] is None else [facts["loop_start"]]
-    return MeLoDyPipelineOutput(audios=samples[None], sample_rate=RATE, **own)
+def _gain(take: Take, loudness: float) -> np.ndarray | float:
+    mix = load_audio(take.sound())
+    loop_start = take.facts.get("loop_start")  # only new pieces have one, and at the player's rate
+    return gain_to_loudness(mix.samples, mix.sample_rate, loudness, loop_start)

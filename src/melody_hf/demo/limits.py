@@ -2,17 +2,13 @@
 
 import contextlib
 import html
-import re
-import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import gradio as gr
 
 from melody_hf.audio.decode import AudioFile
 from melody_hf.audio.read import Audio, load_audio
-from melody_hf.checks import check_count
 
 PIECE_SECONDS = 180
 USUAL_SECONDS = 10
@@ -29,14 +25,14 @@ QUEUE_SIZE = 32
 RADIO_LISTENERS = 3
 RADIO_MINUTES = 10
 FILE_MINUTES = 60  # of the API's uploads and results
-TAKE_HOURS = 24  # since it was last used
-DISK_MEGABYTES = 2000
+TAKE_HOURS = 24  # since it was last used, where takes expire
+DISK_MEGABYTES = 2000  # of all that expires
 NO_STEREO = "This checkpoint's music"
 
 
 @contextlib.contextmanager
-def refusals() -> Iterator[None]:
-    """Show the visitor what was wrong with their input.
+def refusals(*files: Path) -> Iterator[None]:
+    """Show the visitor what was wrong with their input, without the paths of `files`.
 
     Any other error stays in the server's log.
     """
@@ -45,24 +41,17 @@ def refusals() -> Iterator[None]:
     except gr.Error:  # a ValueError that is ready to show, such as ZeroGPU's on its quota
         raise
     except (ValueError, FloatingPointError) as error:
+        message = _without_paths(str(error), files)
         # Gradio renders the message as HTML, and it may quote the visitor.
-        raise gr.Error(html.escape(str(error), quote=False), print_exception=False) from error
+        raise gr.Error(html.escape(message, quote=False), print_exception=False) from error
 
 
-def checked_prompt(
-    text: str | None, name: str = "prompt", most: int = PROMPT_CHARACTERS
+def checked_text(
+    text: str | None, name: str = "The prompt", most: int = PROMPT_CHARACTERS
 ) -> str | None:
     if text and len(text) > most:
-        raise ValueError(
-            f"The {name} has {len(text):,} characters. Shorten it to {most:,} or fewer."
-        )
+        raise ValueError(f"{name} has {len(text):,} characters. Shorten it to {most:,} or fewer.")
     return (text or "").strip() or None
-
-
-def checked_seed(seed: Any) -> int:
-    seed = secrets.randbelow(2**31) if seed in (None, "") else seed
-    check_count("The seed", seed, 0, 2**53)  # a browser rounds anything larger
-    return int(seed)
 
 
 def check_length(what: str, seconds: float) -> None:
@@ -81,12 +70,10 @@ def check_extension(seconds: float, added: float) -> None:
         )
 
 
-def read_upload(path: str | None) -> Audio:
+def read_upload(path: Path) -> Audio:
     """Errors do not name the server's folders."""
-    if path is None:
-        raise ValueError("There is no clip to edit. Upload one, or generate one first.")
     try:
-        content = Path(path).read_bytes()
+        content = path.read_bytes()
     except OSError:
         raise ValueError(
             f"The clip is gone: files are kept for {FILE_MINUTES} minutes. Upload it again."
@@ -106,7 +93,12 @@ def read_clip(content: bytes, name: str) -> Audio:
     return load_audio({"bytes": content, "path": name}, LONGEST_SECONDS)
 
 
-def for_visitors(messages: list[str], folder: Path) -> list[str]:
+def for_visitors(messages: Iterable[str], *files: Path) -> list[str]:
     """Without the server's paths, or what the page says once of a checkpoint with no stereo."""
-    path = re.compile(re.escape(str(folder)) + r"[\w/\\.-]*\w")
-    return [path.sub("The file", each) for each in messages if not each.startswith(NO_STEREO)]
+    return [_without_paths(each, files) for each in messages if not each.startswith(NO_STEREO)]
+
+
+def _without_paths(message: str, files: Iterable[Path]) -> str:
+    for path in files:
+        message = message.replace(str(path), "the file")
+    return message[:1].upper() + message[1:] if message.startswith("the file") else message

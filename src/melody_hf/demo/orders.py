@@ -1,108 +1,129 @@
-"""What the page asks for, and the call of the pipeline that it stands for."""
+"""What the page or the API asks for, and the call of the pipeline that it stands for."""
 
-from typing import Annotated, Any, Literal
+import math
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field
-
-from melody_hf.checks import check_bpm, check_count, check_number
+from melody_hf.checks import Region, check_number
 from melody_hf.demo import limits
-from melody_hf.demo.limits import checked_prompt
 from melody_hf.music.plan import plan_from_text
+from melody_hf.options import OPTIONS, SEED, VERB_OPTIONS, Option
 from melody_hf.planning.constraints import check_constraints
 from melody_hf.prompts.facts import read_facts
 
-TAKE_ID = r"^[0-9a-f]{32}$"
-TakeId = Annotated[str, Field(pattern=TAKE_ID)]
-MUSICAL = ("bpm", "key", "time_signature", "chords", "form", "ending", "parts")
-SAMPLING = ("num_inference_steps", "guidance_scale", "temperature")
+VERBS = ("generate", "extend", "inpaint", "vary")
+# The library's options that a visitor may set, under the names that errors give them.
+OFFERED = {
+    "prompt": "The prompt",
+    "negative_prompt": "The negative prompt",
+    "bpm": "The tempo",
+    "key": "The key",
+    "time_signature": "The metre",
+    "chords": "The chords field",
+    "form": "The form",
+    "ending": "The ending",
+    "parts": "The parts field",
+    "num_inference_steps": "The steps",
+    "guidance_scale": "The guidance",
+    "temperature": "The temperature",
+    "sample_rate": "The sample rate",
+    "channels": "The channels",
+}
+NAMES = OFFERED | {"seconds": "The length", "start": "The start", "end": "The end"}
+FIELDS = {name: (OPTIONS | VERB_OPTIONS)[name] for name in (*OFFERED, "loop", "side", "strength")}
+FIELDS |= {
+    "num_inference_steps": FIELDS["num_inference_steps"]._replace(limits=(1, limits.STEPS)),
+    "sample_rate": FIELDS["sample_rate"]._replace(limits=limits.UPLOAD_RATES),
+    "seed": SEED._replace(limits=(0, 2**53)),  # a browser rounds anything larger
+    "seconds": Option("Of the new music.", "time"),
+    "start": Option("Of the stretch to replace.", "time", (0, math.inf)),
+    "end": Option("Of the stretch to replace.", "time", (0, math.inf)),
+    "layers": Option("Play each part alone too.", "switch"),
+    "plan": Option("The text of a plan.", "text"),
+}
 
 
-class Order(BaseModel):
-    """The same order gives the same take. `source`, `reference` and `melody` name other takes."""
+class Call(NamedTuple):
+    """It can be pickled, to reach ZeroGPU's process."""
 
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-
-    verb: Literal["generate", "extend", "inpaint", "vary"]
-    seed: float
-    prompt: str | None = None
-    negative_prompt: str | None = None
-    seconds: float | None = None
-    bpm: float | None = None
-    key: str | None = None
-    time_signature: str | None = None
-    chords: str | None = None
-    form: str | None = None
-    ending: str | None = None
-    parts: list[str] | None = None
-    plan: str | None = None
-    loop: bool = False
-    layers: bool = False
-    source: TakeId | None = None
-    reference: TakeId | None = None
-    melody: TakeId | None = None
-    side: Literal["start", "end"] = "end"
-    start: float | None = None
-    end: float | None = None
-    strength: float | None = None
-    num_inference_steps: float | None = None
-    guidance_scale: float | None = None
-    temperature: float | None = None
-
-    def arguments(self, source_seconds: float) -> dict[str, Any]:
-        """All but the files. Raises what can be known to be wrong without the models."""
-        limits.checked_seed(_whole(self.seed))
-        arguments: dict[str, Any] = {"prompt": checked_prompt(self.prompt)}
-        arguments |= self._verbs_own(source_seconds)
-        arguments["negative_prompt"] = checked_prompt(self.negative_prompt, "negative prompt")
-        for name in ("key", "time_signature", "chords", "form", "ending"):
-            checked_prompt(getattr(self, name), f"{name.replace('_', ' ')} field")
-        arguments |= {name: _whole(getattr(self, name)) for name in (*MUSICAL, *SAMPLING)}
-        if self.plan is not None:
-            checked_prompt(self.plan, "plan", limits.PLAN_CHARACTERS)
-            arguments["plan"] = plan_from_text(self.plan)
-            limits.check_length("The plan", arguments["plan"].duration or 0)
-        check_bpm(self.bpm)
-        check_constraints(arguments)
-        if self.num_inference_steps is not None:
-            check_count("The steps", arguments["num_inference_steps"], 1, limits.STEPS)
-        return {name: value for name, value in arguments.items() if value is not None}
-
-    def changed(self, source_seconds: float) -> tuple[float, float] | None:
-        """The seconds of an edit's result that are new."""
-        if self.verb == "extend":
-            start = source_seconds * (self.side == "end")
-            return start, start + (self.seconds or 0)
-        return (self.start or 0, self.end or 0) if self.verb == "inpaint" else None
-
-    def _verbs_own(self, source_seconds: float) -> dict[str, Any]:
-        if (self.verb == "generate") != (self.source is None) or (self.source and self.layers):
-            raise ValueError("An edit needs a source take, and a new piece has none.")
-        if self.verb == "generate":
-            return self._of_new_piece()
-        if self.verb == "extend":
-            check_number("The seconds to add", self.seconds, 1, limits.ADDED_SECONDS)
-            limits.check_extension(source_seconds, self.seconds or 0)
-            return {
-                "seconds": _whole(self.seconds),
-                "side": "start" * (self.side == "start") or None,
-            }
-        if self.verb == "inpaint":
-            check_number("The start", self.start, 0, round(source_seconds, 2))
-            check_number("The end", self.end, self.start or 0, round(source_seconds, 2))
-            return {"regions": [(self.start, min(self.end or 0, source_seconds))]}
-        check_number("The strength", self.strength, 0, 1)
-        return {"strength": self.strength}
-
-    def _of_new_piece(self) -> dict[str, Any]:
-        if not (prompt := checked_prompt(self.prompt)) and not self.reference:
-            raise ValueError("The prompt is empty. Name a style, an instrument or a mood.")
-        if self.seconds is not None:
-            check_number("The length in seconds", self.seconds, 1, limits.PIECE_SECONDS)
-        elif prompt:
-            limits.check_length("The piece in the prompt", read_facts({prompt: 1}).seconds or 0)
-        return {"audio_duration": _whole(self.seconds), "loop": self.loop or None}
+    method: str
+    arguments: dict[str, Any]
+    seed: int
+    seconds: float | None  # of new music, if that is known
+    changed: Region | None = None  # the seconds of an edit's result that are new
 
 
-def _whole(value: Any) -> Any:
-    """JavaScript has one kind of number."""
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+def read_fields(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The value of each that is filled in. Numbers may come as numbers, or as they were typed."""
+    values = {}
+    for name, value in given.items():
+        if name not in FIELDS:
+            raise ValueError(f"There is no option {name[:40]!r}.")
+        label = NAMES.get(name, f"The {name}")
+        words = value if isinstance(value, list) else [] if value is None else [value]
+        most = limits.PLAN_CHARACTERS if name == "plan" else limits.PROMPT_CHARACTERS
+        if text := limits.checked_text(" ".join(map(str, words)), label, most):
+            values[name] = FIELDS[name].read(label, text)
+    return values
+
+
+def call_of(
+    verb: str, given: Mapping[str, Any], files: Mapping[str, Path], source_seconds: float
+) -> Call:
+    """Raises what can be known to be wrong without the models. `files` are arguments too."""
+    values = read_fields(given)
+    if verb not in VERBS:
+        raise ValueError(f"The verb must be one of {', '.join(VERBS)}.")
+    if (verb == "generate") == ("audio" in files) or ("audio" in files and values.get("layers")):
+        raise ValueError("An edit needs a source take, and a new piece has none.")
+    arguments = {name: values[name] for name in OFFERED if name in values}
+    if "plan" in values:
+        arguments["plan"] = plan_from_text(values["plan"])
+        limits.check_length("The plan", arguments["plan"].duration or 0)
+    check_constraints(arguments)
+    seed = values.get("seed", secrets.randbelow(2**31))
+    if verb == "generate":
+        method = "layers" if values.get("layers") else "__call__"
+        own = _new_piece(values, "reference_audio" in files)
+        return Call(method, arguments | own | dict(files), seed, values.get("seconds"))
+    own, (start, end) = _edit(verb, values, source_seconds)
+    return Call(verb, arguments | own | dict(files), seed, end - start, (start, end))
+
+
+def _new_piece(values: Mapping[str, Any], has_reference: bool) -> dict[str, Any]:
+    if "prompt" not in values and not has_reference:
+        raise ValueError("The prompt is empty. Name a style, an instrument or a mood.")
+    own: dict[str, Any] = {"loop": True} if values.get("loop") else {}
+    if "seconds" in values:
+        check_number("The length in seconds", values["seconds"], 1, limits.PIECE_SECONDS)
+        own["audio_duration"] = values["seconds"]
+    elif "prompt" in values:
+        seconds = read_facts({values["prompt"]: 1}).seconds
+        limits.check_length("The piece in the prompt", seconds or 0)
+    return own
+
+
+def _edit(verb: str, values: Mapping[str, Any], length: float) -> tuple[dict[str, Any], Region]:
+    """The verb's own arguments, and the seconds of its result that are new."""
+
+    def needed(name: str) -> float:
+        if name not in values:
+            raise ValueError(f"{NAMES.get(name, f'The {name}')} must be given.")
+        return float(values[name])
+
+    if verb == "vary":
+        return {"strength": needed("strength")}, (0, length)
+    if verb == "inpaint":
+        start, end = needed("start"), needed("end")
+        if not start < end <= length + 0.05:  # the page shows a length in tenths
+            raise ValueError(f"The end must be after the start, inside the clip's {length:.4g} s.")
+        region = start, min(end, length)
+        return {"regions": [region]}, region
+    seconds, side = needed("seconds"), values.get("side", "end")
+    check_number("The seconds to add", seconds, 1, limits.ADDED_SECONDS)
+    limits.check_extension(length, seconds)
+    if side == "end":
+        return {"seconds": seconds}, (length, length + seconds)
+    return {"seconds": seconds, "side": side}, (0, seconds)

@@ -6,24 +6,28 @@ from typing import Any
 
 import gradio as gr
 
-from melody_hf.demo import limits
-from melody_hf.demo.api import Api
+from melody_hf.demo import api, limits
 from melody_hf.demo.radio import Radio
-from melody_hf.demo.studio import Studio
+from melody_hf.demo.runner import PipelineRunner
+from melody_hf.demo.store import TakeStore
+from melody_hf.demo.takes import TakeQueue
 from melody_hf.demo.web import STATIC
-from melody_hf.sampling.settings import Settings
 
-BLANK = ""  # a number field shows None as 0
+KEPT = "Your takes stay on the computer that runs this demo, until you remove them."
+EXPIRING = (
+    f"The server deletes a take {limits.TAKE_HOURS} hours after you last use it, or sooner if it "
+    "restarts or runs out of room. Download what you want to keep."
+)
 # One clip already uses every core.
-ONE_AT_A_TIME = {"concurrency_id": "studio", "concurrency_limit": 1}
+ONE_AT_A_TIME = {"concurrency_id": "pipeline", "concurrency_limit": 1}
 START = """
-const base = `${window.gradio_config.root.replace(/\\/$/, "")}/studio`;
+const base = `${window.gradio_config.root.replace(/\\/$/, "")}/ui`;
 import(`${base}/static/main.js`).then(({ start }) =>
   start(element, base, %s, (take) => trigger("submit", { take })));
 """
 
 
-def build_page(studio: Studio, api: Api, radio: Radio) -> gr.Blocks:
+def build_page(queue: TakeQueue, radio: Radio) -> gr.Blocks:
     with gr.Blocks(
         title="MeLoDy",
         analytics_enabled=os.environ.get("GRADIO_ANALYTICS_ENABLED") == "True",
@@ -31,66 +35,46 @@ def build_page(studio: Studio, api: Api, radio: Radio) -> gr.Blocks:
     ) as page:
         host = gr.HTML(
             html_template="<div></div>",
-            js_on_load=START % json.dumps(_settings(studio)),
+            js_on_load=START % json.dumps(_settings(queue.runner, queue.store.expires)),
             apply_default_css=False,
-            elem_id="studio",
+            elem_id="melody",
         )
         quiet = {"api_visibility": "private", "show_progress": "hidden"}
-        host.submit(studio.work, trigger_mode="multiple", **quiet, **ONE_AT_A_TIME)
+        host.submit(queue.work, trigger_mode="multiple", **quiet, **ONE_AT_A_TIME)
         with gr.Column(visible=False):
-            _clip_routes(api)
+            _clip_routes(queue.runner, queue.store)
             _radio_routes(radio)
     return page.queue(max_size=2 * limits.QUEUE_SIZE, api_open=False)
 
 
-def _settings(studio: Studio) -> dict[str, Any]:
+def _settings(runner: PipelineRunner, expires: bool) -> dict[str, Any]:
     """What the page needs to know of the model and the limits."""
-    performer, pipe = studio.performer, studio.performer.pipe
+    pipe = runner.pipe
     sound = "Instrumental music" if pipe.widener else "Mono instrumental music"
     about = f"{sound} from a prompt or a clip, played by {pipe.name or 'an untrained model'}"
     return {
         "markup": (STATIC / "page.html").read_text(encoding="utf-8"),
-        "about": f"{about} with the LoRA {performer.lora}." if performer.lora else f"{about}.",
+        "about": f"{about} with the LoRA {runner.lora}." if runner.lora else f"{about}.",
         "finePrint": (
             f"Pieces of up to {limits.PIECE_SECONDS} s; uploads of up to {limits.LONGEST_SECONDS} "
-            f"s and {limits.UPLOAD_MEGABYTES} MB. Your list stays in this browser. The server "
-            f"keeps a take's sound for up to {limits.TAKE_HOURS} hours after you last use it."
+            f"s and {limits.UPLOAD_MEGABYTES} MB. Your list stays in this browser. "
+            + (EXPIRING if expires else KEPT)
         ),
+        "keepsTakes": not expires,
         "has": {"plans": pipe.lm.config.plan_tracks, "tempo": pipe.lm.config.beat_clock},
         "promptCharacters": limits.PROMPT_CHARACTERS,
         "uploadMegabytes": limits.UPLOAD_MEGABYTES,
         "radioMinutes": limits.RADIO_MINUTES,
-        "defaults": vars(performer.defaults),
+        "defaults": vars(runner.defaults),
     }
 
 
-def _clip_routes(api: Api) -> None:
-    """A route's parameters take their names from its function, and the rest from these."""
-    prompt, clip = gr.Textbox(label="Prompt"), gr.Audio(label="Clip", type="filepath")
-    seconds = gr.Slider(1, limits.API_SECONDS, 10, step=1, label="Seconds")
-    shared = [gr.Number(BLANK, label="Seed"), *_sampling(api.performer.defaults)]
+def _clip_routes(runner: PipelineRunner, store: TakeStore) -> None:
     results = [gr.Audio(label="Result"), gr.Image(label="Spectrogram"), gr.Code(label="Python")]
-    tempo, loop = gr.Number(BLANK, label="Tempo"), gr.Checkbox(label="Loop")
-    inputs = {
-        "generate": [prompt, seconds, tempo, loop, clip],
-        "extend": [clip, prompt, seconds],
-        "inpaint": [clip, prompt, gr.Number(3, label="From"), gr.Number(6, label="To")],
-        "vary": [clip, prompt, gr.Slider(0, 1, 0.5, label="Strength")],
-    }
-    form = [gr.Number(None, label=label, precision=0) for label in ("Sample rate", "Channels")]
-    for verb, own in inputs.items():
-        given = own + shared + (form if verb == "generate" else [])
-        gr.Button().click(getattr(api, verb), given, results, api_name=verb, **ONE_AT_A_TIME)
-
-
-def _sampling(defaults: Settings) -> list[Any]:
-    steps, guidance = defaults.num_inference_steps, defaults.guidance_scale
-    return [
-        gr.Textbox(label="Negative prompt"),
-        gr.Slider(1, max(limits.STEPS, steps), steps, step=1, precision=0, label="Diffusion steps"),
-        gr.Slider(0, max(8, guidance), guidance, label="Guidance"),
-        gr.Slider(0, max(2, defaults.temperature), defaults.temperature, label="Temperature"),
-    ]
+    for verb, parameters in api.ROUTES.items():
+        inputs = [api.component_of(name, default) for name, default in parameters.items()]
+        answer = api.route(verb, runner, store)
+        gr.Button().click(answer, inputs, results, api_name=verb, **ONE_AT_A_TIME)
 
 
 def _radio_routes(radio: Radio) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 import soundfile
 
 from melody_hf.demo import limits
-from melody_hf.demo.shelf import CHANNELS, RATE
+from melody_hf.demo.playback import CHANNELS, RATE
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.pipeline.streams import MusicStream
 
@@ -61,7 +61,7 @@ class Radio:
 
     def pull(self, listener: str, prompt: str) -> np.ndarray | None:
         """The next chunk of `prompt`, in the page's format; None once the time is up."""
-        text = limits.checked_prompt(prompt)
+        text = limits.checked_text(prompt)
         station = self._stations.get(listener) or self._open(listener, text, is_pulled=True)
         with station.lock:
             if station.music is None:
@@ -95,7 +95,7 @@ class Radio:
                 raise ValueError(
                     "/stream needs ffmpeg, which this server lacks. Install it and restart."
                 )
-            station = self._open(request.session_hash, limits.checked_prompt(prompt))
+            station = self._open(request.session_hash, limits.checked_text(prompt))
             try:
                 yield from self._push(station)
             finally:  # also when the client leaves, since Gradio then closes this generator
@@ -106,7 +106,7 @@ class Radio:
     @limits.refusals()
     def steer(self, prompt: str, request: gr.Request) -> None:
         """Change what this client's stream plays."""
-        station, text = self._stations.get(request.session_hash), limits.checked_prompt(prompt)
+        station, text = self._stations.get(request.session_hash), limits.checked_text(prompt)
         if station and text:
             station.edited, station.prompt = time.monotonic(), text
 

@@ -14,19 +14,18 @@ from pathlib import Path
 import gradio as gr
 
 from melody_hf.demo import limits, zero_gpu
-from melody_hf.demo.api import Api
 from melody_hf.demo.page import build_page
-from melody_hf.demo.performer import Performer
 from melody_hf.demo.radio import Radio
-from melody_hf.demo.shelf import Shelf
-from melody_hf.demo.studio import Studio
-from melody_hf.demo.web import studio_routes
+from melody_hf.demo.runner import PipelineRunner
+from melody_hf.demo.store import TakeStore
+from melody_hf.demo.takes import TakeQueue
+from melody_hf.demo.web import page_routes
 from melody_hf.pipeline.melody import MeLoDyPipeline
 
 CSS = """
 .app { max-width: 1200px !important; padding-inline: clamp(8px, 2vw, 32px) !important; }
-#studio { color-scheme: light; }
-.dark #studio { color-scheme: dark; }
+#melody { color-scheme: light; }
+.dark #melody { color-scheme: dark; }
 """
 CLOSING_SECONDS, TIDYING_SECONDS = 20, 60
 SESSIONS = 100  # Gradio would remember 10,000 visitors' inputs, and the page needs none of them
@@ -34,20 +33,27 @@ SESSIONS = 100  # Gradio would remember 10,000 visitors' inputs, and the page ne
 
 @contextlib.contextmanager
 def serving(
-    pipe: MeLoDyPipeline, lora: str | None = None, host: str | None = None, port: int | None = None
+    pipe: MeLoDyPipeline,
+    lora: str | None = None,
+    host: str | None = None,
+    port: int | None = None,
+    takes: Path | None = None,
 ) -> Iterator[gr.Blocks]:
-    """Serve in the background until the block ends. `lora` names the one that `pipe` has loaded."""
+    """Serve in the background until the block ends. `lora` names the one that `pipe` has loaded.
+
+    Takes are kept in the folder `takes`. With none they expire, at the latest when the block ends.
+    """
     pipe.set_progress_bar_config(disable=True)
     spaces = zero_gpu()
-    with _private_cache() as folder:
+    with _open_store(takes) as store:
         if spaces is not None:
             # The GPU is lent for one short call at a time, on the visitor's quota: not for a radio.
             radio = Radio(copy.deepcopy(pipe))
-            performer = Performer(pipe.to("cuda"), lora, spaces.GPU)
+            runner = PipelineRunner(pipe.to("cuda"), lora, spaces.GPU)
         else:
-            radio, performer = Radio(pipe), Performer(pipe, lora)
-        studio = Studio(performer, Shelf(folder))
-        page = build_page(studio, Api(studio), radio)
+            radio, runner = Radio(pipe), PipelineRunner(pipe, lora)
+        queue = TakeQueue(runner, store)
+        page = build_page(queue, radio)
         page.launch(
             server_name=host,
             server_port=port,
@@ -62,10 +68,10 @@ def serving(
             css=CSS,
             footer_links=["api"],
             ssr_mode=False,  # its Node server would stand in front of our routes
-            app_kwargs={"routes": studio_routes(studio, radio)},
+            app_kwargs={"routes": page_routes(queue, radio)},
         )
         closed = threading.Event()
-        threading.Thread(target=_keep_tidy, args=(studio, closed), daemon=True).start()
+        threading.Thread(target=_keep_tidy, args=(store, closed), daemon=True).start()
         try:
             yield page
         finally:
@@ -74,9 +80,9 @@ def serving(
             _await_workers()
 
 
-def _keep_tidy(studio: Studio, closed: threading.Event) -> None:
+def _keep_tidy(store: TakeStore, closed: threading.Event) -> None:
     while not closed.wait(TIDYING_SECONDS):
-        studio.tidy()
+        store.tidy()
 
 
 def _await_workers() -> None:
@@ -100,15 +106,17 @@ def _any_is_working() -> bool:
 
 
 @contextlib.contextmanager
-def _private_cache() -> Iterator[Path]:
+def _open_store(takes: Path | None) -> Iterator[TakeStore]:
     """Gradio serves any file in its cache, which by default all its apps on a machine share."""
-    parent = os.environ.get("GRADIO_TEMP_DIR")
+    parent = os.environ.get("GRADIO_TEMP_DIR") or None
     if parent:
         Path(parent).mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix="melody-demo-", dir=parent or None) as folder:
-        os.environ["GRADIO_TEMP_DIR"] = str(path := Path(folder).resolve())
+    with tempfile.TemporaryDirectory("", "melody-demo-", parent, ignore_cleanup_errors=True) as own:
+        store = TakeStore(Path(own).resolve(), takes)
+        store.delete_old_drafts()
+        os.environ["GRADIO_TEMP_DIR"] = str(store.cache)
         try:
-            yield path
+            yield store
         finally:
             del os.environ["GRADIO_TEMP_DIR"]
             os.environ.update({"GRADIO_TEMP_DIR": parent} if parent else {})

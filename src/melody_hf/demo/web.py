@@ -1,8 +1,8 @@
 """The routes that the page's scripts call. They are no public API: `api.py` has that."""
 
 import contextlib
-import io
 import json
+import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -10,37 +10,46 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import fastapi
-import numpy as np
-import soundfile
-from fastapi import Body, HTTPException, Query, Request, Response
+from fastapi import Body, Cookie, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import FileResponse
-from pydantic import ValidationError
-from starlette.background import BackgroundTask
+from pydantic import TypeAdapter
 
-from melody_hf.demo import limits
+from melody_hf.demo import limits, playback
 from melody_hf.demo.downloads import write_download
-from melody_hf.demo.orders import TAKE_ID, Order, TakeId
 from melody_hf.demo.radio import Radio
-from melody_hf.demo.shelf import RATE, TakeFolder, to_frames
-from melody_hf.demo.studio import Studio
+from melody_hf.demo.store import PICTURE, TAKE_ID, Take
+from melody_hf.demo.takes import TakeQueue
 from melody_hf.notices import collected
 
 STATIC = Path(__file__).parent / "static"
-PIECE_FRAMES = 3 * RATE  # what the player fetches at a time
 ORDER_BYTES = 4 * limits.PLAN_CHARACTERS
 Id = Annotated[str, fastapi.Path(pattern=TAKE_ID)]
+# A browser keeps a list for each port, and the demo takes the first free one. Cookies know no port.
+COOKIE, COOKIE_SECONDS = "melody-hf-browser", 400 * 24 * 3600  # the most that browsers allow
+Browser = Annotated[str | None, Cookie(alias=COOKIE, pattern=TAKE_ID)]
+_ORDER = TypeAdapter(dict[str, Any])
 
 
-def studio_routes(studio: Studio, radio: Radio) -> list[Any]:
-    router = fastapi.APIRouter(prefix="/studio", include_in_schema=False)
+class _Download(FileResponse):
+    """Its folder is deleted once the file is closed, however the sending ends."""
 
-    def finished(take: str) -> TakeFolder:
-        facts = studio.shelf[take].read() or {}
-        if facts.get("state") != "done" or "tune" in facts:
-            raise HTTPException(404, "The server no longer has this take. Make it again.")
-        studio.shelf[take].touch()
-        return studio.shelf[take]
+    async def __call__(self, *arguments: Any) -> None:  # type: ignore[override]
+        try:
+            await super().__call__(*arguments)
+        finally:
+            shutil.rmtree(Path(self.path).parent, ignore_errors=True)
+
+
+def page_routes(queue: TakeQueue, radio: Radio) -> list[Any]:
+    router, store = fastapi.APIRouter(prefix="/ui", include_in_schema=False), queue.store
+
+    @contextlib.contextmanager
+    def finished(take: str) -> Iterator[Take]:
+        with _refusing(), store.reading(take) as found:
+            if found is None or "tune" in found.facts:
+                raise HTTPException(404, "The server no longer has this take. Make it again.")
+            yield found
 
     @router.get("/static/{name}")
     def script(name: str) -> Response:
@@ -49,70 +58,71 @@ def studio_routes(studio: Studio, radio: Radio) -> list[Any]:
         kind = "text/css" if name.endswith(".css") else "text/javascript"
         return FileResponse(STATIC / name, media_type=kind, headers={"Cache-Control": "no-cache"})
 
+    @router.get("/takes")
+    def own_takes(response: Response, browser: Browser = None) -> list[str]:
+        """The ids of those that this browser has made or uploaded, oldest first."""
+        browser = browser or secrets.token_hex(16)
+        response.set_cookie(COOKIE, browser, COOKIE_SECONDS, httponly=True, samesite="lax")
+        return store.made_by(browser)
+
     @router.put("/takes/{take}")
-    async def order(take: Id, request: Request) -> None:
+    async def order(take: Id, request: Request, browser: Browser = None) -> None:
         content = await _body(request, ORDER_BYTES, "The request is too long. Shorten its texts.")
         with _refusing():
-            await run_in_threadpool(studio.accept, take, Order.model_validate_json(content))
+            await run_in_threadpool(queue.accept, take, _ORDER.validate_json(content), browser)
 
     @router.delete("/takes/{take}")
-    def cancel(take: Id) -> None:
-        studio.cancel(take)
+    def remove(take: Id) -> None:
+        if not queue.remove(take):
+            raise HTTPException(409, "This take is in use. Try again later.")
 
     @router.post("/status")
-    def status(takes: Annotated[list[TakeId], Body(max_length=100)]) -> dict[str, Any]:
-        return studio.status(takes)
+    def status(takes: Annotated[list[str], Body(max_length=100)]) -> dict[str, Any]:
+        return {"takes": {take: queue.status(take) for take in takes}, "idle": queue.is_idle()}
 
     @router.put("/uploads/{take}")
-    async def upload(take: Id, request: Request, name: str, tune: bool = False) -> None:
+    async def upload(
+        take: Id, request: Request, name: str, tune: bool = False, browser: Browser = None
+    ) -> None:
         advice = f"The file is over {limits.UPLOAD_MEGABYTES} MB. Save it as FLAC or MP3."
         content = await _body(request, limits.UPLOAD_MEGABYTES * 2**20, advice)
         with _refusing():
-            await run_in_threadpool(studio.upload, take, name[:200], content, tune)
+            await run_in_threadpool(queue.upload, take, name[:200], content, tune, browser)
 
     @router.get("/takes/{take}/picture")
     def picture(take: Id) -> Response:
-        if not studio.shelf[take].picture.exists():
-            raise HTTPException(404)
-        return FileResponse(studio.shelf[take].picture)
+        with finished(take) as found:
+            return Response((found.folder / PICTURE).read_bytes(), media_type="image/jpeg")
 
     @router.get("/takes/{take}/sound")
     def sound(take: Id, start: Annotated[int, Query(ge=0)]) -> Response:
-        """Of a take that may still be growing. 204 says that there is no more yet."""
-        folder = studio.shelf[take]
-        if folder.read() is None:
-            finished(take)
-        count = min(PIECE_FRAMES, folder.frames() - start)
-        if count <= 0:
-            return Response(status_code=204)
-        folder.touch()
-        return _as_flac(folder.samples("mix", start, count))
+        """Of a take that may still be growing."""
+        pcm = queue.early_piece(take, start)
+        if pcm is None:
+            with finished(take) as found:
+                pcm = playback.piece_of_wav(found.sound(), start)
+        return _as_flac(pcm)
 
     @router.get("/takes/{take}/download")
     def download(
         take: Id, kind: str, loudness: float | None = None, layers: bool = False
     ) -> Response:
-        folder, target = finished(take), Path(tempfile.mkdtemp(dir=studio.shelf.folder))
+        target = Path(tempfile.mkdtemp(dir=store.scratch))
         try:
-            with _refusing(), studio.converting, collected() as notices:
-                path = write_download(folder, kind, loudness, layers, target)
+            with finished(take) as found, queue.converting, collected() as notices:
+                path = write_download(found, kind, loudness, layers, target)
         except BaseException:
             shutil.rmtree(target)
             raise
-        told = limits.for_visitors(notices, target)
-        removal = BackgroundTask(shutil.rmtree, target, ignore_errors=True)
-        return FileResponse(path, headers={"X-Notices": json.dumps(told)}, background=removal)
+        told = limits.for_visitors(notices, *target.iterdir())
+        return _Download(path, headers={"X-Notices": json.dumps(told)})
 
     @router.post("/radio/{listener}")
     def next_chunk(listener: Id, prompt: Annotated[str, Body(embed=True)]) -> Response:
         with _refusing(), collected() as notices:
             samples = radio.pull(listener, prompt)
-        if samples is None:
-            return Response(status_code=204)
-        response = _as_flac(samples)
-        response.headers["X-Notices"] = json.dumps(
-            limits.for_visitors(notices, studio.shelf.folder)
-        )
+        response = _as_flac(b"" if samples is None else playback.to_pcm(samples))
+        response.headers["X-Notices"] = json.dumps(limits.for_visitors(notices))
         return response
 
     @router.delete("/radio/{listener}")
@@ -126,9 +136,6 @@ def studio_routes(studio: Studio, radio: Radio) -> list[Any]:
 def _refusing() -> Iterator[None]:
     try:
         yield
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise HTTPException(400, f"{' '.join(map(str, first['loc']))}: {first['msg']}.") from None
     except (ValueError, FloatingPointError) as error:
         raise HTTPException(400, str(error)) from None
 
@@ -142,8 +149,8 @@ async def _body(request: Request, limit: int, refusal: str) -> bytes:
     return bytes(content)
 
 
-def _as_flac(samples: np.ndarray) -> Response:
-    """Lossless, so that pieces join without a seam."""
-    content = io.BytesIO()
-    soundfile.write(content, to_frames(samples), RATE, format="FLAC")
-    return Response(content.getvalue(), media_type="audio/flac")
+def _as_flac(pcm: bytes) -> Response:
+    """204 says that there is no more, or no more yet."""
+    if not pcm:
+        return Response(status_code=204)
+    return Response(playback.to_flac(pcm), media_type="audio/flac")

@@ -1,6 +1,6 @@
 // One take in the list: what it is, how it stands, and its play button.
 
-import { reporting, say } from "./fields.js";
+import { isLoop, reporting, say } from "./fields.js";
 import { NOT_YET } from "./player.js";
 import { RATE } from "./server.js";
 import { Tools } from "./tools.js";
@@ -83,7 +83,7 @@ export class Card {
       bpm && `${Math.round(bpm)} bpm`,
       key,
       time_signature,
-      order?.loop && "loop",
+      isLoop(this.take) && "loop",
       order?.layers && "layers",
       order ? `seed ${order.seed}` : "uploaded",
       origin && `from ${origin}`,
@@ -95,14 +95,14 @@ export class Card {
 
   stateInWords() {
     const { state, ahead, error, order, removed } = this.take;
-    if (removed) return "Removed from your list.";
+    if (removed) return "Removed. Its sound is deleted when you next open this page.";
     return {
       sending: "Waiting for a connection…",
       waiting: ahead ? `Waiting, with ${ahead} before it…` : "Starting…",
       working: "Making it…",
       done: "",
       failed: error,
-      gone: `The server no longer has its sound.${order ? "" : " Upload it again."}`,
+      gone: error ?? `The server no longer has its sound.${order ? "" : " Upload it again."}`,
     }[state];
   }
 

@@ -20,17 +20,20 @@ export function fill(form, values) {
   }
 }
 
+/** Its order may have asked for one by the checkbox, or in the prompt. */
+export const isLoop = (take) => !!take.order?.loop || Number.isInteger(take.loop_start);
+
 export function labelOf(field) {
   return field.labels?.[0]?.textContent.trim().split("\n")[0] ?? "";
 }
 
+/** Texts go as they were typed: the server reads them. */
 export function orderOf(form) {
   const order = {};
   for (const [name, values] of Object.entries(valuesOf(form))) {
-    const field = form.querySelector(`[name="${name}"]`);
     if (name === "parts") order.parts = values;
     else if (FLAGS.includes(name)) order[name] = true;
-    else order[name] = field.inputMode ? numberIn(field) : values[0];
+    else order[name] = values[0];
   }
   return order;
 }
@@ -40,17 +43,6 @@ export function valuesFor(order) {
   return Object.fromEntries(
     given.map(([name, value]) => [name, value === true ? ["yes"] : [value].flat().map(String)]),
   );
-}
-
-/** With a decimal point or comma, or as minutes and seconds. */
-function numberIn(field) {
-  const text = field.value.trim().normalize("NFKC");
-  const found = /^(?:(\d+):(?=[0-5]\d))?(-?\d+(?:\.\d*|,\d{1,2})?|\.\d+)$/.exec(text);
-  const number = found && 60 * (found[1] ?? 0) + Number(found[2].replace(",", "."));
-  if (!found || number > Number.MAX_SAFE_INTEGER) {
-    throw new Error(`${labelOf(field)} is “${text}”. Give a number, in at most 15 digits.`);
-  }
-  return number;
 }
 
 /** Runs `action`, and shows what went wrong in `place`, which covers nothing. */

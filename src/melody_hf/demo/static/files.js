@@ -1,5 +1,7 @@
 // Files in and out: choosing, recording and saving.
 
+import { isLoop } from "./fields.js";
+
 const LONGEST_HUM = 60; // seconds
 
 /** Resolves to null if nothing was chosen. */
@@ -53,7 +55,7 @@ export function stemOf(take, title) {
     name.replace(/-$/, ""),
     take.bpm && `${Math.round(take.bpm)}bpm`,
     words(take.key?.replace("#", " sharp")),
-    take.order?.loop && "loop",
+    isLoop(take) && "loop",
     `take-${take.number}`,
   ];
   return facts.filter(Boolean).join("-");

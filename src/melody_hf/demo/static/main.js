@@ -10,8 +10,10 @@ import { Server } from "./server.js";
 import { Storage } from "./storage.js";
 import { Takes } from "./takes.js";
 
-const OFFLINE = "The server cannot be reached. Your takes are safe, and go on when it is back.";
-const UNSTORED = "This browser will not store your list, so a reload loses it. Download what you like.";
+const OFFLINE = "The server cannot be reached. Unfinished takes go on when it is back.";
+const KEPT = "Finished ones are safe on its disk.";
+const EXPIRING = "If it restarts, finished ones must be made or uploaded again.";
+const UNSTORED = "This browser will not store your list, so a reload may lose it. Download what you like.";
 
 class App {
   cards = new Map();
@@ -29,18 +31,19 @@ class App {
     this.createForm = new CreateForm(this);
     this.radioForm = new RadioForm(this);
     for (const take of this.takes.byId.values()) this.draw(take);
-    this.takes.keepInStep();
+    this.takes.keepInStep(settings.keepsTakes);
   }
 
   listen() {
     const troubles = new Set();
+    const offline = `${OFFLINE} ${this.settings.keepsTakes ? KEPT : EXPIRING}`;
     const note = (trouble, holds) => {
       if (holds === troubles.has(trouble)) return;
       troubles[holds ? "add" : "delete"](trouble);
       this.find("#trouble").textContent = [...troubles].join(" ");
     };
     this.storage.addEventListener("refused", () => note(UNSTORED, true));
-    this.takes.addEventListener("connection", ({ detail }) => note(OFFLINE, !detail));
+    this.takes.addEventListener("connection", ({ detail }) => note(offline, !detail));
     this.takes.addEventListener("change", ({ detail }) => this.draw(detail));
     this.takes.addEventListener("new", ({ detail }) => this.reveal(detail));
     this.player.addEventListener("change", () => {

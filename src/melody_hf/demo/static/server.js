@@ -51,6 +51,10 @@ export class Server {
     return { bytes: response.status === 204 ? null : bytes, notices };
   }
 
+  async ownTakes() {
+    return parsed((await this.call("GET", "/takes", undefined, 60)).bytes);
+  }
+
   async status(ids) {
     return parsed((await this.call("POST", "/status", ids, 10)).bytes);
   }

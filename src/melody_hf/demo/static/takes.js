@@ -17,14 +17,17 @@ export class Takes extends EventTarget {
     this.byId = new Map();
     this.sending = new Set();
     this.nudged = new Map();
+    this.removed = new Set(); // before this visit, so past undoing
     for (const take of storage.allUnder("take/").sort((a, b) => a.number - b.number)) {
-      if (take.removed) storage.set(`take/${take.id}`, null);
+      if (take.removed) this.removed.add(take.id);
       else this.byId.set(take.id, take);
     }
     storage.addEventListener("elsewhere", ({ detail: name }) => {
       const take = name.startsWith("take/") && storage.get(name);
+      const own = this.byId.get(name.slice("take/".length));
+      if (!take && own?.removed) own.state = "gone"; // another tab has had it deleted
       if (!take) return;
-      this.byId.set(take.id, Object.assign(this.byId.get(take.id) ?? {}, take));
+      this.byId.set(take.id, Object.assign(own ?? {}, take));
       this.announce("change", this.byId.get(take.id));
     });
   }
@@ -117,13 +120,34 @@ export class Takes extends EventTarget {
     await this.server.call("DELETE", `/takes/${take.id}`).catch(() => {});
   }
 
+  /** One that is in use stays until the next visit. */
+  async deleteRemoved() {
+    for (const id of this.removed) {
+      await this.server.call("DELETE", `/takes/${id}`).then(
+        () => this.storage.set(`take/${id}`, null),
+        () => {},
+      );
+    }
+  }
+
+  /** Lists the takes that this browser made while the demo had another port. */
+  async adoptOwn() {
+    for (const id of await this.server.ownTakes()) {
+      if (this.byId.has(id) || this.removed.has(id)) continue;
+      const facts = (await this.server.status([id])).takes[id];
+      if (facts && !this.byId.has(id)) this.update(this.create({ id, ...facts }), {});
+    }
+  }
+
   /** Asks about every take after a reload or an outage, and else about the unfinished ones. */
-  async keepInStep() {
+  async keepInStep(keepsTakes) {
+    this.deleteRemoved();
     for (let asksAll = true; ; await sleep(asksAll ? 1 : POLL_SECONDS)) {
       const due = [...this.byId.values()].filter(
-        ({ state }) => UNFINISHED.includes(state) || (asksAll && state === "done"),
+        ({ state }) => UNFINISHED.includes(state) || (asksAll && state !== "failed"),
       );
       try {
+        if (asksAll && keepsTakes) await this.adoptOwn();
         for (let first = 0; first < due.length; first += BATCH) {
           await this.refresh(due.slice(first, first + BATCH), asksAll);
         }
@@ -142,12 +166,12 @@ export class Takes extends EventTarget {
     for (const [index, take] of takes.entries()) {
       const facts = answer.takes[take.id];
       if (take.state !== states[index]) continue; // the answer is older than what we know
-      if (take.state === "sending" || (!facts && take.state !== "done")) {
+      if (take.state === "sending" || (!facts && UNFINISHED.includes(take.state))) {
         await this.sendAgain(take);
       } else if (!facts) {
-        this.update(take, { state: "gone" });
-      } else if (take.state !== "done") {
-        this.update(take, facts);
+        this.update(take, { state: "gone", error: null });
+      } else if (take.state !== "done" || facts.state !== "done") {
+        this.update(take, { error: null, ...facts });
         const isLate = Date.now() - (this.nudged.get(take.id) ?? 0) > 1000 * NUDGE_SECONDS;
         // Gradio drops a waiting event when its page is reloaded or cut off.
         if (take.state === "waiting" && isLate && (hasReconnected || answer.idle)) this.nudge(take);

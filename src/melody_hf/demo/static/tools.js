@@ -1,6 +1,6 @@
 // What can be done with a take. Each has its own forms, so nothing typed is ever replaced.
 
-import { fill, hideUnsupported, orderOf, valuesFor, valuesOf } from "./fields.js";
+import { fill, hideUnsupported, isLoop, orderOf, valuesFor, valuesOf } from "./fields.js";
 import { saveFile, stemOf } from "./files.js";
 import { RATE } from "./server.js";
 import { Timeline } from "./timeline.js";
@@ -62,7 +62,7 @@ export class Tools {
       planned: done && !!take.plan,
       coded: done && !!take.python,
       layered: take.layers?.length > 0,
-      loopable: isPiece && !take.order.loop,
+      loopable: isPiece && !isLoop(take),
       layerable: isPiece && !take.order.layers,
     };
     for (const element of this.all("[data-when]")) element.hidden = !holds[element.dataset.when];

@@ -1,0 +1,87 @@
+"""Filling a take's folder with a result, a recording or a tune, and what the page shows of it."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from melody_hf.analysis.harmony import analyze
+from melody_hf.audio.channels import to_mono
+from melody_hf.audio.read import Audio
+from melody_hf.audio.write import write_audio
+from melody_hf.demo import limits
+from melody_hf.demo.picture import strip
+from melody_hf.demo.playback import player_frames
+from melody_hf.demo.runner import Outputs
+from melody_hf.demo.store import PICTURE, Take
+from melody_hf.music.chords import Chord
+from melody_hf.music.keys import parse_key
+from melody_hf.music.plan import Plan, chords_in_beats, plan_to_text
+from melody_hf.planning.constraints import check_constraints
+
+
+def write_outputs(draft: Take, outputs: Outputs, source: Path | None) -> None:
+    """An edit of a `source` of floats stays in floats."""
+    bits = 32 if source and soundfile.info(source).subtype == "FLOAT" else None
+    for layer, output in outputs.items():
+        output.save(draft.sound(layer), bits=bits)
+    mix = outputs["mix"]
+    audio = Audio(np.asarray(mix.audios[0]), mix["sample_rate"])
+    [loop_start], [bpm] = mix.loop_starts or [None], mix.bpms or [None]
+    _describe(draft, audio, mix.plans[0] if mix.plans else Plan(bpm=bpm))
+    draft.facts["loop_start"] = loop_start and player_frames(loop_start, audio.sample_rate)
+    draft.facts["layers"] = [name for name in outputs if name != "mix"]
+
+
+def write_recording(draft: Take, content: bytes) -> None:
+    """With its own samples, rate, channels and tags."""
+    clip = limits.read_clip(content, "the clip")
+    steps = clip.samples * 2**23
+    bits = None if np.array_equal(steps, steps.round()) else 32  # floats, lest any be rounded
+    write_audio(draft.sound(), clip.samples, clip.sample_rate, clip.markup, bits)
+    _describe(draft, clip, analyze(to_mono(clip)))
+
+
+def write_tune(draft: Take, content: bytes) -> None:
+    """As it came, for the pipeline's `melody`."""
+    path = draft.folder / ("tune.mid" if b"MThd" in content[:32] else "tune.audio")
+    if path.suffix == ".audio":
+        limits.read_clip(content, "the tune")
+    path.write_bytes(content)
+    try:
+        tune = check_constraints({"melody": path}).melody
+    except ValueError as error:
+        raise ValueError(*limits.for_visitors([str(error)], path)) from None
+    assert tune is not None
+    if tune.notes[-1].start > limits.TUNE_BEATS:
+        raise ValueError(f"The tune is longer than {limits.TUNE_BEATS} beats. Cut it shorter.")
+    draft.facts.update(tune=path.name, notes=len(tune.notes))
+
+
+def _describe(draft: Take, audio: Audio, plan: Plan) -> None:
+    strip(audio).save(draft.folder / PICTURE)
+    draft.facts["frames"] = player_frames(audio.samples.shape[-1], audio.sample_rate)
+    draft.facts.update(_plan_facts(plan))
+
+
+def _plan_facts(plan: Plan) -> dict[str, Any]:
+    """What the page shows of a plan. Spans are [start, end, name], in seconds."""
+    facts = {"bpm": plan.bpm, "key": plan.key, "time_signature": plan.time_signature}
+    if not (plan.bpm and plan.duration):
+        return facts
+    key, beat = parse_key(plan.key) if plan.key else None, 60 / plan.bpm
+    chords: list[list[Any]] = []
+    for start, end, chord in chords_in_beats(plan):
+        name = chord.name(key) if isinstance(chord, Chord) else ""
+        if not chords or chords[-1][2] != name:
+            chords.append([plan.first_beat + start * beat, 0, name])
+        chords[-1][1] = plan.first_beat + end * beat
+    # Played again, an edit's or an upload's plan is a piece of its own, and starts at once.
+    own = dataclasses.replace(plan, first_beat=min(0.0, plan.first_beat))
+    return facts | {
+        "sections": [[each.start, each.end, each.name] for each in plan.sections if each.name],
+        "chords": [span for span in chords if span[2]],
+        "plan": plan_to_text(own),
+    }

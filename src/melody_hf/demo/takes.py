@@ -1,0 +1,214 @@
+"""The page's takes: accepting an order or an upload, making the take, and saying how it stands.
+
+The browser makes up each take's id, and nobody else can guess one. It also keeps the orders, and
+sends again those that a restart has lost, so only finished takes are stored.
+"""
+
+import contextlib
+import dataclasses
+import html
+import logging
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import gradio as gr
+import numpy as np
+import soundfile
+
+from melody_hf.demo import contents, limits, playback
+from melody_hf.demo.orders import Call, call_of
+from melody_hf.demo.runner import PipelineRunner
+from melody_hf.demo.store import Take, TakeStore
+from melody_hf.notices import collected
+from melody_hf.pipeline.compatibility import check_follows_plan
+from melody_hf.planning.constraints import ARGUMENTS
+
+logger = logging.getLogger(__name__)
+
+FORGOTTEN_SECONDS = 120  # a waiting take that no page has asked about gives up its place
+# The fields of an order that name other takes, and the pipeline's argument for each.
+INPUTS = {"source": "audio", "reference": "reference_audio", "melody": "melody"}
+
+
+@dataclasses.dataclass
+class Unfinished:
+    """Its progress and early sound are in files, which ZeroGPU's process shares.
+
+    They only grow, so they can be read meanwhile.
+    """
+
+    order: dict[str, Any]
+    browser: str | None
+    sound: Path
+    state: str = "waiting"  # then "working", and perhaps "failed"
+    error: str | None = None
+    asked: float = dataclasses.field(default_factory=time.monotonic)
+
+    @property
+    def percents(self) -> Path:
+        """A byte for each."""
+        return self.sound.with_suffix(".progress")
+
+    def add_sound(self, samples: np.ndarray) -> None:
+        with self.sound.open("ab") as file:
+            file.write(playback.to_pcm(samples))
+
+    def set_progress(self, share: float) -> None:
+        with self.percents.open("ab") as file:
+            file.write(bytes(max(0, round(100 * share) - file.tell())))
+
+    def facts(self) -> dict[str, Any]:
+        size, percent = (x.stat().st_size if x.exists() else 0 for x in (self.sound, self.percents))
+        frames = size // playback.FRAME_BYTES
+        return {
+            "state": self.state,
+            "error": self.error,
+            "frames": frames,
+            "progress": percent / 100,
+        }
+
+    def piece(self, start: int) -> bytes:
+        count = min(playback.PIECE_SECONDS * playback.RATE, self.facts()["frames"] - start)
+        if count <= 0:
+            return b""
+        with self.sound.open("rb") as file:
+            file.seek(start * playback.FRAME_BYTES)
+            return file.read(count * playback.FRAME_BYTES)
+
+
+class TakeQueue:
+    def __init__(self, runner: PipelineRunner, store: TakeStore) -> None:
+        self.runner, self.store = runner, store
+        self._unfinished: dict[str, Unfinished] = {}  # in order
+        self._lock = threading.Lock()  # also over reading and deleting their files
+        self.converting = threading.Lock()  # one upload or download at a time bounds the memory
+
+    def accept(self, take: str, order: dict[str, Any], browser: str | None) -> None:
+        """Check the order, and give it a place in the line. Sending it twice does no harm."""
+        with collected(), self._prepared(order):  # the notices come again
+            pass
+        with self._lock:
+            for name, other in list(self._unfinished.items()):
+                is_forgotten = time.monotonic() - other.asked > FORGOTTEN_SECONDS
+                is_retried = name == take and other.state == "failed"
+                if is_retried or (is_forgotten and other.state != "working"):
+                    del self._unfinished[name]
+            if take in self._unfinished or self.store.facts(take):
+                return
+            if len(self._in_state("waiting")) >= limits.QUEUE_SIZE:
+                raise ValueError(f"{limits.QUEUE_SIZE} takes are waiting. Try again in a minute.")
+            sound = self.store.scratch / f"{uuid.uuid4().hex}.pcm"
+            self._unfinished[take] = Unfinished(order, browser, sound)
+
+    def status(self, take: str) -> dict[str, Any] | None:
+        """None if the take is unknown."""
+        with self._lock:
+            if unfinished := self._unfinished.get(take):
+                unfinished.asked, facts = time.monotonic(), unfinished.facts()
+                if take in (line := self._in_state("waiting")):
+                    facts["ahead"] = line.index(take) + self.runner.busy.locked()
+                return facts
+        try:
+            stored = self.store.facts(take)
+        except ValueError as error:
+            return {"state": "gone", "error": str(error)}
+        return stored and {n: x for n, x in stored.items() if n != "browser"} | {"state": "done"}
+
+    def is_idle(self) -> bool:
+        """If so, a take that still waits has lost its event."""
+        with self._lock:
+            return not (self._in_state("working") or self.runner.busy.locked())
+
+    def early_piece(self, take: str, start: int) -> bytes | None:
+        """PCM from the frame `start` on, as far as it is made. None unless it is unfinished."""
+        with self._lock:
+            unfinished = self._unfinished.get(take)
+            return unfinished.piece(start) if unfinished else None
+
+    def work(self, event: gr.EventData) -> None:
+        """Make a waiting take. As an event of Gradio's, it has the visitor's quota on ZeroGPU."""
+        take = str(event.take)
+        with self._lock:
+            unfinished = self._unfinished.get(take)
+            if unfinished is None or unfinished.state != "waiting":
+                return
+            unfinished.state = "working"
+        try:
+            self._make(take, unfinished)
+        except gr.Error as error:
+            unfinished.error = html.unescape(error.message)
+        except Exception:
+            logger.exception("A take failed.")
+            unfinished.error = "The server failed. Try again, or change something."
+        with self._lock:
+            unfinished.state = "failed"  # a take that was stored is no longer among these
+            unfinished.sound.unlink(missing_ok=True)
+            unfinished.percents.unlink(missing_ok=True)
+        self.store.tidy()
+
+    def remove(self, take: str) -> bool:
+        """Whether it is gone. One that is being made is dropped when it is finished."""
+        with self._lock:
+            self._unfinished.pop(take, None)
+        return self.store.remove(take)
+
+    def upload(
+        self, take: str, name: str, content: bytes, is_tune: bool, browser: str | None
+    ) -> None:
+        with self.converting, self.store.drafting() as draft, collected() as notices:
+            (contents.write_tune if is_tune else contents.write_recording)(draft, content)
+            notices = limits.for_visitors(notices, *draft.folder.iterdir())
+            draft.facts.update(name=name, browser=browser, notices=notices)
+            self.store.add(take, draft)
+        self.store.tidy()
+
+    def _in_state(self, state: str) -> list[str]:
+        return [take for take, each in self._unfinished.items() if each.state == state]
+
+    @contextlib.contextmanager
+    def _prepared(self, order: dict[str, Any]) -> Iterator[tuple[Call, dict[str, str]]]:
+        """The call, and what its Python names its files. They stay during the block."""
+        with contextlib.ExitStack() as stack:
+            files, names = {}, {}
+            for field in filter(order.get, INPUTS):
+                take = stack.enter_context(self.store.reading(str(order[field])))
+                files[INPUTS[field]], names[INPUTS[field]] = _input_file(field, take)
+            seconds = soundfile.info(files["audio"]).duration if "audio" in files else 0.0
+            given = {name: x for name, x in order.items() if name not in ("verb", *INPUTS)}
+            call = call_of(str(order.get("verb")), given, files, seconds)
+            if "audio" not in files:
+                call.arguments.update(sample_rate=playback.RATE, channels=playback.CHANNELS)
+            asked = [
+                name for name in (*ARGUMENTS, "layers") if name in (*call.arguments, call.method)
+            ]
+            check_follows_plan(self.runner.pipe.lm.config, asked)
+            yield call, names
+
+    @limits.refusals()
+    def _make(self, take: str, unfinished: Unfinished) -> None:
+        with self._prepared(unfinished.order) as (call, names), self.store.drafting() as draft:
+            draft.facts.update(order=unfinished.order, browser=unfinished.browser)
+            draft.facts.update(python=self.runner.python(call, names), changed=call.changed)
+            if call.method == "__call__" and "loop" not in call.arguments:
+                call.arguments["callback_on_audio"] = unfinished.add_sound
+            outputs, draft.facts["notices"] = self.runner.run(call, unfinished.set_progress)
+            contents.write_outputs(draft, outputs, call.arguments.get("audio"))
+            with self._lock:
+                if self._unfinished.get(take) is unfinished:  # or else it was removed meanwhile
+                    self.store.add(take, draft)
+                    del self._unfinished[take]
+
+
+def _input_file(field: str, take: Take | None) -> tuple[Path, str]:
+    """And its name in the Python."""
+    is_tune = field == "melody"
+    if take is None or ("tune" in take.facts) != is_tune:
+        role = "tune" if is_tune else field
+        raise ValueError(f"The server no longer has the {role}. Make or upload it again.")
+    if is_tune:
+        return take.folder / take.facts["tune"], take.facts["name"]
+    return take.sound(), f"{field}.wav"
