@@ -29,6 +29,7 @@ def test_sound_and_tags_survive(tmp_path, extension):
         assert file.tags["software"].startswith("melody_hf")
 
 
+@pytest.mark.filterwarnings("ignore:.* is mono")
 @pytest.mark.parametrize("extension", EXTENSIONS)
 @pytest.mark.parametrize(("rate", "channels"), [(4000, 1), (37800, 6), (384000, 10)])
 def test_any_rate_and_channels_keep_length_and_pitch(tmp_path, extension, rate, channels):

@@ -3,10 +3,11 @@ import pickle
 import shutil
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import pytest
 
-from melody_hf.data import PreparedDataset, open_dataset
+from melody_hf.data import PreparedDataset, open_dataset, shards
 
 
 @pytest.fixture
@@ -34,6 +35,16 @@ def test_audio_is_mapped_and_not_copied(dataset):
     opened = pickle.loads(pickle.dumps(dataset))
     assert pa.total_allocated_bytes() - before < 10_000 > len(pickle.dumps(dataset))
     np.testing.assert_array_equal(opened.audio(0), dataset.audio(0))
+
+
+def test_no_shard_stays_open(tmp_path, music, record, monkeypatch):
+    monkeypatch.setattr(shards, "SHARD_BYTES", 1)
+    for name in "abc":
+        record(f"{name}.wav")
+    dataset = open_dataset(music, tmp_path / "prepared")
+    assert all(dataset.audio(index).any() for index in range(3))
+    assert len(list(dataset.folder.glob("*.arrow"))) == 3
+    assert not [file for file in psutil.Process().open_files() if file.path.endswith(".arrow")]
 
 
 def test_it_works_after_a_move_and_without_its_source(tmp_path, music, dataset):

@@ -1,8 +1,8 @@
+import itertools
 import json
+import os
 import shutil
 import signal
-import subprocess
-import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -136,14 +136,14 @@ def test_an_interrupted_run_goes_on(tmp_path, music, output, record, monkeypatch
 def test_a_killed_run_loses_only_its_open_shard(music, output, record):
     for name in "abcd":
         record(f"{name}.wav")
-    script = (
-        "import os, sys; from melody_hf.data import prepare, preparation, shards; "
-        "shards.SHARD_BYTES = 40_000;calls = iter(range(9)); preparation.clip_beat = lambda *_: "
-        "os.kill(os.getpid(), 9) if next(calls) == 3 else 0;prepare(*sys.argv[1:])"
-    )
-    assert (
-        subprocess.run([sys.executable, "-c", script, music, output]).returncode == -signal.SIGKILL
-    )
+    if not (child := os.fork()):
+        try:
+            shards.SHARD_BYTES, calls = 40_000, itertools.count()
+            preparation.clip_beat = lambda *_: next(calls) == 3 and signal.raise_signal(9)
+            prepare(music, output)
+        finally:
+            os._exit(0)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
     assert prepare(music, output).reused == 2
     assert len(PreparedDataset(output)) == 4
     assert not list(output.glob("*partial*"))

@@ -75,10 +75,10 @@ def test_a_named_code_page_holds_for_the_files_that_are_not_unicode(tmp_path, en
 
 def test_short_texts_with_any_signs_are_never_misread(tmp_path):
     rng = random.Random(0)
-    western = "calm piano Café naïve Größe año “warm” – … it’s smørrebrød © €5 ½ 90° ® • ×".split()
-    others = "B♭ F♯m 🎹 вальс 静かな曲 琴 ♩=120 → موسيقى ★".split()
+    western = "calm piano Café naïve Größe año “warm” – … it’s smørrebrød © €5 ½ 90° ® • ×"
+    others = "B♭ F♯m 🎹 вальс 静かな曲 琴 ♩=120 → موسيقى ★"
     for encoding in ["cp1252", "utf-8", "utf-8-sig", "utf-16"] * 100:
-        words = western if encoding == "cp1252" else western + others
+        words = (western if encoding == "cp1252" else f"{western} {others}").split()
         text = " ".join(rng.sample(words, rng.randrange(5)))
         assert read_text(sheet(tmp_path, text, encoding), None) == text
 
@@ -149,6 +149,7 @@ def test_columns_that_are_dropped_are_named_if_they_may_matter(tmp_path, caplog,
         ("first_beat (ms)", "0.25 s"),
         ("first_beat (seconds)", "0.25"),
         ("first_beat", "0:00.25"),
+        ("first_beat", "00:00:00.25"),
     ],
 )
 def test_a_downbeat_is_read_in_its_unit(tmp_path, column, cell):

@@ -37,31 +37,34 @@ def parquet(music, record):
 
 
 @pytest.fixture
-def hub(music, tmp_path, monkeypatch):
-    """A stand-in Hub on loopback that serves the `music` folder as the data set me/music."""
+def hub(music):
+    """A stand-in Hub on loopback that serves the `music` folder as the data set me/music, and its
+    folder `plain` as me/plain.
+    """
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             path = unquote(urlparse(self.path).path)
-            files = {file.name: file.read_bytes() for file in music.iterdir()}
+            repo, folder = ("me/plain", music / "plain") if "plain" in path else ("me/music", music)
+            files = {file.name: file.read_bytes() for file in folder.glob("*.*")}
             listing = [
                 {"type": "file", "path": name, "size": len(data), "oid": COMMIT}
                 for name, data in files.items()
             ]
             info = {
-                "id": "me/music",
+                "id": repo,
                 "sha": COMMIT,
                 "siblings": [{"rfilename": name} for name in files],
             }
             body = None
-            if "/me/music/resolve/" in path:
+            if f"/{repo}/resolve/" in path:
                 body = files.get(path.rpartition("/")[2])
             elif path.endswith((f"/tree/{COMMIT}", "/tree/main")):
                 body = json.dumps(listing).encode()
             elif "/paths-info/" in path:
                 asked = unquote(self.rfile.read(int(self.headers["Content-Length"])).decode())
                 body = json.dumps([entry for entry in listing if entry["path"] in asked]).encode()
-            elif path.startswith("/api/datasets/me/music") and "/tree/" not in path:
+            elif path.startswith(f"/api/datasets/{repo}") and "/tree/" not in path:
                 body = json.dumps(info).encode()
             self.answer(body, path)
 
@@ -136,44 +139,28 @@ def test_decoded_arrays_and_tables_without_audio(tmp_path):
         prepare(tmp_path / "b.parquet", tmp_path / "other")
 
 
-def prepare_from_hub(hub, tmp_path, repo):
-    """In a new process, because the libraries read their endpoint when they are imported."""
+def test_a_streamed_a_plain_and_an_unknown_data_set_of_the_hub(parquet, record, hub, tmp_path):
+    """In one new process, because the libraries read their endpoint when they are imported."""
+    record("plain/a.wav").with_name("metadata.csv").write_text("file_name,caption\na.wav,Two")
     script = (
         "import sys, datasets.config; from melody_hf.cli import main;"
         # Other hosts.
         "datasets.config.USE_PARQUET_EXPORT = datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False;"
-        "sys.exit(main(sys.argv[1:]))"
+        "print([main(['prepare', f'me/{name}', '-o', f'{name}-out']) for name in sys.argv[1:]])"
     )
-    settings = {
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("HF_")}
+    environment |= {
         "HF_ENDPOINT": hub,
         "HF_HOME": str(tmp_path / "home"),
         "HF_HUB_DISABLE_TELEMETRY": "1",
         "USE_TORCH": "0",
     }
-    environment = {
-        name: value for name, value in os.environ.items() if not name.startswith("HF_")
-    } | settings
-    command = [sys.executable, "-c", script, "prepare", repo, "-o", "out"]
-    return subprocess.run(
+    command = [sys.executable, "-c", script, "music", "plain", "typo"]
+    run = subprocess.run(
         command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120
     )
-
-
-def test_a_hub_data_set_is_streamed(parquet, hub, tmp_path):
-    run = prepare_from_hub(hub, tmp_path, "me/music")
-    assert run.returncode == 0, run.stderr
-    assert PreparedDataset(tmp_path / "out").texts(0) == ["One", "jazz"]
+    assert run.stdout.endswith("[0, 0, 1]\n"), run.stderr
+    assert PreparedDataset(tmp_path / "music-out").texts(0) == ["One", "jazz"]
     assert not list((tmp_path / "home").rglob("*.parquet"))
-
-
-def test_a_hub_audiofolder(music, record, hub, tmp_path):
-    record("a.wav")
-    (music / "metadata.csv").write_text("file_name,caption\na.wav,One")
-    run = prepare_from_hub(hub, tmp_path, "me/music")
-    assert run.returncode == 0, run.stderr
-    assert PreparedDataset(tmp_path / "out").texts(0) == ["One"]
-
-
-def test_an_unknown_hub_data_set(record, hub, tmp_path):
-    record("a.wav")
-    assert "me/typo is no folder here" in prepare_from_hub(hub, tmp_path, "me/typo").stderr
+    assert PreparedDataset(tmp_path / "plain-out").texts(0) == ["Two"]
+    assert "me/typo is no folder here" in run.stderr

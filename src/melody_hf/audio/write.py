@@ -51,9 +51,9 @@ def check_output(path: PathLike, bits: int | None = None) -> None:
 
 def numbered(path: Path, count: int) -> list[Path]:
     """Where a batch goes: `name.wav` for one clip, else `name-0.wav`, `name-1.wav` and so on."""
-    return (
-        [path] if count == 1 else [path.with_stem(f"{path.stem}-{index}") for index in range(count)]
-    )
+    if count == 1:
+        return [path]
+    return [path.with_stem(f"{path.stem}-{index}") for index in range(count)]
 
 
 def endless_wav_header(sample_rate: int, channels: int = 1) -> bytes:
@@ -116,12 +116,8 @@ def _write(
 
 def _checked(path: PathLike, samples: np.ndarray, sample_rate: int) -> np.ndarray:
     samples = np.atleast_2d(samples)
-    if (
-        samples.dtype.kind != "f"
-        or samples.ndim != 2
-        or samples.size == 0
-        or len(samples) > _MAX_CHANNELS["WAV"]
-    ):
+    has_layout = samples.ndim == 2 and samples.size and len(samples) <= _MAX_CHANNELS["WAV"]
+    if samples.dtype.kind != "f" or not has_layout:
         raise ValueError(
             f"Cannot write {path}: give floats as (channels, N), not {samples.dtype} as "
             f"{samples.shape}."
@@ -199,10 +195,8 @@ def _write_sndfile(
 ) -> None:
     import soundfile
 
-    if (
-        kind == "WAV"
-        and samples.size * {"PCM_16": 2, "PCM_24": 3, "FLOAT": 4}[subtype] > 2**32 - 2**16
-    ):
+    bits = {name: bits for bits, name in _SUBTYPES.items()}.get(subtype, 0)
+    if kind == "WAV" and samples.size * bits // 8 > 2**32 - 2**26:  # with room for the tags
         kind = "RF64"  # a plain WAV ends at 4 GB
     try:
         with soundfile.SoundFile(path, "w", rate, len(samples), subtype, format=kind) as file:
@@ -212,11 +206,9 @@ def _write_sndfile(
                 block = samples[:, start : start + _BLOCK].T
                 # Rounded here, with the reader's scale, to make a round trip exact.
                 if subtype.startswith("PCM"):
-                    full = 2 ** (depth := int(subtype[4:])) // 2
-                    block = (
-                        np.clip(np.rint(block * full), -full, full - 1).astype(np.int32)
-                        << 32 - depth
-                    )
+                    full = 2 ** (bits - 1)
+                    steps = np.rint(block * full).clip(-full, full - 1).astype(np.int32)
+                    block = steps << (32 - bits)
                 file.write(block)
     except soundfile.LibsndfileError as error:
         raise OSError(

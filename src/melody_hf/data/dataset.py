@@ -88,17 +88,13 @@ class PreparedDataset:
 
         Never empty.
         """
-        return [text for text in (*self.captions(index), ", ".join(self.tags(index))) if text] or [
-            "music"
-        ]
+        texts = [*self.captions(index), ", ".join(self.tags(index))]
+        return [text for text in texts if text] or ["music"]
 
     def beat(self, index: int) -> Beat | None:
-        bpm = self._label("bpm", index)
-        return (
-            None
-            if bpm is None
-            else Beat(bpm, self._label("beats_per_bar", index), self._label("first_beat", index))
-        )
+        if (bpm := self._label("bpm", index)) is None:
+            return None
+        return Beat(bpm, self._label("beats_per_bar", index), self._label("first_beat", index))
 
     def has_plan(self, index: int) -> bool:
         return "plan" in self._labels and self._labels["plan"][self._rows[index]].is_valid

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import PurePosixPath
 from typing import Any
 
+from melody_hf.durations import parse_seconds
 from melody_hf.music.chords import parse_chords
 from melody_hf.music.keys import parse_key
 from melody_hf.music.metre import parse_time_signature
@@ -39,19 +40,7 @@ _UNIT = re.compile(
     r"[(\[](?:in )?(.*)[)\]]|[\W_](?:in[\W_])?(m?s|m?secs?|(?:milli)?seconds|samples)$"
 )
 _BLANKS = {"", "-", "–", "—", "?", "na", "n/a", "#n/a", "nan", "none", "null", "unknown"}
-_PLAIN_FOLDERS = {
-    "audio",
-    "audios",
-    "clips",
-    "data",
-    "dev",
-    "test",
-    "train",
-    "val",
-    "valid",
-    "validation",
-    "wavs",
-}
+_PLAIN_FOLDER = re.compile("audios?|clips|data|dev|test|train|val(id(ation)?)?|wavs", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,14 +162,9 @@ def own_tags(name: str, file_tags: Mapping[str, str]) -> tuple[str, ...]:
     its name.
     """
     path = PurePosixPath(name)
-    stored = [
-        tag for key in ("genre", "mood", "title") for tag in file_tags.get(key, "").split(";")
-    ]
-    folders = [
-        folder.replace("_", " ")
-        for folder in path.parent.parts
-        if folder.lower() not in _PLAIN_FOLDERS
-    ]
+    stored = ";".join(file_tags.get(key, "") for key in ("genre", "mood", "title")).split(";")
+    folders = [folder for folder in path.parent.parts if not _PLAIN_FOLDER.fullmatch(folder)]
+    folders = [folder.replace("_", " ") for folder in folders]
     words = [word for word in re.split(r"[\s_.-]+", path.stem) if word.isalpha()]
     return _distinct(stored + folders) or _distinct([" ".join(words)])
 
@@ -193,11 +177,8 @@ def _texts(value: Any) -> list[str]:
                 items = parse(value.strip())
                 if isinstance(items, list) and all(isinstance(item, str) for item in items):
                     return items
-    return [
-        item
-        for item in (value if isinstance(value, list | tuple) else [value])
-        if isinstance(item, str)
-    ]
+    values = value if isinstance(value, list | tuple) else [value]
+    return [item for item in values if isinstance(item, str)]
 
 
 def _distinct(texts: Iterable[str]) -> tuple[str, ...]:
@@ -222,8 +203,9 @@ def _seconds(cells: list[tuple[str, Any]], where: str) -> float | None:
         return None
     column, value = cells[0]
     text = _cell_text(value)
-    if clock := re.fullmatch(r"(\d{1,3}):([0-5]\d(?:[.,]\d+)?)", text):
-        return 60 * int(clock[1]) + float(clock[2].replace(",", "."))
+    if ":" in text:
+        with contextlib.suppress(ValueError):  # the number's error below names the cell
+            return parse_seconds(text)
     named = re.search(rf"(?<=[\d ])({'|'.join(_SECONDS_IN)})$", text)
     named = named or _UNIT.search(column.strip().lower())
     unit = named[named.lastindex or 0].strip() if named else "s"

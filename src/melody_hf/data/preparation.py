@@ -166,11 +166,8 @@ def _open_source(source: str, config: str | None, split: str, encoding: str | No
                 f"{source} is a single file, and not Parquet. Name the folder that holds the audio."
             )
         return parquet_source([path])
-    if (
-        re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", source)
-        and not path.parent.is_dir()
-        and path.suffix != ".parquet"
-    ):
+    is_hub_name = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", source) and path.suffix != ".parquet"
+    if is_hub_name and not path.parent.is_dir():
         return hub_source(source, config, split, encoding)
     raise FileNotFoundError(
         f"There is no {source}. Name a folder, a Parquet file or a Hub data set (owner/name)."
@@ -186,31 +183,21 @@ def _reusable(
 ) -> dict[Path, dict[str, Entry]]:
     """The shards in which no recording has since changed or gone."""
     stamps = source.stamps
-    stored = {
-        name
-        for entries in journals.values()
-        for name, entry in entries.items()
-        if not entry.skipped
-    }
-    if (
-        stored
-        and not overwrite
-        and not (same_settings and (stamps is None or stored & stamps.keys()))
-    ):
+    stored = {name for each in journals.values() for name in each if not each[name].skipped}
+    is_same_data = same_settings and (stamps is None or stored & stamps.keys())
+    if stored and not is_same_data and not overwrite:
         raise FileExistsError(
             f"{output} was prepared from other data or with other models or settings. Name a new "
             "folder, or pass --overwrite."
         )
+
+    def holds(name: str, entry: Entry) -> bool:
+        return stamps is None or bool(entry.skipped) or stamps.get(name) == entry.stamp
+
     return {
         shard: entries
         for shard, entries in journals.items()
-        if same_settings
-        and (
-            stamps is None
-            or all(
-                entry.skipped or stamps.get(name) == entry.stamp for name, entry in entries.items()
-            )
-        )
+        if same_settings and all(holds(name, entry) for name, entry in entries.items())
     }
 
 

@@ -54,12 +54,8 @@ def read_journals(folder: Path) -> dict[Path, dict[str, Entry]]:
 
 def remove_others(folder: Path, kept: Iterable[Path]) -> None:
     """Delete outdated shards, and the drafts of a run that was killed."""
-    stems = {shard.stem for shard in kept}
-    for path in [
-        *folder.glob("shard-*.json"),
-        *folder.glob("shard-*.arrow"),
-        *folder.glob(".*.partial*"),
-    ]:
+    stems, drafts = {shard.stem for shard in kept}, folder.glob(".*.partial*")
+    for path in [*folder.glob("shard-*.json"), *folder.glob("shard-*.arrow"), *drafts]:
         if path.stem not in stems:
             path.unlink()
 
@@ -118,12 +114,8 @@ class ShardWriter:
 
     def commit(self) -> None:
         entries, file, number = self._entries, self._file, self._number
-        self._entries, self._file, self._number, self._began = (
-            {},
-            None,
-            number + 1,
-            time.monotonic(),
-        )
+        self._entries, self._file = {}, None
+        self._number, self._began = number + 1, time.monotonic()
         size = max((end for _, end in entries.values()), default=0)
         shard = self._folder / f"shard-{number:05d}.arrow"
         if file is not None:

@@ -130,13 +130,13 @@ class MeLoDyPipelineOutput(BaseOutput):
 
 def _plan_markup(plan: Plan) -> Markup:
     metre = plan.time_signature and parse_time_signature(plan.time_signature)
-    placed = [each for each in plan.sections if each.start is not None and each.name]
+    placed = [(each.start, each.name) for each in plan.sections if each.start is not None]
     return Markup(
         bpm=plan.bpm,
         key=plan.key and parse_key(plan.key).symbol,
         tonic=parse_key(plan.key).tonic if plan.key else None,
         metre=(metre.count, metre.unit) if metre else None,
-        markers=tuple((max(0.0, each.start or 0.0), each.name) for each in placed),
+        markers=tuple((max(0.0, start), name) for start, name in placed if name),
     )
 
 
