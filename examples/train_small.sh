@@ -52,7 +52,7 @@ step distill train distill 1585 --compile
 # The text side and the LM go on with fresh pieces, more of them for soloists and small groups.
 # The shipped runs of the LM and the planner were given --minutes too.
 chamber=$(python -c 'from melody_hf.corpus import load_styles
-from melody_hf.corpus.pieces.genre import genre_of
+from melody_hf.corpus.genre import genre_of
 print(",".join(name for name, style in load_styles().items() if genre_of(style).name == "chamber"))')
 pieces=(--stereo 0 --sources "$out/sources" --workers 2)
 step corpus-3 melody-hf corpus -o "$out/corpus-3/all" --hours "$(scaled 38)" --seed 2 "${pieces[@]}"

@@ -1,20 +1,19 @@
 import itertools
 import random
-from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from melody_hf.corpus.accompaniment import write_accompaniment
-from melody_hf.corpus.compose import SECONDS, compose
-from melody_hf.corpus.drums import write_drums
-from melody_hf.corpus.melody import write_tune
+from melody_hf.corpus.composer.accompaniment import write_accompaniment
+from melody_hf.corpus.composer.drums import write_drums
+from melody_hf.corpus.composer.melody import write_tune
+from melody_hf.corpus.composer.performance import Feel, perform
 from melody_hf.corpus.notation import Step, fits, read_steps
-from melody_hf.corpus.style import Part, load_styles, table
-from melody_hf.corpus.theory import Harmony, Key, parse_chord, voice
+from melody_hf.corpus.style import Part, table
+from melody_hf.corpus.theory import Harmony, Key, Note, parse_chord, voice
 
 C_MAJOR, A_MINOR = Key(0, "major"), Key(9, "minor")
+SONG = table("rhythms")["song"]
 
 
 def harmony_of(progression, key=C_MAJOR):
@@ -66,7 +65,7 @@ def test_tunes_are_in_key_singable_and_come_home():
     harmony, part = harmony_of("I vi IV V I IV V I"), Part(["flute"], tune="song", low=60, high=84)
     moves = []
     for seed in range(30):
-        notes = write_tune(part, harmony, random.Random(seed))
+        notes = write_tune(part, harmony, random.Random(seed), SONG)
         assert all(
             60 <= note.pitch <= 84 and note.pitch % 12 in C_MAJOR.classes() for note in notes
         )
@@ -83,7 +82,9 @@ def test_tunes_are_in_key_singable_and_come_home():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_opening_motif_returns(seed):
-    notes = write_tune(Part(["flute"], tune="song"), harmony_of("I " * 8), random.Random(seed))
+    notes = write_tune(
+        Part(["flute"], tune="song"), harmony_of("I " * 8), random.Random(seed), SONG
+    )
     bars = [tuple((n.start % 4, n.pitch) for n in notes if n.start // 4 == bar) for bar in range(8)]
     assert bars[0] in bars[1:]
     assert len(set(bars)) >= 3
@@ -115,21 +116,11 @@ def test_a_groove_repeats_except_for_fills_at_phrase_ends():
 
 
 def test_swing_delays_off_beats_and_looseness_is_slight():
-    style = replace(
-        load_styles()["jazz"], bpm=(120, 120), swing=0.65, parts=[Part(["piano"], patterns=["11"])]
-    )
-    starts = np.array([note.start for note in compose(style, random.Random(0)).tracks[0].notes])
-    errors = starts - np.add.outer(np.arange(40), [0, 0.65]).ravel() / 2
+    eighths = [Note(step / 2, 0.5, 60, 0.8) for step in range(80)]
+    feel = Feel(bpm=120, swing=0.65, looseness=4)
+    played = perform(eighths, Part(["piano"], patterns=["11"]), feel, random.Random(0))
+    errors = [note.start for note in played] - np.add.outer(np.arange(40), [0, 0.65]).ravel() / 2
     assert 0.001 < errors.std() < 0.008
-
-
-def test_most_pieces_are_in_the_usual_keys_and_both_modes():
-    style = replace(load_styles()["flute"], minor=0.5)
-    keys = [compose(style, random.Random(seed)).harmony.key for seed in range(300)]
-    signatures = Counter(frozenset(key.classes()) for key in keys)
-    assert len(signatures) == 12
-    assert 0.72 < sum(count for _, count in signatures.most_common(5)) / 300 < 0.9
-    assert 120 < sum(key.mode == "minor" for key in keys) < 180
 
 
 def test_every_progression_can_be_read():
@@ -138,16 +129,3 @@ def test_every_progression_can_be_read():
             for symbol in " ".join(family[key.mode]).replace(",", " ").split():
                 chord = parse_chord(symbol, key)
                 assert set(chord.intervals) <= set(chord.scale)
-
-
-@pytest.mark.parametrize("style", load_styles().values(), ids=lambda style: style.name)
-def test_every_style_plays_from_start_to_end(style):
-    for waltz in {style.waltz == 1, bool(style.waltz)}:
-        piece = compose(replace(style, waltz=waltz), random.Random(0))
-        assert piece.harmony.beats_per_bar == 4 - waltz
-        if len(piece.tracks) > 1:  # a lone tune may enter just after the beat
-            assert min(track.notes[0].start for track in piece.tracks) < 0.03
-        bar = 4 * 60 / piece.bpm
-        for track in piece.tracks:
-            assert track.notes[0].start < bar and track.notes[-1].start > SECONDS - 2 * bar
-            assert all(21 <= note.pitch <= 108 for note in track.notes)

@@ -1,96 +1,164 @@
 import json
+import logging
 import subprocess
 import sys
-from dataclasses import replace
 
+import numpy as np
 import pytest
 import soundfile
 
+from melody_hf import Plan
 from melody_hf.cli import main
-from melody_hf.corpus import load_styles, soundfont, write_corpus
+from melody_hf.corpus import gather_sources, write_corpus
+from melody_hf.corpus.sources import manifest
+from melody_hf.corpus.sources.manifest import CorpusSource, Library, load_sources
+from melody_hf.data import PreparedDataset, prepare
 
-PIECE = 20 / 3600
-STYLES = "chiptune,maracas"
+SMALL = {"styles": "techno,trap", "stereo": 0.3, "progress": False}
+PIECE = 1e-4  # hours
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
 
 
 def rows(folder):
     return [json.loads(line) for line in (folder / "metadata.jsonl").read_text().splitlines()]
 
 
-@pytest.fixture(scope="module")
-def corpus(tmp_path_factory):
-    return write_corpus(tmp_path_factory.mktemp("corpus"), 4 * PIECE, styles=STYLES)
-
-
-def test_the_folder_is_an_audio_folder(corpus):
-    assert [row["file_name"] for row in rows(corpus)] == sorted(
-        path.name for path in corpus.glob("*.flac")
-    )
-    assert sorted(row["style"] for row in rows(corpus)) == [
-        "chiptune",
-        "chiptune",
-        "maracas",
-        "maracas",
-    ]
-    for row in rows(corpus):
-        assert set(row) == {
-            "file_name",
-            "captions",
-            "tags",
-            "style",
-            "bpm",
-            "beats_per_bar",
-            "first_beat",
-            "key",
-        }
-        assert (row["key"] is None) == (row["style"] == "maracas")
-        info = soundfile.info(corpus / row["file_name"])
-        assert (info.samplerate, info.channels, info.subtype, info.duration) == (
-            24_000,
-            1,
-            "PCM_16",
-            20,
-        )
-
-
-def test_workers_do_not_change_the_result(corpus, tmp_path):
-    assert contents(write_corpus(tmp_path, 4 * PIECE, workers=2, styles=STYLES)) == contents(corpus)
-
-
-def test_another_seed_gives_other_music(corpus, tmp_path):
-    write_corpus(tmp_path, PIECE, seed=1, styles=STYLES)
-    name = rows(tmp_path)[0]["file_name"]
-    assert contents(tmp_path)[name] != contents(corpus)[name]
-
-
-def test_a_rerun_keeps_finished_pieces_and_adds_the_rest(corpus, tmp_path):
-    write_corpus(tmp_path, 2 * PIECE, styles=STYLES)
-    kept, lost = sorted(tmp_path.glob("*.flac"))
-    written = kept.stat().st_mtime_ns
-    lost.rename(tmp_path / ".0123.partial.flac")
-    (tmp_path / "metadata.jsonl").unlink()
-    assert contents(write_corpus(tmp_path, 4 * PIECE, styles=STYLES)) == contents(corpus)
-    assert kept.stat().st_mtime_ns == written
-    assert contents(write_corpus(tmp_path, PIECE, styles=STYLES)) == contents(corpus)
-
-
-def test_two_corpora_are_never_mixed(corpus):
-    before = contents(corpus)
+def test_a_resumed_corpus_equals_an_unbroken_one_and_prepares_with_its_plans(tmp_path, caplog):
+    whole = write_corpus(tmp_path / "a", 0.06, **SMALL)
+    resumed = write_corpus(tmp_path / "b", 0.02, **SMALL)
+    (resumed / rows(resumed)[0]["file_name"]).unlink()
+    write_corpus(resumed, 0.06, workers=2, **SMALL)
+    assert contents(resumed) == contents(whole)
+    assert 216 <= sum(row["seconds"] for row in rows(whole)) < 216 + 180
     with pytest.raises(ValueError, match="another seed"):
-        write_corpus(corpus, PIECE, seed=1, styles=STYLES)
-    assert contents(corpus) == before
+        write_corpus(whole, 0.06, seed=1, **SMALL)
+
+    caplog.clear()
+    prepare(whole, tmp_path / "data", stereo=True)
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+    data = PreparedDataset(tmp_path / "data")
+    assert data.plan(0) == Plan.load(min(whole.glob("*.plan.toml")))
+    for clip in range(len(data)):
+        assert (data.stereo(clip) is not None) == data.recording(clip).endswith(".flac")
+
+
+@pytest.fixture
+def upstream(tmp_path, monkeypatch):
+    """A source in a local git repository, whose pinned commit is not its newest."""
+    home = tmp_path / "upstream"
+    (home / "music").mkdir(parents=True)
+
+    def git(*arguments):
+        identity = ["-c", "user.name=a", "-c", "user.email=a@example.com"]
+        return subprocess.check_output(
+            ["git", "-C", home, *identity, *arguments], text=True
+        ).strip()
+
+    for name in ("Rainy Day.ogg", "share-alike.ogg"):
+        soundfile.write(
+            home / "music" / name, np.random.default_rng(0).normal(0, 0.1, (48_000, 2)), 24_000
+        )
+    for command in (["init", "-q"], ["add", "."], ["commit", "-qm", "one"]):
+        git(*command)
+    source = CorpusSource(
+        "songs",
+        "recordings",
+        "Songs",
+        "A. Composer",
+        "CC-BY-4.0",
+        git("rev-parse", "HEAD"),
+        ["Rainy*"],
+        git=str(home),
+        root="music",
+        tags=["piano"],
+    )
+    (home / "music/Rainy Night.ogg").write_bytes(b"later")
+    git("add", ".")
+    git("commit", "-qm", "two")
+    for name in list(load_sources()):
+        monkeypatch.delitem(load_sources(), name)
+    monkeypatch.setitem(load_sources(), "songs", source)
+    monkeypatch.setattr(
+        Library,
+        "files",
+        lambda self, name, files=Library.files: files(self, name) if name == "songs" else (),
+    )
+    yield home
+    load_sources.cache_clear()
+    manifest.forget_gathered_files()
+
+
+@pytest.mark.parametrize("how", ["fetched", "from a clone"])
+def test_only_admitted_files_of_the_pinned_commit_are_gathered(upstream, tmp_path, how):
+    flags = [] if how == "fetched" else ["--from", f"songs={upstream}"]
+    assert main(["sources", "-o", str(tmp_path / "sources"), *flags]) == 0
+    assert list(contents(tmp_path / "sources/songs")) == ["Rainy Day.ogg"]
+    (tmp_path / "sources/songs/Rainy Day.ogg").unlink()
+    assert gather_sources(tmp_path / "sources") == {}
+    assert list(contents(tmp_path / "sources/songs")) == ["Rainy Day.ogg"]
+
+
+def test_gathering_never_replaces_someones_files(upstream, tmp_path, capsys):
+    (tmp_path / "sources/songs").mkdir(parents=True)
+    (tmp_path / "sources/songs/mine.txt").write_text("mine")
+    assert main(["sources", "-o", str(tmp_path / "sources")]) == 1
+    assert "not gathered here" in capsys.readouterr().err
+    assert contents(tmp_path / "sources/songs") == {"mine.txt": b"mine"}
+
+
+def test_recordings_join_the_corpus_with_their_titles_and_credits(
+    upstream, tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr("melody_hf.corpus.studio.soundfont.DEFAULT_SOUNDFONTS", ())
+    gather_sources(tmp_path / "sources")
+    flags = ["--hours", "0.005", "--sources", str(tmp_path / "sources")]
+    assert main(["corpus", "-o", str(tmp_path / "corpus"), *flags]) == 0
+    row = rows(tmp_path / "corpus")[-1]
+    assert row["file_name"] == "songs-rainy-day.ogg" and "piano: rainy day" in row["captions"]
+    assert "| A. Composer | [CC-BY-4.0]" in (tmp_path / "corpus/CREDITS.md").read_text()
+
+
+def test_the_manifest_pins_every_source_and_refuses_other_licences():
+    for source in load_sources().values():
+        assert source.credit and bool(source.git) != bool(source.debian)
+        assert len(source.version) == 40 if source.git else "-" in source.version
+    with pytest.raises(ValueError, match="CC-BY-SA"):
+        CorpusSource("x", "recordings", "X", "Y", "CC-BY-SA-4.0", "1", ["*"])
+
+
+def test_excerpts_keep_their_whole_plans_and_captions(tmp_path, caplog):
+    whole = write_corpus(tmp_path / "whole", 0.001, **SMALL)
+    flags = ["--hours=0.005", "--styles=techno,trap", "--excerpt=4"]
+    assert main(["corpus", "-o", str(tmp_path / "short"), *flags]) == 0
+    short = rows(tmp_path / "short")
+    assert len(short) >= 3 and short[0]["captions"] == rows(whole)[0]["captions"]
+    assert min(row["first_beat"] for row in short) < 0
+
+    caplog.clear()
+    prepare(tmp_path / "short", tmp_path / "data")
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+    data = PreparedDataset(tmp_path / "data")
+    plans = {data.recording(clip): data.plan(clip) for clip in range(len(data))}
+    for row in short:
+        assert plans[row["file_name"]].first_beat == pytest.approx(row["first_beat"])
+    assert plans[short[0]["file_name"]].sections == Plan.load(min(whole.glob("*.toml"))).sections
+
+    with pytest.raises(ValueError, match="--excerpt"):
+        write_corpus(whole, 0.001, excerpt=4, **SMALL)
+    for seconds in (0, -1, 1e9, float("nan")):
+        with pytest.raises(ValueError, match="excerpt is from 2 to"):
+            write_corpus(tmp_path / "new", 0.001, excerpt=seconds, **SMALL)
 
 
 def test_other_files_are_left_alone(tmp_path):
     (tmp_path / "metadata.jsonl").write_text("mine")
     with pytest.raises(FileExistsError, match="not a corpus"):
-        write_corpus(tmp_path, PIECE, styles=STYLES)
+        write_corpus(tmp_path, PIECE, **SMALL)
     with pytest.raises(NotADirectoryError, match="is a file"):
-        write_corpus(tmp_path / "metadata.jsonl", PIECE, styles=STYLES)
+        write_corpus(tmp_path / "metadata.jsonl", PIECE, **SMALL)
     assert contents(tmp_path) == {"metadata.jsonl": b"mine"}
 
 
@@ -112,12 +180,6 @@ def test_bad_arguments_fail_before_anything_is_written(arguments, message, tmp_p
     assert not (tmp_path / "out").exists()
 
 
-def test_missing_soundfonts_name_the_packages(tmp_path, monkeypatch):
-    monkeypatch.setattr(soundfont, "DEFAULT_SOUNDFONTS", (tmp_path / "absent.sf2",))
-    with pytest.raises(FileNotFoundError, match="fluid-soundfont-gm"):
-        write_corpus(tmp_path, PIECE)
-
-
 def test_missing_fluidsynth_names_the_package(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "fluidsynth", None)
     (tmp_path / "font.sf2").write_bytes(b"RIFF\0\0\0\0sfbk")
@@ -125,22 +187,65 @@ def test_missing_fluidsynth_names_the_package(tmp_path, monkeypatch):
         write_corpus(tmp_path / "out", PIECE, soundfonts=[tmp_path / "font.sf2"])
 
 
-def test_a_corpus_without_soundfonts_has_no_guests(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "melody_hf.corpus.folder.select_styles",
-        lambda _: [replace(load_styles()["trap"], guests=1)],
+def test_without_sources_or_soundfonts_the_plain_command_makes_whole_pieces(
+    tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr("melody_hf.corpus.studio.soundfont.DEFAULT_SOUNDFONTS", ())
+    assert main(["corpus", "-o", str(tmp_path), f"--hours={PIECE}"]) == 0
+    assert "fluid-soundfont-gm" in caplog.text and "melody-hf sources" in caplog.text
+    [row], [plan] = rows(tmp_path), tmp_path.glob("*.plan.toml")
+    seconds = soundfile.info(tmp_path / row["file_name"]).duration
+    assert seconds == pytest.approx(Plan.load(plan).duration, abs=0.01)
+    with pytest.raises(FileNotFoundError, match="fluid-soundfont-gm"):
+        write_corpus(tmp_path / "harp", PIECE, styles="harp")
+
+
+def test_another_seed_gives_other_music(tmp_path):
+    first, second = (
+        contents(
+            write_corpus(tmp_path / str(seed), PIECE, seed, excerpt=2, **SMALL | {"stereo": 0})
+        )
+        for seed in (0, 1)
     )
-    (row,) = rows(write_corpus(tmp_path, PIECE))
-    monkeypatch.setattr(
-        "melody_hf.corpus.folder.select_styles",
-        lambda _: [replace(load_styles()["trap"], guests=0)],
-    )
-    assert rows(write_corpus(tmp_path / "plain", PIECE)) == [row]
+    [name] = [name for name in first if name.endswith(".ogg")]
+    assert first[name] != second[name]
+
+
+@pytest.mark.parametrize(
+    ("recipe", "message"),
+    [
+        ('{"seed": 0, "styles": ["techno", "trap"], "soundfonts": []}', "20 s clips"),
+        ('{"version": 2}', "Upgrade"),
+        ('{"vers', "damaged"),
+    ],
+)
+def test_a_corpus_that_cannot_be_continued_is_refused_and_can_be_prepared(
+    tmp_path, tune, recipe, message
+):
+    (clips := tmp_path / "clips").mkdir()
+    soundfile.write(clips / "000000-trap.flac", tune(3)[0], 24_000)
+    row = {"file_name": "000000-trap.flac", "captions": ["trap"], "bpm": 120.0}
+    (clips / "metadata.jsonl").write_text(json.dumps(row) + "\n")
+    (clips / ".recipe").write_text(recipe)
+    before = {path: path.read_bytes() for path in clips.iterdir()}
+    with pytest.raises(ValueError, match=message):
+        write_corpus(clips, PIECE, **SMALL)
+    assert {path: path.read_bytes() for path in clips.iterdir()} == before
+    prepare(clips, tmp_path / "data")
+    assert PreparedDataset(tmp_path / "data").captions(0) == ["trap"]
 
 
 def test_synthesized_styles_need_neither_fluidsynth_nor_torch(tmp_path):
     script = "import sys; sys.modules.update(fluidsynth=None); from melody_hf.cli import main; "
     script += "sys.exit(main(sys.argv[1:]) or 'torch' in sys.modules)"
-    arguments = ["corpus", "-o", str(tmp_path), "--hours", "0.01", "--styles", "synthesized"]
+    arguments = [
+        "corpus",
+        "-o",
+        str(tmp_path),
+        "--hours",
+        "0.001",
+        "--styles=synthesized",
+        "--excerpt=2",
+    ]
     subprocess.run([sys.executable, "-c", script, *arguments], check=True)
     assert len(rows(tmp_path)) == 2

@@ -1,23 +1,25 @@
 import random
 import re
 import zipfile
+from dataclasses import replace
 
 import mido
 import numpy as np
 import pytest
 
 from melody_hf import Plan
-from melody_hf.corpus import load_styles
-from melody_hf.corpus.pieces.captions import write_texts
-from melody_hf.corpus.pieces.composer import compose_piece
-from melody_hf.corpus.pieces.drummers import find_drummer
-from melody_hf.corpus.pieces.facts import instruments_of
-from melody_hf.corpus.pieces.genre import load_genres
+from melody_hf.corpus import gather_sources, load_styles, select_styles
+from melody_hf.corpus.captions.facts import instruments_of
+from melody_hf.corpus.captions.templates import write_texts
+from melody_hf.corpus.composer.compose import compose_piece
+from melody_hf.corpus.composer.drummers import find_drummer
+from melody_hf.corpus.composer.excerpt import draw_excerpt
+from melody_hf.corpus.genre import load_genres
 from melody_hf.corpus.sources.manifest import Library
 from melody_hf.corpus.style import load_instruments, table
 from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
-from melody_hf.music.plan import chords_in_beats, melody_in_beats
+from melody_hf.music.plan import chords_in_beats, melody_in_beats, nearest_bar_line
 
 ANY_FONT = Library(fonts=("composing only asks whether there is one",))
 
@@ -165,8 +167,6 @@ def test_a_few_pieces_of_a_style_show_most_of_its_other_names():
 
 
 def test_a_drummers_take_keeps_its_timing_and_its_swing(tmp_path):
-    from melody_hf.corpus import gather_sources
-
     (tmp_path / "mine").mkdir()
     track = mido.MidiTrack(
         mido.Message("note_on", channel=9, note=51, time=t) for t in [0, *[310, 170] * 40]
@@ -187,8 +187,6 @@ def test_a_drummers_take_keeps_its_timing_and_its_swing(tmp_path):
 
 
 def test_a_score_becomes_a_piece_whose_plan_comes_from_its_notes(tmp_path):
-    from melody_hf.corpus import gather_sources
-
     def note(step, octave, length, extra=""):
         pitch = f"<pitch><step>{step}</step><octave>{octave}</octave></pitch>"
         return f"<note>{extra}{pitch}<duration>{length}</duration></note>"
@@ -225,3 +223,55 @@ def test_a_score_becomes_a_piece_whose_plan_comes_from_its_notes(tmp_path):
     last_four = [chord for _, _, chord in chords_in_beats(plan) if chord != "N.C."][-4:]
     assert last_four == [Chord((key.tonic + step) % 12) for step in (0, 5, 7, 0)]
     assert {note.length for note in melody_in_beats(plan)} == {3}
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_excerpt_has_the_notes_of_its_place_in_the_piece(seed):
+    rng = random.Random(seed)
+    piece = compose_piece(rng.choice(select_styles("synthesized")), Library(), rng)
+    seconds = rng.uniform(2, 20)
+    heard, start = draw_excerpt(piece, seconds, rng)
+    if piece.seconds < seconds + 8:
+        assert (heard, start) == (piece, 0)
+        return
+    assert heard.seconds == pytest.approx(seconds, abs=0.3) and heard.plan.ending == "none"
+    assert start == pytest.approx(nearest_bar_line(piece.plan, start))
+    assert start + seconds <= piece.seconds - 8
+
+    def onsets(of, origin):
+        notes = ((note.start - origin, note.pitch) for track in of.tracks for note in track.notes)
+        return [(round(time, 6), pitch) for time, pitch in notes if 0 < time < seconds]
+
+    assert onsets(heard, 0) == onsets(piece, start)
+    assert heard.tracks and all(note.start >= 0 for track in heard.tracks for note in track.notes)
+
+
+def test_every_note_can_be_played_and_percussion_is_given_no_key(pieces):
+    for piece in pieces:
+        assert all(21 <= note.pitch <= 108 for track in piece.tracks for note in track.notes)
+    [rattle] = [piece for piece in pieces if piece.style.name == "maracas"]
+    text = " ".join(write_texts(rattle, random.Random(0))["captions"])
+    assert rattle.plan.key is None and "major" not in text
+
+
+def test_moods_and_tempo_words_follow_the_music():
+    def words(bpm, key):
+        style = replace(load_styles()["flute"], bpm=(bpm, bpm))
+        piece = compose_piece(style, ANY_FONT, random.Random(0))
+        piece = replace(piece, plan=replace(piece.plan, bpm=bpm, key=key, time_signature="4/4"))
+        texts = (write_texts(piece, random.Random(seed))["captions"] for seed in range(10))
+        return set(" ".join(map(" ".join, texts)).lower().split())
+
+    sombre, bright = words(60, "A minor"), words(160, "C major")
+    assert {"sad", "slow", "minor"} <= sombre - bright
+    assert {"happy", "fast", "major"} <= bright - sombre
+
+
+def test_a_guest_plays_the_tune_and_is_named():
+    guests = set()
+    for seed in range(20):
+        piece = compose_piece(load_styles()["piano-duet"], ANY_FONT, random.Random(seed))
+        [lead] = {track.instrument.name for track in piece.tracks if track.role == "lead"}
+        assert lead in write_texts(piece, random.Random(seed))["tags"][0]
+        guests.add(lead)
+    assert len(guests) >= 8 and "piano" not in guests

@@ -2,7 +2,7 @@ import random
 from difflib import SequenceMatcher
 
 from melody_hf.corpus import load_styles
-from melody_hf.corpus.slips import misspell, misspelt_copies
+from melody_hf.corpus.captions.slips import misspell, misspelt_copies
 
 
 def test_a_misspelt_name_keeps_its_words_and_stays_near():

@@ -65,7 +65,9 @@ def pieces(tmp_path_factory):
 
     return write_corpus(
         tmp_path_factory.mktemp("corpus") / "pieces",
-        160 / 3600,
+        78 / 3600,
+        stereo=0,
+        excerpt=10,
         styles="synthesized",
         progress=False,
     )

@@ -111,7 +111,13 @@ def shuffled(audio, rng):
 def test_held_out_music_ranks_above_its_noisy_and_shuffled_copies(pieces, yamnet_file, tmp_path):
     yamnet, rng = load_embedder(yamnet_file), np.random.default_rng(0)
     unseen = write_corpus(
-        tmp_path / "unseen", 160 / 3600, seed=1, styles="synthesized", progress=False
+        tmp_path / "unseen",
+        78 / 3600,
+        seed=1,
+        stereo=0,
+        excerpt=10,
+        styles="synthesized",
+        progress=False,
     )
     other, held_out = (
         [entry.read()[: 8 * RATE] for entry in list_clips(folder)] for folder in (pieces, unseen)

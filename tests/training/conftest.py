@@ -53,7 +53,7 @@ class Workshop:
 
     def __init__(self, root):
         self.root, self.music, self.data = root, root / "music", root / "data"
-        write_corpus(self.music, 0.065, styles="synthesized", progress=False)
+        write_corpus(self.music, 0.02, styles="synthesized", progress=False, stereo=0, excerpt=6)
         prepare(self.music, self.data)
         torch.manual_seed(0)
         pipe = MeLoDyPipeline.from_preset("tiny")

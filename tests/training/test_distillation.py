@@ -9,7 +9,7 @@ import torch
 from tiny_models import papers_shape, planned_tiny, shaken_tiny
 
 from melody_hf import AngleScheduler, MeLoDyPipeline
-from melody_hf.corpus.whole import write_pieces
+from melody_hf.corpus import write_corpus
 from melody_hf.data import prepare
 from melody_hf.training.stages.distill import DistillationStage
 from melody_hf.training.stages.dpd import DiffusionStage
@@ -22,7 +22,7 @@ TEACHER = {"num_inference_steps": 4, "guidance_scale": 2.0}
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
     root = tmp_path_factory.mktemp("distilled")
-    write_pieces(root / "music", 0.01, styles="synthesized", progress=False)
+    write_corpus(root / "music", 0.01, styles="synthesized", progress=False)
     prepare(root / "music", root / "data")
     pipe = planned_tiny()
     pipe.register_to_config(defaults=pipe.config.defaults | TEACHER)

@@ -10,7 +10,7 @@ from accelerate import PartialState
 from tiny_models import planned_tiny
 
 from melody_hf import MeLoDyPipeline, Plan, Section
-from melody_hf.corpus.whole import write_pieces
+from melody_hf.corpus import write_corpus
 from melody_hf.data import PreparedDataset, prepare
 from melody_hf.models.planner.notation import IDS
 from melody_hf.music.tracks import COLUMNS
@@ -34,7 +34,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Untrained")
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
     root = tmp_path_factory.mktemp("planned")
-    write_pieces(root / "music", 0.04, styles="synthesized", stereo=0.5, progress=False)
+    write_corpus(root / "music", 0.04, styles="synthesized", stereo=0.5, progress=False)
     prepare(root / "music", root / "data", stereo=True)
     shutil.copytree(
         root / "music", root / "bare", ignore=shutil.ignore_patterns("*.toml", "*.jsonl")

@@ -11,7 +11,7 @@ from accelerate import PartialState
 from tiny_models import papers_shape, planned_tiny, shaken_tiny
 
 from melody_hf import MeLoDyPipeline
-from melody_hf.corpus.whole import write_pieces
+from melody_hf.corpus import write_corpus
 from melody_hf.data import PreparedDataset, prepare
 from melody_hf.training.batches import Batches
 from melody_hf.training.cache import FeatureCache
@@ -32,7 +32,7 @@ def distilled(pipe, steps=1):
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
     root = tmp_path_factory.mktemp("polished")
-    write_pieces(root / "music", 0.01, styles="synthesized", progress=False)
+    write_corpus(root / "music", 0.01, styles="synthesized", progress=False)
     prepare(root / "music", root / "data")
     distilled(planned_tiny()).save_pretrained(root / "student")
     return root

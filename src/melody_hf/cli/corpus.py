@@ -1,7 +1,6 @@
 """`melody-hf corpus`: compose, render and caption a training corpus."""
 
 import argparse
-import sys
 
 from melody_hf.files import user_path
 
@@ -41,18 +40,18 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         help="General MIDI soundfonts (default: FluidR3 and MuseScore General, as Debian "
         "installs them)",
     )
-    whole = parser.add_argument_group("whole pieces with their plans, in place of 20 s clips")
-    whole.add_argument("--whole", action="store_true", help="any flag below implies this")
-    whole.add_argument(
+    parser.add_argument("--whole", action="store_true", help=argparse.SUPPRESS)  # they always are
+    parser.add_argument(
         "--sources", type=user_path, metavar="FOLDER", help="what `melody-hf sources` gathered"
     )
-    whole.add_argument(
+    parser.add_argument(
         "--stereo",
         type=float,
+        default=0.04,
         metavar="SHARE",
         help="of the pieces, to keep in stereo at 48 kHz (default: 0.04)",
     )
-    whole.add_argument(
+    parser.add_argument(
         "--excerpt",
         type=float,
         metavar="SECONDS",
@@ -62,18 +61,8 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from melody_hf.corpus import write_corpus, write_pieces
+    from melody_hf.corpus import write_corpus
 
-    shared = {name: getattr(args, name) for name in ("seed", "workers", "styles")}
-    shared["soundfonts"] = args.soundfont
-    given = {"sources": args.sources, "stereo": args.stereo, "excerpt": args.excerpt}
-    given = {name: value for name, value in given.items() if value is not None}
-    if args.whole or given:
-        print(write_pieces(args.output, args.hours, **shared, **given))
-    else:
-        print(write_corpus(args.output, args.hours, **shared))
-        print(
-            "These are 20 s clips. Left out: whole pieces and their plans (--whole), and "
-            "recordings, scores and sampled instruments (--sources).",
-            file=sys.stderr,
-        )
+    names = ("seed", "workers", "styles", "sources", "stereo", "excerpt")
+    options = {name: getattr(args, name) for name in names}
+    print(write_corpus(args.output, args.hours, soundfonts=args.soundfont, **options))

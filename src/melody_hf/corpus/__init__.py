@@ -3,7 +3,8 @@
 from melody_hf.corpus.folder import write_corpus
 from melody_hf.corpus.sources.gather import gather_sources
 from melody_hf.corpus.style import SYNTHESIZED, load_styles, select_styles
-from melody_hf.corpus.whole import write_pieces
+
+write_pieces = write_corpus  # its other documented name
 
 __all__ = [
     "SYNTHESIZED",

@@ -8,17 +8,10 @@ from typing import Any
 
 from melody_hf.files import check_writable, locked, replacing
 
+VERSION = 1
 METADATA = "metadata.jsonl"
 RECIPE = ".recipe"
 LOCK = ".lock"
-MAX_HOURS = 5000  # keeps the pieces' numbers within six digits
-
-
-def check_request(hours: float, workers: int) -> None:
-    if not 0 < hours <= MAX_HOURS:
-        raise ValueError(f"hours must be above 0 and at most {MAX_HOURS}, not {hours}.")
-    if workers < 1:
-        raise ValueError(f"workers must be at least 1, not {workers}.")
 
 
 @contextmanager
@@ -45,9 +38,20 @@ def _check_recipe(folder: Path, recipe: dict[str, Any]) -> None:
         raise FileExistsError(
             f"{folder} holds files that are not a corpus. Name a new or empty folder."
         )
-    if (folder / RECIPE).read_text(encoding="utf-8") != json.dumps(recipe):
+    try:
+        stored = dict(json.loads((folder / RECIPE).read_bytes()))
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{folder / RECIPE} is damaged. Name a new folder.") from error
+    if "version" not in stored:
+        raise ValueError(
+            f"{folder} holds a corpus of 20 s clips, and melody_hf now composes whole pieces. "
+            "Name a new folder. `melody-hf prepare` still reads that one."
+        )
+    if stored["version"] != VERSION:
+        raise ValueError(f"{folder} has format version {stored['version']}. Upgrade melody_hf.")
+    if stored != recipe:
         raise ValueError(
             f"{folder} was made with another seed, other styles, other soundfonts or sources, or "
-            "another choice of --whole, --stereo or --excerpt. Repeat those in "
-            f"{folder / RECIPE}, or name a new folder."
+            f"another --stereo or --excerpt. Repeat those in {folder / RECIPE}, or name a new "
+            "folder."
         )

@@ -1,12 +1,15 @@
-"""Writing the corpus of 20 s clips as an audio folder: FLAC files and a metadata.jsonl."""
+"""Writing a corpus: audio, a plan beside each piece, metadata and credits."""
 
+import dataclasses
+import io
+import itertools
 import json
-import math
+import logging
 import multiprocessing
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,18 +17,47 @@ from typing import Any
 import soundfile
 from tqdm import tqdm
 
-from melody_hf.audio.write import sndfile_cause
-from melody_hf.corpus.captions import write_captions, write_tags
-from melody_hf.corpus.claim import METADATA, check_request, claim_folder
-from melody_hf.corpus.compose import SECONDS, compose
-from melody_hf.corpus.effects import RATE
-from melody_hf.corpus.render import render
-from melody_hf.corpus.soundfont import find_soundfonts
-from melody_hf.corpus.style import Style, rotation, select_styles
-from melody_hf.files import PathLike, replacing
+from melody_hf.corpus.captions.templates import write_texts
+from melody_hf.corpus.claim import METADATA, VERSION, claim_folder
+from melody_hf.corpus.composer.compose import compose_piece
+from melody_hf.corpus.composer.excerpt import ENDING_SECONDS, draw_excerpt
+from melody_hf.corpus.composer.form import MAX_SECONDS
+from melody_hf.corpus.genre import genre_of
+from melody_hf.corpus.piece import Piece
+from melody_hf.corpus.sources.manifest import Library, load_sources, write_credits
+from melody_hf.corpus.sources.recordings import (
+    GatheredRecording,
+    describe_recording,
+    list_recordings,
+)
+from melody_hf.corpus.studio.banks import build_banks
+from melody_hf.corpus.studio.mixing import record
+from melody_hf.corpus.studio.soundfont import REMEDY, find_soundfonts
+from melody_hf.corpus.style import SYNTHESIZED, Style, rotation, select_styles, table
+from melody_hf.corpus.vorbis import encode_vorbis
+from melody_hf.files import PathLike, replacing, user_path
 
+logger = logging.getLogger(__name__)
+
+CREDITS = "CREDITS.md"
+ROWS = ".rows"  # a row of the metadata for each finished file
+STEREO_RATE, MONO_RATE = 48_000, 24_000
+MAX_HOURS = 5000  # keeps the pieces' numbers within six digits
+MAX_RECORDED_SHARE = 0.2
+MIN_EXCERPT = 2  # seconds
 BATCH = 1000
-Job = tuple[int, Style]
+Row = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Corpus:
+    """What every piece of one corpus has in common."""
+
+    folder: Path
+    seed: int
+    stereo: float
+    excerpt: float | None
+    library: Library
 
 
 def write_corpus(
@@ -36,98 +68,237 @@ def write_corpus(
     styles: str | Sequence[str] | None = None,
     soundfonts: Sequence[PathLike] | None = None,
     progress: bool = True,
+    *,
+    sources: PathLike | None = None,
+    stereo: float = 0.04,
+    excerpt: float | None = None,
 ) -> Path:
-    """Fill `folder` with at least `hours` of captioned music, keeping the pieces that an earlier
-    call finished.
+    """Fill `folder` with at least `hours` of whole pieces, keeping those that are finished.
 
-    `styles="synthesized"` selects the styles that need neither FluidSynth nor a soundfont.
+    `sources` is a folder that `gather_sources` filled. `stereo` is the share of the pieces that
+    are kept in stereo at 48 kHz; the others are mono at 24 kHz. Naming `styles` leaves out the
+    recordings, and `styles="synthesized"` needs neither FluidSynth nor a soundfont. With `excerpt`,
+    only so many seconds of each piece are rendered, beside its whole plan, so that the same hours
+    hold many more pieces.
     """
-    check_request(hours, workers)
+    if not 0 < hours <= MAX_HOURS:
+        raise ValueError(f"hours must be above 0 and at most {MAX_HOURS}, not {hours}.")
+    if workers < 1:
+        raise ValueError(f"workers must be at least 1, not {workers}.")
+    if not 0 <= stereo <= 1:
+        raise ValueError(f"stereo is a share from 0 to 1, not {stereo}.")
+    if excerpt is not None and not MIN_EXCERPT <= excerpt <= MAX_SECONDS:
+        raise ValueError(f"excerpt is from {MIN_EXCERPT} to {MAX_SECONDS} seconds, not {excerpt}.")
     chosen = select_styles(styles)
-    fonts = (
-        find_soundfonts(soundfonts)
-        if soundfonts or any(style.needs_soundfont for style in chosen)
-        else ()
-    )
-    if not fonts:  # guests play from a soundfont
-        chosen = [replace(style, guests=0) for style in chosen]
-    folder = Path(folder).expanduser()
+    library = _open_library(sources, soundfonts, chosen)
+    if sources or styles is None:
+        _warn_of_missing_sources(library)
+    if not library.fonts:
+        chosen = _without_soundfonts(chosen, were_named=styles is not None)
+    corpus = _Corpus(user_path(folder), seed, stereo, excerpt, library)
     recipe = {
+        "version": VERSION,
         "seed": seed,
         "styles": [style.name for style in chosen],
-        "soundfonts": [font.name for font in fonts],
+        "soundfonts": [font.name for font in library.fonts],
+        "sources": {name: len(library.files(name)) for name in library.names},
+        "stereo": stereo,
     }
-    with claim_folder(folder, recipe):
-        _write_clips(folder, hours, seed, workers, chosen, fonts, progress)
-    return folder
+    if excerpt is not None:
+        recipe["excerpt"] = float(excerpt)
+    with claim_folder(corpus.folder, recipe), _mapper(workers) as run:
+        (corpus.folder / ROWS).mkdir(exist_ok=True)
+        build_banks(library, _possible_players(chosen), workers)
+        rows = _finished_rows(corpus.folder)
+        total = round(hours * 3600)
+        with tqdm(
+            total=total, desc="Composing", unit="s", disable=None if progress else True
+        ) as bar:
+            if styles is None:
+                _add_recordings(corpus, MAX_RECORDED_SHARE * hours * 3600, rows, run, bar)
+            _add_pieces(corpus, hours * 3600, chosen, rows, run, bar)
+        _write_index(corpus, rows)
+    return corpus.folder
 
 
-def _write_clips(
-    folder: Path,
-    hours: float,
-    seed: int,
-    workers: int,
-    styles: list[Style],
-    fonts: Sequence[Path],
-    progress: bool,
-) -> None:
-    order = rotation(styles)
-    finished = [int(path.name[:6]) for path in folder.glob("[0-9]" * 6 + "-*.flac")]
-    numbers = sorted({*range(max(1, math.ceil(round(hours * 3600 / SECONDS, 6)))), *finished})
-    rows: list[dict[str, Any]] = []
-    with tqdm(
-        total=len(numbers), desc="Composing", unit="piece", disable=None if progress else True
-    ) as bar:
-        for first in range(0, len(numbers), BATCH):
-            # Pieces of one style share their rendered notes, so within a batch they are made
-            # together.
-            jobs = sorted(
-                ((i, order[i % len(order)]) for i in numbers[first : first + BATCH]),
-                key=lambda j: j[1].name,
-            )
-            for row in _run(jobs, folder, seed, fonts, workers):
-                rows.append(row)
-                bar.update()
-            rows.sort(key=lambda row: row["file_name"])
-            with replacing(folder / METADATA) as draft:
-                draft.write_text("".join(json.dumps(row) + "\n" for row in rows), encoding="utf-8")
+def _open_library(
+    sources: PathLike | None, soundfonts: Sequence[PathLike] | None, styles: list[Style]
+) -> Library:
+    library = Library(user_path(sources).resolve() if sources else None)
+    if sources and not library.names:
+        raise FileNotFoundError(f"{sources} holds no sources. Run: melody-hf sources -o {sources}")
+    if not soundfonts and not any(style.needs_soundfont for style in styles):
+        return library
+    gathered = [*library.files("fluid"), *library.files("musescore")]
+    try:
+        return dataclasses.replace(library, fonts=find_soundfonts(soundfonts or gathered))
+    except OSError:
+        if soundfonts:
+            raise
+        return library
 
 
-def _run(
-    jobs: list[Job], folder: Path, seed: int, fonts: Sequence[Path], workers: int
-) -> Iterator[dict[str, Any]]:
-    write = partial(_write_piece, folder=folder, seed=seed, fonts=fonts)
+def _warn_of_missing_sources(library: Library) -> None:
+    missing = [source for source in load_sources().values() if source.name not in library.names]
+    if missing := [source for source in missing if source.kind != "soundfonts"]:
+        kinds = ", ".join(dict.fromkeys(source.kind for source in missing))
+        names = f": {', '.join(source.name for source in missing)}" if library.names else ""
+        logger.warning(
+            "Left out, since they were not gathered: %d sources of %s%s. To use them, run "
+            "`melody-hf sources -o FOLDER` and pass --sources FOLDER.",
+            *(len(missing), kinds, names),
+        )
+
+
+def _without_soundfonts(styles: list[Style], were_named: bool) -> list[Style]:
+    if sampled := [style.name for style in styles if style.needs_soundfont]:
+        if were_named:
+            raise FileNotFoundError(f"{sampled[0]} needs FluidSynth and a soundfont. {REMEDY}")
+        logger.warning("Left out: %d styles that need a soundfont. %s", len(sampled), REMEDY)
+        return select_styles(SYNTHESIZED)
+    return styles
+
+
+def _possible_players(styles: list[Style]) -> set[str]:
+    parts = [
+        part
+        for style in styles
+        for part in (*style.parts, *genre_of(style).layers, *genre_of(style).backing)
+    ]
+    kits = ("kit",)  # a borrowed groove brings its own
+    return {name for part in parts for name in part.play} | {*table("arranging")["guests"], *kits}
+
+
+@contextmanager
+def _mapper(workers: int) -> Iterator[Callable[..., Iterator[Any]]]:
     if workers == 1:
-        yield from map(write, jobs)
+        yield map
         return
     # Forking is unsafe in a caller that has threads, as a training script does.
-    with ProcessPoolExecutor(min(workers, len(jobs)), multiprocessing.get_context("spawn")) as pool:
-        yield from pool.map(write, jobs, chunksize=8)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    try:
+        yield partial(pool.map, chunksize=4)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
-def _write_piece(job: Job, folder: Path, seed: int, fonts: Sequence[Path]) -> dict[str, Any]:
-    number, style = job
-    # Separate streams, so that skipping the rendering of a finished piece leaves its captions as
-    # they were.
-    notes, sound, words = (
-        random.Random(f"{seed}/{number}/{stream}") for stream in ("notes", "sound", "words")
+def _finished_rows(folder: Path) -> dict[str, Row]:
+    rows = {path.stem: json.loads(path.read_bytes()) for path in (folder / ROWS).glob("[!.]*.json")}
+    return {stem: row for stem, row in rows.items() if (folder / row["file_name"]).exists()}
+
+
+def _add_recordings(
+    corpus: _Corpus,
+    seconds: float,
+    rows: dict[str, Row],
+    run: Callable[..., Iterator[Row]],
+    bar: tqdm,
+) -> None:
+    """In a shuffled order, for as long as they fit in `seconds`."""
+    recordings = list_recordings(corpus.library)
+    random.Random(corpus.seed).shuffle(recordings)
+    lengths = (recording.seconds() for recording in recordings)
+    count = sum(total <= seconds for total in itertools.accumulate(lengths))
+    waiting = [recording for recording in recordings[:count] if recording.stem not in rows]
+    for recording, row in zip(waiting, run(partial(_copy, corpus), waiting), strict=True):
+        rows[recording.stem] = row
+    bar.update(round(sum(row["seconds"] for row in rows.values() if "style" not in row)))
+
+
+def _add_pieces(
+    corpus: _Corpus,
+    seconds: float,
+    styles: list[Style],
+    rows: dict[str, Row],
+    run: Callable[..., Iterator[Any]],
+    bar: tqdm,
+) -> None:
+    """Pieces 0, 1, 2 and so on, until the folder holds `seconds`."""
+    order = rotation([dataclasses.replace(s, weight=s.weight * genre_of(s).weight) for s in styles])
+    seconds -= sum(row["seconds"] for row in rows.values() if "style" not in row)
+    first, longest = 0, corpus.excerpt + ENDING_SECONDS if corpus.excerpt else MAX_SECONDS
+    while seconds > 0:
+        # No piece is longer, so a batch never holds one that is not needed.
+        count = min(BATCH, int(seconds // longest) + 1)
+        batch = [(n, order[n % len(order)]) for n in range(first, first + count)]
+        # Pieces of one style share their rendered notes, so they are made together.
+        waiting = sorted(
+            (each for each in batch if _stem(*each) not in rows), key=lambda e: e[1].name
+        )
+        made = run(partial(_write_piece, corpus), waiting)
+        for each in [each for each in batch if _stem(*each) in rows] + waiting:
+            row = rows[_stem(*each)] = rows.get(_stem(*each)) or next(made)
+            seconds -= row["seconds"]
+            bar.update(round(row["seconds"]))
+        first += count
+        if count == BATCH:
+            _write_index(corpus, rows)
+
+
+def _stem(number: int, style: Style) -> str:
+    return f"{number:06d}-{style.name}"
+
+
+def _write_piece(corpus: _Corpus, numbered: tuple[int, Style]) -> Row:
+    number, style = numbered
+    notes, sound, words, layout = (
+        random.Random(f"{corpus.seed}/{number}/{stream}")
+        for stream in ("notes", "sound", "words", "layout")
     )
-    piece = compose(style, notes)
-    path = folder / f"{number:06d}-{style.name}.flac"
-    if not path.exists():
-        audio = render(piece, fonts, sound)
-        with replacing(path) as draft:
-            try:
-                soundfile.write(draft, audio, RATE, subtype="PCM_16")
-            except soundfile.LibsndfileError as error:
-                raise OSError(f"Cannot write {path}: {sndfile_cause(error, folder)}") from error
-    return {
-        "file_name": path.name,
-        "captions": write_captions(piece, words),
-        "tags": write_tags(piece),
-        "style": style.name,
-        "bpm": piece.bpm,
-        "beats_per_bar": piece.harmony.beats_per_bar,
-        "first_beat": 0.0,
-        "key": str(piece.harmony.key) if piece.pitched else None,
+    piece = compose_piece(style, corpus.library, notes)
+    channels, rate = (2, STEREO_RATE) if layout.random() < corpus.stereo else (1, MONO_RATE)
+    heard, start = draw_excerpt(piece, corpus.excerpt, layout) if corpus.excerpt else (piece, 0.0)
+    audio = record(heard, corpus.library, channels, rate, sound)
+    stem, plan = _stem(number, style), dataclasses.replace(piece.plan, first_beat=0.0 - start)
+    plan.save(corpus.folder / f"{stem}.plan.toml")
+    row = _describe(piece, words)
+    row |= {"first_beat": plan.first_beat, "seconds": round(heard.seconds, 3)}
+    if channels == 1:  # as FLAC, these would take as much room as all else together
+        return _store(corpus.folder / f"{stem}.ogg", encode_vorbis(audio, rate), row)
+    flac = io.BytesIO()
+    soundfile.write(flac, audio.T, rate, "PCM_16", format="FLAC")
+    return _store(corpus.folder / f"{stem}.flac", flac.getvalue(), row)
+
+
+def _describe(piece: Piece, rng: random.Random) -> Row:
+    plan = piece.plan
+    return write_texts(piece, rng) | {
+        "style": piece.style.name,
+        "bpm": plan.bpm,
+        "beats_per_bar": plan.beats_per_bar,
+        "key": plan.key,
+        "sources": list(piece.sources),
     }
+
+
+def _copy(corpus: _Corpus, recording: GatheredRecording) -> Row:
+    fields = describe_recording(recording) | {"seconds": round(recording.seconds(), 3)}
+    name = recording.stem + recording.path.suffix
+    return _store(corpus.folder / name, recording.path.read_bytes(), fields)
+
+
+def _store(path: Path, content: bytes, fields: Row) -> Row:
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+    row = {"file_name": path.name, **fields}
+    with replacing(path.parent / ROWS / f"{path.stem}.json") as draft:
+        draft.write_text(json.dumps(row), encoding="utf-8")
+    return row
+
+
+def _write_index(corpus: _Corpus, rows: dict[str, Row]) -> None:
+    with replacing(corpus.folder / METADATA) as draft:
+        draft.write_text(
+            "".join(json.dumps(rows[s]) + "\n" for s in sorted(rows)), encoding="utf-8"
+        )
+    recorded = {name for row in rows.values() for name in row["sources"]}
+    fonts = " ".join(font.name for font in corpus.library.fonts)
+    used = [
+        name
+        for name, source in load_sources().items()
+        if name in recorded
+        or (source.kind in ("instruments", "responses") and corpus.library.files(name))
+        or (source.kind == "soundfonts" and source.title.split()[0] in fonts)
+    ]
+    with replacing(corpus.folder / CREDITS) as draft:
+        draft.write_text(write_credits(used), encoding="utf-8")

@@ -97,9 +97,6 @@ class Style:
     scenes: Sequence[str] = ()
     reverb: float = 0.15
     room: float = 1.1
-    compression: float = 0.0
-    brightness: float = 0.0
-    crackle: float = 0.0
     guests: float = 0.0
     duet: bool = False
 

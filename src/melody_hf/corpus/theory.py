@@ -21,7 +21,7 @@ class Note(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chord:
+class ScaleChord:
     root: int
     intervals: tuple[int, ...]  # root, third, fifth and perhaps a seventh or sixth
     # The seven steps above the root that agree with both the chord and the key.
@@ -39,9 +39,9 @@ class Chord:
 class Harmony:
     key: Key
     beats_per_bar: int
-    chords: tuple[Chord, ...]  # one a beat
+    chords: tuple[ScaleChord, ...]  # one a beat
 
-    def at(self, beat: float) -> Chord:
+    def at(self, beat: float) -> ScaleChord:
         return self.chords[min(int(beat + 1e-6), len(self.chords) - 1)]
 
     def held_for(self, beat: float, length: float) -> float:
@@ -52,7 +52,7 @@ class Harmony:
         return min(length, next(changes, beat + length) - beat)
 
 
-def parse_chord(symbol: str, key: Key) -> Chord:
+def parse_chord(symbol: str, key: Key) -> ScaleChord:
     """A Roman numeral on the key's own scale: upper case is major, and `7`, `M7`, `6` or `o7` adds
     a fourth note.
     """
@@ -71,7 +71,7 @@ def parse_chord(symbol: str, key: Key) -> Chord:
     scale[0], scale[2], scale[4] = 0, third, fifth
     if added:
         scale[5 if suffix == "6" else 6] = added[0]
-    return Chord((key.tonic + root) % 12, (0, third, fifth, *added), tuple(scale))
+    return ScaleChord((key.tonic + root) % 12, (0, third, fifth, *added), tuple(scale))
 
 
 def pitches_in(classes: Collection[int], low: int, high: int) -> list[int]:
@@ -87,7 +87,9 @@ def at_or_above(pitch_class: int, low: int) -> int:
 
 
 @lru_cache(maxsize=8192)
-def voice(chord: Chord, shape: str, low: int, previous: tuple[int, ...] = ()) -> tuple[int, ...]:
+def voice(
+    chord: ScaleChord, shape: str, low: int, previous: tuple[int, ...] = ()
+) -> tuple[int, ...]:
     """The chord's pitches from `low` up, in the inversion that moves least from `previous`."""
     root = at_or_above(chord.root, low)
     if shape == "power":

@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 
 from melody_hf.audio.channels import with_channels
 from melody_hf.audio.resample import resample
-from melody_hf.corpus.slips import misspelt_copies
+from melody_hf.corpus.captions.slips import misspelt_copies
 from melody_hf.data import PreparedDataset
 from melody_hf.files import drafting_folder
 from melody_hf.kernels.precision import autocast
@@ -25,7 +25,7 @@ from melody_hf.models.codecs import Codec
 from melody_hf.models.mulan import pool_text
 from melody_hf.pipeline.melody import MeLoDyPipeline
 
-CACHE_VERSION = 1  # raise it when the code behind a feature changes, `corpus/slips.py` too
+CACHE_VERSION = 1  # raise it when the code behind a feature changes, `corpus/captions/slips.py` too
 SHARD_CLIPS = 256
 TEXT_BATCH, TEXT_TOKENS = 64, 128
 

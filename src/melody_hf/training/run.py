@@ -17,6 +17,7 @@ import torch
 from accelerate import Accelerator, InitProcessGroupKwargs
 
 from melody_hf.corpus import write_corpus
+from melody_hf.corpus.claim import METADATA
 from melody_hf.data import PreparedDataset, open_dataset
 from melody_hf.files import locked
 from melody_hf.kernels.precision import fast_dtype
@@ -158,7 +159,8 @@ def open_data(args: argparse.Namespace, cache_dir: Path) -> PreparedDataset:
         print(f"No --train_data_dir: training on a small synthesized corpus in {source}.")
         cache_dir.mkdir(parents=True, exist_ok=True)
         with locked(cache_dir / ".corpus.lock"):
-            write_corpus(source, DEMO_HOURS, seed=0, styles="synthesized")
+            if not (source / METADATA).is_file():  # a finished one is what checkpoints resume on
+                write_corpus(source, DEMO_HOURS, styles="synthesized", stereo=0)
         if args.max_train_steps is None and args.minutes is None:
             args.max_train_steps = DEMO_STEPS
     name = str(Path(source).resolve() if Path(source).exists() else source)

@@ -11,7 +11,7 @@ from pathlib import Path
 from melody_hf.corpus.sources.manifest import (
     RECEIPT,
     RECEIPT_VERSION,
-    Source,
+    CorpusSource,
     forget_gathered_files,
     load_sources,
     read_receipt,
@@ -55,12 +55,12 @@ def gather_sources(
     return failures
 
 
-def _is_whole(folder: Path, source: Source) -> bool:
+def _is_whole(folder: Path, source: CorpusSource) -> bool:
     files = read_receipt(folder, source)
     return bool(files) and all((folder / source.name / file).is_file() for file in files)
 
 
-def _gather(source: Source, copy: Path | None, target: Path, scratch: Path) -> None:
+def _gather(source: CorpusSource, copy: Path | None, target: Path, scratch: Path) -> None:
     if target.exists() and not _holds_only_our_files(target):
         raise FileExistsError(f"{target} holds files that were not gathered here. Move them away.")
     if copy is None:
@@ -89,14 +89,14 @@ def _holds_only_our_files(target: Path) -> bool:
     return {p.relative_to(target).as_posix() for p in target.rglob("*") if p.is_file()} <= ours
 
 
-def _fetch_commit(source: Source, scratch: Path) -> Path:
+def _fetch_commit(source: CorpusSource, scratch: Path) -> Path:
     clone = scratch / f"{source.version}.git"
     _run("git", "init", "--quiet", "--bare", clone)
     _run("git", "--git-dir", clone, "fetch", "--quiet", "--depth=1", source.git, source.version)
     return clone
 
 
-def _unpack_package(source: Source, scratch: Path) -> Path:
+def _unpack_package(source: CorpusSource, scratch: Path) -> Path:
     """It is not installed, so this needs no root."""
     unpacked = scratch / f"{source.debian}.unpacked"
     if not unpacked.exists():
@@ -107,7 +107,7 @@ def _unpack_package(source: Source, scratch: Path) -> Path:
     return unpacked
 
 
-def _files(source: Source, copy: Path) -> Files:
+def _files(source: CorpusSource, copy: Path) -> Files:
     """`copy` is the top of the source, or its `root` itself. Its version cannot be checked."""
     root = copy / source.root if (copy / source.root).is_dir() else copy
     for path in sorted(root.rglob("*")):
@@ -116,7 +116,7 @@ def _files(source: Source, copy: Path) -> Files:
             yield name, path.read_bytes()
 
 
-def _files_in_git(source: Source, repository: Path) -> Files:
+def _files_in_git(source: CorpusSource, repository: Path) -> Files:
     """As they were at the pinned commit, whatever is checked out."""
     git: list[str | Path] = ["git", "--git-dir", repository]
     listing = _run(*git, "ls-tree", "-rz", f"{source.version}:{source.root}")

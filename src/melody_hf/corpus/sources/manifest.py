@@ -22,7 +22,7 @@ RECEIPT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Source:
+class CorpusSource:
     name: str
     kind: str
     title: str
@@ -53,9 +53,9 @@ class Source:
 
 
 @cache
-def load_sources() -> dict[str, Source]:
+def load_sources() -> dict[str, CorpusSource]:
     text = Path(__file__).with_name("manifest.toml").read_text(encoding="utf-8")
-    return {name: Source(name, **fields) for name, fields in tomllib.loads(text).items()}
+    return {name: CorpusSource(name, **fields) for name, fields in tomllib.loads(text).items()}
 
 
 def write_credits(names: Iterable[str]) -> str:
@@ -87,7 +87,7 @@ class Library:
         return [name for name in load_sources() if self.files(name)]
 
 
-def read_receipt(folder: Path, source: Source) -> list[str]:
+def read_receipt(folder: Path, source: CorpusSource) -> list[str]:
     """The files that were gathered into `folder` at the pinned version, and are still admitted."""
     try:
         receipt = json.loads((folder / source.name / RECEIPT).read_bytes())

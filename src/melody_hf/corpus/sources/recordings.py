@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from melody_hf.audio.decode import AudioFile
-from melody_hf.corpus.sources.manifest import Library, Source, load_sources
+from melody_hf.corpus.sources.manifest import CorpusSource, Library, load_sources
 
 
 @dataclass(frozen=True)
-class Recording:
-    source: Source
+class GatheredRecording:
+    source: CorpusSource
     path: Path
     name: str  # its path within the source
 
@@ -27,16 +27,16 @@ class Recording:
             return file.stated_seconds
 
 
-def list_recordings(library: Library) -> list[Recording]:
+def list_recordings(library: Library) -> list[GatheredRecording]:
     return [
-        Recording(source, path, path.relative_to(library.folder / source.name).as_posix())
+        GatheredRecording(source, path, path.relative_to(library.folder / source.name).as_posix())
         for source in load_sources().values()
         if source.kind == "recordings" and library.folder
         for path in library.files(source.name)
     ]
 
 
-def describe_recording(recording: Recording) -> dict[str, Any]:
+def describe_recording(recording: GatheredRecording) -> dict[str, Any]:
     """Its row of the metadata. Its plan is not known, and `prepare` estimates its beat."""
     with AudioFile(recording.path, recording.name) as file:
         own = file.tags

@@ -1,1 +1,1 @@
-"""From a whole piece to a record: instruments, effects, a room, a mix and a master."""
+"""From a piece to a record: instruments, effects, a room, a mix and a master."""

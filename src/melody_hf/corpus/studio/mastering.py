@@ -5,8 +5,9 @@ import random
 import numpy as np
 from scipy import fft, signal
 
-from melody_hf.corpus.pieces.piece import Piece
+from melody_hf.corpus.piece import Piece
 from melody_hf.corpus.studio import dynamics, pedals
+from melody_hf.corpus.studio.signals import filtered
 
 OCTAVES = 31.25 * 2.0 ** np.arange(10)
 MAX_BOOST, MAX_CUT = 9, 7  # dB
@@ -76,7 +77,7 @@ def _equalised(mix: np.ndarray, piece: Piece, rate: int, rng: random.Random) -> 
 def _widened(mix: np.ndarray, decibels: float, rate: int) -> np.ndarray:
     """With the side nearer to that level under the mid, and the bass central. The sum is kept."""
     mid = mix.mean(0, keepdims=True)
-    side = pedals.filtered(mix[:1] - mid, 140, "highpass", rate)
+    side = filtered(mix[:1] - mid, 140, "highpass", rate)
     now = dynamics.playing_level(side, rate) / dynamics.playing_level(mid, rate)
     side *= min(2.5, (10 ** (decibels / 20) / now) ** 0.8)
     return np.concatenate([mid + side, mid - side])
@@ -86,10 +87,10 @@ def _add_noise(mix: np.ndarray, piece: Piece, rate: int, rng: np.random.Generato
     """The rumble of a room, the hiss of tape, and the dust on a record."""
     era = piece.era
     white = (rng.random(mix.shape, np.float32) - 0.5) * (12**0.5 * LEVEL)
-    rumble = pedals.filtered(white[:1, ::-1], (25, 70), "bandpass", rate, 1)
+    rumble = filtered(white[:1, ::-1], (25, 70), "bandpass", rate, 1)
     mix += rumble * (LEVEL * 10 ** (rng.uniform(*ROOM_TONE) / 20) / rumble.std())
     noise = white * 10 ** (era.hiss / 20)
     if era.dust is not None:
         specks = rng.integers(mix.shape[1], size=10 * mix.shape[1] // rate)
         noise[:, specks] += rng.laplace(0, 35 * LEVEL * 10 ** (era.dust / 20), len(specks))
-    mix += pedals.filtered(noise, 5000, "lowpass", rate, 1)
+    mix += filtered(noise, 5000, "lowpass", rate, 1)

@@ -6,12 +6,13 @@ import random
 import numpy as np
 from scipy import signal
 
-from melody_hf.corpus.pieces.piece import Piece, Track
+from melody_hf.corpus.piece import Piece, Track
 from melody_hf.corpus.sources.manifest import Library
 from melody_hf.corpus.studio import dynamics, pedals
 from melody_hf.corpus.studio.mastering import master
 from melody_hf.corpus.studio.rooms import draw_room
-from melody_hf.corpus.studio.voices import Voice, draw_voice, play_note
+from melody_hf.corpus.studio.signals import filtered
+from melody_hf.corpus.studio.timbres import Timbre, draw_timbre, play_note
 from melody_hf.corpus.style import table
 
 # A soundfont's guitars have their distortion in the samples. The SFZ guitar needs this much.
@@ -48,11 +49,11 @@ def record(
     samples = round(piece.seconds * rate)
     mix, send = np.zeros((2, channels, samples + -samples % block), np.float32)
     for track in piece.tracks:
-        voice = draw_voice(track, piece.plan.key, library, rng)
+        timbre = draw_timbre(track, piece.plan.key, library, rng)
         # A kit, a keyboard or a pad is spread out. Anything else is one spot until it is panned.
         is_spread = channels == 2 and track.role in ("drums", "harmony") and not track.part.drive
-        audio = _play(track, voice, 2 if is_spread else 1, mix.shape[1], rate)
-        audio = _shape_tone(audio, track, voice, piece, library, rate, rng)
+        audio = _play(track, timbre, 2 if is_spread else 1, mix.shape[1], rate)
+        audio = _shape_tone(audio, track, timbre, piece, library, rate, rng)
         if channels == 2:
             audio = audio * np.array([[1 - track.pan], [1 + track.pan]], np.float32)
         if track.part.echo:
@@ -70,16 +71,16 @@ def record(
     return master(mix, piece, rate, rng)[:, :samples]
 
 
-def _play(track: Track, voice: Voice, channels: int, samples: int, rate: int) -> np.ndarray:
+def _play(track: Track, timbre: Timbre, channels: int, samples: int, rate: int) -> np.ndarray:
     audio, keys = np.zeros((channels, samples), np.float32), table("drums")["keys"]
     drum_pans = {keys[name]: pan for name, pan in DRUM_PANS.items()}
     for note in track.notes:
         start = round(note.start * rate)
         if start >= samples:
             continue
-        sound, gain = play_note(voice, note, rate)
+        sound, gain = play_note(timbre, note, rate)
         sound = sound[: samples - start]
-        pan = drum_pans.get(note.pitch, 0) if voice.instrument.is_kit else (note.pitch - 60) / 40
+        pan = drum_pans.get(note.pitch, 0) if timbre.instrument.is_kit else (note.pitch - 60) / 40
         for row, side in zip(audio, (1 - pan, 1 + pan) if channels == 2 else (1,), strict=True):
             row[start : start + len(sound)] += sound * (gain * side)
     return audio
@@ -88,14 +89,14 @@ def _play(track: Track, voice: Voice, channels: int, samples: int, rate: int) ->
 def _shape_tone(
     audio: np.ndarray,
     track: Track,
-    voice: Voice,
+    timbre: Timbre,
     piece: Piece,
     library: Library,
     rate: int,
     rng: random.Random,
 ) -> np.ndarray:
     part, times = track.part, dynamics.block_times(audio, rate)
-    if drive := max(part.drive, GUITAR_DRIVES.get(track.player, 0) if voice.bank else 0):
+    if drive := max(part.drive, GUITAR_DRIVES.get(track.player, 0) if timbre.bank else 0):
         cabinet = rng.choice(library.files("cabinets") or [None])
         audio = pedals.amplified(audio, drive * rng.uniform(0.7, 1.4), cabinet, rate)
     else:
@@ -103,9 +104,9 @@ def _shape_tone(
         heat = rng.uniform(0.25, 0.6) if piece.genre.is_loud else rng.uniform(0.12, 0.35)
         audio = np.tanh(audio * (heat / dynamics.playing_level(audio, rate)))
     if part.highpass:
-        audio = pedals.filtered(audio, part.highpass, "highpass", rate)
+        audio = filtered(audio, part.highpass, "highpass", rate)
     if part.lowpass:
-        audio = pedals.filtered(audio, part.lowpass, "lowpass", rate)
+        audio = filtered(audio, part.lowpass, "lowpass", rate)
     for period, closed in ((part.sweep, 700), (part.wobble, 130)):
         if period:
             openness = np.sin(np.pi * times / (period * piece.beat_seconds)) ** 2
@@ -158,4 +159,4 @@ def _add_risers(mix: np.ndarray, piece: Piece, rate: int, rng: random.Random) ->
             span = mix[:, round(section.start * rate) : round(section.end * rate)]
             hiss = noise.standard_normal(span.shape, np.float32)
             swell = np.linspace(0, 1, span.shape[1], dtype=np.float32) ** 3
-            span += 0.3 * swell * pedals.filtered(hiss, (900, 9000), "bandpass", rate, 1)
+            span += 0.3 * swell * filtered(hiss, (900, 9000), "bandpass", rate, 1)

@@ -9,14 +9,8 @@ import soundfile
 from scipy import signal
 
 from melody_hf.audio.resample import resample
-from melody_hf.corpus import effects
 from melody_hf.corpus.studio.dynamics import block_times, each_sample, playing_level
-
-
-def filtered(
-    audio: np.ndarray, hertz: float | tuple[float, float], kind: str, rate: int, order: int = 2
-) -> np.ndarray:
-    return np.stack([effects.filtered(row, hertz, kind, order, rate) for row in audio])
+from melody_hf.corpus.studio.signals import filtered
 
 
 def amplified(audio: np.ndarray, drive: float, cabinet: Path | None, rate: int) -> np.ndarray:

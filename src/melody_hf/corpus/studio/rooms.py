@@ -8,9 +8,8 @@ import numpy as np
 import soundfile
 
 from melody_hf.audio.resample import resample
-from melody_hf.corpus.effects import clock
 from melody_hf.corpus.sources.manifest import Library
-from melody_hf.corpus.studio.pedals import filtered
+from melody_hf.corpus.studio.signals import clock, filtered
 
 MEASURED = 0.7  # the share of pieces. The others have a studio's artificial reverb.
 

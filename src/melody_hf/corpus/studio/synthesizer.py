@@ -5,7 +5,7 @@ The filter is applied to wavetables, so it neither aliases nor needs a sample lo
 
 import numpy as np
 
-from melody_hf.corpus.effects import RATE, clock
+from melody_hf.corpus.studio.signals import clock
 from melody_hf.corpus.style import Instrument
 
 TABLE_SIZE = 2048
@@ -16,7 +16,7 @@ def hertz_of(pitch: float) -> float:
     return 440 * 2 ** ((pitch - 69) / 12)
 
 
-def synthesize(patch: Instrument, pitch: int, samples: int, rate: int = RATE) -> np.ndarray:
+def synthesize(patch: Instrument, pitch: int, samples: int, rate: int) -> np.ndarray:
     """A note held for the whole of `samples`."""
     time, hertz = clock(samples, rate), hertz_of(pitch)
     tables = _wavetables(patch, hertz, rate)

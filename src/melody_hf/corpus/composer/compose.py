@@ -3,20 +3,20 @@
 import dataclasses
 import random
 
-from melody_hf.corpus.pieces.drummers import Drummer, find_drummer
-from melody_hf.corpus.pieces.form import Outline, draw_outline
-from melody_hf.corpus.pieces.genre import Genre, genre_of, load_era
-from melody_hf.corpus.pieces.labels import describe_section
-from melody_hf.corpus.pieces.lineup import Lineup, Player, draw_lineup, who_plays
-from melody_hf.corpus.pieces.metres import pattern_beats
-from melody_hf.corpus.pieces.performance import Feel, perform, swing_at
-from melody_hf.corpus.pieces.piece import Piece, Track
-from melody_hf.corpus.pieces.progressions import write_chords
-from melody_hf.corpus.pieces.scores import arrange_score
-from melody_hf.corpus.pieces.writing import Passage, closing_notes, with_fill, write_notes
+from melody_hf.corpus.composer.drummers import Drummer, find_drummer
+from melody_hf.corpus.composer.form import Outline, draw_outline
+from melody_hf.corpus.composer.labels import describe_section
+from melody_hf.corpus.composer.lineup import Lineup, Player, draw_lineup, who_plays
+from melody_hf.corpus.composer.metres import pattern_beats
+from melody_hf.corpus.composer.performance import Feel, perform, swing_at
+from melody_hf.corpus.composer.progressions import write_chords
+from melody_hf.corpus.composer.scores import arrange_score
+from melody_hf.corpus.composer.writing import SectionDraft, closing_notes, with_fill, write_notes
+from melody_hf.corpus.genre import Genre, genre_of, load_era
+from melody_hf.corpus.piece import Piece, Track
 from melody_hf.corpus.sources.manifest import Library
 from melody_hf.corpus.style import Style, table
-from melody_hf.corpus.theory import Chord, Harmony, Note
+from melody_hf.corpus.theory import Harmony, Note, ScaleChord
 from melody_hf.music.plan import Plan
 
 FROM_SCORES, HUMAN_DRUMMERS = 0.5, 0.35  # of the pieces whose style has any
@@ -114,19 +114,19 @@ class _Band:
         """The same labels give the same draws, which is how a section comes back."""
         return random.Random("/".join(map(str, (self.seed, *labels))))
 
-    def play_section(self, index: int, chords: list[Chord]) -> dict[int, list[Note]]:
+    def play_section(self, index: int, chords: list[ScaleChord]) -> dict[int, list[Note]]:
         """The notes of those who play, by their place in the lineup."""
         outline, (name, _) = self.outline, self.outline.sections[index]
         is_last = index == len(outline.sections) - 1
         end = outline.final_beat if is_last and outline.final_beat else len(chords)
         energy = table("arranging")["energy"][name] if len(outline.sections) > 1 else 0.9
         harmony = Harmony(outline.key, pattern_beats(outline.signature), tuple(chords[:end]))
-        passage = Passage(name, harmony, outline.signature, energy)
+        section = SectionDraft(name, harmony, outline.signature, energy)
         present = who_plays(self.players, name, energy, self._rng(name))
         played = {}
         for place, player in enumerate(self.players):
             if player in present:
-                notes = self._write(place, passage, index)
+                notes = self._write(place, section, index)
                 if end < len(chords):
                     closing = dataclasses.replace(harmony, chords=tuple(chords[end:]))
                     last = closing_notes(player, closing, notes, outline.bpm)
@@ -134,17 +134,17 @@ class _Band:
                 played[place] = notes
         return played
 
-    def _write(self, place: int, passage: Passage, index: int) -> list[Note]:
-        player, rng = self.players[place], self._rng(passage.name, place)
+    def _write(self, place: int, section: SectionDraft, index: int) -> list[Note]:
+        player, rng = self.players[place], self._rng(section.name, place)
         if player is self.kit and self.drummer:
-            notes = self.drummer.beat.play(passage.beats, passage.energy, rng)
+            notes = self.drummer.beat.play(section.beats, section.energy, rng)
         else:
-            notes = write_notes(player, passage, rng)
+            notes = write_notes(player, section, rng)
         if player is self.kit and player.part.fills:
             if index < len(self.outline.sections) - 1 or self.outline.final_beat:
-                notes = with_fill(notes, passage, self.drummer, self._rng("fill", index))
-            if index and passage.energy > 0.6:
+                notes = with_fill(notes, section, self.drummer, self._rng("fill", index))
+            if index and section.energy > 0.6:
                 notes.append(Note(0, 1, table("drums")["keys"]["crash"], 0.8))
-        rise = 0.3 / passage.beats if passage.name == "build" else 0
-        strength = 0.74 + 0.3 * passage.energy - rise * passage.beats / 2
+        rise = 0.3 / section.beats if section.name == "build" else 0
+        strength = 0.74 + 0.3 * section.energy - rise * section.beats / 2
         return [n._replace(velocity=n.velocity * (strength + rise * n.start)) for n in notes]

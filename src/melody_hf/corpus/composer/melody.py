@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from melody_hf.corpus.notation import Step, read_steps
-from melody_hf.corpus.style import Part, table
+from melody_hf.corpus.style import Part
 from melody_hf.corpus.theory import Harmony, Note, nearest, pitches_in
 
 # One letter a bar. Equal letters share rhythm and contour, and `z` is a cadence.
@@ -16,10 +16,10 @@ Motif = list[tuple[Step, int]]  # each step with its distance, in scale steps, f
 
 
 def write_tune(
-    part: Part, harmony: Harmony, rng: random.Random, rhythms: Mapping[str, Any] | None = None
+    part: Part, harmony: Harmony, rng: random.Random, rhythms: Mapping[str, Any]
 ) -> list[Note]:
-    """`rhythms` takes the place of the part's own entry in tables/rhythms.toml."""
-    metre, rhythms = harmony.beats_per_bar, rhythms or table("rhythms")[part.tune]
+    """`rhythms` is an entry of tables/rhythms.toml."""
+    metre = harmony.beats_per_bar
     cells, endings = (
         [cell for cell in rhythms[kind] if len(cell.split()) == metre]
         for kind in ("cells", "cadences")

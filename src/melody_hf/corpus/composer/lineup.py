@@ -4,7 +4,7 @@ import dataclasses
 import random
 from collections.abc import Sequence
 
-from melody_hf.corpus.pieces.genre import Genre
+from melody_hf.corpus.genre import Genre
 from melody_hf.corpus.style import Part, Style, load_instruments, load_styles, table
 
 GUESTS, BORROWED_GROOVES, NO_DRUMS, OTHERS_LEFT_OUT = 0.22, 0.08, 0.12, 0.14  # shares of pieces
@@ -53,11 +53,6 @@ class Lineup:
     guest: str | None
     left_out: tuple[str, ...]
     groove_of: Style | None
-
-
-def guest_registers() -> dict[str, list[int]]:
-    """The instruments that may take the lead, each with its lowest and highest pitch."""
-    return table("guests") | table("arranging")["guests"]
 
 
 def role_of(part: Part) -> str:
@@ -118,7 +113,7 @@ def _player(part: Part, has_fonts: bool, rng: random.Random, joins_at: float = 0
 
 def _with_guest(band: list[Player], rng: random.Random) -> list[Player]:
     """Led by another instrument: at the front of the mix, and without the usual lead's effects."""
-    instruments, registers = load_instruments(), guest_registers()
+    instruments, registers = load_instruments(), table("arranging")["guests"]
     backing = [player for player in band if player.role != "lead"]
     taken = {instruments[player.name].name for player in band}
     name = rng.choice([name for name in registers if instruments[name].name not in taken])

@@ -19,7 +19,7 @@ class Genre:
     weight: int = 1  # multiplies its styles' weights
     form: str = "song"
     longest: float = 220  # seconds that a form is cut down to, at most
-    balance: float = 0.7  # how far mastering pulls a mix towards `spectrum`
+    balance: float = 0.7  # how far mastering moves a mix towards `spectrum`
     colour: float = 0.0  # the share of triads that get an added or a suspended note
     ducking: float = 0.0  # how far the kick drum pushes the bass down
     loops: bool = False  # its progressions mostly go round, with no cadence

@@ -3,10 +3,10 @@
 import dataclasses
 import random
 
-from melody_hf.corpus.pieces.form import Outline
-from melody_hf.corpus.pieces.genre import Genre
+from melody_hf.corpus.composer.form import Outline
+from melody_hf.corpus.genre import Genre
 from melody_hf.corpus.style import Style, table
-from melody_hf.corpus.theory import Chord, parse_chord
+from melody_hf.corpus.theory import ScaleChord, parse_chord
 from melody_hf.music.keys import Key
 
 BORROWED, INVENTED = 0.15, 0.3  # shares of pieces, and of progressions
@@ -19,13 +19,13 @@ TAKES_AFTER = {"intro": "chorus", "outro": "chorus", "drop": "chorus", "solo": "
 
 def write_chords(
     outline: Outline, style: Style, genre: Genre, rng: random.Random
-) -> list[list[Chord]]:
+) -> list[list[ScaleChord]]:
     """For each section, one chord a beat. A section that comes back has the same ones."""
     key, beats = outline.key, outline.signature.beats
     family = rng.choice(LENDERS) if rng.random() < BORROWED else style.harmony
     bars_a_chord = 2 if outline.bar_seconds < rng.uniform(0.9, 1.6) and family != "blues" else 1
-    progressions: dict[str, list[list[Chord]]] = {}
-    written: dict[str, list[Chord]] = {}
+    progressions: dict[str, list[list[ScaleChord]]] = {}
+    written: dict[str, list[ScaleChord]] = {}
     sections = []
     for index, (name, bars) in enumerate(outline.sections):
         final_beat = outline.final_beat if index == len(outline.sections) - 1 else None
@@ -63,7 +63,7 @@ def write_chords(
 
 def _draw_progression(
     family: str, key: Key, colour: float, rng: random.Random
-) -> list[list[Chord]]:
+) -> list[list[ScaleChord]]:
     if family not in FIXED and rng.random() < INVENTED:
         numerals = _invent(key.mode, rng)
         colour = 0.9 if family in ("soul", "drone") else colour
@@ -73,7 +73,7 @@ def _draw_progression(
     return [[_coloured(c, rng) if rng.random() < colour else c for c in bar] for bar in bars]
 
 
-def _key_clarity(bars: list[list[Chord]], key: Key) -> int:
+def _key_clarity(bars: list[list[ScaleChord]], key: Key) -> int:
     """How many notes of the scale the chords sound, less those from outside it."""
     heard = {note for bar in bars for chord in bar for note in chord.classes}
     return len(heard & set(key.classes())) - len(heard - set(key.classes()))
@@ -89,7 +89,7 @@ def _invent(mode: str, rng: random.Random) -> list[str]:
     return walk[turn:] + walk[:turn]
 
 
-def _coloured(chord: Chord, rng: random.Random) -> Chord:
+def _coloured(chord: ScaleChord, rng: random.Random) -> ScaleChord:
     """A triad with a seventh, a ninth or a suspension out of its own scale."""
     if len(chord.intervals) > 3:
         return chord
@@ -101,18 +101,18 @@ def _coloured(chord: Chord, rng: random.Random) -> Chord:
     return dataclasses.replace(chord, intervals=rng.choice(options or [chord.intervals]))
 
 
-def _dominant(key: Key, family: str, rng: random.Random) -> Chord:
+def _dominant(key: Key, family: str, rng: random.Random) -> ScaleChord:
     if family in ("jazz", "blues", "classical", "andalusian"):
         return parse_chord("V7", key)
     choices = ("V", "V", "IV") if key.mode == "major" else ("VII", "VII", "V", "iv")
     return parse_chord(rng.choice(choices), key)
 
 
-def _subdominant(key: Key, family: str) -> Chord:
+def _subdominant(key: Key, family: str) -> ScaleChord:
     major, minor = ("ii7", "iio7") if family == "jazz" else ("IV", "VI")
     return parse_chord(major if key.mode == "major" else minor, key)
 
 
-def _tonic(key: Key, family: str) -> Chord:
+def _tonic(key: Key, family: str) -> ScaleChord:
     major, minor = ("I6", "i7") if family == "jazz" else ("I", "i")
     return parse_chord(major if key.mode == "major" else minor, key)

@@ -5,20 +5,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from melody_hf.corpus.effects import RATE, clock
+from melody_hf.corpus.studio.signals import clock
 from melody_hf.corpus.style import Instrument
 from melody_hf.corpus.theory import Note
 
 
-def held_samples(instrument: Instrument, note: Note, rate: int = RATE) -> int:
+def held_samples(instrument: Instrument, note: Note, rate: int) -> int:
     """How much of the held note `articulate` needs: a power of two, so that notes can share it."""
     samples = _until_release(note, rate) + int(instrument.release * rate)
-    return 2 ** max(14, math.ceil(math.log2(samples + 512 * rate // RATE)))
+    return 2 ** max(14, math.ceil(math.log2(samples + 512 * rate // 24_000)))
 
 
-def articulate(
-    source: np.ndarray, instrument: Instrument, note: Note, rate: int = RATE
-) -> np.ndarray:
+def articulate(source: np.ndarray, instrument: Instrument, note: Note, rate: int) -> np.ndarray:
     held, release = _until_release(note, rate), _release(instrument.release, rate)
     samples = held + len(release)
     if note.length > 0.3 and (instrument.vibrato or instrument.scoop):

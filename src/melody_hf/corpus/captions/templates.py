@@ -1,4 +1,4 @@
-"""Captions of a whole piece, from one word to a paragraph, filled into tables/captions.toml.
+"""Captions of a piece, from one word to a paragraph, filled into tables/captions.toml.
 
 A piece has many, since a model can learn only the wordings that it has seen several times.
 """
@@ -7,9 +7,9 @@ import random
 import re
 from collections.abc import Sequence
 
-from melody_hf.corpus.pieces.facts import Facts, facts_of, instruments_of
-from melody_hf.corpus.pieces.piece import Piece
-from melody_hf.corpus.slips import misspell
+from melody_hf.corpus.captions.facts import Facts, facts_of, instruments_of
+from melody_hf.corpus.captions.slips import misspell
+from melody_hf.corpus.piece import Piece
 from melody_hf.corpus.style import table
 
 ROLE_WORDING = {"lead": "tune", "harmony": "chords", "bass": "bass", "drums": "beat"}

@@ -3,19 +3,19 @@
 import itertools
 from collections.abc import Mapping, Sequence
 
-from melody_hf.corpus import theory
-from melody_hf.corpus.pieces.lineup import Player
+from melody_hf.corpus.composer.lineup import Player
 from melody_hf.corpus.style import load_instruments
+from melody_hf.corpus.theory import Note, ScaleChord
 from melody_hf.music.chords import NO_CHORD, QUALITY_OF, Bar, Chord, Slot, format_chords
 from melody_hf.music.keys import Key
 from melody_hf.music.plan import Section
 from melody_hf.music.tunes import TuneNote, format_tune
 
-Played = Sequence[tuple[Player, Sequence[theory.Note]]]
+Played = Sequence[tuple[Player, Sequence[Note]]]
 
 
 def describe_section(
-    name: str, chords: Sequence[theory.Chord], played: Played, beats: int, key: Key
+    name: str, chords: Sequence[ScaleChord], played: Played, beats: int, key: Key
 ) -> Section:
     """`chords` has one for each beat."""
     bars = [_bar(chords[i : i + beats], i, played) for i in range(0, len(chords), beats)]
@@ -33,7 +33,7 @@ def parts_of(played: Played) -> Mapping[str, list[str]]:
     return parts
 
 
-def _bar(chords: Sequence[theory.Chord], first: int, played: Played) -> Bar:
+def _bar(chords: Sequence[ScaleChord], first: int, played: Played) -> Bar:
     slots: list[Slot] = []
     for chord, run in itertools.groupby(chords):
         start, count = first + len(slots), len(list(run))
@@ -41,7 +41,7 @@ def _bar(chords: Sequence[theory.Chord], first: int, played: Played) -> Bar:
     return tuple(slots)
 
 
-def _as_played(chord: theory.Chord, start: int, end: int, played: Played) -> Slot:
+def _as_played(chord: ScaleChord, start: int, end: int, played: Played) -> Slot:
     """With the ninth that a voicing adds, or as a power chord where the backing has no third.
 
     A tune or a bass line alone keeps the chord that it was written over, as in a lead sheet.

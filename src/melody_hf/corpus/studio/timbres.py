@@ -9,15 +9,15 @@ import numpy as np
 import soundfile
 
 from melody_hf.audio.resample import fit_length, resample
-from melody_hf.corpus.articulation import articulate, held_samples
-from melody_hf.corpus.drum_machine import strike
-from melody_hf.corpus.effects import filtered
-from melody_hf.corpus.pieces.piece import Track
-from melody_hf.corpus.soundfont import sampler
+from melody_hf.corpus.piece import Track
 from melody_hf.corpus.sources.manifest import Library
+from melody_hf.corpus.studio.articulation import articulate, held_samples
 from melody_hf.corpus.studio.banks import BANK_RATE, VELOCITIES, available_banks, bank_note
+from melody_hf.corpus.studio.drum_machine import strike
+from melody_hf.corpus.studio.signals import filtered
+from melody_hf.corpus.studio.soundfont import sampler
+from melody_hf.corpus.studio.synthesizer import hertz_of, synthesize
 from melody_hf.corpus.style import Instrument, table
-from melody_hf.corpus.synthesizer import hertz_of, synthesize
 from melody_hf.corpus.theory import Note
 from melody_hf.music.keys import parse_key
 
@@ -26,7 +26,7 @@ TAKES = 8  # variations of each synthesized patch and drum
 
 
 @dataclasses.dataclass(frozen=True)
-class Voice:
+class Timbre:
     instrument: Instrument
     font: Path | None = None
     bank: Path | None = None
@@ -37,14 +37,14 @@ class Voice:
     tonic: int | None = None  # that a kick drum is tuned to
 
 
-def draw_voice(track: Track, key: str | None, library: Library, rng: random.Random) -> Voice:
-    voice = _draw_sound(track, library, rng)
+def draw_timbre(track: Track, key: str | None, library: Library, rng: random.Random) -> Timbre:
+    timbre = _draw_sound(track, library, rng)
     if key and track.instrument.is_kit:
-        return dataclasses.replace(voice, tonic=parse_key(key).tonic)
-    return voice
+        return dataclasses.replace(timbre, tonic=parse_key(key).tonic)
+    return timbre
 
 
-def _draw_sound(track: Track, library: Library, rng: random.Random) -> Voice:
+def _draw_sound(track: Track, library: Library, rng: random.Random) -> Timbre:
     instrument, keys = track.instrument, table("drums")["keys"]
     if instrument.machine:
         hits = []
@@ -52,9 +52,9 @@ def _draw_sound(track: Track, library: Library, rng: random.Random) -> Voice:
             files = library.find(*rng.choice(patterns).split("/"))
             if files and rng.random() < SAMPLED_HITS:
                 hits.append((keys[drum], rng.choice(files)))
-        return Voice(instrument, hits=tuple(hits), take=rng.randrange(TAKES))
+        return Timbre(instrument, hits=tuple(hits), take=rng.randrange(TAKES))
     if instrument.program is None:
-        return Voice(_varied(instrument, rng.randrange(TAKES)))
+        return Timbre(_varied(instrument, rng.randrange(TAKES)))
     font = rng.choice([f for f in library.fonts if instrument.prefer in f.name] or library.fonts)
     pitches = [note.pitch for note in track.notes]
     banks = [
@@ -65,9 +65,9 @@ def _draw_sound(track: Track, library: Library, rng: random.Random) -> Voice:
     ]
     bank = rng.choice(banks) if banks else None
     if bank is None or rng.random() >= bank.share:
-        return Voice(instrument, font)
+        return Timbre(instrument, font)
     drums = tuple(keys[drum] for drum in bank.drums)
-    return Voice(instrument, font if drums else None, bank.path(library), bank.low, drums)
+    return Timbre(instrument, font if drums else None, bank.path(library), bank.low, drums)
 
 
 def _varied(patch: Instrument, take: int) -> Instrument:
@@ -83,25 +83,25 @@ def _varied(patch: Instrument, take: int) -> Instrument:
     )
 
 
-def play_note(voice: Voice, note: Note, rate: int) -> tuple[np.ndarray, float]:
+def play_note(timbre: Timbre, note: Note, rate: int) -> tuple[np.ndarray, float]:
     """The sound, which must not be changed, and the gain to play it at."""
-    instrument, is_sampled = voice.instrument, voice.font or voice.bank
+    instrument, is_sampled = timbre.instrument, timbre.font or timbre.bank
     layer = min(VELOCITIES, key=lambda v: abs(v - 127 * note.velocity)) if is_sampled else 127
     if instrument.is_kit:
         is_kick = note.pitch == table("drums")["keys"]["kick"]
-        sound = (_tuned_kick if is_kick else _hit)(voice, note.pitch, layer, rate)
+        sound = (_tuned_kick if is_kick else _hit)(timbre, note.pitch, layer, rate)
     else:
-        source = _held(voice, note.pitch, layer, held_samples(instrument, note, rate), rate)
+        source = _held(timbre, note.pitch, layer, held_samples(instrument, note, rate), rate)
         sound = articulate(source, instrument, note, rate)
     return sound, (127 * note.velocity / layer) ** 1.7
 
 
 @lru_cache(maxsize=4096)
-def _held(voice: Voice, pitch: int, layer: int, samples: int, rate: int) -> np.ndarray:
-    instrument = voice.instrument
+def _held(timbre: Timbre, pitch: int, layer: int, samples: int, rate: int) -> np.ndarray:
+    instrument = timbre.instrument
     if instrument.program is None:
         return synthesize(instrument, pitch, samples, rate)
-    note = _sampled(voice, pitch, layer, samples, rate)
+    note = _sampled(timbre, pitch, layer, samples, rate)
     if instrument.course:  # the second string of a pair is a little flat, and is struck later
         index = np.arange(samples)
         later = index * 2 ** (-instrument.course / 1200) - rate // 150
@@ -110,43 +110,43 @@ def _held(voice: Voice, pitch: int, layer: int, samples: int, rate: int) -> np.n
     return filtered(note, round(hertz_of(pitch) * 0.4), "highpass", rate=rate)
 
 
-def _sampled(voice: Voice, pitch: int, layer: int, samples: int, rate: int) -> np.ndarray:
+def _sampled(timbre: Timbre, pitch: int, layer: int, samples: int, rate: int) -> np.ndarray:
     """Played at the samples' own rate, since a sampler at a lower one aliases."""
-    length, instrument = samples * BANK_RATE // rate, voice.instrument
-    if voice.bank and (not voice.bank_drums or pitch in voice.bank_drums):
-        note = bank_note(voice.bank, pitch - voice.bank_low, layer, length)
+    length, instrument = samples * BANK_RATE // rate, timbre.instrument
+    if timbre.bank and (not timbre.bank_drums or pitch in timbre.bank_drums):
+        note = bank_note(timbre.bank, pitch - timbre.bank_low, layer, length)
     else:
         preset = (instrument.bank, instrument.program or 0)
-        note = sampler(voice.font, BANK_RATE).note(*preset, pitch, layer, length)
+        note = sampler(timbre.font, BANK_RATE).note(*preset, pitch, layer, length)
     return fit_length(resample(note, BANK_RATE, rate), samples)
 
 
 @lru_cache(maxsize=64)
-def _tuned_kick(voice: Voice, key: int, layer: int, rate: int) -> np.ndarray:
+def _tuned_kick(timbre: Timbre, key: int, layer: int, rate: int) -> np.ndarray:
     """At the tonic or the fifth, whichever is nearer, so that it does not fight the bass."""
-    kick = _hit(voice, key, layer, rate)
-    if voice.tonic is None:
+    kick = _hit(timbre, key, layer, rate)
+    if timbre.tonic is None:
         return kick
     hertz = 30 + np.abs(np.fft.rfft(kick, rate))[30:130].argmax()
     pitch = 69 + 12 * np.log2(hertz / 440)
-    shift = min(((note - pitch + 6) % 12 - 6 for note in (voice.tonic, voice.tonic + 7)), key=abs)
+    shift = min(((note - pitch + 6) % 12 - 6 for note in (timbre.tonic, timbre.tonic + 7)), key=abs)
     return resample(kick, round(rate * 2 ** (shift / 12)), rate)
 
 
 @lru_cache(maxsize=1024)
-def _hit(voice: Voice, key: int, layer: int, rate: int) -> np.ndarray:
+def _hit(timbre: Timbre, key: int, layer: int, rate: int) -> np.ndarray:
     """At the peak that the drum table gives, since kits disagree widely on their balance."""
-    drums, machine = table("drums"), voice.instrument.machine
+    drums, machine = table("drums"), timbre.instrument.machine
     name = next(name for name, number in drums["keys"].items() if number == key)
-    if file := dict(voice.hits).get(key):
+    if file := dict(timbre.hits).get(key):
         samples, own_rate = soundfile.read(file, dtype="float32", always_2d=True)
         hit = resample(samples.mean(1), own_rate, rate)[: 2 * rate]
     elif machine:
         known = drums["machines"]["909"] | drums["machines"][machine]
         stand_in = "tom" if "tom" in name or name == "floor" else "hat"
-        return strike(machine, key if name in known else drums["keys"][stand_in], voice.take, rate)
+        return strike(machine, key if name in known else drums["keys"][stand_in], timbre.take, rate)
     else:
-        hit = _sampled(voice, key, layer, 2 * rate, rate)
+        hit = _sampled(timbre, key, layer, 2 * rate, rate)
     hit = hit * (drums["peaks"].get(name, 0.4) * (layer / 127) ** 1.7 / (np.abs(hit).max() + 1e-9))
     hit = hit[: np.flatnonzero(np.abs(hit) > 3e-4).max(initial=1)]
     return hit * np.minimum(np.linspace(4, 0, len(hit), dtype=np.float32), 1)

@@ -38,7 +38,7 @@ PADS = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Take:
+class DrumRecording:
     notes: list[Note]  # in beats, as they were played
     bars: int
     swing: float  # where its off-beat eighths fall
@@ -68,8 +68,8 @@ class Take:
 
 @dataclasses.dataclass(frozen=True)
 class Drummer:
-    beat: Take
-    fills: list[Take]
+    beat: DrumRecording
+    fills: list[DrumRecording]
 
 
 def find_drummer(
@@ -82,10 +82,10 @@ def find_drummer(
     )
     rows = [row for row in rows if 0.75 < int(row["bpm"]) / bpm < 1.33]
 
-    def takes(kind: str) -> list[Take]:
+    def takes(kind: str) -> list[DrumRecording]:
         of_kind = [row for row in rows if row["beat_type"] == kind]
         drawn = rng.sample(of_kind, min(6, len(of_kind)))
-        return [_read_take(index[0].parent / row["midi_filename"]) for row in drawn]
+        return [_read_recording(index[0].parent / row["midi_filename"]) for row in drawn]
 
     beats = [take for take in takes("beat") if take.bars >= 4 and abs(take.swing - swing) < 0.07]
     if not beats:
@@ -102,7 +102,7 @@ def _rows(index: Path) -> list[dict[str, str]]:
 
 
 @cache
-def _read_take(path: Path) -> Take:
+def _read_recording(path: Path) -> DrumRecording:
     file, keys = mido.MidiFile(path), table("drums")["keys"]
     key_of_pad = {pad: keys[name] for name, pads in PADS.items() for pad in pads}
     track = mido.merge_tracks(file.tracks, skip_checks=True)
@@ -118,4 +118,4 @@ def _read_take(path: Path) -> Take:
     off_beats = (phases - lead)[(phases - lead > 0.4) & (phases - lead < 0.71)]
     swing = float(np.median(off_beats)) if len(off_beats) else 0.5
     notes = [note._replace(start=note.start - lead) for note in notes]
-    return Take(notes, int((starts.max(initial=0) + 0.6) // 4), max(0.5, swing))
+    return DrumRecording(notes, int((starts.max(initial=0) + 0.6) // 4), max(0.5, swing))

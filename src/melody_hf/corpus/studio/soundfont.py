@@ -10,7 +10,6 @@ from types import ModuleType
 
 import numpy as np
 
-from melody_hf.corpus.effects import RATE
 from melody_hf.corpus.style import SYNTHESIZED
 from melody_hf.files import PathLike
 
@@ -59,7 +58,7 @@ def _fluidsynth() -> ModuleType:
 
 
 class Sampler:
-    def __init__(self, font: Path, rate: int = RATE) -> None:
+    def __init__(self, font: Path, rate: int) -> None:
         fluidsynth = _fluidsynth()
         settings = {
             "synth.reverb.active": 0,
@@ -118,6 +117,6 @@ class Sampler:
 
 
 @cache
-def sampler(font: Path, rate: int = RATE) -> Sampler:
+def sampler(font: Path, rate: int) -> Sampler:
     """Shared within the process, since a compressed soundfont takes seconds to load."""
     return Sampler(font, rate)

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from melody_hf.corpus.effects import RATE, clock, filtered, rms
+from melody_hf.corpus.studio.signals import clock, filtered
 from melody_hf.corpus.style import table
 
 
@@ -28,7 +28,7 @@ class Drum:
 
 
 @lru_cache(maxsize=1024)
-def strike(machine: str, key: int, take: int, rate: int = RATE) -> np.ndarray:
+def strike(machine: str, key: int, take: int, rate: int) -> np.ndarray:
     """One hit. Each `take` is the same machine tuned a little differently."""
     drums = table("drums")
     name = next(name for name, number in drums["keys"].items() if number == key)
@@ -49,15 +49,14 @@ def strike(machine: str, key: int, take: int, rate: int = RATE) -> np.ndarray:
         if drum.grains:
             noise *= rng.random(len(time)) < drum.grains / rate
         # The table's bands stop under 12 kHz. At a higher rate, the bright ones reach further.
-        top = drum.band[1] * (1.5 if rate > RATE and drum.band[1] >= 9000 else 1)
+        top = drum.band[1] * (1.5 if rate > 24_000 and drum.band[1] >= 9000 else 1)
         noise = filtered(noise, (round(drum.band[0] * tuning), top), "bandpass", rate=rate)
         since_burst = time - 0.011 * np.minimum(time // 0.011, drum.bursts)
         decay = np.where(
             time < 0.011 * drum.bursts, 0.004, (drum.noise_decay or drum.decay) * damping
         )
-        hit = hit + drum.noise * 0.4 / rms(noise) * noise * np.exp(
-            -np.minimum(since_burst / decay, 30)
-        )
+        level = drum.noise * 0.4 / (float(np.sqrt(np.mean(np.square(noise)))) + 1e-9)
+        hit = hit + level * noise * np.exp(-np.minimum(since_burst / decay, 30))
     hit = np.tanh(drum.drive * hit * np.minimum(time / drum.attack, 1)) * np.minimum(
         (time[-1] - time) / 0.02, 1
     )

@@ -4,15 +4,23 @@ import dataclasses
 import math
 import random
 
-from melody_hf.corpus.accompaniment import write_accompaniment
-from melody_hf.corpus.drums import write_drums
-from melody_hf.corpus.melody import write_tune
+from melody_hf.corpus.composer.accompaniment import write_accompaniment
+from melody_hf.corpus.composer.drummers import EARLY, Drummer
+from melody_hf.corpus.composer.drums import write_drums
+from melody_hf.corpus.composer.lineup import Player
+from melody_hf.corpus.composer.melody import write_tune
+from melody_hf.corpus.composer.metres import fit_part, fit_rhythms
 from melody_hf.corpus.notation import beats_of
-from melody_hf.corpus.pieces.drummers import EARLY, Drummer
-from melody_hf.corpus.pieces.lineup import Player
-from melody_hf.corpus.pieces.metres import fit_part, fit_rhythms
 from melody_hf.corpus.style import Part, load_instruments, table
-from melody_hf.corpus.theory import Chord, Harmony, Note, at_or_above, nearest, pitches_in, voice
+from melody_hf.corpus.theory import (
+    Harmony,
+    Note,
+    ScaleChord,
+    at_or_above,
+    nearest,
+    pitches_in,
+    voice,
+)
 from melody_hf.music.metre import TimeSignature
 
 BUSIER = {"long": "lyrical", "lyrical": "song", "song": "running", "hook": "song"}
@@ -23,7 +31,7 @@ DYING_SECONDS, LAST_STRIKE_SECONDS = 0.9, 1.7  # before the end of a piece
 
 
 @dataclasses.dataclass(frozen=True)
-class Passage:
+class SectionDraft:
     """A section, up to its closing chord if it has one."""
 
     name: str
@@ -36,38 +44,38 @@ class Passage:
         return len(self.harmony.chords)
 
 
-def write_notes(player: Player, passage: Passage, rng: random.Random) -> list[Note]:
-    part, harmony = fit_part(player.part, passage.signature), passage.harmony
+def write_notes(player: Player, section: SectionDraft, rng: random.Random) -> list[Note]:
+    part, harmony = fit_part(player.part, section.signature), section.harmony
     if part.tune:
-        notes = _write_lead(part, passage, rng)
+        notes = _write_lead(part, section, rng)
     elif part.grooves:
-        notes = _thinned(write_drums(part, harmony, rng), passage.energy, rng)
+        notes = _thinned(write_drums(part, harmony, rng), section.energy, rng)
     else:
-        part = dataclasses.replace(part, patterns=_as_busy_as(part, passage.energy), change=0.1)
+        part = dataclasses.replace(part, patterns=_as_busy_as(part, section.energy), change=0.1)
         notes = write_accompaniment(part, harmony, rng)
         notes += _restrikes(notes, player, harmony)
     return [
-        note._replace(length=min(note.length, passage.beats - note.start))
+        note._replace(length=min(note.length, section.beats - note.start))
         for note in notes
-        if note.start < passage.beats
+        if note.start < section.beats
     ]
 
 
-def _write_lead(part: Part, passage: Passage, rng: random.Random) -> list[Note]:
+def _write_lead(part: Part, section: SectionDraft, rng: random.Random) -> list[Note]:
     """A verse lies low and a chorus high. A solo is busier than either."""
     margin = (part.high - part.low) // 5
-    if passage.energy > 0.8:
+    if section.energy > 0.8:
         part = dataclasses.replace(part, low=part.low + margin)
     else:
         part = dataclasses.replace(part, high=part.high - margin)
     if part.scale == "pentatonic" and rng.random() < WHOLE_SCALE:
         part = dataclasses.replace(part, scale="diatonic")
-    tune = BUSIER.get(part.tune, part.tune) if passage.name == "solo" else part.tune
+    tune = BUSIER.get(part.tune, part.tune) if section.name == "solo" else part.tune
     # `write_tune` writes whole bars only.
-    harmony = passage.harmony
-    padding = harmony.chords[-1:] * (-passage.beats % harmony.beats_per_bar)
+    harmony = section.harmony
+    padding = harmony.chords[-1:] * (-section.beats % harmony.beats_per_bar)
     harmony = dataclasses.replace(harmony, chords=harmony.chords + padding)
-    return write_tune(part, harmony, rng, fit_rhythms(tune, passage.signature))
+    return write_tune(part, harmony, rng, fit_rhythms(tune, section.signature))
 
 
 def _as_busy_as(part: Part, energy: float) -> list[str]:
@@ -110,13 +118,13 @@ def _thinned(notes: list[Note], energy: float, rng: random.Random) -> list[Note]
 
 
 def with_fill(
-    notes: list[Note], passage: Passage, drummer: Drummer | None, rng: random.Random
+    notes: list[Note], section: SectionDraft, drummer: Drummer | None, rng: random.Random
 ) -> list[Note]:
     """A kit's part, leading into the next section: by a roll in a build, and else by a fill."""
-    keys, end = table("drums")["keys"], passage.beats
-    if passage.name == "build" and not drummer:
-        length = min(end, 2 * passage.harmony.beats_per_bar)
-        counts = (3, 6) if passage.signature.is_compound else (2, 4)
+    keys, end = table("drums")["keys"], section.beats
+    if section.name == "build" and not drummer:
+        length = min(end, 2 * section.harmony.beats_per_bar)
+        counts = (3, 6) if section.signature.is_compound else (2, 4)
         fill = [
             Note(beat + stroke / count, 0.25, keys["snare"], 0.4 + 0.55 * beat / length)
             for beat in range(length)
@@ -128,7 +136,7 @@ def with_fill(
         played = rng.choice(drummer.fills).excerpt(0, 4)
         fill = [n._replace(start=n.start - 4 + length) for n in played]
     else:
-        length, count = 1, 3 if passage.signature.is_compound else 4
+        length, count = 1, 3 if section.signature.is_compound else 4
         drums = rng.choice([["snare"] * 4, ["snare", "snare", "tom", "floor"], []])[:count]
         fill = [Note(i / count, 0.25, keys[drum], 0.75) for i, drum in enumerate(drums)]
     start = end - length
@@ -157,7 +165,7 @@ def closing_notes(player: Player, harmony: Harmony, before: list[Note], bpm: flo
     ]
 
 
-def _final_chord(player: Player, chord: Chord, before: list[Note]) -> list[Note]:
+def _final_chord(player: Player, chord: ScaleChord, before: list[Note]) -> list[Note]:
     part, keys = player.part, table("drums")["keys"]
     if part.grooves:
         used = {drum for groove in part.grooves for drum in groove}

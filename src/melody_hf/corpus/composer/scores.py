@@ -6,12 +6,12 @@ import math
 import random
 from typing import Any
 
-from melody_hf.corpus.pieces.form import MAX_SECONDS, RING_SECONDS
-from melody_hf.corpus.pieces.labels import parts_of
-from melody_hf.corpus.pieces.lineup import Player
-from melody_hf.corpus.pieces.musicxml import Measure, read_score
-from melody_hf.corpus.pieces.performance import Feel, perform
-from melody_hf.corpus.pieces.piece import Piece, Track
+from melody_hf.corpus.composer.form import MAX_SECONDS, RING_SECONDS
+from melody_hf.corpus.composer.labels import parts_of
+from melody_hf.corpus.composer.lineup import Player
+from melody_hf.corpus.composer.musicxml import ScoreBar, read_score
+from melody_hf.corpus.composer.performance import Feel, perform
+from melody_hf.corpus.piece import Piece, Track
 from melody_hf.corpus.sources.manifest import Library
 from melody_hf.corpus.style import Part, table
 from melody_hf.corpus.theory import Note
@@ -84,10 +84,10 @@ def arrange_score(blank: Piece, library: Library, rng: random.Random) -> Piece |
     return dataclasses.replace(blank, plan=plan, tracks=tracks, sources=[casting["source"]])
 
 
-def _steady_runs(score: list[Measure]) -> list[list[Measure]]:
+def _steady_runs(score: list[ScoreBar]) -> list[list[ScoreBar]]:
     """Full bars in a row, in one key and one metre."""
 
-    def state(measure: Measure) -> tuple[Any, ...]:
+    def state(measure: ScoreBar) -> tuple[Any, ...]:
         count, unit = measure.signature
         is_full = abs(measure.length - 4 * count / unit) < 1e-6
         is_usable = is_full and measure.signature in SIGNATURES and any(measure.parts)

@@ -4,12 +4,13 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from melody_hf.corpus.captions import ENERGY_OF_PACE, PACES
-from melody_hf.corpus.pieces.form import COMPOUND_TEMPO
-from melody_hf.corpus.pieces.piece import Piece
+from melody_hf.corpus.composer.form import COMPOUND_TEMPO
+from melody_hf.corpus.piece import Piece
 from melody_hf.corpus.style import load_instruments, table
 
 Facts = dict[str, list[str]]
+PACES = ((78, "slow"), (100, "relaxed"), (122, "medium"), (148, "quick"), (float("inf"), "fast"))
+ENERGY_OF_PACE = {"slow": "calm", "relaxed": "calm", "quick": "lively", "fast": "lively"}
 ENERGIES = ("calm", "easy", "lively", "intense")
 STINGER_SECONDS, JINGLE_SECONDS = 7, 22
 _FILLERS = ("origin", "praise", "moment", "place", "person", "recording", "medium")

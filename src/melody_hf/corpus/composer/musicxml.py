@@ -16,7 +16,7 @@ DYNAMICS = {"ppp": 0.34, "pp": 0.42, "p": 0.52, "mp": 0.6, "mf": 0.68, "f": 0.78
 
 
 @dataclass
-class Measure:
+class ScoreBar:
     signature: tuple[int, int]
     fifths: int
     tempo: float | None  # quarter notes a minute
@@ -24,18 +24,18 @@ class Measure:
     parts: list[list[Note]] = field(default_factory=list)
 
 
-def read_score(path: Path) -> list[Measure]:
+def read_score(path: Path) -> list[ScoreBar]:
     """In written order, with no repeats taken and no grace notes."""
     with zipfile.ZipFile(path) as archive:
         name = next(n for n in archive.namelist() if n.endswith("xml") and "META-INF" not in n)
         root = ElementTree.fromstring(archive.read(name))
-    measures: list[Measure] = []
+    measures: list[ScoreBar] = []
     for part in root.findall("part"):
         reader = _PartReader()
         for index, element in enumerate(part.findall("measure")):
             notes, length = reader.read(element)
             if index == len(measures):
-                measures.append(Measure(reader.signature, reader.fifths, reader.tempo))
+                measures.append(ScoreBar(reader.signature, reader.fifths, reader.tempo))
             measures[index].parts.append(notes)
             measures[index].length = max(measures[index].length, length)
     return measures

@@ -4,7 +4,7 @@ import math
 import random
 from dataclasses import dataclass
 
-from melody_hf.corpus.pieces.genre import Genre
+from melody_hf.corpus.genre import Genre
 from melody_hf.corpus.style import Style, table
 from melody_hf.music.keys import Key
 from melody_hf.music.metre import TimeSignature, parse_time_signature

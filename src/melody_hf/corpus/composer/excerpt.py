@@ -7,7 +7,7 @@ length. Given few pieces, the planner learns their tempos and bands by heart.
 import dataclasses
 import random
 
-from melody_hf.corpus.pieces.piece import Piece, Track
+from melody_hf.corpus.piece import Piece, Track
 from melody_hf.music.plan import SHORTEST_SECTION, Plan, Section
 
 ENDING_SECONDS = 8  # no excerpt reaches into these, where a piece may fade or stop

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from melody_hf.corpus.pieces.genre import Era, Genre
+from melody_hf.corpus.genre import Era, Genre
 from melody_hf.corpus.style import Instrument, Part, Style, load_instruments
 from melody_hf.corpus.theory import Note
 from melody_hf.music.plan import Plan

@@ -1,0 +1,1 @@
+"""What is said of a piece, from one word to a paragraph."""

@@ -1,1 +1,0 @@
-"""Whole pieces: their form, harmony, arrangement and captions. `studio` makes them sound."""
