@@ -7,11 +7,13 @@ from pathlib import Path
 
 import pytest
 import torch
+from open_files import files_in_use
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader
 
 from melody_hf import MeLoDyPipeline
 from melody_hf.cli import main as command
+from melody_hf.training import checkpoints
 from melody_hf.training.run import main
 from melody_hf.training.stages.dpd import DiffusionStage
 
@@ -219,3 +221,20 @@ def test_the_dpd_example_needs_no_data(tmp_path):
     ]
     subprocess.run(launch, cwd=tmp_path, check=True)
     assert MeLoDyPipeline.from_pretrained(tmp_path / "runs" / "dpd")("techno", 1).audios.any()
+
+
+def test_a_resumed_checkpoint_is_neither_open_nor_mapped_when_it_is_pruned(
+    workshop, tmp_path, monkeypatch
+):
+    """Windows would refuse to delete it."""
+    remove, in_use = checkpoints.remove_checkpoint, {}
+
+    def watched(path):
+        in_use[path.name] = files_in_use(path)
+        remove(path)
+
+    monkeypatch.setattr(checkpoints, "remove_checkpoint", watched)
+    workshop.train("dpd", tmp_path, 1)
+    flags = "--resume_from_checkpoint=latest", "--checkpoints_total_limit=1"
+    workshop.train("dpd", tmp_path, 2, *flags)
+    assert in_use == {"checkpoint-1": []}

@@ -3,8 +3,10 @@
 A cache's folder is named after the data and the weights that made it, so a stale one is never read.
 """
 
+import functools
 import hashlib
 import io
+import os
 import random
 from collections.abc import Callable
 from pathlib import Path
@@ -60,21 +62,25 @@ def _write_shard(path: Path, arrays: list[np.ndarray]) -> None:
 
 
 class Features:
-    """An array for each clip, memory-mapped."""
+    """An array for each clip. No file stays open: a large set has more shards than may be."""
 
     def __init__(self, shards: list[Path]) -> None:
-        self.shards = shards
-        self._open = [
-            tuple(np.load(s / f"{name}.npy", mmap_mode="r") for name in ("values", "edges"))
-            for s in shards
-        ]
+        self._edges = [np.load(shard / "edges.npy") for shard in shards]
+        self._mappers = [_mapper(shard / "values.npy") for shard in shards]
 
     def __getitem__(self, clip: int) -> np.ndarray:
-        (values, edges), row = self._open[clip // SHARD_CLIPS], clip % SHARD_CLIPS
-        return values[edges[row] : edges[row + 1]]
+        shard, row = divmod(clip, SHARD_CLIPS)
+        start, stop = self._edges[shard][row : row + 2]
+        values = self._mappers[shard]()
+        return np.array(values[start:stop])
 
-    def __reduce__(self) -> tuple[type, tuple[list[Path]]]:
-        return type(self), (self.shards,)
+
+def _mapper(path: Path) -> Callable[[], np.ndarray]:
+    """Maps a .npy file without parsing its header again, which takes longer than reading a clip."""
+    values = np.load(path, mmap_mode="r")
+    order = "F" if np.isfortran(values) else "C"
+    layout = values.dtype, "r", values.offset, values.shape, order
+    return functools.partial(np.memmap, os.fspath(path), *layout)
 
 
 class FeatureCache:

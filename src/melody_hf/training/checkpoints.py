@@ -101,7 +101,9 @@ def read_checkpoint(candidates: Iterable[Path], stage: str) -> Checkpoint | None
         try:
             state = json.loads((path / STATE).read_text())
             version = int(state["format_version"])
-            tensors = load_file(path / TENSORS) if version <= CHECKPOINT_VERSION else None
+            is_known = version <= CHECKPOINT_VERSION
+            # Not mapped, or Windows could not prune it while the optimizer holds its tensors.
+            tensors = load_file(path / TENSORS, backend="pread") if is_known else None
         except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
             warnings.warn(f"Skipping {path}, which is damaged: {error}", stacklevel=2)
             continue
