@@ -1,3 +1,4 @@
+import functools
 import random
 import re
 import zipfile
@@ -28,6 +29,12 @@ ANY_FONT = Library(fonts=("composing only asks whether there is one",))
 def pieces():
     styles = [*load_styles().values(), *[load_styles()["funk"]] * 120]
     return [compose_piece(style, ANY_FONT, random.Random(i)) for i, style in enumerate(styles)]
+
+
+@functools.cache
+def captioned(name, seed):
+    piece = compose_piece(load_styles()[name], ANY_FONT, random.Random(seed))
+    return piece, write_texts(piece, random.Random(seed))["captions"]
 
 
 def notes_in(piece, role, start, end):
@@ -131,36 +138,32 @@ def test_the_tables_name_only_styles_that_exist():
 def test_only_an_instrument_that_plays_alone_is_captioned_by_its_bare_name():
     found = set()
     for seed in range(40):
-        piece = compose_piece(load_styles()["cello"], ANY_FONT, random.Random(seed))
-        is_named = "cello" in write_texts(piece, random.Random(seed))["captions"][:4]
+        piece, captions = captioned("cello", seed)
+        is_named = "cello" in captions[:4]
         found.add((len(instruments_of(piece)) == 1, is_named))
     assert {(True, True), (False, False)} <= found and (False, True) not in found
 
 
-@pytest.mark.parametrize("name", ["rock", "jazz", "funk"])
+@pytest.mark.parametrize("name", ["rock", "jazz", "reggae"])
 def test_a_band_is_never_captioned_by_the_name_of_a_solo_style(name):
     solos = {style.names[0] for style in load_styles().values() if style.kind == "instruments"}
     assert {"drums", "piano", "electric guitar"} <= solos
     for seed in range(30):
-        piece = compose_piece(load_styles()[name], ANY_FONT, random.Random(seed))
-        assert solos.isdisjoint(write_texts(piece, random.Random(seed))["captions"])
+        assert solos.isdisjoint(captioned(name, seed)[1])
 
 
 def test_a_band_with_added_layers_is_not_captioned_by_its_bare_name():
     style, found = load_styles()["reggae"], set()
     own = {load_instruments()[player].name for part in style.parts for player in part.play}
     for seed in range(60):
-        piece = compose_piece(style, ANY_FONT, random.Random(seed))
-        is_named = "reggae" in write_texts(piece, random.Random(seed))["captions"][:4]
+        piece, captions = captioned("reggae", seed)
+        is_named = "reggae" in captions[:4]
         found.add((own >= set(instruments_of(piece)), is_named))
     assert {(True, True), (False, False)} <= found and (False, True) not in found
 
 
 def test_a_few_pieces_of_a_style_show_most_of_its_other_names():
-    style, text = load_styles()["reggae"], ""
-    for seed in range(30):
-        piece = compose_piece(style, ANY_FONT, random.Random(seed))
-        text += " ".join(write_texts(piece, random.Random(seed))["captions"])
+    text = " ".join(caption for seed in range(30) for caption in captioned("reggae", seed)[1])
     kinds = "kin", "cues", "uses", "portraits"
     others = [name for kind in kinds for name in table(kind)["reggae"]]
     assert sum(name in text for name in others) > 0.9 * len(others)

@@ -42,6 +42,7 @@ def test_a_baseline_has_the_size_of_dpd_and_uses_every_weight(name):
     ]
 
 
+@pytest.mark.slow
 def test_every_row_is_trained_and_scored_on_the_same_examples(
     pieces, tiny_model, tmp_path, monkeypatch, capsys
 ):

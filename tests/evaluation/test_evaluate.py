@@ -8,7 +8,7 @@ import torch
 from melody_hf import AngleScheduler, MeLoDyPipeline
 from melody_hf.cli import main
 from melody_hf.evaluation.captions import load_captions, with_captions
-from melody_hf.evaluation.clips import Entry, Take
+from melody_hf.evaluation.clips import ClipRequest, UnreadClip
 from melody_hf.evaluation.generation import generate_clips
 from melody_hf.evaluation.listening.pairs import find_pairs
 from melody_hf.evaluation.plan import make_plan
@@ -94,8 +94,8 @@ def test_every_schedule_starts_from_the_same_tokens_and_noise(monkeypatch):
     pipe.dpd.register_forward_pre_hook(
         lambda _, inputs: calls.append((inputs[0].clone(), float(inputs[1].max())))
     )
-    list(generate_clips(pipe, [Take("harp", 5)], 1, 2, AngleScheduler("uniform")))
-    list(generate_clips(pipe, [Take("harp", 5)], 1, 5, AngleScheduler("linear")))
+    list(generate_clips(pipe, [ClipRequest("harp", 5)], 1, 2, AngleScheduler("uniform")))
+    list(generate_clips(pipe, [ClipRequest("harp", 5)], 1, 5, AngleScheduler("linear")))
     assert torch.equal(*tokens) and torch.equal(calls[0][0], calls[2][0])
     assert [calls[1][1], calls[3][1]] == pytest.approx([math.pi / 4, math.pi / 2 - 0.453786])
     assert pipe.scheduler is own
@@ -177,7 +177,7 @@ def test_captions_come_from_any_manifest(tmp_path, caplog, name, content, encodi
 def test_musiccaps_captions_find_their_downloads(tmp_path, column):
     (tmp_path / "musiccaps.csv").write_text(MUSICCAPS.replace("ytid", column))
     entries = [
-        Entry(name, None, None)
+        UnreadClip(name, None, None)
         for name in ("-aaaaaaaa.1.wav", "eval/[bbbbbbbbbb2]-[0-10].flac", "other.wav")
     ]
     captions = [
@@ -187,11 +187,11 @@ def test_musiccaps_captions_find_their_downloads(tmp_path, column):
 
 
 def test_seeds_are_shared_by_the_built_in_prompts_and_not_by_captions(tmp_path):
-    takes = make_plan().takes
-    assert (len(takes), {take.seed for take in takes}) == (104, {0, 1, 2, 3})
+    requests = make_plan().requests
+    assert (len(requests), {take.seed for take in requests}) == (104, {0, 1, 2, 3})
     (tmp_path / "prompts.txt").write_text("\n".join("abcdefgh"))
     whole, part = (
-        make_plan(captions=tmp_path / "prompts.txt", clips_per_prompt=2, limit=n).takes
+        make_plan(captions=tmp_path / "prompts.txt", clips_per_prompt=2, limit=n).requests
         for n in (None, 3)
     )
     assert len({take.seed for take in whole}) == 16

@@ -6,7 +6,6 @@ import random
 import shutil
 import signal
 import stat
-import subprocess
 import sys
 import threading
 from pathlib import Path
@@ -15,12 +14,16 @@ import crashes
 import numpy as np
 import pytest
 import torch
+from accelerate.state import AcceleratorState
 from open_files import files_in_use
 from safetensors.torch import load_file
 from tiny_models import shaken_tiny
 
-import melody_hf
 from melody_hf import MeLoDyPipeline
+from melody_hf.cli import main
+from melody_hf.storage import saving
+from melody_hf.training import run
+from melody_hf.training.stages.dpd import DiffusionStage
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="forks, or sets limits and permissions")
 
@@ -109,27 +112,22 @@ def test_a_linked_component_is_not_written_through(pipes, folder, tmp_path):
     assert sound_of(folder) == sound(pipes[0])
 
 
-def test_a_shipped_checkpoint_is_never_overwritten(tmp_path):
-    """On a copy of the package, so that a failure does no harm."""
-    source = os.path.dirname(melody_hf.__file__)  # noqa: PTH120
-    shutil.copytree(source, tmp_path / "melody_hf", ignore=shutil.ignore_patterns("*.safetensors"))
-    shipped = tmp_path / "melody_hf" / "checkpoints" / "melody-mini"
-    (tmp_path / "link").symlink_to(shipped)
+def test_a_shipped_checkpoint_is_never_overwritten(pipes, tmp_path, monkeypatch, capsys):
+    """On a stand-in, so that a failure does no harm."""
+    assert (saving.SHIPPED / "melody-small" / "model_index.json").is_file()
+    shipped = tmp_path / "checkpoints" / "melody-mini"
+    pipes[0].save_pretrained(shipped)
+    monkeypatch.setattr(saving, "SHIPPED", shipped.parent)
+    monkeypatch.chdir(tmp_path)
+    Path("link").symlink_to(shipped)
     before = contents(shipped)
-    code = """if True:
-        import pytest
-        from melody_hf import MeLoDyPipeline
-        from melody_hf.cli import main
-        from melody_hf.training import run
-        from melody_hf.training.stages.dpd import DiffusionStage
-
-        with pytest.raises(PermissionError, match="come with melody_hf"):
-            MeLoDyPipeline.from_preset("tiny").save_pretrained("link")
-        with pytest.raises(SystemExit, match="come with melody_hf"):
-            run.main(DiffusionStage, ["--output_dir=link", "--preset=tiny", "--max_train_steps=1"])
-        assert main(["train", "music", "-o", "link"]) == 1
-    """
-    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    with pytest.raises(PermissionError, match="come with melody_hf"):
+        pipes[1].save_pretrained("link")
+    with pytest.raises(SystemExit, match="come with melody_hf"):
+        run.main(DiffusionStage, ["--output_dir=link", "--preset=tiny", "--max_train_steps=1"])
+    AcceleratorState._reset_state(reset_partial_state=True)
+    assert main(["train", "music", "-o", "link"]) == 1
+    assert "come with melody_hf" in capsys.readouterr().err
     assert contents(shipped) == before
 
 

@@ -1,4 +1,6 @@
+import contextlib
 import json
+from unittest import mock
 
 import pytest
 import torch
@@ -9,7 +11,9 @@ from melody_hf import AudioAutoencoderKL, MeLoDyPipeline, SemanticTokenizer
 from melody_hf.corpus import write_corpus
 from melody_hf.data import prepare
 from melody_hf.models.semantic import SemanticTokenizerConfig
+from melody_hf.training import loop
 from melody_hf.training.arguments import build_parser
+from melody_hf.training.monitor import Monitor
 from melody_hf.training.run import train
 from melody_hf.training.stages.dpd import DiffusionStage
 from melody_hf.training.stages.lm import LanguageModelStage
@@ -86,15 +90,18 @@ class Workshop:
         }
         return [*(f"--{name}={value}" for name, value in paths.items()), *own]
 
-    def train(self, case, output, steps, *flags, stage=None):
+    def train(self, case, output, steps, *flags, stage=None, samples=False):
         stage = stage or CASES[case][0]
-        self.run(stage, *self.flags(case, output, steps), *flags)
+        self.run(stage, *self.flags(case, output, steps), *flags, samples=samples)
         return output
 
     @staticmethod
-    def run(stage, *flags):
+    def run(stage, *flags, samples=False):
+        """A short run would spend much of its time on samples, and on probing the loss."""
         AcceleratorState._reset_state(reset_partial_state=True)
-        train(stage, build_parser(stage).parse_args([str(flag) for flag in flags]))
+        muted = contextlib.nullcontext() if samples else mock.patch.object(Monitor, "samples")
+        with muted, mock.patch.object(loop, "PROBE_EXAMPLES", 8):
+            train(stage, build_parser(stage).parse_args([str(flag) for flag in flags]))
 
     @staticmethod
     def losses(output, split="train"):
@@ -133,6 +140,15 @@ def fresh_accelerate():
 @pytest.fixture(scope="session")
 def workshop(tmp_path_factory):
     return Workshop(tmp_path_factory.mktemp("workshop"))
+
+
+@pytest.fixture(scope="session")
+def planned_data(tmp_path_factory):
+    """A whole piece or two, prepared with their plans."""
+    root = tmp_path_factory.mktemp("pieces")
+    write_corpus(root / "music", 0.01, styles="synthesized", progress=False)
+    prepare(root / "music", root / "data")
+    return root / "data"
 
 
 @pytest.fixture(scope="session")

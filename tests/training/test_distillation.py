@@ -1,6 +1,7 @@
 """A student that takes one or two steps, and what the sampling settings mean beside it."""
 
 import json
+import shutil
 from unittest import mock
 
 import numpy as np
@@ -9,8 +10,6 @@ import torch
 from tiny_models import papers_shape, planned_tiny, shaken_tiny
 
 from melody_hf import AngleScheduler, MeLoDyPipeline
-from melody_hf.corpus import write_corpus
-from melody_hf.data import prepare
 from melody_hf.training.stages.distill import DistillationStage
 from melody_hf.training.stages.dpd import DiffusionStage
 from melody_hf.training.stages.lora import LoraStage
@@ -20,10 +19,9 @@ TEACHER = {"num_inference_steps": 4, "guidance_scale": 2.0}
 
 
 @pytest.fixture(scope="module")
-def root(tmp_path_factory):
+def root(tmp_path_factory, planned_data):
     root = tmp_path_factory.mktemp("distilled")
-    write_corpus(root / "music", 0.01, styles="synthesized", progress=False)
-    prepare(root / "music", root / "data")
+    shutil.copytree(planned_data, root / "data")
     pipe = planned_tiny()
     pipe.register_to_config(defaults=pipe.config.defaults | TEACHER)
     pipe.save_pretrained(root / "teacher")
@@ -32,11 +30,11 @@ def root(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def train(root, workshop_class):
-    def run(stage, start, name, steps, *flags):
+    def run(stage, start, name, steps, *flags, **options):
         own = [f"--train_data_dir={root / 'data'}", f"--cache_dir={root / 'cache'}"]
         own += [f"--pretrained_model_name_or_path={root / start}", f"--output_dir={root / name}"]
         workshop_class.run(
-            stage, *own, f"--max_train_steps={steps}", "--mixed_precision=no", *flags
+            stage, *own, f"--max_train_steps={steps}", "--mixed_precision=no", *flags, **options
         )
         return root / name
 
@@ -59,7 +57,9 @@ def opened(folder):
 @pytest.fixture(scope="module", params=[1, 2])
 def student(request, train):
     flags = f"--student_steps={request.param}", "--lr_scheduler=linear", "--learning_rate=0.005"
-    return opened(train(OnlyTheStudent, "teacher", f"student-{request.param}", 40, *flags))
+    return opened(
+        train(OnlyTheStudent, "teacher", f"student-{request.param}", 40, *flags, samples=True)
+    )
 
 
 def latents(pipe, **options):

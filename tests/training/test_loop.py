@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import soundfile
 import torch
 from open_files import files_in_use
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -13,6 +14,7 @@ from torch.utils.data import DataLoader
 
 from melody_hf import MeLoDyPipeline
 from melody_hf.cli import main as command
+from melody_hf.data import PreparedDataset
 from melody_hf.training import checkpoints
 from melody_hf.training.run import main
 from melody_hf.training.stages.dpd import DiffusionStage
@@ -49,8 +51,6 @@ def test_accumulation_equals_a_larger_batch(workshop, tmp_path):
 
 
 def test_fewer_and_shorter_clips_than_a_batch_train(workshop, tune, tmp_path):
-    import soundfile
-
     (tmp_path / "music").mkdir()
     soundfile.write(tmp_path / "music" / "only.wav", tune(1.3)[0], 24_000)
     assert (
@@ -148,33 +148,25 @@ def test_a_truncated_checkpoint_loses_only_itself(workshop, tmp_path, capsys):
     torch.testing.assert_close(workshop.checkpoint(tmp_path, 4), expected, rtol=0, atol=0)
 
 
-KILLED_WHILE_SAVING = """
-import os, signal
-from melody_hf.training import checkpoints, run
-from melody_hf.training.stages.dpd import DiffusionStage
-
-def save_half(tensors, path, save=checkpoints.save_file, calls=[]):
-    save(tensors, path)
-    calls.append(path)
-    if len(calls) == 2:
-        os.truncate(path, 5000)
-        os.kill(os.getpid(), signal.SIGKILL)
-
-checkpoints.save_file = save_half
-run.main(DiffusionStage)
-"""
-
-
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_a_kill_during_a_save_loses_only_that_save(workshop, tmp_path, capsys):
-    flags = [
-        *workshop.flags("dpd", tmp_path, 9),
-        "--checkpointing_steps=2",
-        "--checkpoints_total_limit=1",
-    ]
-    assert (
-        subprocess.run([sys.executable, "-c", KILLED_WHILE_SAVING, *flags]).returncode
-        == -signal.SIGKILL
-    )
+    save = checkpoints.save_file
+
+    def save_half(tensors, path):
+        save(tensors, path)
+        if (tmp_path / "checkpoint-2").exists():
+            os.truncate(path, 5000)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def work():
+        torch.set_num_threads(1)
+        checkpoints.save_file = save_half  # in the fork alone
+        workshop.train("dpd", tmp_path, 9, "--checkpointing_steps=2", "--checkpoints_total_limit=1")
+
+    killed = multiprocessing.get_context("fork").Process(target=work)
+    killed.start()
+    killed.join()
+    assert killed.exitcode == -signal.SIGKILL
     workshop.train("dpd", tmp_path, 5, "--resume_from_checkpoint=latest")
     assert "Resuming from step 2." in capsys.readouterr().out
     assert not [path for path in tmp_path.glob(".*") if path.suffix != ".lock"]
@@ -188,7 +180,7 @@ def test_a_checkpoint_of_a_newer_format_is_refused(workshop, tmp_path):
 
 
 def test_the_saved_weights_are_the_moving_average_and_tensorboard_has_samples(workshop, tmp_path):
-    tensors = workshop.checkpoint(workshop.train("dpd", tmp_path, 4), 4)
+    tensors = workshop.checkpoint(workshop.train("dpd", tmp_path, 4, samples=True), 4)
     saved = MeLoDyPipeline.from_pretrained(tmp_path).dpd.output_norm.weight
     assert torch.equal(saved, tensors["average/dpd.output_norm.weight"])
     assert not torch.equal(saved, tensors["weights/dpd.output_norm.weight"])
@@ -211,6 +203,17 @@ def test_bad_flags_end_with_a_message(workshop, tmp_path, flag, message):
         main(DiffusionStage, [*workshop.flags("dpd", tmp_path, 1), flag])
 
 
+def test_without_data_an_earlier_runs_corpus_of_clips_is_used_again(workshop, tune, tmp_path):
+    (clips := tmp_path / "cache" / "corpus").mkdir(parents=True)
+    soundfile.write(clips / "000000-trap.flac", tune(3)[0], 24_000)
+    (clips / "metadata.jsonl").write_text('{"file_name": "000000-trap.flac", "captions": ["trap"]}')
+    (clips / ".recipe").write_text('{"seed": 0, "styles": ["trap"], "soundfonts": []}')
+    workshop.run(DiffusionStage, "--preset=tiny", "--output_dir", tmp_path, "--max_train_steps=1")
+    [prepared] = tmp_path.glob("cache/data-*")
+    assert PreparedDataset(prepared).recording(0) == "000000-trap.flac"
+
+
+@pytest.mark.slow
 def test_the_dpd_example_needs_no_data(tmp_path):
     launch = [
         sys.executable,
@@ -218,6 +221,8 @@ def test_the_dpd_example_needs_no_data(tmp_path):
         "accelerate.commands.launch",
         EXAMPLES / "train_dpd.py",
         "--max_train_steps=2",
+        "--train_batch_size=2",
+        "--example_seconds=1",
     ]
     subprocess.run(launch, cwd=tmp_path, check=True)
     assert MeLoDyPipeline.from_pretrained(tmp_path / "runs" / "dpd")("techno", 1).audios.any()

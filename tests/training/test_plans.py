@@ -46,12 +46,12 @@ def root(tmp_path_factory):
 
 @pytest.fixture
 def train(root, workshop_class, tmp_path):
-    def run(stage, steps, *flags, data="data"):
+    def run(stage, steps, *flags, data="data", samples=False):
         starts = any(flag.startswith("--preset") for flag in flags)
         start = [] if starts else [f"--pretrained_model_name_or_path={root / 'start'}"]
         own = [f"--train_data_dir={root / data}", f"--cache_dir={root / 'cache'}", *start]
         own += [f"--output_dir={tmp_path}", f"--max_train_steps={steps}", "--mixed_precision=no"]
-        workshop_class.run(stage, *own, *flags)
+        workshop_class.run(stage, *own, *flags, samples=samples)
         return workshop_class.losses(tmp_path)
 
     return run
@@ -68,7 +68,7 @@ def train(root, workshop_class, tmp_path):
     ],
 )
 def test_the_losses_fall_and_the_result_plays(train, tmp_path, stage, names):
-    first, *_, last = train(stage, 60)
+    first, *_, last = train(stage, 60, samples=True)
     assert all(last[name] < 0.98 * first[name] for name in names)
     out = MeLoDyPipeline.from_pretrained(tmp_path)("techno", 1, chords="Am")
     assert np.isfinite(out.audios).all()

@@ -1,6 +1,7 @@
 """A student that learns from the music itself."""
 
 import math
+import shutil
 from dataclasses import replace
 from unittest import mock
 
@@ -11,8 +12,7 @@ from accelerate import PartialState
 from tiny_models import papers_shape, planned_tiny, shaken_tiny
 
 from melody_hf import MeLoDyPipeline
-from melody_hf.corpus import write_corpus
-from melody_hf.data import PreparedDataset, prepare
+from melody_hf.data import PreparedDataset
 from melody_hf.training.batches import Batches
 from melody_hf.training.cache import FeatureCache
 from melody_hf.training.stages.dpd import with_student
@@ -30,10 +30,9 @@ def distilled(pipe, steps=1):
 
 
 @pytest.fixture(scope="module")
-def root(tmp_path_factory):
+def root(tmp_path_factory, planned_data):
     root = tmp_path_factory.mktemp("polished")
-    write_corpus(root / "music", 0.01, styles="synthesized", progress=False)
-    prepare(root / "music", root / "data")
+    shutil.copytree(planned_data, root / "data")
     distilled(planned_tiny()).save_pretrained(root / "student")
     return root
 
@@ -50,7 +49,7 @@ def polished(root, workshop_class):
     flags += [f"--pretrained_model_name_or_path={root / 'student'}", "--max_train_steps=16"]
     flags += ["--mixed_precision=no", "--lr_scheduler=linear", "--learning_rate=0.005"]
     for stage in (PolishingStage, Unheld):
-        workshop_class.run(stage, *flags, f"--output_dir={root / stage.__name__}")
+        workshop_class.run(stage, *flags, f"--output_dir={root / stage.__name__}", samples=True)
     return root / "PolishingStage", root / "Unheld"
 
 

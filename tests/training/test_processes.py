@@ -124,6 +124,7 @@ def assert_same_gradients(first, second, tolerance):
     assert (ours - theirs).norm() < tolerance * theirs.norm()
 
 
+@pytest.mark.slow
 def test_two_processes_stay_in_step_and_match_one(workshop, pair, case, tmp_path):
     torch.testing.assert_close(
         load_file(pair / f"{case}.0"), load_file(pair / f"{case}.1"), rtol=0, atol=0
@@ -143,6 +144,7 @@ def test_two_processes_stay_in_step_and_match_one(workshop, pair, case, tmp_path
     )
 
 
+@pytest.mark.slow
 def test_two_processes_that_share_muons_work_take_the_steps_of_one(
     workshop, pair, tmp_path, monkeypatch
 ):
@@ -158,6 +160,7 @@ def test_two_processes_that_share_muons_work_take_the_steps_of_one(
 
 
 @pytest.mark.parametrize("name", SHARDED)
+@pytest.mark.slow
 def test_sharded_training_resumes_and_matches_unsharded(workshop, pair, name):
     sharded = pair / f"{name}-sharded"
     assert_same_gradients(
@@ -166,6 +169,7 @@ def test_sharded_training_resumes_and_matches_unsharded(workshop, pair, name):
     assert workshop.result(sharded).keys() == workshop.result(pair / name).keys()
 
 
+@pytest.mark.slow
 def test_every_stage_trains_and_saves_with_the_fsdp_config(workshop, pair, case):
     output = pair / f"{case}-8_v100_fsdp"
     assert any(key.startswith("optimizer/") for key in workshop.checkpoint(output, 2))
@@ -174,6 +178,7 @@ def test_every_stage_trains_and_saves_with_the_fsdp_config(workshop, pair, case)
 
 
 @pytest.mark.parametrize("name", ["dpd-8_v100", "alternating"])
+@pytest.mark.slow
 def test_replicas_stay_in_step_in_fp16_and_with_alternating_updates(pair, name):
     torch.testing.assert_close(
         *(load_file(pair / f"{name}.{rank}") for rank in (0, 1)), rtol=0, atol=0

@@ -4,10 +4,10 @@ import numpy as np
 
 from melody_hf.corpus.style import table
 from melody_hf.training.requests import WORDING, Requests
-from melody_hf.training.sentences import Header
+from melody_hf.training.sentences import PlanHeader
 
 BAND = {"lead": ("flute",), "harmony": ("piano",), "bass": ("tuba",), "drums": ("drums",)}
-HEADER = Header(BAND, "piece", "none", None, "4/4", 100.0)
+HEADER = PlanHeader(BAND, "piece", "none", None, "4/4", 100.0)
 
 
 def test_a_header_changes_only_as_its_text_says():
@@ -16,7 +16,7 @@ def test_a_header_changes_only_as_its_text_says():
     for _ in range(1000):
         text, header = requests.draw(["polka", "a caption that is too long"], HEADER, rng)
         changed |= {
-            name for name in Header._fields if getattr(header, name) != getattr(HEADER, name)
+            name for name in PlanHeader._fields if getattr(header, name) != getattr(HEADER, name)
         }
         assert header.band
         assert "caption" not in text

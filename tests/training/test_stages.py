@@ -1,4 +1,6 @@
+import functools
 import math
+import shutil
 
 import numpy as np
 import pytest
@@ -35,9 +37,11 @@ def held_notes(folder):
 
 def test_the_loss_falls_and_the_result_opens(workshop, case, tmp_path, tmp_path_factory):
     if case == "wav2vec2":
-        workshop.train(case, tmp_path, 240, *held_notes(tmp_path_factory.mktemp("notes")))
+        workshop.train(
+            case, tmp_path, 240, *held_notes(tmp_path_factory.mktemp("notes")), samples=True
+        )
     else:
-        workshop.train(case, tmp_path, 80)
+        workshop.train(case, tmp_path, 80, samples=True)
     first, *_, last = (line[workshop.cases[case][3]] for line in workshop.losses(tmp_path))
     # An even guess would already gain it a little.
     assert last < (0.93 if case == "wav2vec2" else 0.98) * first
@@ -50,15 +54,24 @@ def test_the_loss_falls_and_the_result_opens(workshop, case, tmp_path, tmp_path_
         assert np.isfinite(pipe("techno", 1).audios).all()
 
 
-def test_a_resumed_run_equals_an_unbroken_one(workshop, case, tmp_path):
-    whole = workshop.train(case, tmp_path / "whole", 6)
-    workshop.train(case, tmp_path / "halves", 3)
-    halves = workshop.train(case, tmp_path / "halves", 6, "--resume_from_checkpoint=latest")
-    assert [line["step"] for line in workshop.losses(halves)] == [3, 6]
-    torch.testing.assert_close(
-        workshop.checkpoint(halves, 6), workshop.checkpoint(whole, 6), rtol=0, atol=0
+@pytest.fixture(scope="module")
+def unbroken(workshop, tmp_path_factory):
+    """The folder of a case's run of four steps, which has a checkpoint of its second too."""
+    root = tmp_path_factory.mktemp("unbroken")
+    return functools.cache(
+        lambda case: workshop.train(case, root / case, 4, "--checkpointing_steps=2")
     )
-    torch.testing.assert_close(workshop.result(halves), workshop.result(whole), rtol=0, atol=0)
+
+
+def test_a_resumed_run_equals_an_unbroken_one(workshop, unbroken, case, tmp_path, capsys):
+    whole = unbroken(case)
+    shutil.copytree(whole / "checkpoint-2", tmp_path / "checkpoint-2")
+    resumed = workshop.train(case, tmp_path, 4, "--resume_from_checkpoint=latest")
+    assert "Resuming from step 2." in capsys.readouterr().out
+    torch.testing.assert_close(
+        workshop.checkpoint(resumed, 4), workshop.checkpoint(whole, 4), rtol=0, atol=0
+    )
+    torch.testing.assert_close(workshop.result(resumed), workshop.result(whole), rtol=0, atol=0)
 
 
 def test_fp16_autocast_stays_finite(workshop, case, tmp_path):
@@ -82,10 +95,11 @@ def test_fp16_autocast_stays_finite(workshop, case, tmp_path):
     assert any(key.startswith("optimizer/") for key in workshop.checkpoint(tmp_path, 2))
 
 
-def test_gradient_checkpointing_changes_nothing(workshop, case, tmp_path):
-    plain = workshop.train(case, tmp_path / "plain", 1)
-    frugal = workshop.train(case, tmp_path / "frugal", 1, "--gradient_checkpointing")
-    torch.testing.assert_close(workshop.checkpoint(frugal, 1), workshop.checkpoint(plain, 1))
+def test_gradient_checkpointing_changes_nothing(workshop, unbroken, case, tmp_path):
+    frugal = workshop.train(case, tmp_path, 2, "--gradient_checkpointing")
+    torch.testing.assert_close(
+        workshop.checkpoint(frugal, 2), workshop.checkpoint(unbroken(case), 2)
+    )
 
 
 def test_mulan_starts_from_a_pretrained_ast_and_bert(workshop, tmp_path):

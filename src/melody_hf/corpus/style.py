@@ -1,6 +1,4 @@
-"""Styles and instruments, read from the TOML files beside this module. docs/corpus.md explains each
-field.
-"""
+"""Styles and instruments, read from TOML files. styles/README.md explains each field."""
 
 import tomllib
 import zlib

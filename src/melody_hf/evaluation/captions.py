@@ -4,7 +4,7 @@ import posixpath
 from pathlib import Path
 
 from melody_hf.data.sheets import read_captions, read_prompts
-from melody_hf.evaluation.clips import Entry, list_clips
+from melody_hf.evaluation.clips import UnreadClip, list_clips
 
 YOUTUBE_ID_LENGTH = 11
 
@@ -33,13 +33,13 @@ def load_captions(path: Path) -> dict[str, str]:
     return captions
 
 
-def with_captions(entries: list[Entry], captions: dict[str, str]) -> list[Entry]:
+def with_captions(entries: list[UnreadClip], captions: dict[str, str]) -> list[UnreadClip]:
     """Give each the caption listed under its name, whatever the extension, or under the YouTube id
     it starts with.
     """
     listed = {posixpath.splitext(name)[0]: text for name, text in captions.items()} | captions
 
-    def caption(entry: Entry) -> str | None:
+    def caption(entry: UnreadClip) -> str | None:
         stem = posixpath.splitext(entry.name)[0]
         base = posixpath.basename(stem)
         names = (entry.name, stem, base, base.lstrip("[")[:YOUTUBE_ID_LENGTH])

@@ -27,7 +27,7 @@ class Clip(NamedTuple):
     costs: dict[str, float] | None = None  # of generating it
 
 
-class Entry(NamedTuple):
+class UnreadClip(NamedTuple):
     """A clip that has not been read yet."""
 
     name: str
@@ -35,7 +35,7 @@ class Entry(NamedTuple):
     read: Callable[[], np.ndarray]
 
 
-class Take(NamedTuple):
+class ClipRequest(NamedTuple):
     """A clip that has not been generated yet."""
 
     caption: str
@@ -55,17 +55,17 @@ def captioned_files(folder: Path) -> dict[str, tuple[Path, str | None]]:
     }
 
 
-def list_clips(folder: Path, split: str = "validation") -> list[Entry]:
+def list_clips(folder: Path, split: str = "validation") -> list[UnreadClip]:
     """All the files of a plain folder, or one split of a prepared data set."""
     if not (folder / MANIFEST).is_file():
         files = captioned_files(folder).items()
         return [
-            Entry(name, caption, functools.partial(_read_mono, path))
+            UnreadClip(name, caption, functools.partial(_read_mono, path))
             for name, (path, caption) in files
         ]
     data = PreparedDataset(folder)
     return [
-        Entry(
+        UnreadClip(
             f"{data.recording(i)}#{i}",
             next(iter(data.captions(i)), None),
             functools.partial(data.audio, i),
@@ -75,7 +75,7 @@ def list_clips(folder: Path, split: str = "validation") -> list[Entry]:
 
 
 def read_clips(
-    entries: Iterable[Entry], seconds: float | None, skipped: list[str]
+    entries: Iterable[UnreadClip], seconds: float | None, skipped: list[str]
 ) -> Iterator[Clip]:
     """The middle `seconds` of each, or all of it.
 

@@ -18,7 +18,7 @@ from melody_hf.evaluation.generation import generate_clips, keeping
 from melody_hf.evaluation.intervals import Estimate
 from melody_hf.evaluation.measures import Observation, codec_error, observe, summarise
 from melody_hf.evaluation.page import Gallery, exhibit, write_page
-from melody_hf.evaluation.plan import Plan
+from melody_hf.evaluation.plan import EvaluationPlan
 from melody_hf.evaluation.results import Results, provenance, stored, write_results
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.sampling.settings import Settings, defaults_of
@@ -37,7 +37,7 @@ class System(NamedTuple):
 
 
 def evaluate(
-    plan: Plan,
+    plan: EvaluationPlan,
     pipe: MeLoDyPipeline,
     embedder: Embedder,
     output: Path,
@@ -109,21 +109,21 @@ def evaluate(
 
 
 def _generated(
-    plan: Plan,
+    plan: EvaluationPlan,
     pipe: MeLoDyPipeline,
     steps: int,
     scheduler: AngleScheduler,
     kept: Path | None,
     **options: Any,
 ) -> System:
-    clips = generate_clips(pipe, plan.takes, plan.seconds, steps, scheduler, **options)
+    clips = generate_clips(pipe, plan.requests, plan.seconds, steps, scheduler, **options)
     schedule = scheduler.config.schedule
     clips = keeping(clips, kept / f"{schedule}-{steps}") if kept else clips
-    return System(f"{schedule}, {steps} steps", clips, len(plan.takes))
+    return System(f"{schedule}, {steps} steps", clips, len(plan.requests))
 
 
 def _observe_reference(
-    plan: Plan, pipe: MeLoDyPipeline, embedder: Embedder, skipped: list[str]
+    plan: EvaluationPlan, pipe: MeLoDyPipeline, embedder: Embedder, skipped: list[str]
 ) -> list[Observation]:
     seen, every = [], -(-len(plan.reference) // CODEC_CLIPS)
     entries = tqdm(plan.reference, desc="reference", unit="clip", disable=None)
@@ -135,9 +135,9 @@ def _observe_reference(
     return seen
 
 
-def _empty_gallery(plan: Plan, systems: int) -> Gallery:
+def _empty_gallery(plan: EvaluationPlan, systems: int) -> Gallery:
     prompts = dict.fromkeys(
-        [take.caption for take in plan.takes] or [e.caption or e.name for e in plan.audio]
+        [each.caption for each in plan.requests] or [e.caption or e.name for e in plan.audio]
     )
     ordered = sorted(prompts, key=lambda prompt: prompt not in PAPER_FIGURE)
     return {prompt: {} for prompt in ordered[: max(len(PAPER_FIGURE), GALLERY_CLIPS // systems)]}
@@ -151,7 +151,7 @@ def _exhibiting(system: System, gallery: Gallery) -> Iterator[Clip]:
         yield clip
 
 
-def _search_training(seen: list[Observation], plan: Plan, skipped: list[str]) -> None:
+def _search_training(seen: list[Observation], plan: EvaluationPlan, skipped: list[str]) -> None:
     training = read_clips(
         tqdm(plan.training, desc="training data", unit="clip", disable=None), None, skipped
     )

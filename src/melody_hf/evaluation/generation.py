@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from melody_hf.audio.write import write_audio
-from melody_hf.evaluation.clips import Clip, Take
+from melody_hf.evaluation.clips import Clip, ClipRequest
 from melody_hf.files import drafting_folder
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.scheduler import AngleScheduler
@@ -22,19 +22,19 @@ SHEET = "metadata.jsonl"
 
 def generate_clips(
     pipe: MeLoDyPipeline,
-    takes: Sequence[Take],
+    requests: Sequence[ClipRequest],
     seconds: float,
     steps: int,
     scheduler: AngleScheduler,
     **options: Any,
 ) -> Iterator[Clip]:
-    """A take's semantic tokens and starting noise depend on its seed alone, not on `steps` or
+    """A clip's semantic tokens and starting noise depend on its seed alone, not on `steps` or
     `scheduler`.
     """
     own, options = pipe.scheduler, options | {"num_inference_steps": steps}
     pipe.register_modules(scheduler=scheduler)
     try:
-        for number, (caption, seed) in enumerate(takes):
+        for number, (caption, seed) in enumerate(requests):
             generator = torch.Generator().manual_seed(seed)
             with counting_evaluations(pipe) as counts:
                 started = time.perf_counter()

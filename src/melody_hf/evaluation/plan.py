@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from melody_hf.evaluation.captions import load_captions, with_captions
-from melody_hf.evaluation.clips import Entry, Take, check_enough, list_clips
+from melody_hf.evaluation.clips import ClipRequest, UnreadClip, check_enough, list_clips
 from melody_hf.evaluation.panels import PROMPTS
 
 PANEL_CLIPS = 4
@@ -19,11 +19,11 @@ Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
-class Plan:
-    takes: list[Take]  # to generate, unless there is
-    audio: list[Entry]
-    reference: list[Entry]
-    training: list[Entry]
+class EvaluationPlan:
+    requests: list[ClipRequest]  # to generate, unless there is
+    audio: list[UnreadClip]
+    reference: list[UnreadClip]
+    training: list[UnreadClip]
     seconds: float
     # By name alone: a result gets shared, and the folders above are private.
     sources: dict[str, str | None]
@@ -39,10 +39,10 @@ def make_plan(
     limit: int | None = None,
     seed: int = 0,
     seconds: float = 10.0,
-) -> Plan:
+) -> EvaluationPlan:
     """The arguments are the flags of `melody-hf evaluate`."""
     texts = load_captions(captions) if captions else {}
-    takes, given, references = [], [], []
+    requests, given, references = [], [], []
     if audio:
         given = list_clips(audio)
         if texts and not any(
@@ -58,14 +58,18 @@ def make_plan(
         # With the same seeds for all, every caption's clip would start from the same noise.
         count = clips_per_prompt or 1
         rows = _sample(list(enumerate(texts.values())), limit, seed)
-        takes = [
-            Take(text, seed + row * count + take) for row, text in rows for take in range(count)
+        requests = [
+            ClipRequest(text, seed + row * count + take)
+            for row, text in rows
+            for take in range(count)
         ]
-        check_enough(len(takes), f"the captions of {captions}")
+        check_enough(len(requests), f"the captions of {captions}")
     else:
         seeds = range(seed, seed + (clips_per_prompt or PANEL_CLIPS))
-        takes = [Take(prompt, each) for prompt in _sample(PROMPTS, limit, seed) for each in seeds]
-        check_enough(len(takes), "this choice of --limit and --clips-per-prompt")
+        requests = [
+            ClipRequest(prompt, each) for prompt in _sample(PROMPTS, limit, seed) for each in seeds
+        ]
+        check_enough(len(requests), "this choice of --limit and --clips-per-prompt")
     if reference:
         references = with_captions(list_clips(reference), texts)
         check_enough(len(references), f"the reference {reference}")
@@ -77,7 +81,7 @@ def make_plan(
         "training_data": training_data,
     }
     sources = {role: path.resolve().name if path else None for role, path in paths.items()}
-    return Plan(takes, given, references, training, seconds, sources)
+    return EvaluationPlan(requests, given, references, training, seconds, sources)
 
 
 def _sample(items: Sequence[Item], limit: int | None, seed: int) -> list[Item]:

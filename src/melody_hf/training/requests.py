@@ -1,4 +1,4 @@
-"""Made-up requests for the planner: a short caption with a few wishes added, and a header to match.
+"""Made-up requests for the planner: a short caption with a few demands, and a header to match.
 
 Captions say only what a recording happens to be. Few ask for a jingle, or for two parts to be left
 out, so these teach the planner to change a piece as it is told.
@@ -14,25 +14,25 @@ from typing import TypeVar
 import numpy as np
 
 from melody_hf.planning.outlines import Band
-from melody_hf.training.sentences import Header
+from melody_hf.training.sentences import PlanHeader
 
 WORDING = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
 _PART_WORDS = {word for words in WORDING["parts"].values() for word in words}
-MOST_WORDS = 3  # of a caption that is added to: a longer one may contradict the wish
+MOST_WORDS = 3  # of a caption that is added to: a longer one may contradict the demand
 COMMON = 25  # pieces; a text that more pieces share is drawn more often, up to this many
 PACE = 1.33
 LEAD_FAVOUR = 3  # "with flute" mostly means that the flute is to be heard
-Request = tuple[str, Header]
-Change = Callable[[str, Header, np.random.Generator], Request]
+PromptAndHeader = tuple[str, PlanHeader]
+Change = Callable[[str, PlanHeader, np.random.Generator], PromptAndHeader]
 T = TypeVar("T")
 
 
 class Requests:
     """`pieces` are each recording's texts and header."""
 
-    def __init__(self, pieces: Iterable[tuple[Sequence[str], Header]]) -> None:
+    def __init__(self, pieces: Iterable[tuple[Sequence[str], PlanHeader]]) -> None:
         self.parts: dict[str, Counter[str]] = defaultdict(Counter)  # that each instrument plays
-        self.headers: dict[str, list[Header]] = defaultdict(list)  # that each short text fits
+        self.headers: dict[str, list[PlanHeader]] = defaultdict(list)  # that each short text fits
         for texts, header in pieces:
             for text in _short(texts):
                 self.headers[text].append(header)
@@ -40,8 +40,10 @@ class Requests:
                 for name in names:
                     self.parts[name][part] += LEAD_FAVOUR if part == "lead" else 1
 
-    def draw(self, texts: Sequence[str], header: Header, rng: np.random.Generator) -> Request:
-        """One of `texts`, with a wish or two as a rule, and `header` as they change it."""
+    def draw(
+        self, texts: Sequence[str], header: PlanHeader, rng: np.random.Generator
+    ) -> PromptAndHeader:
+        """One of `texts`, with a demand or two as a rule, and `header` as they change it."""
         request = self._recombined(_short(texts) or ["music"], header, rng)
         changes: list[tuple[Change, float]] = [(_mood, 0.15), (_pace, 0.15), (_shape, 0.25)]
         if rng.random() < 0.12:
@@ -54,7 +56,9 @@ class Requests:
                 request = change(*request, rng)
         return request
 
-    def _recombined(self, texts: list[str], header: Header, rng: np.random.Generator) -> Request:
+    def _recombined(
+        self, texts: list[str], header: PlanHeader, rng: np.random.Generator
+    ) -> PromptAndHeader:
         """A text, and the band with the rest of the header of any piece that the text fits.
 
         Or else a band names its piece, whose metre and tempo the planner then learns by heart.
@@ -64,7 +68,7 @@ class Requests:
         index = rng.choice(len(texts), p=shares / shares.sum())
         return texts[index], _pick(rng, fitting[index])._replace(band=header.band)
 
-    def _with(self, text: str, header: Header, rng: np.random.Generator) -> Request:
+    def _with(self, text: str, header: PlanHeader, rng: np.random.Generator) -> PromptAndHeader:
         if not self.parts:
             return text, header
         # Every instrument is asked for, and those of the band more often, as users do.
@@ -84,7 +88,7 @@ def _short(texts: Sequence[str]) -> list[str]:
     return [text for text in texts if len(text.split()) <= MOST_WORDS]
 
 
-def _without(text: str, header: Header, rng: np.random.Generator) -> Request:
+def _without(text: str, header: PlanHeader, rng: np.random.Generator) -> PromptAndHeader:
     band = dict(header.band)
     things: list[str] = []
     for _ in range(_pick(rng, [1, 1, 1, 2])):
@@ -105,7 +109,7 @@ def _without(text: str, header: Header, rng: np.random.Generator) -> Request:
     return text, header._replace(band=band)
 
 
-def _only(text: str, header: Header, rng: np.random.Generator) -> Request:
+def _only(text: str, header: PlanHeader, rng: np.random.Generator) -> PromptAndHeader:
     players = [(part, name) for part, names in header.band.items() for name in names]
     if not players or _mentions(text, [name for _, name in players]):
         return text, header
@@ -120,14 +124,14 @@ def _keeping(band: Band, names: set[str]) -> Band:
     return {part: own for part, own in kept.items() if own}
 
 
-def _mood(text: str, header: Header, rng: np.random.Generator) -> Request:
+def _mood(text: str, header: PlanHeader, rng: np.random.Generator) -> PromptAndHeader:
     mode = _pick(rng, ["major", "minor"])
     if _mentions(text, ["major", "minor"]) or _has_any(text, "major", "minor"):
         return text, header
     return _worded(rng, "adjective", text, _word(rng, mode)), header._replace(mode=mode)
 
 
-def _pace(text: str, header: Header, rng: np.random.Generator) -> Request:
+def _pace(text: str, header: PlanHeader, rng: np.random.Generator) -> PromptAndHeader:
     pace = _pick(rng, ["slower", "faster"])
     if _has_any(text, "slower", "faster"):
         return text, header
@@ -135,7 +139,7 @@ def _pace(text: str, header: Header, rng: np.random.Generator) -> Request:
     return _worded(rng, "adjective", text, _word(rng, pace)), header._replace(bpm=bpm)
 
 
-def _shape(text: str, header: Header, rng: np.random.Generator) -> Request:
+def _shape(text: str, header: PlanHeader, rng: np.random.Generator) -> PromptAndHeader:
     shape = _pick(rng, ["jingle", "stinger", "final", "fade"])
     if header.size != "piece":
         return text, header

@@ -24,7 +24,7 @@ def is_complete(plan: Plan) -> bool:
     return bool(plan.bpm and plan.time_signature and plan.sections)
 
 
-class Header(NamedTuple):
+class PlanHeader(NamedTuple):
     """The start of an outline, which is all that a prompt settles."""
 
     band: Band  # a part with no names plays, on unknown instruments
@@ -49,7 +49,7 @@ class Header(NamedTuple):
         yield notation.tempo_token(self.bpm)
 
 
-def header_of(plan: Plan) -> Header:
+def header_of(plan: Plan) -> PlanHeader:
     players = [section.parts or {} for section in plan.sections]
     band = {
         part: tuple(dict.fromkeys(name for each in players for name in each.get(part, ())))
@@ -60,7 +60,7 @@ def header_of(plan: Plan) -> Header:
     is_short = len(plan.sections) == 1 and seconds < JINGLE_SECONDS and plan.ending == "final"
     size = ("jingle", "stinger")[seconds < STINGER_SECONDS] if is_short else "piece"
     mode = parse_key(plan.key).quality if plan.key else None
-    return Header(band, size, plan.ending, mode, plan.time_signature, plan.bpm or 1)
+    return PlanHeader(band, size, plan.ending, mode, plan.time_signature, plan.bpm or 1)
 
 
 def outline_tokens(plan: Plan, instruments: Sequence[str]) -> Iterator[Token]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyloudnorm
 
+from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import load_audio
 from melody_hf.audio.resample import resample
 from melody_hf.evaluation.clips import captioned_files, check_enough
@@ -70,12 +71,13 @@ def playable(paths: tuple[Path, Path]) -> tuple[int, list[np.ndarray]]:
     """
     clips = [load_audio(path) for path in paths]
     # The better format of the two, so that neither loses what it has.
-    rate, channels = (
-        max(clip.sample_rate for clip in clips),
-        min(2, max(len(clip.samples) for clip in clips)),
-    )
+    rate = max(clip.sample_rate for clip in clips)
+    channels = min(2, max(len(clip.samples) for clip in clips))
     waves = [
-        resample(x if len(x) <= 2 else x.mean(0, keepdims=True), own, rate) for x, own in clips
+        resample(clip.samples, clip.sample_rate, rate)
+        if len(clip.samples) <= 2
+        else to_mono(clip, rate)[None]
+        for clip in clips
     ]
     length, levelled = min(wave.shape[1] for wave in waves), []
     for path, wave in zip(paths, waves, strict=True):
