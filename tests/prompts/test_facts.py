@@ -117,6 +117,8 @@ def test_a_length_is_the_musics_own_and_a_doubtful_one_is_noted(text, seconds, n
         ("pop with a 4 bar intro, a fill every 8 bars", {}),
         ("piano over a dusty drum loop, tape loops, a loop pedal", {}),
         ("harp, no loop", {}),
+        ("A riser comes at the end of the loop. The kick plays for two bars.", {}),
+        ("A harp is played. The song lasts for four bars.", {"bars": 4}),
         ("pop piano, chord progression Am F C G", {"chords": "Am F C G"}),
         ("chords: am f c g", {"chords": "am f c g"}),
         ("folk, chords G, D, and a fiddle", {"chords": "G, D"}),

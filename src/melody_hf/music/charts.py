@@ -10,6 +10,7 @@ from melody_hf.music.metre import TimeSignature
 SLASHES = ("/", ".")  # each stands for the chord before
 _TIMES = r"[xX×] ?\d{1,4}|\d{1,4}[xX×]"
 _GROUP_START, _GROUP_END = "\x02", "\x03"  # of what a repeat applies to
+_JOINED_BY_SLASHES = r"(?<![^\s/])[^\s/]+(?:/[A-Ha-h][^\s/]*){2,}"  # "Am/F/C/G", but not "C6/9/E"
 _REWRITES = (
     (r"->", " "),
     (rf"[(\[]({_TIMES})[)\]]", r" \1"),
@@ -17,7 +18,7 @@ _REWRITES = (
     (r"(?<=[^\s|])(?=[x×]\d)", " "),
     # Brackets that stand apart hold chords, unlike those of "G7(b9)".
     (r"(?<![^\s|])\(((?:[^()]|\([^()]*\))*)\)", rf" {_GROUP_START} \1 {_GROUP_END} "),
-    (r"[,;→>]+(?![^()]*\))", " "),
+    (r"[,;→>]+(?![^()]{0,20}\))", " "),
     # A hyphen between two chords, unless it means minor, as in "C-7", "C- F" and "C-add9".
     (r"-(?!add)(?=[A-Ha-hIiVv])", " "),
     (r"\|[ \t]*:", f"| {_GROUP_START} "),
@@ -32,9 +33,8 @@ def split_bars(text: str, signature: TimeSignature | None = None) -> list[list[s
     plain = plain_signs(text)
     for pattern, replacement in _REWRITES:
         plain = re.sub(pattern, replacement, plain)
-    # "Am/F/C/G", but not "C6/9/E"
-    plain = re.sub(r"[^\s/]+(?:/[A-Ha-h][^\s/]*){2,}", lambda w: w[0].replace("/", " "), plain)
-    if "|" not in plain and re.search(r"\[[^\]]*\w\s+\w", plain):  # "[Am F] [C G]"
+    plain = re.sub(_JOINED_BY_SLASHES, lambda w: w[0].replace("/", " "), plain)
+    if "|" not in plain and re.search(r"\[[^\[\]]*\w\s+\w", plain):  # "[Am F] [C G]"
         plain = plain.replace("]", "|")
     has_bar_lines = "|" in plain
     words = re.findall(r"[|\n]|[^\s|\[\]]+", plain)

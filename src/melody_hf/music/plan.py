@@ -165,8 +165,8 @@ def plan_from_midi(path: Path, in_time: bool = False) -> Plan:
 
 
 def _from_fields(fields: dict[str, Any]) -> Plan:
-    sections = [Section(**{"name": None} | section) for section in fields.get("sections", ())]
-    return Plan(**fields | {"sections": sections})
+    sections = [Section(**{"name": None} | section) for section in fields.pop("sections", ())]
+    return Plan(**fields, sections=sections)
 
 
 def _plan_to_midi(plan: Plan) -> bytes:

@@ -1,6 +1,5 @@
 """A plan's fields as TOML. docs/plans.md describes the format."""
 
-import codecs
 import difflib
 import re
 import tomllib
@@ -10,6 +9,7 @@ from typing import Any
 
 import tomli_w
 
+from melody_hf import tables
 from melody_hf.checks import is_number
 from melody_hf.music.charts import SLASHES
 from melody_hf.music.keys import plain_signs
@@ -76,13 +76,7 @@ def _from_version_1(section: dict[str, Any]) -> dict[str, Any]:
 def read_text(path: Path) -> str:
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"A plan takes at most {MAX_BYTES >> 20} MB. Name another file.")
-    content = path.read_bytes()
-    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError:
-        raise ValueError("The file is not in UTF-8. Save it again with that encoding.") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return tables.read_text(path, None)
 
 
 def _known(source: Mapping[str, Any], fields: Collection[str]) -> dict[str, Any]:

@@ -135,12 +135,6 @@ def _check_playable(plan: Plan, seconds: float | None, loop: bool) -> None:
             f"The plan lasts {duration:.2f} s, not {seconds:g} s. Leave the duration out, or "
             "change the plan's bars."
         )
-    is_even = not plan.first_beat and not sum(section.bars for section in plan.sections) % 1
-    if loop and (plan.ending != "none" or not is_even):
-        raise ValueError(
-            'A loop needs a plan of whole bars from 0 s, with ending = "none". Make one with '
-            "plan(..., loop=True)."
-        )
     for number, section in enumerate(plan.sections, 1):
         if section.melody and section.parts is not None and "lead" not in section.parts:
             raise ValueError(

@@ -38,6 +38,7 @@ _NOT_CHORDS = r"(?i)\b(?:notes?|melody|tuning|tuned|form|structure)\b"
 _LOOP = r"\bloop(?:able)?\b(?![ -](?:pedal|station))|\b(?:that|seamlessly) loop(?:s|ing)\b"
 _LOOP += r"|\blooping (?:\w+ )?(?:music|track|seamlessly)\b|(?:^|, )looping(?:$|,)"
 _NO_LOOP = r"\b(?:with|over|on|no|not|non|without|featuring|never|\w+n['’]t)[ -](?:[\w-]+ ){0,3}$"
+_NO_LOOP += r"|\b(?:of|in|throughout) (?:the|this) (?:\w+ )?$"  # "at the end of the loop"
 
 
 class Facts(NamedTuple):

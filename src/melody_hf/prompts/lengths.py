@@ -16,6 +16,11 @@ _NEVER_PIECES = r"fade|delay|reverb|tail|decay|phrases?|form|progression|cycle"
 _PREPOSITIONS = r"for|of|to|under|behind|during|about|from|with|in|on|at|that|and|then"
 _DETERMINERS = r"an?|the|my|our|your|this|his|her|their"
 _MOMENTS = r"at|after|before|every|first|last|final|until|(?<!\d )to|per|in|beats|past"
+# "The kick plays for two bars", as against "The song lasts for two bars".
+_TELLS_OF_A_PLAYER = r"\b(?:is|are|plays|rings|starts|lasts)\b[^.;]*\b(?:for|with) (?:\w+ )?$"
+_TELLS_OF_THE_PIECE = (
+    rf"\b(?:{_PIECES}|it) (?:is|plays|lasts) for (?:\w+ )?$|\b(?:looking|asking) for"
+)
 
 
 class Reading(NamedTuple):
@@ -79,7 +84,9 @@ def _only_looks_like_a_time(words: str, seconds: float, after: str) -> bool:
 
 def _is_of_a_part(before: str, after: str) -> bool:
     """As in "drums enter after 8 seconds" and "with a 4 bar intro"."""
-    if _has(rf"\b(?:{_MOMENTS}) $", before):
+    if _has(rf"\b(?:{_MOMENTS}) (?:about |around )?$|\bnot an? $", before):
+        return True
+    if _has(_TELLS_OF_A_PLAYER, before) and not _has(_TELLS_OF_THE_PIECE, before):
         return True
     if _has(rf"^[ -](?:{_NEVER_PIECES})\b|^ (?:in|into)(?:$|[,.]| the (?:piece|song))", after):
         return True
