@@ -14,8 +14,8 @@ from melody_hf.music.chords import UNKNOWN, Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import chords_in_beats, chords_of_bars, melody_in_beats
 from melody_hf.music.tracks import Tracks
-from melody_hf.planning.framing import Frame
 from melody_hf.planning.hits import place_hits
+from melody_hf.planning.setups import Setup
 
 TUNE = [(64, 1), (67, 0.5), (69, 0.5), (72, 2), (71, 1), (67, 1), (62, 1), (60, 1)]
 
@@ -164,6 +164,26 @@ def test_a_tune_with_no_tempo_takes_the_prompts(plan, tmp_path, recwarn):
     assert not recwarn
 
 
+def test_a_prompt_states_its_loop_bars_and_chords(plan):
+    loop = plan("lo-fi loop, 8 bars", bpm=None, parts=["bass"])
+    assert (bars_of(loop), loop.ending) == (8, "none")
+    text, given = (
+        "pop piano, chord progression Am F C G",
+        {"time_signature": "4/4", "ending": "none"},
+    )
+    assert plan(text, 8, **given).sections[0].chords == "Am | F | C | G"
+    assert plan(text, 4, chords="Dm G", **given).sections[0].chords == "Dm | G"
+
+
+def test_what_a_prompt_cannot_have_is_noted(plan):
+    with pytest.warns(UserWarning, match="The duration counts, and not the prompt's bars"):
+        assert plan("8 bars of funk", 2).duration == pytest.approx(2, abs=0.01)
+    with pytest.warns(UserWarning, match="read as a decade"):
+        plan("30s swing", parts=["bass"])
+    with pytest.warns(UserWarning, match="but those of the plan count"):
+        plan("chords Am F", plan=Plan(120, "C", "4/4", [Section(None, 1, "C", "")]))
+
+
 def test_a_timeline_starts_a_section_on_the_nearest_bar_line(plan):
     written = plan(Timeline({0: "harp", 6.7: "techno"}), 12, time_signature="4/4")
     assert [section.start for section in written.sections] == [0, 6]
@@ -186,9 +206,9 @@ def test_a_section_starts_on_each_hit_and_the_piece_keeps_its_length(plan, seed)
 
 
 def test_hits_that_no_tempo_fits_do_not_come_just_after_a_bar_line():
-    frame = Frame(None, None, None, "4/4", 56, True, None, "piece")
+    setup = Setup(None, None, None, "4/4", 56, True, None, "piece")
     with pytest.warns(UserWarning, match="No tempo"):
-        _, spans = place_hits(frame, [8.8, 15.0], 20)
+        _, spans = place_hits(setup, [8.8, 15.0], 20)
     assert not [span for span in spans if 0.01 < span % 1 < 0.25]
 
 

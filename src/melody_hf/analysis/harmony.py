@@ -1,4 +1,4 @@
-"""Hearing a recording's tempo, metre, key and chords. No model is involved."""
+"""Estimating a recording's tempo, metre, key and chords. No model is involved."""
 
 import itertools
 import math
@@ -19,8 +19,8 @@ from melody_hf.music.plan import Plan, Section
 TILE, MARGIN = 1500, 3  # frames
 BASS_NOTES, NOTES = 24, 66  # counted from `LOWEST_NOTE`
 # What each quality must win by, since overtones and passing notes suggest the richer ones.
-HANDICAPS = {"": 0.0, "m": 0.0, "7": 0.05, "m7": 0.05, "maj7": 0.07, "dim": 0.06, "sus4": 0.08}
-CHORDS = [Chord(root, quality) for root in range(12) for quality in HANDICAPS]
+PENALTIES = {"": 0.0, "m": 0.0, "7": 0.05, "m7": 0.05, "maj7": 0.07, "dim": 0.06, "sus4": 0.08}
+CHORDS = [Chord(root, quality) for root in range(12) for quality in PENALTIES]
 BASS_WEIGHT, IN_KEY = 0.25, 0.06
 CHANGE_COSTS = (0.08, 0.3, 0.5)  # on a bar line, in the middle of a bar, and on another beat
 FREE_STEP, FREE_COST = 5, 0.5  # with no beat: frames in a step, and the cost of any change
@@ -80,10 +80,10 @@ def _plan(
 def _notes(mono: np.ndarray) -> np.ndarray:
     """(frames, NOTES): the partials, less a share for the overtones of lower ones."""
     frames = len(mono) // TOKEN_HOP
-    audio = torch.from_numpy(mono * np.float32(gain_to_working_level(mono))) if frames else None
-    tiles = [np.zeros((0, NOTES), np.float32)]
+    if not frames:
+        return np.zeros((0, NOTES), np.float32)
+    audio, tiles = torch.from_numpy(mono * np.float32(gain_to_working_level(mono))), []
     for start in range(0, frames, TILE):
-        assert audio is not None
         first, end = max(0, start - MARGIN), min(frames, start + TILE + MARGIN)
         partials = registers.partials(audio[None, first * TOKEN_HOP : end * TOKEN_HOP])[0]
         tiles.append(partials[start - first :][:TILE, :NOTES].numpy())
@@ -129,8 +129,8 @@ def _key(major_tonic: int, notes: np.ndarray, bars: list[Bar]) -> Key:
     def weight(key: Key) -> float:
         triad = list(Chord(key.tonic, "m" * (key.mode == "minor")).classes)
         ends = 0.1 * [*roots[:1], *roots[-1:]].count(key.tonic)
-        heard = bass[key.tonic] / (bass.sum() + 1e-9) + upper[triad].sum() / upper.sum()
-        return float(heard + ends + roots.count(key.tonic) / max(1, len(roots)))
+        sounding = bass[key.tonic] / (bass.sum() + 1e-9) + upper[triad].sum() / upper.sum()
+        return float(sounding + ends + roots.count(key.tonic) / max(1, len(roots)))
 
     return max((Key(major_tonic, "major"), Key((major_tonic + 9) % 12, "minor")), key=weight)
 
@@ -151,7 +151,7 @@ def _chords(
     strength = np.linalg.norm(upper, axis=1)
     usual = np.median(strength) + 1e-9
     scale = set(Key(tonic, "major").classes())
-    priors = [IN_KEY * (set(c.classes) <= scale) - HANDICAPS[c.quality] for c in CHORDS]
+    priors = [IN_KEY * (set(c.classes) <= scale) - PENALTIES[c.quality] for c in CHORDS]
     fits = (
         upper
         @ np.stack([_template(c.classes) for c in CHORDS], 1)
@@ -162,8 +162,8 @@ def _chords(
     places = np.arange(len(fits)) % beats
     costs = np.select([places == 0, 2 * places == beats], change_costs[:2], change_costs[2])
     slots: list[Slot] = [CHORDS[index] for index in _best_path(fits, costs)]
-    was_heard = np.diff(frames).reshape(-1, beats).any(1)
-    is_toneless = (strength.reshape(-1, beats).max(1) < LEAST_TONE * usual) & was_heard
+    has_frames = np.diff(frames).reshape(-1, beats).any(1)
+    is_toneless = (strength.reshape(-1, beats).max(1) < LEAST_TONE * usual) & has_frames
     return [
         (NO_CHORD,) if toneless else tuple(slots[bar * beats : (bar + 1) * beats])
         for bar, toneless in enumerate(is_toneless)

@@ -66,15 +66,10 @@ class Key:
         return (_SHARP_NAMES if has_sharps else _FLAT_NAMES)[pitch_class % 12]
 
     def classes(self, scale: str = "diatonic") -> tuple[int, ...]:
-        steps = {
-            "diatonic": SCALES[self.mode],
-            "pentatonic": PENTATONICS[self.quality],
-            "blues": PENTATONICS["minor"],
-        }
-        return tuple((self.tonic + step) % 12 for step in steps[scale])
-
-    def __str__(self) -> str:
-        return f"{NOTE_NAMES[self.tonic]} {self.mode}"
+        """The pitch classes of its "diatonic", "pentatonic" or "blues" scale."""
+        pentatonic = PENTATONICS["minor" if scale == "blues" else self.quality]
+        steps = SCALES[self.mode] if scale == "diatonic" else pentatonic
+        return tuple((self.tonic + step) % 12 for step in steps)
 
 
 def plain_signs(text: str) -> str:

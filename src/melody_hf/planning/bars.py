@@ -20,10 +20,10 @@ from melody_hf.music.keys import Key
 from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.modes import chord_in_mode, pitch_in_mode
 from melody_hf.music.tracks import PHRASE_BARS
-from melody_hf.planning.writer import Favour, Writer
+from melody_hf.planning.decoding import Favour, PlannerDecoder
 
 CHORD_FLOOR, NOTE_FLOOR = 0.08, 0.04  # the least chance of a choice, beside the likeliest
-UNFAMILIAR = 0.01  # added to the share of each chord that is favoured, so that others can come
+SMOOTHING = 0.01  # added to the share of each chord that is favoured, so that others can come
 SHORTEST_NOTE = 2  # steps
 
 
@@ -41,7 +41,7 @@ def capacity(beats: int) -> int:
 
 
 def write_bars(
-    writer: Writer,
+    decoder: PlannerDecoder,
     heading: Heading,
     measures: list[Measure],
     has_tune: bool,
@@ -56,33 +56,33 @@ def write_bars(
     order = "chords alone" if not has_tune else "tune first" if finds_chords else "chords first"
     lines = {"chords alone": "c", "chords first": "ct", "tune first": "tc"}[order]
     beats, key = parse_time_signature(heading.signature).beats, heading.key
-    writer.say(*heading.tokens(order))
+    decoder.append(*heading.tokens(order))
     total = len(measures) - closing
     if not heading.closes and total > 2:  # it is cut off in the middle of a phrase
         total += -total % PHRASE_BARS
-    first = len(writer.said)
+    first = len(decoder.tokens)
     starts: list[int] = []
     written = []
     for index, measure in enumerate(measures):
-        if len(writer.said) > MEMORY:
-            kept = [start for start in starts if len(writer.said) - start < MEMORY * 2 // 3]
-            recent = writer.said[kept[0] :] if kept else []
+        if len(decoder.tokens) > MEMORY:
+            kept = [start for start in starts if len(decoder.tokens) - start < MEMORY * 2 // 3]
+            recent = decoder.tokens[kept[0] :] if kept else []
             starts = [start - kept[0] + first for start in kept]
-            writer.rewind(first)
-            writer.say(*recent)
-        starts.append(len(writer.said))
+            decoder.rewind(first)
+            decoder.append(*recent)
+        starts.append(len(decoder.tokens))
         left = total - index
-        writer.say(Token("bar", left if left <= notation.MOST_BARS else (left - 1) % 8 + 9))
+        decoder.append(Token("bar", left if left <= notation.MOST_BARS else (left - 1) % 8 + 9))
         for line in lines:
             if line == "c" and measure.chords is None:
-                chords = _write_chords(writer, key, beats, measure.on_tonic, not left, familiar)
+                chords = _write_chords(decoder, key, beats, measure.on_tonic, not left, familiar)
                 measure = replace(measure, chords=chords)
             elif line == "t" and measure.tune is None:
-                measure = replace(measure, tune=_write_tune(writer, key, beats, is_held=not left))
+                measure = replace(measure, tune=_write_tune(decoder, key, beats, is_held=not left))
             elif line == "c":
-                writer.say(*notation.chord_tokens(measure.chords or (), beats, key))
+                decoder.append(*notation.chord_tokens(measure.chords or (), beats, key))
             else:
-                writer.say(*notation.tune_tokens(measure.tune or [], key))
+                decoder.append(*notation.tune_tokens(measure.tune or [], key))
         written.append(_in_mode(measure, measures[index], key))
     return written
 
@@ -100,7 +100,12 @@ def _in_mode(written: Measure, given: Measure, key: Key) -> Measure:
 
 
 def _write_chords(
-    writer: Writer, key: Key, beats: int, on_tonic: bool, is_held: bool, familiar: Sequence[Bar]
+    decoder: PlannerDecoder,
+    key: Key,
+    beats: int,
+    on_tonic: bool,
+    is_held: bool,
+    familiar: Sequence[Bar],
 ) -> Bar:
     """One for each beat."""
     by_root, by_quality = _favours(familiar, key)
@@ -112,13 +117,13 @@ def _write_chords(
             third = 3 if key.quality == "minor" else 4
             roots = range(1)
             qualities = [name for name, notes in QUALITIES.items() if {third, 7} <= set(notes)]
-        root = writer.choose("root", CHORD_FLOOR, roots, place, by_root)
-        quality = writer.choose("quality", CHORD_FLOOR, qualities, place, by_quality[root])
+        root = decoder.choose("root", CHORD_FLOOR, roots, place, by_root)
+        quality = decoder.choose("quality", CHORD_FLOOR, qualities, place, by_quality[root])
         longest = min(left * GRID, LONGEST)
-        steps = writer.draw(
+        steps = decoder.draw(
             "steps", CHORD_FLOOR, range(longest if is_held else GRID, longest + 1, GRID)
         )
-        writer.say(Token("steps", steps, place + steps))
+        decoder.append(Token("steps", steps, place + steps))
         slots += [Chord((key.tonic + root) % 12, quality)] * (left if is_held else steps // GRID)
     return tuple(slots)
 
@@ -136,21 +141,21 @@ def _favours(bars: Sequence[Bar], key: Key) -> tuple[Favour, list[Favour]]:
         return None, [None] * 12
 
     def by_quality(own: dict[str, float]) -> Favour:
-        return lambda quality: own[quality] + UNFAMILIAR
+        return lambda quality: own[quality] + SMOOTHING
 
-    return lambda root: sum(shares[root].values()) + UNFAMILIAR, list(map(by_quality, shares))
+    return lambda root: sum(shares[root].values()) + SMOOTHING, list(map(by_quality, shares))
 
 
-def _write_tune(writer: Writer, key: Key, beats: int, is_held: bool) -> Steps:
+def _write_tune(decoder: PlannerDecoder, key: Key, beats: int, is_held: bool) -> Steps:
     shift, size = notation.transposition(key), beats * GRID
     if is_held:
         tonics = [pitch for pitch in notation.PITCHES if pitch % 12 == 0]
-        return [(writer.choose("pitch", 1.0, tonics) + shift, size)]
+        return [(decoder.choose("pitch", 1.0, tonics) + shift, size)]
     bar: Steps = []
     while (place := sum(steps for _, steps in bar)) < size:
-        pitch = writer.choose("pitch", NOTE_FLOOR, place=place)
+        pitch = decoder.choose("pitch", NOTE_FLOOR, place=place)
         longest = min(size - place, LONGEST)
-        steps = writer.draw("steps", NOTE_FLOOR, range(min(SHORTEST_NOTE, longest), longest + 1))
-        writer.say(Token("steps", steps, place + steps))
+        steps = decoder.draw("steps", NOTE_FLOOR, range(min(SHORTEST_NOTE, longest), longest + 1))
+        decoder.append(Token("steps", steps, place + steps))
         bar.append((pitch if pitch in (REST, HOLD) else pitch + shift, steps))
     return bar

@@ -15,10 +15,10 @@ from melody_hf.planning import drafting
 from melody_hf.planning.constraints import Constraints, with_facts
 from melody_hf.planning.drafting import Stretch
 from melody_hf.planning.filling import Edges, fill
-from melody_hf.planning.framing import Frame, check_band, frame_of, limits_for
 from melody_hf.planning.outlines import Header
 from melody_hf.planning.pieces import completed, new_plan, plan_of
 from melody_hf.planning.prediction import PlanningContext
+from melody_hf.planning.setups import Setup, check_band, limits_for, setup_of
 from melody_hf.prompts.embeddings import Cue, EncodedPrompt
 from melody_hf.prompts.facts import read_facts
 
@@ -37,7 +37,7 @@ class Arrangement(NamedTuple):
 class Composer:
     def __init__(self, context: PlanningContext, constraints: Constraints) -> None:
         self.context, self.constraints = context, constraints
-        self._streaming: tuple[Frame, Constraints] | None = None
+        self._streaming: tuple[Setup, Constraints] | None = None
         self._streamed_bars = 0
 
     def piece(
@@ -57,15 +57,15 @@ class Composer:
             constraints = dataclasses.replace(
                 constraints, plan=transposed(constraints.plan, constraints.key)
             )
-        frames = self._frames(cues, constraints, like)
+        setups = self._setups(cues, constraints, like)
         if constraints.plan and constraints.plan.sections:
-            plan = completed(constraints.plan, frames[0], constraints, seconds, loop)
+            plan = completed(constraints.plan, setups[0], constraints, seconds, loop)
         else:
             if not self.constraints.bars:  # an argument outranks the prompt
                 seconds = seconds or facts.seconds
             edges = Edges(familiar=_chords_of(like))
             starts = [cue.seconds for cue in cues]
-            plan = new_plan(constraints, frames, starts, 0.0, seconds, loop, True, edges)
+            plan = new_plan(constraints, setups, starts, 0.0, seconds, loop, True, edges)
         return self._arranged(plan, cues, PlanSequence(), 0.0, None if loop else seconds, loop)
 
     def passage(
@@ -81,19 +81,19 @@ class Composer:
         is_free = not (cues[0].prompt.texts or constraints.melody or constraints.parts)
         if is_free and not (around.bpm or constraints.named):
             return Arrangement(cues, end, around, plans)
-        frames = self._frames(cues, constraints, around)
+        setups = self._setups(cues, constraints, around)
         origin = start
-        if around.bpm == frames[0].bpm:
-            frames[0] = frames[0]._replace(is_tempo_free=False)
+        if around.bpm == setups[0].bpm:
+            setups[0] = setups[0]._replace(is_tempo_free=False)
             origin = next_bar_line(around, start)
             origin -= (origin > end - 1) * (around.beats_per_bar or 4) * 60 / around.bpm
         if not may_end or (is_free and not constraints.ending):
-            frames = [frame._replace(ending="none") for frame in frames]
-        bars_before = max(0, round((origin - around.first_beat) / frames[0].bar_seconds))
+            setups = [setup._replace(ending="none") for setup in setups]
+        bars_before = max(0, round((origin - around.first_beat) / setups[0].bar_seconds))
         before = _chords_of(around)[:bars_before]
         edges = Edges(lead_in=before[-LEAD_IN_BARS:], familiar=before if imitates else ())
         starts = [cue.seconds for cue in cues]
-        plan = new_plan(constraints, frames, starts, origin, end - origin, edges=edges)
+        plan = new_plan(constraints, setups, starts, origin, end - origin, edges=edges)
         if not is_free:
             return self._arranged(plan, cues, plans, max(start, origin), end)
         sections = [dataclasses.replace(s, melody=None, parts=None) for s in plan.sections]
@@ -107,18 +107,18 @@ class Composer:
         if prompt is not None:
             key = self._streaming[0].key if self._streaming else None
             constraints, kept = self._with_chords_of(prompt), Plan(key=key.name if key else None)
-            self._streaming = frame_of(self.context, prompt, constraints, kept), constraints
+            self._streaming = setup_of(self.context, prompt, constraints, kept), constraints
         assert self._streaming is not None
-        frame, constraints = self._streaming
-        bars = 8 * max(1, round(drafting.MOVEMENT / 2 / frame.bar_seconds / 8))
+        setup, constraints = self._streaming
+        bars = 8 * max(1, round(drafting.MOVEMENT / 2 / setup.bar_seconds / 8))
         if constraints.form:
             bars = sum(
-                int(s.bars) for s in frame.predictor.form(drafting.MOVEMENT, constraints.form, 0)
+                int(s.bars) for s in setup.predictor.form(drafting.MOVEMENT, constraints.form, 0)
             )
-        stretch = Stretch(frame, self._streamed_bars, bars)
+        stretch = Stretch(setup, self._streamed_bars, bars)
         self._streamed_bars += bars
-        sections = fill(drafting.draft(stretch, constraints), frame, Edges(), stretch.first)
-        return Tracks(plan_of(frame, sections, "none", start)).played_by(frame.band)
+        sections = fill(drafting.draft(stretch, constraints), setup, Edges(), stretch.first)
+        return Tracks(plan_of(setup, sections, "none", start)).played_by(setup.band)
 
     def bands(self, cues: list[Cue]) -> PlanSequence:
         """For a variation, whose notes are its input's: only who plays."""
@@ -133,11 +133,11 @@ class Composer:
         facts = read_facts(prompt.texts)._replace(bars=None)
         return with_facts(self.constraints, facts, has_duration=True)
 
-    def _frames(self, cues: list[Cue], constraints: Constraints, around: Plan) -> list[Frame]:
+    def _setups(self, cues: list[Cue], constraints: Constraints, around: Plan) -> list[Setup]:
         """A plan has one key, metre and tempo: the first prompt's."""
-        first = frame_of(self.context, cues[0].prompt, constraints, around)
+        first = setup_of(self.context, cues[0].prompt, constraints, around)
         shared = first.key, first.signature, first.bpm, constraints.chords
-        frames = [first]
+        setups = [first]
         for seconds, prompt, _ in cues[1:]:
             facts = read_facts(prompt.texts)
             asked = facts.key, facts.signature, prompt.bpm, facts.chords
@@ -157,8 +157,8 @@ class Composer:
                 first.bpm,
             )
             ending = predictor.header(given).ending if first.key else None
-            frames.append(first._replace(predictor=predictor, band=band, ending=ending))
-        return frames
+            setups.append(first._replace(predictor=predictor, band=band, ending=ending))
+        return setups
 
     def _arranged(
         self,

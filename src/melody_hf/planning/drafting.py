@@ -9,8 +9,8 @@ from melody_hf.music.plan import Section
 from melody_hf.music.tunes import Tune, TuneNote, excerpt, format_tune
 from melody_hf.planning import layout
 from melody_hf.planning.constraints import Constraints
-from melody_hf.planning.framing import Frame
 from melody_hf.planning.hits import around_hits
+from melody_hf.planning.setups import Setup
 
 SECTIONS_FROM = 30.0  # seconds
 MOVEMENT = 110.0  # seconds; a longer piece goes on to new themes about this often
@@ -20,7 +20,7 @@ FORMS_TRIED = 4
 class Stretch(NamedTuple):
     """Bars with one band and one set of themes."""
 
-    frame: Frame
+    setup: Setup
     first: int  # bars before it
     bars: int
     opens: bool = False  # it may have an intro
@@ -29,7 +29,7 @@ class Stretch(NamedTuple):
 
 
 def movements(stretch: Stretch) -> list[Stretch]:
-    count = max(1, round(stretch.bars * stretch.frame.bar_seconds / MOVEMENT))
+    count = max(1, round(stretch.bars * stretch.setup.bar_seconds / MOVEMENT))
     edges = [*(4 * round(stretch.bars * i / count / 4) for i in range(count)), stretch.bars]
     return [
         stretch._replace(
@@ -49,69 +49,69 @@ def draft(
     """In whole bars. `spans` are the bars between hits."""
     sections, first, form = [], stretch.first, _form(stretch, constraints)
     if spans:
-        form = around_hits(form, spans, stretch.frame.cycle, bool(constraints.form))
-    casts = [_parts(section, stretch.frame, constraints) for section in form]
+        form = around_hits(form, spans, stretch.setup.cycle, bool(constraints.form))
+    lineups = [_parts(section, stretch.setup, constraints) for section in form]
     players, fullest = (
-        constraints.parts or stretch.frame.band or (),
-        max(casts, key=lambda c: len(c or ())),
+        constraints.parts or stretch.setup.band or (),
+        max(lineups, key=lambda c: len(c or ())),
     )
-    unheard = [part for part in players if not any(part in (cast or ()) for cast in casts)]
-    for section, cast in zip(form, casts, strict=True):
-        if cast and unheard and cast == fullest:  # all who were asked for play somewhere
-            cast = {part: () for part in players if part in cast or part in unheard}
-        section = dataclasses.replace(section, parts=cast)
-        sections.append(_with_given_notes(section, first, stretch.frame, constraints))
+    missing = [part for part in players if not any(part in (lineup or ()) for lineup in lineups)]
+    for section, lineup in zip(form, lineups, strict=True):
+        if lineup and missing and lineup == fullest:  # all who were asked for play somewhere
+            lineup = {part: () for part in players if part in lineup or part in missing}
+        section = dataclasses.replace(section, parts=lineup)
+        sections.append(_with_given_notes(section, first, stretch.setup, constraints))
         first += int(section.bars)
     return sections
 
 
 def tune_bars(tune: Tune, beats: int) -> int:
-    """After which it starts again."""
+    """The bars after which the tune starts again."""
     return max(1, math.ceil(max(note.start + note.length for note in tune.notes) / beats - 0.05))
 
 
-def pickup(tune: Tune, frame: Frame) -> tuple[list[Section], float]:
+def pickup(tune: Tune, setup: Setup) -> tuple[list[Section], float]:
     """The bar before bar 1, if the tune has notes there, and how many beats of it are heard."""
-    beats = frame.beats
+    beats = setup.beats
     notes = excerpt(tune.notes, -beats, 0)
     if not notes:
         return [], 0.0
-    melody = format_tune(notes, beats, frame.key)
+    melody = format_tune(notes, beats, setup.key)
     return [Section("pickup", 1, "N.C.", melody, {"lead": ()})], beats - notes[0].start
 
 
 def _form(stretch: Stretch, constraints: Constraints) -> list[Section]:
-    frame, bars = stretch.frame, stretch.bars
-    seconds, cycle = bars * frame.bar_seconds, frame.cycle
+    setup, bars = stretch.setup, stretch.bars
+    seconds, cycle = bars * setup.bar_seconds, setup.cycle
     if constraints.form:
         if len(constraints.form) > bars:
             raise ValueError(
                 f"The form has {len(constraints.form)} sections, but there is time for only {bars} "
                 "bars. Ask for a longer piece, or leave the duration out."
             )
-        proposed = frame.predictor.form(seconds, constraints.form, stretch.first)
+        proposed = setup.predictor.form(seconds, constraints.form, stretch.first)
         return layout.fitted(proposed, bars, cycle)[0]
     if constraints.melody:
-        length = tune_bars(constraints.melody, frame.beats)
+        length = tune_bars(constraints.melody, setup.beats)
         return [Section("chorus", min(length, bars - at)) for at in range(0, bars, length)]
     if not stretch.is_long:
         return [Section("chorus", bars)]
     fits = []
     for attempt in range(FORMS_TRIED):
-        proposed = frame.predictor.form(seconds, None, (stretch.first, attempt))
+        proposed = setup.predictor.form(seconds, None, (stretch.first, attempt))
         barred = {"intro"} if not stretch.opens else set()
         barred |= {"outro"} if not stretch.closes else set()
         proposed = layout.with_return([s for s in proposed if s.name not in barred] or proposed)
-        sections, bend = layout.fitted(layout.shortened(proposed, bars), bars, cycle)
-        fits.append((not layout.has_return(sections), bend, attempt, sections))
+        sections, cost = layout.fitted(layout.shortened(proposed, bars), bars, cycle)
+        fits.append((not layout.has_return(sections), cost, attempt, sections))
     return min(fits)[-1]
 
 
 def _parts(
-    section: Section, frame: Frame, constraints: Constraints
+    section: Section, setup: Setup, constraints: Constraints
 ) -> dict[str, tuple[str, ...]] | None:
-    """Those that the planner chose, of the band or of the user's. Never nobody."""
-    if not (players := constraints.parts or frame.band):
+    """The parts that the planner chose for the section, or else all of them."""
+    if not (players := constraints.parts or setup.band):
         return None
     chosen = [part for part in players if section.parts is None or part in section.parts]
     if constraints.melody or chosen == ["drums"]:
@@ -120,13 +120,13 @@ def _parts(
 
 
 def _with_given_notes(
-    section: Section, first: int, frame: Frame, constraints: Constraints
+    section: Section, first: int, setup: Setup, constraints: Constraints
 ) -> Section:
-    """Both are repeated from bar 1 on."""
-    bars, beats = int(section.bars), frame.beats
-    if chords := frame.chords:
+    """With the given chords and tune, which repeat from bar 1 on."""
+    bars, beats = int(section.bars), setup.beats
+    if chords := setup.chords:
         own = [chords[(first + bar) % len(chords)] for bar in range(bars)]
-        section = dataclasses.replace(section, chords=format_chords(own, frame.key))
+        section = dataclasses.replace(section, chords=format_chords(own, setup.key))
     if tune := constraints.melody:
         period = tune_bars(tune, beats)
         rounds = range(first // period, (first + bars) // period + 1)
@@ -137,5 +137,5 @@ def _with_given_notes(
             if note.start >= -0.02
         ]
         own_notes = excerpt(notes, first * beats, (first + bars) * beats)
-        section = dataclasses.replace(section, melody=format_tune(own_notes, beats, frame.key))
+        section = dataclasses.replace(section, melody=format_tune(own_notes, beats, setup.key))
     return section

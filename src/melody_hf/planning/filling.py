@@ -11,9 +11,9 @@ from melody_hf.music.keys import Key
 from melody_hf.music.plan import Section, chords_of_bars
 from melody_hf.music.tunes import TuneNote, excerpt, format_tune, parse_tune
 from melody_hf.planning.bars import Measure
-from melody_hf.planning.framing import Frame
+from melody_hf.planning.setups import Setup
 
-DYING = 1.0  # seconds before the end at which the closing note is let go
+RELEASE = 1.0  # seconds before the end at which the closing note is released
 # The planner writes each section alone, so a new theme that is much like another is drawn again.
 THEMES, MOST_ALIKE, TRIES = ("verse", "chorus", "bridge"), 0.4, 4
 
@@ -27,41 +27,43 @@ class Edges(NamedTuple):
     loops: bool = False  # the last chord leads to the first
 
 
-def fill(sections: Sequence[Section], frame: Frame, edges: Edges, label: object) -> list[Section]:
+def fill(sections: Sequence[Section], setup: Setup, edges: Edges, label: object) -> list[Section]:
     """A section that returns has the music of its first time."""
     filled: list[Section] = []
     for index, section in enumerate(sections):
         is_last = index == len(sections) - 1
-        closing, leads_home = (edges.closing, edges.loops) if is_last else (None, False)
-        twin = next((each for each in filled if _is_twin(section, each, frame.beats)), None)
-        measures = _measures(section, twin, frame.beats, closing, leads_home)
+        closing, leads_to_start = (edges.closing, edges.loops) if is_last else (None, False)
+        first_time = next(
+            (each for each in filled if _is_same_section(section, each, setup.beats)), None
+        )
+        measures = _measures(section, first_time, setup.beats, closing, leads_to_start)
         if edges.loops and index == (len(sections) > 1 and sections[0].kind == "intro"):
             measures[0] = dataclasses.replace(measures[0], on_tonic=True)
-        has_tune = _has_tune(section, frame)
+        has_tune = _has_tune(section, setup)
         lacks = any(m.chords is None or (has_tune and m.tune is None) for m in measures)
         if lacks:
             lead_in = [] if index else [Measure(bar, []) for bar in edges.lead_in]
-            lead = frame.predictor.lead(frame.band) if has_tune else None
-            closes, key = closing is not None or leads_home, frame.key or Key(0, "major")
-            heading = Heading(key, frame.signature, frame.bpm, section.kind, lead, closes)
+            lead = setup.predictor.lead(setup.band) if has_tune else None
+            closes, key = closing is not None or leads_to_start, setup.key or Key(0, "major")
+            heading = Heading(key, setup.signature, setup.bpm, section.kind, lead, closes)
             own = label, section.name, 0 if section.name else index
-            is_new_theme = section.kind in THEMES and not (twin or section.chords)
+            is_new_theme = section.kind in THEMES and not (first_time or section.chords)
             others = [each for each in filled if is_new_theme and each.kind in THEMES]
             tries = []
             for attempt in range(TRIES):
-                luck = (*own, attempt) if attempt else own
-                bars = frame.predictor.bars(
-                    heading, lead_in + measures, has_tune, closing is not None, luck, edges.familiar
+                draw = (*own, attempt) if attempt else own
+                bars = setup.predictor.bars(
+                    heading, lead_in + measures, has_tune, closing is not None, draw, edges.familiar
                 )
-                tries.append((_likeness(bars[len(lead_in) :], others), bars[len(lead_in) :]))
+                tries.append((_similarity(bars[len(lead_in) :], others), bars[len(lead_in) :]))
                 if tries[-1][0] <= MOST_ALIKE:
                     break
             measures = min(tries, key=lambda each: each[0])[1]
-        filled.append(_written(section, measures, frame, closing))
+        filled.append(_written(section, measures, setup, closing))
     return filled
 
 
-def _likeness(measures: list[Measure], others: list[Section]) -> float:
+def _similarity(measures: list[Measure], others: list[Section]) -> float:
     """The largest share of its bars that start on the same root as one of `others`."""
 
     def root(bar: Bar | None) -> int | None:
@@ -76,14 +78,14 @@ def _likeness(measures: list[Measure], others: list[Section]) -> float:
     return max(shares)
 
 
-def _has_tune(section: Section, frame: Frame) -> bool:
+def _has_tune(section: Section, setup: Setup) -> bool:
     if section.melody is not None:
         return bool(section.melody.strip())
-    players = frame.band if section.parts is None else section.parts
-    return "lead" in (players or ()) and (frame.band is None or "lead" in frame.band)
+    players = setup.band if section.parts is None else section.parts
+    return "lead" in (players or ()) and (setup.band is None or "lead" in setup.band)
 
 
-def _is_twin(section: Section, earlier: Section, beats: int) -> bool:
+def _is_same_section(section: Section, earlier: Section, beats: int) -> bool:
     """Whether `earlier` is the same section, with whatever this one was given."""
     if section.name is None or section.name != earlier.name:
         return False
@@ -97,17 +99,21 @@ def _is_twin(section: Section, earlier: Section, beats: int) -> bool:
 
 
 def _measures(
-    section: Section, twin: Section | None, beats: int, closing: int | None, leads_home: bool
+    section: Section,
+    first_time: Section | None,
+    beats: int,
+    closing: int | None,
+    leads_to_start: bool,
 ) -> list[Measure]:
     """With what is known of each bar. A cadence is written anew."""
     count = math.ceil(section.bars if closing is None else closing / beats)
     measures = _known(section, beats)[:count]
-    if twin:
-        theme = _known(twin, beats)
-        for bar, own in enumerate(measures[: count - (closing is not None or leads_home)]):
-            first_time = theme[bar % len(theme)]
-            tune = first_time.tune if own.tune is None else own.tune
-            measures[bar] = Measure(own.chords or first_time.chords, tune)
+    if first_time:
+        theme = _known(first_time, beats)
+        for bar, own in enumerate(measures[: count - (closing is not None or leads_to_start)]):
+            earlier = theme[bar % len(theme)]
+            tune = earlier.tune if own.tune is None else own.tune
+            measures[bar] = Measure(own.chords or earlier.chords, tune)
     return measures + [Measure()] * (closing is not None)
 
 
@@ -123,15 +129,15 @@ def _known(section: Section, beats: int) -> list[Measure]:
 
 
 def _written(
-    section: Section, measures: list[Measure], frame: Frame, closing: int | None
+    section: Section, measures: list[Measure], setup: Setup, closing: int | None
 ) -> Section:
     """What the user gave stays as it was written, unless an ending cuts it short."""
-    beats, key, given = frame.beats, frame.key, chords_of_bars(section)
+    beats, key, given = setup.beats, setup.key, chords_of_bars(section)
     body = measures if closing is None else measures[:-1]
     chords = [measure.chords or (UNKNOWN,) for measure in body]
-    is_known = section.melody is not None or frame.band is not None
+    is_known = section.melody is not None or setup.band is not None
     notes = parse_tune(section.melody or "", beats)
-    if section.melody is None and _has_tune(section, frame):
+    if section.melody is None and _has_tune(section, setup):
         notes = notes_of(measure.tune or [] for measure in body)
     notes = excerpt(notes, 0, section.bars * beats if closing is None else closing)
     if closing is not None:
@@ -140,7 +146,7 @@ def _written(
         is_cadence = bool(chords) and given[len(chords) - 1] == (UNKNOWN,)
         chords = _closed(chords, home[0], closing, beats, is_cadence, len(given))
         ring = section.bars * beats - closing
-        length = math.floor(4 * max(ring / 3, ring - DYING * frame.bpm / 60)) / 4
+        length = math.floor(4 * max(ring / 3, ring - RELEASE * setup.bpm / 60)) / 4
         notes += [
             TuneNote(closing, length, note.pitch)
             for note in notes_of([measures[-1].tune or []])
@@ -158,8 +164,8 @@ def _closed(
     chords: list[Bar], home: Slot, closing: int, beats: int, is_cadence: bool, bars: int
 ) -> list[Bar]:
     """`bars` bars, with `home` from beat `closing` on. A cadence that is cut loses its start."""
-    if heard := closing % beats:
+    if played := closing % beats:
         slots = [chords[-1][beat * len(chords[-1]) // beats] for beat in range(beats)]
-        kept = slots[-heard:] if is_cadence else slots[:heard]
-        chords = [*chords[:-1], (*kept, *[home] * (beats - heard))]
+        kept = slots[-played:] if is_cadence else slots[:played]
+        chords = [*chords[:-1], (*kept, *[home] * (beats - played))]
     return chords + [(home,)] * (bars - len(chords))

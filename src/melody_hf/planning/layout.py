@@ -9,7 +9,7 @@ from melody_hf.music.plan import Section
 RING = 2.4  # seconds from a closing chord to the end
 SHORTEST_RING = 1.5
 NUDGE = 0.08  # how far a free tempo may move so that the closing chord falls on a bar line
-LENGTHS = {1: 0.3, 2: 0, 3: 0.5, 4: 0, 6: 0.25, 8: 0, 12: 0.1, 16: 0, 24: 0.1, 32: 0}  # and costs
+LENGTHS = {1: 0.3, 2: 0, 3: 0.5, 4: 0, 6: 0.25, 8: 0, 12: 0.1, 16: 0, 24: 0.1, 32: 0}  # with costs
 ODD_LENGTH = 0.6
 PASSING = ("intro", "build", "break", "outro")  # these are no themes
 
@@ -65,7 +65,7 @@ def shortened(sections: list[Section], bars: int) -> list[Section]:
 
 
 def fitted(sections: list[Section], bars: int, cycle: int = 1) -> tuple[list[Section], float]:
-    """The sections in `bars` altogether, and how far that bends them.
+    """The sections in `bars` altogether, and the cost of changing their lengths.
 
     Sections of one name keep one length, except that the last takes what is left over. Lengths
     that hold whole rounds of `cycle` bars are preferred.
@@ -80,13 +80,13 @@ def fitted(sections: list[Section], bars: int, cycle: int = 1) -> tuple[list[Sec
         *lengths, rest = lengths_of(choice)
         if rest < 1:
             return 1e6 - rest
-        bends = [
+        changes = [
             math.log(length / section.bars) ** 2
             + LENGTHS.get(length, ODD_LENGTH * (length % 4 > 0))
             + 0.5 * (length % cycle > 0)
             for length, section in zip([*lengths, rest], sections, strict=True)
         ]
-        return sum(bends) + 2 * math.log(rest / choice.get(last.name, rest)) ** 2
+        return sum(changes) + 2 * math.log(rest / choice.get(last.name, rest)) ** 2
 
     scale = bars / sum(section.bars for section in sections)
     choice = {section.name: max(1, round(section.bars * scale)) for section in others}

@@ -20,22 +20,22 @@ from melody_hf.planning import drafting, layout
 from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.drafting import SECTIONS_FROM, Stretch
 from melody_hf.planning.filling import Edges, fill
-from melody_hf.planning.framing import Frame
 from melody_hf.planning.hits import place_hits, short_bars
+from melody_hf.planning.setups import Setup
 
 STINGER_SECONDS = 4.0
 SLACK = 0.02  # seconds by which a length may miss a bar line, and count as on it
 ROUNDING = 0.5  # seconds by which a length may differ from that of the bars, as typed ones do
 
 
-def plan_of(frame: Frame, sections: list[Section], ending: str | None, first_beat: float) -> Plan:
-    key = frame.key.name if frame.key else None
-    return Plan(frame.bpm, key, frame.signature, sections, ending, first_beat)
+def plan_of(setup: Setup, sections: list[Section], ending: str | None, first_beat: float) -> Plan:
+    key = setup.key.name if setup.key else None
+    return Plan(setup.bpm, key, setup.signature, sections, ending, first_beat)
 
 
 def new_plan(
     constraints: Constraints,
-    frames: list[Frame],
+    setups: list[Setup],
     cue_seconds: list[float],
     origin: float,
     seconds: float | None,
@@ -44,44 +44,44 @@ def new_plan(
     edges: Edges = Edges(),  # noqa: B008 (it cannot change)
 ) -> Plan:
     """A new plan from `origin` on. One that `is_whole` may have an intro and an ending."""
-    frame, melody = frames[0], None if loop else constraints.melody
-    opening, early = drafting.pickup(melody, frame) if melody else ([], 0.0)
-    if constraints.bars and (bpm := _tempo_for_bars(frame, constraints, early, seconds)):
-        frame = frame._replace(bpm=bpm, is_tempo_free=False)
-        seconds = constraints.bars * frame.bar_seconds + early * 60 / bpm
+    setup, melody = setups[0], None if loop else constraints.melody
+    opening, early = drafting.pickup(melody, setup) if melody else ([], 0.0)
+    if constraints.bars and (bpm := _tempo_for_bars(setup, constraints, early, seconds)):
+        setup = setup._replace(bpm=bpm, is_tempo_free=False)
+        seconds = constraints.bars * setup.bar_seconds + early * 60 / bpm
         check_duration(f"The length of {constraints.bars} bars", seconds, loop)
     else:
         constraints = dataclasses.replace(constraints, bars=None)
-    ending = "none" if loop else frames[-1].ending
+    ending = "none" if loop else setups[-1].ending
     if seconds is None:
-        seconds = _natural_seconds(frame, constraints, ending) + early * 60 / frame.bpm
+        seconds = _natural_seconds(setup, constraints, ending) + early * 60 / setup.bpm
     check_duration("The length in the prompt", seconds, loop)
     is_long = seconds >= SECTIONS_FROM
     # A closing chord would take the place of the last notes that were given.
-    is_written_out = constraints.melody or (constraints.bars and frame.chords)
-    if frame.key and is_whole and (is_long or constraints.form) and not is_written_out:
+    is_written_out = constraints.melody or (constraints.bars and setup.chords)
+    if setup.key and is_whole and (is_long or constraints.form) and not is_written_out:
         ending = ending or "final"
-    seconds -= early * 60 / frame.bpm
+    seconds -= early * 60 / setup.bpm
     spans: list[float] = []  # in bars, up to each hit; the rest is timed from the last one
     if constraints.hits:
-        bpm, spans = place_hits(frame, constraints.hits, seconds)
-        frame = frame._replace(bpm=bpm, is_tempo_free=False)
-        seconds -= sum(spans) * frame.bar_seconds
-    cycle = 1 if constraints.bars else frame.cycle
-    bpm, bars, closing = _timing(frame, max(seconds, 0.1), ending, loop, cycle)
-    frames = [each._replace(bpm=bpm) for each in frames]
-    frame, beats = frames[0], frame.beats
+        bpm, spans = place_hits(setup, constraints.hits, seconds)
+        setup = setup._replace(bpm=bpm, is_tempo_free=False)
+        seconds -= sum(spans) * setup.bar_seconds
+    cycle = 1 if constraints.bars else setup.cycle
+    bpm, bars, closing = _timing(setup, max(seconds, 0.1), ending, loop, cycle)
+    setups = [each._replace(bpm=bpm) for each in setups]
+    setup, beats = setups[0], setup.beats
     body = max(
-        1, math.ceil(bars - SLACK / frame.bar_seconds if closing is None else closing / beats)
+        1, math.ceil(bars - SLACK / setup.bar_seconds if closing is None else closing / beats)
     )
     total = body + sum(map(math.ceil, spans))
-    _warn_if_cut(constraints, frame, total)
+    _warn_if_cut(constraints, setup, total)
 
     bar_one = origin + early * 60 / bpm
-    starts = [0, *(round((each - bar_one) / frame.bar_seconds) for each in cue_seconds[1:])]
-    stretches = _stretches(frames, starts, total, is_long, is_whole and not loop)
+    starts = [0, *(round((each - bar_one) / setup.bar_seconds) for each in cue_seconds[1:])]
+    stretches = _stretches(setups, starts, total, is_long, is_whole and not loop)
     if is_one := bool(constraints.form or spans):  # these span all of a timeline's prompts
-        stretches = [Stretch(frame, 0, total, opens=True, closes=ending != "none")]
+        stretches = [Stretch(setup, 0, total, opens=True, closes=ending != "none")]
     sections = list(opening)
     for stretch in stretches:
         drafts = drafting.draft(stretch, constraints, spans and [*spans, body])
@@ -90,38 +90,38 @@ def new_plan(
             first = body - int(drafts[-1].bars)
             lengths[-1] = round(bars - first, 3)
             own = own._replace(closing=None if closing is None else closing - first * beats)
-        drafts = [_resized(*pair, frame) for pair in zip(drafts, lengths, strict=True)]
-        if is_one and len(frames) > 1:  # each prompt's whole band plays
+        drafts = [_resized(*pair, setup) for pair in zip(drafts, lengths, strict=True)]
+        if is_one and len(setups) > 1:  # each prompt's whole band plays
             parts = dict.fromkeys(constraints.parts, ()) if constraints.parts else None
             drafts = [dataclasses.replace(each, parts=parts) for each in drafts]
-        sections += fill(drafts, stretch.frame, own._replace(loops=loop), stretch.first)
-    return plan_of(frame, sections, ending or "none", bar_one - len(opening) * frame.bar_seconds)
+        sections += fill(drafts, stretch.setup, own._replace(loops=loop), stretch.first)
+    return plan_of(setup, sections, ending or "none", bar_one - len(opening) * setup.bar_seconds)
 
 
 def completed(
-    plan: Plan, frame: Frame, constraints: Constraints, seconds: float | None, loop: bool
+    plan: Plan, setup: Setup, constraints: Constraints, seconds: float | None, loop: bool
 ) -> Plan:
     """The user's plan, as the other arguments change it."""
-    first_beat = plan.first_beat * (plan.bpm or frame.bpm) / frame.bpm
+    first_beat = plan.first_beat * (plan.bpm or setup.bpm) / setup.bpm
     own_ending, ending = plan.ending, constraints.ending or plan.ending or "none"
-    plan = plan_of(frame, list(plan.sections), ending, first_beat)
+    plan = plan_of(setup, list(plan.sections), ending, first_beat)
     assert plan.duration is not None
     _check_playable(plan, seconds, loop)
     is_cut = seconds is not None and seconds < plan.duration - SLACK
     if seconds is not None and is_cut:
-        plan = cut_to(plan, max(0.01, round((seconds - first_beat) / frame.bar_seconds, 3)))
+        plan = cut_to(plan, max(0.01, round((seconds - first_beat) / setup.bar_seconds, 3)))
     if constraints.parts:
         plan = with_only(plan, constraints.parts)
     closing = None
     if (
         ending == "final"
-        and frame.key
+        and setup.key
         and (is_cut or own_ending != "final" or not plan.sections[-1].chords)
     ):
         closing = layout.closing_beat(
-            frame.bpm, frame.beats, plan.sections[-1].bars * frame.bar_seconds
+            setup.bpm, setup.beats, plan.sections[-1].bars * setup.bar_seconds
         )
-    sections = fill(plan.sections, frame, Edges(closing=closing, loops=loop), 0)
+    sections = fill(plan.sections, setup, Edges(closing=closing, loops=loop), 0)
     return dataclasses.replace(plan, sections=sections)
 
 
@@ -144,20 +144,20 @@ def _check_playable(plan: Plan, seconds: float | None, loop: bool) -> None:
 
 
 def _tempo_for_bars(
-    frame: Frame, constraints: Constraints, early: float, seconds: float | None
+    setup: Setup, constraints: Constraints, early: float, seconds: float | None
 ) -> float | None:
     """At which the bars, after a pickup of `early` beats, last `seconds`. None if they give way."""
-    beats = (constraints.bars or 0) * frame.beats + early
+    beats = (constraints.bars or 0) * setup.beats + early
     if seconds is None:
-        return min(frame.bpm, beats * 60 / SHORTEST_LOOP) if frame.is_tempo_free else frame.bpm
-    needed, lasting = beats * 60 / seconds, beats * 60 / frame.bpm
-    if frame.is_tempo_free and SLOWEST_BPM <= needed <= FASTEST_BPM:
+        return min(setup.bpm, beats * 60 / SHORTEST_LOOP) if setup.is_tempo_free else setup.bpm
+    needed, lasting = beats * 60 / seconds, beats * 60 / setup.bpm
+    if setup.is_tempo_free and SLOWEST_BPM <= needed <= FASTEST_BPM:
         return needed
     if abs(lasting - seconds) <= ROUNDING:
-        return frame.bpm
-    tempo = f"from {SLOWEST_BPM} to {FASTEST_BPM}" if frame.is_tempo_free else f"{frame.bpm:g}"
+        return setup.bpm
+    tempo = f"from {SLOWEST_BPM} to {FASTEST_BPM}" if setup.is_tempo_free else f"{setup.bpm:g}"
     clash = (
-        f"{constraints.bars} bars of {frame.signature} in {seconds:g} s need {needed:.4g} bpm, but "
+        f"{constraints.bars} bars of {setup.signature} in {seconds:g} s need {needed:.4g} bpm, but "
         f"the tempo is {tempo}."
     )
     if not constraints.duration_outranks_bars:
@@ -166,66 +166,66 @@ def _tempo_for_bars(
     return None
 
 
-def _natural_seconds(frame: Frame, constraints: Constraints, ending: str | None) -> float:
+def _natural_seconds(setup: Setup, constraints: Constraints, ending: str | None) -> float:
     """Long enough for all that was given."""
     ring = layout.RING * (ending == "final")
     if constraints.form:
-        form = frame.predictor.form(drafting.MOVEMENT, constraints.form, 0)
+        form = setup.predictor.form(drafting.MOVEMENT, constraints.form, 0)
         ring = layout.RING * (ending in ("final", None))
-        return round(sum(section.bars for section in form) * frame.bar_seconds + ring, 2)
+        return round(sum(section.bars for section in form) * setup.bar_seconds + ring, 2)
     if constraints.melody:
-        return drafting.tune_bars(constraints.melody, frame.beats) * frame.bar_seconds + ring
+        return drafting.tune_bars(constraints.melody, setup.beats) * setup.bar_seconds + ring
     if constraints.hits:
         return constraints.hits[-1] + DEFAULT_SECONDS
-    usual = STINGER_SECONDS if frame.size == "stinger" else DEFAULT_SECONDS
-    return max(usual, round(len(frame.chords) * frame.bar_seconds + ring, 2))
+    usual = STINGER_SECONDS if setup.size == "stinger" else DEFAULT_SECONDS
+    return max(usual, round(len(setup.chords) * setup.bar_seconds + ring, 2))
 
 
 def _timing(
-    frame: Frame, seconds: float, ending: str | None, loop: bool, cycle: int
+    setup: Setup, seconds: float, ending: str | None, loop: bool, cycle: int
 ) -> tuple[float, float, int | None]:
     """The tempo, the bars, and the beat of the closing chord.
 
     A loop is whole rounds of `cycle` bars. A free tempo moves to fit; else its length does.
     """
-    bpm, beats = frame.bpm, frame.beats
-    if seconds > MAX_BARS * frame.bar_seconds + SLACK:
+    bpm, beats = setup.bpm, setup.beats
+    if seconds > MAX_BARS * setup.bar_seconds + SLACK:
         raise ValueError(f"A plan has at most {MAX_BARS} bars. Ask for a shorter or slower piece.")
     if loop:
         bars = cycle * max(
-            round(seconds / frame.bar_seconds / cycle), math.ceil(1 / frame.bar_seconds)
+            round(seconds / setup.bar_seconds / cycle), math.ceil(1 / setup.bar_seconds)
         )
         fitted = bars * beats * 60 / seconds
-        return fitted if frame.is_tempo_free and SLOWEST <= fitted <= FASTEST else bpm, bars, None
-    if ending == "final" and frame.is_tempo_free:
+        return fitted if setup.is_tempo_free and SLOWEST <= fitted <= FASTEST else bpm, bars, None
+    if ending == "final" and setup.is_tempo_free:
         bpm = layout.tempo_for_ending(bpm, beats, seconds)
     closing = layout.closing_beat(bpm, beats, seconds) if ending == "final" else None
     return bpm, max(0.01, round(seconds * bpm / 60 / beats, 3)), closing
 
 
 def _stretches(
-    frames: list[Frame], starts: list[int], bars: int, is_long: bool, is_whole: bool
+    setups: list[Setup], starts: list[int], bars: int, is_long: bool, is_whole: bool
 ) -> list[Stretch]:
-    """Each prompt's, from its bar in `starts`."""
+    """The stretches of each prompt, which begins at its bar in `starts`."""
     edges = [*(min(max(start, 0), bars) for start in starts), bars]
     stretches = []
-    for frame, (first, end) in zip(frames, itertools.pairwise(edges), strict=True):
-        has_room = is_long and (end - first) * frame.bar_seconds > 0.7 * SECTIONS_FROM
+    for setup, (first, end) in zip(setups, itertools.pairwise(edges), strict=True):
+        has_room = is_long and (end - first) * setup.bar_seconds > 0.7 * SECTIONS_FROM
         opens, closes = is_whole and not first, is_whole and end == bars
-        stretches += drafting.movements(Stretch(frame, first, end - first, opens, closes, has_room))
+        stretches += drafting.movements(Stretch(setup, first, end - first, opens, closes, has_room))
     return stretches
 
 
-def _resized(section: Section, bars: float, frame: Frame) -> Section:
+def _resized(section: Section, bars: float, setup: Setup) -> Section:
     if bars >= section.bars:
         return dataclasses.replace(section, bars=bars)
-    return cut_to(plan_of(frame, [section], None, 0), bars).sections[0]
+    return cut_to(plan_of(setup, [section], None, 0), bars).sections[0]
 
 
-def _warn_if_cut(constraints: Constraints, frame: Frame, bars: int) -> None:
-    given = {"chords": len(frame.chords)}
+def _warn_if_cut(constraints: Constraints, setup: Setup, bars: int) -> None:
+    given = {"chords": len(setup.chords)}
     given["melody"] = (
-        drafting.tune_bars(constraints.melody, frame.beats) if constraints.melody else 0
+        drafting.tune_bars(constraints.melody, setup.beats) if constraints.melody else 0
     )
     for name, count in given.items():
         if count > bars:

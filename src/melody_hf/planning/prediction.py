@@ -16,8 +16,8 @@ from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.plan import Section
 from melody_hf.planning import bars, outlines
 from melody_hf.planning.bars import Measure
+from melody_hf.planning.decoding import PlannerDecoder
 from melody_hf.planning.outlines import Band, Header
-from melody_hf.planning.writer import Writer
 from melody_hf.prompts.embeddings import EncodedPrompt
 from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.facts import without_numbers
@@ -44,7 +44,7 @@ class PlanningContext:
 
 
 class Predictor:
-    """Leaves open all that it can: the LM then chooses as it goes."""
+    """Without a planner, all but the tempo stays unknown, and the LM chooses as it goes."""
 
     def __init__(self, context: PlanningContext, prompt: EncodedPrompt) -> None:
         self.context, self.prompt = context, prompt
@@ -56,8 +56,8 @@ class Predictor:
     def header(self, given: Header) -> Header:
         """After `band`."""
         logits = self.context.lm.beat_logits(self.prompt.tokens)[0, 1:].cpu().numpy()
-        luck = self.context.rng("tempo").gumbel(size=len(logits))
-        beat = class_beat(1 + int((2 * logits + luck).argmax()))
+        noise = self.context.rng("tempo").gumbel(size=len(logits))
+        beat = class_beat(1 + int((2 * logits + noise).argmax()))
         assert beat is not None
         signature = given.signature or f"{beat.beats_per_bar}/4"
         return given._replace(signature=signature, bpm=given.bpm or beat.bpm)
@@ -94,13 +94,17 @@ class PlanPredictor(Predictor):
             states = words[text]
             self.embedding += weight * planner.read(states, states.new_ones(states.shape[:2]))
 
-    def _writer(self, prompt: Tensor, capacity: int, rng: np.random.Generator) -> Writer:
+    def _decoder_for(
+        self, prompt: Tensor, capacity: int, rng: np.random.Generator
+    ) -> PlannerDecoder:
         self.planner.embed_style(self.prompt.target[None])  # brings an offloaded planner back
-        return Writer(self.planner, prompt, capacity, rng)
+        return PlannerDecoder(self.planner, prompt, capacity, rng)
 
     def band(self, limits: Mapping[str, float]) -> Band:
-        self.writer = self._writer(self.embedding, outlines.CAPACITY, self.context.rng("band"))
-        band = outlines.write_band(self.writer, limits, self.context.unwanted)
+        self.decoder = self._decoder_for(
+            self.embedding, outlines.CAPACITY, self.context.rng("band")
+        )
+        band = outlines.write_band(self.decoder, limits, self.context.unwanted)
         band = outlines.around_lead(band, self.prompt.featured)
         # Guessed instruments would work against a LoRA that knows the words.
         texts, encoder = self.prompt.texts, self.context.encoder
@@ -108,18 +112,18 @@ class PlanPredictor(Predictor):
         return dict.fromkeys(band, ()) if is_guess else band
 
     def header(self, given: Header) -> Header:
-        self.writer.rng = self.context.rng("header")
-        return outlines.write_header(self.writer, given, self._usual_endings)
+        self.decoder.rng = self.context.rng("header")
+        return outlines.write_header(self.decoder, given, self._usual_endings)
 
     def _usual_endings(self) -> outlines.Chances:
-        """Of the same band and style, had the prompt no words."""
-        wordless = self._writer(self.style, outlines.CAPACITY, self.writer.rng)
-        wordless.say(*self.writer.said)
+        """The chances of each ending for the same band and style, without the prompt's words."""
+        wordless = self._decoder_for(self.style, outlines.CAPACITY, self.decoder.rng)
+        wordless.append(*self.decoder.tokens)
         return outlines.ending_chances(wordless)
 
     def form(self, seconds: float, names: list[str] | None, label: object) -> list[Section]:
-        self.writer.rng = self.context.rng("form", label)
-        return outlines.write_form(self.writer, seconds, names)
+        self.decoder.rng = self.context.rng("form", label)
+        return outlines.write_form(self.decoder, seconds, names)
 
     def bars(
         self,
@@ -131,8 +135,8 @@ class PlanPredictor(Predictor):
         familiar: Sequence[Bar] = (),
     ) -> list[Measure]:
         capacity = bars.capacity(parse_time_signature(heading.signature).beats)
-        writer = self._writer(self.style, capacity, self.context.rng("bars", label))
-        return bars.write_bars(writer, heading, measures, has_tune, closing, familiar)
+        decoder = self._decoder_for(self.style, capacity, self.context.rng("bars", label))
+        return bars.write_bars(decoder, heading, measures, has_tune, closing, familiar)
 
     def lead(self, band: Band | None) -> int | None:
         names = (band or {}).get("lead")

@@ -17,11 +17,11 @@ from melody_hf.prompts.embeddings import EncodedPrompt
 from melody_hf.prompts.facts import Facts, read_facts
 
 LEAST_IN_KEY = 0.5  # of the given notes; fewer contradict the key
-LEAST_IN_SPOKEN_KEY = 0.9  # with fewer, their own key outranks the prompt's
+LEAST_IN_PROMPTS_KEY = 0.9  # with fewer, their own key outranks the prompt's
 
 
-class Frame(NamedTuple):
-    """What holds while one prompt plays."""
+class Setup(NamedTuple):
+    """The band, key, metre and tempo that hold while one prompt plays."""
 
     predictor: Predictor
     band: Band | None
@@ -47,9 +47,9 @@ class Frame(NamedTuple):
         return self.beats * 60 / self.bpm
 
 
-def frame_of(
+def setup_of(
     context: PlanningContext, prompt: EncodedPrompt, constraints: Constraints, around: Plan
-) -> Frame:
+) -> Setup:
     """`around` has what the music so far suggests, and counts least."""
     predictor, facts = context.predictor(prompt), read_facts(prompt.texts)
     band = predictor.band(limits_for(constraints))
@@ -67,7 +67,7 @@ def frame_of(
         key = Key(int(context.rng("key").integers(12)), header.mode or "major")
     assert header.signature and header.bpm
     metre = parse_time_signature(signature) if signature else None
-    return Frame(
+    return Setup(
         predictor,
         band,
         key,
@@ -109,29 +109,29 @@ def check_band(plan: Plan, band: Band | None, known: list[str], is_given: bool) 
         )
 
 
-def _note_outranked(what: str, argument: str, spoken: Any, brought: Any) -> None:
-    if spoken and brought and spoken != brought:
+def _note_outranked(what: str, argument: str, prompted: Any, from_notes: Any) -> None:
+    if prompted and from_notes and prompted != from_notes:
         warn(
-            f"The prompt's {what} is {spoken}, but that of the given notes counts: {brought}. "
+            f"The prompt's {what} is {prompted}, but that of the given notes counts: {from_notes}. "
             f"To change it, give {argument}."
         )
 
 
-def _bpm(constraints: Constraints, spoken: float | None) -> float | None:
-    """`spoken` is the argument, or else the prompt's."""
+def _bpm(constraints: Constraints, prompted: float | None) -> float | None:
+    """`prompted` is the argument, or else the prompt's."""
     plan, tune = constraints.plan, constraints.melody
-    brought = None if constraints.bpm else (plan and plan.bpm) or (tune and tune.bpm)
-    _note_outranked("tempo", "bpm", spoken, brought)
-    return brought or spoken
+    from_notes = None if constraints.bpm else (plan and plan.bpm) or (tune and tune.bpm)
+    _note_outranked("tempo", "bpm", prompted, from_notes)
+    return from_notes or prompted
 
 
-def _signature(constraints: Constraints, spoken: str | None) -> str | None:
+def _signature(constraints: Constraints, prompted: str | None) -> str | None:
     if constraints.time_signature:
         return constraints.time_signature
     plan, tune = constraints.plan, constraints.melody
-    brought = (plan and plan.time_signature) or (tune and tune.time_signature)
-    _note_outranked("time signature", "time_signature", spoken, brought)
-    return brought or spoken
+    from_notes = (plan and plan.time_signature) or (tune and tune.time_signature)
+    _note_outranked("time signature", "time_signature", prompted, from_notes)
+    return from_notes or prompted
 
 
 def _metre_of_slashes(constraints: Constraints) -> str | None:
@@ -152,17 +152,20 @@ def _key(constraints: Constraints, facts: Facts) -> Key | None:
     chords, tune = _given_chords(constraints), constraints.melody
     own = (tune and tune.key) or key_of_chords([(chord,) for chord in chords])
     notes = [note for chord in chords for note in chord.classes] + _tune_classes(constraints)
-    spoken = facts.key
+    prompted = facts.key
     if (
-        own and facts.mode and not spoken
+        own and facts.mode and not prompted
     ):  # on the tonic that fits best, and if it can be the first note
         keys = (Key(tonic, facts.mode) for tonic in range(12))
-        spoken = max(keys, key=lambda key: (_share_in(key, notes), key.tonic == notes[0]))
-    if not (own and spoken):
-        return own or spoken
-    if own.major_tonic == spoken.major_tonic or _share_in(spoken, notes) >= LEAST_IN_SPOKEN_KEY:
-        return spoken
-    _note_outranked("key", "key", spoken.name, own.name)
+        prompted = max(keys, key=lambda key: (_share_in(key, notes), key.tonic == notes[0]))
+    if not (own and prompted):
+        return own or prompted
+    if (
+        own.major_tonic == prompted.major_tonic
+        or _share_in(prompted, notes) >= LEAST_IN_PROMPTS_KEY
+    ):
+        return prompted
+    _note_outranked("key", "key", prompted.name, own.name)
     return own
 
 

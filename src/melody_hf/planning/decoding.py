@@ -1,4 +1,4 @@
-"""Writing the planner's sentences token by token, with some of them given."""
+"""Decoding the planner's sentences token by token, with some of the tokens given."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -14,31 +14,31 @@ from melody_hf.models.planner.notation import IDS, VALUES, Token
 Favour = Callable[[Any], float] | None
 
 
-class Writer:
+class PlannerDecoder:
     """`prompt` is (1, hidden), and `capacity` the most tokens of a sentence."""
 
     def __init__(
         self, planner: Planner, prompt: Tensor, capacity: int, rng: np.random.Generator
     ) -> None:
         self.planner, self.prompt, self.rng = planner, prompt, rng
-        self._decoder = open_decoder(planner, planner.positions(capacity, prompt.device), True)
+        self._runtime = open_decoder(planner, planner.positions(capacity, prompt.device), True)
         self._logits = np.zeros(0)
-        self.said: list[Token] = []
+        self.tokens: list[Token] = []
 
-    def say(self, *tokens: Token) -> None:
-        self.said += tokens
+    def append(self, *tokens: Token) -> None:
+        self.tokens += tokens
 
     def rewind(self, count: int) -> None:
         """Keep the first `count` tokens."""
-        del self.said[count:]
-        self._decoder.filled = min(self._decoder.filled, max(0, count - 1))
+        del self.tokens[count:]
+        self._runtime.filled = min(self._runtime.filled, max(0, count - 1))
 
     def chances(self, options: Iterable[tuple[str, Any]]) -> np.ndarray:
         """Of each (kind, value) being next, given that one of them is."""
-        if unread := self.said[self._decoder.filled :]:
+        if unread := self.tokens[self._runtime.filled :]:
             ids = torch.tensor([[token.ids for token in unread]]).to(self.prompt.device)
             with torch.inference_mode():
-                latest = self._decoder.advance(self.planner.embed(ids, self.prompt))
+                latest = self._runtime.advance(self.planner.embed(ids, self.prompt))
             self._logits = latest[0].cpu().numpy()
         logits = self._logits[[IDS[option] for option in options]].astype(float)
         if not np.isfinite(logits).all():
@@ -70,7 +70,7 @@ class Writer:
         place: int = 0,
         favour: Favour = None,
     ) -> Any:
-        """Draw a value, and say it."""
+        """Draw a value, and append its token."""
         value = self.draw(kind, floor, allowed, favour)
-        self.say(Token(kind, value, place))
+        self.append(Token(kind, value, place))
         return value
