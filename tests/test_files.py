@@ -1,9 +1,10 @@
+import os
 import subprocess
 import sys
 
 import pytest
 
-from melody_hf.files import check_replaceable, note_written
+from melody_hf.files import check_replaceable, check_writable, note_written
 
 
 def test_a_derived_name_replaces_only_what_we_wrote_there_and_nobody_changed(tmp_path):
@@ -31,3 +32,15 @@ def test_the_next_write_deletes_the_draft_that_a_killed_one_left(tmp_path):
     assert write("a.wav", "os._exit(9)") == [".wav"]
     assert write("b.mid", "os._exit(9)") == [".mid", ".wav"]
     assert write("a.wav", "pass") == [".mid"]  # whose writer might still be at work
+
+
+def test_a_file_that_windows_would_not_replace_is_refused_before_the_work(tmp_path, monkeypatch):
+    def rename_an_open_file(*_):
+        raise PermissionError(13, "It is being used by another process")
+
+    (path := tmp_path / "a.wav").write_bytes(b"take")
+    check_writable(path)
+    assert path.read_bytes() == b"take"
+    monkeypatch.setattr(os, "rename", rename_an_open_file)
+    with pytest.raises(PermissionError, match="Close any program"):
+        check_writable(path)

@@ -38,6 +38,13 @@ def check_writable(path: PathLike) -> None:
         raise PermissionError(
             f"Cannot write {path}: {error.strerror}. Choose another folder."
         ) from error
+    if target.is_file():
+        try:
+            target.rename(target)  # which changes nothing, and Windows refuses for an open file
+        except PermissionError as error:
+            raise PermissionError(
+                f"Cannot replace {path}: {error.strerror}. Close any program that has it open."
+            ) from error
 
 
 def check_replaceable(path: Path) -> None:

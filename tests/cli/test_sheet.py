@@ -127,10 +127,12 @@ def test_a_changed_row_keeps_its_seed_and_no_stale_layer(run, recipe_in):
 
 
 def test_a_take_that_cannot_be_repeated_is_kept(run, recipe_in, tune):
-    Path("a.csv").write_text("file,prompt,duration\na,harp,1\nb,oboe,1\n")
+    Path("a.csv").write_text("file,prompt,duration\na,harp,3\nb,oboe,0.5\n")
     run(*SHEET)
     markup = Markup(recipe=json.dumps(recipe_in("out/a.wav")))
-    write_audio("out/a.wav", tune(1), 24_000, markup=markup)  # as another machine played it
+    samples = sound("out/a.wav")
+    samples[-24_000:] = samples.std() * tune(1)[0]  # on another machine, the take ended otherwise
+    write_audio("out/a.wav", samples, 24_000, markup=markup)
     take = Path("out/a.wav").read_bytes()
     code, out, err = run(*SHEET, "--bits=16")
     assert (code, out, Path("out/a.wav").read_bytes()) == (1, "out/b.wav\n", take)
@@ -166,3 +168,9 @@ def test_a_row_that_an_earlier_release_made_is_up_to_date(run, recipe_in, capsys
     )
     assert main([*SHEET, "--bits=16", "--bpm=90", "--layers", "--seed=3"]) == 0
     assert capsys.readouterr().err == "0 of 1 rows to make.\n"
+
+
+def test_a_rows_length_outranks_the_flags_in_bars_or_seconds(run):
+    Path("a.csv").write_text("file,prompt,bars,duration\na,harp,,\nb,harp,1 bar,\nc,harp,,0.5 s\n")
+    names = run(*SHEET, "--bars=2", "--bpm=240", "--time-signature=4/4", "--ending=none")[1].split()
+    assert [soundfile.info(name).duration for name in names] == pytest.approx([2, 1, 0.5], abs=0.01)

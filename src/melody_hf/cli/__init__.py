@@ -37,7 +37,7 @@ EXTRA_OF_MODULE = {
         ),
         "train",
     ),
-    **dict.fromkeys(("gradio", "fastapi", "pydantic", "matplotlib"), "demo"),
+    **dict.fromkeys(("gradio", "fastapi", "pydantic", "matplotlib", "platformdirs"), "demo"),
 }
 
 

@@ -5,6 +5,7 @@ All that can be checked is checked before torch loads.
 
 import argparse
 import contextlib
+import functools
 import gc
 import math
 import os
@@ -16,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 from melody_hf.checks import checked_regions
 from melody_hf.cli.info import printable
 from melody_hf.files import user_path
-from melody_hf.jobs.flags import EDIT_FLAGS, FLAGS, PLAN_FLAGS, Flags, dashed
+from melody_hf.jobs.flags import EDIT_FLAGS, FLAGS, MOMENT, PLAN_FLAGS, Flags, dashed
 from melody_hf.jobs.job import Job, Music, generator_of, job_of, play
 
 if TYPE_CHECKING:
@@ -83,7 +84,8 @@ def read_flags(args: argparse.Namespace) -> Flags:
     if "audio" in typed:
         flags["audio"] = args.audio
     if "region" in typed:
-        regions = [[FLAGS["duration"].read("--region", x) for x in each] for each in args.region]
+        read = functools.partial(MOMENT.read, "--region")
+        regions = [(read(start), read(end)) for start, end in args.region]
         flags["regions"] = checked_regions(regions, math.inf)
     return flags
 

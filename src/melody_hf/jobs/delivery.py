@@ -66,15 +66,11 @@ def check_targets(flags: Flags, other_inputs: Sequence[Path] = ()) -> None:
 
 def deliver(flags: Flags, music: Music) -> list[Path]:
     """The takes are written last, so that a take is never without its layers and its plan."""
-    options = {
-        "overwrite_input": True,
-        "bits": flags.get("bits"),
-        "recipe": "no_recipe" not in flags,
-    }
+    bits, has_recipe = flags.get("bits"), "no_recipe" not in flags
     with uninterrupted(), _name(flags) as name:
         layers = [layer_path(name, part) for part in music.layers]
         for path, layer in zip(layers, music.layers.values(), strict=True):
-            layer.save(path, **options)
+            layer.save(path, overwrite_input=True, bits=bits, recipe=has_recipe)
             note_written(path)
         plans = targets_of(flags, name).plans
         for index, path in plans:
@@ -83,7 +79,8 @@ def deliver(flags: Flags, music: Music) -> list[Path]:
                 note_written(path)
         if layers:
             remove_layers(name, keep=layers + inputs_of(flags))
-        return music.output.save(name, **options) + layers + [path for _, path in plans]
+        takes = music.output.save(name, overwrite_input=True, bits=bits, recipe=has_recipe)
+    return takes + layers + [path for _, path in plans]
 
 
 def remove_layers(name: Path, keep: Sequence[Path]) -> None:

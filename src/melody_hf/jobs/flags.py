@@ -1,6 +1,7 @@
 """The options of a job under the names that people type, and the arguments that they stand for."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,8 @@ FLAGS = {flag: _TYPED[name] for flag, name in ARGUMENT_OF_FLAG.items()} | {
     "lora_weight": Option("How strongly. Default: 1.", "number", (-10, 10)),
     "device": Option("cpu, cuda or mps. Default: the best one there is.", "text"),
 }
+MOMENT = Option("A time in a piece, or in an input.", "time", (0, math.inf))
+WEIGHT = Option("A text's share of a blend.", "number")
 EDIT_FLAGS = ("seconds", "side", "strength")
 INPUT_FLAGS = ("audio", "reference_audio", "melody", "plan", "like")
 PLAN_FLAGS = (
@@ -92,8 +95,8 @@ def prompt_of(flags: Flags, earlier: Mapping[float, Any]) -> Prompt:
         start = min(cues, default=0.0)
         cues[start] = blend = as_blend(cues.get(start))
         for weight, text in flags["blend"]:
-            blend[text] = blend.get(text, 0.0) + Option("", "number").read("--blend", weight)
-    later = [(FLAGS["duration"].read("--at", time), text) for time, text in flags.get("at", ())]
+            blend[text] = blend.get(text, 0.0) + WEIGHT.read("--blend", weight)
+    later = [(MOMENT.read("--at", time), text) for time, text in flags.get("at", ())]
     times = [time for time, _ in later] + [0.0] * ("prompt" in flags or "blend" in flags)
     for time, following in itertools.pairwise(sorted(times)):
         if time == following:

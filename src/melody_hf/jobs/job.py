@@ -55,7 +55,8 @@ def check_model(pipe: "MeLoDyPipeline", job: Job) -> None:
 def play(pipe: "MeLoDyPipeline", job: Job) -> Music:
     check_model(pipe, job)
     inputs = input_hashes(job.flags)
-    arguments = job.arguments | {"generator": generator_of(job.flags.get("seed"), job.stream)}
+    arguments = dict(job.arguments)
+    arguments["generator"] = generator_of(job.flags.get("seed"), job.stream)
     if "layers" in job.flags:
         layers = pipe.layers(**arguments)
         music = Music(mix_layers(layers), layers)

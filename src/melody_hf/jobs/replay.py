@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from melody_hf.audio.channels import to_mono
+from melody_hf.audio.loudness import rms
+from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio, load_audio
+from melody_hf.audio.resample import fit_length
 from melody_hf.jobs.flags import FORMAT_FLAGS, INPUT_FLAGS, Flags, prompt_of
 from melody_hf.jobs.job import Job, Music, input_hashes, job_of
 from melody_hf.music.keys import parse_key
@@ -23,7 +26,8 @@ NEED_A_NEW_PLAN = (*LENGTHS, "loop", "time_signature", "chords", "melody", "form
 IN_THE_PLAN = ("bpm", "bars", "key", "ending", "time_signature", "chords", "form", "hits")
 JOB_FLAGS = ("blend", "at", "seed", "layers", "lora", "lora_weight")  # heard, but not arguments
 BITS = {"PCM_16": 16, "PCM_24": 24}
-SAME_MUSIC = 0.9  # a correlation of waveforms, which a limiter or a lossy format lowers a little
+SAME_MUSIC = 0.7  # a correlation of waveforms, which a limiter or a lossy format lowers
+QUIET = 1e-3  # of the mean power: so faint a second is mostly the format's noise
 Recipe = Mapping[str, Any]
 
 
@@ -75,11 +79,12 @@ def warn_unless_repeated(music: Music, recipe: Recipe, source: Path, changed: se
 def is_same_music(output: "MeLoDyPipelineOutput", index: int, path: Path) -> bool:
     """Whether a file holds that output, at any level and in any format."""
     assert isinstance(output.sample_rate, int)
-    new = to_mono(Audio(np.asarray(output.audios[index]), output.sample_rate))
     old = to_mono(load_audio(path))
-    length = min(len(new), len(old))
-    return bool(
-        new[:length] @ old[:length] >= SAME_MUSIC * np.linalg.norm(new) * np.linalg.norm(old)
+    new = fit_length(to_mono(Audio(np.asarray(output.audios[index]), output.sample_rate)), len(old))
+    seconds = max(1, len(old) // ANALYSIS_RATE)  # two takes may part at any time
+    blocks = (np.array_split(each / (rms(each) + 1e-9), seconds) for each in (old, new))
+    return all(
+        np.mean(a * b) + QUIET >= SAME_MUSIC * rms(a) * rms(b) for a, b in zip(*blocks, strict=True)
     )
 
 

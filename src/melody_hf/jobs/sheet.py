@@ -15,7 +15,7 @@ from melody_hf.jobs.flags import FORMAT_FLAGS, INPUT_FLAGS, Flags, dashed, input
 from melody_hf.jobs.job import Job, Music, add_to_recipes, check_model, generator_of, job_of, play
 from melody_hf.jobs.recipes import find_recipe
 from melody_hf.jobs.replay import is_same_music
-from melody_hf.music.plan import plan_from_text
+from melody_hf.music.plan import Plan, plan_from_text
 from melody_hf.notices import collected, warn
 
 if TYPE_CHECKING:
@@ -171,8 +171,8 @@ def _export_midi(row: Flags, inputs: list[Path]) -> list[Path]:
             raise ValueError("Its model follows no plan, so it takes no --midi.")
         plan = plan_from_text(text)
         if path.exists():
-            with tempfile.TemporaryDirectory() as folder:
-                if plan.save(Path(folder, path.name)).read_bytes() == path.read_bytes():
+            with tempfile.TemporaryDirectory() as folder, contextlib.suppress(ValueError):
+                if Plan.load(plan.save(Path(folder, path.name))) == Plan.load(path):
                     continue
             if not is_ours(path) or any(map(path.samefile, inputs)):
                 warn(f"{path} is kept, though it is not its take's plan. Move it away.")
@@ -186,7 +186,7 @@ def _rehearse(pipe: "MeLoDyPipeline", job: Job) -> None:
     """All that can go wrong before the first sound."""
     check_model(pipe, job)
     if pipe.lm.config.plan_tracks:
-        one = {"num_waveforms_per_prompt": 1, "generator": generator_of(job.flags.get("seed"))}
-        pipe.plan(**job.arguments | one)
+        arguments: Any = job.arguments | {"num_waveforms_per_prompt": 1}
+        pipe.plan(**arguments, generator=generator_of(job.flags.get("seed")))
     elif "reference_audio" in job.flags:
         load_audio(job.flags["reference_audio"])
