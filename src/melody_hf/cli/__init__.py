@@ -27,15 +27,7 @@ COMMAND_MODULES = (
 )
 EXTRA_OF_MODULE = {
     **dict.fromkeys(
-        (
-            "datasets",
-            "pyarrow",
-            "peft",
-            "fluidsynth",
-            "pysfizz",
-            "tensorboard",
-        ),
-        "train",
+        ("datasets", "pyarrow", "peft", "fluidsynth", "pysfizz", "tensorboard"), "train"
     ),
     **dict.fromkeys(("gradio", "fastapi", "pydantic", "matplotlib", "platformdirs"), "demo"),
 }

@@ -27,11 +27,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         metavar="FOLDER",
         help="default: evaluation",
     )
-    add(
-        "--model",
-        metavar="M",
-        help="a folder or a Hub id (default: melody-small)",
-    )
+    add("--model", metavar="M", help="a folder or a Hub id (default: melody-small)")
     add(
         "--audio",
         type=user_path,

@@ -26,7 +26,8 @@ NEED_A_NEW_PLAN = (*LENGTHS, "loop", "time_signature", "chords", "melody", "form
 IN_THE_PLAN = ("bpm", "bars", "key", "ending", "time_signature", "chords", "form", "hits")
 JOB_FLAGS = ("blend", "at", "seed", "layers", "lora", "lora_weight")  # heard, but not arguments
 BITS = {"PCM_16": 16, "PCM_24": 24}
-SAME_MUSIC = 0.7  # a correlation of waveforms, which a limiter or a lossy format lowers
+# A correlation of waveforms. A hard limiter lowers it to about 0.8, and another take has about 0.1.
+SAME_MUSIC = 0.5
 QUIET = 1e-3  # of the mean power: so faint a second is mostly the format's noise
 Recipe = Mapping[str, Any]
 
