@@ -41,7 +41,7 @@ def from_text(text: str) -> dict[str, Any]:
         ) from None
     version = fields.pop("version", 1)
     if not isinstance(version, int):
-        raise ValueError(f"version is {version!r}. Write version = {VERSION}, with no quotes.")
+        raise ValueError(f"version is {version!r}. Write a number, with no quotes.")
     if version not in (1, VERSION):
         raise ValueError(
             f"The plan has format version {version!r}, and this melody-hf reads up to {VERSION}. "
