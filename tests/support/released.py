@@ -1,25 +1,28 @@
-"""What a release stores.
+"""What stored things mean, as JSON values that do not depend on a seed.
 
-    python tests/support/released.py FOLDER
-
-records it with the code that is installed. Run it once for each release, into a new folder
-of `tests/promises/releases/`, and never change what an earlier release recorded.
+`record_release.py` notes these with a release's own code, and `tests/promises` compares today's.
 """
 
+import argparse
+import contextlib
+import hashlib
 import importlib
-import json
-import os
-import shutil
-import sys
+import io
+import itertools
+import runpy
+import shlex
 import tempfile
+from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
+import mido
 import numpy as np
-import soundfile
 import torch
-from tiny_models import small_embedder
 
-from melody_hf import MeLoDyPipeline
+from melody_hf import Conditions, Plan
+from melody_hf.cli import main
+from melody_hf.music.tracks import TRACKS_SIZE
 
 RATE = 24_000
 STAGES = {
@@ -32,13 +35,8 @@ STAGES = {
 }
 
 
-def resolve(path):
-    module, _, name = path.partition(":")
-    return getattr(importlib.import_module(module), name)
-
-
 def stage_class(name):
-    return resolve(f"melody_hf.training.stages.{name}:{STAGES[name]}")
+    return getattr(importlib.import_module(f"melody_hf.training.stages.{name}"), STAGES[name])
 
 
 def seeded(seed):
@@ -55,94 +53,89 @@ def chords(seconds, rate=RATE, channels=1):
     return (notes * np.linspace(1, 0.6, channels)[:, None]).astype(np.float32)
 
 
-def fingerprint(audio):
-    """(channels, frames, bands) in dB. Samples would not do: phase recovery magnifies rounding."""
-    frames = np.lib.stride_tricks.sliding_window_view(audio, 4096, -1)[:, ::2048]
-    power = np.abs(np.fft.rfft(frames * np.hanning(4096))) ** 2
-    edges = np.unique(np.geomspace(8, 1024, 48).astype(int))
-    return 10 * np.log10(np.add.reduceat(power, edges, -1) + 1.0)
+def _ripple(*shape):
+    """Irregular numbers that come from no random generator."""
+    return torch.arange(int(np.prod(shape))).double().square().sin().float().reshape(shape)
 
 
-def play_stored(pipe):
-    """Latents from text and latents from audio, which between them pass through every model."""
-    pipe.precision = "fp32"
-    pipe.set_progress_bar_config(disable=True)
-    from_text = pipe("harp", 1, generator=seeded(0), output_type="latent").audios
-    varied = pipe.vary((RATE, chords(1)), generator=seeded(0)).audios[0]
-    return np.concatenate([from_text.numpy().ravel(), fingerprint(varied).ravel() / 100])
-
-
-def training_flags(stored, output, steps):
-    return [
-        f"--train_data_dir={stored / 'data'}",
-        f"--pretrained_model_name_or_path={stored / 'pipeline'}",
-        f"--output_dir={output}",
-        f"--max_train_steps={steps}",
-        "--mixed_precision=no",
-    ]
-
-
-def _store(folder, work):
-    """Write one tiny example of each stored format, and return what a reader must find there."""
-    from melody_hf.data import PreparedDataset, prepare
-    from melody_hf.evaluation.listening.pairs import find_pairs
-    from melody_hf.evaluation.listening.report import report
-    from melody_hf.evaluation.listening.votes import QUESTIONS, Vote, VoteFile
-    from melody_hf.evaluation.results import table
-
-    run, main = resolve("melody_hf.training.run:main"), resolve("melody_hf.cli:main")
-    for system, hertz in (("a", 300), ("b", 500)):
-        (folder / system).mkdir()
-        for number in range(4):
-            wave = 0.2 * np.sin(2 * np.pi * (hertz + 40 * number) * np.arange(8800) / 8000)
-            soundfile.write(folder / system / f"{number}.flac", wave, 8000)
-    rows = [
-        "0,A waltz,piano,90,3/4,0.25",
-        "1,A jig,folk,110,6/8,0",
-        "2,Hum,drone,0,,",
-        "3,Café,,,,",
-    ]
-    sheet = "\n".join(["file_name,caption,tags,bpm,beats_per_bar,first_beat", *rows])
-    (folder / "a" / "metadata.csv").write_text(sheet + "\n", encoding="utf-8")
-    prepare(folder / "a", folder / "data")
-
-    torch.manual_seed(0)
-    pipe = MeLoDyPipeline.from_preset("tiny")
-    for model in (pipe.dpd, pipe.lm, pipe.vae):
-        for parameter in model.parameters():
-            parameter.data += 0.05 * torch.randn_like(parameter)
-    pipe.to(torch.float16).save_pretrained(folder / "pipeline")
-
-    run(stage_class("lora"), [*training_flags(folder, work / "lora", 4), "--rank=2"])
-    (folder / "lora").mkdir()
-    shutil.copy(work / "lora" / "pytorch_lora_weights.safetensors", folder / "lora")
-    run(stage_class("lm"), [*training_flags(folder, work / "lm", 4), "--checkpointing_steps=2"])
-    shutil.copytree(work / "lm" / "checkpoint-2", folder / "run" / "checkpoint-2")
-
-    pairs = find_pairs(folder / "a", folder / "b")
-    votes = VoteFile(folder / "votes.jsonl", pairs)
-    for pair, winner in zip(pairs, ("A", "A", "tie", "B"), strict=True):
-        votes.add(Vote("test", pair.name, pair.digest, "A", dict.fromkeys(QUESTIONS, winner)))
-
-    flags = ["--model", folder / "pipeline", "--audio", folder / "a", "--reference", folder / "b"]
-    flags += ["--embedder", small_embedder(work / "ast"), "-o", work / "evaluation"]
-    assert main(["evaluate", *map(str, flags)]) == 0
-    results = Path(shutil.copy(work / "evaluation" / "results.json", folder))
-
-    pipe, data = (
-        MeLoDyPipeline.from_pretrained(folder / "pipeline"),
-        PreparedDataset(folder / "data"),
+def digest(tensor):
+    """Eight sums, to each of which every element adds."""
+    values = tensor.detach().float().flatten()
+    return (
+        (_ripple(8, len(values)) @ values / len(values) ** 0.5).double().round(decimals=5).tolist()
     )
-    arrays = {"pipeline": play_stored(pipe)}
-    pipe.load_lora_weights(folder / "lora")
-    arrays["lora"] = play_stored(pipe)
-    arrays["resumed"] = MeLoDyPipeline.from_pretrained(work / "lm").lm.head.weight.detach().numpy()
-    np.savez_compressed(folder / "expected.npz", **arrays)
-    return {
-        "data": describe_data(data),
-        "table": table(json.loads(results.read_text())),
-        "report": report(votes.votes, "a", "b"),
+
+
+@torch.no_grad()
+def describe_networks(pipe):
+    """Each network's answer to fixed inputs. The sampler, which may change, has no part in it."""
+    pipe.precision = "fp32"
+    audio = torch.from_numpy(chords(1)) + 0.01 * _ripple(1, RATE)
+    latents = pipe.vae.encode(audio[None]).latent_dist.mode()
+    style = pipe.encode_prompt("harp")[0]
+    streams = pipe.semantic_tokenizer.config.num_streams
+    tokens = torch.arange(25)[None] * 7 % pipe.lm.config.vocab_size**streams
+    tracks = _ripple(1, 25, TRACKS_SIZE).relu() if pipe.lm.config.plan_tracks else None
+    prompt = pipe.mulan.quantize(style)
+    conditions = Conditions(codes=prompt.codes, vectors=prompt.vectors, tracks=tracks)
+    angles = torch.tensor([[0.7]])
+    answers = {
+        "vae": latents,
+        "text": style,
+        "mulan": pipe.mulan.embed_audio(audio),
+        "semantic_tokenizer": pipe.semantic_tokenizer(audio),
+        "lm": pipe.lm(tokens, conditions=conditions).logits,
+        "dpd": pipe.dpd(_ripple(*latents.shape), angles, tokens, conditions=conditions).sample,
     }
+    if pipe.components.get("planner"):
+        words = torch.arange(12).reshape(1, 6, 2)
+        answers["planner"] = pipe.planner(words, pipe.planner.embed_style(style))
+        answers["widener"] = pipe.widener(audio)
+    return {name: digest(answer) for name, answer in answers.items()}
+
+
+def describe_plan(plan):
+    """Its chords and tune are read from its MIDI, since their text may be spelt anew."""
+    if plan is None:
+        return None
+    sections = [
+        [each.name, each.bars, each.parts and {part: [*x] for part, x in each.parts.items()}]
+        for each in plan.sections
+    ]
+    timed = replace(plan, bpm=plan.bpm or 120, time_signature=plan.time_signature or "4/4")
+    with tempfile.TemporaryDirectory() as folder:
+        midi = mido.MidiFile(timed.save(Path(folder, "plan.mid")))
+    return {
+        "header": [plan.bpm, plan.key, plan.time_signature, plan.ending, plan.first_beat],
+        "sections": sections,
+        "notes": list(filter(None, (_notes(track, midi.ticks_per_beat) for track in midi.tracks))),
+    }
+
+
+def describe_recipe(recipe):
+    """`recipe` is what `melody-hf info --json` prints."""
+    described = {name: recipe[name] for name in ("verb", "model", "seed", "prompts", "loras")}
+    if not recipe["plan"]:
+        return described | {"plan": None}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "plan.toml")
+        path.write_text(recipe["plan"], encoding="utf-8")
+        return described | {"plan": describe_plan(Plan.load(path))}
+
+
+def _notes(track, ticks_per_beat):
+    """Such as "0.4.7*16 2.7.11*8": the pitch classes that sound, and for how many sixteenths."""
+    sixteenths, sounding, now = [], set(), 0
+    for message in track:
+        now += message.time
+        count = round(4 * now / ticks_per_beat) - len(sixteenths)
+        sixteenths += [".".join(map(str, sorted({note % 12 for note in sounding})))] * count
+        if message.type == "note_on" and message.velocity:
+            sounding.add(message.note)
+        elif message.type in ("note_on", "note_off"):
+            sounding.discard(message.note)
+    runs = [f"{notes}*{len(list(run))}" for notes, run in itertools.groupby(sixteenths)]
+    return " ".join(runs) if any(sixteenths) else ""
 
 
 def describe_data(data):
@@ -155,22 +148,60 @@ def describe_data(data):
     return {"fingerprint": data.fingerprint, "validation": held_out, "clips": clips}
 
 
-def record(folder):
-    folder.mkdir(parents=True)
-    with tempfile.TemporaryDirectory() as work:
-        expected = _store(folder, Path(work))
-    (folder / "data" / ".lock").unlink(missing_ok=True)
-    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in expected.items()]
-    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+def describe_plans_and_stereo(data):
+    clips = []
+    for clip in range(len(data)):
+        stereo = data.stereo(clip)
+        stereo = stereo and [stereo[0], stereo[1][:, ::2000].tolist()]
+        clips.append([describe_plan(data.plan(clip)), stereo])
+    return clips
+
+
+def describe_corpus(data):
+    clips = []
+    for clip in range(len(data)):
+        plan = describe_plan(data.plan(clip))
+        clips.append([data.recording(clip), data.texts(clip), data.beat(clip).bpm, plan])
+    return clips
+
+
+def command(line):
+    """What `melody-hf` prints. It must succeed."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        assert main(shlex.split(line)) == 0, line
+    return printed.getvalue()
+
+
+def training_flags(stored, output, steps):
+    return [
+        f"--train_data_dir={stored / 'data'}",
+        f"--pretrained_model_name_or_path={stored / 'pipeline'}",
+        f"--output_dir={output}",
+        f"--max_train_steps={steps}",
+        "--mixed_precision=no",
+    ]
 
 
 def weight_digests(folder):
-    import hashlib
-
     files = sorted(folder.glob("*/*.safetensors"))
     return {path.parent.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
 
 
-if __name__ == "__main__":
-    os.environ["GRADIO_ANALYTICS_ENABLED"] = "False"
-    record(Path(sys.argv[1]))
+def parser_of(script=None):
+    """The parser of a script, or else of `melody-hf`, caught when it is about to parse."""
+    with mock.patch.object(
+        argparse.ArgumentParser, "parse_known_args", autospec=True, side_effect=SystemExit
+    ) as parse:
+        try:
+            runpy.run_path(str(script), run_name="__main__") if script else main([])
+        except SystemExit:
+            return parse.call_args.args[0]
+    raise AssertionError(f"{script} parses no flags")
+
+
+def flags(root):
+    """Those of each command, and of each training script in the checkout `root`."""
+    (commands,) = (each.choices for each in parser_of()._actions if isinstance(each.choices, dict))
+    scripts = [*root.glob("examples/train_*.py"), root / "examples/ablate_architectures.py"]
+    parsers = commands | {script.name: parser_of(script) for script in sorted(scripts)}
+    return {name: " ".join(parser._option_string_actions) for name, parser in parsers.items()}

@@ -1,7 +1,7 @@
 """Untrained models that are small enough for tests."""
 
 import torch
-from transformers import ASTConfig, ASTFeatureExtractor, ASTModel
+from transformers import ASTConfig, ASTFeatureExtractor, ASTForAudioClassification, ASTModel
 
 from melody_hf import (
     AudioAutoencoderKL,
@@ -82,3 +82,26 @@ def small_embedder(folder):
     ASTModel(ASTConfig(**sizes, **frames, intermediate_size=8)).save_pretrained(folder)
     ASTFeatureExtractor(**frames).save_pretrained(folder)
     return folder
+
+
+def small_tagger(folder):
+    """It hears no singing in anything."""
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+    frames = {"num_mel_bins": 16, "max_length": 32}
+    config = ASTConfig(**sizes, **frames, intermediate_size=8, id2label={0: "Music", 1: "Singing"})
+    model = ASTForAudioClassification(config)
+    torch.nn.init.constant_(model.classifier.dense.bias, -9)
+    model.save_pretrained(folder)
+    ASTFeatureExtractor(**frames).save_pretrained(folder)
+
+
+def small_captioner(folder):
+    from tokenizers import Tokenizer, models
+    from transformers import PreTrainedTokenizerFast, T5Config, T5ForConditionalGeneration
+
+    words = models.WordLevel({"<pad>": 0, "</s>": 1, "music": 2}, unk_token="music")
+    special = {"pad_token": "<pad>", "eos_token": "</s>"}
+    PreTrainedTokenizerFast(tokenizer_object=Tokenizer(words), **special).save_pretrained(folder)
+    sizes = {"d_model": 8, "d_kv": 4, "d_ff": 8, "num_layers": 1, "num_heads": 2}
+    config = T5Config(vocab_size=3, decoder_start_token_id=0, **sizes)
+    T5ForConditionalGeneration(config).save_pretrained(folder)
