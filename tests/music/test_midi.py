@@ -6,6 +6,7 @@ import mido
 import pytest
 
 from melody_hf import Plan, Section
+from melody_hf.files import is_ours
 from melody_hf.music.chords import Chord, format_chords
 from melody_hf.music.keys import SCALES, Key
 from melody_hf.music.midi import read_tune
@@ -181,6 +182,13 @@ def test_the_exported_click_is_one_beat(tmp_path, signature, clocks):
     path = Plan(90, None, signature, [Section(None, 1)]).save(tmp_path / "a.mid")
     [stated] = [message for message in mido.MidiFile(path) if message.type == "time_signature"]
     assert stated.clocks_per_click == clocks
+
+
+def test_an_exported_file_may_be_replaced_until_someone_changes_it(tmp_path):
+    path = Plan(90, None, "4/4", [Section(None, 1)]).save(tmp_path / "a.mid")
+    assert is_ours(path)
+    path.write_bytes(path.read_bytes() + b"\0")
+    assert not is_ours(path)
 
 
 def test_any_plan_keeps_its_tempo_key_sections_chords_and_tune(tmp_path):

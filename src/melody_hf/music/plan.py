@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from melody_hf.checks import MAX_BARS
-from melody_hf.files import PathLike, check_writable, replacing, user_path
+from melody_hf.files import PathLike, check_writable, note_written, replacing, user_path
 from melody_hf.music import plan_toml
 from melody_hf.music.chords import Bar, Slot, format_chords, mode_of_numerals, parse_chords
 from melody_hf.music.keys import Key, parse_key
@@ -111,6 +111,8 @@ class Plan:
         content = _plan_to_midi(self) if is_midi else plan_to_text(self).encode()
         with replacing(path) as draft:
             draft.write_bytes(content)
+        if is_midi:  # so that `--midi` may write it anew
+            note_written(path)
         return path
 
     @classmethod
