@@ -53,19 +53,16 @@ def read_text(path: Path, encoding: str | None) -> str:
 
 
 def json_rows(path: Path, text: str) -> Iterator[Row]:
+    advice = "Write one JSON object a line."
     for number, line in enumerate(text.split("\n"), 1):
         if not line.strip():
             continue
         try:
             row = json.loads(line.strip().removesuffix(","))
         except json.JSONDecodeError as error:
-            raise ValueError(
-                f"{path}, line {number}: {error.msg}. Write one JSON object a line."
-            ) from error
+            raise ValueError(f"{path}, line {number}: {error.msg}. {advice}") from error
         if not isinstance(row, dict):
-            raise ValueError(
-                f"{path}, line {number} is not an object. Write one JSON object a line."
-            )
+            raise ValueError(f"{path}, line {number} is not an object. {advice}")
         yield number, list(row.items())
 
 
@@ -91,9 +88,7 @@ def rows_under(
 def find_header(
     lines: list[str], column_role: Roles, fits: Callable[[set[str | None]], bool]
 ) -> tuple[int, str, list[str]] | None:
-    """The first line, under any title rows, whose columns' roles fit: its number, delimiter and
-    columns.
-    """
+    """The first line, under any title rows, whose roles fit: its number, delimiter and columns."""
     for number, line in enumerate(lines[:100], 1):
         splits = [
             (mark, next(csv.reader([line[:10_000]], delimiter=mark, skipinitialspace=True)))

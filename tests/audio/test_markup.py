@@ -19,6 +19,7 @@ from melody_hf.audio.decode import AudioFile
 from melody_hf.audio.markup import Markup
 from melody_hf.audio.read import load_audio
 from melody_hf.audio.write import write_audio
+from melody_hf.files import is_ours
 from melody_hf.music.metre import parse_time_signature
 
 pytestmark = pytest.mark.filterwarnings("ignore:An MP3 has no loop")
@@ -209,6 +210,13 @@ def test_many_markers_and_odd_names_of_tags_do_not_stop_a_save(tmp_path, suffix)
     written = load_audio(tmp_path / f"a.{suffix}").markup
     assert sorted(written.tags.values()) == ["1", "2", "? "]
     assert written.markers[:255] == markers[:255]
+
+
+def test_a_saved_layer_counts_as_ours_and_another_file_leaves_no_note(tmp_path):
+    saved(tmp_path / "a.wav")
+    assert [path.name for path in tmp_path.iterdir()] == ["a.wav"]
+    saved(tmp_path / "a-bass.wav", recipes=[{"layer": "bass"}])
+    assert is_ours(tmp_path / "a-bass.wav")
 
 
 def test_a_batch_replaces_only_numbered_files_that_we_wrote_and_nobody_changed(tmp_path):

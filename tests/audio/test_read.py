@@ -172,10 +172,11 @@ def test_a_chained_ogg_is_read_whole(tmp_path, links):
     assert np.abs(np.fft.rfft(samples[0, -rate:])).argmax() == 220
 
 
-@pytest.mark.parametrize("kind", ["WAV", "RF64", "W64", "CAF", "AU", "OGG"])
+@pytest.mark.parametrize("kind", ["WAV", "RIFX", "RF64", "W64", "CAF", "AU", "OGG"])
 def test_a_file_that_is_cut_off_is_read_with_a_warning(tmp_path, kind, recwarn):
     path, noise = tmp_path / "song", np.random.default_rng(0).uniform(-0.3, 0.3, 64_000)
-    soundfile.write(path, noise, 8000, format=kind)
+    kind, endian = ("WAV", "BIG") if kind == "RIFX" else (kind, "FILE")
+    soundfile.write(path, noise, 8000, format=kind, endian=endian)
     assert (load_audio(path).samples.size, len(recwarn)) == (64_000, 0)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
     with pytest.warns(UserWarning, match=r"song is cut short: only its first [3-6]\.\d s"):

@@ -55,6 +55,13 @@ def test_lossless_formats_keep_every_sample(tmp_path, extension, bits):
     np.testing.assert_array_equal(soundfile.read(path, dtype="int32")[0] >> (32 - bits), steps)
 
 
+def test_a_wav_of_floats_stays_one(tmp_path):
+    soundfile.write(tmp_path / "in.wav", tone(8000).T, 8000, "FLOAT")
+    source = load_audio(tmp_path / "in.wav")
+    write_audio(tmp_path / "out.wav", *source)
+    np.testing.assert_array_equal(load_audio(tmp_path / "out.wav").samples, source.samples)
+
+
 def test_a_wav_keeps_samples_past_full_scale(tmp_path):
     write_audio(tmp_path / "a.wav", np.array([[1.5, -1.5] * 50]), 8000)
     assert load_audio(tmp_path / "a.wav").samples.tolist() == [[1.5, -1.5] * 50]

@@ -1,6 +1,4 @@
-"""Decoding an audio file of any common format, block by block, through the FFmpeg that PyAV
-carries.
-"""
+"""Decoding an audio file of any common format through the FFmpeg that PyAV carries."""
 
 import contextlib
 import io
@@ -16,11 +14,11 @@ import av
 import numpy as np
 import soundfile
 
-from melody_hf.audio.containers import is_cut_short, ogg_links
 from melody_hf.audio.markup import Markup, from_tags
 from melody_hf.audio.mp3 import FRAMES
+from melody_hf.audio.ogg import find_links
 from melody_hf.audio.resample import resample_blocks
-from melody_hf.audio.wav import with_wav_chunks
+from melody_hf.audio.wav import is_cut_short, with_wav_chunks
 from melody_hf.files import PathLike
 from melody_hf.notices import warn
 
@@ -44,30 +42,21 @@ _ESCAPE_TAGS: dict[str, Any] = (
 
 
 class AudioFile:
-    """A file, or its bytes, decoded block by block.
-
-    The format is told by content. Use it in a `with`.
-    """
+    """A file or its bytes, decoded block by block. The format is told by content. Use a `with`."""
 
     def __init__(self, source: PathLike | bytes, name: str | None = None) -> None:
         self.name = name or ("the audio" if isinstance(source, bytes) else os.fspath(source))
         with contextlib.ExitStack() as stack:
-            file = (
-                io.BytesIO(source)
-                if isinstance(source, bytes)
-                else stack.enter_context(_open(source))
-            )
+            file = stack.enter_context(_open(source))
             self._file, self._head = file, file.read(_SMALL_OGG)
             if not self._head:
                 raise ValueError(f"Cannot read {self.name}: the file is empty.")
             if not file.seekable():
-                raise ValueError(
-                    f"Cannot read {self.name}: it is a pipe. Save the audio to a file first."
-                )
+                raise ValueError(f"Cannot read {self.name}: it is a pipe. Save it to a file first.")
             size = file.seek(0, io.SEEK_END)
-            starts, self._is_cut = [0], is_cut_short(self._head, size)
+            starts, self._is_cut = [0], is_cut_short(file, size)
             if self._head.startswith(b"OggS"):
-                starts, self._is_cut = ogg_links(file)
+                starts, self._is_cut = find_links(file)
             self._links = list(itertools.pairwise([*starts, size]))
             # FFmpeg may misread even the first link of a chained Ogg when it can see the others.
             first = io.BytesIO(self._link(0)) if len(self._links) > 1 else file
@@ -125,7 +114,8 @@ class AudioFile:
         markup = with_wav_chunks(markup, self._file, self.sample_rate)
         cover = self._read_cover()
         self._file.seek(place)
-        return replace(markup, markers=markers, cover=cover)
+        has_floats = self._codec.name.startswith(("pcm_f", "pcm_s32"))
+        return replace(markup, markers=markers, cover=cover, has_floats=has_floats)
 
     def _read_cover(self) -> bytes | None:
         pictures = [
@@ -146,10 +136,7 @@ class AudioFile:
         return float((self._stream.duration or 0) * (self._stream.time_base or 0))
 
     def blocks(self) -> Iterator[np.ndarray]:
-        """Yield float32 (channels, N) blocks, once.
-
-        Damage may come to light only after the last.
-        """
+        """Yield float32 (channels, N) blocks, once. Damage may show only after the last."""
         length = 0
         try:
             for interleaved in self._interleaved():
@@ -157,9 +144,8 @@ class AudioFile:
                 length += len(interleaved)
                 yield np.ascontiguousarray(interleaved.T)
         except (av.FFmpegError, soundfile.LibsndfileError) as error:
-            raise self._unreadable(
-                f"it is damaged after {length / self.sample_rate:.1f} s"
-            ) from error
+            seconds = length / self.sample_rate
+            raise self._unreadable(f"it is damaged after {seconds:.1f} s") from error
         if length == 0:
             raise ValueError(f"Cannot read {self.name}: it is empty, with no samples.")
         self._check_whole(length / self.sample_rate)
@@ -253,15 +239,10 @@ def _gathered(frames: Iterator[av.AudioFrame]) -> Iterator[av.AudioFrame]:
 
 def _as_float(frame: av.AudioFrame) -> np.ndarray:
     """(N, channels). PyAV's resampler could do this, but often swallows a Ctrl-C."""
-    dtype, channels = np.dtype(_DTYPES[frame.format.packed.name]), frame.layout.nb_channels
-    if frame.format.is_planar:
-        samples = np.stack(
-            [np.frombuffer(memoryview(plane), dtype, frame.samples) for plane in frame.planes]
-        ).T
-    else:
-        samples = np.frombuffer(
-            memoryview(frame.planes[0]), dtype, frame.samples * channels
-        ).reshape(-1, channels)
+    dtype, channels = _DTYPES[frame.format.packed.name], frame.layout.nb_channels
+    count = frame.samples * channels // len(frame.planes)  # one plane, or one for each channel
+    planes = [np.frombuffer(memoryview(plane), dtype, count) for plane in frame.planes]
+    samples = np.stack(planes).T if frame.format.is_planar else planes[0].reshape(-1, channels)
     return full_scale(samples)
 
 
@@ -282,7 +263,9 @@ def _nameless(file: BinaryIO) -> Any:
     return types.SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
 
 
-def _open(path: PathLike) -> BinaryIO:
+def _open(path: PathLike | bytes) -> BinaryIO:
+    if isinstance(path, bytes):
+        return io.BytesIO(path)
     try:
         return Path(path).expanduser().open("rb")
     except OSError as error:

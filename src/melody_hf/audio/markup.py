@@ -30,6 +30,7 @@ class Markup:
     loop: tuple[float, float] | None = None  # its start and its end
     markers: tuple[tuple[float, str], ...] = ()
     recipe: str | None = None  # JSON
+    has_floats: bool = False  # whether 24 bits would round its samples
 
     def delayed(self, seconds: float) -> "Markup":
         """For the same music after an intro of `seconds`."""

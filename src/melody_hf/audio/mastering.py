@@ -15,13 +15,10 @@ def loudness_of(samples: np.ndarray, rate: int) -> float:
     """Of (channels, N), in LUFS. A clip shorter than the standard's 400 ms is repeated."""
     import pyloudnorm
 
-    repeated = (
-        np.tile(samples, -(-rate // 2 // samples.shape[-1]))
-        if samples.shape[-1] < rate / 2
-        else samples
-    )
+    if samples.shape[-1] < rate / 2:
+        samples = np.tile(samples, -(-rate // 2 // samples.shape[-1]))
     with np.errstate(all="ignore"):  # of the logarithm of silence
-        return float(pyloudnorm.Meter(rate).integrated_loudness(repeated[:5].T))
+        return float(pyloudnorm.Meter(rate).integrated_loudness(samples[:5].T))
 
 
 def gain_to_loudness(
@@ -80,6 +77,5 @@ def _limited(
         joint += range(max(0, len(peaks) - 2 * REACH), len(peaks))
         allowed[joint] = allowed[joint].min()
     smooth = uniform_filter1d(minimum_filter1d(allowed, 2 * REACH + 3), 2 * REACH + 1)
-    return np.interp(np.arange(length) / step - 0.5, np.arange(len(peaks)), smooth).astype(
-        np.float32
-    )
+    places = np.arange(length) / step - 0.5
+    return np.interp(places, np.arange(len(peaks)), smooth).astype(np.float32)

@@ -1,11 +1,13 @@
-"""Ogg's pages (RFC 3533), for what libsndfile offers no way to set."""
+"""Ogg's pages (RFC 3533), for what libsndfile cannot set and FFmpeg does not tell."""
 
+import io
 import zlib
 from collections.abc import Iterator
 from typing import BinaryIO
 
 HEADER = 27
 SERIAL, NUMBER, CHECKSUM = slice(14, 18), slice(18, 22), slice(22, 26)
+_FIRST_PAGE, _LAST_PAGE = 2, 4
 _BITS_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
@@ -13,6 +15,22 @@ def read_pages(file: BinaryIO) -> Iterator[bytearray]:
     while header := file.read(HEADER):
         sizes = file.read(header[-1])
         yield bytearray(header + sizes + file.read(sum(sizes)))
+
+
+def find_links(file: BinaryIO) -> tuple[list[int], bool]:
+    """The byte at which each link of an Ogg file starts, and whether the last one is cut short."""
+    size = file.seek(0, io.SEEK_END)
+    starts, place, flags = [0], 0, _FIRST_PAGE
+    while place < size:
+        file.seek(place)
+        header = file.read(HEADER)
+        if len(header) < HEADER or not header.startswith(b"OggS"):
+            return starts, False  # a tag or damage, which the decoder will judge
+        if header[5] & _FIRST_PAGE and not flags & _FIRST_PAGE:
+            starts.append(place)
+        flags = header[5]
+        place += HEADER + header[26] + sum(file.read(header[26]))
+    return starts, place > size or not flags & _LAST_PAGE
 
 
 def sealed(page: bytearray) -> bytearray:

@@ -1,6 +1,4 @@
-"""Audio from STFT magnitudes: integrate the phase gradients that they imply, then refine with
-Griffin-Lim.
-"""
+"""Audio from STFT magnitudes: integrate the phase gradients they imply, then Griffin-Lim."""
 
 import math
 from typing import NamedTuple
@@ -11,21 +9,17 @@ from torch import Tensor
 
 from melody_hf.audio.spectra import istft, stft
 
-HANN_SPREAD = (
-    0.25645  # the Gaussian nearest to a Hann window of size n is exp(-π t² / (0.25645 n²))
-)
+# The Gaussian nearest to a Hann window of size n is exp(-π t² / (0.25645 n²)).
+HANN_SPREAD = 0.25645
 MAIN_LOBE = 2  # bins on either side of a partial
 MOMENTUM = 0.9
 
 
 class KnownAudio(NamedTuple):
-    """Samples that a reconstruction must pass through.
-
-    `weight` is 1 where they are fixed and 0 where it is free.
-    """
+    """Samples that a reconstruction must pass through."""
 
     samples: Tensor  # (B, N)
-    weight: Tensor  # (N,)
+    weight: Tensor  # (N,): 1 where they are fixed, and 0 where the reconstruction is free
 
     def impose(self, audio: Tensor) -> Tensor:
         return torch.lerp(audio, self.samples, self.weight)
@@ -34,24 +28,16 @@ class KnownAudio(NamedTuple):
 def reconstruct(
     magnitude: Tensor, hop: int, rounds: int, noise: Tensor, known: KnownAudio | None = None
 ) -> Tensor:
-    """(B, frames, bins) -> (B, frames * hop).
-
-    `noise` is uniform in [0, 1), shaped like `magnitude`.
-    """
+    """(B, frames, bins) -> (B, frames * hop). `noise` is uniform in [0, 1), of the first shape."""
     size = 2 * (magnitude.shape[-1] - 1)
     phase = estimate_phase(magnitude, hop, noise, known)
-    audio, previous = (
-        istft(torch.complex(magnitude * phase.cos(), magnitude * phase.sin()), hop),
-        None,
-    )
+    audio = istft(torch.complex(magnitude * phase.cos(), magnitude * phase.sin()), hop)
+    previous = None
     # Fast Griffin-Lim (Perraudin et al. 2013), whose momentum is cheaper on the samples.
     for _ in range(rounds):
         current = known.impose(audio) if known else audio
-        ahead = stft(
-            current if previous is None else current - MOMENTUM / (1 + MOMENTUM) * previous,
-            size,
-            hop,
-        )
+        pushed = current if previous is None else current - MOMENTUM / (1 + MOMENTUM) * previous
+        ahead = stft(pushed, size, hop)
         power = ahead.real.square() + ahead.imag.square() + 1e-20
         audio, previous = istft(ahead * (magnitude * power.rsqrt()), hop), current
     return audio
@@ -74,9 +60,8 @@ def estimate_phase(
     is_peak = (level >= below) & (level >= above)
     # The n-th peak is at places[n], with the spectrum's ends on either side.
     passed = is_peak.cumsum(-1)
-    places = F.pad(torch.full_like(passed, bins - 1), (0, 2), value=bins - 1).scatter_(
-        -1, passed * is_peak, index.expand_as(passed)
-    )
+    places = F.pad(torch.full_like(passed, bins - 1), (0, 2), value=bins - 1)
+    places.scatter_(-1, passed * is_peak, index.expand_as(passed))
     places[..., 0] = 0
     peak = places.gather(-1, passed + (above > level))
 
@@ -106,7 +91,6 @@ def estimate_phase(
         fixed = (F.max_pool1d(free, 2 * reach + 1, 1, reach)[0] == 0).tolist()
     phases = [2 * math.pi * noise[:, 0]]
     for frame, (source, change) in enumerate(zip(peak.unbind(1), step.unbind(1), strict=True)):
-        phases.append(
-            known_phase[:, frame] if fixed[frame] else phases[-1].gather(-1, source) + change
-        )
+        phase = known_phase[:, frame] if fixed[frame] else phases[-1].gather(-1, source) + change
+        phases.append(phase)
     return torch.stack(phases[1:], 1)

@@ -41,9 +41,7 @@ AudioInput: TypeAlias = PathLike | Audio | tuple[int, Any] | Mapping[str, Any] |
 
 
 def load_audio(source: AudioInput, max_seconds: float = 7200) -> Audio:
-    """Read a path, a `(sample_rate, array)` pair or a `datasets` audio row, at its own rate and
-    channels.
-    """
+    """Read a path, a `(sample_rate, array)` pair or a `datasets` audio row, as it is."""
     if isinstance(source, str | os.PathLike):
         return _from_file(AudioFile(source), max_seconds)
     if isinstance(source, Audio):

@@ -8,18 +8,14 @@ import soxr
 
 
 def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
-    """Resample along the last axis, with no delay, to float32 of length N * to_rate / from_rate,
-    rounded.
-    """
+    """Along the last axis, with no delay, to round(N * to_rate / from_rate) float32 samples."""
     if from_rate <= 0 or to_rate <= 0:
         raise ValueError(f"Sample rates must be positive, but got {from_rate} and {to_rate}.")
     samples = np.asarray(samples, dtype=np.float32)
     if from_rate == to_rate:
         return samples
-    rows = samples.reshape(math.prod(samples.shape[:-1]), samples.shape[-1])
-    result = np.stack(
-        [soxr.resample(np.ascontiguousarray(row), from_rate, to_rate) for row in rows]
-    )
+    rows = np.ascontiguousarray(samples).reshape(math.prod(samples.shape[:-1]), samples.shape[-1])
+    result = np.stack([soxr.resample(row, from_rate, to_rate) for row in rows])
     return result.reshape(*samples.shape[:-1], result.shape[-1])
 
 

@@ -17,9 +17,8 @@ def stft(audio: Tensor, size: int, hop: int) -> Tensor:
     """(..., N) -> complex (..., ceil(N / hop), size / 2 + 1), under a Hann window."""
     left = (size - hop) // 2
     padded = F.pad(audio.float(), (left, size - hop - left + -audio.shape[-1] % hop))
-    return torch.fft.rfft(
-        padded.unfold(-1, size, hop) * torch.hann_window(size, device=audio.device)
-    )
+    window = torch.hann_window(size, device=audio.device)
+    return torch.fft.rfft(padded.unfold(-1, size, hop) * window)
 
 
 def istft(spectrum: Tensor, hop: int) -> Tensor:
@@ -68,9 +67,6 @@ def project(spectrum: Tensor, filters: Tensor) -> Tensor:
 def log_mel(
     audio: Tensor, sample_rate: int, size: int = 1024, hop: int = 240, bands: int = 80
 ) -> Tensor:
-    """(..., N) -> (..., frames, bands) natural logarithms, with a floor 60 dB under music at the
-    working level.
-    """
-    return (
-        project(magnitudes(audio, size, hop), mel_filters(size, bands, sample_rate)) + 0.02
-    ).log()
+    """(..., N) -> (..., frames, bands) natural logarithms. The floor is 60 dB under our music."""
+    mels = project(magnitudes(audio, size, hop), mel_filters(size, bands, sample_rate))
+    return (mels + 0.02).log()

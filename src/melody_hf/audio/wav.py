@@ -16,6 +16,7 @@ _SAMPLER = struct.Struct("<28xI4x8x2I8x")  # the number of loops; the first's fi
 _ACID = struct.Struct("<IHHfIHHf")
 _ONE_SHOT, _HAS_ROOT, _STRETCHES = 1, 2, 4
 _MIDDLE_C = 60
+_UNKNOWN_SIZE = 0x7FFF0000  # programs that write to a pipe state this size or more
 _MAX_CHUNKS, _MAX_CHUNK_BYTES = 1000, 1 << 24
 
 
@@ -31,7 +32,11 @@ def add_to_wav(path: Path, markup: Markup, id3: bytes, rate: int, length: int) -
 
 def with_wav_chunks(markup: Markup, file: BinaryIO, rate: int) -> Markup:
     """`markup`, which has the file's tags, and what its chunks say."""
-    chunks = _read_chunks(file)
+    chunks = {
+        name: file.read(min(size, _MAX_CHUNK_BYTES))
+        for name, size in _find_chunks(file)
+        if name in (b"smpl", b"acid", _RECIPE)
+    }
     if _RECIPE in chunks:
         markup = replace(markup, recipe=chunks[_RECIPE].decode(errors="replace"))
     if len(chunks.get(b"smpl", b"")) >= _SAMPLER.size:
@@ -52,22 +57,35 @@ def with_wav_chunks(markup: Markup, file: BinaryIO, rate: int) -> Markup:
     return markup
 
 
-def _read_chunks(file: BinaryIO) -> dict[bytes, bytes]:
+def is_cut_short(file: BinaryIO, size: int) -> bool:
+    """Whether a WAV, Wave64 or CAF file promises more than its `size` bytes. FFmpeg never tells."""
     file.seek(0)
-    if file.read(12)[8:] != b"WAVE":
-        return {}
-    chunks: dict[bytes, bytes] = {}
+    head, promised = file.read(1 << 17), 0
+    if head.startswith(b"riff"):
+        promised = int.from_bytes(head[16:24], "little", signed=True)
+    elif head.startswith(b"caff") and (place := head.find(b"data")) > 0:
+        promised = place + int.from_bytes(head[place + 4 : place + 12], "big", signed=True)
+    for name, length in _find_chunks(file):
+        if name == b"data" and (length < _UNKNOWN_SIZE or head.startswith(b"RF64")):
+            promised = file.tell() + length
+    return size + 1 < promised < 2**62
+
+
+def _find_chunks(file: BinaryIO) -> Iterator[tuple[bytes, int]]:
+    """The name and the size of each, with the file at its content. None unless it is a WAV."""
+    file.seek(0)
+    head, large_size = file.read(12), 0
+    if head[8:] != b"WAVE":
+        return
     for _ in range(_MAX_CHUNKS):
         if len(header := file.read(8)) < 8:
-            break
-        name, size = struct.unpack("<4sI", header)
-        start = file.tell()
-        if name in (b"ds64", b"smpl", b"acid", _RECIPE):
-            chunks[name] = file.read(min(size, _MAX_CHUNK_BYTES))
-        if name == b"data" and b"ds64" in chunks:  # RF64 states its size there
-            size = int.from_bytes(chunks[b"ds64"][8:14], "little")
+            return
+        name, size = struct.unpack(">4sI" if head.startswith(b"RIFX") else "<4sI", header)
+        start, size = file.tell(), large_size if name == b"data" and large_size else size
+        yield name, size
+        if name == b"ds64":  # where RF64 states the size of its data
+            large_size = int.from_bytes(file.read(16)[8:14], "little")
         file.seek(start + size + size % 2)
-    return chunks
 
 
 def _chunks(markup: Markup, rate: int, length: int) -> Iterator[bytes]:

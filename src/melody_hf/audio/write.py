@@ -1,14 +1,10 @@
-"""Writing WAV, FLAC, MP3 and Ogg.
-
-The codecs load on first use, so that `check_output` costs little.
-"""
+"""Writing WAV, FLAC, MP3 and Ogg. The codecs load on first use, to keep `check_output` quick."""
 
 import errno
 import io
 import os
 import shutil
 import struct
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -26,7 +22,7 @@ _FORMATS = {".wav": "WAV", ".flac": "FLAC", ".mp3": "MP3", ".ogg": "OGG"}
 _WAV_TAGS = ("title", "artist", "album", "copyright", "date", "genre", "comment", "track")
 _MAX_CHANNELS = {"WAV": 64, "FLAC": 8, "OGG": 8, "MP3": 2}
 _BITS = {"WAV": (16, 24, 32), "FLAC": (16, 24)}
-_SUBTYPES = {16: "PCM_16", 24: "PCM_24", 32: "FLOAT"}
+_SUBTYPES = {None: "VORBIS", 16: "PCM_16", 24: "PCM_24", 32: "FLOAT"}
 _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 _MAX_WAV_TAG_BYTES = 2000  # libsndfile drops a longer text when it reads one
 _CEILING = 0.999
@@ -35,13 +31,13 @@ _BLOCK = 1 << 15  # libsndfile's Vorbis encoder overflows the stack on one long 
 
 def check_output(path: PathLike, bits: int | None = None) -> None:
     """Fail now, and not after the work, if `write_audio` could not write to `path`."""
-    if Path(path).suffix.lower() not in _FORMATS and not Path(path).expanduser().is_dir():
+    kind = _FORMATS.get(Path(path).suffix.lower(), "")
+    if not kind and not Path(path).expanduser().is_dir():
+        names = ", ".join(_FORMATS)
         raise ValueError(
-            f"Cannot tell the audio format of {path}. End its name with one of "
-            f"{', '.join(_FORMATS)}."
+            f"Cannot tell the audio format of {path}. End its name with one of {names}."
         )
-    depths = _BITS.get(_FORMATS.get(Path(path).suffix.lower(), ""), ())
-    if bits is not None and bits not in depths:
+    if bits is not None and bits not in _BITS.get(kind, ()):
         raise ValueError(
             f"{path} cannot have {bits!r} bits. WAV takes 16, 24 or 32 (floats), FLAC 16 or 24, "
             "and the lossy formats none."
@@ -72,12 +68,17 @@ def write_audio(
 ) -> None:
     """Write float (channels, N) samples in the format of the extension.
 
-    Without `bits`, WAV and FLAC take 16 where that loses nothing, else 24. Samples past full scale
-    stay as floats in a WAV; the other formats are turned down until they fit. A rate that MP3 or
-    Ogg lacks moves to one that it has, and more channels than a format holds become mono.
+    Without `bits`, WAV and FLAC take 16 where that loses nothing, else 24. A WAV holds floats if
+    its source did, or if samples pass full scale; the other formats are turned down until they fit.
+    A rate that MP3 or Ogg lacks moves to one that it has, and too many channels become mono.
     """
     check_output(path, bits)
-    samples = _checked(path, samples, sample_rate)
+    samples = np.atleast_2d(samples)
+    if samples.dtype.kind != "f" or samples.ndim != 2 or len(samples) > _MAX_CHANNELS["WAV"]:
+        given = f"{samples.dtype} as {samples.shape}"
+        raise ValueError(f"Cannot write {path}: give floats as (channels, N), not {given}.")
+    if not (samples.size and np.isfinite(samples).all()):
+        raise ValueError(f"Cannot write {path}: the audio is empty, or has non-finite samples.")
     kind = _FORMATS[Path(path).suffix.lower()]
     if len(samples) > _MAX_CHANNELS[kind]:
         from melody_hf.audio.channels import find_downmix
@@ -87,16 +88,24 @@ def write_audio(
         samples = find_downmix(samples)(samples)[None]
     rate = _supported_rate(kind, int(sample_rate))
     samples = resample(samples, sample_rate, rate)
-    if kind != "WAV" or bits in (16, 24):
-        samples = _within_full_scale(path, samples)
     markup = _storable(within(markup or Markup(), samples.shape[1] / rate))
-    subtype = _SUBTYPES[bits] if bits else _subtype(kind, samples)
+    peak = max(samples.max(), -samples.min())
+    if kind == "WAV" and bits is None and (peak > 1 or markup.has_floats):
+        bits = 32
+    if peak > 1 and bits != 32:  # as a loud MP3's do. One gain for all distorts nothing.
+        samples = samples * np.float32(_CEILING / peak)
+        warn(
+            f"{path} is turned down by {20 * np.log10(peak / _CEILING):.2f} dB, since its peaks "
+            "would clip. A .wav of floats keeps the level."
+        )
+    if kind in _BITS and bits is None:
+        bits = 16 if _fits_16_bits(samples) else 24
     with replacing(path) as draft:
-        _write(draft, kind, subtype, samples, rate, markup)
+        _write(draft, kind, bits, samples, rate, markup)
 
 
 def _write(
-    path: Path, kind: str, subtype: str, samples: np.ndarray, rate: int, markup: Markup
+    path: Path, kind: str, bits: int | None, samples: np.ndarray, rate: int, markup: Markup
 ) -> None:
     from melody_hf.audio.mp3 import id3_tag, write_mp3
 
@@ -104,46 +113,14 @@ def _write(
         with path.open("wb") as file:
             write_mp3(file, samples, rate, markup)
     elif kind == "WAV":
-        _write_sndfile(path, kind, subtype, samples, rate, _wav_tags(markup))
+        _write_sndfile(path, kind, bits, samples, rate, _wav_tags(markup))
         id3 = id3_tag(replace(markup, loop=None, recipe=None), rate)  # these have their own chunks
         add_to_wav(path, markup, id3, rate, samples.shape[1])
     else:
-        _write_sndfile(path, kind, subtype, samples, rate, {})
+        _write_sndfile(path, kind, bits, samples, rate, {})
         untagged = io.BytesIO(path.read_bytes())
         with path.open("wb") as file:
             (copy_flac if kind == "FLAC" else copy_ogg)(untagged, file, markup, rate)
-
-
-def _checked(path: PathLike, samples: np.ndarray, sample_rate: int) -> np.ndarray:
-    samples = np.atleast_2d(samples)
-    has_layout = samples.ndim == 2 and samples.size and len(samples) <= _MAX_CHANNELS["WAV"]
-    if samples.dtype.kind != "f" or not has_layout:
-        raise ValueError(
-            f"Cannot write {path}: give floats as (channels, N), not {samples.dtype} as "
-            f"{samples.shape}."
-        )
-    if not np.isfinite(samples).all():
-        raise ValueError(
-            f"Cannot write {path}: the audio has non-finite samples (NaN or infinity)."
-        )
-    if sample_rate < 1:
-        raise ValueError(
-            f"Cannot write {path}: the sample rate must be positive, but is {sample_rate}."
-        )
-    return samples
-
-
-def _within_full_scale(path: PathLike, samples: np.ndarray) -> np.ndarray:
-    """A loud MP3 decodes to peaks above 1. One gain for the whole file distorts nothing."""
-    peak = max(samples.max(), -samples.min())
-    if peak <= 1:
-        return samples
-    gain = _CEILING / peak
-    warn(
-        f"{path} is turned down by {-20 * np.log10(gain):.2f} dB, since its peaks would clip. "
-        "A .wav of floats keeps the level."
-    )
-    return samples * np.float32(gain)
 
 
 def _storable(markup: Markup) -> Markup:
@@ -172,15 +149,9 @@ def _supported_rate(kind: str, rate: int) -> int:
     return min(max(rate, 8000), 192_000) if kind == "OGG" else rate
 
 
-def _subtype(kind: str, samples: np.ndarray) -> str:
-    if kind == "OGG":
-        return "VORBIS"
-    if kind == "WAV" and max(samples.max(), -samples.min()) > 1:
-        return "FLOAT"
-    steps = (
-        samples[:, start : start + _BLOCK] * 2**15 for start in range(0, samples.shape[1], _BLOCK)
-    )
-    return "PCM_16" if all(np.array_equal(block, np.rint(block)) for block in steps) else "PCM_24"
+def _fits_16_bits(samples: np.ndarray) -> bool:
+    blocks = np.array_split(samples, 1 + samples.shape[1] // _BLOCK, axis=1)
+    return not any((block * 2**15 % 1).any() for block in blocks)
 
 
 def sndfile_cause(error: Any, folder: Path) -> str:
@@ -191,27 +162,26 @@ def sndfile_cause(error: Any, folder: Path) -> str:
 
 
 def _write_sndfile(
-    path: Path, kind: str, subtype: str, samples: np.ndarray, rate: int, tags: Mapping[str, str]
+    path: Path, kind: str, bits: int | None, samples: np.ndarray, rate: int, tags: dict[str, str]
 ) -> None:
     import soundfile
 
-    bits = {name: bits for bits, name in _SUBTYPES.items()}.get(subtype, 0)
-    if kind == "WAV" and samples.size * bits // 8 > 2**32 - 2**26:  # with room for the tags
+    if kind == "WAV" and bits and samples.size * bits // 8 > 2**32 - 2**26:  # with room for tags
         kind = "RF64"  # a plain WAV ends at 4 GB
     try:
-        with soundfile.SoundFile(path, "w", rate, len(samples), subtype, format=kind) as file:
+        with soundfile.SoundFile(
+            path, "w", rate, len(samples), _SUBTYPES[bits], format=kind
+        ) as file:
             for key, text in tags.items():
                 setattr(file, key, text)
             for start in range(0, samples.shape[1], _BLOCK):
                 block = samples[:, start : start + _BLOCK].T
                 # Rounded here, with the reader's scale, to make a round trip exact.
-                if subtype.startswith("PCM"):
+                if bits in (16, 24):
                     full = 2 ** (bits - 1)
                     steps = np.rint(block * full).clip(-full, full - 1).astype(np.int32)
                     block = steps << (32 - bits)
                 file.write(block)
     except soundfile.LibsndfileError as error:
-        raise OSError(
-            f"Cannot write {kind} at {rate} Hz in {path.parent}: "
-            f"{sndfile_cause(error, path.parent)}"
-        ) from error
+        cause = sndfile_cause(error, path.parent)
+        raise OSError(f"Cannot write {kind} at {rate} Hz in {path.parent}: {cause}") from error

@@ -11,10 +11,7 @@ _MAX_NEW_TOKENS = 48
 
 
 class Captioner:
-    """Captions from an encoder-decoder, a chat model or a plain causal one.
-
-    Greedy, so that a resumed run agrees.
-    """
+    """From an encoder-decoder, chat or plain causal model. Greedy, so that a resumed run agrees."""
 
     def __init__(self, model: str) -> None:
         try:
@@ -48,9 +45,8 @@ class Captioner:
                 return_tensors="pt",
             )
         else:
-            inputs = self._tokenizer(
-                prompt if self._seq2seq else f"{prompt}\nSentence:", return_tensors="pt"
-            )
+            prompt = prompt if self._seq2seq else f"{prompt}\nSentence:"
+            inputs = self._tokenizer(prompt, return_tensors="pt")
         inputs = inputs.to(self._writer.device)
         tokens = self._writer.generate(
             input_ids=inputs["input_ids"],

@@ -42,9 +42,8 @@ class Decoded:
         """The start and the levelled samples of near-equal pieces, but for the silent ones."""
         count = math.ceil(self.length / MAX_CLIP)
         self.spool.seek(0)
-        for start, end in itertools.pairwise(
-            self.length * piece // max(count, 1) for piece in range(count + 1)
-        ):
+        edges = [self.length * piece // max(count, 1) for piece in range(count + 1)]
+        for start, end in itertools.pairwise(edges):
             samples = np.frombuffer(self.spool.read(4 * (end - start)), np.float32)
             if samples.std() > _SILENCE:
                 yield start, soft_limit(samples * np.float32(self.gain))

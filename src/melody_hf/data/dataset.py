@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,7 @@ _VALIDATION_SHARE = 0.03
 
 
 class PreparedDataset:
-    """Mono 24 kHz clips with their texts and beats, memory-mapped, in the order of their
-    recordings' names.
-    """
+    """Mono 24 kHz clips with their texts and beats, memory-mapped, in the order of their names."""
 
     sample_rate = SAMPLE_RATE
 
@@ -28,19 +27,13 @@ class PreparedDataset:
         self.folder = Path(folder).expanduser().resolve()
         manifest = read_manifest(self.folder)
         if "fingerprint" not in manifest:
-            raise ValueError(
-                f"{folder} is not finished. Run the same `melody-hf prepare` again to go on with "
-                "it."
-            )
+            raise ValueError(f"{folder} is not finished. Run the same `melody-hf prepare` again.")
         self.fingerprint: str = manifest["fingerprint"]
         table = pa.concat_tables(
             _map_shard(self.folder / name, size) for name, size in manifest["shards"].items()
         )
-        waves = [
-            clip.values.to_numpy(zero_copy_only=True)
-            for chunk in table["audio"].chunks
-            for clip in chunk
-        ]
+        clips = itertools.chain.from_iterable(table["audio"].chunks)
+        waves = [clip.values.to_numpy(zero_copy_only=True) for clip in clips]
         # Sorted, so that a clip's index does not depend on the order in which files were added.
         labels = table.select([n for n in table.column_names if n not in ("audio", "stereo")])
         labels = labels.combine_chunks()
@@ -66,9 +59,7 @@ class PreparedDataset:
         return np.flatnonzero(self._held_out == (split == "validation"))
 
     def audio(self, index: int, start: int = 0, length: int | None = None) -> np.ndarray:
-        """Float32 samples from `start`: `length` of them, with zeros past the end, or else all that
-        remain.
-        """
+        """Float32 samples from `start`: all the rest, or `length` with zeros past the end."""
         if start < 0 or (length is not None and length < 0):
             raise ValueError(f"start and length cannot be negative, but are {start} and {length}.")
         piece = self._waves[index][start : None if length is None else start + length]
@@ -84,10 +75,7 @@ class PreparedDataset:
         return self._label("tags", index)
 
     def texts(self, index: int) -> list[str]:
-        """What training pairs the clip with, at random: each caption, and the tags as one text.
-
-        Never empty.
-        """
+        """What training pairs the clip with: each caption, and the tags as one. Never empty."""
         texts = [*self.captions(index), ", ".join(self.tags(index))]
         return [text for text in texts if text] or ["music"]
 
@@ -130,10 +118,7 @@ class PreparedDataset:
 
 def _map_shard(path: Path, size: int) -> pa.Table:
     if not path.is_file() or path.stat().st_size != size:
-        raise OSError(
-            f"{path} is missing or cut short. Copy the folder again, or run `melody-hf prepare` "
-            "again."
-        )
+        raise OSError(f"{path} is missing or cut short. Copy the folder, or prepare it, again.")
     with pa.memory_map(str(path)) as file:
         return pa.ipc.open_stream(file).read_all()
 

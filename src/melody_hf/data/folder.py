@@ -48,9 +48,7 @@ def list_files(folder: Path) -> list[str]:
             folders.clear()
             continue
         visited.add(real)
-        folders[:] = sorted(
-            name for name in folders if not name.startswith(".") and name != "__MACOSX"
-        )
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
         prefix = Path(parent).relative_to(folder)
         names += [(prefix / name).as_posix() for name in files if not name.startswith(".")]
     return sorted(names)
@@ -61,8 +59,7 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
     audio = [name for name in files if _is_audio(folder / name)]
     if not audio:
         raise ValueError(
-            f"Found no audio in {folder}. Name a folder with WAV, FLAC, MP3, M4A, Ogg or Opus "
-            "files."
+            f"Found no audio in {folder}. Name a folder with files such as WAV or MP3."
         )
     plans = {_loose(name): name for name in files if name.lower().endswith(PLAN_SUFFIXES)}
     others = sorted(set(files) - set(audio) - set(plans.values()))
@@ -82,10 +79,8 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
         stamp = _stamp(folder / name, labels, plan_file)
         recordings.append(Recording(shown, folder / name, labels, stamp, shown, plan_file))
     used = {recording.plan_file for recording in recordings}
-    _warn_of(
-        [name for name in plans.values() if folder / name not in used],
-        "no recording has their name",
-    )
+    unused = [name for name in plans.values() if folder / name not in used]
+    _warn_of(unused, "no recording has their name")
     recordings += [Recording(name, None, labels) for name, labels in listed.items()]
     stamps = {recording.name: recording.stamp for recording in recordings}
     return Source(recordings, stamps)
@@ -100,9 +95,7 @@ def _warn_of(unread: list[str], reason: str) -> None:
 def _sheet_rows(
     folder: Path, files: list[str], audio: list[str], encoding: str | None
 ) -> Iterator[tuple[str, Labels]]:
-    """Rows under the name of the file that they mean, though typed in another case, or with no
-    extension or folder.
-    """
+    """Rows under their file's name, though typed in another case, or with no suffix or folder."""
     exact = set(audio)
     by_path, by_name = collections.defaultdict(set), collections.defaultdict(set)
     for name in audio:
@@ -116,14 +109,11 @@ def _sheet_rows(
                 parts = _loose(name).split("/")
                 # For another machine's full path.
                 tails = ("/".join(parts[start:]) for start in range(len(parts)))
-                matches = next(
-                    (by_path[tail] for tail in tails if tail in by_path), None
-                ) or by_name.get(_loose(typed))
+                matches = next((by_path[tail] for tail in tails if tail in by_path), None)
+                matches = matches or by_name.get(_loose(typed))
                 if matches and len(matches) > 1:
-                    raise ValueError(
-                        f"{folder / sheet}: {typed} could be any of {sorted(matches)}. Give it in "
-                        "full."
-                    )
+                    doubt = f"{typed} could be any of {sorted(matches)}"
+                    raise ValueError(f"{folder / sheet}: {doubt}. Give it in full.")
                 name = min(matches) if matches else name
             yield name, labels
 

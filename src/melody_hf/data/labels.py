@@ -20,6 +20,7 @@ from melody_hf.music.metre import parse_time_signature
 
 logger = logging.getLogger(__name__)
 
+Cells = list[tuple[str, Any]]  # (column, value) pairs
 _NAMES = {
     "file": "filename file filepath path audio audiofile audiopath audiofilename",
     "captions": "caption captions text texts prompt prompts description descriptions",
@@ -108,17 +109,13 @@ def warn_of_unread_columns(columns: Iterable[str], where: str) -> None:
 
 def labels_from_row(row: Iterable[tuple[str, Any]], where: str) -> Labels:
     """Read (column, value) pairs. `where` names the row in errors."""
-    found: dict[str, list[tuple[str, Any]]] = {role: [] for role in _NAMES}
+    found: dict[str, Cells] = {role: [] for role in _NAMES}
     for column, value in row:
         role = column_role(column)
         if role and value is not None and str(value).strip().lower() not in _BLANKS:
             found[role].append((column, value))
     # A column such as "tempo" often holds words ("slow"), which describe the music as tags do.
-    words = [
-        (column, value)
-        for column, value in found["bpm"]
-        if re.fullmatch(r"(?!inf$)[^\d#]+", str(value))
-    ]
+    words = [cell for cell in found["bpm"] if re.fullmatch(r"(?!inf$)[^\d#]+", str(cell[1]))]
     tempi = [cell for cell in found["bpm"] if cell not in words]
     tags = [text for _, value in found["tags"] + words for text in _texts(value)]
     return Labels(
@@ -133,9 +130,7 @@ def labels_from_row(row: Iterable[tuple[str, Any]], where: str) -> Labels:
     )
 
 
-def _musical(
-    cells: list[tuple[str, Any]], parse: Callable[[str], object], where: str
-) -> str | None:
+def _musical(cells: Cells, parse: Callable[[str], object], where: str) -> str | None:
     """A column of this name may mean something else, such as an id, so it never stops a run."""
     if not cells:
         return None
@@ -149,7 +144,7 @@ def _musical(
     return text
 
 
-def _time_signature(cells: list[tuple[str, Any]]) -> str | None:
+def _time_signature(cells: Cells) -> str | None:
     """None for a bare number of beats."""
     try:
         return str(parse_time_signature(_cell_text(cells[0][1]))) if cells else None
@@ -158,9 +153,7 @@ def _time_signature(cells: list[tuple[str, Any]]) -> str | None:
 
 
 def own_tags(name: str, file_tags: Mapping[str, str]) -> tuple[str, ...]:
-    """Tags for a recording that nobody described: its own tags and folder names, or failing those
-    its name.
-    """
+    """For a recording that nobody described: its tags and its folders' names, or else its own."""
     path = PurePosixPath(name)
     stored = ";".join(file_tags.get(key, "") for key in ("genre", "mood", "title")).split(";")
     folders = [folder for folder in path.parent.parts if not _PLAIN_FOLDER.fullmatch(folder)]
@@ -188,7 +181,7 @@ def _distinct(texts: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(text for text in tidy if text))
 
 
-def _beats_per_bar(cells: list[tuple[str, Any]], where: str) -> int | None:
+def _beats_per_bar(cells: Cells, where: str) -> int | None:
     """In 6/8, 9/8 and 12/8 a beat is a dotted quarter, so a bar has two, three or four."""
     count = _number(cells, 1, 32, where, suffix=r"/\s*(2|4|8|16)")
     if count is None:
@@ -197,7 +190,7 @@ def _beats_per_bar(cells: list[tuple[str, Any]], where: str) -> int | None:
     return round(count / 3 if is_compound else count)
 
 
-def _seconds(cells: list[tuple[str, Any]], where: str) -> float | None:
+def _seconds(cells: Cells, where: str) -> float | None:
     """The unit is the cell's, or else the column's, or else seconds."""
     if not cells:
         return None
@@ -226,12 +219,7 @@ def _cell_text(value: Any) -> str:
 
 
 def _number(
-    cells: list[tuple[str, Any]],
-    low: float,
-    high: float,
-    where: str,
-    or_zero: bool = False,
-    suffix: str = "bpm",
+    cells: Cells, low: float, high: float, where: str, or_zero: bool = False, suffix: str = "bpm"
 ) -> float | None:
     """The first cell's number, before any `suffix`. A comma is a decimal comma."""
     if not cells:

@@ -1,6 +1,4 @@
-"""The files of a prepared data set: what `datasets.load_from_disk` reads, and a manifest with our
-version.
-"""
+"""The files of a prepared data set: what `datasets.load_from_disk` reads, and our manifest."""
 
 import json
 from pathlib import Path
@@ -52,21 +50,15 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def write_manifest(folder: Path, settings: dict[str, Any], **finished: Any) -> None:
-    """Without `finished` (the shards and the fingerprint), the data set is marked as being under
-    way.
-    """
-    write_json(
-        folder / MANIFEST,
-        {"version": VERSION, "sample_rate": SAMPLE_RATE, "settings": settings, **finished},
-    )
+    """Without `finished` (the shards and the fingerprint), the data set counts as under way."""
+    manifest = {"version": VERSION, "sample_rate": SAMPLE_RATE, "settings": settings, **finished}
+    write_json(folder / MANIFEST, manifest)
 
 
 def write_datasets_index(folder: Path, shards: list[str], fingerprint: str) -> None:
     """The two files that `Dataset.save_to_disk` adds, without its copy of all the audio."""
-    write_json(
-        folder / "dataset_info.json",
-        {"description": f"Mono int16 clips at {SAMPLE_RATE} Hz, for melody-hf."},
-    )
+    description = f"Mono int16 clips at {SAMPLE_RATE} Hz, for melody-hf."
+    write_json(folder / "dataset_info.json", {"description": description})
     state: dict[str, Any] = {
         "_data_files": [{"filename": name} for name in shards],
         "_fingerprint": fingerprint,

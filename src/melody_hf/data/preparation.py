@@ -5,11 +5,10 @@ import dataclasses
 import hashlib
 import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm.auto import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
@@ -42,13 +41,19 @@ class Report:
     skipped: dict[str, str]  # name -> "unreadable", "missing", "silent" or "vocal"
 
 
-@dataclasses.dataclass(frozen=True)
 class _Steps:
     """What is optional: the paper's two steps, and stereo."""
 
-    stereo: bool = False
-    is_vocal: Callable[[np.ndarray], bool] | None = None
-    caption: Callable[[tuple[str, ...]], str] | None = None
+    def __init__(self, tagger: str | None, threshold: float, writer: str | None, stereo: bool):
+        self.stereo, self.is_vocal, self.caption = stereo, None, None
+        if tagger:
+            from melody_hf.data.vocals import VocalDetector
+
+            self.is_vocal = VocalDetector(tagger, threshold)
+        if writer:
+            from melody_hf.data.captions import Captioner
+
+            self.caption = Captioner(writer)
 
 
 def prepare(
@@ -64,8 +69,7 @@ def prepare(
     overwrite: bool = False,
     stereo: bool = False,
 ) -> Report:
-    """Turn a folder of audio, Parquet files or a Hub data set into a prepared data set, doing only
-    what is not done.
+    """Prepare a folder of audio, Parquet files or a Hub data set, doing only what is not done.
 
     `vocal_tagger` and `caption_model` are Hub ids or folders; without them, no model is loaded.
     `config` and `split` choose within a Hub data set. `encoding` is for text files that are not
@@ -73,9 +77,7 @@ def prepare(
     and not refused. With `stereo`, recordings that have two channels are also kept as they are.
     """
     if not 0 < vocal_threshold < 1:
-        raise ValueError(
-            f"The vocal threshold is a probability between 0 and 1, but got {vocal_threshold}."
-        )
+        raise ValueError(f"The vocal threshold must be between 0 and 1, not {vocal_threshold}.")
     output = Path(output).expanduser()
     _check_output(output)
     found = _open_source(str(source), config, split, encoding)
@@ -98,7 +100,7 @@ def prepare(
                 logger.warning("Skipped, as before: %s is %s.", name, entry.skipped)
         whole = kept.keys() == before.keys() and manifest.get("shards") == _sizes(kept)
         if not (whole and (found.stamps is None or found.stamps.keys() == done.keys())):
-            steps = _load_steps(vocal_tagger, vocal_threshold, caption_model, stereo)
+            steps = _Steps(vocal_tagger, vocal_threshold, caption_model, stereo)
             (output / "state.json").unlink(missing_ok=True)
             layout.write_manifest(output, manifest.get("settings", settings))
             remove_others(output, kept)
@@ -126,15 +128,12 @@ def open_dataset(source: PathLike, cache_folder: PathLike) -> PreparedDataset:
 
 
 def _check_output(output: Path) -> None:
+    advice = "Name a new or empty folder for the prepared data set."
     if output.exists() and not output.is_dir():
-        raise NotADirectoryError(
-            f"{output} is a file. Name a new or empty folder for the prepared data set."
-        )
+        raise NotADirectoryError(f"{output} is a file. {advice}")
     visible = [path.name for path in output.glob("[!.]*")]
     if visible and layout.MANIFEST not in visible:
-        raise FileExistsError(
-            f"{output} holds other files. Name a new or empty folder for the prepared data set."
-        )
+        raise FileExistsError(f"{output} holds other files. {advice}")
 
 
 def _open_source(source: str, config: str | None, split: str, encoding: str | None) -> Source:
@@ -149,9 +148,8 @@ def _open_source(source: str, config: str | None, split: str, encoding: str | No
         raise ValueError(f"{source} is already prepared. Give it to training as it is.")
     if path.is_dir():
         files = list_files(path)
-        tables = [
-            name for name in files if name.lower().endswith(".parquet") and holds_audio(path / name)
-        ]
+        tables = [name for name in files if name.lower().endswith(".parquet")]
+        tables = [name for name in tables if holds_audio(path / name)]
         if not tables:
             return folder_source(path, files, encoding)
         of_split = [name for name in tables if split in re.split(r"[/._-]", name)]
@@ -214,21 +212,6 @@ def _sizes(journals: dict[Path, dict[str, Entry]]) -> dict[str, int]:
     return {shard.name: shard.stat().st_size for shard in journals if shard.exists()}
 
 
-def _load_steps(
-    vocal_tagger: str | None, vocal_threshold: float, caption_model: str | None, stereo: bool
-) -> _Steps:
-    steps = _Steps(stereo)
-    if vocal_tagger:
-        from melody_hf.data.vocals import VocalDetector
-
-        steps = dataclasses.replace(steps, is_vocal=VocalDetector(vocal_tagger, vocal_threshold))
-    if caption_model:
-        from melody_hf.data.captions import Captioner
-
-        steps = dataclasses.replace(steps, caption=Captioner(caption_model))
-    return steps
-
-
 def _add_recordings(source: Source, done: dict[str, Entry], steps: _Steps, output: Path) -> None:
     total = None if source.stamps is None else len(source.stamps) - len(done)
     waiting = (recording for recording in source.recordings if recording.name not in done)
@@ -249,7 +232,11 @@ def _add_recording(recording: Recording, steps: _Steps, writer: ShardWriter, scr
             with contextlib.ExitStack() as stack:
                 source = (recording.audio, recording.name, scratch)
                 audio = stack.enter_context(decoded(*source))
-                keeps_stereo = steps.stereo and _is_stereo(audio, recording.name)
+                channels = len(audio.downmix.signs)
+                if steps.stereo and channels > 2:
+                    message = "%s has %d channels, so it is kept in mono only."
+                    logger.warning(message, recording.name, channels)
+                keeps_stereo = steps.stereo and channels == 2
                 stereo = stack.enter_context(spooled_stereo(*source)) if keeps_stereo else None
                 rows = _rows(recording, audio, stereo, steps)
                 if writer.add(recording.name, recording.stamp, rows):
@@ -260,13 +247,6 @@ def _add_recording(recording: Recording, steps: _Steps, writer: ShardWriter, scr
             reason, message = "unreadable", str(error)
     logger.warning("Skipped: %s", message)
     writer.skip(recording.name, recording.stamp, reason)
-
-
-def _is_stereo(audio: Decoded, name: str) -> bool:
-    channels = len(audio.downmix.signs)
-    if channels > 2:
-        logger.warning("%s has %d channels, so it is kept in mono only.", name, channels)
-    return channels == 2
 
 
 def _rows(
@@ -283,11 +263,9 @@ def _rows(
         if steps.caption and tags and not captions:
             captions = (steps.caption(tags),)
         beat = clip_beat(samples, start, labels)
-        timing = (
-            dataclasses.asdict(beat)
-            if beat
-            else dict.fromkeys(("bpm", "beats_per_bar", "first_beat"))
-        )
+        timing = {
+            name: getattr(beat, name, None) for name in ("bpm", "beats_per_bar", "first_beat")
+        }
         row = {"start": start, "audio": samples, "captions": captions, "tags": tags, **timing}
         flac = stereo and stereo.clip(start, len(samples), audio.gain, audio.downmix)
         yield row | {"plan": plan_text, "stereo": flac}

@@ -46,9 +46,7 @@ def read_journals(folder: Path) -> dict[Path, dict[str, Entry]]:
         except ValueError:
             continue
         if journal["bytes"] == (shard.stat().st_size if shard.exists() else 0):
-            journals[shard] = {
-                name: Entry(**entry) for name, entry in journal["recordings"].items()
-            }
+            journals[shard] = {name: Entry(**each) for name, each in journal["recordings"].items()}
     return journals
 
 
@@ -78,17 +76,13 @@ def upgrade_shards(shards: Iterable[Path]) -> None:
 
 
 class ShardWriter:
-    """Appends recordings.
-
-    Call `commit` at the end, also after an error, to keep those that are complete.
-    """
+    """Appends recordings. `commit` at the end, also after an error, keeps the complete ones."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._draft = folder / ".shard.partial"
-        self._number = max(
-            (int(path.stem[6:]) + 1 for path in folder.glob("shard-*.json")), default=0
-        )
+        numbers = [int(path.stem.removeprefix("shard-")) for path in folder.glob("shard-*.json")]
+        self._number = max(numbers, default=-1) + 1
         self._file: BinaryIO | None = None
         self._entries: dict[str, tuple[Entry, int]] = {}  # with the size of the shard up to there
         self._began = time.monotonic()

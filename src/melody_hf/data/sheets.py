@@ -26,19 +26,13 @@ SHEET_NAMES = ("metadata.csv", "metadata.tsv", "metadata.jsonl", "metadata.parqu
 def read_sheet(path: Path, encoding: str | None = None) -> list[tuple[str, Labels]]:
     """Each row's file name, with forward slashes, and its labels."""
     if path.suffix.lower() == ".parquet":
-        rows = [
-            (number, list(row.items()))
-            for number, row in enumerate(pq.read_table(path).to_pylist(), 1)
-        ]
-        return _entries(path, rows)
+        rows = enumerate(pq.read_table(path).to_pylist(), 1)
+        return _entries(path, [(number, list(row.items())) for number, row in rows])
     return _parse_sheet(path, read_text(path, encoding))
 
 
 def read_prompts(path: Path) -> dict[str, str]:
-    """Each row's first caption, by its file name.
-
-    In a table with none, like MusicCaps', by `ytid` or line.
-    """
+    """Each row's first caption, by its file name; or else, as in MusicCaps, by `ytid` or line."""
     if path.suffix.lower() not in (".csv", ".tsv"):
         return _first_captions(read_sheet(path))
     text = read_text(path, None)
@@ -49,9 +43,7 @@ def read_prompts(path: Path) -> dict[str, str]:
         return _first_captions(_parse_sheet(path, text))
     entries = []
     for line, cells in rows_under(path, lines, column_role, *header):
-        ytid = next(
-            (value.strip() for column, value in cells if column.strip().lower() == "ytid"), None
-        )
+        ytid = {column.strip().lower(): value.strip() for column, value in cells}.get("ytid")
         captions = [cell for cell in cells if column_role(cell[0]) == "captions"]
         entries.append((ytid or f"row {line}", labels_from_row(captions, f"{path}, line {line}")))
     return _first_captions(entries)
@@ -70,10 +62,8 @@ def _parse_sheet(path: Path, text: str) -> list[tuple[str, Labels]]:
     if not (text := text.rstrip()):
         logger.warning("%s is empty.", path)
         return []
-    return _entries(
-        path,
-        list(json_rows(path, text) if path.suffix.lower() == ".jsonl" else _table_rows(path, text)),
-    )
+    read_rows = json_rows if path.suffix.lower() == ".jsonl" else _table_rows
+    return _entries(path, list(read_rows(path, text)))
 
 
 def _entries(path: Path, rows: list[Row]) -> list[tuple[str, Labels]]:
@@ -84,19 +74,15 @@ def _entries(path: Path, rows: list[Row]) -> list[tuple[str, Labels]]:
         names = [(column, value) for column, value in cells if column_role(column) == "file"]
         # file_name outranks path or audio.
         names.sort(key=lambda cell: "name" not in cell[0].lower())
-        name = next(
-            (value.strip() for _, value in names if isinstance(value, str) and value.strip()), None
-        )
-        if name is None:
+        typed = (value.strip() for _, value in names if isinstance(value, str))
+        if (name := next(filter(None, typed), None)) is None:
             logger.warning("%s has no file_name and is left out.", where)
         elif _is_summary(name, cells):
             logger.warning("%s looks like a row of totals (%r), and is left out.", where, name)
         elif column_role(name) != "file":  # sheets joined end to end repeat their header
             entries.append((name.replace("\\", "/"), labels_from_row(cells, where)))
     if not entries:
-        raise ValueError(
-            f"{path} names no audio files. Give each row a file_name, or remove the sheet."
-        )
+        raise ValueError(f"{path} names no audio files. Give each row a file_name, or remove it.")
     return entries
 
 

@@ -21,10 +21,7 @@ class Recording:
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """A folder lists its recordings' stamps beforehand.
-
-    A stream cannot, and has one revision for all.
-    """
+    """A folder lists its recordings' stamps beforehand. A stream has one revision for all."""
 
     recordings: Iterable[Recording]
     stamps: Mapping[str, str] | None = None

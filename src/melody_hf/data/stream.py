@@ -20,15 +20,11 @@ _ROWS_IN_MEMORY = 8
 
 
 def holds_audio(parquet: Path) -> bool:
-    """Whether a Parquet file found in a folder is a data set, and not some table that lies beside
-    the music.
-    """
+    """Whether a Parquet file is a data set, and not some table that lies beside the music."""
     try:
         fields = pq.read_schema(parquet)
     except pa.ArrowInvalid as error:
-        raise ValueError(
-            f"{parquet} is damaged, or not Parquet. Replace it or remove it."
-        ) from error
+        raise ValueError(f"{parquet} is damaged, or not Parquet. Replace or remove it.") from error
     return any(pa.types.is_struct(field.type) or "binary" in str(field.type) for field in fields)
 
 
@@ -39,18 +35,14 @@ def parquet_source(files: list[Path]) -> Source:
         import datasets
 
         names = [str(file) for file in files]
-        yield from _recordings(
-            datasets.IterableDataset.from_parquet(names, batch_size=_ROWS_IN_MEMORY), names[0]
-        )
+        rows = datasets.IterableDataset.from_parquet(names, batch_size=_ROWS_IN_MEMORY)
+        yield from _recordings(rows, names[0])
 
     return Source(recordings(), revision=hashlib.sha256(ascii(stamps).encode()).hexdigest()[:16])
 
 
 def hub_source(repo: str, config: str | None, split: str, encoding: str | None) -> Source:
-    """Stream a data set at its newest commit.
-
-    One that is a plain folder of audio is downloaded and read as such.
-    """
+    """Stream a data set at its newest commit. A plain folder of audio is downloaded instead."""
     import huggingface_hub
 
     try:
@@ -62,30 +54,24 @@ def hub_source(repo: str, config: str | None, split: str, encoding: str | None) 
             "login` if it is private."
         ) from error
     files = [sibling.rfilename for sibling in info.siblings or ()]
-    if not any(
-        name.endswith((".parquet", ".arrow", ".tar")) and "metadata." not in name for name in files
-    ):
+    tables = [name for name in files if name.endswith((".parquet", ".arrow", ".tar"))]
+    if all("metadata." in name for name in tables):
         # `datasets` cannot open the audiofolder layout without torchcodec.
-        folder = Path(
-            huggingface_hub.snapshot_download(repo, repo_type="dataset", revision=info.sha)
-        )
-        return folder_source(folder, list_files(folder), encoding)
+        path = huggingface_hub.snapshot_download(repo, repo_type="dataset", revision=info.sha)
+        return folder_source(Path(path), list_files(Path(path)), encoding)
 
     def recordings() -> Iterator[Recording]:
         import datasets
 
-        yield from _recordings(
-            datasets.load_dataset(repo, config, split=split, revision=info.sha, streaming=True),
-            repo,
-        )
+        rows = datasets.load_dataset(repo, config, split=split, revision=info.sha, streaming=True)
+        yield from _recordings(rows, repo)
 
     return Source(recordings(), revision=f"{repo}@{info.sha}/{config or ''}/{split}")
 
 
 def _recordings(dataset: Any, origin: str) -> Iterator[Recording]:
     features = dataset.features or {}
-    # As Arrow, audio stays in its encoded bytes, which our own reader decodes: torchcodec is not
-    # needed.
+    # As Arrow, audio stays in its encoded bytes, so it needs no torchcodec.
     batches = dataset.with_format("arrow").iter(batch_size=_ROWS_IN_MEMORY)
     column = None
     for number, row in enumerate(row for batch in batches for row in batch.to_pylist()):
@@ -95,15 +81,11 @@ def _recordings(dataset: Any, origin: str) -> Iterator[Recording]:
         audio = row.pop(column) or {}
         audio = {"bytes": audio} if isinstance(audio, bytes) else audio
         path = posixpath.basename(audio.get("path") or "")
-        cells = [
-            (name, _class_names(features.get(name), value))
-            for name, value in row.items()
-            if column_role(name)
-        ]
+        known = filter(column_role, row)
+        cells = [(each, _class_names(features.get(each), row[each])) for each in known]
         labels = _labels(cells, f"{origin}, row {number}")
-        yield Recording(
-            f"{number:09d}/{path}".rstrip("/"), _fetched(audio, origin), labels, path=path
-        )
+        name = f"{number:09d}/{path}".rstrip("/")
+        yield Recording(name, _fetched(audio, origin), labels, path=path)
 
 
 def _labels(cells: list[tuple[str, Any]], where: str) -> Labels:
@@ -112,25 +94,18 @@ def _labels(cells: list[tuple[str, Any]], where: str) -> Labels:
         return labels_from_row(cells, where)
     except ValueError as error:
         logger.warning("%s The beat will be estimated.", error)
-        return labels_from_row(
-            [cell for cell in cells if column_role(cell[0]) in ("captions", "tags")], where
-        )
+        texts = [cell for cell in cells if column_role(cell[0]) in ("captions", "tags")]
+        return labels_from_row(texts, where)
 
 
 def _audio_column(row: Mapping[str, Any], features: Mapping[str, Any], origin: str) -> str:
     declared = [name for name, feature in features.items() if type(feature).__name__ == "Audio"]
-    shaped = [
-        name
-        for name, value in row.items()
-        if isinstance(value, dict) and {"bytes", "array"} & value.keys()
-    ]
+    structs = [name for name, value in row.items() if isinstance(value, dict)]
+    shaped = [name for name in structs if {"bytes", "array"} & row[name].keys()]
     raw = [name for name, value in row.items() if isinstance(value, bytes)]
     if columns := declared or shaped or raw:
         return "audio" if "audio" in columns else columns[0]
-    raise ValueError(
-        f"{origin} has no audio column, only {', '.join(row)}. Name a data set that holds the "
-        "audio."
-    )
+    raise ValueError(f"{origin} has no audio column, only {', '.join(row)}. Name another data set.")
 
 
 def _class_names(feature: Any, value: Any) -> Any:

@@ -33,16 +33,10 @@ class VocalDetector:
                 f"Cannot load the tagger {model}. Name a Hub id or a folder of an AudioSet "
                 f"classifier with safetensors weights. ({str(error).splitlines()[0]})"
             ) from error
-        self._vocal = [
-            int(index)
-            for index, label in tagger.config.id2label.items()
-            if _VOCAL_LABEL.fullmatch(label)
-        ]
+        labels = tagger.config.id2label
+        self._vocal = [int(index) for index in labels if _VOCAL_LABEL.fullmatch(labels[index])]
         if not self._vocal:
-            raise ValueError(
-                f"The tagger {model} has no label such as Singing or Speech. Name an AudioSet "
-                "classifier."
-            )
+            raise ValueError(f"{model} has no label such as Singing. Name an AudioSet classifier.")
         self._tagger = tagger.to("cuda" if torch.cuda.is_available() else "cpu").eval()
         self._threshold = threshold
 
@@ -53,9 +47,8 @@ class VocalDetector:
         # A filter bank needs some frames.
         samples = np.pad(samples, (0, max(0, rate - len(samples))))
         for window in np.array_split(samples, math.ceil(len(samples) / (_WINDOW_SECONDS * rate))):
-            inputs = self._features(window, sampling_rate=rate, return_tensors="pt").to(
-                self._tagger.device
-            )
-            if self._tagger(**inputs).logits[0, self._vocal].sigmoid().max() >= self._threshold:
+            inputs = self._features(window, sampling_rate=rate, return_tensors="pt")
+            logits = self._tagger(**inputs.to(self._tagger.device)).logits
+            if logits[0, self._vocal].sigmoid().max() >= self._threshold:
                 return True
         return False

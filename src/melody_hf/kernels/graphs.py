@@ -74,24 +74,14 @@ class Graph:
         if not in_8_bits:
             return self.add("MatMul", x, self.constant(weight.T.contiguous()), outputs=outputs)
         rows, columns = weight.shape
-        blocks = torch.nn.functional.pad(weight.detach(), (0, -columns % BLOCK)).view(
-            rows, -1, BLOCK
-        )
+        padded = torch.nn.functional.pad(weight.detach(), (0, -columns % BLOCK))
+        blocks = padded.view(rows, -1, BLOCK)
         scales = blocks.abs().amax(-1).clamp_(min=1e-12) / 127
         rounded = (blocks / scales[..., None]).round_().add_(128).to(torch.uint8)
-        return self.add(
-            "MatMulNBits",
-            x,
-            self.constant(rounded),
-            self.constant(scales),
-            outputs=outputs,
-            domain=EXTRA,
-            K=columns,
-            N=rows,
-            bits=8,
-            block_size=BLOCK,
-            accuracy_level=WHOLE_NUMBERS,
-        )
+        inputs = x, self.constant(rounded), self.constant(scales)
+        layout = {"K": columns, "N": rows, "bits": 8, "block_size": BLOCK}
+        options = layout | {"accuracy_level": WHOLE_NUMBERS}
+        return self.add("MatMulNBits", *inputs, outputs=outputs, domain=EXTRA, **options)
 
     def session(
         self, floats: Sequence[str], integers: Sequence[str], outputs: Sequence[str], threads: int

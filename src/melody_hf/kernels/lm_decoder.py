@@ -14,12 +14,9 @@ from melody_hf.models.planner import Planner
 
 
 def _after_norm(norm: Any, *layers: nn.Module) -> Tensor:
-    """One matrix for `layers` side by side, which takes a unit vector: the RMS norm's gain is
-    folded into it.
-    """
-    return torch.cat([weight_of(layer) for layer in layers]).mul_(
-        norm.weight * len(norm.weight) ** 0.5
-    )
+    """`layers` side by side, for a unit vector: the RMS norm's gain is folded into the matrix."""
+    gain = norm.weight * len(norm.weight) ** 0.5
+    return torch.cat([weight_of(layer) for layer in layers]).mul_(gain)
 
 
 def matrices_of(layer: Any) -> Iterator[Tensor]:

@@ -16,10 +16,8 @@ def weight_of(layer: Any) -> Tensor:
     """A linear layer's matrix, with its live LoRAs added."""
     if not hasattr(layer, "lora_A") or layer.merged or layer.disable_adapters:
         return layer.weight
-    return sum(
-        (layer.get_delta_weight(name) for name in layer.active_adapters if name in layer.lora_A),
-        layer.weight,
-    )
+    names = [name for name in layer.active_adapters if name in layer.lora_A]
+    return sum(map(layer.get_delta_weight, names), layer.weight)
 
 
 def product(weight: Tensor) -> Product:
