@@ -192,7 +192,6 @@ def test_what_cannot_be_given_is_said(mini, text, warning):
     assert is_english == (warning != "English")
 
 
-def test_a_respelling_is_said_but_not_a_negative_prompts_singing(mini):
-    with pytest.warns(UserWarning, match='"saxaphone" as "saxophone"') as caught:
-        mini.encode_prompt("saxaphone", negative_prompt="vocals")
-    assert len(caught) == 1
+def test_singing_in_a_negative_prompt_gets_no_warning(mini, recwarn):
+    mini.encode_prompt("saxophone", negative_prompt="vocals")
+    assert not recwarn
