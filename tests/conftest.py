@@ -5,6 +5,7 @@ loads this file too, and would keep them waiting.
 """
 
 import atexit
+import collections
 import contextlib
 import gc
 import os
@@ -49,6 +50,13 @@ def pytest_collection():
     finally:
         gc.freeze()
         gc.enable()
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """The files with most slow tests go first, so that no worker is left alone with one."""
+    slow = collections.Counter(item.path for item in items if item.get_closest_marker("slow"))
+    items.sort(key=lambda item: (-slow[item.path], item.path))
 
 
 def load_shipped(name):
