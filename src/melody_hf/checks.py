@@ -36,7 +36,7 @@ def check_number(name: str, value: Any, low: float, high: float = math.inf) -> N
         raise ValueError(f"{name} must be a number {limits}, not {value!r}.")
 
 
-def check_count(name: str, value: Any, low: int = 1, high: float = math.inf) -> None:
+def check_count(name: str, value: Any, low: float = 1, high: float = math.inf) -> None:
     is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not (is_whole and low <= int(value) <= high):
         limits = f"from {low} to {high}" if high < math.inf else f"of at least {low}"

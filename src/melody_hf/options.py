@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from melody_hf.prompts.forms import Prompts
 
 StepCallback = Callable[..., "dict[str, Tensor] | None"]
-Kind = Literal["text", "words", "number", "whole", "time", "times", "pairs", "file", "switch"]
+Kind = Literal[
+    "text", "words", "number", "whole", "time", "times", "pairs", "file", "folder", "switch"
+]
 YES, NO = ("yes", "y", "true", "1", "x", "✓"), ("no", "n", "false", "0", "-")
 
 
@@ -36,7 +38,7 @@ class Option(NamedTuple):
     def read(self, name: str, text: str) -> Any:
         """The value of what a person typed. Errors call the option `name`."""
         match self.kind:
-            case "file":
+            case "file" | "folder":
                 return user_path(text)
             case "switch" if text.lower() not in YES + NO:
                 raise ValueError(f"{name} is {text!r}. Write yes or no.")
@@ -71,6 +73,10 @@ class Option(NamedTuple):
         except ValueError:
             raise ValueError(f"{name} is {text!r}. Give a number.") from None
         return int(number) if self.kind == "whole" and number.is_integer() else number
+
+
+def dashed(flag: str) -> str:
+    return f"--{flag.replace('_', '-')}"
 
 
 def _seconds(name: str, text: str) -> float:

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Sequence
 
 from melody_hf import __version__
+from melody_hf.cli.flags import read_flags
 
 COMMAND_MODULES = (
     "generate",
@@ -50,6 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")  # a prompt may not fit its encoding
     try:
+        read_flags(args)
         args.run(args)
     except KeyboardInterrupt:
         return 130

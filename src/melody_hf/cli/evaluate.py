@@ -1,14 +1,34 @@
 """`melody-hf evaluate`."""
 
 import argparse
+import functools
 import math
 import sys
-from pathlib import Path
 
-from melody_hf.checks import MAX_OUTPUTS, MAX_SECONDS, MAX_STEPS, check_count, check_number
+from melody_hf.checks import MAX_OUTPUTS, MAX_SECONDS, MAX_STEPS, check_count
+from melody_hf.cli.flags import add_flags
 from melody_hf.cli.prepare import AUDIOSET_AST
-from melody_hf.files import check_writable, user_path
+from melody_hf.files import check_writable
+from melody_hf.jobs.flags import FLAGS
 from melody_hf.options import Option
+
+OPTIONS = {
+    "output": Option("Default: evaluation.", "folder"),
+    "model": FLAGS["model"],
+    "audio": Option("Measure these files. The model then only lends its MuLan.", "folder"),
+    "captions": Option("A sheet, a .txt or a captioned folder. Default: 26 prompts.", "file"),
+    "reference": Option("Real music, for FAD; of prepared data, the validation split.", "folder"),
+    "training_data": Option("Look for copies of this music.", "folder"),
+    "embedder": Option(f"An ONNX file, a Hub id or a folder. Default: {AUDIOSET_AST}.", "text"),
+    "duration": Option("Of each clip. Default: 10 s.", "time", (1, MAX_SECONDS)),
+    "limit": Option("Use only N prompts or files, chosen by the seed.", "whole", (1, math.inf)),
+    "seed": Option("Default: 0.", "whole", (0, 2**62)),
+    "device": FLAGS["device"],
+}
+WHEN_GENERATING = {
+    "clips_per_prompt": Option("Default: 4, or 1 with --captions.", "whole", (1, MAX_OUTPUTS)),
+    "keep_audio": Option("Leave each column's clips in audio/, for `melody-hf listen`.", "switch"),
+}
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -18,77 +38,15 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         description="Measure a model, or a folder of audio. Prints a table, and writes "
         "results.json and report.html.",
     )
-    add = parser.add_argument
-    add(
-        "-o",
-        "--output",
-        type=user_path,
-        default=Path("evaluation"),
-        metavar="FOLDER",
-        help="default: evaluation",
-    )
-    add("--model", metavar="M", help="a folder or a Hub id (default: melody-small)")
-    add(
-        "--audio",
-        type=user_path,
-        metavar="FOLDER",
-        help="measure these files; the model then only lends its MuLan",
-    )
-    add(
-        "--captions",
-        type=user_path,
-        metavar="PATH",
-        help="a sheet, a .txt or a captioned folder (default: 26 prompts)",
-    )
-    add(
-        "--reference",
-        type=user_path,
-        metavar="FOLDER",
-        help="real music, for FAD; of prepared data, the validation split",
-    )
-    add("--training-data", type=user_path, metavar="FOLDER", help="look for copies of this music")
-    add(
-        "--embedder",
-        default=AUDIOSET_AST,
-        metavar="E",
-        help="an ONNX file, Hub id or folder (default: %(default)s)",
-    )
-    add("--duration", default="10", metavar="TIME", help="of each clip (default: 10 s)")
-    add(
-        "--limit",
-        type=int,
-        metavar="N",
-        help="use only N of the prompts or files, chosen by the seed",
-    )
-    add("--seed", type=int, default=0, metavar="N", help="default: 0")
-    add("--device", help="cpu, cuda or mps (default: the best one there is)")
-    add = parser.add_argument_group("when generating").add_argument
-    add("--clips-per-prompt", type=int, metavar="N", help="default: 4, or 1 with --captions")
-    add(
-        "--steps",
-        type=int,
-        nargs="+",
-        default=[],
-        metavar="N",
-        help="a column for each (default: the model's)",
-    )
-    add(
-        "--schedule",
-        nargs="+",
-        default=[],
-        choices=("linear", "uniform"),
-        help="the paper's sampler with each",
-    )
-    add(
-        "--keep-audio",
-        action="store_true",
-        help="leave each column's clips in audio/, for `melody-hf listen`",
-    )
-    parser.set_defaults(run=run)
+    add_flags(parser, OPTIONS)
+    add_flags(group := parser.add_argument_group("when generating"), WHEN_GENERATING)
+    add = functools.partial(group.add_argument, nargs="+", default=[])
+    add("--steps", type=int, metavar="N", help="A column for each. Default: the model's.")
+    add("--schedule", choices=("linear", "uniform"), help="The paper's sampler with each.")
+    parser.set_defaults(run=run, output="evaluation", embedder=AUDIOSET_AST, duration=10.0, seed=0)
 
 
 def run(args: argparse.Namespace) -> None:
-    seconds = Option("", "time", (1, MAX_SECONDS)).read("--duration", args.duration)
     _check(args)
     from melody_hf.evaluation.plan import make_plan
 
@@ -100,7 +58,7 @@ def run(args: argparse.Namespace) -> None:
         clips_per_prompt=args.clips_per_prompt,
         limit=args.limit,
         seed=args.seed,
-        seconds=seconds,
+        seconds=args.duration,
     )
     from melody_hf.cli.loading import load_pipeline
     from melody_hf.evaluation.embedders import load_embedder
@@ -122,14 +80,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
-    check_number("--seed", args.seed, 0, 2**62)
-    counts = [
-        ("--limit", args.limit, math.inf),
-        ("--clips-per-prompt", args.clips_per_prompt, MAX_OUTPUTS),
-    ]
-    for flag, count, limit in counts + [("--steps", steps, MAX_STEPS) for steps in args.steps]:
-        if count is not None:
-            check_count(flag, count, 1, limit)
+    for steps in args.steps:
+        check_count("--steps", steps, 1, MAX_STEPS)
     if args.audio and (args.clips_per_prompt or args.steps or args.schedule or args.keep_audio):
         raise ValueError(
             "--audio generates nothing. Leave out --clips-per-prompt, --steps, --schedule and "

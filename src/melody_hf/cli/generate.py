@@ -12,28 +12,21 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from melody_hf.checks import checked_regions
+from melody_hf.cli.flags import add_flags
 from melody_hf.cli.info import printable
 from melody_hf.files import user_path
-from melody_hf.jobs.flags import EDIT_FLAGS, FLAGS, MOMENT, PLAN_FLAGS, Flags, dashed
+from melody_hf.jobs.flags import EDIT_FLAGS, FLAGS, MOMENT, PLAN_FLAGS, Flags
 from melody_hf.jobs.job import Job, Music, generator_of, job_of, play
+from melody_hf.options import dashed
 
 if TYPE_CHECKING:
     from melody_hf.pipeline.melody import MeLoDyPipeline
 
 NEW_PIECE = ("duration", "bars", "loop", "stream", "layers", "sheet", "like", "plan", "hits")
 OF_A_PLAN = (*PLAN_FLAGS, "bars", "layers", "save_plan", "midi")
-SHAPES: dict[str | None, dict[str, Any]] = {  # by the kind of option
-    "switch": {"action": "store_true"},
-    "words": {"nargs": "+", "metavar": "NAME"},
-    "times": {"nargs": "+", "metavar": "TIME"},
-    "pairs": {"nargs": 2, "action": "append", "metavar": ("N", "TEXT")},
-    "text": {"metavar": "TEXT"},
-    "file": {"metavar": "FILE"},
-    "time": {"metavar": "TIME"},
-}
 LISTED_SECTIONS = 10
 
 
@@ -43,7 +36,10 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         if verb != "generate":
             parser.add_argument("audio", type=user_path, help="The input file.")
         parser.add_argument("text", nargs="?", metavar="prompt", help=FLAGS["prompt"].help)
-        _add_flags(parser, without)
+        own = {flag: option for flag, option in FLAGS.items() if flag not in without}
+        add_flags(parser, {flag: own[flag] for flag in own if flag not in OF_A_PLAN})
+        group = parser.add_argument_group("for a model that follows a plan")
+        add_flags(group, {flag: own[flag] for flag in own if flag in OF_A_PLAN})
         parser.set_defaults(run=run, verb=verb)
         return parser
 
@@ -62,43 +58,24 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add("vary", summary, (*NEW_PIECE, *OF_A_PLAN, "seconds", "side"))
 
 
-def _add_flags(parser: argparse.ArgumentParser, without: Sequence[str]) -> None:
-    musical = parser.add_argument_group("for a model that follows a plan")
-    for flag, option in FLAGS.items():
-        if flag not in without:
-            names = ["-o"] * (flag == "output") + [dashed(flag)]
-            shape = SHAPES.get(option.kind, {"metavar": "N"})
-            group = musical if flag in OF_A_PLAN else parser
-            group.add_argument(*names, help=option.help, default=None, **shape)
-
-
-def read_flags(args: argparse.Namespace) -> Flags:
-    typed = {name: value for name, value in vars(args).items() if value is not None}
-    flags = {flag: _read(flag, typed[flag]) for flag in FLAGS if flag in typed}
+def _flags_of(args: argparse.Namespace) -> Flags:
+    values = {name: getattr(args, name, None) for name in (*FLAGS, "audio")}
+    flags = {name: x for name, x in values.items() if x is not None and x is not False}
     if args.text:
         if "prompt" in flags:
             raise ValueError("There are two prompts. Give one, and mix in the other with --blend.")
         flags["prompt"] = args.text
     if "lora_weight" in flags and "lora" not in flags:
         raise ValueError("--lora-weight needs --lora.")
-    if "audio" in typed:
-        flags["audio"] = args.audio
-    if "region" in typed:
+    if "region" in args:
         read = functools.partial(MOMENT.read, "--region")
         regions = [(read(start), read(end)) for start, end in args.region]
         flags["regions"] = checked_regions(regions, math.inf)
     return flags
 
 
-def _read(flag: str, typed: Any) -> Any:
-    """argparse has already split a list into its items."""
-    if FLAGS[flag].kind == "times":
-        typed = ";".join(typed)
-    return FLAGS[flag].read(dashed(flag), typed) if isinstance(typed, str) else typed
-
-
 def run(args: argparse.Namespace) -> None:
-    flags = read_flags(args)
+    flags = _flags_of(args)
     if "sheet" in flags:
         from melody_hf.jobs.sheet import run_sheet
 

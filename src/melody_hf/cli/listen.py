@@ -1,10 +1,17 @@
 """`melody-hf listen`."""
 
 import argparse
-from pathlib import Path
 
-from melody_hf.checks import check_number
+from melody_hf.cli.flags import add_flags
 from melody_hf.files import check_writable, user_path
+from melody_hf.options import Option
+
+OPTIONS = {
+    "votes": Option("Default: votes.jsonl.", "file"),
+    "report": Option("Print winning proportions and p-values, and serve nothing.", "switch"),
+    "host": Option("Default: 127.0.0.1. 0.0.0.0 lets in all who can reach this machine.", "text"),
+    "port": Option("Default: the first free one from 7860.", "whole", (1, 65535)),
+}
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -14,37 +21,13 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         description="Serve a blind pairwise listening test, or report its votes.",
     )
     add = parser.add_argument
-    add(
-        "first",
-        type=user_path,
-        metavar="A",
-        help="a folder of one system's clips, with their captions",
-    )
-    add("second", type=user_path, metavar="B", help="the other system's, under the same file names")
-    add(
-        "--votes",
-        type=user_path,
-        default=Path("votes.jsonl"),
-        metavar="FILE",
-        help="default: votes.jsonl",
-    )
-    add(
-        "--report",
-        action="store_true",
-        help="print winning proportions and p-values, and serve nothing",
-    )
-    add(
-        "--host",
-        default="127.0.0.1",
-        help="0.0.0.0 lets in anyone who can reach this machine (default: 127.0.0.1)",
-    )
-    add("--port", type=int, help="default: the first free one from 7860")
-    parser.set_defaults(run=run)
+    add("first", type=user_path, metavar="A", help="A folder of one system's captioned clips.")
+    add("second", type=user_path, metavar="B", help="The other's, under the same file names.")
+    add_flags(parser, OPTIONS)
+    parser.set_defaults(run=run, votes="votes.jsonl", host="127.0.0.1")
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.port is not None:
-        check_number("--port", args.port, 1, 65535)
     if not args.report:
         check_writable(args.votes)
     from melody_hf.evaluation.listening.pairs import find_pairs

@@ -3,7 +3,24 @@
 import argparse
 import collections
 
+from melody_hf.cli.flags import add_flags
+from melody_hf.options import Option
+
 AUDIOSET_AST = "MIT/ast-finetuned-audioset-10-10-0.4593"
+OPTIONS = {
+    "output": Option("Where to write the data set.", "folder"),
+    "overwrite": Option("Replace a data set made from other data or models.", "switch"),
+    "encoding": Option("Of sheets and .txt files that are not Unicode. Default: cp1252.", "text"),
+    "stereo": Option("Also keep stereo recordings at their own rate.", "switch"),
+    "config": Option("The configuration of a Hub data set.", "text"),
+    "split": Option("The split of a Hub or Parquet data set. Default: train.", "text"),
+}
+MODEL_STEPS = {
+    "drop_vocals": Option("Leave out clips with singing or speech.", "switch"),
+    "tagger": Option(f"Drop vocals with this tagger. Default: {AUDIOSET_AST}.", "text"),
+    "vocal_threshold": Option("Lower drops more clips. Default: 0.2.", "number"),
+    "caption_model": Option("Write captions from tags with this, where there are none.", "text"),
+}
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -13,45 +30,10 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         description="Turn your music into a data set for training. Run it again to go on, or to "
         "take in changes.",
     )
-    parser.add_argument(
-        "source",
-        metavar="SOURCE",
-        help="a folder of audio, Parquet, or a Hub data set (owner/name)",
-    )
-    parser.add_argument(
-        "-o", "--output", required=True, metavar="FOLDER", help="where to write the data set"
-    )
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace a data set made from other data or models"
-    )
-    parser.add_argument(
-        "--encoding", help="of sheets and .txt files that are not Unicode (default: cp1252)"
-    )
-    parser.add_argument(
-        "--stereo", action="store_true", help="also keep stereo recordings at their own rate"
-    )
-    parser.add_argument("--config", help="the configuration of a Hub data set")
-    parser.add_argument(
-        "--split", default="train", help="the split of a Hub or Parquet data set (default: train)"
-    )
-    steps = parser.add_argument_group("steps that load a model (a Hub id or a folder)")
-    steps.add_argument(
-        "--drop-vocals", action="store_true", help="leave out clips with singing or speech"
-    )
-    steps.add_argument(
-        "--tagger", metavar="MODEL", help=f"drop vocals with this tagger (default: {AUDIOSET_AST})"
-    )
-    steps.add_argument(
-        "--vocal-threshold",
-        type=float,
-        default=0.2,
-        metavar="P",
-        help="lower drops more clips (default: 0.2)",
-    )
-    steps.add_argument(
-        "--caption-model", metavar="MODEL", help="write captions from tags, where there are none"
-    )
-    parser.set_defaults(run=run)
+    parser.add_argument("source", help="A folder of audio, Parquet, or a Hub data set's id.")
+    add_flags(parser, OPTIONS, needs_output=True)
+    add_flags(parser.add_argument_group("steps that load a model, by id or folder"), MODEL_STEPS)
+    parser.set_defaults(run=run, split="train", vocal_threshold=0.2)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -3,33 +3,26 @@
 import argparse
 from pathlib import Path
 
+from melody_hf.cli.flags import add_flags
+from melody_hf.options import Option
 from melody_hf.storage.defaults import default_model
+
+OPTIONS = {
+    "model": Option("The pipeline: a folder or a Hub id. Default: melody-small.", "text"),
+    "lora": Option("Publish this LoRA. With --space, apply it in the demo.", "text"),
+    "space": Option("Publish the demo of the model as a Space.", "switch"),
+    "hardware": Option("Of a new Space, such as cpu-basic, or zero-a10g for ZeroGPU.", "text"),
+    "private": Option("Make a new repository private.", "switch"),
+}
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "push", help="publish a pipeline, a LoRA or the demo on the Hugging Face Hub"
     )
-    add = parser.add_argument
-    add(
-        "repo_id",
-        metavar="REPO",
-        help='where to publish, such as "user/name"; it is made if need be',
-    )
-    add(
-        "--model",
-        metavar="M",
-        help="the pipeline to publish: a folder or a Hub id (default: melody-small)",
-    )
-    add("--lora", metavar="L", help="publish this LoRA; with --space, apply it in the demo")
-    add("--space", action="store_true", help="publish the demo of the model as a Space")
-    add(
-        "--hardware",
-        metavar="H",
-        help="of a new Space, such as cpu-basic, or zero-a10g for ZeroGPU",
-    )
-    add("--private", action="store_true", default=None, help="make a new repository private")
-    parser.set_defaults(run=run)
+    parser.add_argument("repo_id", metavar="REPO", help="As user/name. It is made if need be.")
+    add_flags(parser, OPTIONS)
+    parser.set_defaults(run=run, private=None)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -2,22 +2,20 @@
 
 import argparse
 
-from melody_hf.files import user_path
+from melody_hf.cli.flags import add_flags
+from melody_hf.options import Option
+
+OPTIONS = {
+    "output": Option("A rerun fetches only what is missing there.", "folder"),
+    "only": Option("Only these sources, as A,B.", "text"),
+}
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "sources", help="gather the public material that the corpus uses", description=__doc__
     )
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=user_path,
-        required=True,
-        metavar="FOLDER",
-        help="a rerun fetches only what is missing there",
-    )
-    parser.add_argument("--only", metavar="A,B", help="only these sources")
+    add_flags(parser, OPTIONS, needs_output=True)
     parser.add_argument(
         "--from",
         dest="copies",
@@ -25,7 +23,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         action="append",
         default=[],
         metavar="NAME=FOLDER",
-        help="take a source from a clone or a folder that you have",
+        help="Take a source from a clone or a folder that you have.",
     )
     parser.set_defaults(run=run)
 

@@ -1,9 +1,18 @@
 """`melody-hf train`."""
 
 import argparse
+import math
 
-from melody_hf.checks import check_number
-from melody_hf.files import user_path
+from melody_hf.cli.flags import add_flags
+from melody_hf.options import Option
+
+OPTIONS = {
+    "output": Option("Where to write the pipeline.", "folder"),
+    "minutes": Option("For all stages together. Default: 60.", "number", (0.01, math.inf)),
+    "compile": Option("Use torch.compile, which pays in long runs.", "switch"),
+    "seed": Option("Default: 0.", "whole", (0, math.inf)),
+}
+PRESETS = ("paper", "small", "mini", "tiny")
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -13,48 +22,20 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         description="Train every stage on your music. After an interruption, the same command "
         "goes on.",
     )
-    parser.add_argument(
-        "source", metavar="FOLDER", help="your music, raw or prepared; or a Hub data set"
-    )
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=user_path,
-        required=True,
-        metavar="OUT",
-        help="where to write the pipeline",
-    )
-    parser.add_argument(
-        "--minutes", type=float, default=60.0, help="for all stages together (default: 60)"
-    )
+    parser.add_argument("source", help="A folder of music, raw or prepared; or a Hub data set.")
+    add_flags(parser, OPTIONS, needs_output=True)
     start = parser.add_mutually_exclusive_group()
-    start.add_argument("--model", metavar="M", help="the start (default: melody-small)")
-    start.add_argument(
-        "--preset",
-        choices=("paper", "small", "mini", "tiny"),
-        help="start from scratch, at this size",
-    )
-    parser.add_argument(
-        "--compile", action="store_true", help="use torch.compile, which pays in long runs"
-    )
-    parser.add_argument("--seed", type=int, default=0, metavar="N")
-    parser.set_defaults(run=run)
+    start.add_argument("--model", metavar="M", help="The start. Default: melody-small.")
+    start.add_argument("--preset", choices=PRESETS, help="Start from scratch, at this size.")
+    parser.set_defaults(run=run, minutes=60.0, seed=0)
 
 
 def run(args: argparse.Namespace) -> None:
-    check_number("--minutes", args.minutes, 0.01)
-    check_number("--seed", args.seed, 0)
     from melody_hf.training.all_stages import default_start, train_all
 
-    start = [
-        f"--preset={args.preset}"
-        if args.preset
-        else f"--pretrained_model_name_or_path={args.model or default_start(args.output)}"
-    ]
-    train_all(
-        args.source,
-        args.output,
-        args.minutes,
-        start,
-        [f"--seed={args.seed}", *["--compile"] * args.compile],
-    )
+    if args.preset:
+        start = f"--preset={args.preset}"
+    else:
+        start = f"--pretrained_model_name_or_path={args.model or default_start(args.output)}"
+    shared = [f"--seed={args.seed}", *["--compile"] * args.compile]
+    train_all(args.source, args.output, args.minutes, [start], shared)

@@ -43,7 +43,7 @@ def read_cues(flags: Flags) -> Iterator[tuple[str, Flags]]:
             warn(f"{where} looks like a row of totals, and is left out.")
             continue
         try:
-            own = {"output": _inside(flags["output"], filled.pop("file", ""))}
+            own: Flags = {"output": _inside(flags["output"], filled.pop("file", ""))}
             own |= {name: _value(name, text, sheet.parent) for name, text in filled.items()}
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from None

@@ -8,7 +8,7 @@ from typing import Any
 
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.checks import DEFAULT_SECONDS, check_duration, check_output_size
-from melody_hf.options import OPTIONS, SEED, VERB_OPTIONS, Option
+from melody_hf.options import OPTIONS, SEED, VERB_OPTIONS, Option, dashed
 from melody_hf.prompts.forms import Prompt, Timeline, as_blend, as_cues
 from melody_hf.storage.defaults import DEFAULT_MODEL
 
@@ -51,10 +51,6 @@ PLAN_FLAGS = (
     "plan",
 )
 FORMAT_FLAGS = ("sample_rate", "channels", "loudness")  # which leave the music as it is
-
-
-def dashed(flag: str) -> str:
-    return f"--{flag.replace('_', '-')}"
 
 
 def inputs_of(flags: Flags) -> list[Path]:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from melody_hf.files import file_hash
-from melody_hf.jobs.flags import PLAN_FLAGS, Flags, arguments_of, dashed, inputs_of
+from melody_hf.jobs.flags import PLAN_FLAGS, Flags, arguments_of, inputs_of
 from melody_hf.jobs.layers import mix_layers
+from melody_hf.options import dashed
 
 if TYPE_CHECKING:
     import torch

@@ -23,6 +23,7 @@ FIELDS: dict[str, Any] = {
     "plan": str | None,
     "model": str | None,
 }
+_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError)
 
 
 def find_recipe(path: Path) -> dict[str, Any] | None:
@@ -38,14 +39,7 @@ def find_recipe(path: Path) -> dict[str, Any] | None:
         if int(recipe["version"]) > RECIPE_VERSION:
             raise OSError(f"{path} has a recipe of version {recipe['version']}. Upgrade melody-hf.")
         _check_shape(recipe)
-    except (
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
+    except _MALFORMED as error:
         raise ValueError(
             f"The recipe in {path} is damaged. Use the file as it was saved."
         ) from error

@@ -11,12 +11,13 @@ from melody_hf.audio.read import load_audio
 from melody_hf.files import file_hash, is_ours, locked, note_written, real_path
 from melody_hf.jobs.cues import NOT_WITH_A_SHEET, read_cues
 from melody_hf.jobs.delivery import check_targets, deliver, layer_path, remove_layers, targets_of
-from melody_hf.jobs.flags import FORMAT_FLAGS, INPUT_FLAGS, Flags, dashed, inputs_of
+from melody_hf.jobs.flags import FORMAT_FLAGS, INPUT_FLAGS, Flags, inputs_of
 from melody_hf.jobs.job import Job, Music, add_to_recipes, check_model, generator_of, job_of, play
 from melody_hf.jobs.recipes import find_recipe
 from melody_hf.jobs.replay import is_same_music
 from melody_hf.music.plan import Plan, plan_from_text
 from melody_hf.notices import collected, warn
+from melody_hf.options import dashed
 
 if TYPE_CHECKING:
     from melody_hf.pipeline.melody import MeLoDyPipeline
