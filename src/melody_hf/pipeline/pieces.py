@@ -42,7 +42,7 @@ SHORTEST_WINDOW = 50  # tokens; a shorter clip is cut from this, since the model
 AudioCallback = Callable[[np.ndarray], object]
 
 
-class Piece(NamedTuple):
+class PlannedPiece(NamedTuple):
     """An output that is ready to be sampled."""
 
     row: Row
@@ -86,11 +86,13 @@ def plan_piece(
     return Arrangement([cue._replace(beat=beat) for cue in cues], seconds)
 
 
-def condition_piece(row: Row, arrangement: Arrangement, reference: Reference | None) -> Piece:
+def condition_piece(
+    row: Row, arrangement: Arrangement, reference: Reference | None
+) -> PlannedPiece:
     cues, seconds, plan, plans = arrangement
     warn_of_idle_cues(row.texts, 0, seconds)
     if plan is None or plans is None:
-        return Piece(row, None, Conditioning(cues), seconds)
+        return PlannedPiece(row, None, Conditioning(cues), seconds)
     if row.loop:
         check_duration("The loop after the intro", seconds - plans.intro_seconds, loop=True)
     texture = reference.texture if reference and row.leaves_texture_open else None
@@ -101,12 +103,14 @@ def condition_piece(row: Row, arrangement: Arrangement, reference: Reference | N
             timbre = Timbre(reference.latents, plans, tuple(plans.band.keys() - {"lead"}))
     # Windows end just before each section, so that a change in one leaves the earlier ones.
     stops = [(section.start or 0) - STOP_SECONDS for section in plan.sections[1:]]
-    return Piece(row, plan, Conditioning(cues, plans, stops, texture, groove, timbre), seconds)
+    return PlannedPiece(
+        row, plan, Conditioning(cues, plans, stops, texture, groove, timbre), seconds
+    )
 
 
 def render_pieces(
     session: Session,
-    pieces: list[Piece],
+    pieces: list[PlannedPiece],
     form: Format,
     noise: Tensor | None,
     on_audio: AudioCallback | None,
@@ -135,7 +139,9 @@ def render_pieces(
     return results
 
 
-def render_latents(session: Session, pieces: list[Piece], noise: Tensor | None) -> list[Result]:
+def render_latents(
+    session: Session, pieces: list[PlannedPiece], noise: Tensor | None
+) -> list[Result]:
     """What the codec decodes to the pieces of one batch."""
     codec = session.models.codec
     length = samples_in(pieces[0].new_seconds, codec.sample_rate)
@@ -147,7 +153,7 @@ def render_latents(session: Session, pieces: list[Piece], noise: Tensor | None) 
     return [_result(piece, own, codec.sample_rate, None) for piece, own in rows]
 
 
-def check_noise(latents: Tensor, pieces: list[Piece], codec: Codec) -> None:
+def check_noise(latents: Tensor, pieces: list[PlannedPiece], codec: Codec) -> None:
     for seconds in {piece.new_seconds for piece in pieces}:
         frames = math.ceil(samples_in(seconds, codec.sample_rate) / codec.hop_length)
         shape = (len(pieces), codec.config.latent_channels, frames)
@@ -165,7 +171,7 @@ def _imitates(row: Row) -> bool:
 
 
 def _sample(
-    session: Session, pieces: list[Piece], length: int, noise: Tensor | None
+    session: Session, pieces: list[PlannedPiece], length: int, noise: Tensor | None
 ) -> Iterator[Passage]:
     """Passages that the codec decodes to at least `length` samples."""
     models, batch = session.models, [piece.conditioning for piece in pieces]
@@ -176,7 +182,7 @@ def _sample(
     return with_timbres(passages, [row.timbre for row in batch], 0.0)
 
 
-def _result(piece: Piece, audio: np.ndarray, rate: int, new_music: Audio | None) -> Result:
+def _result(piece: PlannedPiece, audio: np.ndarray, rate: int, new_music: Audio | None) -> Result:
     plans, intro = piece.conditioning.plans, piece.intro_seconds
     played = [cue for cue in piece.conditioning.cues if cue.seconds < piece.new_seconds]
     return Result(

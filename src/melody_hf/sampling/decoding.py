@@ -18,24 +18,24 @@ EASE_SECONDS = 0.3
 EDGE_FADE = 120  # samples
 
 
-class Recording(NamedTuple):
+class EncodedAudio(NamedTuple):
     """Music that exists already, as a passage and as sound."""
 
     passage: Passage
     samples: Tensor  # (B, channels, N)
 
-    def part(self, start: int, stop: int) -> "Recording":
+    def part(self, start: int, stop: int) -> "EncodedAudio":
         """From token `start` to token `stop`."""
         hop = self.samples.shape[-1] // self.passage.length
         samples = self.samples[..., start * hop : stop * hop]
-        return Recording(self.passage.part(start, stop), samples)
+        return EncodedAudio(self.passage.part(start, stop), samples)
 
 
-def open_decoder(session: Session, before: Recording | None = None) -> DecodingStream:
+def open_decoder(session: Session, before: EncodedAudio | None = None) -> DecodingStream:
     codec = session.models.codec
     if before is None:
         passage = session.empty_passage()
-        before = Recording(
+        before = EncodedAudio(
             passage, passage.latents.new_zeros(len(passage.tokens), codec.channels, 0)
         )
     latents = codec.denormalize(before.passage.latents)
@@ -51,8 +51,8 @@ def decode_passages(
     session: Session,
     passages: Iterable[Passage],
     length: int,
-    before: Recording | None = None,
-    after: Recording | None = None,
+    before: EncodedAudio | None = None,
+    after: EncodedAudio | None = None,
     listener: Callable[[np.ndarray], object] | None = None,
 ) -> np.ndarray:
     """The first `length` samples (B, channels, N), in phase with the music before and after.

@@ -12,7 +12,7 @@ from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
 from melody_hf.sampling.corrections.timbre import with_timbres
-from melody_hf.sampling.decoding import Recording, decode_passages, fade_edges
+from melody_hf.sampling.decoding import EncodedAudio, decode_passages, fade_edges
 from melody_hf.sampling.listening import encode_recording, for_analysis
 from melody_hf.sampling.matching import InputFormat, ending_seconds, fitted, match_level
 from melody_hf.sampling.sampler import Batch, Sampler
@@ -60,8 +60,8 @@ class GapContext(NamedTuple):
 
     format: InputFormat
     gain: float  # to the level at which the models work
-    before: Recording | None  # rows differ after an earlier gap; None for silence or a scrap
-    after: Recording | None
+    before: EncodedAudio | None  # rows differ after an earlier gap; None for silence or a scrap
+    after: EncodedAudio | None
     mono_before: np.ndarray  # at `ANALYSIS_RATE`, of the first row
     mono_after: np.ndarray
     nearest: Audio  # the seconds whose level the new music takes
@@ -155,7 +155,7 @@ def read_context(session: Session, rows: list[Audio], gap: Gap, beat: Beat | Non
     )
 
 
-def _encode_before(session: Session, samples: np.ndarray) -> Recording | None:
+def _encode_before(session: Session, samples: np.ndarray) -> EncodedAudio | None:
     """Without the last token, which is replaced."""
     hop = session.models.codec.token_length
     count = min(samples.shape[-1] // hop, BEFORE_TOKENS)
@@ -165,7 +165,7 @@ def _encode_before(session: Session, samples: np.ndarray) -> Recording | None:
     return encode_recording(session, samples).part(0, count - 1)
 
 
-def _encode_after(session: Session, samples: np.ndarray, gap: Gap) -> Recording | None:
+def _encode_after(session: Session, samples: np.ndarray, gap: Gap) -> EncodedAudio | None:
     """From `gap.last` on. One token before that is encoded too, and dropped."""
     codec = session.models.codec
     hop = codec.token_length

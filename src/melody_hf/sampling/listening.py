@@ -6,7 +6,7 @@ import torch
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.resample import resample
 from melody_hf.models.codecs import Codec
-from melody_hf.sampling.decoding import Recording
+from melody_hf.sampling.decoding import EncodedAudio
 from melody_hf.sampling.session import Session
 from melody_hf.sampling.windows import Passage
 
@@ -16,7 +16,7 @@ def for_analysis(samples: np.ndarray, codec: Codec) -> np.ndarray:
     return resample(samples.mean(-2), codec.sample_rate, ANALYSIS_RATE)
 
 
-def encode_recording(session: Session, samples: np.ndarray) -> Recording:
+def encode_recording(session: Session, samples: np.ndarray) -> EncodedAudio:
     """`samples` are (B or 1, channels, whole tokens), at the codec's rate and the working level."""
     models, rows = session.models, len(session.generators)
     samples = np.ascontiguousarray(samples, np.float32)
@@ -26,4 +26,4 @@ def encode_recording(session: Session, samples: np.ndarray) -> Recording:
     latents = torch.cat([models.codec.encode(row).latent_dist.mode() for row in audio.split(1)])
     latents = models.codec.normalize(latents)
     passage = Passage(tokens.expand(rows, -1), latents.expand(rows, -1, -1))
-    return Recording(passage, audio.expand(rows, -1, -1))
+    return EncodedAudio(passage, audio.expand(rows, -1, -1))

@@ -39,7 +39,7 @@ LM_SHARE = 0.3  # of the progress bar
 Batch = Sequence[Conditioning]
 
 
-class Source(NamedTuple):
+class Original(NamedTuple):
     """Music to start from. Its latents, noised to `angle`, replace pure noise."""
 
     passage: Passage
@@ -64,7 +64,7 @@ class Sampler:
         batch: Batch,
         count: int,
         after: Passage | None = None,
-        source: Source | None = None,
+        original: Original | None = None,
         noise: Tensor | None = None,
     ) -> Iterator[Passage]:
         """Algorithm 1: the next `count` tokens and their latents, a window at a time.
@@ -73,20 +73,20 @@ class Sampler:
         """
         models, nothing = self.session.models, self.session.empty_passage()
         sizes = models.dpd.config.window_tokens, models.dpd.config.context_tokens
-        angle = source.angle if source else math.pi / 2  # δ_T
+        angle = original.angle if original else math.pi / 2  # δ_T
         done = 0
         while done < count:
             span = self._begin_span(batch, count - done)
             ahead = after if after and done + span == count else nothing
-            tokens = source.passage.tokens[:, done : done + span] if source else None
-            if tokens is None or not (source and source.keeps_tokens):
+            tokens = original.passage.tokens[:, done : done + span] if original else None
+            if tokens is None or not (original and original.keeps_tokens):
                 tokens = self._write_tokens(batch, span, ahead.tokens, near=tokens)  # Eq. 1
             else:
                 self.session.progress(LM_SHARE * span / TOKEN_RATE)
             for window in plan_windows(self._recent.length, span, ahead.length, *sizes):
                 latents = self._draw_noise(done, window.new, noise)  # z at δ_T
-                if source:
-                    clean = source.passage.part(done, done + window.new).latents
+                if original:
+                    clean = original.passage.part(done, done + window.new).latents
                     latents = models.scheduler.add_noise(clean, latents, angle)
                 noisy = Passage(tokens[:, : window.new], latents)
                 before, following = self._recent.tail(window.before), ahead.part(0, window.after)

@@ -11,7 +11,7 @@ from melody_hf.audio.resample import fit_length
 from melody_hf.sampling.decoding import decode_passages, fade_edges
 from melody_hf.sampling.listening import encode_recording
 from melody_hf.sampling.matching import InputFormat, fitted, match_level
-from melody_hf.sampling.sampler import Batch, Sampler, Source
+from melody_hf.sampling.sampler import Batch, Original, Sampler
 from melody_hf.sampling.session import Session
 
 
@@ -32,10 +32,14 @@ def sample_variation(
     has_text = bool(batch[0].cues[0].prompt.texts)
     if has_text and batch[0].plans:
         # Here tokens and latents hold so much of the sound that a prompt must outweigh both.
-        source = Source(passage, math.pi / 2 * (1 - (1 - strength) ** 5), keeps_tokens=False)
+        original = Original(passage, math.pi / 2 * (1 - (1 - strength) ** 5), keeps_tokens=False)
     else:
-        source = Source(passage, math.pi / 2 * math.sin(strength * math.pi / 2), keeps_tokens=True)
-    new = decode_passages(session, Sampler(session).generate(batch, count, source=source), length)
+        original = Original(
+            passage, math.pi / 2 * math.sin(strength * math.pi / 2), keeps_tokens=True
+        )
+    new = decode_passages(
+        session, Sampler(session).generate(batch, count, original=original), length
+    )
 
     tone_ramps = None if has_text else (0, 0)
     result = fitted(session.models, form, new, audio.samples.shape[-1], audio, tone_ramps) / gain
