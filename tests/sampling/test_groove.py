@@ -77,7 +77,7 @@ def test_there_is_no_groove_without_a_beat_or_a_sound(small):
     ],
 )
 def test_only_an_extension_that_asks_for_nothing_else_follows_it(planned, options, is_followed):
-    with mock.patch("melody_hf.sampling.corrections.bias.groove_bias", wraps=groove_bias) as biased:
+    with mock.patch("melody_hf.sampling.bias.groove_bias", wraps=groove_bias) as biased:
         planned.extend(Audio(vamp()[None], RATE), seconds=2, **options)
     assert biased.called == is_followed
 
@@ -113,7 +113,7 @@ def test_a_pieces_groove_starts_on_its_bar_line_and_spares_thin_sections(small):
 )
 def test_a_reference_alone_gives_its_tempo_key_and_groove(planned, seeded, options, is_followed):
     reference = Audio(vamp()[None], RATE)
-    with mock.patch("melody_hf.sampling.corrections.bias.groove_bias", wraps=groove_bias) as biased:
+    with mock.patch("melody_hf.sampling.bias.groove_bias", wraps=groove_bias) as biased:
         out = planned(audio_duration=3, reference_audio=reference, generator=seeded(), **options)
     plan, heard = out.plans[0], planned.analyze(reference)
     assert biased.called == is_followed

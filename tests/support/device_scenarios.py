@@ -112,7 +112,7 @@ def grooves():
     """They need a recording with a beat."""
     clip = (16_000, released.chords(6, 16_000))
     pipe = MeLoDyPipeline.from_pretrained("planned", dtype=torch.float32).to("sim")
-    with mock.patch("melody_hf.sampling.corrections.bias.groove_bias", wraps=groove_bias) as biased:
+    with mock.patch("melody_hf.sampling.bias.groove_bias", wraps=groove_bias) as biased:
         pipe.extend(clip, seconds=0.5)
         pipe(None, 1, reference_audio=clip)
     assert biased.call_count >= 2

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.prompts.embeddings import Cue
+from melody_hf.sampling.bias import logit_bias
 from melody_hf.sampling.callbacks import call_step_hook
 from melody_hf.sampling.conditioning import Conditioning, window_conditions
-from melody_hf.sampling.corrections.bias import logit_bias
 from melody_hf.sampling.corrections.reprise import REMEMBERED
 from melody_hf.sampling.denoising import (
     VelocityModel,
