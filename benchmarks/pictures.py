@@ -25,6 +25,7 @@ from melody_hf.demo.server import serving
 from melody_hf.music.plan import PARTS, melody_in_beats
 
 DOCS = Path(__file__).parents[1] / "docs"
+LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 SAMPLES = {  # each file's prompt and seconds
     "jazz-piano": ("jazz piano", 10),
     "sad-cello-and-piano": ("sad cello and piano", 10),
@@ -55,7 +56,9 @@ def samples() -> None:
 def demo() -> None:
     picture = DOCS / "images" / "demo.png"
     with serving(load_pipeline("melody-small")) as server, sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=[LOOPBACK_ONLY]
+        )
         page = browser.new_page(viewport={"width": 1200, "height": 740})
         page.goto(server.local_url)
         form = page.locator("#create")
