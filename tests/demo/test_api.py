@@ -15,7 +15,7 @@ from gradio_client.exceptions import AppError
 from PIL import Image
 
 from melody_hf.audio.read import load_audio
-from melody_hf.demo import limits
+from melody_hf.demo import limits, radio
 from melody_hf.demo.picture import LEFT, WIDTH
 
 
@@ -208,6 +208,8 @@ def test_an_upload_over_the_limit_is_refused(url):
 
 def test_listeners_are_apart_and_a_full_radio_locks_nobody_out(connect, steered, monkeypatch):
     monkeypatch.setattr(limits, "RADIO_LISTENERS", 2)
+    monkeypatch.setattr(radio, "CHUNK_SECONDS", 1)
+    monkeypatch.setattr(radio, "TYPING_SECONDS", 0)
     first, second, third = (connect(download_files=False) for _ in range(3))
     jobs = listen(first), listen(second)
     with pytest.raises(AppError, match="The radio is full"):

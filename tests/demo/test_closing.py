@@ -21,7 +21,7 @@ def test_closing_waits_for_a_take_that_is_being_made(pipe, monkeypatch):
         client.submit("harp", 1, api_name="/generate")
         assert has_begun.wait(60)
         close = page.close
-        release = threading.Timer(0.5, may_go_on.set)
+        release = threading.Timer(0.2, may_go_on.set)
         monkeypatch.setattr(page, "close", lambda **how: (close(**how), release.start()))
     assert may_go_on.is_set()
 

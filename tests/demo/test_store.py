@@ -23,7 +23,6 @@ from melody_hf.cli import build_parser, main
 from melody_hf.cli.demo import takes_folder
 from melody_hf.demo import limits
 from melody_hf.demo.server import serving
-from melody_hf.demo.store import TakeStore
 
 LONG_AGO = time.time() - 3600 * limits.TAKE_HOURS - 60
 SHORT = {"prompt": "harp", "seconds": 1}
@@ -126,10 +125,16 @@ def test_a_newer_or_damaged_take_is_refused_and_left_alone(visitor, scratch, con
     assert (path.read_text(), visitor.own_takes()) == (content, [])
 
 
-def test_a_folder_that_cannot_be_made_names_the_flag(tmp_path):
-    (tmp_path / "file").touch()
-    with pytest.raises(OSError, match="Name another with --takes"):
-        TakeStore(tmp_path, tmp_path / "file" / "takes")
+def test_a_full_disk_is_named_and_leaves_no_half_take(visitor, scratch, full_disk, caplog):
+    caplog.set_level("CRITICAL")
+    kept = visitor.make(**SHORT)
+    content, before = visitor.download(kept), set((scratch / "takes").iterdir())
+    with full_disk(250_000):  # its early sound fits, and its WAV does not
+        with pytest.raises(ValueError, match="may be full"):
+            visitor.make(**SHORT)
+        with pytest.raises(ValueError, match="may be full"):
+            visitor.upload(content)
+    assert set((scratch / "takes").iterdir()) == before
 
 
 @pytest.fixture

@@ -91,12 +91,16 @@ def test_layers_sum_to_their_take(visitor):
     np.testing.assert_allclose(total, visitor.samples(take, loudness=-23), atol=1e-3)
 
 
-def test_whatever_was_made_can_be_edited_and_nothing_longer_is_made(visitor, tune):
-    long = visitor.upload(wav(tune(limits.LONGEST_SECONDS - 2, 8000)[0], 8000))
+@pytest.mark.parametrize("limit", [5, pytest.param(limits.LONGEST_SECONDS, marks=pytest.mark.slow)])
+def test_whatever_was_made_can_be_edited_and_nothing_longer_is_made(
+    visitor, tune, monkeypatch, limit
+):
+    monkeypatch.setattr(limits, "LONGEST_SECONDS", limit)
+    long = visitor.upload(wav(tune(limit - 2, 8000)[0], 8000))
     longer = visitor.make(verb="extend", source=long, seconds=2)
-    assert visitor.facts(longer)["frames"] == limits.LONGEST_SECONDS * 48000
-    assert visitor.make(verb="inpaint", source=longer, start=298, end=299)
-    with pytest.raises(ValueError, match="would make 301 s, and the limit is 300"):
+    assert visitor.facts(longer)["frames"] == limit * 48000
+    assert visitor.make(verb="inpaint", source=longer, start=limit - 2, end=limit - 1)
+    with pytest.raises(ValueError, match=f"would make {limit + 1} s, and the limit is {limit}"):
         visitor.order(verb="extend", source=longer, seconds=1)
 
 

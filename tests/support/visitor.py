@@ -68,6 +68,6 @@ class Visitor:
 
 
 def _checked(response):
-    if response.is_client_error:
+    if response.is_error and "json" in response.headers["content-type"]:
         raise ValueError(response.json()["detail"])
     return response.raise_for_status()

@@ -53,7 +53,7 @@ def write_tune(draft: Take, content: bytes) -> None:
     try:
         tune = check_constraints({"melody": path}).melody
     except ValueError as error:
-        raise ValueError(*limits.for_visitors([str(error)], path)) from None
+        raise ValueError(limits.without_paths(str(error), path)) from None
     assert tune is not None
     if tune.notes[-1].start > limits.TUNE_BEATS:
         raise ValueError(f"The tune is longer than {limits.TUNE_BEATS} beats. Cut it shorter.")

@@ -2,6 +2,7 @@
 
 import contextlib
 import html
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -28,6 +29,7 @@ FILE_MINUTES = 60  # of the API's uploads and results
 TAKE_HOURS = 24  # since it was last used, where takes expire
 DISK_MEGABYTES = 2000  # of all that expires
 NO_STEREO = "This checkpoint's music"
+DISK_FAILED = "The server could not write to its disk, which may be full. Remove some takes."
 
 
 @contextlib.contextmanager
@@ -41,7 +43,7 @@ def refusals(*files: Path) -> Iterator[None]:
     except gr.Error:  # a ValueError that is ready to show, such as ZeroGPU's on its quota
         raise
     except (ValueError, FloatingPointError) as error:
-        message = _without_paths(str(error), files)
+        message = without_paths(str(error), *files)
         # Gradio renders the message as HTML, and it may quote the visitor.
         raise gr.Error(html.escape(message, quote=False), print_exception=False) from error
 
@@ -59,14 +61,6 @@ def check_length(what: str, seconds: float) -> None:
     if seconds > PIECE_SECONDS + 10:
         raise ValueError(
             f"{what} would last {seconds:.0f} s, and the limit is {PIECE_SECONDS} s. Shorten it."
-        )
-
-
-def check_extension(seconds: float, added: float) -> None:
-    if seconds + added > LONGEST_SECONDS:
-        raise ValueError(
-            f"That would make {seconds + added:.0f} s, and the limit is {LONGEST_SECONDS} s. Add "
-            "less, or start from a shorter clip."
         )
 
 
@@ -95,10 +89,10 @@ def read_clip(content: bytes, name: str) -> Audio:
 
 def for_visitors(messages: Iterable[str], *files: Path) -> list[str]:
     """Without the server's paths, or what the page says once of a checkpoint with no stereo."""
-    return [_without_paths(each, files) for each in messages if not each.startswith(NO_STEREO)]
+    return [without_paths(each, *files) for each in messages if not each.startswith(NO_STEREO)]
 
 
-def _without_paths(message: str, files: Iterable[Path]) -> str:
+def without_paths(message: str, *files: Path) -> str:
     for path in files:
         message = message.replace(str(path), "the file")
-    return message[:1].upper() + message[1:] if message.startswith("the file") else message
+    return re.sub("^the file", "The file", message)

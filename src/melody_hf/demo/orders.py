@@ -123,7 +123,11 @@ def _edit(verb: str, values: Mapping[str, Any], length: float) -> tuple[dict[str
         return {"regions": [region]}, region
     seconds, side = needed("seconds"), values.get("side", "end")
     check_number("The seconds to add", seconds, 1, limits.ADDED_SECONDS)
-    limits.check_extension(length, seconds)
+    if length + seconds > limits.LONGEST_SECONDS:
+        raise ValueError(
+            f"That would make {length + seconds:.0f} s, and the limit is {limits.LONGEST_SECONDS} "
+            "s. Add less, or start from a shorter clip."
+        )
     if side == "end":
         return {"seconds": seconds}, (length, length + seconds)
     return {"seconds": seconds, "side": side}, (0, seconds)

@@ -113,7 +113,6 @@ def _open_store(takes: Path | None) -> Iterator[TakeStore]:
         Path(parent).mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory("", "melody-demo-", parent, ignore_cleanup_errors=True) as own:
         store = TakeStore(Path(own).resolve(), takes)
-        store.delete_old_drafts()
         os.environ["GRADIO_TEMP_DIR"] = str(store.cache)
         try:
             yield store

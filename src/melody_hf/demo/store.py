@@ -41,13 +41,8 @@ class TakeStore:
         self.scratch, self.cache = scratch, scratch / "gradio"
         self.folder, self.expires = folder or scratch / "takes", folder is None
         self.cache.mkdir()
-        try:
-            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            check_writable(self.folder / FACTS)
-        except OSError as error:
-            raise OSError(
-                f"Cannot keep takes in {self.folder}. Name another with --takes."
-            ) from error
+        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        check_writable(self.folder / FACTS)
         self._readers: Counter[str] = Counter()
         self._lock = threading.RLock()
 
@@ -118,6 +113,10 @@ class TakeStore:
 
     def tidy(self) -> None:
         """Of all that expires, delete the old, and then the least recently used until it fits."""
+        for draft in self.folder.glob(f"{DRAFT}*"):
+            with contextlib.suppress(FileNotFoundError):
+                if _is_old(draft.stat().st_mtime):  # of a server that was killed
+                    shutil.rmtree(draft, ignore_errors=True)
         takes = self.folder.glob("[!.]*") if self.expires else ()
         entries = []
         for path in (*self.cache.iterdir(), *takes):
@@ -133,13 +132,6 @@ class TakeStore:
             elif not self.remove(path.name):
                 continue
             total -= size
-
-    def delete_old_drafts(self) -> None:
-        """Those of a server that was killed. A recent one may be another server's work."""
-        for path in self.folder.glob(f"{DRAFT}*"):
-            with contextlib.suppress(FileNotFoundError):
-                if _is_old(path.stat().st_mtime):
-                    shutil.rmtree(path, ignore_errors=True)
 
 
 def _is_old(used: float) -> bool:

@@ -30,6 +30,7 @@ from melody_hf.planning.constraints import ARGUMENTS
 logger = logging.getLogger(__name__)
 
 FORGOTTEN_SECONDS = 120  # a waiting take that no page has asked about gives up its place
+FAILED = "The server failed. Try again, or change something."
 # The fields of an order that name other takes, and the pipeline's argument for each.
 INPUTS = {"source": "audio", "reference": "reference_audio", "melody": "melody"}
 
@@ -63,21 +64,15 @@ class Unfinished:
 
     def facts(self) -> dict[str, Any]:
         size, percent = (x.stat().st_size if x.exists() else 0 for x in (self.sound, self.percents))
-        frames = size // playback.FRAME_BYTES
-        return {
-            "state": self.state,
-            "error": self.error,
-            "frames": frames,
-            "progress": percent / 100,
-        }
+        made = {"frames": size // playback.FRAME_BYTES, "progress": percent / 100}
+        return {"state": self.state, "error": self.error, **made}
 
     def piece(self, start: int) -> bytes:
         count = min(playback.PIECE_SECONDS * playback.RATE, self.facts()["frames"] - start)
+        size = playback.FRAME_BYTES
         if count <= 0:
             return b""
-        with self.sound.open("rb") as file:
-            file.seek(start * playback.FRAME_BYTES)
-            return file.read(count * playback.FRAME_BYTES)
+        return np.fromfile(self.sound, np.uint8, count * size, offset=start * size).tobytes()
 
 
 class TakeQueue:
@@ -141,9 +136,9 @@ class TakeQueue:
             self._make(take, unfinished)
         except gr.Error as error:
             unfinished.error = html.unescape(error.message)
-        except Exception:
+        except Exception as error:
             logger.exception("A take failed.")
-            unfinished.error = "The server failed. Try again, or change something."
+            unfinished.error = limits.DISK_FAILED if isinstance(error, OSError) else FAILED
         with self._lock:
             unfinished.state = "failed"  # a take that was stored is no longer among these
             unfinished.sound.unlink(missing_ok=True)
@@ -182,9 +177,8 @@ class TakeQueue:
             call = call_of(str(order.get("verb")), given, files, seconds)
             if "audio" not in files:
                 call.arguments.update(sample_rate=playback.RATE, channels=playback.CHANNELS)
-            asked = [
-                name for name in (*ARGUMENTS, "layers") if name in (*call.arguments, call.method)
-            ]
+            asked = [name for name in ARGUMENTS if name in call.arguments]
+            asked += ["layers"] if call.method == "layers" else []
             check_follows_plan(self.runner.pipe.lm.config, asked)
             yield call, names
 

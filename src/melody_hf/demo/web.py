@@ -138,6 +138,8 @@ def _refusing() -> Iterator[None]:
         yield
     except (ValueError, FloatingPointError) as error:
         raise HTTPException(400, str(error)) from None
+    except OSError:  # its message names the server's folders
+        raise HTTPException(500, limits.DISK_FAILED) from None
 
 
 async def _body(request: Request, limit: int, refusal: str) -> bytes:
