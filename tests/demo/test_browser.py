@@ -368,7 +368,7 @@ def test_a_take_is_changed_replanned_downloaded_and_made_again(visit, visitor):
 @on_both_screens(quick="desktop")
 def test_one_thing_sounds_at_a_time_and_a_loop_has_no_gap(visit):
     page = visit.page
-    visit.generate("harp", Length=10, Diffusion_steps=1)
+    visit.generate("harp", Length=9, Diffusion_steps=1)
     visit.done(1)
     visit.use(visit.field("Loop"))
     visit.generate("flute", Length=1, Tempo=240)
@@ -392,10 +392,10 @@ def test_one_thing_sounds_at_a_time_and_a_loop_has_no_gap(visit):
             position.press(key)
     else:
         sheet = visit.take(1).locator(".sheet")
-        sheet.click(position={"x": sheet.bounding_box()["width"] * 6.5 / 10, "y": 80})
-    expect(visit.take(1).locator(".clock")).to_have_text("0:06 / 0:10")
+        sheet.click(position={"x": sheet.bounding_box()["width"] * 6.5 / 9, "y": 80})
+    expect(visit.take(1).locator(".clock")).to_have_text("0:06 / 0:09")
     visit.press("Play take 1")
-    expect(visit.take(1).locator(".clock")).to_have_text("0:07 / 0:10")
+    expect(visit.take(1).locator(".clock")).to_have_text("0:07 / 0:09")
     visit.press("Make a loop", visit.take(1))
     expect(visit.done(3)).to_contain_text("loop")
 
@@ -444,6 +444,7 @@ def test_takes_are_there_next_time_on_any_port_until_they_are_removed(page, pipe
         visit.generate("flute")
         visit.done(2)
         other_port = free_port()
+        page.goto(f"{server.local_url}robots.txt")  # closing would wait for its connections
 
     with serving(pipe, takes=tmp_path, port=other_port) as server:
         page.goto(server.local_url)
@@ -458,6 +459,7 @@ def test_takes_are_there_next_time_on_any_port_until_they_are_removed(page, pipe
             page.reload()
         expect(page.locator("#takes h3")).to_have_text(["1. harp"])
         assert len(list(tmp_path.iterdir())) == 1
+        page.goto(f"{server.local_url}robots.txt")
 
 
 def free_port():

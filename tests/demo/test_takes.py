@@ -106,6 +106,7 @@ def test_whatever_was_made_can_be_edited_and_nothing_longer_is_made(
 
 def test_bad_orders_and_files_are_refused_by_cause_and_name_no_folder(visitor, tmp_path):
     source = visitor.make(prompt="harp", seconds=1)
+    slow_loop = {"prompt": "a harp loop", "seconds": 5, "bpm": 30, "time_signature": "4/4"}
     slow = write_midi(tmp_path / "slow.mid", [(60, 4)] * 40, 40).read_bytes()
     for order, message in [
         ({"prompt": " "}, "The prompt is empty"),
@@ -114,8 +115,10 @@ def test_bad_orders_and_files_are_refused_by_cause_and_name_no_folder(visitor, t
         ({"prompt": "a 20 minute symphony"}, "would last 1200 s"),
         ({"plan": 'bpm = 60\ntime_signature = "4/4"\n[[sections]]\nbars = 99'}, "would last 396 s"),
         ({"melody": visitor.upload(slow, "slow.mid", tune=True)}, "would last 24\\d s"),
-        ({"prompt": "harp, 200 bars", "bpm": 60, "time_signature": "4/4"}, "would last 80\\d s"),
-        ({"prompt": "a loop", "seconds": 5, "bpm": 30, "chords": "C | G | " * 50}, "would last"),
+        ({"prompt": "harp, 25 bars", "bpm": 30, "time_signature": "4/4"}, "would last 20\\d s"),
+        (slow_loop | {"chords": "C | G | " * 13}, "would last 208 s"),
+        (slow_loop | {"chords": "C | G | x300"}, "has 600 bars"),
+        ({"prompt": "harp, 4000 bars"}, "has 4000 bars"),
         ({"chords": "C | Hx"}, "Hx"),
         ({"seconds": "long"}, "The length is 'long'"),
         ({"seed": 1.5}, "seed must be a whole number"),

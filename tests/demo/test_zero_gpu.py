@@ -88,7 +88,7 @@ def test_the_space_starts_makes_takes_and_asks_for_a_duration(planned_pipe, tmp_
             client = Client(url, download_files=False, analytics_enabled=False)
             assert client.predict("harp", 12, api_name="/generate")
             with pytest.raises(AppError, match="bpm must be a number from 30 to 300"):
-                client.predict("harp", 1, bpm=5, api_name="/generate")
+                client.predict("harp at 999 bpm", 1, api_name="/generate")
             assert next(client.submit("harp", api_name="/stream"))[1] == "Playing: harp"
             client.predict(api_name="/stop")
             client.close()

@@ -20,6 +20,7 @@ UPLOAD_MEGABYTES = 100
 UPLOAD_RATES = (8_000, 96_000)
 PROMPT_CHARACTERS = 500
 PLAN_CHARACTERS = 50_000
+PIECE_BARS = 500  # more than fit at any tempo, and only slow planning would tell
 TUNE_BEATS = 1000
 STEPS = 50
 QUEUE_SIZE = 32

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from melody_hf.checks import Region, check_number
 from melody_hf.demo import limits
+from melody_hf.music.charts import split_bars
 from melody_hf.music.plan import plan_from_text
 from melody_hf.options import OPTIONS, SEED, VERB_OPTIONS, Option
 from melody_hf.planning.constraints import check_constraints
@@ -82,26 +83,31 @@ def call_of(
     if "plan" in values:
         arguments["plan"] = plan_from_text(values["plan"])
         limits.check_length("The plan", arguments["plan"].duration or 0)
-    check_constraints(arguments)
+    facts = read_facts({values.get("prompt", ""): 1})
+    chords = check_constraints(arguments).chords or facts.chords
+    bars = max(facts.bars or 0, len(split_bars(chords)) if chords else 0)
+    if bars > limits.PIECE_BARS:
+        raise ValueError(f"The piece has {bars} bars, and at most {limits.PIECE_BARS} fit.")
     seed = values.get("seed", secrets.randbelow(2**31))
     if verb == "generate":
         method = "layers" if values.get("layers") else "__call__"
-        own = _new_piece(values, "reference_audio" in files)
+        own = _new_piece(values, facts.seconds, "reference_audio" in files)
         return Call(method, arguments | own | dict(files), seed, values.get("seconds"))
     own, (start, end) = _edit(verb, values, source_seconds)
     return Call(verb, arguments | own | dict(files), seed, end - start, (start, end))
 
 
-def _new_piece(values: Mapping[str, Any], has_reference: bool) -> dict[str, Any]:
+def _new_piece(
+    values: Mapping[str, Any], stated: float | None, has_reference: bool
+) -> dict[str, Any]:
     if "prompt" not in values and not has_reference:
         raise ValueError("The prompt is empty. Name a style, an instrument or a mood.")
     own: dict[str, Any] = {"loop": True} if values.get("loop") else {}
     if "seconds" in values:
         check_number("The length in seconds", values["seconds"], 1, limits.PIECE_SECONDS)
         own["audio_duration"] = values["seconds"]
-    elif "prompt" in values:
-        seconds = read_facts({values["prompt"]: 1}).seconds
-        limits.check_length("The piece in the prompt", seconds or 0)
+    else:
+        limits.check_length("The piece in the prompt", stated or 0)
     return own
 
 
