@@ -174,3 +174,13 @@ def test_a_rows_length_outranks_the_flags_in_bars_or_seconds(run):
     Path("a.csv").write_text("file,prompt,bars,duration\na,harp,,\nb,harp,1 bar,\nc,harp,,0.5 s\n")
     names = run(*SHEET, "--bars=2", "--bpm=240", "--time-signature=4/4", "--ending=none")[1].split()
     assert [soundfile.info(name).duration for name in names] == pytest.approx([2, 1, 0.5], abs=0.01)
+
+
+def test_a_row_named_like_a_layer_is_not_taken_for_a_stale_one(run):
+    Path("a.csv").write_text("file,prompt,layers,parts\na-bass,harp,yes,bass\na,oboe,,\n")
+    names = run(*SHEET, "--duration=0.5")[1].split()
+    assert [name for name in names if Path(name).exists()] == [
+        "out/a-bass.wav",
+        "out/a-bass-bass.wav",
+        "out/a.wav",
+    ]

@@ -71,11 +71,10 @@ def deliver(flags: Flags, music: Music) -> list[Path]:
         layers = [layer_path(name, part) for part in music.layers]
         for path, layer in zip(layers, music.layers.values(), strict=True):
             layer.save(path, overwrite_input=True, bits=bits, recipe=has_recipe)
-            note_written(path)
         plans = targets_of(flags, name).plans
         for index, path in plans:
             (music.output.plans or [])[index].save(path)
-            if path != flags.get("save_plan"):
+            if path != flags.get("save_plan") and not is_ours(path):
                 note_written(path)
         if layers:
             remove_layers(name, keep=layers + inputs_of(flags))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from melody_hf.audio.read import load_audio
-from melody_hf.files import file_hash, is_ours, locked, note_written, real_path
+from melody_hf.files import file_hash, is_ours, locked, real_path
 from melody_hf.jobs.cues import NOT_WITH_A_SHEET, read_cues
 from melody_hf.jobs.delivery import check_targets, deliver, layer_path, remove_layers, targets_of
 from melody_hf.jobs.flags import FORMAT_FLAGS, INPUT_FLAGS, Flags, inputs_of
@@ -58,7 +58,8 @@ def run_sheet(
                     due[where] = found
         say(f"{len(due)} of {len(rows)} rows to make.")
         if due:
-            yield from _make(load(), list(due.values()), inputs)
+            named = inputs + [row["output"] for row in rows.values()]
+            yield from _make(load(), list(due.values()), named)
         for where, row in rows.items():
             if where not in due:
                 with _naming(where):
@@ -67,7 +68,7 @@ def run_sheet(
 
 
 def _make(
-    pipe: "MeLoDyPipeline", due: list[DueRow], inputs: list[Path]
+    pipe: "MeLoDyPipeline", due: list[DueRow], named: list[Path]
 ) -> Iterator[tuple[list[Path], Music]]:
     for row in due:
         with _naming(row.where), collected():
@@ -82,7 +83,7 @@ def _make(
                 continue
             add_to_recipes(music, mark=row.mark)
             written = deliver(row.flags, music)
-            remove_layers(row.flags["output"], keep=written + inputs)
+            remove_layers(row.flags["output"], keep=written + named)
         yield written, music
     if kept:
         raise ValueError(
@@ -179,7 +180,6 @@ def _export_midi(row: Flags, inputs: list[Path]) -> list[Path]:
                 warn(f"{path} is kept, though it is not its take's plan. Move it away.")
                 continue
         written.append(plan.save(path))
-        note_written(path)
     return written
 
 
