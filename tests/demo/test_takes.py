@@ -230,6 +230,12 @@ def test_an_edit_keeps_the_uploads_tags_and_not_its_name(visitor, tune, tmp_path
         assert b"unreleased" not in visitor.download(edit, kind) + visitor.download(follower, kind)
 
 
+def test_a_download_that_is_uploaded_again_has_its_own_tempo_key_and_chords(visitor):
+    take = visitor.make(prompt="harp", seconds=3, bpm=152, key="A minor", chords="Am | F")
+    first, again = map(visitor.facts, (take, visitor.upload(visitor.download(take, "flac"))))
+    assert (again["bpm"], again["key"], again["chords"]) == (152, "A minor", first["chords"])
+
+
 def test_the_player_gets_any_rate_in_pieces_without_a_seam(visitor, tune):
     music = tune(7.3, 44100)
     take = visitor.upload(wav(music.T, 44100, subtype="FLOAT"))

@@ -1,11 +1,9 @@
 """Filling a take's folder with a result, a recording or a tune, and what the page shows of it."""
 
 import dataclasses
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import soundfile
 
 from melody_hf.analysis.harmony import analyze
 from melody_hf.audio.channels import to_mono
@@ -19,14 +17,13 @@ from melody_hf.demo.store import PICTURE, Take
 from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import Plan, chords_in_beats, plan_to_text
+from melody_hf.pipeline.sources import known_plan
 from melody_hf.planning.constraints import check_constraints
 
 
-def write_outputs(draft: Take, outputs: Outputs, source: Path | None) -> None:
-    """An edit of a `source` of floats stays in floats."""
-    bits = 32 if source and soundfile.info(source).subtype == "FLOAT" else None
+def write_outputs(draft: Take, outputs: Outputs) -> None:
     for layer, output in outputs.items():
-        output.save(draft.sound(layer), bits=bits)
+        output.save(draft.sound(layer))
     mix = outputs["mix"]
     audio = Audio(np.asarray(mix.audios[0]), mix["sample_rate"])
     [loop_start], [bpm] = mix.loop_starts or [None], mix.bpms or [None]
@@ -38,10 +35,9 @@ def write_outputs(draft: Take, outputs: Outputs, source: Path | None) -> None:
 def write_recording(draft: Take, content: bytes) -> None:
     """With its own samples, rate, channels and tags."""
     clip = limits.read_clip(content, "the clip")
-    steps = clip.samples * 2**23
-    bits = None if np.array_equal(steps, steps.round()) else 32  # floats, lest any be rounded
-    write_audio(draft.sound(), clip.samples, clip.sample_rate, clip.markup, bits)
-    _describe(draft, clip, analyze(to_mono(clip)))
+    write_audio(draft.sound(), *clip)
+    known = known_plan(clip)  # of a take that was downloaded
+    _describe(draft, clip, known if known.sections else analyze(to_mono(clip)))
 
 
 def write_tune(draft: Take, content: bytes) -> None:

@@ -190,7 +190,7 @@ class TakeQueue:
             if call.method == "__call__" and "loop" not in call.arguments:
                 call.arguments["callback_on_audio"] = unfinished.add_sound
             outputs, draft.facts["notices"] = self.runner.run(call, unfinished.set_progress)
-            contents.write_outputs(draft, outputs, call.arguments.get("audio"))
+            contents.write_outputs(draft, outputs)
             with self._lock:
                 if self._unfinished.get(take) is unfinished:  # or else it was removed meanwhile
                     self.store.add(take, draft)
