@@ -24,8 +24,13 @@ def connect(url, tmp_path):
     with contextlib.ExitStack() as stack:
 
         def connect(url=url, download_files=tmp_path):
+            # There is no TLS, and loading certificates for each request doubles its time.
             client = Client(
-                url, verbose=False, download_files=download_files, analytics_enabled=False
+                url,
+                verbose=False,
+                download_files=download_files,
+                analytics_enabled=False,
+                ssl_verify=False,
             )
             stack.callback(client.close)
             return client

@@ -144,7 +144,7 @@ def visit(request, page, planned_url):
     return Visit(page, by_keyboard=request.param == "phone")
 
 
-def on_both_screens(quick):
+def on_both_screens(quick=None):
     """The run on the `quick` one is not marked as slow."""
     screens = [pytest.param(x, marks=[pytest.mark.slow] * (x != quick)) for x in SCREENS]
     return pytest.mark.parametrize("visit", screens, indirect=True)
@@ -190,7 +190,7 @@ def test_two_requests_both_play_early_and_survive_a_reload_and_an_outage(
     expect(visit.facts(1)).to_contain_text("seed 7")
 
 
-@on_both_screens(quick="phone")
+@on_both_screens()
 def test_every_option_counts_is_in_sight_and_can_be_cleared(
     visit, planned_pipe, seeded, tmp_path, tune
 ):
@@ -316,7 +316,7 @@ def test_edits_keep_their_source_and_their_forms(visit, tmp_path, tune):
     expect(visit.page.locator("#takes h3")).to_have_text([re.compile(f"^{n}") for n in "4321"])
 
 
-@on_both_screens(quick="desktop")
+@on_both_screens()
 def test_a_take_is_changed_replanned_downloaded_and_made_again(visit, visitor):
     visit.generate("Café / harp", Length=2, Seed=4, Tempo=120, Key="F# minor", Chords="F#m")
     first = visit.samples(1)
@@ -365,7 +365,7 @@ def test_a_take_is_changed_replanned_downloaded_and_made_again(visit, visitor):
     assert np.array_equal(visit.samples(1), first)
 
 
-@on_both_screens(quick="desktop")
+@on_both_screens()
 def test_one_thing_sounds_at_a_time_and_a_loop_has_no_gap(visit):
     page = visit.page
     visit.generate("harp", Length=9, Diffusion_steps=1)
@@ -400,7 +400,7 @@ def test_one_thing_sounds_at_a_time_and_a_loop_has_no_gap(visit):
     expect(visit.done(3)).to_contain_text("loop")
 
 
-@on_both_screens(quick="phone")
+@on_both_screens()
 def test_the_radio_says_what_is_heard_and_stops_at_once(visit, steered, monkeypatch):
     monkeypatch.setattr(limits, "RADIO_LISTENERS", 1)
     monkeypatch.setattr(radio, "CHUNK_SECONDS", 1)

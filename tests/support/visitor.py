@@ -10,7 +10,7 @@ import soundfile
 
 class Visitor:
     def __init__(self, url):
-        self.http = httpx.Client(base_url=url, timeout=600)
+        self.http = httpx.Client(base_url=url, timeout=600, verify=False)  # there is no TLS
         events = self.http.get("config").json()["dependencies"]
         self.own_takes()  # as the page does first, which gives it its cookie
         self.work = next(each["id"] for each in events if each["targets"][0][1] == "submit")
