@@ -18,7 +18,7 @@ from melody_hf.corpus.studio.mixing import record
 from melody_hf.corpus.studio.pedals import amplified
 from melody_hf.corpus.studio.rooms import draw_room
 from melody_hf.corpus.studio.signals import clock, filtered
-from melody_hf.corpus.studio.soundfont import DEFAULT_SOUNDFONTS, Sampler, find_soundfonts
+from melody_hf.corpus.studio.soundfont import DEFAULT_SOUNDFONTS, SoundfontPlayer, find_soundfonts
 from melody_hf.corpus.studio.synthesizer import synthesize
 from melody_hf.corpus.style import Instrument, select_styles
 from melody_hf.corpus.vorbis import encode_vorbis
@@ -174,7 +174,7 @@ def test_an_sfz_instrument_is_played_at_its_pitch(tmp_path, monkeypatch):
 
 
 def test_a_sampled_note_does_not_depend_on_earlier_ones(font):
-    sampler = Sampler(font, RATE)
+    sampler = SoundfontPlayer(font, RATE)
     first = sampler.note(0, 0, 69, 86, RATE)
     sampler.note(128, 0, 49, 114, 1000)
     assert np.array_equal(first, sampler.note(0, 0, 69, 86, RATE))

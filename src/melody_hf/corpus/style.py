@@ -100,11 +100,8 @@ class Style:
 
     @property
     def needs_soundfont(self) -> bool:
-        return any(
-            load_instruments()[name].program is not None
-            for part in self.parts
-            for name in part.play
-        )
+        players = (name for part in self.parts for name in part.play)
+        return any(load_instruments()[name].program is not None for name in players)
 
 
 @cache
@@ -178,15 +175,11 @@ def _can_play(part: Part, metre: int) -> bool:
 def select_styles(names: str | Sequence[str] | None = None) -> list[Style]:
     """The named styles (a list, or one string with commas), or all of them."""
     styles = load_styles()
-    wanted = (
-        set(styles)
-        if names is None
-        else {n.strip() for n in (names.split(",") if isinstance(names, str) else names)}
-    )
+    names = names.split(",") if isinstance(names, str) else names
+    wanted = set(styles) if names is None else {name.strip() for name in names}
     if SYNTHESIZED in wanted:
-        wanted = wanted - {SYNTHESIZED} | {
-            name for name, style in styles.items() if not style.needs_soundfont
-        }
+        wanted.remove(SYNTHESIZED)
+        wanted |= {name for name, style in styles.items() if not style.needs_soundfont}
     if not wanted or not wanted <= set(styles):
         problem = (
             f"There is no style {min(wanted - set(styles))!r}" if wanted else "No style was named"
@@ -196,9 +189,7 @@ def select_styles(names: str | Sequence[str] | None = None) -> list[Style]:
 
 
 def rotation(styles: Sequence[Style]) -> list[Style]:
-    """One round in which each style comes `weight` times, evenly spread, so that every prefix is
-    balanced.
-    """
+    """One round, in which each style comes `weight` times and every prefix is balanced."""
     turns = [
         ((turn + zlib.crc32(s.name.encode()) / 2**32) / s.weight, s)
         for s in styles

@@ -53,9 +53,7 @@ class Harmony:
 
 
 def parse_chord(symbol: str, key: Key) -> ScaleChord:
-    """A Roman numeral on the key's own scale: upper case is major, and `7`, `M7`, `6` or `o7` adds
-    a fourth note.
-    """
+    """A Roman numeral on the key's scale, in upper case if major; then `7`, `M7`, `6` or `o7`."""
     match = re.fullmatch(r"(b?)([iv]+|[IV]+)(|7|M7|6|o7)", symbol)
     if not match or match[2].lower() not in NUMERALS:
         raise ValueError(

@@ -10,9 +10,7 @@ YOUTUBE_ID_LENGTH = 11
 
 
 def load_captions(path: Path) -> dict[str, str]:
-    """By the name of their clip, from MusicCaps' CSV, a metadata sheet, a .txt of lines or a
-    captioned folder.
-    """
+    """By clip, from MusicCaps' CSV, a metadata sheet, a .txt of lines or a captioned folder."""
     if not path.exists():
         raise FileNotFoundError(
             f"There are no captions at {path}. Name a CSV, JSON Lines or text file, or a folder."
@@ -34,9 +32,7 @@ def load_captions(path: Path) -> dict[str, str]:
 
 
 def with_captions(entries: list[UnreadClip], captions: dict[str, str]) -> list[UnreadClip]:
-    """Give each the caption listed under its name, whatever the extension, or under the YouTube id
-    it starts with.
-    """
+    """Give each the caption listed under its name, in any extension, or its YouTube id."""
     listed = {posixpath.splitext(name)[0]: text for name, text in captions.items()} | captions
 
     def caption(entry: UnreadClip) -> str | None:

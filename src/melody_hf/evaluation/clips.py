@@ -1,8 +1,8 @@
 """The audio that is measured, from a folder or a prepared data set."""
 
-import functools
 import logging
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,9 +43,7 @@ class ClipRequest(NamedTuple):
 
 
 def captioned_files(folder: Path) -> dict[str, tuple[Path, str | None]]:
-    """By relative name, each audio file and its first caption, from wherever `melody-hf prepare`
-    would take it.
-    """
+    """By relative name, each audio file and the first caption that `prepare` would give it."""
     if not folder.is_dir():
         raise FileNotFoundError(f"There is no folder {folder}. Name a folder of audio files.")
     return {
@@ -59,19 +57,12 @@ def list_clips(folder: Path, split: str = "validation") -> list[UnreadClip]:
     """All the files of a plain folder, or one split of a prepared data set."""
     if not (folder / MANIFEST).is_file():
         files = captioned_files(folder).items()
-        return [
-            UnreadClip(name, caption, functools.partial(_read_mono, path))
-            for name, (path, caption) in files
-        ]
-    data = PreparedDataset(folder)
-    return [
-        UnreadClip(
-            f"{data.recording(i)}#{i}",
-            next(iter(data.captions(i)), None),
-            functools.partial(data.audio, i),
-        )
-        for i in data.indices(split).tolist()
-    ]
+        return [UnreadClip(name, text, partial(_read_mono, path)) for name, (path, text) in files]
+    data, clips = PreparedDataset(folder), []
+    for index in data.indices(split).tolist():
+        name, caption = f"{data.recording(index)}#{index}", next(iter(data.captions(index)), None)
+        clips.append(UnreadClip(name, caption, partial(data.audio, index)))
+    return clips
 
 
 def read_clips(

@@ -1,6 +1,4 @@
-"""One run of `melody-hf evaluate`: the reference, then each system, then the search of the training
-data.
-"""
+"""One run of `melody-hf evaluate`: the reference, each system, then the search for copies."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,6 +1,4 @@
-"""Fréchet audio distance (Kilgour et al. 2019): |μ - μ'|² + tr Σ + tr Σ' - 2 tr √(Σ Σ') of two sets
-of embeddings.
-"""
+"""Fréchet audio distance (Kilgour et al. 2019): |μ - μ'|² + tr Σ + tr Σ' - 2 tr √(Σ Σ')."""
 
 from collections.abc import Sequence
 

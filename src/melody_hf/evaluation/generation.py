@@ -28,9 +28,7 @@ def generate_clips(
     scheduler: AngleScheduler,
     **options: Any,
 ) -> Iterator[Clip]:
-    """A clip's semantic tokens and starting noise depend on its seed alone, not on `steps` or
-    `scheduler`.
-    """
+    """A clip's tokens and starting noise depend on its seed, not on `steps` or `scheduler`."""
     own, options = pipe.scheduler, options | {"num_inference_steps": steps}
     pipe.register_modules(scheduler=scheduler)
     try:
@@ -38,25 +36,17 @@ def generate_clips(
             generator = torch.Generator().manual_seed(seed)
             with counting_evaluations(pipe) as counts:
                 started = time.perf_counter()
-                audios = pipe(caption, seconds, generator=generator, return_dict=False, **options)[
-                    0
-                ]
+                audio = pipe(caption, seconds, generator=generator, **options).audios[0]
                 speed = seconds / (time.perf_counter() - started)
-            yield Clip(
-                f"{number:05d}-seed{seed}.flac",
-                caption,
-                audios[0].mean(0),
-                {"speed": speed, **counts},
-            )
+            name = f"{number:05d}-seed{seed}.flac"
+            yield Clip(name, caption, audio.mean(0), {"speed": speed, **counts})
     finally:
         pipe.register_modules(scheduler=own)
 
 
 @contextlib.contextmanager
 def counting_evaluations(pipe: MeLoDyPipeline) -> Iterator[collections.Counter[str]]:
-    """Count the rows that reach each network's output, so that a guided pass counts twice however
-    it is batched.
-    """
+    """Count the rows at each network's output, so that a guided pass always counts twice."""
     counts: collections.Counter[str] = collections.Counter()
     outputs = {
         pipe.lm.head: "lm_evaluations",
@@ -74,9 +64,7 @@ def counting_evaluations(pipe: MeLoDyPipeline) -> Iterator[collections.Counter[s
 
 
 def keeping(clips: Iterable[Clip], folder: Path) -> Iterator[Clip]:
-    """Pass the clips on, and leave them in `folder` with their captions, as `melody-hf listen`
-    reads them.
-    """
+    """Pass the clips on, and leave them with captions in `folder`, for `melody-hf listen`."""
     folder.mkdir(parents=True, exist_ok=True)
     with drafting_folder(folder, ".partial-") as draft:
         with (draft / SHEET).open("w", encoding="utf-8") as sheet:

@@ -28,21 +28,16 @@ class Estimate:
         if groups < 2:
             return None
         if self.is_jackknife:
-            margin = float(
-                stats.t.ppf(0.975, groups - 1) * np.sqrt((groups - 1) * self.replicates.var())
-            )
+            error = np.sqrt((groups - 1) * self.replicates.var())
+            margin = float(stats.t.ppf(0.975, groups - 1) * error)
             return self.value - margin, self.value + margin
         low, high = np.quantile(self.replicates, [0.025, 0.975])
         return float(low), float(high)
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         """Both must come from the same units, in the same order."""
-        return Estimate(
-            self.value - other.value,
-            self.count,
-            self.replicates - other.replicates,
-            self.is_jackknife,
-        )
+        replicates = self.replicates - other.replicates
+        return Estimate(self.value - other.value, self.count, replicates, self.is_jackknife)
 
 
 def bootstrap(
@@ -54,21 +49,16 @@ def bootstrap(
     sample = np.asarray(values, np.float64)
     owners = np.arange(len(sample)) if units is None else np.unique(units, return_inverse=True)[1]
     count, rng = owners.max() + 1, np.random.default_rng(0)
-    draws = (
-        rng.multinomial(count, np.full(count, 1 / count))
-        for _ in range(BOOTSTRAP_ROUNDS if count > 1 else 0)
-    )
+    rounds = BOOTSTRAP_ROUNDS if count > 1 else 0
+    draws = rng.multinomial(count, np.full(count, 1 / count), rounds)
     replicates = [statistic(sample.repeat(times[owners])) for times in draws]
     return Estimate(float(statistic(sample)), len(sample), np.array(replicates))
 
 
 def jackknife(statistic: Callable[[np.ndarray], float], units: Sequence[str]) -> Estimate:
-    """For a costly `statistic` of a mask over the observations, or one that repeated observations
-    would bias.
-    """
+    """For a `statistic` of a mask that is costly, or that repeated observations would bias."""
     owners = np.unique(units, return_inverse=True)[1]
     groups = np.random.default_rng(0).permutation(owners.max() + 1)[owners] % JACKKNIFE_GROUPS
     replicates = [statistic(groups != group) for group in np.unique(groups)] if groups.any() else []
-    return Estimate(
-        statistic(np.ones(len(units), bool)), len(units), np.array(replicates), is_jackknife=True
-    )
+    value = statistic(np.ones(len(units), bool))
+    return Estimate(value, len(units), np.array(replicates), is_jackknife=True)

@@ -31,9 +31,7 @@ def excerpt(audio: np.ndarray) -> Tensor:
 
 
 def nearest(excerpts: Sequence[Tensor], training: Iterable[Clip]) -> list[tuple[float, str]]:
-    """For each excerpt, its highest correlation with any stretch of `training`, and the clip where
-    that is.
-    """
+    """For each excerpt, its highest correlation with any stretch of a clip, and that clip."""
     length = min(map(len, excerpts))
     queries = _patterns(torch.stack([frames[:length].T for frames in excerpts]))
     best, names = torch.full((len(queries),), -torch.inf), np.full(len(queries), "", object)

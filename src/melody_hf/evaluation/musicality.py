@@ -1,6 +1,4 @@
-"""Two measures of a mono 24 kHz signal that need no model: does it keep a beat, and does it keep a
-key?
-"""
+"""Two measures of mono 24 kHz audio that need no model: does it keep a beat, and a key?"""
 
 import numpy as np
 
@@ -18,9 +16,7 @@ _MAJOR_SCALE = (0, 2, 4, 5, 7, 9, 11)
 
 
 def pulse(audio: np.ndarray) -> float:
-    """The highest autocorrelation of the onsets at the period of a beat or a bar: near 1 for a
-    metronome.
-    """
+    """The onsets' highest autocorrelation at the period of a beat or bar: 1 for a metronome."""
     bands = np.add.reduceat(_spectrogram(audio, _ONSET_FFT, _ONSET_HOP), _BAND_STARTS, axis=1)
     levels = np.log(bands + 0.1)
     rises = (levels[2:] - levels[:-2]).clip(min=0).mean(axis=1)
@@ -33,9 +29,7 @@ def pulse(audio: np.ndarray) -> float:
 
 
 def in_key(audio: np.ndarray) -> float:
-    """The share of the power from 100 Hz to 2 kHz that lies on the best of the 12 diatonic scales:
-    7/12 for noise.
-    """
+    """The share of the power from 100 Hz to 2 kHz on the best diatonic scale: 7/12 for noise."""
     return float(scale_shares(audio).max())
 
 

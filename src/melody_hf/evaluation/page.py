@@ -40,14 +40,8 @@ def exhibit(audio: np.ndarray) -> Exhibit:
         encoded = sound.read_bytes()
     levels = 20 * magnitudes(torch.from_numpy(audio), 512, 256).log10().T
     levels = torch.nn.functional.adaptive_avg_pool1d(levels, PICTURE_WIDTH)
-    imsave(
-        picture := io.BytesIO(),
-        levels.numpy(),
-        *DECIBELS,
-        cmap="magma",
-        format="jpeg",
-        origin="lower",
-    )
+    picture = io.BytesIO()
+    imsave(picture, levels.numpy(), *DECIBELS, cmap="magma", format="jpeg", origin="lower")
     return Exhibit(_data_url("audio/mpeg", encoded), _data_url("image/jpeg", picture.getvalue()))
 
 

@@ -49,9 +49,7 @@ PROMPTS = tuple(PANEL_OF)
 def label_rank(
     prompt: str | None, probabilities: np.ndarray | None, labels: Sequence[str]
 ) -> int | None:
-    """The place, from 1, of the prompt's label among its panel's; None if the tagger cannot be
-    asked. A tie loses.
-    """
+    """The rank, from 1, of the prompt's label in its panel, if the tagger has it. Ties lose."""
     if prompt is None or prompt not in PANEL_OF or probabilities is None:
         return None
     panel = PANELS[PANEL_OF[prompt]]

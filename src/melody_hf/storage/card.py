@@ -1,6 +1,4 @@
-"""Model cards: what they say, and telling a card that this package wrote from one that a person
-did.
-"""
+"""Model cards: what they say, and telling one that we wrote from one that a person did."""
 
 import hashlib
 import math
@@ -102,32 +100,25 @@ def pipeline_card(folder: Path, index: Mapping[str, Any], name: str) -> str:
     figures = f"{sizes}\n\nDefault settings: {settings or 'those of the paper'}."
     preset = _code(index.get("preset"))
     summary = f"A {PAPER} text-to-music pipeline, built on the {preset} preset of `melody_hf`."
-    return _card(
-        name,
-        summary,
-        f"pipe = MeLoDyPipeline.from_pretrained({_literal(name)})",
-        figures,
-        ["diffusion"],
-    )
+    loading = f"pipe = MeLoDyPipeline.from_pretrained({_literal(name)})"
+    return _card(name, summary, loading, figures, ["diffusion"])
 
 
 def lora_card(weights: Path, base_model: str, name: str) -> str:
     shapes = tensor_shapes([weights])
     parts = ", ".join(map(_code, sorted({key.partition(".")[0] for key in shapes})))
-    ranks = ", ".join(
-        map(str, sorted({shape[0] for key, shape in shapes.items() if "lora_A" in key}))
-    )
+    sizes = {shape[0] for key, shape in shapes.items() if "lora_A" in key}
+    ranks = ", ".join(map(str, sorted(sizes)))
+    loading = f"pipe = MeLoDyPipeline.from_pretrained({_literal(base_model)})\n"
+    loading += f"pipe.load_lora_weights({_literal(name)})"
     return _card(
         name,
         f"A LoRA for {_code(base_model)}, a {PAPER} text-to-music pipeline.",
-        "pipe = "
-        f"MeLoDyPipeline.from_pretrained({_literal(base_model)})\npipe.load_lora_weights({_literal(name)})",
+        loading,
         f"| Adapts | Rank | Parameters |\n|---|---|---:|\n| {parts} | {ranks} | "
         f"{_count(shapes.values())} |",
         ["lora"],
-        base_model=base_model
-        if _HUB_ID.fullmatch(base_model)
-        else None,  # the Hub refuses any other name here
+        base_model if _HUB_ID.fullmatch(base_model) else None,  # the Hub refuses any other name
     )
 
 

@@ -105,9 +105,7 @@ def _outdated(present: list[str], files: Files) -> list[str]:
 
 
 def _has_edited_card(api: HfApi, repo_id: str) -> bool:
-    """A repository made on the website starts with a card that has only a licence, which does not
-    count.
-    """
+    """The card that the website gives a new repository has only a licence, and does not count."""
     with tempfile.TemporaryDirectory() as folder:
         card = read_card(Path(api.hf_hub_download(repo_id, CARD, cache_dir=folder)).parent)
     return has_body(card) and not is_replaceable(card)
@@ -142,9 +140,7 @@ def push_folder(folder: Path, repo_id: str, **options: Any) -> str:
 
 
 def lora_file(source: PathLike) -> tuple[Path, str]:
-    """The weights of a LoRA, given as its folder or its file, and the name of the model that it
-    adapts.
-    """
+    """The weights of a LoRA, given its folder or its file, and the name of its base model."""
     path = Path(source).expanduser()
     path = path if path.is_file() else path / WEIGHT_NAME
     if not path.is_file():

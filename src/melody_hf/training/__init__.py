@@ -1,3 +1,1 @@
-"""One loop (`loop.py`), and a stage for each model (`stages/`) that supplies its examples and named
-losses.
-"""
+"""One loop (`loop.py`), and a stage for each model that supplies its examples and losses."""

@@ -97,10 +97,8 @@ def _train_stage(stage: type[Stage], flags: list[str], output: Path) -> None:
     if is_optional and not read_json(output / WORK / "lm/config.json").get("plan_tracks"):
         return
     if stage is MuLanStage and "planner" in stored_components(read_index(output / WORK)):
-        flags = [
-            *flags,
-            "--text_only",
-        ]  # a new MuLan would outdate a planner that may not be trained
+        # A new MuLan would outdate a planner that may not be trained.
+        flags = [*flags, "--text_only"]
     args = build_parser(stage).parse_args(flags)
     args.logs = output / "logs"
     try:

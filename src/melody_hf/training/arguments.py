@@ -29,12 +29,8 @@ def _at_least(kind: type, low: float) -> Callable[[str], Any]:
 
 
 def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
-    count, natural, positive, size = (
-        _at_least(int, 1),
-        _at_least(int, 0),
-        _at_least(float, 1e-9),
-        _at_least(float, 0),
-    )
+    count, natural = _at_least(int, 1), _at_least(int, 0)
+    positive, size = _at_least(float, 1e-9), _at_least(float, 0)
     parser = argparse.ArgumentParser(
         description=f"Train the {stage.name} stage. Unset flags follow the preset's recipe."
     )
@@ -116,21 +112,15 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
         if isinstance(default, bool):
             options.add_argument(f"--{name}", action=argparse.BooleanOptionalAction)
         else:
-            options.add_argument(
-                f"--{name}", type=str if isinstance(default, str) else _at_least(type(default), 0)
-            )
+            kind = str if isinstance(default, str) else _at_least(type(default), 0)
+            options.add_argument(f"--{name}", type=kind)
     return parser
 
 
 def chosen_recipe(stage: type[Stage], preset: str, args: argparse.Namespace) -> Recipe:
-    recipe, given = (
-        stage.recipes[preset],
-        {name: value for name, value in vars(args).items() if value is not None},
-    )
+    recipe = stage.recipes[preset]
+    given = {name: value for name, value in vars(args).items() if value is not None}
     options = recipe.options | (stage.published if given.get("as_published") else {})
     options |= {name: given[name] for name in stage.option_defaults if name in given}
-    return replace(
-        recipe,
-        options=options,
-        **{RECIPE_FLAGS[flag]: given[flag] for flag in RECIPE_FLAGS if flag in given},
-    )
+    fields = {field: given[flag] for flag, field in RECIPE_FLAGS.items() if flag in given}
+    return replace(recipe, options=options, **fields)

@@ -15,17 +15,14 @@ def recolour(draw: Draw, audio: np.ndarray, strength: float = 1.0) -> np.ndarray
     spectrum = np.fft.rfft(audio)
     knots = np.geomspace(40, SAMPLE_RATE / 2, 7)
     hertz = np.linspace(0, SAMPLE_RATE / 2, len(spectrum))
-    spectrum *= np.interp(
-        hertz, knots, 10 ** (draw.rng.normal(0, 4 * strength, len(knots)) / 20)
-    ).astype(np.float32)
+    gains = 10 ** (draw.rng.normal(0, 4 * strength, len(knots)) / 20)
+    spectrum *= np.interp(hertz, knots, gains).astype(np.float32)
     coloured = np.fft.irfft(spectrum, len(audio))
-    coloured *= (
-        audio.std() / (coloured.std() + 1e-9) * 10 ** (draw.rng.normal(0, 3 * strength) / 20)
-    )
+    level = 10 ** (draw.rng.normal(0, 3 * strength) / 20)
+    coloured *= audio.std() / (coloured.std() + 1e-9) * level
     if draw.chance(0.2 * strength):
-        coloured += draw.rng.standard_normal(len(audio), np.float32) * 10 ** draw.rng.uniform(
-            -4, -2.7
-        )
+        noise = draw.rng.standard_normal(len(audio), np.float32)
+        coloured += noise * 10 ** draw.rng.uniform(-4, -2.7)
     return coloured.astype(np.float32)
 
 
@@ -44,11 +41,8 @@ def in_a_room(draw: Draw, audio: np.ndarray) -> np.ndarray:
 
 
 def transpose(draw: Draw, audio: np.ndarray, length: int) -> np.ndarray:
-    """`length` samples of `audio`, played up to three semitones faster or slower and a little out
-    of tune.
-    """
+    """`length` samples, played up to three semitones faster or slower and a little detuned."""
     semitones = draw.rng.integers(-3, 4) + draw.rng.normal(0, 0.12)
-    played = soxr.resample(audio, round(SAMPLE_RATE * 2 ** (semitones / 12)), SAMPLE_RATE, "LQ")[
-        :length
-    ]
+    rate = round(SAMPLE_RATE * 2 ** (semitones / 12))
+    played = soxr.resample(audio, rate, SAMPLE_RATE, "LQ")[:length]
     return np.pad(played, (0, length - len(played)))

@@ -46,9 +46,7 @@ class Batches(torch.utils.data.Dataset[list[Batch]]):
         return [collate([self._example(step, place) for place in places]) for places in self.places]
 
     def held_out(self, index: int) -> Batch:
-        """Like item `index`, but made as at step 0: a stage may vary its examples as training goes
-        on.
-        """
+        """Item `index` as made at step 0: a stage may vary its examples as training goes on."""
         return collate([self._example(0, index * self.total + place) for place in self.places[0]])
 
     def _example(self, step: int, place: int) -> Batch:

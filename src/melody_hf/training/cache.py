@@ -141,23 +141,15 @@ class FeatureCache:
     def _of_texts(self, kind: str, texts_of: Callable[[int], list[str]]) -> Features:
         def compute(clips: range) -> list[Tensor]:
             texts = [texts_of(clip) for clip in clips]
-            unique = sorted(
-                {text for group in texts for text in group}, key=lambda text: (len(text), text)
-            )
+            unique = sorted(set().union(*texts), key=lambda text: (len(text), text))
             states: dict[str, Tensor] = {}
             for first in range(0, len(unique), TEXT_BATCH):
                 batch = unique[first : first + TEXT_BATCH]
-                inputs = self.pipe.tokenizer(
-                    batch,
-                    padding=True,
-                    truncation=True,
-                    max_length=TEXT_TOKENS,
-                    return_tensors="pt",
-                )
-                inputs = inputs.to(self.device)
+                cut = {"padding": True, "truncation": True, "max_length": TEXT_TOKENS}
+                words = self.pipe.tokenizer(batch, return_tensors="pt", **cut).to(self.device)
                 with autocast(self.device, "auto"):
                     pooled = pool_text(
-                        self.pipe.text_encoder, inputs.input_ids, inputs.attention_mask
+                        self.pipe.text_encoder, words.input_ids, words.attention_mask
                     )
                 states.update(zip(batch, pooled.half(), strict=True))
             return [torch.stack([states[text] for text in group]) for group in texts]
@@ -168,10 +160,8 @@ class FeatureCache:
         self, kind: str, model: nn.Module, source: nn.Module, encode: Callable[[Tensor], Tensor]
     ) -> Features:
         def compute(clips: range) -> list[Tensor]:
-            return [
-                encode(torch.from_numpy(self.data.audio(clip))[None].to(self.device))
-                for clip in clips
-            ]
+            waves = (torch.from_numpy(self.data.audio(clip)) for clip in clips)
+            return [encode(wave[None].to(self.device)) for wave in waves]
 
         return self._features(kind, model, source, compute)
 
@@ -185,10 +175,8 @@ class FeatureCache:
     ) -> Features:
         """Processes share the shards out among them, and finished ones survive an interruption."""
         state = PartialState()
-        folder = (
-            self.folder
-            / f"{kind}-v{CACHE_VERSION}-{self.data.fingerprint[:16]}-{weights_id(source)}"
-        )
+        name = f"{kind}-v{CACHE_VERSION}-{self.data.fingerprint[:16]}-{weights_id(source)}"
+        folder = self.folder / name
         folder.mkdir(parents=True, exist_ok=True)
         shards = {first: folder / f"{first:09d}" for first in range(0, len(self.data), SHARD_CLIPS)}
         mine = list(shards)[state.process_index :: state.num_processes]
@@ -196,11 +184,8 @@ class FeatureCache:
             home = next(model.parameters()).device
             model.to(self.device).eval()
             for first in tqdm(missing, desc=f"Caching {kind}", disable=not state.is_main_process):
-                arrays = [
-                    a.cpu().numpy()
-                    for a in compute(range(first, min(first + SHARD_CLIPS, len(self.data))))
-                ]
-                _write_shard(shards[first], arrays)
+                clips = range(first, min(first + SHARD_CLIPS, len(self.data)))
+                _write_shard(shards[first], [each.cpu().numpy() for each in compute(clips)])
             model.to(home)
         if not self.is_complete:
             state.wait_for_everyone()

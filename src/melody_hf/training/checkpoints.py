@@ -42,9 +42,7 @@ def _state(path: Path) -> dict[str, Any]:
 
 def newest_first(folder: Path) -> list[Path]:
     """By time and not by step: the folder may still hold an earlier, longer run."""
-    named = [
-        p for p in folder.glob("checkpoint-*") if re.fullmatch(r"checkpoint-\d+(-.+)?", p.name)
-    ]
+    named = [p for p in folder.glob("*") if re.fullmatch(r"checkpoint-\d+(-.+)?", p.name)]
     found = [path for path in named if (path / TENSORS).exists()]
     return sorted(found, key=lambda path: -_state(path).get("saved_at", math.inf))
 

@@ -1,6 +1,4 @@
-"""The VAE-GAN's discriminators: multi-period (Kong et al. 2020) and multi-resolution (Jang et al.
-2021).
-"""
+"""Discriminators: multi-period (Kong et al. 2020) and multi-resolution (Jang et al. 2021)."""
 
 from collections.abc import Sequence
 

@@ -18,27 +18,21 @@ def fit_centres(
     generator: torch.Generator,
     start: Tensor | None = None,
 ) -> Tensor:
-    """(count, D) centres.
-
-    One that wins too few vectors moves to a badly served one, so none is left dead.
+    """(count, D) centres. One that wins too few vectors moves to a badly served one.
 
     From the centres of an earlier fit as `start`, most tokens keep their meaning.
     """
     vectors = next_batch().float()
-    drawn = vectors[
-        torch.randperm(len(vectors), generator=generator)[torch.arange(count) % len(vectors)]
-    ]
-    centres = drawn if start is None else start.float().clone()
+    drawn = torch.randperm(len(vectors), generator=generator)[torch.arange(count) % len(vectors)]
+    centres = vectors[drawn] if start is None else start.float().clone()
     counts = vectors.new_zeros(count)
     for index in range(batches):
         vectors = next_batch().float()
         winners = nearest(vectors, centres)
         residuals = vectors - centres[winners]
         counts = MEMORY * counts + torch.bincount(winners, minlength=count)
-        centres += (
-            torch.zeros_like(centres).index_add_(0, winners, residuals)
-            / counts.clamp(min=1)[:, None]
-        )
+        sums = torch.zeros_like(centres).index_add_(0, winners, residuals)
+        centres += sums / counts.clamp(min=1)[:, None]
         starved = (counts < STARVED * counts.mean()).nonzero()[: len(vectors), 0]
         if len(starved) and index < batches - 1:
             errors = residuals.square().sum(-1).cpu() + 1e-12

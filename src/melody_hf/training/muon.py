@@ -23,9 +23,8 @@ def orthogonalize(matrix: Tensor) -> Tensor:
     x = x.T.contiguous() if (tall := x.shape[0] > x.shape[1]) else x
     for _ in range(5):
         gram = x @ x.T
-        x = torch.addmm(
-            x, torch.addmm(gram, gram, gram, beta=-4.7750, alpha=2.0315), x, beta=3.4445
-        )
+        polynomial = torch.addmm(gram, gram, gram, beta=-4.7750, alpha=2.0315)
+        x = torch.addmm(x, polynomial, x, beta=3.4445)
     return x.T if tall else x
 
 
@@ -53,9 +52,8 @@ class Muon(torch.optim.Optimizer):
             if group["orthogonal"]:
                 orthogonalize_all([direction for direction, _ in updates])
             for parameter, (direction, scale) in zip(parameters, updates, strict=True):
-                parameter.mul_(1 - group["lr"] * group["weight_decay"]).add_(
-                    direction, alpha=-group["lr"] * scale
-                )
+                parameter.mul_(1 - group["lr"] * group["weight_decay"])
+                parameter.add_(direction, alpha=-group["lr"] * scale)
 
     @staticmethod
     def _nesterov(gradient: Tensor, state: dict[str, Tensor]) -> tuple[Tensor, float]:
@@ -67,17 +65,13 @@ class Muon(torch.optim.Optimizer):
     @staticmethod
     def _adam(gradient: Tensor, state: dict[str, Tensor]) -> tuple[Tensor, float]:
         if not state:
-            state.update(
-                step=torch.zeros(()),
-                mean=torch.zeros_like(gradient),
-                square=torch.zeros_like(gradient),
-            )
+            state["step"] = torch.zeros(())
+            state["mean"], state["square"] = torch.zeros_like(gradient), torch.zeros_like(gradient)
         step = float(state["step"].add_(1))
         state["mean"].lerp_(gradient, 1 - BETAS[0])
         state["square"].lerp_(gradient.square(), 1 - BETAS[1])
-        return state["mean"] / state["square"].sqrt().add_(1e-9), (1 - BETAS[1] ** step) ** 0.5 / (
-            1 - BETAS[0] ** step
-        )
+        correction = (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
+        return state["mean"] / state["square"].sqrt().add_(1e-9), correction
 
 
 def build_optimizer(

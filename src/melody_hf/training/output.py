@@ -49,7 +49,10 @@ class OutputFolder:
                 "so nothing was replaced. To save this one, give --resume_from_checkpoint its "
                 "newest checkpoint there, with another --output_dir."
             )
-        others = {
-            name: part for name, part in saved.components.items() if name not in stage.components
-        }
-        stage.pipe.register_modules(**others)
+        adopt_other_components(stage.pipe, saved, type(stage))
+
+
+def adopt_other_components(pipe: MeLoDyPipeline, saved: MeLoDyPipeline, stage: type[Stage]) -> None:
+    """All that `stage` does not train."""
+    others = saved.components.keys() - stage.components
+    pipe.register_modules(**{name: getattr(saved, name) for name in others})

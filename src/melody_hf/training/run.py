@@ -28,7 +28,7 @@ from melody_hf.training.arguments import build_parser, chosen_recipe
 from melody_hf.training.cache import FeatureCache
 from melody_hf.training.checkpoints import Checkpoint, newest_first, read_checkpoint
 from melody_hf.training.loop import Loop
-from melody_hf.training.output import OutputFolder
+from melody_hf.training.output import OutputFolder, adopt_other_components
 from melody_hf.training.stage import Stage
 
 WORST_RISE = 2.0  # a run whose loss ends this many times higher than it began has failed
@@ -62,11 +62,8 @@ def train(stage_class: type[Stage], args: argparse.Namespace, is_final: bool = T
             repo = args.hub_model_id or output.path.resolve().name
             advice = output.save(stage, repo if args.push_to_hub else None)
             length = f"after {loop.step} steps in {loop.seconds / 60:.1f} minutes."
-            print(
-                f"Saved {output.path} {length}{advice}"
-                if is_final
-                else f"{stage.name}: done {length}"
-            )
+            saved = f"Saved {output.path} {length}{advice}"
+            print(saved if is_final else f"{stage.name}: done {length}")
     accelerator.wait_for_everyone()
 
 
@@ -164,9 +161,8 @@ def open_data(args: argparse.Namespace, cache_dir: Path) -> PreparedDataset:
         if args.max_train_steps is None and args.minutes is None:
             args.max_train_steps = DEMO_STEPS
     name = str(Path(source).resolve() if Path(source).exists() else source)
-    return open_dataset(
-        source, cache_dir / f"data-{hashlib.sha256(name.encode()).hexdigest()[:12]}"
-    )
+    digest = hashlib.sha256(name.encode()).hexdigest()[:12]
+    return open_dataset(source, cache_dir / f"data-{digest}")
 
 
 def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeline:
@@ -182,24 +178,15 @@ def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeli
                 f"{args.output_dir} holds a {earlier.config.preset} pipeline. Choose another "
                 "--output_dir."
             )
-        pipe.register_modules(
-            **{
-                name: part
-                for name, part in earlier.components.items()
-                if name not in stage.components
-            }
-        )
+        adopt_other_components(pipe, earlier, stage)
     return pipe
 
 
 def _default_start(args: argparse.Namespace, stage: str) -> str:
     """A checkpoint that does not name its preset is from the first release."""
     checkpoint = _checkpoint_to_resume(args, stage)
-    return (
-        FIRST_MODEL
-        if checkpoint and checkpoint[0].get("preset", "mini") == "mini"
-        else DEFAULT_MODEL
-    )
+    is_first = checkpoint and checkpoint[0].get("preset", "mini") == "mini"
+    return FIRST_MODEL if is_first else DEFAULT_MODEL
 
 
 def _checkpoint_to_resume(args: argparse.Namespace, stage: str) -> Checkpoint | None:

@@ -70,6 +70,7 @@ class Stage(nn.Module):
     sources: ClassVar[tuple[str, ...]] = ()  # the components that make its data
     blocks: ClassVar[tuple[str, ...]] = ()  # class names of the repeated layers
     option_defaults: ClassVar[dict[str, Any]] = {}  # each becomes a flag
+    fixed_options: ClassVar[dict[str, Any]] = {}  # that a base class reads, and no flag sets
     published: ClassVar[dict[str, Any]] = {}  # the options with which it trains as in the paper
     adversarial_losses: ClassVar[tuple[str, ...]] = ()  # these do not fall as the model improves
     loss_weights: dict[str, float]  # names without a weight are only logged
@@ -80,7 +81,7 @@ class Stage(nn.Module):
     ) -> None:
         super().__init__()
         self.pipe, self.data, self.recipe, self.cache = pipe, data, recipe, cache
-        self.options = self.option_defaults | recipe.options
+        self.options = self.fixed_options | self.option_defaults | recipe.options
         self.training_clips = data.indices("train")
 
     @property
@@ -122,20 +123,12 @@ class Stage(nn.Module):
 
     def identity(self) -> dict[str, Any]:
         """The models that a checkpoint of this stage belongs to."""
-        shapes = [
-            (name, *parameter.shape)
-            for name, parameter in self.named_parameters()
-            if parameter.requires_grad
-        ]
-        return {
-            "layout": hashlib.sha256(repr(shapes).encode()).hexdigest()[:16],
-            **self.provenance(),
-        }
+        shapes = [(name, *p.shape) for name, p in self.named_parameters() if p.requires_grad]
+        layout = hashlib.sha256(repr(shapes).encode()).hexdigest()[:16]
+        return {"layout": layout, **self.provenance()}
 
     def enable_gradient_checkpointing(self) -> None:
-        """Recompute each of the `blocks` in the backward pass, in place of keeping what it
-        computed.
-        """
+        """Recompute each of the `blocks` in the backward pass, to save memory."""
         for module in self.modules():
             if type(module).__name__ in self.blocks:
                 module.forward = functools.partial(checkpoint, module.forward, use_reentrant=False)
@@ -168,15 +161,8 @@ class Stage(nn.Module):
         self.pipe.save_pretrained(folder, push_to_hub=repo_id is not None, repo_id=repo_id)
 
     def crop(self, draw: Draw, length: int) -> np.ndarray:
-        return self.data.audio(
-            draw.clip, draw.start(int(self.data.lengths[draw.clip]), length), length
-        )
-
-    def opening(self, clip: int, seconds: int) -> Tensor:
-        """(1, 1, N) on the stage's device."""
-        return torch.from_numpy(self.data.audio(clip)[: seconds * self.data.sample_rate])[
-            None, None
-        ].to(self.device)
+        start = draw.start(int(self.data.lengths[draw.clip]), length)
+        return self.data.audio(draw.clip, start, length)
 
     @property
     def device(self) -> torch.device:

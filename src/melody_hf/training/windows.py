@@ -33,9 +33,9 @@ class Windows:
     of the model which is trained.
     """
 
-    def __init__(self, stage: Stage, text_share: float, config: Any) -> None:
+    def __init__(self, stage: Stage, config: Any) -> None:
         self.vocabulary = config.vocab_size, config.token_streams
-        estimates = stage.options["estimate_plans"]
+        text_share, estimates = stage.options["text_share"], stage.options["estimate_plans"]
         self.plans = ClipPlans(stage.data, estimates) if config.plan_tracks else None
         self.instruments = config.instruments or (self.plans and self.plans.instruments()) or None
         self.data, self.mulan, self.text_share = stage.data, stage.pipe.mulan, text_share
@@ -120,15 +120,11 @@ class Windows:
 
 @torch.no_grad()
 def embed_centres(table: nn.Parameter | Tensor, centres: Tensor, std: float) -> None:
-    """Start a token table as a random projection of the k-means centres, so that like tokens begin
-    alike.
-    """
+    """Start a token table as a random projection of the centres: like tokens begin alike."""
     projected = centres.float() @ torch.randn(centres.shape[1], table.shape[1])
     table[: len(centres)] = std * (projected / projected.std() + 0.2 * torch.randn_like(projected))
 
 
 def masked_mean(errors: Tensor, mask: Tensor) -> Tensor:
-    """The mean of each row's own mean, which does not depend on how rows are shared between
-    processes.
-    """
+    """The mean of the rows' means, which is the same however processes share the rows."""
     return ((errors * mask).sum(-1) / mask.sum(-1).clamp(min=1)).mean()

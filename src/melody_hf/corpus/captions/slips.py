@@ -31,9 +31,7 @@ _LONG_WORD = re.compile("[a-z]{4,}")
 
 
 def mistype(text: str, rng: random.Random) -> str:
-    """One slip: a letter dropped, doubled, swapped with the next, or replaced by a like vowel or a
-    key beside it.
-    """
+    """A letter dropped, doubled, swapped, or replaced by another vowel or a key beside it."""
     i = rng.randrange(1, len(text))
     before, letter, after = text[:i], text[i], text[i + 1 :]
     row = next((row for row in KEYBOARD if letter in row), None)

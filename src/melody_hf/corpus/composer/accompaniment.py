@@ -50,14 +50,9 @@ def _chord(step: Step, voicing: tuple[int, ...]) -> list[Note]:
     strings = voicing[:-5:-1] if step.symbol == "U" else voicing
     gap = STRUM_GAP if step.symbol in "DU" else 0.0
     velocity = {"X": 0.88, "D": 0.78, "U": 0.62}.get(step.symbol, 0.68)
+    is_muted = step.symbol == "m"
     return [
-        Note(
-            step.start + i * gap,
-            max(step.length - i * gap, gap),
-            pitch,
-            velocity,
-            muted=step.symbol == "m",
-        )
+        Note(step.start + i * gap, max(step.length - i * gap, gap), pitch, velocity, is_muted)
         for i, pitch in enumerate(strings)
     ]
 
@@ -86,13 +81,9 @@ def _walk(step: Step, last: int, low: int, harmony: Harmony, rng: random.Random)
         return at_or_above(chord.root, low)
     next_bar = (step.start // harmony.beats_per_bar + 1) * harmony.beats_per_bar
     goal = at_or_above(harmony.at(next_bar).root, low)
-    classes = (
-        chord.above_root(chord.scale) if step.symbol == ">" or step.start % 2 else chord.classes
-    )
-    options = [
-        pitch for pitch in pitches_in(classes, low - 1, low + 17) if pitch not in (last, goal)
-    ]
-    return nearest(
-        options,
-        goal + (last - goal) / 20 if step.symbol == ">" else last + rng.choice((-3, -1, 2, 4)),
-    )
+    is_passing = step.symbol == ">" or step.start % 2
+    classes = chord.above_root(chord.scale) if is_passing else chord.classes
+    options = [p for p in pitches_in(classes, low - 1, low + 17) if p not in (last, goal)]
+    if step.symbol == ">":
+        return nearest(options, goal + (last - goal) / 20)
+    return nearest(options, last + rng.choice((-3, -1, 2, 4)))

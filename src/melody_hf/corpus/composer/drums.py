@@ -22,14 +22,11 @@ def write_drums(part: Part, harmony: Harmony, rng: random.Random) -> list[Note]:
         if part.fills and rng.random() < 0.65:
             fill = rng.choice(table("drums")["fills"][part.fills])
             length = max(len(beats_of(line)) for line in fill.values())
-            notes = [
-                n for n in notes if n.pitch == keys["kick"] or not end - length <= n.start < end
-            ]
+            start = end - length
+            notes = [n for n in notes if n.pitch == keys["kick"] or not start <= n.start < end]
             for drum, line in fill.items():
-                notes += [
-                    n._replace(start=n.start + end - length)
-                    for n in _hits(line, keys[drum], 0, length)
-                ]
+                hits = _hits(line, keys[drum], 0, length)
+                notes += [hit._replace(start=hit.start + end - length) for hit in hits]
             if part.fills != "light":
                 notes.append(Note(end, 1.0, keys["crash"], 0.75))
     return notes

@@ -1,6 +1,4 @@
-"""Tunes: a motif is stated, restated over the next chords, and answered by a phrase that comes to
-rest.
-"""
+"""Tunes: a motif is stated, restated over the next chords, and answered by a cadence."""
 
 import random
 from collections.abc import Mapping, Sequence
@@ -26,13 +24,7 @@ def write_tune(
     )
     form = rng.choice(FORMS)
     motifs = {
-        letter: _motif(
-            rng.choice(endings if letter == "z" else cells),
-            metre,
-            rhythms["leaps"],
-            rhythms["turns"],
-            rng,
-        )
+        letter: _motif(rng.choice(endings if letter == "z" else cells), metre, rhythms, rng)
         for letter in sorted(set(form))
     }
     span = part.high - part.low
@@ -42,16 +34,15 @@ def write_tune(
         letter = form[bar % len(form)]
         # The main motif returns to its own register, so that it is heard as a repeat; the others
         # join on.
-        opening = (
-            openings[letter]
-            if letter == "a" or not notes
-            else (openings[letter] + 2 * notes[-1].pitch) / 3
-        )
+        opening = openings[letter]
+        if letter != "a" and notes:
+            opening = (opening + 2 * notes[-1].pitch) / 3
         notes += _realise(motifs[letter], bar * metre, opening, letter == "z", part, harmony)
     return _ornament(notes, part, harmony, rng)
 
 
-def _motif(cell: str, metre: int, leaps: float, turns: float, rng: random.Random) -> Motif:
+def _motif(cell: str, metre: int, rhythms: Mapping[str, Any], rng: random.Random) -> Motif:
+    leaps, turns = rhythms["leaps"], rhythms["turns"]
     direction, motif = rng.choice((-1, 1)), []
     for step in read_steps(cell, 0, metre):
         size = rng.choice((2, 2, 2, 3, 4)) if rng.random() < leaps else int(rng.random() > 0.08)
@@ -69,11 +60,8 @@ def _realise(
         start = first + step.start
         # A note tied over a change belongs to the new chord.
         chord = harmony.at(start + min(step.length / 2, 0.5))
-        classes = (
-            chord.above_root(chord.scale)
-            if part.scale == "diatonic"
-            else harmony.key.classes(part.scale)
-        )
+        is_diatonic = part.scale == "diatonic"
+        classes = chord.above_root(chord.scale) if is_diatonic else harmony.key.classes(part.scale)
         ladder = pitches_in(classes, part.low, part.high)
         stable = [pitch for pitch in ladder if pitch % 12 in chord.classes] or ladder
         if i == 0:
@@ -83,17 +71,14 @@ def _realise(
             move = move if 0 <= rung + move < len(ladder) else -move
             pitch = ladder[max(0, min(len(ladder) - 1, rung + move))]
             if step.start % 2 == 0 or step.length > 1:
-                pitch = nearest(
-                    [p for p in stable if not move or p != notes[-1].pitch] or stable,
-                    pitch + move / 10,
-                )
+                moving = [p for p in stable if not move or p != notes[-1].pitch]
+                pitch = nearest(moving or stable, pitch + move / 10)
         if cadence and i == len(motif) - 1:
             home = harmony.key.tonic if harmony.key.tonic in chord.classes else chord.root
             pitch = nearest([p for p in stable if p % 12 == home] or stable, pitch)
         height = (pitch - part.low) / (part.high - part.low)
-        notes.append(
-            Note(start, step.length, pitch, 0.68 + 0.14 * height + 0.08 * (step.start % 1 == 0))
-        )
+        velocity = 0.68 + 0.14 * height + 0.08 * (step.start % 1 == 0)
+        notes.append(Note(start, step.length, pitch, velocity))
     return notes
 
 
@@ -102,24 +87,15 @@ def _ornament(
 ) -> list[Note]:
     played: list[Note] = []
     for note, following in zip(notes, [*notes[1:], notes[-1]], strict=True):
-        leads_on = (
-            note.length <= 0.5
-            and following.start % 1 == 0
-            and 0 < following.start - note.start <= 0.5
-        )
+        is_before_beat = following.start % 1 == 0 and 0 < following.start - note.start <= 0.5
+        leads_on = note.length <= 0.5 and is_before_beat
         if leads_on and abs(following.pitch - note.pitch) <= 3 and rng.random() < part.chromatic:
             note = note._replace(pitch=following.pitch - 1)
         if part.tremolo and note.length >= 1:
-            strokes = range(round(note.length * part.tremolo))
-            played += [
-                Note(
-                    note.start + i / part.tremolo,
-                    1 / part.tremolo,
-                    note.pitch,
-                    note.velocity * (0.9 - i % 2 / 7),
-                )
-                for i in strokes
-            ]
+            for stroke in range(round(note.length * part.tremolo)):
+                start = note.start + stroke / part.tremolo
+                velocity = note.velocity * (0.9 - stroke % 2 / 7)
+                played.append(Note(start, 1 / part.tremolo, note.pitch, velocity))
             continue
         played.append(note)
         if note.length >= 1 and rng.random() < part.double_stops:

@@ -1,6 +1,4 @@
-"""Synthesized drums: each is a falling tone plus a band of noise, as tables/drums.toml describes
-it.
-"""
+"""Synthesized drums: a falling tone plus a band of noise, as tables/drums.toml sets them."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -35,14 +33,10 @@ def strike(machine: str, key: int, take: int, rate: int) -> np.ndarray:
     drum = Drum(**(drums["machines"]["909"] | drums["machines"][machine])[name])
     rng = np.random.default_rng([key, take])
     tuning, damping = rng.uniform(0.9, 1.12), rng.uniform(0.85, 1.2)
-    time = clock(
-        int((6 * max(drum.decay, drum.noise_decay) * damping + 3 * drum.attack + 0.03) * rate), rate
-    )
-    cycles = (
-        drum.hertz
-        * tuning
-        * (time + drum.fall * drum.fall_time * (1 - np.exp(-time / drum.fall_time)))
-    )
+    seconds = 6 * max(drum.decay, drum.noise_decay) * damping + 3 * drum.attack + 0.03
+    time = clock(int(seconds * rate), rate)
+    fall = drum.fall * drum.fall_time * (1 - np.exp(-time / drum.fall_time))
+    cycles = drum.hertz * tuning * (time + fall)
     hit = np.sin(2 * np.pi * cycles) * np.exp(-time / (drum.decay * damping))
     if drum.noise:
         noise = rng.standard_normal(len(time))
@@ -57,7 +51,6 @@ def strike(machine: str, key: int, take: int, rate: int) -> np.ndarray:
         )
         level = drum.noise * 0.4 / (float(np.sqrt(np.mean(np.square(noise)))) + 1e-9)
         hit = hit + level * noise * np.exp(-np.minimum(since_burst / decay, 30))
-    hit = np.tanh(drum.drive * hit * np.minimum(time / drum.attack, 1)) * np.minimum(
-        (time[-1] - time) / 0.02, 1
-    )
+    hit = np.tanh(drum.drive * hit * np.minimum(time / drum.attack, 1))
+    hit *= np.minimum((time[-1] - time) / 0.02, 1)
     return (hit * drum.gain / np.abs(hit).max()).astype(np.float32)

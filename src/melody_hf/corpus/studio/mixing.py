@@ -12,7 +12,7 @@ from melody_hf.corpus.studio import dynamics, pedals
 from melody_hf.corpus.studio.mastering import master
 from melody_hf.corpus.studio.rooms import draw_room
 from melody_hf.corpus.studio.signals import filtered
-from melody_hf.corpus.studio.timbres import Timbre, draw_timbre, play_note
+from melody_hf.corpus.studio.timbres import TrackSound, draw_track_sound, play_note
 from melody_hf.corpus.style import table
 
 # A soundfont's guitars have their distortion in the samples. The SFZ guitar needs this much.
@@ -49,7 +49,7 @@ def record(
     samples = round(piece.seconds * rate)
     mix, send = np.zeros((2, channels, samples + -samples % block), np.float32)
     for track in piece.tracks:
-        timbre = draw_timbre(track, piece.plan.key, library, rng)
+        timbre = draw_track_sound(track, piece.plan.key, library, rng)
         # A kit, a keyboard or a pad is spread out. Anything else is one spot until it is panned.
         is_spread = channels == 2 and track.role in ("drums", "harmony") and not track.part.drive
         audio = _play(track, timbre, 2 if is_spread else 1, mix.shape[1], rate)
@@ -71,7 +71,7 @@ def record(
     return master(mix, piece, rate, rng)[:, :samples]
 
 
-def _play(track: Track, timbre: Timbre, channels: int, samples: int, rate: int) -> np.ndarray:
+def _play(track: Track, timbre: TrackSound, channels: int, samples: int, rate: int) -> np.ndarray:
     audio, keys = np.zeros((channels, samples), np.float32), table("drums")["keys"]
     drum_pans = {keys[name]: pan for name, pan in DRUM_PANS.items()}
     for note in track.notes:
@@ -89,7 +89,7 @@ def _play(track: Track, timbre: Timbre, channels: int, samples: int, rate: int) 
 def _shape_tone(
     audio: np.ndarray,
     track: Track,
-    timbre: Timbre,
+    timbre: TrackSound,
     piece: Piece,
     library: Library,
     rate: int,

@@ -25,14 +25,8 @@ FLUID_BLOCK = 64  # FluidSynth works in blocks; a part of one left over would de
 
 
 def find_soundfonts(paths: Sequence[PathLike] | None = None) -> tuple[Path, ...]:
-    """The given soundfonts or else the installed ones, once it is clear that FluidSynth is there to
-    play them.
-    """
-    fonts = (
-        tuple(map(Path, paths))
-        if paths
-        else tuple(path for path in DEFAULT_SOUNDFONTS if path.is_file())
-    )
+    """The given ones, or else those installed. It fails if FluidSynth cannot play them."""
+    fonts = tuple(map(Path, paths) if paths else filter(Path.is_file, DEFAULT_SOUNDFONTS))
     if not fonts:
         raise FileNotFoundError(f"No soundfont is installed, and --soundfont names none. {REMEDY}")
     for font in fonts:
@@ -57,7 +51,7 @@ def _fluidsynth() -> ModuleType:
     return fluidsynth
 
 
-class Sampler:
+class SoundfontPlayer:
     def __init__(self, font: Path, rate: int) -> None:
         fluidsynth = _fluidsynth()
         settings = {
@@ -75,15 +69,9 @@ class Sampler:
             )
         # pyfluidsynth wraps only the 16-bit writer, whose dither would make a note depend on those
         # before it.
-        channel = [
-            (name, kind, 1)
-            for name, kind in (
-                ("out", ctypes.c_void_p),
-                ("at", ctypes.c_int),
-                ("step", ctypes.c_int),
-            )
-        ]
-        arguments = [("synth", ctypes.c_void_p, 1), ("length", ctypes.c_int, 1), *channel, *channel]
+        pointer, integer = ctypes.c_void_p, ctypes.c_int
+        channel = [("out", pointer, 1), ("at", integer, 1), ("step", integer, 1)]
+        arguments = [("synth", pointer, 1), ("length", integer, 1), *channel, *channel]
         self.write_float = fluidsynth.cfunc("fluid_synth_write_float", ctypes.c_int, *arguments)
 
     def note(self, bank: int, program: int, pitch: int, velocity: int, samples: int) -> np.ndarray:
@@ -117,6 +105,6 @@ class Sampler:
 
 
 @cache
-def sampler(font: Path, rate: int) -> Sampler:
+def sampler(font: Path, rate: int) -> SoundfontPlayer:
     """Shared within the process, since a compressed soundfont takes seconds to load."""
-    return Sampler(font, rate)
+    return SoundfontPlayer(font, rate)

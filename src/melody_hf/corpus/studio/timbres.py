@@ -26,7 +26,7 @@ TAKES = 8  # variations of each synthesized patch and drum
 
 
 @dataclasses.dataclass(frozen=True)
-class Timbre:
+class TrackSound:
     instrument: Instrument
     font: Path | None = None
     bank: Path | None = None
@@ -37,14 +37,16 @@ class Timbre:
     tonic: int | None = None  # that a kick drum is tuned to
 
 
-def draw_timbre(track: Track, key: str | None, library: Library, rng: random.Random) -> Timbre:
+def draw_track_sound(
+    track: Track, key: str | None, library: Library, rng: random.Random
+) -> TrackSound:
     timbre = _draw_sound(track, library, rng)
     if key and track.instrument.is_kit:
         return dataclasses.replace(timbre, tonic=parse_key(key).tonic)
     return timbre
 
 
-def _draw_sound(track: Track, library: Library, rng: random.Random) -> Timbre:
+def _draw_sound(track: Track, library: Library, rng: random.Random) -> TrackSound:
     instrument, keys = track.instrument, table("drums")["keys"]
     if instrument.machine:
         hits = []
@@ -52,9 +54,9 @@ def _draw_sound(track: Track, library: Library, rng: random.Random) -> Timbre:
             files = library.find(*rng.choice(patterns).split("/"))
             if files and rng.random() < SAMPLED_HITS:
                 hits.append((keys[drum], rng.choice(files)))
-        return Timbre(instrument, hits=tuple(hits), take=rng.randrange(TAKES))
+        return TrackSound(instrument, hits=tuple(hits), take=rng.randrange(TAKES))
     if instrument.program is None:
-        return Timbre(_varied(instrument, rng.randrange(TAKES)))
+        return TrackSound(_varied(instrument, rng.randrange(TAKES)))
     font = rng.choice([f for f in library.fonts if instrument.prefer in f.name] or library.fonts)
     pitches = [note.pitch for note in track.notes]
     banks = [
@@ -65,9 +67,9 @@ def _draw_sound(track: Track, library: Library, rng: random.Random) -> Timbre:
     ]
     bank = rng.choice(banks) if banks else None
     if bank is None or rng.random() >= bank.share:
-        return Timbre(instrument, font)
+        return TrackSound(instrument, font)
     drums = tuple(keys[drum] for drum in bank.drums)
-    return Timbre(instrument, font if drums else None, bank.path(library), bank.low, drums)
+    return TrackSound(instrument, font if drums else None, bank.path(library), bank.low, drums)
 
 
 def _varied(patch: Instrument, take: int) -> Instrument:
@@ -83,7 +85,7 @@ def _varied(patch: Instrument, take: int) -> Instrument:
     )
 
 
-def play_note(timbre: Timbre, note: Note, rate: int) -> tuple[np.ndarray, float]:
+def play_note(timbre: TrackSound, note: Note, rate: int) -> tuple[np.ndarray, float]:
     """The sound, which must not be changed, and the gain to play it at."""
     instrument, is_sampled = timbre.instrument, timbre.font or timbre.bank
     layer = min(VELOCITIES, key=lambda v: abs(v - 127 * note.velocity)) if is_sampled else 127
@@ -97,7 +99,7 @@ def play_note(timbre: Timbre, note: Note, rate: int) -> tuple[np.ndarray, float]
 
 
 @lru_cache(maxsize=4096)
-def _held(timbre: Timbre, pitch: int, layer: int, samples: int, rate: int) -> np.ndarray:
+def _held(timbre: TrackSound, pitch: int, layer: int, samples: int, rate: int) -> np.ndarray:
     instrument = timbre.instrument
     if instrument.program is None:
         return synthesize(instrument, pitch, samples, rate)
@@ -110,7 +112,7 @@ def _held(timbre: Timbre, pitch: int, layer: int, samples: int, rate: int) -> np
     return filtered(note, round(hertz_of(pitch) * 0.4), "highpass", rate=rate)
 
 
-def _sampled(timbre: Timbre, pitch: int, layer: int, samples: int, rate: int) -> np.ndarray:
+def _sampled(timbre: TrackSound, pitch: int, layer: int, samples: int, rate: int) -> np.ndarray:
     """Played at the samples' own rate, since a sampler at a lower one aliases."""
     length, instrument = samples * BANK_RATE // rate, timbre.instrument
     if timbre.bank and (not timbre.bank_drums or pitch in timbre.bank_drums):
@@ -122,7 +124,7 @@ def _sampled(timbre: Timbre, pitch: int, layer: int, samples: int, rate: int) ->
 
 
 @lru_cache(maxsize=64)
-def _tuned_kick(timbre: Timbre, key: int, layer: int, rate: int) -> np.ndarray:
+def _tuned_kick(timbre: TrackSound, key: int, layer: int, rate: int) -> np.ndarray:
     """At the tonic or the fifth, whichever is nearer, so that it does not fight the bass."""
     kick = _hit(timbre, key, layer, rate)
     if timbre.tonic is None:
@@ -134,7 +136,7 @@ def _tuned_kick(timbre: Timbre, key: int, layer: int, rate: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=1024)
-def _hit(timbre: Timbre, key: int, layer: int, rate: int) -> np.ndarray:
+def _hit(timbre: TrackSound, key: int, layer: int, rate: int) -> np.ndarray:
     """At the peak that the drum table gives, since kits disagree widely on their balance."""
     drums, machine = table("drums"), timbre.instrument.machine
     name = next(name for name, number in drums["keys"].items() if number == key)

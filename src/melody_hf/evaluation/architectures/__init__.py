@@ -1,3 +1,1 @@
-"""The ablation of DPD: against two U-Nets, and with each of our departures from the paper switched
-off.
-"""
+"""The ablation of DPD: against two U-Nets, and without each departure from the paper."""

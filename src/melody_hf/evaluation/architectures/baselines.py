@@ -66,9 +66,7 @@ class Baseline(nn.Module):
     def velocity(
         self, sample: Tensor, frames: Tensor, time: Tensor, tokens: Tensor, conditioned: Tensor
     ) -> Tensor:
-        """`frames` (B, L, hidden) holds the conditions, and `time` (B,) the mean angle, from 0 to
-        1.
-        """
+        """`frames` (B, L, hidden) has the conditions; `time` (B,) the mean angle, 0 to 1."""
         raise NotImplementedError
 
 
@@ -101,9 +99,7 @@ class UNet1d(Baseline):
 
 
 class UNet2d(Baseline):
-    """Stable Diffusion's U-Net, as Riffusion uses it: the latents are a picture, and it attends to
-    the tokens.
-    """
+    """Stable Diffusion's, as in Riffusion: latents are a picture, and it attends to the tokens."""
 
     widths = range(4, 513, 2)
 

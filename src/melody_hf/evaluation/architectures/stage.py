@@ -1,6 +1,4 @@
-"""DPD's training stage with another network in its place, which ends by scoring that network and
-not by saving it.
-"""
+"""DPD's training stage with another network in its place, which is scored and not saved."""
 
 import json
 from collections import defaultdict
@@ -33,16 +31,16 @@ SWITCHED_OFF: dict[str, dict[str, Any]] = {
 ROWS = ("dpd", *BASELINES, *SWITCHED_OFF, "only-chunks")
 SCORES = "scores.json"
 SCORED_EXAMPLES = 128
+# AdamW throughout, as in the paper: Muon takes only linear layers, and would favour DPD.
+ADAMW = {"steps": 1000, "optimizer": "adamw", "learning_rate": 1e-3}
+SHORTER: dict[str, dict[str, Any]] = {"paper": {"steps": 100_000}, "mini": ADAMW, "small": ADAMW}
 
 
 def si_snr(estimate: Tensor, target: Tensor) -> Tensor:
     """Scale-invariant signal-to-noise ratio in dB, along the last axis."""
     estimate, target = ((x - x.mean(-1, keepdim=True)).cpu() for x in (estimate, target))
-    explained = (
-        F.cosine_similarity(estimate.double(), target.double(), dim=-1)
-        .square()
-        .clamp(1e-12, 1 - 1e-12)
-    )
+    cosine = F.cosine_similarity(estimate.double(), target.double(), dim=-1)
+    explained = cosine.square().clamp(1e-12, 1 - 1e-12)
     return 10 * (explained / (1 - explained)).log10()
 
 
@@ -50,17 +48,9 @@ class AblationStage(DiffusionStage):
     """Every row starts untrained, and sees the same clips in the same order."""
 
     row: ClassVar[str] = "dpd"
-    # AdamW throughout, as in the paper. Muon takes only linear layers, and would favour DPD over
-    # convolutions.
     recipes: ClassVar = {
-        "paper": replace(DiffusionStage.recipes["paper"], steps=100_000),
-        "mini": replace(
-            DiffusionStage.recipes["mini"], steps=1000, optimizer="adamw", learning_rate=1e-3
-        ),
-        "small": replace(
-            DiffusionStage.recipes["small"], steps=1000, optimizer="adamw", learning_rate=1e-3
-        ),
-        "tiny": DiffusionStage.recipes["tiny"],
+        preset: replace(recipe, **SHORTER.get(preset, {}))
+        for preset, recipe in DiffusionStage.recipes.items()
     }
 
     def __init__(
@@ -86,9 +76,7 @@ class AblationStage(DiffusionStage):
         return {}
 
     def finish(self, rng: np.random.Generator) -> None:
-        """Score on held-out examples, with angles and noise that depend on neither the row nor the
-        seed.
-        """
+        """Score on held-out examples, whose angles and noise depend on neither row nor seed."""
         clips, values, units = self.data.indices("validation"), defaultdict(list), []
         count = min(SCORED_EXAMPLES, 4 * len(clips))
         for index in range(count):
@@ -105,9 +93,7 @@ class AblationStage(DiffusionStage):
         self.figures = {name: bootstrap(own, units) for name, own in values.items()}
 
     def _denoise(self, example: Batch, draw: Draw, kind: str) -> tuple[float, float]:
-        """The velocity's squared error, and how many dB nearer to the clean latents one prediction
-        comes.
-        """
+        """The velocity's squared error, and the gain in SI-SNR that one prediction brings."""
         scheduler, frames = self.pipe.scheduler, self.dpd.config.frames_per_token
         # A short clip is repeated to fill a window, which would make it easier. It is scored at its
         # own length.
@@ -135,14 +121,10 @@ class AblationStage(DiffusionStage):
         return float(error.square().mean()), float(si_snr(estimate, clean) - si_snr(noisy, clean))
 
     def save(self, folder: Path, repo_id: str | None) -> None:
-        last = json.loads(
-            (folder / "logs" / self.name / "losses.jsonl").read_text().splitlines()[-1]
-        )
-        counts = {"parameters": count_parameters(self.dpd), "steps": last["step"]}
-        figures = {
-            name: Estimate(count, 1, np.empty(0)) for name, count in counts.items()
-        } | self.figures
+        log = (folder / "logs" / self.name / "losses.jsonl").read_text().splitlines()
+        counts = {"parameters": count_parameters(self.dpd), "steps": json.loads(log[-1])["step"]}
+        figures = {name: Estimate(count, 1, np.empty(0)) for name, count in counts.items()}
+        figures |= self.figures
         system = {"name": self.row, "figures": stored(figures), "recipe": vars(self.recipe)}
-        write_results(
-            folder / SCORES, self.source | {"data": self.data.fingerprint, "systems": [system]}
-        )
+        results = self.source | {"data": self.data.fingerprint, "systems": [system]}
+        write_results(folder / SCORES, results)

@@ -18,9 +18,7 @@ class Embedder(Protocol):
     labels: list[str]  # empty if it is no tagger
 
     def analyse(self, audio: np.ndarray, sample_rate: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """Embeddings (frames, D) and label probabilities (frames, labels) of mono audio, whatever
-        its level.
-        """
+        """Embeddings (frames, D) and probabilities (frames, labels) of mono, at any level."""
 
 
 def load_embedder(name_or_path: PathLike) -> Embedder:

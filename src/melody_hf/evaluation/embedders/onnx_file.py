@@ -36,19 +36,13 @@ class OnnxEmbedder:
             raise OSError(
                 f"{path} is damaged, or not an ONNX file. Copy or export it again."
             ) from error
-        self.labels: list[str] = json.loads(
-            self._session.get_modelmeta().custom_metadata_map.get("labels", "[]")
-        )
+        metadata = self._session.get_modelmeta().custom_metadata_map
+        self.labels: list[str] = json.loads(metadata.get("labels", "[]"))
         self._input, *others = self._session.get_inputs()
-        outputs = {
-            output.shape[-1]: output.name for output in self._session.get_outputs() if output.shape
-        }
+        outputs = {each.shape[-1]: each.name for each in self._session.get_outputs() if each.shape}
         width = next((width for width in FAMILIES if width in outputs), None)
-        if (
-            others
-            or width is None
-            or [size for size in self._input.shape[1:] if size != 1] != [PATCH_FRAMES, BANDS]
-        ):
+        patch = [size for size in self._input.shape[1:] if size != 1]
+        if others or width is None or patch != [PATCH_FRAMES, BANDS]:
             raise ValueError(
                 f"{path} is neither VGGish nor YAMNet. Export one that takes log-mel patches "
                 "(batch, 96, 64) and gives embeddings 128 or 1024 wide."
@@ -70,12 +64,8 @@ class OnnxEmbedder:
 
     def _patches(self, audio: np.ndarray) -> torch.Tensor:
         missing = max(0, WINDOW + (PATCH_FRAMES - 1) * HOP - len(audio))
-        frames = torch.from_numpy(np.pad(audio, (0, missing))).unfold(
-            0, WINDOW, HOP
-        ) * torch.hann_window(WINDOW)
-        mel = project(
-            torch.fft.rfft(frames, FFT_SIZE).abs(),
-            mel_filters(FFT_SIZE, BANDS, RATE, 125.0, 7500.0),
-        )
+        frames = torch.from_numpy(np.pad(audio, (0, missing))).unfold(0, WINDOW, HOP)
+        spectra = torch.fft.rfft(frames * torch.hann_window(WINDOW), FFT_SIZE).abs()
+        mel = project(spectra, mel_filters(FFT_SIZE, BANDS, RATE, 125.0, 7500.0))
         patches = (mel + self._offset).log().unfold(0, PATCH_FRAMES, PATCH_HOP).transpose(1, 2)
         return patches.reshape(-1, *self._input.shape[1:]).contiguous()

@@ -15,6 +15,8 @@ from transformers import (
 
 from melody_hf.audio.resample import resample
 from melody_hf.evaluation.musicality import at_working_level
+from melody_hf.storage.hub import first_line
+from melody_hf.storage.loading import available_device
 
 WINDOW_SECONDS = 10  # the length of AudioSet's clips
 
@@ -39,7 +41,7 @@ class PretrainedEmbedder:
             raise OSError(
                 f"Cannot load the embedder {name}. Name a VGGish or YAMNet ONNX file, or the Hub "
                 "id or folder of a transformers audio model with safetensors weights. "
-                f"({str(error).strip().partition(chr(10))[0]})"
+                f"({first_line(error)})"
             ) from error
         digest = hashlib.sha256()
         for parameter in model.parameters():
@@ -49,9 +51,7 @@ class PretrainedEmbedder:
         self.labels: list[str] = (
             [config.id2label[index] for index in range(config.num_labels)] if is_tagger else []
         )
-        self._model = model.to(
-            torch.accelerator.current_accelerator(check_available=True) or "cpu"
-        ).eval()
+        self._model = model.to(available_device()).eval()
         try:
             self.analyse(np.zeros(16_000), 16_000)
         except (AttributeError, TypeError, ValueError) as error:
@@ -66,13 +66,10 @@ class PretrainedEmbedder:
         audio = np.pad(audio, (0, max(0, rate - len(audio))))  # a filter bank needs some frames
         embeddings, probabilities = [], []
         for window in np.array_split(audio, math.ceil(len(audio) / (WINDOW_SECONDS * rate))):
-            inputs = self._features(window, sampling_rate=rate, return_tensors="pt").to(
-                self._model.device
-            )
-            output = self._model(**inputs, output_hidden_states=True)
+            inputs = self._features(window, sampling_rate=rate, return_tensors="pt")
+            output = self._model(**inputs.to(self._model.device), output_hidden_states=True)
             embeddings.append(output.hidden_states[-1].mean(1))
             if self.labels:
                 probabilities.append(output.logits.sigmoid())
-        return torch.cat(embeddings).cpu().numpy(), torch.cat(
-            probabilities
-        ).cpu().numpy() if self.labels else None
+        tags = torch.cat(probabilities).cpu().numpy() if self.labels else None
+        return torch.cat(embeddings).cpu().numpy(), tags

@@ -66,9 +66,7 @@ def find_pairs(first: Path, second: Path) -> list[Pair]:
 
 
 def playable(paths: tuple[Path, Path]) -> tuple[int, list[np.ndarray]]:
-    """A rate, and both clips as int16 (N, channels) of one length, layout and loudness (ITU-R
-    BS.1770).
-    """
+    """A rate, and both as int16 (N, channels) of one length, layout and BS.1770 loudness."""
     clips = [load_audio(path) for path in paths]
     # The better format of the two, so that neither loses what it has.
     rate = max(clip.sample_rate for clip in clips)

@@ -1,6 +1,4 @@
-"""Winning proportions and Wilcoxon's signed-rank test, as in the paper's comparison with other
-systems.
-"""
+"""Winning proportions and Wilcoxon's signed-rank test, as in the paper's comparisons."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence

@@ -1,3 +1,1 @@
-"""The stages, in the order in which a pipeline needs them: vae, semantic, mulan, then lm and dpd;
-and lora.
-"""
+"""The stages. A pipeline needs vae, semantic and mulan first, then lm and dpd."""

@@ -7,22 +7,26 @@ does not grow, and any other number of steps still runs the ordinary sampler. No
 import copy
 import math
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from melody_hf.checks import check_count
-from melody_hf.data import PreparedDataset
 from melody_hf.models.conditions import Conditions
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.sampling.denoising import confined
 from melody_hf.sampling.settings import Settings
 from melody_hf.scheduler import AngleScheduler
-from melody_hf.training.cache import FeatureCache
 from melody_hf.training.stage import Batch, Draw, Recipe
-from melody_hf.training.stages.dpd import DiffusionStage, compile_blocks, with_student
+from melody_hf.training.stages.dpd import (
+    MINI_WINDOWS,
+    SMALL_WINDOWS,
+    DiffusionStage,
+    compile_blocks,
+    with_student,
+)
 from melody_hf.training.stages.vae import spectral_losses
 from melody_hf.training.windows import masked_mean
 
@@ -42,12 +46,7 @@ class DistillationStage(DiffusionStage):
     student_from: a distilled pipeline that this DPD was fine-tuned from, for a head start.
     teacher_steps: in all; 0 is the pipeline's default. Its guidance is the pipeline's.
     heard: for a codec of magnitudes, the weight of the error in the decoded log-mel spectra.
-    text_share: the share of prompts that come from a clip's texts, and not from its audio.
-    whole_every: only every n-th step takes whole windows; the others, thirds of them.
-    corruption: the most of the tokens that are swapped for others, as the LM's slips are.
-    estimate_plans: for a model that follows a plan, find the key and chords of clips with none.
-    repeat_unplanned: draw clips that came with no plan, such as the few recordings in a rendered
-        corpus, this many times as often as the others.
+    The others are those of train_dpd.py.
     """
 
     name = "distill"
@@ -55,17 +54,8 @@ class DistillationStage(DiffusionStage):
     kinds: ClassVar = {"whole": 0.4, "continuation": 0.45, "inpainting": 0.15}
     recipes: ClassVar = {
         "paper": Recipe(96, 2e-4, 20_000, 10.0, options={"student_steps": 2, "teacher_steps": 6}),
-        "mini": Recipe(
-            5, 2e-3, 1500, 10.0, "muon", options={"heard": 0.3, "text_share": 0.6, "whole_every": 4}
-        ),
-        "small": Recipe(
-            6,
-            3e-3,
-            1500,
-            10.0,
-            "muon",
-            options={"heard": 0.3, "text_share": 0.6, "whole_every": 4, "corruption": 0.04},
-        ),
+        "mini": Recipe(5, 2e-3, 1500, 10.0, "muon", options=MINI_WINDOWS | {"heard": 0.3}),
+        "small": Recipe(6, 3e-3, 1500, 10.0, "muon", options=SMALL_WINDOWS | {"heard": 0.3}),
         "tiny": Recipe(4, 2e-2, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {
@@ -75,13 +65,12 @@ class DistillationStage(DiffusionStage):
         "heard": 0.0,
         **WINDOW_OPTIONS,
     }
+    fixed_options: ClassVar = DiffusionStage.option_defaults
     published: ClassVar = {}
 
-    def __init__(
-        self, pipe: MeLoDyPipeline, data: PreparedDataset, recipe: Recipe, cache: FeatureCache
-    ) -> None:
-        options = DiffusionStage.option_defaults | recipe.options
-        super().__init__(pipe, data, replace(recipe, options=options), cache)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        pipe = self.pipe
         check_count("--student_steps", self.options["student_steps"], 1, 2)
         check_count("--teacher_steps", self.options["teacher_steps"], 0)
         if self.options["heard"] and pipe.vae.has_phase:

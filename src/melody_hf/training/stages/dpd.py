@@ -19,6 +19,8 @@ from melody_hf.training.windows import Windows, embed_centres, masked_mean
 
 CHUNKS = 4
 SHORT_CROPS = 3
+MINI_WINDOWS = {"text_share": 0.6, "whole_every": 4}
+SMALL_WINDOWS = MINI_WINDOWS | {"corruption": 0.04}
 # Four independent angles almost never give what sampling meets, so these are mixed in.
 SHARES = {"chunks": 0.1, "whole": 0.5, "continuation": 0.25, "inpainting": 0.15}
 
@@ -31,16 +33,13 @@ def draw_angles(
     One angle for all new frames has a density that grows as its power `lean`.
     """
     if kind == "chunks":
-        return chunk_angles(
-            torch.tensor(draw.rng.uniform(0, math.pi / 2, (1, CHUNKS))).float(),
-            count * frames_per_token,
-        )
+        drawn = torch.tensor(draw.rng.uniform(0, math.pi / 2, (1, CHUNKS))).float()
+        return chunk_angles(drawn, count * frames_per_token)
     first = 0 if kind == "whole" else int(draw.rng.random() ** 1.5 * 0.75 * count)
     last = count - int(draw.rng.random() * 0.5 * (count - first)) if kind == "inpainting" else count
     angles = torch.zeros(1, count * frames_per_token)
-    angles[:, first * frames_per_token : last * frames_per_token] = (
-        math.pi / 2 * draw.rng.random() ** (1 / (1 + lean))
-    )
+    angle = math.pi / 2 * draw.rng.random() ** (1 / (1 + lean))
+    angles[:, first * frames_per_token : last * frames_per_token] = angle
     return angles
 
 
@@ -94,14 +93,9 @@ class DiffusionStage(Stage):
     blocks = ("FinePath", "SelfAttention", "FeedForward")
     recipes: ClassVar = {
         "paper": Recipe(96, 5e-4, 400_000, 10.0, warmup_steps=2000, ema_decay=0.9999),
-        "mini": Recipe(5, 3e-3, 6000, 10.0, "muon", options={"text_share": 0.6, "whole_every": 4}),
+        "mini": Recipe(5, 3e-3, 6000, 10.0, "muon", options=MINI_WINDOWS),
         "small": Recipe(
-            12,
-            2e-3,
-            50_000,
-            10.0,
-            "muon",
-            options={"text_share": 0.6, "whole_every": 4, "lean_to_noise": 0.5, "corruption": 0.04},
+            12, 2e-3, 50_000, 10.0, "muon", options=SMALL_WINDOWS | {"lean_to_noise": 0.5}
         ),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
@@ -138,62 +132,50 @@ class DiffusionStage(Stage):
             self.pipe.register_modules(dpd=rebuilt(self.pipe.dpd.config, near_identity=False))
         if self.options["plan_tracks"] and not self.pipe.dpd.config.plan_tracks:
             self.check_untrained("--plan_tracks")
-            self.pipe.register_modules(
-                dpd=rebuilt(self.pipe.dpd.config, plan_tracks=True, beat_clock=True)
-            )
+            planned = rebuilt(self.pipe.dpd.config, plan_tracks=True, beat_clock=True)
+            self.pipe.register_modules(dpd=planned)
         if self.pipe.dpd.config.student and self.outdates_student:
             warn(
                 "Fine-tuning would spoil this DPD's distilled steps, so the result takes its usual "
                 "ones. To speed it up again, run examples/train_distill.py on it."
             )
             self.pipe.register_modules(dpd=with_student(self.pipe.dpd, None))
-        self.dpd, self.windows = (
-            self.pipe.dpd,
-            Windows(self, self.options["text_share"], self.pipe.dpd.config),
-        )
+        self.dpd = self.pipe.dpd
+        self.windows = Windows(self, self.dpd.config)
         self.latents = self.cache.latents(with_variance=self.options["sample_latents"])
         self.loss_weights = {"velocity": 1.0}
 
     def begin(self) -> None:
         if not self.is_fine_tuning:
-            embed_centres(
-                self.dpd.token_embedding.weight,
-                self.pipe.semantic_tokenizer.centred_vocabulary(),
-                0.4,
-            )
-        self.dpd.register_to_config(
-            trained_with=self.provenance(), instruments=self.windows.instruments
-        )
+            centres = self.pipe.semantic_tokenizer.centred_vocabulary()
+            embed_centres(self.dpd.token_embedding.weight, centres, 0.4)
+        instruments = self.windows.instruments
+        self.dpd.register_to_config(trained_with=self.provenance(), instruments=instruments)
 
     def example(self, draw: Draw) -> Batch:
         count = max(SHORT_CROPS, round(self.recipe.seconds * TOKEN_RATE))
         if draw.step % self.options["whole_every"] == 0:
             return self._window(draw, count)
         clips = [draw.clip, *draw.rng.choice(self.training_clips, SHORT_CROPS - 1)]
-        return collate(
-            [self._window(draw._replace(clip=clip), count // SHORT_CROPS) for clip in clips]
-        )
+        crops = [self._window(draw._replace(clip=clip), count // SHORT_CROPS) for clip in clips]
+        return collate(crops)
 
     def _window(self, draw: Draw, count: int) -> Batch:
         frames = self.dpd.config.frames_per_token
         start, window = self.windows.draw(draw, count)
         stored = self.latents[draw.clip][start * frames : (start + count) * frames]
-        latents = (
-            torch.from_numpy(np.resize(stored, (count * frames, stored.shape[1]))).float().T[None]
-        )
+        repeated = np.resize(stored, (count * frames, stored.shape[1]))
+        latents = torch.from_numpy(repeated).float().T[None]
         if self.options["sample_latents"]:
             means, log_variances = latents.chunk(2, 1)
             latents = means + (log_variances / 2).exp() * draw.normal(*means.shape)
-        kind = (
-            "chunks"
-            if self.options["only_chunks"]
-            else draw.rng.choice(list(self.kinds), p=list(self.kinds.values()))
-        )
+        kind = "chunks"
+        if not self.options["only_chunks"]:
+            kind = draw.rng.choice(list(self.kinds), p=list(self.kinds.values()))
         angles = draw_angles(draw, count, frames, kind, self.options["lean_to_noise"])
         if share := self.options["corruption"]:
-            window["tokens"] = self.windows.corrupted(
-                draw, window["tokens"], share * draw.rng.random()
-            )
+            share *= draw.rng.random()
+            window["tokens"] = self.windows.corrupted(draw, window["tokens"], share)
         return window | {"latents": latents, "angles": angles, "noise": draw.normal(*latents.shape)}
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
@@ -212,8 +194,8 @@ class DiffusionStage(Stage):
         compile_blocks(self.dpd)
 
     def samples(self, clip: int) -> dict[str, np.ndarray]:
-        audio = self.opening(clip, 5)[0].cpu().numpy()
-        cover = self.pipe.vary(
-            (self.data.sample_rate, audio), strength=1, generator=torch.Generator().manual_seed(0)
-        )
-        return {"original": audio[0], "from_its_tokens": np.asarray(cover[0])[0, 0]}
+        rate = self.data.sample_rate
+        audio = self.data.audio(clip)[: 5 * rate]
+        generator = torch.Generator().manual_seed(0)
+        cover = self.pipe.vary((rate, audio), strength=1, generator=generator)
+        return {"original": audio, "from_its_tokens": np.asarray(cover[0])[0, 0]}

@@ -15,6 +15,8 @@ from melody_hf.sampling.windows import AFTER_TOKENS
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
 from melody_hf.training.windows import UNCONDITIONAL, Windows, embed_centres, masked_mean
 
+SMALL_WINDOWS = {"text_share": 0.7, "corruption": 0.03}
+
 
 def surprise(logits: Tensor, choices: Tensor) -> Tensor:
     """(B, T, V) and (B, T, streams) -> (B, T) nats, as the mean over the streams."""
@@ -39,24 +41,8 @@ class LanguageModelStage(Stage):
     blocks = ("LlamaDecoderLayer",)
     recipes: ClassVar = {
         "paper": Recipe(96, 3e-4, 400_000, 10.0, warmup_steps=2000, weight_decay=0.1),
-        "mini": Recipe(
-            16,
-            3e-3,
-            3500,
-            10.0,
-            "muon",
-            weight_decay=0.1,
-            options={"text_share": 0.7, "corruption": 0.03},
-        ),
-        "small": Recipe(
-            24,
-            2.5e-3,
-            30_000,
-            10.0,
-            "muon",
-            weight_decay=0.1,
-            options={"text_share": 0.7, "corruption": 0.03},
-        ),
+        "mini": Recipe(16, 3e-3, 3500, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
+        "small": Recipe(24, 2.5e-3, 30_000, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {
@@ -82,10 +68,8 @@ class LanguageModelStage(Stage):
             self.check_untrained("--plan_tracks")
             config = self.pipe.lm.config.to_dict() | {"plan_tracks": True, "beat_clock": True}
             self.pipe.register_modules(lm=SemanticLM(SemanticLMConfig(**config)))
-        self.lm, self.windows = (
-            self.pipe.lm,
-            Windows(self, self.options["text_share"], self.pipe.lm.config),
-        )
+        self.lm = self.pipe.lm
+        self.windows = Windows(self, self.lm.config)
         self.loss_weights = {"tokens": 1.0, "beat": 0.05, "expert": 0.3}
 
     def begin(self) -> None:

@@ -79,10 +79,8 @@ class PlannerStage(Stage):
             self.pipe.register_modules(planner=Planner(PlannerConfig(**own | sizes)))
         self.planner = self.pipe.planner
         self.instruments = self.planner.config.instruments or self.plans.instruments()
-        self.audio_embeddings, self.text_states = (
-            self.cache.audio_embeddings(),
-            self.cache.text_states(),
-        )
+        self.audio_embeddings = self.cache.audio_embeddings()
+        self.text_states = self.cache.text_states()
         self.headers = {clip: header_of(self._plan(clip)) for clip in self.recordings}
         self.requests = Requests((self.data.texts(c), self.headers[c]) for c in self.recordings)
         self.loss_weights = {"header": 2.0, "outline": 0.5, "section": 1.0}

@@ -21,7 +21,12 @@ from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.training.cache import FeatureCache
 from melody_hf.training.stage import Batch, Draw, Recipe
 from melody_hf.training.stages.distill import LOWEST_START, VARIATIONS, WINDOW_OPTIONS
-from melody_hf.training.stages.dpd import DiffusionStage, compile_blocks
+from melody_hf.training.stages.dpd import (
+    MINI_WINDOWS,
+    SMALL_WINDOWS,
+    DiffusionStage,
+    compile_blocks,
+)
 from melody_hf.training.stages.vae import log_mel_of
 from melody_hf.training.windows import masked_mean
 
@@ -73,12 +78,7 @@ def _check_can_polish(pipe: MeLoDyPipeline) -> None:
 class PolishingStage(DiffusionStage):
     """Options:
     guidance: what the student is to have built in, beyond playing as the music does; 1 for none.
-    text_share: the share of prompts that come from a clip's texts, and not from its audio.
-    whole_every: only every n-th step takes whole windows; the others, thirds of them.
-    corruption: the most of the tokens that are swapped for others, as the LM's slips are.
-    estimate_plans: for a model that follows a plan, find the key and chords of clips with none.
-    repeat_unplanned: draw clips that came with no plan, such as the few recordings in a rendered
-        corpus, this many times as often as the others.
+    The others are those of train_dpd.py.
     """
 
     name = "polish"
@@ -86,18 +86,12 @@ class PolishingStage(DiffusionStage):
     kinds: ClassVar = {"whole": 0.6, "continuation": 0.3, "inpainting": 0.1}
     recipes: ClassVar = {
         "paper": Recipe(96, 2e-4, 20_000, 10.0),
-        "mini": Recipe(8, 5e-3, 1000, 10.0, "muon", options={"text_share": 0.6, "whole_every": 4}),
-        "small": Recipe(
-            8,
-            5e-3,
-            1000,
-            10.0,
-            "muon",
-            options={"text_share": 0.6, "whole_every": 4, "corruption": 0.04},
-        ),
+        "mini": Recipe(8, 5e-3, 1000, 10.0, "muon", options=MINI_WINDOWS),
+        "small": Recipe(8, 5e-3, 1000, 10.0, "muon", options=SMALL_WINDOWS),
         "tiny": Recipe(4, 2e-2, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {"guidance": 1.0, **WINDOW_OPTIONS}
+    fixed_options: ClassVar = DiffusionStage.option_defaults | {"unconditional_share": 0.0}
     published: ClassVar = {}
 
     def __init__(
@@ -106,8 +100,7 @@ class PolishingStage(DiffusionStage):
         _check_can_polish(pipe)
         if (guidance := recipe.options.get("guidance", 1)) < 1:
             raise ValueError(f"--guidance must be at least 1, which is none, not {guidance}.")
-        options = DiffusionStage.option_defaults | recipe.options | {"unconditional_share": 0.0}
-        super().__init__(pipe, data, replace(recipe, options=options), cache)
+        super().__init__(pipe, data, recipe, cache)
         # In lists, so that they are no submodules, and are neither trained nor saved.
         self._earlier = [copy.deepcopy(self.dpd).eval().requires_grad_(False)]
         self._decoder = [copy.deepcopy(pipe.vae.decoder).requires_grad_(False)]

@@ -88,15 +88,10 @@ class SemanticStage(Stage):
         crops = max(1, FRAMES_PER_CENTRE * config.num_clusters // self.count)
 
         def next_batch() -> Tensor:
-            audio = np.stack(
-                [
-                    self.crop(Draw(clip, 0, rng), length)
-                    for clip in rng.choice(self.training_clips, crops)
-                ]
-            )
-            return torch.cat(
-                [self.model(rows.to(self.device)) for rows in torch.from_numpy(audio).split(8)]
-            ).flatten(0, 1)
+            clips = rng.choice(self.training_clips, crops)
+            audio = np.stack([self.crop(Draw(clip, 0, rng), length) for clip in clips])
+            batches = torch.from_numpy(audio).split(8)
+            return torch.cat([self.model(rows.to(self.device)) for rows in batches]).flatten(0, 1)
 
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         # Two over a small data set.

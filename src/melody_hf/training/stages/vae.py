@@ -1,6 +1,4 @@
-"""The audio VAE: the paper's VAE-GAN for the waveform codec, and magnitude losses for the spectral
-one.
-"""
+"""The audio VAE: the paper's VAE-GAN for a waveform codec, or losses on its magnitudes."""
 
 import math
 from typing import Any, ClassVar
@@ -35,6 +33,7 @@ SPECTRAL_GAN_WEIGHTS = {"feature_matching": 0.05, "adversarial": 0.005, "discrim
 MEL_FILTERS = mel_filters(FFT_SIZE, 80, SAMPLE_RATE)
 STATISTICS_CLIPS = 400
 BASS_HERTZ = 300.0
+SMALL_OPTIONS = {"augment": 0.25, "bass_emphasis": 3.0, "latent_noise": 0.4}
 
 
 def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
@@ -56,9 +55,7 @@ def log_mel_of(spectra: Tensor) -> Tensor:
 
 
 def spectral_losses(real: Tensor, fake: Tensor, bass_emphasis: float = 0.0) -> dict[str, Tensor]:
-    """The squared error leans on loud bins, where the notes are; the log-mel error looks after the
-    quiet ones.
-    """
+    """The squared error favours the loud bins, where the notes are; log-mel, the quiet ones."""
     errors = (0.5 + real) * (fake - real).square()
     if bass_emphasis:
         hertz = torch.linspace(0, SAMPLE_RATE / 2, real.shape[-1], device=real.device)
@@ -79,9 +76,8 @@ def waveform_mel_loss(audio: Tensor, fake: Tensor, rounds: int, noise: Tensor) -
     magnitude = fake.clamp(min=1e-3) ** (1 / COMPRESSION)
     with torch.no_grad():
         phase = stft(reconstruct(magnitude, FFT_HOP, rounds - 1, noise), FFT_SIZE, FFT_HOP).sgn()
-    return F.l1_loss(
-        log_mel(istft(magnitude * phase, FFT_HOP), SAMPLE_RATE), log_mel(audio, SAMPLE_RATE)
-    )
+    decoded = istft(magnitude * phase, FFT_HOP)
+    return F.l1_loss(log_mel(decoded, SAMPLE_RATE), log_mel(audio, SAMPLE_RATE))
 
 
 class AutoencoderStage(Stage):
@@ -101,14 +97,7 @@ class AutoencoderStage(Stage):
     recipes: ClassVar = {
         "paper": Recipe(32, 2e-4, 1_000_000, 0.512, options={"discriminator_width": 32}),
         "mini": Recipe(48, 4e-3, 2500, 0.8, "muon", options={"augment": 0.7}),
-        "small": Recipe(
-            48,
-            3e-3,
-            3000,
-            1.28,
-            "muon",
-            options={"augment": 0.25, "bass_emphasis": 3.0, "latent_noise": 0.4},
-        ),
+        "small": Recipe(48, 3e-3, 3000, 1.28, "muon", options=SMALL_OPTIONS),
         "tiny": Recipe(4, 5e-3, 20, 0.4, warmup_steps=2),
     }
     option_defaults: ClassVar = {
