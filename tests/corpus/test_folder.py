@@ -26,6 +26,7 @@ def rows(folder):
     return [json.loads(line) for line in (folder / "metadata.jsonl").read_text().splitlines()]
 
 
+@pytest.mark.slow
 def test_a_resumed_corpus_equals_an_unbroken_one_and_prepares_with_its_plans(tmp_path, caplog):
     whole = write_corpus(tmp_path / "a", 0.06, **SMALL)
     resumed = write_corpus(tmp_path / "b", 0.02, **SMALL)

@@ -105,6 +105,7 @@ def test_a_tie_is_a_win_for_both_and_the_pair_is_the_unit():
     assert outcome(votes(["tie"] * 4), "quality")[1:] == (0.5, 1.0)
 
 
+@pytest.mark.slow
 def test_votes_cast_in_a_browser_reach_the_report_across_a_restart(
     systems, tmp_path, page, capsys, monkeypatch
 ):

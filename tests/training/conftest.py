@@ -46,7 +46,8 @@ CASES = {
 
 
 def pytest_generate_tests(metafunc):
-    if "case" in metafunc.fixturenames:
+    names_its_own = any("case" in mark.args[:1] for mark in metafunc.definition.iter_markers())
+    if "case" in metafunc.fixturenames and not names_its_own:
         metafunc.parametrize("case", CASES)
 
 

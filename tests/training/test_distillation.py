@@ -1,5 +1,6 @@
 """A student that takes one or two steps, and what the sampling settings mean beside it."""
 
+import functools
 import json
 import shutil
 from unittest import mock
@@ -30,6 +31,7 @@ def root(tmp_path_factory, planned_data):
 
 @pytest.fixture(scope="module")
 def train(root, workshop_class):
+    @functools.cache
     def run(stage, start, name, steps, *flags, **options):
         own = [f"--train_data_dir={root / 'data'}", f"--cache_dir={root / 'cache'}"]
         own += [f"--pretrained_model_name_or_path={root / start}", f"--output_dir={root / name}"]
@@ -54,12 +56,14 @@ def opened(folder):
     return pipe
 
 
-@pytest.fixture(scope="module", params=[1, 2])
+def distilled(train, stage, steps):
+    flags = f"--student_steps={steps}", "--lr_scheduler=linear", "--learning_rate=0.005"
+    return opened(train(stage, "teacher", f"{stage.__name__}-{steps}", 40, *flags, samples=True))
+
+
+@pytest.fixture(scope="module", params=[1, pytest.param(2, marks=pytest.mark.slow)])
 def student(request, train):
-    flags = f"--student_steps={request.param}", "--lr_scheduler=linear", "--learning_rate=0.005"
-    return opened(
-        train(OnlyTheStudent, "teacher", f"student-{request.param}", 40, *flags, samples=True)
-    )
+    return distilled(train, OnlyTheStudent, request.param)
 
 
 def latents(pipe, **options):
@@ -79,15 +83,16 @@ def test_the_student_lands_nearer_the_teacher_than_as_few_plain_steps_do(root, s
     assert np.linalg.norm(latents(student) - target) < 0.8 * np.linalg.norm(plain - target)
 
 
+@pytest.mark.slow
 def test_the_ordinary_mode_is_held_to_the_teacher(root, train):
-    flags = "--lr_scheduler=linear", "--learning_rate=0.005"
     target, distances = latents(opened(root / "teacher")), []
     for stage in (DistillationStage, OnlyTheStudent):
-        pipe = opened(train(stage, "teacher", stage.__name__, 40, *flags))
+        pipe = distilled(train, stage, 1)
         distances.append(np.linalg.norm(latents(pipe, **TEACHER) - target))
     assert distances[0] < 0.9 * distances[1]
 
 
+@pytest.mark.slow
 def test_the_error_that_is_heard_is_learned_too(train):
     class OnlyWhatIsHeard(DistillationStage):
         def begin(self):

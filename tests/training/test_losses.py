@@ -112,7 +112,7 @@ def test_misspelt_copies_are_drawn_beside_a_clips_own_texts(build, tiny):
         {tuple(state) for state in features[0].tolist()}
         for features in (stage.text_states, stage.misspelt_states)
     )
-    examples = (stage.example(Draw(0, 0, np.random.default_rng(seed))) for seed in range(20))
+    examples = (stage.example(Draw(0, 0, np.random.default_rng(seed))) for seed in range(200))
     drawn = {tuple(state) for example in examples for state in example["states"][0].tolist()}
     assert copies - own
     assert drawn == own | copies
@@ -256,6 +256,7 @@ def test_every_stage_makes_the_same_examples_in_a_spawned_worker(workshop, case,
     assert same == [True]
 
 
+@pytest.mark.slow
 def test_the_vae_gan_trains_with_spawned_workers(workshop, tmp_path, monkeypatch):
     spawning = functools.partial(torch.utils.data.DataLoader, multiprocessing_context="spawn")
     expected = workshop.checkpoint(workshop.train("vae-gan", tmp_path / "alone", 2), 2)

@@ -195,6 +195,7 @@ def playing(folder):
 
 
 @pytest.mark.parametrize("kind", ["vae", "melody-hf train"])
+@pytest.mark.slow
 def test_a_kill_at_any_file_operation_leaves_a_pipeline_that_plays(
     music, train, model, quick_stages, tmp_path, kind
 ):

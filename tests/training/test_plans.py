@@ -60,7 +60,7 @@ def train(root, workshop_class, tmp_path):
 @pytest.mark.parametrize(
     ("stage", "names"),
     [
-        (SemanticStage, ["descriptors"]),
+        pytest.param(SemanticStage, ["descriptors"], marks=pytest.mark.slow),
         (LanguageModelStage, ["tokens", "expert"]),
         (DiffusionStage, ["velocity"]),
         (PlannerStage, ["header", "outline", "section"]),

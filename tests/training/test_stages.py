@@ -35,6 +35,10 @@ def held_notes(folder):
     return f"--train_data_dir={folder}", "--example_seconds=6"
 
 
+SLOW_TO_LEARN = [pytest.param(case, marks=pytest.mark.slow) for case in ("vae-gan", "wav2vec2")]
+
+
+@pytest.mark.parametrize("case", ["vae", "semantic", "mulan", "lm", "dpd", "lora", *SLOW_TO_LEARN])
 def test_the_loss_falls_and_the_result_opens(workshop, case, tmp_path, tmp_path_factory):
     if case == "wav2vec2":
         workshop.train(
