@@ -36,10 +36,10 @@ def generate_clips(
             generator = torch.Generator().manual_seed(seed)
             with counting_evaluations(pipe) as counts:
                 started = time.perf_counter()
-                audio = pipe(caption, seconds, generator=generator, **options).audios[0]
+                audios = pipe(caption, seconds, generator=generator, **options)[0]
                 speed = seconds / (time.perf_counter() - started)
             name = f"{number:05d}-seed{seed}.flac"
-            yield Clip(name, caption, audio.mean(0), {"speed": speed, **counts})
+            yield Clip(name, caption, audios[0].mean(0), {"speed": speed, **counts})
     finally:
         pipe.register_modules(scheduler=own)
 
