@@ -2,7 +2,7 @@
 
 They run in this process and as written, but that:
 - tiny models stand in for the shipped ones, except in today's docs;
-- `SHORTER` cuts hours of work to a step or two;
+- hours of work are cut to a step or two, and the longest pieces to some seconds;
 - nothing is installed or fetched, and the Hub is a stand-in.
 """
 
@@ -33,6 +33,8 @@ from melody_hf import AudioAutoencoderKL, Codec, DualPathDiffusionModel, MeLoDyP
 from melody_hf.audio.mastering import loudness_of
 from melody_hf.cli import main
 from melody_hf.data import PreparedDataset
+from melody_hf.evaluation.listening.pairs import find_pairs
+from melody_hf.evaluation.listening.votes import QUESTIONS, Vote, VoteFile
 from melody_hf.storage import loading
 from melody_hf.training.stages.dpd import with_student
 
@@ -45,19 +47,26 @@ NEWEST_FIRST = ["2da2b77", "9a03dde"]
 UPGRADES = {"benchmarks/loss_curves.py": "benchmarks/pictures.py losses"}
 
 # Added to a command, whose last flag of a name counts.
-STEP = "--max_train_steps 1 --train_batch_size 2 --example_seconds 0.5"
+STEP = "--max_train_steps 1 --train_batch_size 2 --example_seconds 0.5 --learning_rate 1e-5"
 SHORTER = {
     "sources": "--only gunroar --from gunroar=my-music",
     "corpus": "--hours 0.002 --styles synthesized --excerpt 2 --workers 1",
     "train": "--preset tiny --minutes 0.01",
     "evaluate": "--limit 4 --clips-per-prompt 1 --duration 1",
-    "ablate_architectures.py": f"{STEP} --preset tiny --rows dpd unet-2d --learning_rate 1e-5",
+    "ablate_architectures.py": f"{STEP} --preset tiny --rows dpd unet-2d",
     "train_vae.py": f"{STEP} --example_seconds 0.1 --discriminator_width 1",
     "train_polish.py": f"{STEP} --minutes 0.001",
     **{f"train_{name}.py": STEP for name in ("semantic", "mulan", "lm", "dpd")},
 }
+FEWER = {
+    "evaluation.intervals.BOOTSTRAP_ROUNDS": 20,
+    "training.loop.PROBE_EXAMPLES": 4,
+    "training.loop.VALIDATION_EXAMPLES": 2,
+}
 STAND_INS = {
     r"\bhours=[\d.]+": "hours=0.0001",
+    r"47\.5(, hits=\[| --hits )12": r"7.5\g<1>3",
+    r'(boss fight, rock"(?:, | --duration ))16': r"\g<1>5",
     "--preset paper": "--pretrained_model_name_or_path paper-shaped",
     "--caption-model google/flan-t5-small": "--caption-model captioner --tagger tagger",
 }
@@ -76,7 +85,7 @@ SOUNDS = {
     },
     "plans.md": {"jingle.wav": (5, *MONO), "funk.wav": (5, *MONO), "disco.wav": (5, *MONO)},
     "delivering.md": {
-        "video.wav": (47.5, 48_000, 2),
+        "video.wav": (7.5, 48_000, 2),
         "cues/menu.ogg": (6, *MONO),
         "cues/stings/win.wav": (3, *MONO),
     },
@@ -156,7 +165,13 @@ class Reader:
                     assert main(arguments) == 0
                 assert output.buffer.getvalue().startswith(b"RIFF")
                 assert output.buffer.tell() > 96_000
-            case ["melody-hf", "demo" | "listen", *rest] if "--report" not in rest:
+            case ["melody-hf", "listen", first, second, "--report"]:
+                pairs = find_pairs(Path(first), Path(second))
+                answers = dict.fromkeys(QUESTIONS, "A")
+                votes = VoteFile(Path("votes.jsonl"), pairs)
+                votes.add(Vote("test", pairs[0].name, pairs[0].digest, "A", answers))
+                assert first in released.command(" ".join(words[1:]))
+            case ["melody-hf", "demo" | "listen", *_]:
                 self.serve([*words[1:], "--port", str(self.port)])
             case ["melody-hf", name, *_]:
                 assert main(words[1:] + SHORTER.get(name, "").split()) == 0, words
@@ -271,7 +286,7 @@ def check_results(page, names, hub):
             assert soundfile.info(names["wav"]).duration == 8
             assert names["playlist"]["url"].endswith(".m3u8")
         case "evaluation.md":
-            assert len(list(Path("evaluation/audio/linear-20").glob("*.wav"))) == 4
+            assert len(list(Path("evaluation/audio/linear-20").glob("*.flac"))) == 4
             assert Path("ablation/results.json").is_file()
         case "hub.md":
             assert "model_index.json" in hub.files("user/my-model")
@@ -289,6 +304,8 @@ def check_results(page, names, hub):
 @pytest.mark.parametrize(("page", "text"), list(released_pages()))
 def test_a_releases_examples_run(page, text, reader, models, hub, monkeypatch):
     monkeypatch.setattr(loading, "SHIPPED", models)
+    for name, count in FEWER.items():
+        monkeypatch.setattr(f"melody_hf.{name}", count)
     for old, new in UPGRADES.items():
         text = text.replace(old, new)
     blocks = fenced_blocks(text)
