@@ -29,7 +29,7 @@ from diffusers.configuration_utils import register_to_config
 from doc_examples import commands, fenced_blocks, recorded_pages, user_docs
 from tiny_models import papers_shape, planned_tiny, shaken_tiny, small_captioner, small_tagger
 
-from melody_hf import AudioAutoencoderKL, Codec, DualPathDiffusionModel, MeLoDyPipeline, Plan
+from melody_hf import Codec, MeLoDyPipeline, Plan
 from melody_hf.audio.mastering import loudness_of
 from melody_hf.cli import main
 from melody_hf.data import PreparedDataset
@@ -70,6 +70,7 @@ STAND_INS = {
     "--preset paper": "--pretrained_model_name_or_path paper-shaped",
     "--caption-model google/flan-t5-small": "--caption-model captioner --tagger tagger",
 }
+TINY_NOISE = {"randn(1, 96, 50)": "randn(1, 8, 100)"}
 # The blocks of these pages are ways to do one thing, so each starts in a folder of its own.
 ALTERNATIVES = ("corpus.md", "data.md")
 
@@ -218,11 +219,8 @@ def models(tmp_path_factory):
     # An untrained planner may take any prompt for a stinger, which is too short to edit.
     candidates = map(planned_tiny, range(20))
     small = next(pipe for pipe in candidates if pipe.plan("jazz piano").duration > 9)
-    wide = {"latent_channels": 96}  # the docs give the shape of the starting noise
-    vae = AudioAutoencoderKL.from_config(dict(small.vae.config) | wide)
-    dpd = DualPathDiffusionModel.from_config(dict(small.dpd.config) | wide)
     student = {"num_inference_steps": 1, "guidance_scale": 2.0}
-    small.register_modules(vae=vae.eval(), dpd=with_student(dpd, student).eval())
+    small.register_modules(dpd=with_student(small.dpd, student).eval())
     small.register_to_config(defaults=small.config.defaults | {"num_inference_steps": 1})
     small.save_pretrained(folder / "melody-small")
     shaken_tiny().save_pretrained(folder / "melody-mini")
@@ -306,7 +304,7 @@ def test_a_releases_examples_run(page, text, reader, models, hub, monkeypatch):
     monkeypatch.setattr(loading, "SHIPPED", models)
     for name, count in FEWER.items():
         monkeypatch.setattr(f"melody_hf.{name}", count)
-    for old, new in UPGRADES.items():
+    for old, new in (UPGRADES | TINY_NOISE).items():
         text = text.replace(old, new)
     blocks = fenced_blocks(text)
     if page in ALTERNATIVES:

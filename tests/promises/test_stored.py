@@ -239,3 +239,8 @@ def test_the_demo_lists_a_visitors_takes_and_makes_them_again(expected):
         polka.get_by_role("button", name="Make it again").click()
         expect(polka.get_by_role("button", name="Make it again")).to_be_hidden()
         expect(polka).to_contain_text("4 s · 300 bpm")
+        # Its chords were "C / / / G / / /": four bars of C, and not one.
+        texts = page.evaluate("Object.values(localStorage)")
+        (take,) = (json.loads(text) for text in texts if '"number":2' in text)
+        start, end, name = take["chords"][0]
+        assert (name, start) == ("C", 0) and end > 1.5
