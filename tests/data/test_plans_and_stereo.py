@@ -54,6 +54,19 @@ def test_chords_with_no_given_downbeat_have_no_times(music):
     assert (plan.sections[0].chords, plan.sections[0].start) == ("C G", None)
 
 
+@pytest.mark.parametrize(
+    ("cells", "chords"),
+    [
+        ("G,,I | V | vi", "G | D | Em"),
+        (",2/4,C / / / G / / /", "C | C | G | G"),
+        (",2,C / / / G / / /", "C | C | G | G"),
+    ],
+)
+def test_chords_are_read_in_the_key_and_metre_of_their_row(music, cells, chords):
+    plan = prepared(music, f"file_name,key,metre,chords\nsong.wav,{cells}\n").plan(0)
+    assert [(s.chords, s.bars) for s in plan.sections] == [(chords, chords.count("|") + 1)]
+
+
 def test_an_edited_plan_is_taken_in(music):
     PLAN.save(music / "song.plan.toml")
     prepared(music)

@@ -16,7 +16,7 @@ from typing import Any
 from melody_hf.durations import parse_seconds
 from melody_hf.music.chords import parse_chords
 from melody_hf.music.keys import parse_key
-from melody_hf.music.metre import parse_time_signature
+from melody_hf.music.metre import TimeSignature, parse_time_signature
 
 logger = logging.getLogger(__name__)
 
@@ -58,16 +58,10 @@ class Labels:
 
     def merged(self, other: "Labels") -> "Labels":
         """The texts of both, and the other's numbers where these are missing."""
-        return Labels(
-            _distinct(self.captions + other.captions),
-            _distinct(self.tags + other.tags),
-            other.bpm if self.bpm is None else self.bpm,
-            self.beats_per_bar or other.beats_per_bar,
-            other.first_beat if self.first_beat is None else self.first_beat,
-            self.key or other.key,
-            self.chords or other.chords,
-            self.time_signature or other.time_signature,
-        )
+        known = {name: value for name, value in vars(self).items() if value is not None}
+        known["captions"] = _distinct(self.captions + other.captions)
+        known["tags"] = _distinct(self.tags + other.tags)
+        return dataclasses.replace(other, **known)
 
 
 def column_role(name: str) -> str | None:
@@ -118,15 +112,20 @@ def labels_from_row(row: Iterable[tuple[str, Any]], where: str) -> Labels:
     words = [cell for cell in found["bpm"] if re.fullmatch(r"(?!inf$)[^\d#]+", str(cell[1]))]
     tempi = [cell for cell in found["bpm"] if cell not in words]
     tags = [text for _, value in found["tags"] + words for text in _texts(value)]
+    beats = _beats_per_bar(found["beats_per_bar"], where)
+    signature = _time_signature(found["beats_per_bar"])
+    key = _musical(found["key"], parse_key, where)
+    # Numerals depend on the key, and slashes on the metre.
+    context = parse_key(key) if key else None, signature or TimeSignature(beats or 4, 4)
     return Labels(
         captions=_distinct(text for _, value in found["captions"] for text in _texts(value)),
         tags=_distinct(tag for text in tags for tag in re.split(r"[,;|\n]", text)),
         bpm=_number(tempi, 20, 400, where, or_zero=True),
-        beats_per_bar=_beats_per_bar(found["beats_per_bar"], where),
+        beats_per_bar=beats,
         first_beat=_seconds(found["first_beat"], where),
-        key=_musical(found["key"], parse_key, where),
-        chords=_musical(found["chords"], parse_chords, where),
-        time_signature=_time_signature(found["beats_per_bar"]),
+        key=key,
+        chords=_musical(found["chords"], lambda text: parse_chords(text, *context), where),
+        time_signature=str(signature) if signature else None,
     )
 
 
@@ -144,10 +143,10 @@ def _musical(cells: Cells, parse: Callable[[str], object], where: str) -> str | 
     return text
 
 
-def _time_signature(cells: Cells) -> str | None:
+def _time_signature(cells: Cells) -> TimeSignature | None:
     """None for a bare number of beats."""
     try:
-        return str(parse_time_signature(_cell_text(cells[0][1]))) if cells else None
+        return parse_time_signature(_cell_text(cells[0][1])) if cells else None
     except ValueError:
         return None
 
@@ -182,12 +181,10 @@ def _distinct(texts: Iterable[str]) -> tuple[str, ...]:
 
 
 def _beats_per_bar(cells: Cells, where: str) -> int | None:
-    """In 6/8, 9/8 and 12/8 a beat is a dotted quarter, so a bar has two, three or four."""
     count = _number(cells, 1, 32, where, suffix=r"/\s*(2|4|8|16)")
     if count is None:
         return None
-    is_compound = count in (6, 9, 12) and re.search(r"/\s*(8|16)$", _cell_text(cells[0][1]))
-    return round(count / 3 if is_compound else count)
+    return signature.beats if (signature := _time_signature(cells)) else round(count)
 
 
 def _seconds(cells: Cells, where: str) -> float | None:

@@ -1,12 +1,14 @@
 """A recording's plan, from a file beside it and from its row in a sheet."""
 
-import dataclasses
 import logging
 import math
+from dataclasses import replace
 from pathlib import Path
 
 from melody_hf.data.labels import Labels
 from melody_hf.music.chords import MAX_BARS, parse_chords
+from melody_hf.music.keys import parse_key
+from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.plan import MIDI_SUFFIXES, Plan, Section, plan_from_midi
 
 logger = logging.getLogger(__name__)
@@ -27,34 +29,35 @@ def plan_of(labels: Labels, file: Path | None, seconds: float) -> tuple[Plan | N
     first_beat = own.first_beat if labels.first_beat is None else labels.first_beat
     # Bars have times only when both the tempo and the place of bar 1 are given.
     is_timed = bool(bpm and (own.bpm or labels.first_beat is not None))
-    timing = Plan(bpm if is_timed else None, None, signature or ("4/4" if is_timed else None))
-    sections = own.sections
-    if labels.chords:
-        bars = len(parse_chords(labels.chords))
-        if timing.bpm and timing.beats_per_bar:
-            beats = (seconds - first_beat) * timing.bpm / 60
-            bars = max(bars, min(MAX_BARS, math.ceil(beats / timing.beats_per_bar)))
-        sections = [Section(None, bars, labels.chords)]
+    bpm, signature = (bpm, signature or "4/4") if is_timed else (None, signature)
+    header = Plan(bpm, labels.key or own.key, signature, (), own.ending, first_beat)
     try:
-        key = labels.key or own.key
-        plan = Plan(timing.bpm, key, timing.time_signature, sections, own.ending, first_beat)
+        sections = [_section(labels.chords, header, seconds)] if labels.chords else own.sections
+        plan = replace(header, sections=sections)
     except ValueError as error:
-        logger.warning("%s does not fit its row in the sheet, and is not used. %s", file, error)
-        return plan_of(labels, None, seconds)
+        unused = file or f"The chart {labels.chords!r}"
+        logger.warning("%s does not fit its row in the sheet, and is not used. %s", unused, error)
+        return plan_of(labels if file else replace(labels, chords=None), None, seconds)
     if plan.bpm:
-        labels = dataclasses.replace(
-            labels, bpm=plan.bpm, beats_per_bar=plan.beats_per_bar, first_beat=first_beat
-        )
+        labels = replace(labels, bpm=bpm, beats_per_bar=plan.beats_per_bar, first_beat=first_beat)
     return plan, labels
+
+
+def _section(chords: str, header: Plan, seconds: float) -> Section:
+    """The chords repeat to the end of the recording, if the bars have times."""
+    key = parse_key(header.key) if header.key else None
+    signature = parse_time_signature(header.time_signature) if header.time_signature else None
+    bars = len(parse_chords(chords, key, signature))
+    if header.bpm and signature:
+        beats = (seconds - header.first_beat) * header.bpm / 60
+        bars = max(bars, min(MAX_BARS, math.ceil(beats / signature.beats)))
+    return Section(None, bars, chords)
 
 
 def _load(file: Path) -> Plan | None:
     try:
-        return (
-            plan_from_midi(file, in_time=True)
-            if file.suffix.lower() in MIDI_SUFFIXES
-            else Plan.load(file)
-        )
+        is_midi = file.suffix.lower() in MIDI_SUFFIXES
+        return plan_from_midi(file, in_time=True) if is_midi else Plan.load(file)
     except (ValueError, OSError) as error:
         logger.warning("The recording is used without its plan, %s. %s", file.name, error)
         return None
