@@ -5,10 +5,9 @@ import dataclasses
 import itertools
 import math
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -20,12 +19,15 @@ from melody_hf.audio.read import load_audio
 from melody_hf.audio.resample import resample_blocks
 from melody_hf.data.labels import Labels
 from melody_hf.data.layout import SAMPLE_RATE
+from melody_hf.data.source import AudioSource
+from melody_hf.notices import collected
 
 MAX_CLIP = 30 * SAMPLE_RATE
 _SILENCE = 3e-4  # -70 dBFS
 # The limiter rounds this off without flattening it; peakier music stays under the target level.
 _MAX_PEAK = 1.25
 _SPOOL_BYTES = 8 << 20
+Tags = Mapping[str, str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Decoded:
     spool: IO[bytes]
     length: int
     gain: float
-    file_tags: Mapping[str, str]
+    file_tags: Tags
     downmix: Downmix  # that made it
 
     def clips(self) -> Iterator[tuple[int, np.ndarray]]:
@@ -49,18 +51,22 @@ class Decoded:
                 yield start, soft_limit(samples * np.float32(self.gain))
 
 
-class UnreadableError(ValueError):
+class UnusableError(ValueError):
     """The fault is the recording's, and not, like a full disk, the run's."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason  # as in `Report.skipped`
 
 
 @contextlib.contextmanager
-def decoded(audio: Path | Mapping[str, Any], name: str, scratch: Path) -> Iterator[Decoded]:
+def decoded(audio: AudioSource, name: str, scratch: Path) -> Iterator[Decoded]:
     with tempfile.SpooledTemporaryFile(_SPOOL_BYTES, dir=str(scratch)) as spool:
         reader = _MonoReader(audio, name)
         length, gain = _spool(reader.blocks(None), spool)
         # Only the whole recording shows a DC offset, or channels that cancel. Both are rare.
         if not (downmix := reader.statistics.downmix()).is_plain_mean:
-            with warnings.catch_warnings(action="ignore"):  # the first reading gave them
+            with collected():  # the first reading gave its warnings
                 length, gain = _spool(reader.blocks(downmix), spool)
         yield Decoded(spool, length, gain, reader.tags, downmix)
 
@@ -89,9 +95,7 @@ def clip_beat(samples: np.ndarray, start: int, labels: Labels) -> Beat | None:
 
 
 @contextlib.contextmanager
-def opened(
-    audio: Path | Mapping[str, Any], name: str
-) -> Iterator[tuple[Iterable[np.ndarray], int, dict[str, str]]]:
+def opened(audio: AudioSource, name: str) -> Iterator[tuple[Iterable[np.ndarray], int, Tags]]:
     """The blocks, sample rate and tags of a file or of a `datasets` audio row."""
     if isinstance(audio, Path) or audio.get("bytes") is not None:
         with AudioFile(audio if isinstance(audio, Path) else audio["bytes"], name) as file:
@@ -104,19 +108,18 @@ def opened(
 class _MonoReader:
     """Reads a recording as mono at our rate, and notes its tags and its channels' statistics."""
 
-    def __init__(self, audio: Path | Mapping[str, Any], name: str) -> None:
+    def __init__(self, audio: AudioSource, name: str) -> None:
         self.audio, self.name = audio, name
-        self.tags: dict[str, str] = {}
+        self.tags: Tags = {}
         self.statistics = ChannelStatistics(1)
 
     def blocks(self, downmix: Downmix | None) -> Iterator[np.ndarray]:
         """Without a `downmix`, the channels are averaged."""
         try:
-            with opened(self.audio, self.name) as (blocks, rate, tags):
-                self.tags = tags
+            with opened(self.audio, self.name) as (blocks, rate, self.tags):
                 yield from resample_blocks(self._mixed(blocks, downmix), rate, SAMPLE_RATE)
         except (ValueError, OSError) as error:
-            raise UnreadableError(str(error)) from error
+            raise UnusableError("unreadable", str(error)) from error
 
     def _mixed(self, blocks: Iterable[np.ndarray], downmix: Downmix | None) -> Iterator[np.ndarray]:
         for index, block in enumerate(blocks):

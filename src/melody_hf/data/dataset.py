@@ -34,16 +34,15 @@ class PreparedDataset:
         )
         clips = itertools.chain.from_iterable(table["audio"].chunks)
         waves = [clip.values.to_numpy(zero_copy_only=True) for clip in clips]
-        # Sorted, so that a clip's index does not depend on the order in which files were added.
-        labels = table.select([n for n in table.column_names if n not in ("audio", "stereo")])
-        labels = labels.combine_chunks()
         self._stereo = table["stereo"] if "stereo" in table.column_names else None
-        keys = list(zip(labels["recording"].to_pylist(), labels["start"].to_pylist(), strict=True))
-        order = sorted(range(len(keys)), key=keys.__getitem__)
-        self._labels = {name: labels[name] for name in labels.column_names}
-        self._rows = order
-        self._waves = [waves[row] for row in order]
-        self._held_out = _held_out([keys[row][0] for row in order])
+        names = [name for name in table.column_names if name not in ("audio", "stereo")]
+        labels = table.select(names).combine_chunks()
+        self._labels = {name: labels[name] for name in names}
+        # Sorted, so that a clip's index does not depend on the order in which files were added.
+        keys = list(zip(table["recording"].to_pylist(), table["start"].to_pylist(), strict=True))
+        self._rows = sorted(range(len(keys)), key=keys.__getitem__)
+        self._waves = [waves[row] for row in self._rows]
+        self._held_out = _held_out([keys[row][0] for row in self._rows])
         self.lengths = np.array([len(wave) for wave in self._waves], dtype=np.int64)
 
     def __len__(self) -> int:

@@ -58,9 +58,8 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
     """The recordings among `files`. A sheet's row and a .txt beside the file both count."""
     audio = [name for name in files if _is_audio(folder / name)]
     if not audio:
-        raise ValueError(
-            f"Found no audio in {folder}. Name a folder with files such as WAV or MP3."
-        )
+        advice = "Name a folder with files such as WAV or MP3."
+        raise ValueError(f"Found no audio in {folder}. {advice}")
     plans = {_loose(name): name for name in files if name.lower().endswith(PLAN_SUFFIXES)}
     others = sorted(set(files) - set(audio) - set(plans.values()))
     _warn_of([name for name in others if not _COMPANION_NAME.search(name)], "they are not audio")

@@ -38,9 +38,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         newer = manifest["version"] > VERSION
     except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(
-            f"{folder / MANIFEST} is damaged. Delete the folder and prepare it again."
-        ) from error
+        advice = "Delete the folder and prepare it again."
+        raise ValueError(f"{folder / MANIFEST} is damaged. {advice}") from error
     if newer:
         raise ValueError(
             f"{folder} has format version {manifest['version']}, and this melody-hf reads up to "

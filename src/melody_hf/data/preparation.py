@@ -12,8 +12,9 @@ from typing import Any
 from tqdm.auto import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
+from melody_hf.analysis.beats import Beat
 from melody_hf.data import layout
-from melody_hf.data.clips import Decoded, UnreadableError, clip_beat, decoded
+from melody_hf.data.clips import Decoded, UnusableError, clip_beat, decoded
 from melody_hf.data.dataset import PreparedDataset
 from melody_hf.data.folder import folder_source, list_files
 from melody_hf.data.labels import own_tags
@@ -28,6 +29,7 @@ from melody_hf.music.plan import plan_to_text
 logger = logging.getLogger(__name__)
 
 _LOCK = ".lock"
+Journals = dict[Path, dict[str, Entry]]  # by shard, then by recording
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,11 +84,9 @@ def prepare(
     _check_output(output)
     found = _open_source(str(source), config, split, encoding)
     vocals = vocal_tagger and [str(vocal_tagger), vocal_threshold]
-    settings = {
-        "revision": found.revision,
-        "vocals": vocals,
-        "captions": caption_model and str(caption_model),
-    } | ({"stereo": True} if stereo else {})
+    captions = caption_model and str(caption_model)
+    settings: dict[str, Any] = {"revision": found.revision, "vocals": vocals, "captions": captions}
+    settings |= {"stereo": True} if stereo else {}
     output.mkdir(parents=True, exist_ok=True)
     # Every process of a distributed run may come here at once.
     with locked(output / _LOCK), explaining_full_disk(output):
@@ -122,9 +122,9 @@ def prepare(
 def open_dataset(source: PathLike, cache_folder: PathLike) -> PreparedDataset:
     """Open a prepared data set; or prepare any other source in `cache_folder`, and open that."""
     if (Path(source).expanduser() / layout.MANIFEST).is_file():
-        return PreparedDataset(Path(source).expanduser())
+        return PreparedDataset(source)
     prepare(source, cache_folder, overwrite=True)
-    return PreparedDataset(Path(cache_folder).expanduser())
+    return PreparedDataset(cache_folder)
 
 
 def _check_output(output: Path) -> None:
@@ -173,12 +173,8 @@ def _open_source(source: str, config: str | None, split: str, encoding: str | No
 
 
 def _reusable(
-    journals: dict[Path, dict[str, Entry]],
-    source: Source,
-    same_settings: bool,
-    output: Path,
-    overwrite: bool,
-) -> dict[Path, dict[str, Entry]]:
+    journals: Journals, source: Source, same_settings: bool, output: Path, overwrite: bool
+) -> Journals:
     """The shards in which no recording has since changed or gone."""
     stamps = source.stamps
     stored = {name for each in journals.values() for name in each if not each[name].skipped}
@@ -199,7 +195,7 @@ def _reusable(
     }
 
 
-def _current(journals: dict[Path, dict[str, Entry]], source: Source) -> dict[str, Entry]:
+def _current(journals: Journals, source: Source) -> dict[str, Entry]:
     return {
         name: entry
         for entries in journals.values()
@@ -208,7 +204,7 @@ def _current(journals: dict[Path, dict[str, Entry]], source: Source) -> dict[str
     }
 
 
-def _sizes(journals: dict[Path, dict[str, Entry]]) -> dict[str, int]:
+def _sizes(journals: Journals) -> dict[str, int]:
     return {shard.name: shard.stat().st_size for shard in journals if shard.exists()}
 
 
@@ -219,34 +215,28 @@ def _add_recordings(source: Source, done: dict[str, Entry], steps: _Steps, outpu
     try:
         with logging_redirect_tqdm():
             for recording in tqdm(waiting, "Preparing", total, unit="file", disable=None):
-                _add_recording(recording, steps, writer, output)
+                try:
+                    _add_recording(recording, steps, writer, output)
+                except UnusableError as error:
+                    logger.warning("Skipped: %s", error)
+                    writer.skip(recording.name, recording.stamp, error.reason)
     finally:
         writer.commit()
 
 
 def _add_recording(recording: Recording, steps: _Steps, writer: ShardWriter, scratch: Path) -> None:
-    if recording.audio is None:
-        reason, message = "missing", f"{recording.name} is listed, but its audio is not there."
-    else:
-        try:
-            with contextlib.ExitStack() as stack:
-                source = (recording.audio, recording.name, scratch)
-                audio = stack.enter_context(decoded(*source))
-                channels = len(audio.downmix.signs)
-                if steps.stereo and channels > 2:
-                    message = "%s has %d channels, so it is kept in mono only."
-                    logger.warning(message, recording.name, channels)
-                keeps_stereo = steps.stereo and channels == 2
-                stereo = stack.enter_context(spooled_stereo(*source)) if keeps_stereo else None
-                rows = _rows(recording, audio, stereo, steps)
-                if writer.add(recording.name, recording.stamp, rows):
-                    return
-                reason = "silent" if next(audio.clips(), None) is None else "vocal"
-                message = f"{recording.name} is {reason}."
-        except UnreadableError as error:
-            reason, message = "unreadable", str(error)
-    logger.warning("Skipped: %s", message)
-    writer.skip(recording.name, recording.stamp, reason)
+    name, source = recording.name, recording.audio
+    if source is None:
+        raise UnusableError("missing", f"{name} is listed, but its audio is not there.")
+    with decoded(source, name, scratch) as audio, contextlib.ExitStack() as stack:
+        channels, stereo = len(audio.downmix.signs), None
+        if steps.stereo and channels > 2:
+            logger.warning("%s has %d channels, so it is kept in mono only.", name, channels)
+        if steps.stereo and channels == 2:
+            stereo = stack.enter_context(spooled_stereo(source, name, scratch))
+        if not writer.add(name, recording.stamp, _rows(recording, audio, stereo, steps)):
+            reason = "silent" if next(audio.clips(), None) is None else "vocal"
+            raise UnusableError(reason, f"{name} is {reason}.")
 
 
 def _rows(
@@ -263,9 +253,7 @@ def _rows(
         if steps.caption and tags and not captions:
             captions = (steps.caption(tags),)
         beat = clip_beat(samples, start, labels)
-        timing = {
-            name: getattr(beat, name, None) for name in ("bpm", "beats_per_bar", "first_beat")
-        }
+        timing = dataclasses.asdict(beat) if beat else dict.fromkeys(Beat.__dataclass_fields__)
         row = {"start": start, "audio": samples, "captions": captions, "tags": tags, **timing}
         flac = stereo and stereo.clip(start, len(samples), audio.gain, audio.downmix)
         yield row | {"plan": plan_text, "stereo": flac}

@@ -91,12 +91,11 @@ class ShardWriter:
         """Write rows of `SCHEMA` whose audio is float. Returns whether there were any."""
         digest, count, samples = hashlib.sha256(), 0, 0
         for clip in clips:
-            wave = np.rint(clip["audio"] * FULL_SCALE).astype(np.int16)
+            labels: dict[str, Any] = {"recording": name, **clip}
+            wave = np.rint(labels.pop("audio") * FULL_SCALE).astype(np.int16)
             # The digest names what caches and checkpoints are made from, as in version 1.
-            labels = {"recording": name} | {
-                key: value for key, value in clip.items() if key not in ("audio", *ADDED_COLUMNS)
-            }
-            self._write(labels | {key: clip.get(key) for key in ADDED_COLUMNS}, wave)
+            added = {key: labels.pop(key, None) for key in ADDED_COLUMNS}
+            self._write(labels | added, wave)
             digest.update(json.dumps([labels, len(wave), zlib.crc32(wave.data)]).encode())
             count, samples = count + 1, samples + len(wave)
         if count:
@@ -125,8 +124,7 @@ class ShardWriter:
 
     def _write(self, labels: Mapping[str, Any], wave: np.ndarray) -> None:
         if self._file is None:
-            # Message by message, and not through a stream writer, so that the file can be cut after
-            # any of them.
+            # Message by message, with no stream writer, so that the file can be cut after any.
             self._file = self._draft.open("wb")
             self._file.write(SCHEMA.serialize())
         audio = pa.ListArray.from_arrays(pa.array([0, len(wave)], pa.int32()), wave)

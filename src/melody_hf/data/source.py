@@ -7,12 +7,13 @@ from typing import Any
 
 from melody_hf.data.labels import Labels
 
+AudioSource = Path | Mapping[str, Any]  # a file, or a `datasets` audio row
+
 
 @dataclasses.dataclass(frozen=True)
 class Recording:
     name: str  # unique in its source, and the same wherever the source lies
-    # A file or a `datasets` audio row; None if it is listed but absent.
-    audio: Path | Mapping[str, Any] | None
+    audio: AudioSource | None  # None if it is listed but absent
     labels: Labels
     stamp: str = ""  # changes when the file or its labels do
     path: str = ""  # its folders and file name, which may say something about the music

@@ -3,10 +3,9 @@
 import contextlib
 import io
 import tempfile
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import soundfile
@@ -14,6 +13,8 @@ import soundfile
 from melody_hf.audio.channels import Downmix
 from melody_hf.data.clips import opened
 from melody_hf.data.layout import SAMPLE_RATE
+from melody_hf.data.source import AudioSource
+from melody_hf.notices import collected
 
 # At the mono clip's level one channel may pass full scale, so FLAC holds it this much lower.
 HEADROOM = 2
@@ -39,12 +40,9 @@ class StereoSpool:
 
 
 @contextlib.contextmanager
-def spooled_stereo(
-    audio: Path | Mapping[str, Any], name: str, scratch: Path
-) -> Iterator[StereoSpool]:
+def spooled_stereo(audio: AudioSource, name: str, scratch: Path) -> Iterator[StereoSpool]:
     with tempfile.TemporaryFile(dir=scratch) as file:
-        # Reading it as mono has given its warnings.
-        with warnings.catch_warnings(action="ignore"), opened(audio, name) as (blocks, rate, _):
+        with collected(), opened(audio, name) as (blocks, rate, _):  # the mono reading has warned
             for block in blocks:
                 file.write(block.T.astype(np.float32).tobytes())
         yield StereoSpool(file, rate)
