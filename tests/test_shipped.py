@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from melody_hf import AngleScheduler
+from melody_hf import AngleScheduler, Conditions
 from melody_hf.analysis.beats import estimate_beat
 from melody_hf.evaluation.musicality import in_key, pulse
 from melody_hf.kernels import lm_runtime, packed, precision
@@ -50,7 +50,7 @@ def test_the_fast_lm_predicts_what_the_plain_one_does(
         fast = torch.cat(
             [decoder.advance(part) for part in inputs.split([13] + [1] * 39, 1)]
         ).log_softmax(-1)
-        plain = lm(tokens, prompt).logits[0].log_softmax(-1)
+        plain = lm(tokens, Conditions(*prompt)).logits[0].log_softmax(-1)
     assert (plain.exp() * (plain - fast)).sum(-1).max() < nats
     assert ((plain - fast).abs().max() > 1e-3) == (eight_bits_from == 0)
 

@@ -1,7 +1,4 @@
-"""The sizes of each component.
-
-A preset lists only what differs from the classes' defaults, which are the paper's.
-"""
+"""The components' sizes. A preset lists what differs from the classes' defaults, the paper's."""
 
 import string
 from typing import Any
@@ -32,13 +29,7 @@ PAPER: Preset = {"mulan": {"text_encoder_name": "google-bert/bert-base-uncased"}
 _SPECTRAL_CODEC = {"codec": "spectral", "hop_length": 480, "standardize": True, "tile_frames": 500}
 _SMALL_AST = {"num_mel_bins": 64, "max_length": 256, "frequency_stride": 16, "time_stride": 16}
 _SMALL_CONFORMER = {"position_embeddings_type": None, "conv_depthwise_kernel_size": 7}
-_GUIDED_DPD = {
-    "frames_per_token": 2,
-    "segment_size": 16,
-    "aligned_tokens": True,
-    "beat_clock": True,
-}
-
+_SMALL_DPD = {"frames_per_token": 2, "segment_size": 16, "aligned_tokens": True, "beat_clock": True}
 _PLANNED = {"plan_tracks": True, "token_streams": 4}
 
 MINI: Preset = {
@@ -59,7 +50,7 @@ MINI: Preset = {
     },
     "lm": _transformer(256, 4, 4, 704)
     | {"style_size": 64, "beat_clock": True, "context_tokens": 150},
-    "dpd": _GUIDED_DPD
+    "dpd": _SMALL_DPD
     | {"latent_channels": 64, "hidden_size": 192, "num_blocks": 4, "num_heads": 3}
     | {"feed_forward_size": 576, "sru_size": 96, "style_size": 64, "context_tokens": 75},
     "scheduler": {"solver_order": 2},
@@ -83,7 +74,7 @@ SMALL: Preset = {
     "lm": _transformer(320, 4, 5, 768)
     | _PLANNED
     | {"style_size": 96, "beat_clock": True, "context_tokens": 150},
-    "dpd": _GUIDED_DPD
+    "dpd": _SMALL_DPD
     | _PLANNED
     | {"token_attention": False, "frames_per_token": 1, "segment_size": 8, "latent_channels": 96}
     | {"hidden_size": 320, "num_blocks": 5, "num_heads": 5, "feed_forward_size": 768}
@@ -105,7 +96,7 @@ TINY: Preset = {
     "semantic_tokenizer": {"front_end": "spectral", "num_clusters": 32}
     | {"conformer": _SMALL_CONFORMER | _transformer(16, 1, 2, 32)},
     "lm": _transformer(16, 1, 2, 32) | {"vocab_size": 32, "style_size": 8, "beat_clock": True},
-    "dpd": _GUIDED_DPD
+    "dpd": _SMALL_DPD
     | {"latent_channels": 8, "hidden_size": 16, "num_blocks": 2, "num_heads": 2, "vocab_size": 32}
     | {"feed_forward_size": 32, "sru_size": 8, "style_size": 8},
     "widener": {"width": 16, "depth": 1},
@@ -141,10 +132,7 @@ def build_components(name: str) -> dict[str, Any]:
 
 
 def _letter_tokenizer(limit: int) -> BertTokenizer:
-    """Spells words out.
-
-    It serves until MuLan's training loads the pretrained encoder and its vocabulary.
-    """
+    """Spells words out, until MuLan's training loads the pretrained encoder and its vocabulary."""
     letters = string.ascii_lowercase + string.digits
     special = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
     pieces = [*special, *letters, *(f"##{c}" for c in letters), *string.punctuation]

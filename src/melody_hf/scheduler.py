@@ -17,10 +17,7 @@ class AngleSchedulerOutput(BaseOutput):
 
 
 def step_sizes(schedule: str, steps: int) -> Tensor:
-    """ω_T … ω_1, which sum to π/2.
-
-    Linear is Eq. 4: ω_t = π / 6T + 2πt / 3T(T + 1), large steps first.
-    """
+    """ω_T … ω_1, which sum to π/2. Linear is Eq. 4: ω_t = π / 6T + 2πt / 3T(T + 1), large first."""
     t = torch.arange(steps, 0, -1, dtype=torch.float64)
     if schedule == "uniform":
         return torch.full_like(t, math.pi / (2 * steps))
@@ -62,15 +59,11 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
         start: float = math.pi / 2,
         end: float = 0.0,
     ) -> None:
-        """Eq. 3: the angles at which the network is called.
-
-        A lower `start` or a higher `end` shrinks the whole schedule.
-        """
+        """Eq. 3: the angles at which the network is called, scaled to run from `start` to `end`."""
         if num_inference_steps < 1:
             raise ValueError(f"num_inference_steps must be at least 1, not {num_inference_steps}.")
-        sizes = (
-            step_sizes(self.config.schedule, num_inference_steps) * (start - end) / (math.pi / 2)
-        )
+        sizes = step_sizes(self.config.schedule, num_inference_steps)
+        sizes = sizes * (start - end) / (math.pi / 2)
         self.num_inference_steps = num_inference_steps
         self.timesteps = (start - sizes.cumsum(0) + sizes).float().to(device)
         self.step_sizes = sizes.float().to(device)
@@ -109,16 +102,11 @@ class AngleScheduler(SchedulerMixin, ConfigMixin):
         return AngleSchedulerOutput(previous, clean) if return_dict else (previous, clean)
 
     def _correction(self, angle: Tensor, size: Tensor, clean: Tensor) -> Tensor | float:
-        """Eq. 9 integrates d(z / sin δ) = ẑ d(cot δ) with the clean estimate ẑ held still.
-
-        This adds its slope.
-        """
+        """Eq. 9 integrates d(z / sin δ) = ẑ d(cot δ) for a constant ẑ. This adds ẑ's slope."""
         earlier, self._earlier = self._earlier, (angle, clean)
         if earlier is None:
             return 0.0
         slope = torch.where(earlier[0] > angle, (earlier[1] - clean) / (earlier[0] - angle), 0)
         target = (angle - size).clamp(min=0)
-        return -slope * (
-            size * target.cos()
-            + torch.xlogy(target.sin(), target.sin() / angle.sin().clamp(min=1e-6))
-        )
+        ratio = target.sin() / angle.sin().clamp(min=1e-6)
+        return -slope * (size * target.cos() + torch.xlogy(target.sin(), ratio))

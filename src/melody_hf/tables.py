@@ -29,9 +29,8 @@ def read_text(path: Path, encoding: str | None) -> str:
 
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf")):
-        raise ValueError(
-            f"{path} is a workbook or a document, not text. Save it as CSV or plain text."
-        )
+        advice = "Save it as CSV or plain text."
+        raise ValueError(f"{path} is a workbook or a document, not text. {advice}")
     # Captions are too short to guess from: left to itself, the library takes "naïve" for Polish,
     # and "B♭" in UTF-8 for Arabic. So it gets few encodings, and one character to judge them by.
     found = charset_normalizer.from_bytes(
@@ -90,13 +89,11 @@ def find_header(
 ) -> tuple[int, str, list[str]] | None:
     """The first line, under any title rows, whose roles fit: its number, delimiter and columns."""
     for number, line in enumerate(lines[:100], 1):
-        splits = [
-            (mark, next(csv.reader([line[:10_000]], delimiter=mark, skipinitialspace=True)))
-            for mark in ",;\t|"
-        ]
-        delimiter, header = max(
-            splits, key=lambda split: sum(column_role(cell) is not None for cell in split[1])
-        )
+        splits = []
+        for mark in ",;\t|":
+            cells = next(csv.reader([line[:10_000]], delimiter=mark, skipinitialspace=True))
+            splits.append((sum(column_role(cell) is not None for cell in cells), mark, cells))
+        _, delimiter, header = max(splits, key=lambda split: split[0])
         if fits({column_role(cell) for cell in header}):
             return number, delimiter, header
     return None

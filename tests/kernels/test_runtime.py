@@ -10,7 +10,7 @@ import torch
 from peft import LoraConfig, inject_adapter_in_model
 from tiny_models import shake
 
-from melody_hf import SemanticLM
+from melody_hf import Conditions, SemanticLM
 from melody_hf.kernels import lm_runtime, onnx_format
 from melody_hf.kernels.lm_runtime import RuntimeDecoder, open_decoder
 from melody_hf.kernels.threads import consume_beside, half_of_the_threads
@@ -39,7 +39,7 @@ def both_ways(lm, rows=2, ahead=0):
     assert isinstance(decoder, RuntimeDecoder)
     parts = inputs.split([13 + ahead] + [1] * (19 - ahead), 1)
     fast = torch.stack([decoder.advance(part) for part in parts], 1)
-    return lm(tokens, prompt, ahead=gap).logits[:, : 20 - ahead], fast
+    return lm(tokens, Conditions(*prompt), gap).logits[:, : 20 - ahead], fast
 
 
 @pytest.mark.parametrize("ahead", [0, 5])

@@ -1,9 +1,10 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
 
-from melody_hf import DualPathDiffusionModel
+from melody_hf import Conditions, DualPathDiffusionModel
 from melody_hf.models.dpd.model import AngleEmbedding
 from melody_hf.models.dpd.segments import (
     merge_segments,
@@ -91,27 +92,25 @@ def model(request, shake):
 @pytest.fixture
 def inputs():
     clock = torch.tensor([[0.0, 2, 4]] * 3)
-    return (
-        torch.randn(3, 4, 21),
-        torch.rand(3, 21),
-        torch.randint(10, (3, 7)),
-        torch.randn(3, 5),
-        clock,
-    )
+    sample, angles, tokens = torch.randn(3, 4, 21), torch.rand(3, 21), torch.randint(10, (3, 7))
+    return sample, angles, tokens, Conditions(vectors=torch.randn(3, 1, 5), clock=clock)
 
 
 def test_unconditional_rows_see_neither_tokens_nor_style(model, inputs):
-    sample, angles, tokens, style, clock = inputs
-    conditioned = torch.tensor([False, True, False])
-    first = model(sample, angles, tokens, style, clock, conditioned).sample
-    second = model(sample, angles, (tokens + 1) % 10, -style, clock, conditioned).sample
+    sample, angles, tokens, conditions = inputs
+    conditions = replace(conditions, conditioned=torch.tensor([False, True, False]))
+    other_style = replace(conditions, vectors=-conditions.vectors)
+    first = model(sample, angles, tokens, conditions).sample
+    second = model(sample, angles, (tokens + 1) % 10, other_style).sample
     assert [torch.equal(a, b) for a, b in zip(first, second, strict=True)] == [True, False, True]
 
 
 def test_a_mixed_batch_equals_its_rows_alone(model, inputs):
-    inputs = (*inputs, torch.tensor([False, True, True]))
-    alone = torch.cat([model(*(x[row : row + 1] for x in inputs)).sample for row in range(3)])
-    torch.testing.assert_close(model(*inputs).sample, alone)
+    *tensors, conditions = inputs
+    conditions = replace(conditions, conditioned=torch.tensor([False, True, True]))
+    rows = torch.arange(3).split(1)
+    alone = [model(*(x[row] for x in tensors), conditions.rows(row)).sample for row in rows]
+    torch.testing.assert_close(model(*tensors, conditions).sample, torch.cat(alone))
 
 
 def test_training_and_sampling_attention_agree(model, inputs):

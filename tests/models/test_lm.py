@@ -47,13 +47,10 @@ def test_cached_and_uncached_decoding_agree(lm, prompt, known, ahead, scale):
     cached = write_window(lm, conditions, before, after, gumbel, Settings(lm_guidance_scale=scale))
 
     window = torch.cat([before, torch.zeros(2, 12).long(), after, torch.zeros(2, 1).long()], 1)
+    passes = [Conditions(*prompt, torch.tensor([flag] * 2), CLOCK) for flag in (True, False)]
+    gap = torch.tensor([ahead] * 2)
     for step in range(12):
-        guided, blank = (
-            lm(window, prompt, CLOCK, torch.tensor([flag] * 2), torch.tensor([ahead] * 2)).logits[
-                :, known + step
-            ]
-            for flag in (True, False)
-        )
+        guided, blank = (lm(window, each, gap).logits[:, known + step] for each in passes)
         window[:, known + step] = (blank + scale * (guided - blank) + gumbel[:, step]).argmax(-1)
     assert torch.equal(cached, window[:, known : known + 12])
 
@@ -69,7 +66,7 @@ def test_a_product_is_the_plain_one_on_any_number_of_threads(rows, threads, outp
 def test_the_model_is_transformers_llama(lm, prompt):
     tokens, prefix = torch.randint(20, (2, 9)), lm.embed_prefix(prompt)
     inputs, _ = lm.arrange(tokens, prefix, lm.slot_offsets(prefix, CLOCK, 9), torch.zeros(2).long())
-    ours = lm(tokens, prompt, CLOCK).logits
+    ours = lm(tokens, Conditions(*prompt, clock=CLOCK)).logits
     lm.llama.set_attn_implementation("eager")
     stock = lm.head(lm.llama(inputs_embeds=inputs).last_hidden_state[:, 12:])
     torch.testing.assert_close(ours, stock, atol=1e-4, rtol=0)
@@ -81,9 +78,8 @@ def test_a_gap_sees_what_follows_it_but_not_its_own_future(lm, prompt):
     def changes_slot_4(position):
         other = tokens.clone()
         other[:, position] = (other[:, position] + 1) % 20
-        return not torch.equal(
-            *(lm(t, prompt, CLOCK, None, ahead).logits[:, 4] for t in (tokens, other))
-        )
+        conditions = Conditions(*prompt, clock=CLOCK)
+        return not torch.equal(*(lm(t, conditions, ahead).logits[:, 4] for t in (tokens, other)))
 
     assert [position for position in range(12) if changes_slot_4(position)] == [
         0,

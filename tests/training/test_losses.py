@@ -13,6 +13,7 @@ from accelerate import PartialState
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from transformers import Wav2Vec2ForPreTraining
 
+from melody_hf import Conditions
 from melody_hf.data import PreparedDataset
 from melody_hf.models.dpd.model import DualPathDiffusionOutput
 from melody_hf.training.arguments import build_parser, chosen_recipe
@@ -88,7 +89,7 @@ def test_the_lm_is_scored_on_true_tokens_and_not_on_one_that_it_is_shown(build):
     stage, batch = build(LanguageModelStage, "--corruption=0.5", "--gap_share=0.5")
     assert (batch["inputs"] != batch["tokens"]).any() and 5 < (batch["ahead"] > 0).sum() < 35
     prompt = stage.windows.prompt(batch)
-    output = stage.lm(batch["inputs"], prompt, batch["clock"], batch["conditioned"], batch["ahead"])
+    output = stage.lm(batch["inputs"], Conditions.from_batch(batch, prompt), batch["ahead"])
     means = []
     for logits, tokens, ahead in zip(output.logits, batch["tokens"], batch["ahead"], strict=True):
         scored = [slot for slot in range(50) if not ahead or slot != 49 - ahead]

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from melody_hf.audio.loudness import rms
+from melody_hf.audio.loudness import SILENCE, rms
 from melody_hf.audio.resample import resample
 
 _RATE, _FFT, _HOP = 16000, 512, 128
@@ -32,29 +32,20 @@ _COMMON_TIME_WEIGHT = 1.5
 
 @dataclasses.dataclass(frozen=True)
 class Beat:
-    """A constant tempo.
-
-    `first_beat` is the time of any downbeat, in seconds from the start of the samples.
-    """
+    """A constant tempo."""
 
     bpm: float
     beats_per_bar: int = 4
-    first_beat: float = 0.0
+    first_beat: float = 0.0  # the time of any downbeat, in seconds from the start of the samples
 
 
 def estimate_beat(
-    mono: np.ndarray,
-    sample_rate: int,
-    *,
-    bpm: float | None = None,
-    beats_per_bar: int | None = None,
+    mono: np.ndarray, rate: int, *, bpm: float | None = None, beats_per_bar: int | None = None
 ) -> Beat | None:
     """The beat of (N,) samples, or None if they have no steady pulse.
 
-    Give what is known, and the rest is found.
-
-    The beat may be half or double what a listener would tap. The metre (3 or 4) and the downbeat
-    are a best guess.
+    Give what is known, and the rest is found. The beat may be half or double what a listener would
+    tap. The metre (3 or 4) and the downbeat are a best guess.
     """
     if np.ndim(mono) != 1:
         raise ValueError(f"Give mono samples of shape (N,), not {np.shape(mono)}.")
@@ -63,17 +54,16 @@ def estimate_beat(
         raise ValueError(
             "Cannot find a beat in non-finite samples (NaN or infinity). Remove them first."
         )
-    if len(mono) < _MIN_SECONDS * sample_rate or level < 1e-5:
+    if len(mono) < _MIN_SECONDS * rate or level < SILENCE:
         return None
-    samples = resample(mono, sample_rate, _RATE) / level
+    samples = resample(mono, rate, _RATE) / level
     flux = _rise(np.log1p(_bands(samples, _FFT, _HOP, _BAND_EDGES)), frames=2)
     notes = _bands(resample(samples, _RATE, _NOTE_RATE), _NOTE_FFT, _NOTE_HOP, _NOTE_EDGES)
     onsets = _peaks(flux.mean(axis=1))
     if bpm is None:
         new_notes = _rise(np.log1p(notes / 5), frames=3).mean(axis=1)
-        rhythm = onsets + _peaks(
-            np.interp(np.arange(len(flux)) * _NOTE_FPS / _FPS, np.arange(len(notes)), new_notes)
-        )
+        places = np.arange(len(flux)) * _NOTE_FPS / _FPS
+        rhythm = onsets + _peaks(np.interp(places, np.arange(len(notes)), new_notes))
         rough, pulse = _rough_tempo(rhythm)
         # Chance does better under 10 s.
         if pulse < _MIN_PULSE * max(1, math.sqrt(10 * _FPS / len(flux))):
@@ -85,18 +75,14 @@ def estimate_beat(
 
 
 def _bands(samples: np.ndarray, size: int, hop: int, edges: np.ndarray) -> np.ndarray:
-    """Magnitudes between the bins `edges`, (frames, bands).
-
-    Frame i is centred on sample i * hop.
-    """
+    """(frames, bands): magnitudes between the bins `edges`. Frame i is centred on i * hop."""
     frames = sliding_window_view(np.pad(samples, size // 2, mode="reflect"), size)[::hop]
     window, bins = np.hanning(size).astype(np.float32), np.arange(size // 2 + 1)[:, None]
     members = ((edges[:-1] <= bins) & (bins < edges[1:])).astype(np.float32)
     # Small enough to stay in the processor's cache.
     pieces = np.array_split(frames, len(frames) // 256 + 1)
-    return np.sqrt(
-        np.concatenate([np.abs(np.fft.rfft(piece * window)) ** 2 @ members for piece in pieces])
-    )
+    powers = [np.abs(np.fft.rfft(piece * window)) ** 2 @ members for piece in pieces]
+    return np.sqrt(np.concatenate(powers))
 
 
 def _rise(levels: np.ndarray, frames: int) -> np.ndarray:
@@ -112,25 +98,20 @@ def _peaks(curve: np.ndarray) -> np.ndarray:
 def _rough_tempo(onsets: np.ndarray) -> tuple[float, float]:
     """The tempo whose multiples best match the autocorrelation, and the mean correlation there."""
     length = len(onsets)
-    correlation = np.fft.irfft(np.abs(np.fft.rfft(onsets - onsets.mean(), 2 * length)) ** 2)[
-        :length
-    ]
+    power = np.abs(np.fft.rfft(onsets - onsets.mean(), 2 * length)) ** 2
+    correlation = np.fft.irfft(power)[:length]
     correlation /= np.arange(length, 0, -1)
     correlation /= correlation[0] + 1e-12
     # The half rules out two thirds of the true tempo.
     lags = np.outer(60 * _FPS / _TEMPI, [0.5, 1, 2, 3, 4, 8])
     usable = lags < 0.6 * length
-    pulse = (np.interp(lags, np.arange(length), correlation) * usable).sum(axis=1) / usable.sum(
-        axis=1
-    )
+    pulse = np.interp(lags, np.arange(length), correlation).mean(axis=1, where=usable)
     best = np.argmax(pulse * np.exp(-0.5 * (np.log2(_TEMPI / _PRIOR_BPM) / _PRIOR_OCTAVES) ** 2))
     return _TEMPI[best], pulse[best]
 
 
 def _exact_tempo(onsets: np.ndarray, rough: float) -> float:
-    """The tempo near `rough` with the most power in its harmonics, which every onset of the clip
-    helps to fix.
-    """
+    """The tempo near `rough` with the most power in its harmonics, to which every onset adds."""
     size = 1 << math.ceil(math.log2(16 * len(onsets)))
     power = np.abs(np.fft.rfft(onsets - onsets.mean(), size)) ** 2
     tempi = rough * np.linspace(0.99, 1.01, 401)
@@ -143,53 +124,38 @@ def _phase(onsets: np.ndarray, bpm: float) -> float:
     period = 60 / bpm
     grids = np.arange(0, period, 0.002)[:, None] + np.arange(0, len(onsets) / _FPS, period)
     smooth = np.convolve(onsets, np.hanning(5), "same")
-    return grids[
-        np.interp(grids * _FPS, np.arange(len(onsets)), smooth, right=0).sum(axis=1).argmax(), 0
-    ]
+    strengths = np.interp(grids * _FPS, np.arange(len(onsets)), smooth, right=0).sum(axis=1)
+    return grids[strengths.argmax(), 0]
 
 
 def _bar(
     flux: np.ndarray, notes: np.ndarray, halves: np.ndarray, metres: tuple[int, ...]
 ) -> tuple[int, int]:
-    """The metre, and which of the half beats is a downbeat: the loudest onsets may well be the
-    off-beats.
-    """
+    """The metre, and which half beat is a downbeat: the loudest onsets may be the off-beats."""
     if len(halves) < 4 * max(metres):
         return metres[0], 0
     times, half = halves[1:-1], halves[1] - halves[0]
-    registers = [
-        np.convolve(bands.mean(axis=1), np.hanning(7), "same")
-        for bands in np.split(flux, _REGISTERS, axis=1)
-    ]
+    levels = [bands.mean(axis=1) for bands in np.split(flux, _REGISTERS, axis=1)]
+    registers = [np.convolve(level, np.hanning(7), "same") for level in levels]
     strikes = [np.interp(times * _FPS, np.arange(len(flux)), register) for register in registers]
-    cues = np.stack(
-        [*strikes, _harmonic_change(notes, times, half), _harmonic_change(notes, times, 4 * half)],
-        axis=1,
-    )
+    changes = [_harmonic_change(notes, times, span) for span in (half, 4 * half)]
+    cues = np.stack([*strikes, *changes], axis=1)
     cues = (cues - cues.mean(axis=0)) / (cues.std(axis=0) + 1e-9)
     index = np.arange(1, len(halves) - 1)
 
     def score(choice: tuple[int, int]) -> float:
         metre, first = choice
-        on_beats, on_downbeats = (
-            cues[(index - first) % step == 0].mean(axis=0) for step in (2, 2 * metre)
-        )
-        return (
-            on_beats @ _BEAT_WEIGHTS
-            + on_downbeats @ _DOWNBEAT_WEIGHTS
-            + _COMMON_TIME_WEIGHT * (metre == 4)
-        )
+        on_beats = cues[(index - first) % 2 == 0].mean(axis=0) @ _BEAT_WEIGHTS
+        on_downbeats = cues[(index - first) % (2 * metre) == 0].mean(axis=0) @ _DOWNBEAT_WEIGHTS
+        return on_beats + on_downbeats + _COMMON_TIME_WEIGHT * (metre == 4)
 
     return max(((metre, first) for metre in metres for first in range(2 * metre)), key=score)
 
 
 def _harmonic_change(notes: np.ndarray, times: np.ndarray, span: float) -> np.ndarray:
-    """The cosine distance between the pitch classes in the `span` seconds before each time and
-    those after it.
-    """
+    """The cosine distance between the pitch classes `span` seconds before and after each time."""
     totals = notes.reshape(len(notes), -1, 12)[:, 1:5].sum(axis=1).cumsum(axis=0)
     frames = np.rint((times + np.array([[-span], [0], [span]])) * _NOTE_FPS).astype(int)
     before, after = np.diff(totals[frames.clip(0, len(notes) - 1)], axis=0)
-    return 1 - (before * after).sum(axis=1) / (
-        np.linalg.norm(before, axis=1) * np.linalg.norm(after, axis=1) + 1e-9
-    )
+    lengths = np.linalg.norm(before, axis=1) * np.linalg.norm(after, axis=1)
+    return 1 - (before * after).sum(axis=1) / (lengths + 1e-9)

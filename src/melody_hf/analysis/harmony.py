@@ -23,7 +23,7 @@ PENALTIES = {"": 0.0, "m": 0.0, "7": 0.05, "m7": 0.05, "maj7": 0.07, "dim": 0.06
 CHORDS = [Chord(root, quality) for root in range(12) for quality in PENALTIES]
 BASS_WEIGHT, IN_KEY = 0.25, 0.06
 CHANGE_COSTS = (0.08, 0.3, 0.5)  # on a bar line, in the middle of a bar, and on another beat
-FREE_STEP, FREE_COST = 5, 0.5  # with no beat: frames in a step, and the cost of any change
+FREE_STEP, FREE_COSTS = 5, (0.5, 0.5, 0.5)  # with no beat: frames in a step, and a change's costs
 LEAST_TONE = 0.25  # the strength of notes under which a beat has no chord
 LEAST_CLARITY = 0.2  # by which the notes must stand out more than those of noise do, for a key
 
@@ -32,8 +32,8 @@ def analyze(mono: np.ndarray) -> Plan:
     """Of samples at `ANALYSIS_RATE`. With no steady beat, each chord is written as a bar."""
     notes, beat = _notes(mono), estimate_beat(mono, ANALYSIS_RATE)
     if beat or (tonic := _scale(notes)) is None:
-        return _plan(notes, notes, beat, 0.0)
-    steps = _chords(notes, np.arange(0, len(notes) + 1, FREE_STEP), 1, tonic, (FREE_COST,) * 3)
+        return _plan(notes, notes, beat, 0.0, whole_bars=False)
+    steps = _chords(notes, np.arange(0, len(notes) + 1, FREE_STEP), 1, tonic, FREE_COSTS)
     bars = [bar for bar, _ in itertools.groupby(steps) if bar != (NO_CHORD,)][:MAX_BARS]
     key = _key(tonic, notes, steps)
     return Plan(key=key.name, sections=[Section(None, len(bars), format_chords(bars, key))])
@@ -42,7 +42,7 @@ def analyze(mono: np.ndarray) -> Plan:
 def plan_on_beat(mono: np.ndarray, beat: Beat | None) -> Plan:
     """The key, and the chords if the `beat` is known."""
     notes = _notes(mono)
-    return _plan(notes, notes, beat, 0.0)
+    return _plan(notes, notes, beat, 0.0, whole_bars=False)
 
 
 def plan_around(before: np.ndarray, after: np.ndarray, start: float, beat: Beat | None) -> Plan:
@@ -53,11 +53,7 @@ def plan_around(before: np.ndarray, after: np.ndarray, start: float, beat: Beat 
 
 
 def _plan(
-    notes: np.ndarray,
-    for_key: np.ndarray,
-    beat: Beat | None,
-    origin: float,
-    whole_bars: bool = False,
+    notes: np.ndarray, for_key: np.ndarray, beat: Beat | None, origin: float, whole_bars: bool
 ) -> Plan:
     """`notes` begin at `origin`, in the time of `beat`."""
     tonic = _scale(for_key)
@@ -70,7 +66,9 @@ def _plan(
     length = min(MAX_BARS, (origin + len(notes) / TOKEN_RATE - first) / bar)
     length = max(1, math.ceil(length)) if whole_bars else max(0.01, round(length, 3))
     edges = (first - origin + np.arange(math.ceil(length) * beats + 1) * bar / beats) * TOKEN_RATE
-    bars = _chords(notes, edges, beats, tonic) if tonic is not None and len(notes) else []
+    bars = []
+    if tonic is not None and len(notes):
+        bars = _chords(notes, edges, beats, tonic, CHANGE_COSTS)
     key = None if tonic is None else _key(tonic, for_key, bars)
     section = Section(None, length, format_chords(bars, key) if bars else None)
     bpm = beat.bpm if whole_bars else round(beat.bpm, 3)
@@ -110,9 +108,8 @@ def _scale(notes: np.ndarray) -> int | None:
     if len(notes) < TOKEN_RATE:
         return None
     totals, of_noise = notes.sum(0), 0.7 / math.sqrt(len(notes) / TOKEN_RATE)
-    unevenness = np.abs(
-        totals - np.convolve(np.pad(totals, 2, "edge"), np.ones(5) / 5, "valid")
-    ).sum()
+    smooth = np.convolve(np.pad(totals, 2, "edge"), np.ones(5) / 5, "valid")
+    unevenness = np.abs(totals - smooth).sum()
     if unevenness <= (of_noise + LEAST_CLARITY) * totals.sum():
         return None
     profile = _classes(totals)
@@ -136,11 +133,7 @@ def _key(major_tonic: int, notes: np.ndarray, bars: list[Bar]) -> Key:
 
 
 def _chords(
-    notes: np.ndarray,
-    edges: np.ndarray,
-    beats: int,
-    tonic: int,
-    change_costs: tuple[float, ...] = CHANGE_COSTS,
+    notes: np.ndarray, edges: np.ndarray, beats: int, tonic: int, change_costs: tuple[float, ...]
 ) -> list[Bar]:
     """The likeliest path through the chords, for beats between the frames `edges`."""
     totals = np.concatenate([np.zeros((1, NOTES)), notes.cumsum(0, dtype=float)])
@@ -152,11 +145,8 @@ def _chords(
     usual = np.median(strength) + 1e-9
     scale = set(Key(tonic, "major").classes())
     priors = [IN_KEY * (set(c.classes) <= scale) - PENALTIES[c.quality] for c in CHORDS]
-    fits = (
-        upper
-        @ np.stack([_template(c.classes) for c in CHORDS], 1)
-        / (strength[:, None] + 0.2 * usual)
-    )
+    templates = np.stack([_template(chord.classes) for chord in CHORDS], 1)
+    fits = upper @ templates / (strength[:, None] + 0.2 * usual)
     shares = bass / (bass.sum(1, keepdims=True) + 0.1 * by_beat.sum(1, keepdims=True) + 1e-9)
     fits += BASS_WEIGHT * shares[:, [chord.root for chord in CHORDS]] + priors
     places = np.arange(len(fits)) % beats

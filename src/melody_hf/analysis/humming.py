@@ -41,14 +41,12 @@ def transcribe(audio: Audio, bpm: float | None = None) -> Tune:
     onsets = np.array([start for start, _, _ in notes])
     tempo, origin = _beat(onsets, bpm)
     middle = np.median([pitch for _, _, pitch in notes])
-    shift = 12 * (
-        np.ceil(max(0, REGISTER[0] - middle) / 12) - np.ceil(max(0, middle - REGISTER[1]) / 12)
-    )
+    too_low, too_high = max(0, REGISTER[0] - middle), max(0, middle - REGISTER[1])
+    shift = 12 * (np.ceil(too_low / 12) - np.ceil(too_high / 12))
     written = []
     for start, end, pitch in notes:
-        first, last = (
-            max(0, _on_grid((time - origin) * tempo / 60)) for time in (start, end + 0.05)
-        )
+        first = max(0, _on_grid((start - origin) * tempo / 60))
+        last = max(0, _on_grid((end + 0.05 - origin) * tempo / 60))
         written.append(TuneNote(first, max(0.25, last - first), int(pitch + shift)))
     return Tune(written, round(tempo, 2), estimate_key(class_weights(written)), None)
 
@@ -72,9 +70,8 @@ def _yin(frames: np.ndarray, longest: int) -> tuple[np.ndarray, np.ndarray]:
     lags = np.arange(1, longest)
     curve = differences * lags / differences.cumsum(1)
     before, middle, after = curve[:, :-2], curve[:, 1:-1], curve[:, 2:]
-    dips = np.where(
-        (middle <= before) & (middle < after) & (lags[1:-1] >= RATE / HIGHEST_HERTZ), middle, 9
-    )
+    is_dip = (middle <= before) & (middle < after) & (lags[1:-1] >= RATE / HIGHEST_HERTZ)
+    dips = np.where(is_dip, middle, 9)
     # The first dip that is nearly as deep as any: its multiples are as deep by chance.
     index = (dips <= dips.min(1, keepdims=True) + 0.1).argmax(1)
     low, best, high = (differences[np.arange(len(frames)), index + step] for step in range(3))
@@ -88,17 +85,15 @@ def _notes(pitches: np.ndarray, levels: np.ndarray) -> list[tuple[float, float, 
     around = sliding_window_view(np.pad(levels, DIP_FRAMES), 2 * DIP_FRAMES + 1)
     beside = np.minimum(around[:, :DIP_FRAMES].max(1), around[:, -DIP_FRAMES:].max(1))
     is_sung = ~np.isnan(pitches) & (levels > DIP * beside)
-    notes = []
+    notes, shortest = [], SHORTEST_NOTE * FRAME_RATE
     for sung, run in itertools.groupby(range(len(pitches)), lambda frame: is_sung[frame]):
         frames = list(run)
-        if not sung or len(frames) < SHORTEST_NOTE * FRAME_RATE:
+        if not sung or len(frames) < shortest:
             continue
         line, start = np.median(sliding_window_view(np.pad(pitches[frames], 2, "edge"), 5), 1), 0
         for first, end in itertools.pairwise(_steady_edges(line)):
-            is_slide = (
-                end - first < 2 * SHORTEST_NOTE * FRAME_RATE and np.ptp(line[first:end]) > 0.7
-            )
-            if end - first >= SHORTEST_NOTE * FRAME_RATE and not is_slide:
+            is_slide = end - first < 2 * shortest and np.ptp(line[first:end]) > 0.7
+            if end - first >= shortest and not is_slide:
                 times = (frames[0] + start) / FRAME_RATE, (frames[0] + end) / FRAME_RATE
                 notes.append((*times, float(np.median(line[(2 * first + end) // 3 : end]))))
                 start = end
@@ -107,9 +102,8 @@ def _notes(pitches: np.ndarray, levels: np.ndarray) -> list[tuple[float, float, 
 
 def _steady_edges(line: np.ndarray) -> list[int]:
     """The cuts into stretches of steady pitch that cost least."""
-    sums, squares = (
-        np.concatenate([[0], np.cumsum((line - line[0]) ** power)]) for power in (1, 2)
-    )
+    sums = np.pad(np.cumsum(line - line[0]), (1, 0))
+    squares = np.pad(np.cumsum((line - line[0]) ** 2), (1, 0))
     costs, sources = np.zeros(len(line) + 1), np.zeros(len(line) + 1, int)
     for end in range(1, len(line) + 1):
         starts = np.arange(max(0, end - 1000), end)
@@ -134,10 +128,8 @@ def _in_tune(notes: list[tuple[float, float, float]]) -> list[tuple[float, float
     errors = np.abs(options - (pitches - tuning)[:, None])
     # A note between two pitches is likelier to mean the one in the tune's scale.
     scales = (Key(tonic, "major").classes() for tonic in range(12))
-    errors = min(
-        (errors + FOREIGN * ~np.isin(options % 12, scale) for scale in scales),
-        key=lambda e: e.min(1).sum(),
-    )
+    in_scales = [errors + FOREIGN * ~np.isin(options % 12, scale) for scale in scales]
+    errors = min(in_scales, key=lambda each: each.min(1).sum())
     tuned: list[tuple[float, float, int]] = []
     for start, end, pitch in zip(starts, ends, options[:, 0] + errors.argmin(1), strict=True):
         if tuned and tuned[-1][1:] == (start, pitch):  # vibrato, and no new note

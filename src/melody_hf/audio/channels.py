@@ -51,8 +51,8 @@ class ChannelStatistics:
         signs = np.where(strongest * strongest[np.abs(strongest) > 1e-3][0] < 0, -1.0, 1.0)
         if signs @ covariance @ signs <= CANCELLING * max(covariance.sum(), 0) + 1e-14:
             signs[:] = 1
-        columns = (np.float32(values)[:, None] for values in (means * has_offset, signs))  # type: ignore[index]
-        return Downmix(*columns)
+        offsets = means * has_offset
+        return Downmix(offsets.astype(np.float32)[:, None], signs.astype(np.float32)[:, None])
 
 
 def find_downmix(samples: np.ndarray) -> Downmix:

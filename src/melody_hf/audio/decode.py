@@ -36,9 +36,7 @@ _TAG_NAMES = {frame.lower(): name for name, frame in FRAMES.items()} | {
 }
 # PyAV 19 always escapes the bytes of a tag that are not UTF-8, and takes no such argument. PyAV 18,
 # the last for Python 3.11, fails on them without it.
-_ESCAPE_TAGS: dict[str, Any] = (
-    {"metadata_errors": "surrogateescape"} if av.__version__.startswith("18.") else {}
-)
+_ESCAPE_TAGS: Any = {"metadata_errors": "surrogateescape"} if av.__version__[:3] == "18." else {}
 
 
 class AudioFile:
@@ -54,19 +52,15 @@ class AudioFile:
             if not file.seekable():
                 raise ValueError(f"Cannot read {self.name}: it is a pipe. Save it to a file first.")
             size = file.seek(0, io.SEEK_END)
-            starts, self._is_cut = [0], is_cut_short(file, size)
-            if self._head.startswith(b"OggS"):
-                starts, self._is_cut = find_links(file)
+            is_ogg = self._head.startswith(b"OggS")
+            starts, self._is_cut = find_links(file) if is_ogg else ([0], is_cut_short(file, size))
             self._links = list(itertools.pairwise([*starts, size]))
             # FFmpeg may misread even the first link of a chained Ogg when it can see the others.
             first = io.BytesIO(self._link(0)) if len(self._links) > 1 else file
             first.seek(0)
             self._container = stack.enter_context(self._demuxer(first))
-            streams = [
-                stream
-                for stream in self._container.streams.audio
-                if (codec := stream.codec_context) and codec.sample_rate and codec.channels
-            ]
+            decodable = (each for each in self._container.streams.audio if each.codec_context)
+            streams = [each for each in decodable if each.sample_rate and each.channels]
             if not streams:
                 raise self._unreadable("it has no sound that can be decoded")
             self._stream, self._codec = streams[0], streams[0].codec_context
@@ -118,11 +112,8 @@ class AudioFile:
         return replace(markup, markers=markers, cover=cover, has_floats=has_floats)
 
     def _read_cover(self) -> bytes | None:
-        pictures = [
-            stream.index
-            for stream in self._container.streams.video
-            if stream.disposition & av.stream.Disposition.attached_pic
-        ]
+        attached = av.stream.Disposition.attached_pic
+        pictures = [s.index for s in self._container.streams.video if s.disposition & attached]
         if not pictures:
             return None
         self._file.seek(0)

@@ -27,55 +27,54 @@ class Spectra(NamedTuple):
 
     def features(self) -> Tensor:
         """(B, T, FEATURE_SIZE), near unit scale: a network's input."""
-        return torch.cat(
-            [4 * self.semitones, self.mels.reshape(*self.semitones.shape[:2], -1) / 2], -1
-        )
+        mels = self.mels.reshape(*self.semitones.shape[:2], -1)
+        return torch.cat([4 * self.semitones, mels / 2], -1)
 
 
 def analyse(audio: Tensor) -> Spectra:
     """`audio` is (B, T * TOKEN_HOP)."""
-    low, high = (
-        project(magnitudes(audio, size, TOKEN_HOP), _semitone_filters(size))
-        for size in (4096, 2048)
-    )
+    low = project(magnitudes(audio, 4096, TOKEN_HOP), _semitone_filters(4096))
+    high = project(magnitudes(audio, 2048, TOKEN_HOP), _semitone_filters(2048))
     split = CROSSOVER_NOTE - LOWEST_NOTE
     semitones = torch.cat([low[..., :split], high[..., split:]], -1).sqrt()
-    return Spectra(semitones, log_mel(audio, ANALYSIS_RATE, 768, TOKEN_HOP // SUBFRAMES, MEL_BANDS))
+    return Spectra(semitones, subframe_mels(audio))
+
+
+def subframe_mels(audio: Tensor) -> Tensor:
+    return log_mel(audio, ANALYSIS_RATE, 768, TOKEN_HOP // SUBFRAMES, MEL_BANDS)
+
+
+def harmonic_sum(partials: Tensor) -> Tensor:
+    """(..., NOTES) -> (..., CANDIDATES): the weighted partials of each fundamental."""
+    shifted = [weight * partials[..., up : up + CANDIDATES] for up, weight in HARMONICS.items()]
+    return torch.stack(shifted).sum(0)
+
+
+def onsets(mels: Tensor, subframes: int) -> Tensor:
+    """(B, stretches, 5): the mean rise of each onset band, over stretches of `subframes`."""
+    audible = torch.logaddexp(mels, mels.new_tensor(-1.0))
+    before = F.pad(audible, (0, 0, 2, -2), mode="replicate")
+    rise = (audible - before).clamp(min=0).unflatten(1, (-1, subframes)).mean(2)
+    return torch.stack([band.mean(-1) for band in rise.split(ONSET_BANDS, -1)], -1)
 
 
 def describe(spectra: Spectra) -> Tensor:
-    """(B, T, DESCRIPTOR_SIZE), scaled so that distances between frames weigh notes over rhythm over
-    level.
-    """
+    """(B, T, DESCRIPTOR_SIZE), scaled so that a distance weighs notes over rhythm over level."""
     semitones, mels = spectra
     surroundings = F.avg_pool1d(semitones, 5, 1, 2, count_include_pad=False)
     # Bass peaks span several semitones.
     blur = 1 + (1 - torch.arange(NOTES, device=semitones.device) / 20).clamp(min=0)
     partials = blur * (semitones - surroundings).clamp(min=0)
-    tonality = (
-        4 * partials.norm(dim=-1, keepdim=True) / (semitones.norm(dim=-1, keepdim=True) + 0.05)
-    ).clamp(max=1)
-    summed = torch.stack(
-        [weight * partials[..., up : up + CANDIDATES] for up, weight in HARMONICS.items()]
-    ).sum(0)
+    peaks, whole = partials.norm(dim=-1, keepdim=True), semitones.norm(dim=-1, keepdim=True)
+    tonality = (4 * peaks / (whole + 0.05)).clamp(max=1).square()
     # A fundamental must itself be there.
-    salience = summed.square() * partials[..., :CANDIDATES].sqrt()
-    chroma = partials[..., : NOTES - 24].square().unflatten(-1, (-1, 12)).sum(-2)
-
-    audible = torch.logaddexp(mels, mels.new_tensor(-1.0))
-    before = F.pad(audible, (0, 0, 2, -2), mode="replicate")
-    rise = (audible - before).clamp(min=0).unflatten(1, (-1, SUBFRAMES)).mean(2)
-    onsets = torch.stack([band.mean(-1) for band in rise.split(ONSET_BANDS, -1)], -1)
+    salience = harmonic_sum(partials).square() * partials[..., :CANDIDATES].sqrt()
+    classes = partials[..., : NOTES - 24].square().unflatten(-1, (-1, 12)).sum(-2)
+    notes = tonality * F.normalize(salience, dim=-1)
+    chroma = CHROMA_WEIGHT * tonality * F.normalize(classes, dim=-1)
+    rhythm = (2 * (onsets(mels, SUBFRAMES) - 0.05).clamp(min=0)).tanh()
     loudness = (semitones.pow(4).sum(-1, keepdim=True).sqrt() + 0.01).log()
-    return torch.cat(
-        [
-            tonality.square() * F.normalize(salience, dim=-1),
-            CHROMA_WEIGHT * tonality.square() * F.normalize(chroma, dim=-1),
-            (2 * (onsets - 0.05).clamp(min=0)).tanh(),
-            0.25 * (loudness + 1),
-        ],
-        -1,
-    )
+    return torch.cat([notes, chroma, rhythm, 0.25 * (loudness + 1)], -1)
 
 
 @functools.cache

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-TARGET_RMS = 0.1  # -20 dBFS: the level at which the models hear and make music
+TARGET_RMS = 0.1  # -20 dBFS: the level of the models' input and output
 SILENCE = 1e-5  # RMS; levelling anything quieter would only raise noise
 _KNEE = 0.8
 _CEILING = 0.999  # still below full scale when rounded to 16 bits

@@ -56,11 +56,9 @@ def _true_peaks(samples: np.ndarray, rate: int, loop_start: int | None) -> np.nd
         count = min(4096, -(-(samples.shape[-1] - start) // step))
         block = padded[:, start : start + count * step + 2 * margin]
         fine = np.abs(soxr.resample(np.ascontiguousarray(block.T), 1, 4)).max(1)
-        fine = np.maximum(
-            fine[4 * margin :][: 4 * count * step],
-            np.abs(block).max(0)[margin:][: count * step].repeat(4),
-        )
-        peaks.append(fine.reshape(count, -1).max(1))
+        between = fine[4 * margin :][: 4 * count * step].reshape(count, -1)
+        on_samples = np.abs(block).max(0)[margin:][: count * step].reshape(count, -1)
+        peaks.append(np.maximum(between.max(1), on_samples.max(1)))
     return np.concatenate(peaks)
 
 

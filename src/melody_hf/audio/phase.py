@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from melody_hf.audio.spectra import istft, stft
+from melody_hf.audio.spectra import istft, power, stft
 
 # The Gaussian nearest to a Hann window of size n is exp(-π t² / (0.25645 n²)).
 HANN_SPREAD = 0.25645
@@ -38,16 +38,15 @@ def reconstruct(
         current = known.impose(audio) if known else audio
         pushed = current if previous is None else current - MOMENTUM / (1 + MOMENTUM) * previous
         ahead = stft(pushed, size, hop)
-        power = ahead.real.square() + ahead.imag.square() + 1e-20
-        audio, previous = istft(ahead * (magnitude * power.rsqrt()), hop), current
+        gain = magnitude * (power(ahead) + 1e-20).rsqrt()
+        audio, previous = istft(ahead * gain, hop), current
     return audio
 
 
 def estimate_phase(
     magnitude: Tensor, hop: int, noise: Tensor, known: KnownAudio | None = None
 ) -> Tensor:
-    """Peaks advance through time at their own frequency; every other bin follows the peak that it
-    climbs to.
+    """Peaks advance at their own frequency; every other bin follows the peak that it climbs to.
 
     The gradients are those of Průša et al. 2017. Climbing replaces their heap, so that a whole
     frame is one step.
@@ -77,8 +76,7 @@ def estimate_phase(
     slope = (-HANN_SPREAD * size / hop * growth).clamp(-math.pi, math.pi) - math.pi
     across = slope.cumsum(-1) - slope / 2
     step = advance + across - across.gather(-1, peak)
-    # Steady energy away from any peak is noise, which would buzz at the frame rate if its phase
-    # were coherent.
+    # Steady energy away from peaks is noise. With a coherent phase it would buzz at the frame rate.
     diffuse = ((index - peak).abs() > MAIN_LOBE) & (growth.abs() < 0.25)
     step = (step + 2 * math.pi * noise * diffuse) % (2 * math.pi)
 

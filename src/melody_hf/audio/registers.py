@@ -10,18 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from melody_hf.audio.descriptors import (
-    CROSSOVER_NOTE,
-    HARMONICS,
-    LOWEST_NOTE,
-    MEL_BANDS,
-    NOTES,
-    ONSET_BANDS,
-    SUBFRAMES,
-    Spectra,
-)
+from melody_hf.audio import descriptors
+from melody_hf.audio.descriptors import CROSSOVER_NOTE, LOWEST_NOTE, NOTES, SUBFRAMES, Spectra
 from melody_hf.audio.rates import ANALYSIS_RATE, TOKEN_HOP
-from melody_hf.audio.spectra import log_mel, stft
+from melody_hf.audio.spectra import power, stft
 
 EDGES = (28, 51, 67, 96)  # MIDI numbers at which the registers begin, and the last one ends
 STREAMS, STREAM_SIZE = 4, 29  # each stream is padded to the widest
@@ -32,8 +24,7 @@ FAINTEST = 0.08  # of a full note's strength; anything under it is noise
 
 def analyse(audio: Tensor) -> Spectra:
     """`audio` is (B, T * TOKEN_HOP)."""
-    mels = log_mel(audio, ANALYSIS_RATE, 768, TOKEN_HOP // SUBFRAMES, MEL_BANDS)
-    return Spectra(partials(audio), mels)
+    return Spectra(partials(audio), descriptors.subframe_mels(audio))
 
 
 def partials(audio: Tensor) -> Tensor:
@@ -45,9 +36,7 @@ def partials(audio: Tensor) -> Tensor:
 
 def salience(partials: Tensor) -> Tensor:
     """(..., notes from `LOWEST_NOTE`): how well each one explains the partials as a fundamental."""
-    count = EDGES[-1] - LOWEST_NOTE
-    shifted = [weight * partials[..., up : up + count] for up, weight in HARMONICS.items()]
-    return torch.stack(shifted).sum(0).square() * partials[..., :count]
+    return descriptors.harmonic_sum(partials).square() * partials[..., : descriptors.CANDIDATES]
 
 
 def describe(spectra: Spectra) -> Tensor:
@@ -61,38 +50,32 @@ def describe(spectra: Spectra) -> Tensor:
     return torch.cat([F.pad(each, (0, STREAM_SIZE - each.shape[-1])) for each in streams], -1)
 
 
-def transposed(descriptors: Tensor, semitones: int) -> Tensor:
-    """(..., DESCRIPTOR_SIZE), up to an octave higher. A note that would leave its register moves
-    back into it by an octave.
-    """
-    moved = descriptors.clone()
+def transposed(frames: Tensor, semitones: int) -> Tensor:
+    """(..., DESCRIPTOR_SIZE), up to an octave away. Octave jumps keep notes in their register."""
+    moved = frames.clone()
     for stream, (low, high) in enumerate(itertools.pairwise(EDGES)):
         size, first = high - low, stream * STREAM_SIZE
-        places = torch.arange(size, device=descriptors.device) + semitones
+        places = torch.arange(size, device=frames.device) + semitones
         places += 12 * (places < 0) - 12 * (places >= size)
-        notes = descriptors[..., first : first + size]
+        notes = frames[..., first : first + size]
         moved[..., first : first + size] = torch.zeros_like(notes).index_add(-1, places, notes)
     return moved
 
 
 def _rhythm(mels: Tensor) -> Tensor:
     """The onsets in five bands for each half of the frame, and the level of the lows and highs."""
-    audible = torch.logaddexp(mels, mels.new_tensor(-1.0))
-    before = F.pad(audible, (0, 0, 2, -2), mode="replicate")
-    rise = (audible - before).clamp(min=0).unflatten(1, (-1, 2, SUBFRAMES // 2)).mean(3)
-    onsets = torch.stack([band.mean(-1) for band in rise.split(ONSET_BANDS, -1)], -1).flatten(2)
+    onsets = descriptors.onsets(mels, SUBFRAMES // 2).unflatten(1, (-1, 2)).flatten(2)
+    strokes = (1.5 * (onsets - 0.1).clamp(min=0)).tanh()
     levels = mels.unflatten(1, (-1, SUBFRAMES)).mean(2)
     lows, highs = (band.logsumexp(-1, keepdim=True) for band in levels.split(28, -1))
-    return torch.cat(
-        [(1.5 * (onsets - 0.1).clamp(min=0)).tanh(), 0.2 * (lows - 4), 0.1 * highs], -1
-    )
+    return torch.cat([strokes, 0.2 * (lows - 4), 0.1 * highs], -1)
 
 
 def _peaks(audio: Tensor, size: int, lowest: int, end: int) -> Tensor:
     """How far the peaks stand above their surroundings, for the notes from `lowest` up to `end`."""
     bins = int(440 * 2 ** ((end - 69) / 12) * size / ANALYSIS_RATE) + 4
     spectrum = stft(audio, size, TOKEN_HOP)[..., :bins]
-    magnitude = (spectrum.real.square() + spectrum.imag.square() + 1e-12).sqrt() * (4 / size)
+    magnitude = (power(spectrum) + 1e-12).sqrt() * (4 / size)
     far_below, _, below, centre, above, _, far_above = magnitude.unfold(-1, 7, 1).unbind(-1)
     height = (centre - (far_below + far_above)).clamp(min=0) * (centre > below) * (centre >= above)
     offset = 2 * (above - below) / (below + 2 * centre + above)  # exact for a Hann window

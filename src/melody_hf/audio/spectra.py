@@ -1,8 +1,6 @@
-"""Short-time spectra in torch.
+"""Short-time spectra in torch, in fp32 whatever the dtype of the model that asks.
 
 Frame f is centred on the f-th hop, so N samples give exactly N / hop frames.
-
-Everything here runs in fp32, whatever the dtype of the model that asks.
 """
 
 import functools
@@ -40,10 +38,12 @@ def _overlap_add(frames: Tensor, hop: int) -> Tensor:
     return total.flatten(-2)
 
 
+def power(spectrum: Tensor) -> Tensor:
+    return spectrum.real.square() + spectrum.imag.square()
+
+
 def magnitudes(audio: Tensor, size: int, hop: int) -> Tensor:
-    spectrum = stft(audio, size, hop)
-    # `abs` has no gradient at zero.
-    return (spectrum.real.square() + spectrum.imag.square() + 1e-12).sqrt()
+    return (power(stft(audio, size, hop)) + 1e-12).sqrt()  # `abs` has no gradient at zero
 
 
 @functools.cache
@@ -53,9 +53,8 @@ def mel_filters(
     """(size / 2 + 1, bands) triangles of height one, evenly spaced in mels."""
     with torch.inference_mode(False):  # the cached result must be usable in training too
         bins = torch.linspace(0, sample_rate / 2, size // 2 + 1, device="cpu").div(700).log1p()
-        edges = torch.linspace(
-            math.log1p(low / 700), math.log1p((high or sample_rate / 2) / 700), bands + 2
-        )
+        top = math.log1p((high or sample_rate / 2) / 700)
+        edges = torch.linspace(math.log1p(low / 700), top, bands + 2)
         return (1 - (bins[:, None] - edges[1:-1]).abs() / (edges[1] - edges[0])).clamp(min=0)
 
 

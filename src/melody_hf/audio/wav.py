@@ -98,9 +98,8 @@ def _chunks(markup: Markup, rate: int, length: int) -> Iterator[bytes]:
         quarters = round(length / rate * quarter_bpm / 60)
         flags = _STRETCHES if markup.tonic is None else _STRETCHES | _HAS_ROOT
         root = _MIDDLE_C + (markup.tonic or 0)
-        yield _chunk(
-            b"acid", _ACID.pack(flags, root, 0x8000, 0, quarters, unit, count, quarter_bpm)
-        )
+        acid = _ACID.pack(flags, root, 0x8000, 0, quarters, unit, count, quarter_bpm)
+        yield _chunk(b"acid", acid)
     if markup.markers:
         points, labels = [], []
         for number, (seconds, name) in enumerate(markup.markers, 1):

@@ -7,7 +7,6 @@ import shutil
 import struct
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -33,10 +32,8 @@ def check_output(path: PathLike, bits: int | None = None) -> None:
     """Fail now, and not after the work, if `write_audio` could not write to `path`."""
     kind = _FORMATS.get(Path(path).suffix.lower(), "")
     if not kind and not Path(path).expanduser().is_dir():
-        names = ", ".join(_FORMATS)
-        raise ValueError(
-            f"Cannot tell the audio format of {path}. End its name with one of {names}."
-        )
+        advice = f"End its name with one of {', '.join(_FORMATS)}."
+        raise ValueError(f"Cannot tell the audio format of {path}. {advice}")
     if bits is not None and bits not in _BITS.get(kind, ()):
         raise ValueError(
             f"{path} cannot have {bits!r} bits. WAV takes 16, 24 or 32 (floats), FLAC 16 or 24, "
@@ -154,13 +151,6 @@ def _fits_16_bits(samples: np.ndarray) -> bool:
     return not any((block * 2**15 % 1).any() for block in blocks)
 
 
-def sndfile_cause(error: Any, folder: Path) -> str:
-    """libsndfile reports any failed write as a "System error", or as a fault of its encoder."""
-    if shutil.disk_usage(folder).free < 1 << 20:
-        return os.strerror(errno.ENOSPC)
-    return str(error.error_string)
-
-
 def _write_sndfile(
     path: Path, kind: str, bits: int | None, samples: np.ndarray, rate: int, tags: dict[str, str]
 ) -> None:
@@ -168,10 +158,9 @@ def _write_sndfile(
 
     if kind == "WAV" and bits and samples.size * bits // 8 > 2**32 - 2**26:  # with room for tags
         kind = "RF64"  # a plain WAV ends at 4 GB
+    channels, subtype = len(samples), _SUBTYPES[bits]
     try:
-        with soundfile.SoundFile(
-            path, "w", rate, len(samples), _SUBTYPES[bits], format=kind
-        ) as file:
+        with soundfile.SoundFile(path, "w", rate, channels, subtype, format=kind) as file:
             for key, text in tags.items():
                 setattr(file, key, text)
             for start in range(0, samples.shape[1], _BLOCK):
@@ -183,5 +172,7 @@ def _write_sndfile(
                     block = steps << (32 - bits)
                 file.write(block)
     except soundfile.LibsndfileError as error:
-        cause = sndfile_cause(error, path.parent)
+        # libsndfile reports any failed write as a "System error", or as a fault of its encoder.
+        is_full = shutil.disk_usage(path.parent).free < 1 << 20
+        cause = os.strerror(errno.ENOSPC) if is_full else error.error_string
         raise OSError(f"Cannot write {kind} at {rate} Hz in {path.parent}: {cause}") from error

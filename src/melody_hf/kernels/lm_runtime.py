@@ -97,9 +97,8 @@ def _step_of(lm: Model) -> Any:
         gated = graph.add("Mul", graph.add("QuickGelu", gate, domain=EXTRA, alpha=1.0), inner)
         hidden = graph.add("Add", hidden, graph.linear(gated, from_inner, in_8_bits))
     last = graph.add("Gather", hidden, graph.constant(np.array([-1])), axis=1)
-    graph.linear(
-        normalised(last, graph.constant(norm.weight)), weight_of(lm.head), in_8_bits, "logits"
-    )
+    last = normalised(last, graph.constant(norm.weight))
+    graph.linear(last, weight_of(lm.head), in_8_bits, "logits")
     return graph.session(
         ["inputs", "cos", "sin", *(f"past {each}" for each in caches)],
         ["last_slots", "length"],

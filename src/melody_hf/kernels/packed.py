@@ -46,16 +46,11 @@ def gains_from_int8(model: nn.Module) -> bool:
 
 
 class Int8Linears(TorchFunctionMode):
-    """Within it, this thread's large linear layers multiply in 8 bits, with no gradient.
+    """This thread's large linear layers multiply in 8 bits, with no gradient. No weight changes."""
 
-    The model is not changed.
-    """
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if function is not F.linear or kwargs or not _suits_8_bits(args[1]) or not args[0].numel():
-            return function(*args, **kwargs or {})
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not F.linear or kwargs or not _suits_8_bits(args[1]) or not args[0].numel():
+            return func(*args, **kwargs or {})
         (x, weight), bias = args[:2], args[2] if len(args) > 2 else None
         result = packed_product(weight)(x)
         return result if bias is None else result.add_(bias)

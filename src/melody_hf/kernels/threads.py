@@ -42,17 +42,13 @@ def half_of_the_threads() -> Iterator[None]:
 
 def consume_beside(items: Iterable[Item], consume: Callable[[Item], object]) -> None:
     """Consume each item on a second thread, in order, while this one makes the next."""
-
-    @torch.no_grad()
-    def run(item: Item) -> None:
-        consume(item)
-
+    consume = torch.no_grad()(consume)
     threads, pending = torch.get_num_threads(), None
     with ThreadPoolExecutor(1, "melody", _set_own_threads, (threads,)) as second:
         for item in items:
             if pending:
                 pending.result()
-            pending = second.submit(copy_context().run, run, item)
+            pending = second.submit(copy_context().run, consume, item)
         if pending:
             pending.result()
 

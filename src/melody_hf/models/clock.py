@@ -1,10 +1,8 @@
 """The beat clock: where each token or frame falls in the bar.
 
-Not in the paper; a small LM keeps no beat without it.
-
-A clock is a tensor (B, 3): the position in beats at the window's start, beats per second, and beats
-per bar. Zero beats per second means that no beat is known. A plan gives one for each token,
-(B, T, 3).
+Not in the paper; a small LM keeps no beat without it. A clock is a tensor (B, 3): the position in
+beats at the window's start, beats per second (zero if no beat is known), and beats per bar. A plan
+gives one for each token, (B, T, 3).
 """
 
 import math
@@ -30,9 +28,8 @@ def clock_at(beat: Beat | None, seconds: float) -> Tensor:
         return torch.tensor([0.0, 0.0, 4.0])
     # Wrapped in double precision, so an endless stream stays exact.
     cycle = PERIODS_IN_BARS[0] * beat.beats_per_bar
-    return torch.tensor(
-        [(seconds - beat.first_beat) * beat.bpm / 60 % cycle, beat.bpm / 60, beat.beats_per_bar]
-    )
+    position = (seconds - beat.first_beat) * beat.bpm / 60 % cycle
+    return torch.tensor([position, beat.bpm / 60, beat.beats_per_bar])
 
 
 def clock_features(clock: Tensor, seconds: Tensor) -> Tensor:
@@ -43,30 +40,29 @@ def clock_features(clock: Tensor, seconds: Tensor) -> Tensor:
         clock = clock.repeat_interleave(len(seconds) // clock.shape[1], 1)
     start, speed, metre = clock.float().unbind(-1)
     beats = start + speed * seconds
-    turns = [beats / (bars * metre) for bars in PERIODS_IN_BARS] + [
-        beats / period for period in PERIODS_IN_BEATS
-    ]
+    turns = [beats / (bars * metre) for bars in PERIODS_IN_BARS]
+    turns += [beats / period for period in PERIODS_IN_BEATS]
     angles = 2 * math.pi * torch.stack(turns, -1)
-    steady = torch.stack(
-        [torch.ones_like(speed), 2 * (speed.clamp(min=0.1) / 2).log2(), (metre == 3).float()], -1
-    )
-    return (
-        torch.cat([angles.cos(), angles.sin(), steady.expand(-1, len(seconds), -1)], -1)
-        * (speed > 0)[..., None]
-    )
+    tempo = 2 * (speed.clamp(min=0.1) / 2).log2()
+    steady = torch.stack([torch.ones_like(speed), tempo, (metre == 3).float()], -1)
+    features = torch.cat([angles.cos(), angles.sin(), steady.expand(-1, len(seconds), -1)], -1)
+    return features * (speed > 0)[..., None]
+
+
+def tempo_step(bpm: float) -> int:
+    """The nearest of `TEMPO_STEPS` tempi, which lie at equal ratios."""
+    step = round(math.log(bpm / SLOWEST, FASTEST / SLOWEST) * (TEMPO_STEPS - 1))
+    return min(max(step, 0), TEMPO_STEPS - 1)
+
+
+def tempo_of(step: int) -> float:
+    return float(round(SLOWEST * (FASTEST / SLOWEST) ** (step / (TEMPO_STEPS - 1))))
 
 
 def beat_class(beat: Beat | None) -> int:
-    if beat is None:
-        return 0
-    step = round(math.log(beat.bpm / SLOWEST, FASTEST / SLOWEST) * (TEMPO_STEPS - 1))
-    return 1 + (beat.beats_per_bar == 3) * TEMPO_STEPS + min(max(step, 0), TEMPO_STEPS - 1)
+    return 1 + (beat.beats_per_bar == 3) * TEMPO_STEPS + tempo_step(beat.bpm) if beat else 0
 
 
 def class_beat(index: int) -> Beat | None:
-    if index == 0:
-        return None
     metre, step = divmod(index - 1, TEMPO_STEPS)
-    return Beat(
-        float(round(SLOWEST * (FASTEST / SLOWEST) ** (step / (TEMPO_STEPS - 1)))), METRES[metre]
-    )
+    return Beat(tempo_of(step), METRES[metre]) if index else None

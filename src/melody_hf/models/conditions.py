@@ -50,9 +50,8 @@ class Conditions:
 
     def followed_by(self, other: Self) -> Self:
         """The rows of both, in one batch."""
-        joined = {
-            name: torch.cat([value, getattr(other, name)]) for name, value in self._known().items()
-        }
+        known = self._known()
+        joined = {name: torch.cat([known[name], getattr(other, name)]) for name in known}
         return replace(self, **joined)
 
     def _known(self) -> dict[str, Tensor]:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from transformers import ASTConfig, ASTModel, PreTrainedConfig
 from transformers import initialization as init
 
-from melody_hf.audio.spectra import mel_filters, project
+from melody_hf.audio.spectra import mel_filters, power, project
 from melody_hf.models.base import LocalKernelsModel
 from melody_hf.models.codebook import nearest
 
@@ -87,7 +87,7 @@ class MuLanModel(LocalKernelsModel):
         spectrum = torch.fft.rfft(frames[:, : tower.max_length] * window, 768)[..., :257]
         emphasis = 1 + 0.97**2 - 2 * 0.97 * torch.linspace(0, math.pi, 257).cos()
         filters = mel_filters(512, tower.num_mel_bins, 16_000) * emphasis[:, None] / 1.5**2
-        energy = project(spectrum.real.square() + spectrum.imag.square(), filters)
+        energy = project(power(spectrum), filters)
         return (energy.clamp(min=1.1920929e-07).log() - AUDIOSET_MEAN) / (2 * AUDIOSET_STD)
 
     def forward(self, audio: Tensor) -> Tensor:
@@ -97,10 +97,7 @@ class MuLanModel(LocalKernelsModel):
 
     @apply_forward_hook
     def embed_audio(self, audio: Tensor) -> Tensor:
-        """(B, N) of any length -> (B, E): the mean over evenly spread windows.
-
-        A short clip is repeated.
-        """
+        """(B, N) -> (B, E): the mean over evenly spread windows. A short clip is repeated."""
         size = self.window_length
         if audio.shape[-1] < size:
             audio = audio.repeat(1, math.ceil(size / audio.shape[-1]))[:, :size]

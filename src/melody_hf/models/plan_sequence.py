@@ -37,9 +37,8 @@ class PlanSequence:
     def intro_seconds(self) -> float:
         """As a loop, a plan plays its intro only once: before time 0."""
         sections = self.plan.sections
-        return (
-            (sections[0].end or 0.0) if len(sections) > 1 and sections[0].kind == "intro" else 0.0
-        )
+        has_intro = len(sections) > 1 and sections[0].kind == "intro"
+        return (sections[0].end or 0.0) if has_intro else 0.0
 
     @property
     def band(self) -> dict[str, list[str]]:

@@ -69,17 +69,14 @@ class SemanticTokenizer(LocalKernelsModel):
 
     def __init__(self, config: SemanticTokenizerConfig) -> None:
         super().__init__(config)
-        self.conformer_config = conformer = Wav2Vec2ConformerConfig(
-            **PAPER_CONFORMER | (config.conformer or {})
-        )
+        conformer = Wav2Vec2ConformerConfig(**PAPER_CONFORMER | (config.conformer or {}))
         conformer._attn_implementation = "sdpa"
+        self.conformer_config = conformer
         size, spectral = conformer.hidden_size, self.spectral
-        self.feature_encoder = (
-            None if spectral else stock.Wav2Vec2ConformerFeatureEncoder(conformer)
-        )
-        self.projection = nn.Linear(
-            descriptors.FEATURE_SIZE if spectral else conformer.conv_dim[-1], size
-        )
+        convolutions = None if spectral else stock.Wav2Vec2ConformerFeatureEncoder(conformer)
+        self.feature_encoder = convolutions
+        features = descriptors.FEATURE_SIZE if spectral else conformer.conv_dim[-1]
+        self.projection = nn.Linear(features, size)
         self.mask_embedding = nn.Embedding(1, size)
         self.encoder = stock.Wav2Vec2ConformerEncoder(conformer)
         del self.encoder.pos_conv_embed  # built by transformers, but never called
@@ -120,10 +117,7 @@ class SemanticTokenizer(LocalKernelsModel):
         return F.layer_norm(features, features.shape[-1:])
 
     def contextualize(self, features: Tensor, masked: Tensor | None = None) -> Tensor:
-        """The states that k-means clusters.
-
-        Frames where `masked` (B, T) is true are hidden from the Conformer.
-        """
+        """The states that k-means clusters. `masked` (B, T) hides frames from the Conformer."""
         hidden = self.projection(features)
         if masked is not None:
             hidden = self.mask_embedding.weight.to(hidden.dtype).where(masked[..., None], hidden)

@@ -20,9 +20,8 @@ class TrackEncoder(nn.Module):
 
     def forward(self, tracks: Tensor) -> Tensor:
         hidden = self.first(tracks.to(self.first.weight.dtype))
-        return hidden + self.outer(
-            F.gelu(self.inner(F.rms_norm(hidden, hidden.shape[-1:], eps=1e-3)))
-        )
+        normalised = F.rms_norm(hidden, hidden.shape[-1:], eps=1e-3)
+        return hidden + self.outer(F.gelu(self.inner(normalised)))
 
 
 def token_times(start: float, count: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from diffusers.models.modeling_utils import ModelMixin
 from diffusers.utils.accelerate_utils import apply_forward_hook
 from torch import Tensor, nn
 
-from melody_hf.audio.spectra import istft, mel_filters, project, stft
+from melody_hf.audio.spectra import istft, mel_filters, power, project, stft
 from melody_hf.models.codecs.spectral import ConvNeXtBlock
 
 NARROW_RATE, WIDE_RATE = 24_000, 48_000
@@ -40,10 +40,6 @@ class MidSide(NamedTuple):
 def band_filters() -> Tensor:
     """(BINS, BANDS)."""
     return mel_filters(2 * FFT_SIZE, BANDS, WIDE_RATE)
-
-
-def power(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square() + spectrum.imag.square()
 
 
 class Widener(ModelMixin, ConfigMixin):

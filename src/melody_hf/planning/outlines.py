@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
+from melody_hf.models.clock import tempo_of
 from melody_hf.models.planner import notation
 from melody_hf.models.planner.notation import VALUES, Token, known
 from melody_hf.music.keys import Key
@@ -123,7 +124,7 @@ def write_header(decoder: PlannerDecoder, given: Header, usual: Callable[[], Cha
     decoder.append(Token("mode", Key(0, mode).quality))
     signature = given.signature or decoder.draw("metre", USUAL, notation.SIGNATURES)
     decoder.append(known("metre", signature))
-    bpm = given.bpm or notation.tempo_of(decoder.draw("tempo", TYPICAL))
+    bpm = given.bpm or tempo_of(decoder.draw("tempo", TYPICAL))
     decoder.append(notation.tempo_token(bpm))
     return Header(size, ending, mode, signature, bpm)
 

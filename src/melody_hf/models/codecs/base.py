@@ -90,7 +90,7 @@ class Codec(ModelMixin, AutoencoderMixin, ConfigMixin):
         return latents
 
     def represent(self, audio: Tensor) -> Tensor:
-        """What the encoder reads and the decoder writes: by default, whole frames of samples."""
+        """The encoder's input and the decoder's output: by default, whole frames of samples."""
         return F.pad(audio, (0, -audio.shape[-1] % self.hop_length))
 
     def synthesize(
@@ -152,11 +152,9 @@ class Codec(ModelMixin, AutoencoderMixin, ConfigMixin):
 
         def decode(tile: Tensor, known: KnownAudio | None) -> Tensor:
             # Row by row: phase recovery magnifies rounding, and a row must not depend on its batch.
-            rows = []
+            rows, shape = [], (1, self.channels, -1)
             for row, own_generator in enumerate(generators):
-                own = known and known._replace(
-                    samples=known.samples[row].view(1, self.channels, -1)
-                )
+                own = known and known._replace(samples=known.samples[row].view(shape))
                 rows.append(self._decode(tile[row : row + 1], own, own_generator, dtype))
             return torch.cat(rows).reshape(*samples.shape[:-1], -1)
 

@@ -1,7 +1,4 @@
-"""The codec of `mini` and `small`: ConvNeXt blocks on compressed STFT magnitudes.
-
-It learns in minutes on a CPU.
-"""
+"""The codec of `mini` and `small`: ConvNeXt on compressed spectra. A CPU trains it in minutes."""
 
 import torch
 import torch.nn.functional as F
@@ -35,8 +32,7 @@ def recover_audio(
 
 
 def carry_residual(decoded: Tensor, known: Tensor, weight: Tensor) -> Tensor:
-    """Let what the codec misses in known audio die away into the new frames, where it would
-    otherwise stop at once.
+    """Fade the codec's error on known audio into the new frames, so that it does not stop at once.
 
     `decoded` and `known` are compressed magnitudes (B, frames, BINS); `weight` (N,) is above zero
     on known samples.
@@ -53,16 +49,12 @@ def carry_residual(decoded: Tensor, known: Tensor, weight: Tensor) -> Tensor:
 
 
 class ConvNeXtBlock(nn.Module):
-    """Over (B, L, D).
-
-    The depthwise convolution is a sum of shifts, which needs no change of layout.
-    """
+    """Over (B, L, D). The depthwise convolution is a sum of shifts, which needs no transposing."""
 
     def __init__(self, width: int, kernel: int) -> None:
         super().__init__()
-        self.taps = nn.Parameter(
-            torch.randn(kernel, 1, width) * 0.2 + torch.eye(kernel)[kernel // 2, :, None, None]
-        )
+        identity = torch.eye(kernel)[kernel // 2, :, None, None]
+        self.taps = nn.Parameter(torch.randn(kernel, 1, width) * 0.2 + identity)
         self.norm = nn.LayerNorm(width)
         self.expand, self.contract = nn.Linear(width, 2 * width), nn.Linear(2 * width, width)
 
@@ -100,10 +92,9 @@ class SpectralEncoder(nn.Module):
         nn.init.constant_(self.output_projection.bias[latent_channels:], -5.0)
 
     def forward(self, spectra: Tensor) -> Tensor:
-        stacked = (
-            spectra.reshape(len(spectra), -1, self.input_projection.in_features) - TYPICAL_VALUE
-        )
-        moments = self.output_projection(self.blocks(self.input_projection(stacked)))
+        stacked = spectra.reshape(len(spectra), -1, self.input_projection.in_features)
+        hidden = self.blocks(self.input_projection(stacked - TYPICAL_VALUE))
+        moments = self.output_projection(hidden)
         if self.unit_frames:
             means, log_variances = moments.float().chunk(2, -1)
             moments = torch.cat([F.rms_norm(means, means.shape[-1:], eps=1e-6), log_variances], -1)
@@ -124,10 +115,8 @@ class SpectralDecoder(nn.Module):
         self.input_projection = nn.Linear(latent_channels, width)
         self.blocks = nn.Sequential(*(ConvNeXtBlock(width, kernel) for _ in range(depth)))
         self.norm = nn.LayerNorm(width)
-        self.structure, self.envelope = (
-            nn.Linear(width, stack * BINS),
-            nn.Linear(width, stack * ENVELOPE_BANDS),
-        )
+        self.structure = nn.Linear(width, stack * BINS)
+        self.envelope = nn.Linear(width, stack * ENVELOPE_BANDS)
         nn.init.zeros_(self.structure.weight)
         nn.init.zeros_(self.envelope.weight)
 
@@ -136,7 +125,6 @@ class SpectralDecoder(nn.Module):
         structure = 1 + 0.5 * self.structure(hidden).reshape(len(latents), -1, BINS)
         bands = F.softplus(self.envelope(hidden).reshape(len(latents), -1, ENVELOPE_BANDS))
         places = torch.linspace(0, 1, BINS, device=latents.device).sqrt() * (ENVELOPE_BANDS - 1)
-        spread = (
-            1 - (places - torch.arange(ENVELOPE_BANDS, device=latents.device)[:, None]).abs()
-        ).clamp(min=0)
+        centres = torch.arange(ENVELOPE_BANDS, device=latents.device)[:, None]
+        spread = (1 - (places - centres).abs()).clamp(min=0)
         return structure.float() * (bands @ spread.to(bands.dtype))

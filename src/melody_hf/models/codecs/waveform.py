@@ -1,5 +1,6 @@
 """The paper's codec: a HiFi-GAN generator, and its mirror image as the encoder."""
 
+import functools
 from collections.abc import Sequence
 
 import torch
@@ -10,10 +11,7 @@ SLOPE = 0.1
 
 
 class Conv(nn.Conv1d):
-    """Conv1d with the channels last in memory, which torch offers only in 2-D.
-
-    It saves two reorderings a layer.
-    """
+    """Channels last in memory, which saves two reorderings a layer. torch offers it only in 2-D."""
 
     def forward(self, x: Tensor) -> Tensor:
         picture = x[:, :, None].contiguous(memory_format=torch.channels_last)
@@ -24,13 +22,9 @@ class Conv(nn.Conv1d):
 class ResidualStack(nn.Module):
     def __init__(self, channels: int, kernel: int, dilations: Sequence[int]) -> None:
         super().__init__()
-        self.dilated = nn.ModuleList(
-            Conv(channels, channels, kernel, dilation=d, padding=d * (kernel // 2))
-            for d in dilations
-        )
-        self.plain = nn.ModuleList(
-            Conv(channels, channels, kernel, padding=kernel // 2) for _ in dilations
-        )
+        conv, reach = functools.partial(Conv, channels, channels, kernel), kernel // 2
+        self.dilated = nn.ModuleList(conv(dilation=d, padding=d * reach) for d in dilations)
+        self.plain = nn.ModuleList(conv(padding=reach) for _ in dilations)
 
     def forward(self, x: Tensor) -> Tensor:
         for dilated, plain in zip(self.dilated, self.plain, strict=True):
@@ -43,9 +37,7 @@ class ReceptiveFieldFusion(nn.Module):
 
     def __init__(self, channels: int, kernels: Sequence[int], dilations: Sequence[int]) -> None:
         super().__init__()
-        self.stacks = nn.ModuleList(
-            ResidualStack(channels, kernel, dilations) for kernel in kernels
-        )
+        self.stacks = nn.ModuleList(ResidualStack(channels, size, dilations) for size in kernels)
 
     def forward(self, x: Tensor) -> Tensor:
         return sum((stack(x) for stack in self.stacks), torch.zeros_like(x)) / len(self.stacks)
@@ -68,14 +60,10 @@ class WaveformEncoder(nn.Sequential):
         layers: list[nn.Module] = [Conv(1, inputs[0], 7, padding=3)]
         for rate, before, width, kernel in zip(rates, inputs, widths, kernels, strict=False):
             down = Conv(before, width, kernel, rate, padding=(kernel - rate + 1) // 2)
-            layers += [
-                nn.LeakyReLU(SLOPE),
-                down,
-                ReceptiveFieldFusion(width, stack_kernels, dilations),
-            ]
-        super().__init__(
-            *layers, nn.LeakyReLU(SLOPE), Conv(widths[-1], 2 * latent_channels, 7, padding=3)
-        )
+            fusion = ReceptiveFieldFusion(width, stack_kernels, dilations)
+            layers += [nn.LeakyReLU(SLOPE), down, fusion]
+        last = Conv(widths[-1], 2 * latent_channels, 7, padding=3)
+        super().__init__(*layers, nn.LeakyReLU(SLOPE), last)
 
 
 class WaveformDecoder(nn.Sequential):
@@ -93,12 +81,8 @@ class WaveformDecoder(nn.Sequential):
         inputs = (2 * widths[0], *widths)
         layers: list[nn.Module] = [Conv(latent_channels, inputs[0], 7, padding=3)]
         for rate, before, width, kernel in zip(rates, inputs, widths, kernels, strict=False):
-            up = nn.ConvTranspose1d(
-                before, width, kernel, rate, (kernel - rate + 1) // 2, (kernel - rate) % 2
-            )
-            layers += [
-                nn.LeakyReLU(SLOPE),
-                up,
-                ReceptiveFieldFusion(width, stack_kernels, dilations),
-            ]
+            padding = (kernel - rate + 1) // 2
+            up = nn.ConvTranspose1d(before, width, kernel, rate, padding, (kernel - rate) % 2)
+            fusion = ReceptiveFieldFusion(width, stack_kernels, dilations)
+            layers += [nn.LeakyReLU(SLOPE), up, fusion]
         super().__init__(*layers, nn.LeakyReLU(SLOPE), Conv(widths[-1], 1, 7, padding=3), nn.Tanh())

@@ -27,11 +27,9 @@ class MLP(nn.Module):
 
     def __init__(self, input_size: int, size: int, gain: float = 1.0) -> None:
         super().__init__()
-        self.first, self.second, self.norm = (
-            nn.Linear(input_size, size),
-            nn.Linear(size, size),
-            RMSNorm(size, gain),
-        )
+        self.first = nn.Linear(input_size, size)
+        self.second = nn.Linear(size, size)
+        self.norm = RMSNorm(size, gain)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.norm(self.second(F.gelu(self.first(x))))
@@ -50,15 +48,13 @@ class Attention(nn.Module):
     def __init__(self, size: int, heads: int) -> None:
         super().__init__()
         self.heads, self.norm = heads, RMSNorm(size)
-        self.to_q, self.to_kv = (
-            nn.Linear(size, size, bias=False),
-            nn.Linear(size, 2 * size, bias=False),
-        )
+        self.to_q = nn.Linear(size, size, bias=False)
+        self.to_kv = nn.Linear(size, 2 * size, bias=False)
         self.to_out = nn.Linear(size, size, bias=False)
 
     def queries(self, x: Tensor, positions: Rotation) -> tuple[Tensor, Tensor]:
+        """The normalised x, and its queries (B, K, S, heads, head size)."""
         x = self.norm(x)
-        # (B, K, S, heads, head size).
         return x, rotate(self.to_q(x).unflatten(-1, (self.heads, -1)), positions)
 
     def keys_and_values(self, x: Tensor, positions: Rotation) -> tuple[Tensor, Tensor]:
@@ -66,11 +62,9 @@ class Attention(nn.Module):
         return rotate(keys, positions), values
 
     def along_segments(self, x: Tensor, queries: Tensor, positions: Rotation) -> Tensor:
-        columns = (
-            part.flatten(0, 1).transpose(1, 2)
-            for part in (queries, *self.keys_and_values(x, positions))
-        )
-        return attend(*columns).transpose(1, 2).reshape(x.shape)  # type: ignore[arg-type]
+        parts = queries, *self.keys_and_values(x, positions)
+        queries, keys, values = (part.flatten(0, 1).transpose(1, 2) for part in parts)
+        return attend(queries, keys, values).transpose(1, 2).reshape(x.shape)
 
 
 class SelfAttention(Attention):
@@ -79,10 +73,7 @@ class SelfAttention(Attention):
 
 
 class CrossAttention(Attention):
-    """Attends to the tokens.
-
-    Rows without tokens attend to themselves instead: the paper's unconditional model.
-    """
+    """Attends to the tokens. Rows with none attend to themselves: the unconditional model."""
 
     def forward(self, x: Tensor, positions: Rotation, memory: TokenMemory) -> Tensor:
         return self.to_out(self._read(*self.queries(x, positions), positions, memory))
@@ -96,9 +87,8 @@ class CrossAttention(Attention):
         if not len(memory.without_tokens):
             return from_tokens(queries)
         rows = memory.without_tokens
-        alone = self.along_segments(
-            x.index_select(0, rows), queries.index_select(0, rows), positions
-        )
+        own_queries = queries.index_select(0, rows)
+        alone = self.along_segments(x.index_select(0, rows), own_queries, positions)
         if not len(memory.with_tokens):
             return alone
         read = torch.cat([from_tokens(queries.index_select(0, memory.with_tokens)), alone])
@@ -123,19 +113,13 @@ class CoarsePath(nn.Module):
     """
 
     def __init__(
-        self,
-        size: int,
-        heads: int,
-        inner_size: int,
-        stride: int,
-        near_identity: bool,
-        token_attention: bool = True,
+        self, size: int, heads: int, inner: int, stride: int, near_identity: bool, has_tokens: bool
     ) -> None:
         super().__init__()
         self.stride, self.near_identity = stride, near_identity
         self.self_attention = SelfAttention(size, heads)
-        self.cross_attention = CrossAttention(size, heads) if token_attention else None
-        self.feed_forward = FeedForward(size, inner_size)
+        self.cross_attention = CrossAttention(size, heads) if has_tokens else None
+        self.feed_forward = FeedForward(size, inner)
         if near_identity:
             for layer in (self.self_attention, self.cross_attention, self.feed_forward):
                 if layer is not None:
@@ -147,9 +131,8 @@ class CoarsePath(nn.Module):
         if self.cross_attention is not None:
             change = change + self.cross_attention(merged + change, positions, memory)
         change = change + self.feed_forward(merged + change)
-        return repeat_segments(
-            change if self.near_identity else merged + change, self.stride, segments.shape[1]
-        )
+        result = change if self.near_identity else merged + change
+        return repeat_segments(result, self.stride, segments.shape[1])
 
 
 class FiLM(nn.Module):
@@ -158,11 +141,9 @@ class FiLM(nn.Module):
     def __init__(self, size: int, near_identity: bool) -> None:
         super().__init__()
         gain = 0.1 if near_identity else 1.0
-        self.scale, self.shift, self.output = (
-            MLP(size, size),
-            MLP(size, size, gain),
-            MLP(size, size, gain),
-        )
+        self.scale = MLP(size, size)
+        self.shift = MLP(size, size, gain)
+        self.output = MLP(size, size, gain)
         if near_identity:
             # Outweighs the random part, so the scale starts near one.
             nn.init.ones_(self.scale.second.bias)
@@ -178,9 +159,8 @@ class FinePath(nn.Module):
         super().__init__()
         self.input_norm, self.output_norm = RMSNorm(size), RMSNorm(size)
         self.sru = nn.Sequential(SRULayer(size, sru_size), SRULayer(2 * sru_size, sru_size))
-        self.narrow = (
-            nn.Identity() if size == 2 * sru_size else nn.Linear(2 * sru_size, size, bias=False)
-        )
+        width = 2 * sru_size
+        self.narrow = nn.Identity() if width == size else nn.Linear(width, size, bias=False)
         self.film = FiLM(size, near_identity)
 
     def forward(self, segments: Tensor, coarse: Tensor, modulation: Tensor) -> Tensor:

@@ -16,14 +16,8 @@ from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.attention import Rotation, rotation
 from melody_hf.models.clock import CLOCK_SIZE, clock_features
 from melody_hf.models.conditions import Conditions
-from melody_hf.models.dpd.blocks import (
-    MLP,
-    CoarsePath,
-    DualPathBlock,
-    FinePath,
-    RMSNorm,
-    TokenMemory,
-)
+from melody_hf.models.dpd import blocks
+from melody_hf.models.dpd.blocks import MLP, RMSNorm, TokenMemory
 from melody_hf.models.dpd.segments import (
     column_positions,
     count_segments,
@@ -65,10 +59,7 @@ class AngleEmbedding(nn.Module):
 
 
 class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
-    """Predicts the velocity of latents whose frames each have their own angle.
-
-    The defaults are the paper's.
-    """
+    """Predicts the velocity of latents, each frame at its own angle. Defaults are the paper's."""
 
     _no_split_modules = ("DualPathBlock",)
 
@@ -93,8 +84,7 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         # Add MuLan's quantised embedding, for tokens that carry notes and not timbre.
         style_size: int = 0,
         beat_clock: bool = False,  # place onsets more finely than a token's 40 ms
-        trained_with: dict[str, str]
-        | None = None,  # the `weights_id` of each component that made its data
+        trained_with: dict[str, str] | None = None,  # the `weights_id` of its data's makers
         token_attention: bool = True,  # the paper's; `aligned_tokens` can do without it
         token_streams: int = 1,  # see `tokens.py`
         plan_tracks: bool = False,  # follow a plan; needs `beat_clock`
@@ -110,55 +100,31 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         size = hidden_size
         self.angle_embedding = AngleEmbedding(size)
         self.token_embedding, self.token_mlp = nn.Embedding(vocab_size, size), MLP(size, size)
-        self.align = (
-            nn.Linear(3 * size, frames_per_token * size, bias=False) if aligned_tokens else None
-        )
+        per_token = frames_per_token * size
+        self.align = nn.Linear(3 * size, per_token, bias=False) if aligned_tokens else None
         self.style_mlp = MLP(style_size, size) if style_size else None
         self.clock_projection = nn.Linear(CLOCK_SIZE, size, bias=False) if beat_clock else None
-        self.input_projection, self.input_norm = (
-            nn.Linear(latent_channels, size, bias=False),
-            RMSNorm(size),
-        )
+        self.input_projection = nn.Linear(latent_channels, size, bias=False)
+        self.input_norm = RMSNorm(size)
         # As loud as the conditions.
         nn.init.normal_(self.input_projection.weight, std=1.5 * latent_channels**-0.5)
-        self.blocks = nn.ModuleList(
-            DualPathBlock(
-                CoarsePath(
-                    size,
-                    num_heads,
-                    feed_forward_size,
-                    sandglass_stride(i, num_blocks),
-                    near_identity,
-                    token_attention,
-                ),
-                FinePath(size, sru_size, near_identity),
+        self.blocks = nn.ModuleList()
+        for number in range(1, num_blocks + 1):
+            stride = sandglass_stride(number, num_blocks)
+            coarse = blocks.CoarsePath(
+                size, num_heads, feed_forward_size, stride, near_identity, token_attention
             )
-            for i in range(1, num_blocks + 1)
-        )
-        self.output_norm, self.output_projection = (
-            RMSNorm(size),
-            nn.Linear(size, latent_channels, bias=False),
-        )
+            fine = blocks.FinePath(size, sru_size, near_identity)
+            self.blocks.append(blocks.DualPathBlock(coarse, fine))
+        self.output_norm = RMSNorm(size)
+        self.output_projection = nn.Linear(size, latent_channels, bias=False)
         self.track_encoder = TrackEncoder(size) if plan_tracks else None
         self.student_mark = nn.Parameter(torch.zeros(size)) if student else None
 
     @apply_forward_hook
-    def condition(
-        self,
-        tokens: Tensor,
-        style: Tensor | None = None,
-        clock: Tensor | None = None,
-        conditioned: Tensor | None = None,
-        *,
-        conditions: Conditions | None = None,
-    ) -> WindowCondition:
-        """Encode a window's tokens (B, T) and conditions. Unconditional rows see only the clock.
-
-        `style`, `clock` and `conditioned` are a shorthand for `conditions` with those fields.
-        """
-        if conditions is None:
-            vectors = None if style is None else style[:, None]
-            conditions = Conditions(vectors=vectors, conditioned=conditioned, clock=clock)
+    def condition(self, tokens: Tensor, conditions: Conditions | None = None) -> WindowCondition:
+        """Encode a window's tokens (B, T) and conditions. Unconditional rows see only the clock."""
+        conditions = conditions or Conditions()
         conditioned = conditions.conditioned
         if conditioned is None:
             conditioned = tokens.new_ones(len(tokens), dtype=torch.bool)
@@ -202,16 +168,14 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
             return rotation(times[..., None], config.hidden_size // config.num_heads)
 
         if config.token_attention:  # a GPU makes the host wait for these
-            with_tokens, without_tokens = (
-                conditioned.nonzero()[:, 0],
-                (~conditioned).nonzero()[:, 0],
-            )
+            with_tokens = conditioned.nonzero()[:, 0]
+            without_tokens = (~conditioned).nonzero()[:, 0]
         token_positions = rotation_at(torch.arange(count, device=device) + 0.5)
         segments = count_segments(count * config.frames_per_token, config.segment_size)
         memories: list[TokenMemory | None] = []
         positions = []
         for coarse in self.blocks.modules():
-            if not isinstance(coarse, CoarsePath):
+            if not isinstance(coarse, blocks.CoarsePath):
                 continue
             memories.append(None)
             if attention := coarse.cross_attention:
@@ -227,20 +191,14 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         sample: Tensor,
         angles: Tensor,
         tokens: Tensor | WindowCondition,
-        style: Tensor | None = None,
-        clock: Tensor | None = None,
-        conditioned: Tensor | None = None,
-        return_dict: bool = True,
-        *,
         conditions: Conditions | None = None,
+        return_dict: bool = True,
     ) -> DualPathDiffusionOutput | tuple[Tensor]:
         """Eq. 13. `sample` is (B, D, L), and `angles` broadcasts to (B, L).
 
-        `tokens` and the conditions are as for `condition`, whose result may stand in for them all.
+        The result of `condition(tokens, conditions)` may stand in for both.
         """
-        window = tokens
-        if isinstance(window, Tensor):
-            window = self.condition(window, style, clock, conditioned, conditions=conditions)
+        window = self.condition(tokens, conditions) if isinstance(tokens, Tensor) else tokens
         batch, _, length = sample.shape
         angle_embedding = self.angle_embedding(angles.expand(batch, length))
         projected = self.input_projection(sample.transpose(1, 2).to(self.dtype))
@@ -249,8 +207,8 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         count = segments.shape[2]
         starts = torch.arange(count, device=sample.device) * length // count
         modulation = (angle_embedding[:, starts] + window.pooled)[:, None]  # (B, 1, S, hidden)
-        blocks = zip(self.blocks, window.positions, window.memories, strict=True)
-        for block, positions, memory in blocks:
+        layers = zip(self.blocks, window.positions, window.memories, strict=True)
+        for block, positions, memory in layers:
             segments = block(segments, positions, memory, modulation)
         hidden = self.output_norm(overlap_add(segments, length))
         velocity = self.output_projection(hidden).transpose(1, 2)

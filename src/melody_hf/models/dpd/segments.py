@@ -17,9 +17,7 @@ def count_segments(frames: int, size: int) -> int:
 
 
 def segment(frames: Tensor, size: int) -> Tensor:
-    """(B, L, D) -> (B, K, S, D): half-overlapping segments, padded so that every frame is in
-    exactly two.
-    """
+    """(B, L, D) -> (B, K, S, D): half-overlapping, and padded so that every frame is in two."""
     hop, count = size // 2, count_segments(frames.shape[1], size)
     padded = F.pad(frames, (0, 0, hop, count * hop - frames.shape[1]))
     halves = padded.unflatten(1, (count + 1, hop)).transpose(1, 2)  # (B, K / 2, S + 1, D)

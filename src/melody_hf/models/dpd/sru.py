@@ -20,9 +20,13 @@ def _now_and_before(states: Tensor, reverse: bool) -> tuple[Tensor, Tensor]:
 
 def _empty_states(candidate: Tensor, *_: Any) -> Tensor:
     batch, steps, *rest = candidate.shape
-    return candidate.new_empty(
-        batch, steps + 1, *rest, dtype=torch.promote_types(candidate.dtype, torch.float32)
-    )
+    dtype = torch.promote_types(candidate.dtype, torch.float32)
+    return candidate.new_empty(batch, steps + 1, *rest, dtype=dtype)
+
+
+def _steps(*tensors: Tensor) -> list[tuple[Tensor, ...]]:
+    """Their views at each place along K."""
+    return list(zip(*(tensor.unbind(1) for tensor in tensors), strict=True))
 
 
 @torch.library.custom_op("melody_hf::sru_states", mutates_args=())
@@ -31,12 +35,7 @@ def sru_states(candidate: Tensor, forget: Tensor, peephole: Tensor, reverse: boo
     states = _empty_states(candidate)
     states[:, -1 if reverse else 0] = 0
     peephole = peephole.to(states.dtype)
-    steps = list(
-        zip(
-            *(x.unbind(1) for x in (candidate, forget, *_now_and_before(states, reverse))),
-            strict=True,
-        )
-    )
+    steps = _steps(candidate, forget, *_now_and_before(states, reverse))
     for new, logit, now, before in reversed(steps) if reverse else steps:
         gate = logit.to(states.dtype, copy=True).addcmul_(before, peephole).sigmoid_()
         torch.lerp(new.to(states.dtype), before, gate, out=now)
@@ -47,9 +46,7 @@ def sru_states(candidate: Tensor, forget: Tensor, peephole: Tensor, reverse: boo
 def _accumulate(gradient: Tensor, carry: Tensor, reverse: bool) -> Tensor:
     """Back through time: each state's gradient gains the next one's, times ∂c_t / ∂c_{t-1}."""
     total = gradient.clone(memory_format=torch.contiguous_format)
-    steps = list(
-        zip(*(x.unbind(1) for x in (carry, *_now_and_before(total, reverse))), strict=True)
-    )
+    steps = _steps(carry, *_now_and_before(total, reverse))
     for factor, now, before in steps if reverse else reversed(steps):
         before.addcmul_(now, factor)
     return total
@@ -65,17 +62,12 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]
     before = _now_and_before(states, ctx.reverse)[1]
     gate = torch.sigmoid(forget + peephole * before)
     by_logit = (before - candidate) * gate * (1 - gate)
-    total = _now_and_before(
-        _accumulate(gradient, gate + by_logit * peephole, ctx.reverse), ctx.reverse
-    )[0]
+    accumulated = _accumulate(gradient, gate + by_logit * peephole, ctx.reverse)
+    total = _now_and_before(accumulated, ctx.reverse)[0]
+    to_candidate = (total * (1 - gate)).to(candidate.dtype)
     to_logit = total * by_logit
-    to_peephole = (to_logit * before).sum((0, 1, 2))
-    return (
-        (total * (1 - gate)).to(candidate.dtype),
-        to_logit.to(forget.dtype),
-        to_peephole.to(peephole.dtype),
-        None,
-    )
+    to_peephole = (to_logit * before).sum((0, 1, 2)).to(peephole.dtype)
+    return to_candidate, to_logit.to(forget.dtype), to_peephole, None
 
 
 sru_states.register_fake(_empty_states)
@@ -84,18 +76,14 @@ _accumulate.register_fake(lambda gradient, carry, reverse: gradient.new_empty(gr
 
 
 class SRULayer(nn.Module):
-    """(B, K, S, input_size) -> (B, K, S, 2 * size).
-
-    The highway is projected when the two widths differ.
-    """
+    """(B, K, S, input_size) -> (B, K, S, 2 * size). The highway is projected if these differ."""
 
     def __init__(self, input_size: int, size: int) -> None:
         super().__init__()
         self.size = size
         self.projection = nn.Linear(input_size, 2 * 3 * size)
-        self.highway = (
-            nn.Identity() if input_size == 2 * size else nn.Linear(input_size, 2 * size, bias=False)
-        )
+        fits = input_size == 2 * size
+        self.highway = nn.Identity() if fits else nn.Linear(input_size, 2 * size, bias=False)
         # Direction, (v_f, v_r).
         self.peepholes = nn.Parameter(torch.empty(2, 2, size).uniform_(-0.5, 0.5))
 
@@ -105,9 +93,8 @@ class SRULayer(nn.Module):
         for direction, reverse in enumerate((False, True)):
             candidate, forget, reset = projected[3 * direction : 3 * direction + 3]
             to_forget, to_reset = self.peepholes[direction]
-            now, before = _now_and_before(
-                sru_states(candidate, forget, to_forget, reverse), reverse
-            )
+            states = sru_states(candidate, forget, to_forget, reverse)
+            now, before = _now_and_before(states, reverse)
             gate = torch.sigmoid(reset + to_reset * before)
             outputs.append(torch.lerp(highways[direction].to(now.dtype), now, gate))
         return torch.cat(outputs, -1).to(x.dtype)

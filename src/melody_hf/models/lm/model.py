@@ -29,8 +29,14 @@ def _causal_attention(
     return attended.transpose(1, 2), None
 
 
-CAUSAL_ATTENTION = "melody_causal"
-AttentionInterface.register(CAUSAL_ATTENTION, _causal_attention)
+_ATTENTION = "melody_causal"
+AttentionInterface.register(_ATTENTION, _causal_attention)
+
+
+def causal_llama(config: PreTrainedConfig, vocab_size: int) -> LlamaModel:
+    names = "hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"
+    sizes = {name: getattr(config, name) for name in names}
+    return LlamaModel(LlamaConfig(vocab_size=vocab_size, attn_implementation=_ATTENTION, **sizes))
 
 
 class SemanticLMConfig(PreTrainedConfig):
@@ -72,9 +78,8 @@ def _expert(size: int, vocab_size: int) -> nn.Module:
 
     The last token foretells the next so well that the LM is slow to learn what a plan adds.
     """
-    return nn.Sequential(
-        nn.LayerNorm(size), nn.Linear(size, size), nn.GELU(), nn.Linear(size, vocab_size)
-    )
+    layers = nn.LayerNorm(size), nn.Linear(size, size), nn.GELU(), nn.Linear(size, vocab_size)
+    return nn.Sequential(*layers)
 
 
 class SemanticLM(LocalKernelsModel):
@@ -85,26 +90,14 @@ class SemanticLM(LocalKernelsModel):
 
     def __init__(self, config: SemanticLMConfig) -> None:
         super().__init__(config)
-        size = config.hidden_size
+        size, style_size, has_clock = config.hidden_size, config.style_size, config.beat_clock
         self.start_token = config.vocab_size
-        prefix_rows = 0 if config.style_size else config.num_quantizers * config.codebook_size
-        llama = LlamaConfig(
-            vocab_size=config.vocab_size + 1 + prefix_rows,
-            hidden_size=size,
-            intermediate_size=config.intermediate_size,
-            num_hidden_layers=config.num_hidden_layers,
-            num_attention_heads=config.num_attention_heads,
-            attn_implementation=CAUSAL_ATTENTION,
-        )
-        self.llama = LlamaModel(llama)
+        prefix_rows = 0 if style_size else config.num_quantizers * config.codebook_size
+        self.llama = causal_llama(config, config.vocab_size + 1 + prefix_rows)
         self.marks = nn.Embedding(2, size)  # "no prompt", and "this slot is after the gap"
-        self.style_projection = (
-            nn.Linear(config.style_size, 2 * size) if config.style_size else None
-        )
-        self.clock_projection = (
-            nn.Linear(CLOCK_SIZE, size, bias=False) if config.beat_clock else None
-        )
-        self.beat_head = nn.Linear(size, BEAT_CLASSES) if config.beat_clock else None
+        self.style_projection = nn.Linear(style_size, 2 * size) if style_size else None
+        self.clock_projection = nn.Linear(CLOCK_SIZE, size, bias=False) if has_clock else None
+        self.beat_head = nn.Linear(size, BEAT_CLASSES) if has_clock else None
         self.head = nn.Linear(size, config.vocab_size, bias=False)
         self.track_encoder = TrackEncoder(size) if config.plan_tracks else None
         self.expert = _expert(size, config.vocab_size) if config.plan_tracks else None
@@ -158,9 +151,7 @@ class SemanticLM(LocalKernelsModel):
     def arrange(
         self, tokens: Tensor, prefix: Prefix, offsets: Tensor, ahead: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The inputs (B, 12 + T, hidden) with the last `ahead` (B,) slots first, and each slot's
-        time (B, T).
-        """
+        """Inputs (B, 12 + T, hidden), the last `ahead` (B,) slots first; and their times (B, T)."""
         count = tokens.shape[1]
         index = torch.arange(count, device=tokens.device)
         times = (index - ahead[:, None]) % count
@@ -191,22 +182,9 @@ class SemanticLM(LocalKernelsModel):
         return self.beat_head(hidden[:, -1]).float()
 
     def forward(
-        self,
-        tokens: Tensor,
-        prompt: MuLanTokens | None = None,
-        clock: Tensor | None = None,
-        conditioned: Tensor | None = None,
-        ahead: Tensor | None = None,
-        *,
-        conditions: Conditions | None = None,
+        self, tokens: Tensor, conditions: Conditions, ahead: Tensor | None = None
     ) -> SemanticLMOutput:
-        """Logits for each of `tokens` (B, T), given those before it and the last `ahead` (B,).
-
-        `prompt`, `clock` and `conditioned` are a shorthand for `conditions` with those fields.
-        """
-        if conditions is None:
-            codes, vectors = prompt or (None, None)
-            conditions = Conditions(codes, vectors, conditioned, clock)
+        """Logits for each of `tokens` (B, T), given those before it and the last `ahead` (B,)."""
         if ahead is None:
             ahead = tokens.new_zeros(len(tokens))
         prefix, offsets = self.embed(conditions, tokens.shape[1])

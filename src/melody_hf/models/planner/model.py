@@ -8,12 +8,12 @@ import torch
 import torch.nn.functional as F
 from diffusers.utils.accelerate_utils import apply_forward_hook
 from torch import Tensor, nn
-from transformers import LlamaConfig, LlamaModel, PreTrainedConfig
+from transformers import PreTrainedConfig
 from transformers import initialization as init
 
 from melody_hf.models.attention import Rotation, rotation
 from melody_hf.models.base import LocalKernelsModel
-from melody_hf.models.lm.model import CAUSAL_ATTENTION
+from melody_hf.models.lm.model import causal_llama
 from melody_hf.models.planner.notation import IDS, PLACES
 
 TOKEN_GAIN = 6  # so that an untrained prompt does not drown the tokens
@@ -34,7 +34,7 @@ class PlannerConfig(PreTrainedConfig):
 
 
 class PromptReader(nn.Module):
-    """Looks at every three words in a row, and keeps each feature's strongest sighting."""
+    """A convolution over every three words in a row, then each feature's maximum."""
 
     def __init__(self, text_size: int, size: int) -> None:
         super().__init__()
@@ -57,16 +57,8 @@ class Planner(LocalKernelsModel):
 
     def __init__(self, config: PlannerConfig) -> None:
         super().__init__(config)
-        size, heads = config.hidden_size, config.num_attention_heads
-        llama = LlamaConfig(
-            vocab_size=len(IDS),
-            hidden_size=size,
-            intermediate_size=config.intermediate_size,
-            num_hidden_layers=config.num_hidden_layers,
-            num_attention_heads=heads,
-            attn_implementation=CAUSAL_ATTENTION,
-        )
-        self.llama = LlamaModel(llama)
+        size = config.hidden_size
+        self.llama = causal_llama(config, len(IDS))
         self.places = nn.Embedding(PLACES, size)
         self.style_projection = nn.Linear(config.style_size, size)
         self.reader = PromptReader(config.text_size, size)
@@ -81,10 +73,7 @@ class Planner(LocalKernelsModel):
 
     @apply_forward_hook
     def read(self, states: Tensor, mask: Tensor) -> Tensor:
-        """The text encoder's states (B, words, text_size) -> (B, hidden).
-
-        A prompt with no words, such as a reference clip, has a reading of zeros.
-        """
+        """Text states (B, words, text_size) -> (B, hidden). Zeros for a prompt with no words."""
         return self.reader(states.to(self.dtype), mask.bool())
 
     @apply_forward_hook

@@ -8,11 +8,10 @@ count from the tonic, so that what is learned in one key holds in all.
 """
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from melody_hf.models.clock import FASTEST, SLOWEST, TEMPO_STEPS
+from melody_hf.models.clock import TEMPO_STEPS, tempo_step
 from melody_hf.music.chords import NO_CHORD, QUALITIES, UNKNOWN, Bar, Chord
 from melody_hf.music.keys import Key
 from melody_hf.music.plan import ENDINGS, PARTS, SECTION_NAMES
@@ -93,12 +92,7 @@ def known(kind: str, value: Any) -> Token:
 
 
 def tempo_token(bpm: float) -> Token:
-    step = round(math.log(bpm / SLOWEST, FASTEST / SLOWEST) * (TEMPO_STEPS - 1))
-    return Token("tempo", min(max(step, 0), TEMPO_STEPS - 1))
-
-
-def tempo_of(step: int) -> float:
-    return float(round(SLOWEST * (FASTEST / SLOWEST) ** (step / (TEMPO_STEPS - 1))))
+    return Token("tempo", tempo_step(bpm))
 
 
 def length_token(seconds: float) -> Token:

@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from melody_hf.audio.resample import fit_length, resample
-from melody_hf.audio.spectra import project, stft
+from melody_hf.audio.spectra import power, project, stft
 from melody_hf.models import widener
-from melody_hf.models.widener import NARROW_RATE, WIDE_RATE, MidSide, Widener, power
+from melody_hf.models.widener import NARROW_RATE, WIDE_RATE, MidSide, Widener
 from melody_hf.presets import PRESETS
 from melody_hf.training.cache import weights_id
 from melody_hf.training.stage import Batch, Draw, NothingToLearnError, Recipe, Stage
