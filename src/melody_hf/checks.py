@@ -17,10 +17,12 @@ MAX_STEPS = 1000
 MAX_GUIDANCE = 100
 MAX_CUES = 1000  # prompts in a timeline, texts in a blend, or regions to inpaint
 OUTPUT_RATES = 8000, 192_000
-BPMS = SLOWEST_BPM, FASTEST_BPM = 30, 300
+BPMS = 30, 300
 LUFS = -60, -5
 SHORTEST_LOOP = 1.0
 CLOSEST_REGIONS = 0.1  # nearer ones become one, since their crossfades would overlap
+# The arguments that only a model that follows a plan takes, besides `bars`.
+PLAN_ARGS = ("key", "time_signature", "chords", "melody", "form", "ending", "parts", "hits", "plan")
 
 Region = tuple[float, float]
 
@@ -87,7 +89,7 @@ def check_duration(name: str, seconds: Any, loop: bool = False) -> None:
 
 def check_bpm(bpm: Any) -> None:
     if bpm is not None:
-        check_number("bpm", bpm, SLOWEST_BPM, FASTEST_BPM)
+        check_number("bpm", bpm, *BPMS)
 
 
 def checked_regions(regions: Iterable[Region], duration: float) -> list[Region]:

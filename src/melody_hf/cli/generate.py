@@ -14,11 +14,11 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from melody_hf.checks import checked_regions
+from melody_hf.checks import PLAN_ARGS, checked_regions
 from melody_hf.cli.flags import add_flags
 from melody_hf.cli.info import printable
 from melody_hf.files import user_path
-from melody_hf.jobs.flags import EDIT_FLAGS, FLAGS, MOMENT, PLAN_FLAGS, Flags
+from melody_hf.jobs.flags import EDIT_FLAGS, FLAGS, MOMENT, Flags
 from melody_hf.jobs.job import Job, Music, generator_of, job_of, play
 from melody_hf.options import dashed
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from melody_hf.pipeline.melody import MeLoDyPipeline
 
 NEW_PIECE = ("duration", "bars", "loop", "stream", "layers", "sheet", "like", "plan", "hits")
-OF_A_PLAN = (*PLAN_FLAGS, "bars", "layers", "save_plan", "midi")
+OF_A_PLAN = (*PLAN_ARGS, "bars", "layers", "save_plan", "midi")
 LISTED_SECTIONS = 10
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from melody_hf.audio.rates import ANALYSIS_RATE
-from melody_hf.checks import DEFAULT_SECONDS, check_duration, check_output_size
+from melody_hf.checks import DEFAULT_SECONDS, PLAN_ARGS, check_duration, check_output_size
 from melody_hf.options import OPTIONS, SEED, VERB_OPTIONS, Option, dashed
 from melody_hf.prompts.forms import Prompt, Timeline, as_blend, as_cues
 from melody_hf.storage.defaults import DEFAULT_MODEL
@@ -39,17 +39,6 @@ MOMENT = Option("A time in a piece, or in an input.", "time", (0, math.inf))
 WEIGHT = Option("A text's share of a blend.", "number")
 EDIT_FLAGS = ("seconds", "side", "strength")
 INPUT_FLAGS = ("audio", "reference_audio", "melody", "plan", "like")
-PLAN_FLAGS = (
-    "key",
-    "time_signature",
-    "chords",
-    "melody",
-    "form",
-    "ending",
-    "parts",
-    "hits",
-    "plan",
-)
 FORMAT_FLAGS = ("sample_rate", "channels", "loudness")  # which leave the music as it is
 
 
@@ -74,7 +63,7 @@ def arguments_of(flags: Flags) -> dict[str, Any]:
 
         with AudioFile(flags[flag]):
             pass  # the pipeline gets the path, to read its tags too
-    if flags.keys() & PLAN_FLAGS:
+    if flags.keys() & PLAN_ARGS:
         from melody_hf.planning.constraints import check_constraints
 
         constraints = check_constraints(arguments)

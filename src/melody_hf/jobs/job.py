@@ -4,8 +4,9 @@ import secrets
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from melody_hf.checks import PLAN_ARGS
 from melody_hf.files import file_hash
-from melody_hf.jobs.flags import PLAN_FLAGS, Flags, arguments_of, inputs_of
+from melody_hf.jobs.flags import Flags, arguments_of, inputs_of
 from melody_hf.jobs.layers import mix_layers
 from melody_hf.options import dashed
 
@@ -48,7 +49,7 @@ def check_model(pipe: "MeLoDyPipeline", job: Job) -> None:
     from melody_hf.pipeline.compatibility import check_follows_plan
 
     asked = [
-        dashed(flag) for flag in (*PLAN_FLAGS, "midi", "save_plan", "layers") if flag in job.flags
+        dashed(flag) for flag in (*PLAN_ARGS, "midi", "save_plan", "layers") if flag in job.flags
     ]
     check_follows_plan(pipe.lm.config, asked)
 

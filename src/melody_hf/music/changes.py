@@ -29,11 +29,9 @@ def transposed(plan: Plan, key: Key) -> Plan:
     def moved_section(section: Section) -> Section:
         bars = parse_chords(section.chords) if section.chords else []
         notes = [n._replace(pitch=n.pitch + step) for n in parse_tune(section.melody or "", beats)]
-        return dataclasses.replace(
-            section,
-            chords=section.chords and format_chords([tuple(map(moved, bar)) for bar in bars], key),
-            melody=section.melody and format_tune(notes, beats, key),
-        )
+        chords = section.chords and format_chords([tuple(map(moved, bar)) for bar in bars], key)
+        melody = section.melody and format_tune(notes, beats, key)
+        return dataclasses.replace(section, chords=chords, melody=melody)
 
     sections = list(map(moved_section, plan.sections)) if step else plan.sections
     return dataclasses.replace(plan, key=key.name, sections=sections)
@@ -46,9 +44,8 @@ def cut_to(plan: Plan, bars: float) -> Plan:
     for section in plan.sections:
         if section.bars > bars:
             notes = excerpt(parse_tune(section.melody or "", beats), 0, bars * beats)
-            chords = section.chords and format_chords(
-                chords_of_bars(section)[: math.ceil(bars)], key
-            )
+            kept = chords_of_bars(section)[: math.ceil(bars)]
+            chords = section.chords and format_chords(kept, key)
             melody = section.melody and format_tune(notes, beats, key)
             section = dataclasses.replace(section, bars=bars, chords=chords, melody=melody)
         sections.append(section)

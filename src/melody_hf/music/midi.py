@@ -52,12 +52,9 @@ def read_tune(path: Path) -> Tune:
     _warn_of_change(song, path)
     # Bars of rest before the tune belong to the other voices.
     late = max(0, notes[0].start + 0.02) // beats * beats
-    return Tune(
-        [note._replace(start=note.start - late) for note in notes],
-        song.bpm if song.states_bpm else None,
-        _key(song),
-        str(song.signature) if song.states_signature else None,
-    )
+    notes = [note._replace(start=note.start - late) for note in notes]
+    signature = str(song.signature) if song.states_signature else None
+    return Tune(notes, song.bpm if song.states_bpm else None, _key(song), signature)
 
 
 def _warn_of_change(song: Song, path: Path) -> None:
@@ -99,14 +96,12 @@ def _sections(
     beats = song.signature.beats
     chords = chords_of_notes(backing, song.bars, beats) if backing else None
     edges = sorted({0, song.bars, *(bar for bar in song.markers if bar < song.bars)})
-    return [
-        {
-            "name": song.markers.get(first),
-            "bars": last - first,
-            "chords": format_chords(chords[first:last], key) if chords else None,
-            "melody": format_tune(excerpt(tune, first * beats, last * beats), beats, key)
-            if tune
-            else None,
-        }
-        for first, last in itertools.pairwise(edges)
-    ]
+    sections = []
+    for first, last in itertools.pairwise(edges):
+        section: dict[str, Any] = {"name": song.markers.get(first), "bars": last - first}
+        if chords:
+            section["chords"] = format_chords(chords[first:last], key)
+        if tune:
+            section["melody"] = format_tune(excerpt(tune, first * beats, last * beats), beats, key)
+        sections.append(section)
+    return sections

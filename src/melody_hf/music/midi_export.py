@@ -63,12 +63,9 @@ def _opening_events(bpm: float, signature: TimeSignature, key: Key | None) -> li
 
 def _time_signature(signature: TimeSignature) -> mido.MetaMessage:
     """The metronome clicks once a beat, which in 6/8 is a dotted quarter."""
-    return mido.MetaMessage(
-        "time_signature",
-        numerator=signature.count,
-        denominator=signature.unit,
-        clocks_per_click=round(CLOCKS * signature.quarters_per_beat),
-    )
+    fraction = {"numerator": signature.count, "denominator": signature.unit}
+    click = round(CLOCKS * signature.quarters_per_beat)
+    return mido.MetaMessage("time_signature", **fraction, clocks_per_click=click)
 
 
 def _section_events(
@@ -82,11 +79,9 @@ def _section_events(
         short = Fraction(bars % 1 * signature.count / signature.unit).limit_denominator(16)
         if short and 16 % short.denominator == 0 and number < len(sections):
             unit = max(short.denominator, signature.unit)
-            for bar, own in (
-                (bars // 1, TimeSignature(int(short * unit), unit)),
-                (bars, signature),
-            ):
-                events.append((round((first + bar) * bar_ticks), _time_signature(own)))
+            last_bar = _time_signature(TimeSignature(int(short * unit), unit))
+            events.append((round((first + bars // 1) * bar_ticks), last_bar))
+            events.append((round((first + bars) * bar_ticks), _time_signature(signature)))
         first += bars
     return [*events, (round(first * bar_ticks), mido.MetaMessage("end_of_track"))]
 
@@ -103,8 +98,5 @@ def _note_events(
 
 
 def _track(events: list[Event]) -> mido.MidiTrack:
-    ticks = [0, *(tick for tick, _ in events)]
-    return mido.MidiTrack(
-        message.copy(time=tick - before)
-        for before, (tick, message) in zip(ticks, events, strict=False)
-    )
+    pairs = zip([0, *(tick for tick, _ in events)], events, strict=False)
+    return mido.MidiTrack(message.copy(time=tick - last) for last, (tick, message) in pairs)

@@ -1,14 +1,13 @@
 """What a MIDI file states: its notes, markers, tempo, metre and key signature."""
 
 import bisect
-import dataclasses
 import io
-import itertools
 import math
 import re
 from collections import defaultdict
+from itertools import accumulate, groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import charset_normalizer
 import mido
@@ -30,8 +29,7 @@ _BAD_KEY_SIGNATURE = rb"\xff\x59(?=\x02(?:[\x08-\xf8]|.[\x02-\xff]))"
 Event = tuple[int, Any]  # a tick, and mido's message
 
 
-@dataclasses.dataclass(frozen=True)
-class Song:
+class Song(NamedTuple):
     """A file in beats from bar 1."""
 
     voices: list[Voice]
@@ -49,9 +47,7 @@ class Song:
 
 def read_song(path: Path) -> Song:
     file = _open(path)
-    tracks = [
-        list(zip(itertools.accumulate(m.time for m in t), t, strict=True)) for t in file.tracks
-    ]
+    tracks = [list(zip(accumulate(m.time for m in t), t, strict=True)) for t in file.tracks]
     events = sorted((e for t in tracks for e in t if e[1].is_meta), key=lambda event: event[0])
     last_tick = max((track[-1][0] for track in tracks if track), default=0)
     signature, bar_one, is_steady = _read_metre(events, last_tick, file.ticks_per_beat)
@@ -121,7 +117,7 @@ def _read_metre(
         for tick, message in events
         if message.type == "time_signature" and (tick < last_tick or not tick)
     }
-    changes = [next(group) for _, group in itertools.groupby(stated.items(), lambda item: item[1])]
+    changes = [next(group) for _, group in groupby(stated.items(), lambda item: item[1])]
     # Notation programs write a pickup as one short bar with a signature of its own.
     if len(changes) > 1 and changes[1][0] < 4 * quarter * changes[1][1].count / changes[1][1].unit:
         del changes[0]

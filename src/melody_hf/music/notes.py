@@ -31,10 +31,8 @@ def estimate_key(weights: Sequence[float] | np.ndarray) -> Key | None:
     """From how long each of the 12 pitch classes sounds. None if they are too few to tell."""
     if np.count_nonzero(weights) < 4 or np.ptp(weights) == 0:
         return None
-    return max(
-        (Key(tonic, mode) for tonic in range(12) for mode in _PROFILES),
-        key=lambda key: np.corrcoef(np.roll(_PROFILES[key.mode], key.tonic), weights)[0, 1],
-    )
+    keys = (Key(tonic, mode) for tonic in range(12) for mode in _PROFILES)
+    return max(keys, key=lambda k: np.corrcoef(np.roll(_PROFILES[k.mode], k.tonic), weights)[0, 1])
 
 
 def name_notes(weights: np.ndarray, bass: int) -> Slot:
@@ -64,9 +62,8 @@ def key_of_chords(bars: Sequence[Bar]) -> Key | None:
         leading = np.mean([note in scale for chord in chords for note in chord.classes])
         foreign_third = (key.tonic + (4 if key.mode == "minor" else 3)) % 12
         is_home = [c.root == key.tonic and foreign_third not in c.classes for c in chords]
-        return float(
-            2 * inside + 3 * leading + np.mean(is_home) + 0.3 * is_home[0] + 0.2 * is_home[-1]
-        )
+        in_scale = 2 * inside + 3 * leading
+        return float(in_scale + np.mean(is_home) + 0.3 * is_home[0] + 0.2 * is_home[-1])
 
     keys = (Key(tonic, mode) for mode in ("major", "minor") for tonic in range(12))
     return max(keys, key=fit) if chords else None

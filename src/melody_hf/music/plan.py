@@ -141,10 +141,8 @@ class Plan:
                 raise ValueError(f"Section {number}{name}: {error}") from None
             start = end = None
             if self.bpm and beats:
-                start, end = (
-                    self.first_beat + bars * beats * 60 / self.bpm
-                    for bars in (bars_before, bars_before + section.bars)
-                )
+                start = self.first_beat + bars_before * beats * 60 / self.bpm
+                end = self.first_beat + (bars_before + section.bars) * beats * 60 / self.bpm
             bars_before += section.bars
             if bars_before > MAX_BARS:
                 raise ValueError(f"A plan has at most {MAX_BARS} bars. Split the piece.")
@@ -176,14 +174,10 @@ def _plan_to_midi(plan: Plan) -> bytes:
 
     if not (plan.bpm and plan.time_signature):
         raise ValueError("MIDI needs a plan with a bpm and a time_signature. Save it as .toml.")
-    return to_midi(
-        plan.bpm,
-        parse_time_signature(plan.time_signature),
-        parse_key(plan.key) if plan.key else None,
-        sections=[(section.name, section.bars) for section in plan.sections],
-        chords=chords_in_beats(plan),
-        melody=melody_in_beats(plan),
-    )
+    signature = parse_time_signature(plan.time_signature)
+    key = parse_key(plan.key) if plan.key else None
+    sections = [(section.name, section.bars) for section in plan.sections]
+    return to_midi(plan.bpm, signature, key, sections, chords_in_beats(plan), melody_in_beats(plan))
 
 
 def next_bar_line(plan: Plan, seconds: float) -> float:
@@ -207,6 +201,10 @@ def chords_of_bars(section: Section) -> list[Bar]:
     """For each of its bars."""
     repeated = itertools.cycle(parse_chords(section.chords or "?"))
     return list(itertools.islice(repeated, math.ceil(section.bars)))
+
+
+def chords_of_sections(sections: Sequence[Section]) -> list[Bar]:
+    return [bar for section in sections for bar in chords_of_bars(section)]
 
 
 def chords_in_beats(plan: Plan) -> Iterator[tuple[float, float, Slot]]:
@@ -262,14 +260,11 @@ def _checked_parts(parts: Any) -> dict[str, tuple[str, ...]]:
         raise ValueError('Give parts = ["bass"], or with instruments, parts.bass = ["tuba"].')
     if unknown := [part for part in parts if part not in PARTS]:
         raise ValueError(f"There is no part {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
-    return {
-        part: tuple(
-            _text(f"An instrument of {part}", name)
-            for name in (parts[part] if isinstance(parts[part], list | tuple) else [parts[part]])
-        )
-        for part in PARTS
-        if part in parts
-    }
+    checked = {}
+    for part in sorted(parts, key=PARTS.index):
+        names = parts[part] if isinstance(parts[part], list | tuple) else [parts[part]]
+        checked[part] = tuple(_text(f"An instrument of {part}", name) for name in names)
+    return checked
 
 
 def _number(name: str, value: Any, low: float, high: float) -> float:

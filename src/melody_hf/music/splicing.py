@@ -65,7 +65,7 @@ def _overlaid(plan: Plan, section: Section, new: Plan, start: float, end: float)
     start, end = max(start, section.start), min(end, section.end)
     if start >= end:
         return section
-    bar, beats = _bar_seconds(plan), plan.beats_per_bar
+    origin, bar, beats = section.start, _bar_seconds(plan), plan.beats_per_bar
     key = parse_key(plan.key) if plan.key else None
 
     chords = chords_of_bars(section)
@@ -73,20 +73,14 @@ def _overlaid(plan: Plan, section: Section, new: Plan, start: float, end: float)
         for number, own in enumerate(chords_of_bars(new_section)):
             middle = (new_section.start or 0) + (number + 0.5) * bar
             if start <= middle < end:
-                chords[int((middle - section.start) / bar)] = own
+                chords[int((middle - origin) / bar)] = own
     section = replace(section, chords=format_chords(chords, key))
     if not section.melody:
         return section
-
-    def beat_at(seconds: float, origin: float) -> float:
-        return (seconds - origin) / bar * beats
-
-    assert section.start is not None
-    first, last = beat_at(start, section.start), beat_at(end, section.start)
+    first, last = (start - origin) / bar * beats, (end - origin) / bar * beats
+    new_first, new_last = ((seconds - new.first_beat) / bar * beats for seconds in (start, end))
     old = parse_tune(section.melody, beats)
-    added = excerpt(
-        melody_in_beats(new), beat_at(start, new.first_beat), beat_at(end, new.first_beat)
-    )
+    added = excerpt(melody_in_beats(new), new_first, new_last)
     notes = [
         *excerpt(old, 0, first),
         *(note._replace(start=first + note.start) for note in added),

@@ -80,9 +80,8 @@ class Tracks:
             spans = [(-np.inf, np.inf)] if len(spans) == 1 else []
         self.section_starts = np.array([start for start, _ in spans])
         rows = map(self._section_row, plan.sections)
-        self.sections = Spans(
-            ((*span, row) for span, row in zip(spans, rows, strict=False)), 1 + len(SECTION_NAMES)
-        )
+        section_spans = [(*span, row) for span, row in zip(spans, rows, strict=False)]
+        self.sections = Spans(section_spans, 1 + len(SECTION_NAMES))
         self.players = [section.parts for section in plan.sections]
         self.chords = Spans(self._chord_spans() if self.beat_seconds else (), 1 + 3 * 12)
         self.notes = Spans(self._note_spans() if self.beat_seconds else (), PITCHES)
@@ -122,9 +121,7 @@ class Tracks:
 
     def beats_at(self, times: np.ndarray) -> np.ndarray:
         """Counted from the start of each time's section, so that phrases begin at zero."""
-        starts = (
-            self.section_starts if len(self.section_starts) else np.array([self.plan.first_beat])
-        )
+        starts = np.array(self.section_starts.tolist() or [self.plan.first_beat])
         index = (np.searchsorted(starts, times, "right") - 1).clip(0)
         return (times - starts[index]) / self.beat_seconds
 
@@ -217,10 +214,8 @@ class Tracks:
         metre = np.zeros(5)
         if self.plan.time_signature:
             signature = parse_time_signature(self.plan.time_signature)
-            metre[:] = [
-                *(signature.beats == beats for beats in (2, 3, 4, 5)),
-                signature.is_compound,
-            ]
+            metre[:-1] = [signature.beats == beats for beats in (2, 3, 4, 5)]
+            metre[-1] = signature.is_compound
         beat = self.beat_seconds or 1.0
         return [np.tile(metre, (count, 1)), _near(since / beat, 2), _near(until / beat, 1, 4, 12)]
 

@@ -36,11 +36,9 @@ def excerpt(notes: Iterable[TuneNote], start: float, end: float) -> list[TuneNot
     """The notes that begin between two beats, counted from `start` and cut off at `end`."""
     end = math.floor(end * GRID + 1e-6) / GRID
     return [
-        TuneNote(
-            max(0.0, note.start - start), min(note.length, end - max(start, note.start)), note.pitch
-        )
-        for note in notes
-        if start - 0.02 <= note.start < end - 0.03
+        TuneNote(max(0.0, beat - start), min(length, end - max(start, beat)), pitch)
+        for beat, length, pitch in notes
+        if start - 0.02 <= beat < end - 0.03
     ]
 
 

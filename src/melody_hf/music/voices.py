@@ -1,10 +1,10 @@
 """Telling the tune from its accompaniment, among the voices of a MIDI file."""
 
-import dataclasses
 import itertools
 import re
 import statistics
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from melody_hf.music.tunes import TuneNote
 
@@ -16,8 +16,7 @@ _BACKING_NAME = r"back|\bbg?\.? ?v(?:ox|s)?\b|harmon(?:y|ies)|counter|choir|chor
 _TUNE_NAMES = (r"lead|solo", r"vocal|voice|vox|gesang|ボーカル", r"melod|\btune|メロ|旋律")
 
 
-@dataclasses.dataclass(frozen=True)
-class Voice:
+class Voice(NamedTuple):
     """One channel of one track."""
 
     name: str

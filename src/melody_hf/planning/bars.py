@@ -5,16 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from melody_hf.models.planner import notation
-from melody_hf.models.planner.notation import (
-    GRID,
-    HOLD,
-    LONGEST,
-    MEMORY,
-    REST,
-    Heading,
-    Steps,
-    Token,
-)
+from melody_hf.models.planner.notation import GRID, HOLD, MEMORY, REST, Heading, Steps, Token
 from melody_hf.music.chords import QUALITIES, Bar, Chord, Slot
 from melody_hf.music.keys import Key
 from melody_hf.music.metre import parse_time_signature
@@ -25,6 +16,7 @@ from melody_hf.planning.decoding import Favour, PlannerDecoder
 CHORD_FLOOR, NOTE_FLOOR = 0.08, 0.04  # the least chance of a choice, beside the likeliest
 SMOOTHING = 0.01  # added to the share of each chord that is favoured, so that others can come
 SHORTEST_NOTE = 2  # steps
+Bars = Sequence[Bar]
 
 
 @dataclass(frozen=True)
@@ -46,7 +38,7 @@ def write_bars(
     measures: list[Measure],
     has_tune: bool,
     closing: bool,
-    familiar: Sequence[Bar] = (),
+    familiar: Bars,
 ) -> list[Measure]:
     """Fill in `measures`. With `closing`, the last is the closing chord and its note.
 
@@ -75,7 +67,7 @@ def write_bars(
         decoder.append(Token("bar", left if left <= notation.MOST_BARS else (left - 1) % 8 + 9))
         for line in lines:
             if line == "c" and measure.chords is None:
-                chords = _write_chords(decoder, key, beats, measure.on_tonic, not left, familiar)
+                chords = _write_chords(decoder, heading, measure.on_tonic, not left, familiar)
                 measure = replace(measure, chords=chords)
             elif line == "t" and measure.tune is None:
                 measure = replace(measure, tune=_write_tune(decoder, key, beats, is_held=not left))
@@ -100,14 +92,10 @@ def _in_mode(written: Measure, given: Measure, key: Key) -> Measure:
 
 
 def _write_chords(
-    decoder: PlannerDecoder,
-    key: Key,
-    beats: int,
-    on_tonic: bool,
-    is_held: bool,
-    familiar: Sequence[Bar],
+    decoder: PlannerDecoder, heading: Heading, on_tonic: bool, is_held: bool, familiar: Bars
 ) -> Bar:
     """One for each beat."""
+    beats, key = parse_time_signature(heading.signature).beats, heading.key
     by_root, by_quality = _favours(familiar, key)
     slots: list[Slot] = []
     while len(slots) < beats:
@@ -119,24 +107,22 @@ def _write_chords(
             qualities = [name for name, notes in QUALITIES.items() if {third, 7} <= set(notes)]
         root = decoder.choose("root", CHORD_FLOOR, roots, place, by_root)
         quality = decoder.choose("quality", CHORD_FLOOR, qualities, place, by_quality[root])
-        longest = min(left * GRID, LONGEST)
-        steps = decoder.draw(
-            "steps", CHORD_FLOOR, range(longest if is_held else GRID, longest + 1, GRID)
-        )
+        longest = min(left * GRID, notation.LONGEST)
+        lengths = range(longest if is_held else GRID, longest + 1, GRID)
+        steps = decoder.draw("steps", CHORD_FLOOR, lengths)
         decoder.append(Token("steps", steps, place + steps))
         slots += [Chord((key.tonic + root) % 12, quality)] * (left if is_held else steps // GRID)
     return tuple(slots)
 
 
-def _favours(bars: Sequence[Bar], key: Key) -> tuple[Favour, list[Favour]]:
+def _favours(bars: Bars, key: Key) -> tuple[Favour, list[Favour]]:
     """For a root, counted from the tonic; and for the quality on each root."""
     shares: list[dict[str, float]] = [defaultdict(float) for _ in range(12)]
     for bar in bars:
         for chord in bar:
             if isinstance(chord, Chord):
-                shares[(chord.root - key.tonic) % 12][chord.nearest_quality] += (
-                    1 / len(bar) / len(bars)
-                )
+                root = (chord.root - key.tonic) % 12
+                shares[root][chord.nearest_quality] += 1 / len(bar) / len(bars)
     if not any(shares):
         return None, [None] * 12
 
@@ -154,7 +140,7 @@ def _write_tune(decoder: PlannerDecoder, key: Key, beats: int, is_held: bool) ->
     bar: Steps = []
     while (place := sum(steps for _, steps in bar)) < size:
         pitch = decoder.choose("pitch", NOTE_FLOOR, place=place)
-        longest = min(size - place, LONGEST)
+        longest = min(size - place, notation.LONGEST)
         steps = decoder.draw("steps", NOTE_FLOOR, range(min(SHORTEST_NOTE, longest), longest + 1))
         decoder.append(Token("steps", steps, place + steps))
         bar.append((pitch if pitch in (REST, HOLD) else pitch + shift, steps))

@@ -25,7 +25,7 @@ def with_beats(
     result = []
     for cue in cues:
         if lm.config.beat_clock:
-            beat = _choose(_logits(lm, cue), generator, cue.seconds, cue.prompt.bpm, beat)
+            beat = _choose(_logits(lm, cue), generator, cue, beat)
         result.append(cue._replace(beat=beat))
     return result
 
@@ -36,10 +36,8 @@ def likeliest_octave(lm: SemanticLM, cue: Cue, beat: Beat | None) -> Beat | None
         return beat
     logits = _logits(lm, cue)
     octaves = [replace(beat, bpm=beat.bpm * factor) for factor in (1, 2, 0.5)]
-    return max(
-        (b for b in octaves if b == beat or SLOWEST <= b.bpm <= FASTEST),
-        key=lambda b: float(logits[beat_class(b)]),
-    )
+    playable = [each for each in octaves if each == beat or SLOWEST <= each.bpm <= FASTEST]
+    return max(playable, key=lambda each: float(logits[beat_class(each)]))
 
 
 def loop_beat(
@@ -65,32 +63,19 @@ def _draw(logits: Tensor, generator: torch.Generator) -> int:
     return int(torch.multinomial(likely.softmax(0), 1, generator=generator))
 
 
-def _draw_among(beats: list[Beat], logits: Tensor, generator: torch.Generator) -> Beat:
-    return beats[_draw(logits[[beat_class(beat) for beat in beats]], generator)]
-
-
-def _choose(
-    logits: Tensor,
-    generator: torch.Generator,
-    seconds: float,
-    bpm: float | None,
-    current: Beat | None,
-) -> Beat | None:
-    """A beat whose first bar starts at `seconds`; or `current`, if it suits what is asked for."""
-    if current is not None:
-        suits = (
-            logits[beat_class(current)] >= logits.max() + PLAUSIBLE
-            if bpm is None
-            else bpm == current.bpm
-        )
-        if suits:
-            return current
+def _choose(logits: Tensor, generator: torch.Generator, cue: Cue, kept: Beat | None) -> Beat | None:
+    """A beat whose first bar starts with the cue; or `kept`, if it suits what is asked for."""
+    bpm = cue.prompt.bpm
+    if kept is not None:
+        is_plausible = logits[beat_class(kept)] >= logits.max() + PLAUSIBLE
+        if bpm == kept.bpm or (bpm is None and is_plausible):
+            return kept
     if bpm is None:
         beat = class_beat(_draw(logits, generator))
     else:  # the metre is the prompt's own, even at a tempo that is not
         metre = (class_beat(1 + _draw(logits[1:], generator)) or Beat(bpm)).beats_per_bar
         beat = Beat(bpm, metre)
-    return beat and replace(beat, first_beat=seconds)
+    return beat and replace(beat, first_beat=cue.seconds)
 
 
 def _choose_to_fit(logits: Tensor, generator: torch.Generator, duration: float) -> Beat | None:
@@ -106,4 +91,4 @@ def _choose_to_fit(logits: Tensor, generator: torch.Generator, duration: float) 
         for n in (int(bars), int(bars) + 1)
     ]
     beats = [beat for beat in beats if SLOWEST <= beat.bpm <= FASTEST]
-    return _draw_among(beats, logits, generator) if beats else None
+    return beats[_draw(logits[list(map(beat_class, beats))], generator)] if beats else None

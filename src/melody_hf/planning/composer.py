@@ -1,14 +1,13 @@
 """The plan of one output, for each kind of task."""
 
-import dataclasses
 import itertools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.music.changes import transposed
-from melody_hf.music.chords import Bar
-from melody_hf.music.plan import Plan, Section, chords_of_bars, nearest_bar_line, next_bar_line
+from melody_hf.music.plan import Plan, Section, chords_of_sections, nearest_bar_line, next_bar_line
 from melody_hf.music.tracks import Tracks
 from melody_hf.notices import warn
 from melody_hf.planning import drafting
@@ -41,11 +40,7 @@ class Composer:
         self._streamed_bars = 0
 
     def piece(
-        self,
-        cues: list[Cue],
-        seconds: float | None,
-        loop: bool,
-        like: Plan | None = None,
+        self, cues: list[Cue], seconds: float | None, loop: bool, like: Plan | None = None
     ) -> Arrangement:
         """With no `seconds`, the length is that of what was given.
 
@@ -54,16 +49,15 @@ class Composer:
         like, facts = like or Plan(), read_facts(cues[0].prompt.texts)
         constraints = with_facts(self.constraints, facts, has_duration=seconds is not None)
         if constraints.plan and constraints.key:
-            constraints = dataclasses.replace(
-                constraints, plan=transposed(constraints.plan, constraints.key)
-            )
+            moved = transposed(constraints.plan, constraints.key)
+            constraints = replace(constraints, plan=moved)
         setups = self._setups(cues, constraints, like)
         if constraints.plan and constraints.plan.sections:
             plan = completed(constraints.plan, setups[0], constraints, seconds, loop)
         else:
             if not self.constraints.bars:  # an argument outranks the prompt
                 seconds = seconds or facts.seconds
-            edges = Edges(familiar=_chords_of(like))
+            edges = Edges(familiar=chords_of_sections(like.sections))
             starts = [cue.seconds for cue in cues]
             plan = new_plan(constraints, setups, starts, 0.0, seconds, loop, True, edges)
         return self._arranged(plan, cues, PlanSequence(), 0.0, None if loop else seconds, loop)
@@ -90,14 +84,14 @@ class Composer:
         if not may_end or (is_free and not constraints.ending):
             setups = [setup._replace(ending="none") for setup in setups]
         bars_before = max(0, round((origin - around.first_beat) / setups[0].bar_seconds))
-        before = _chords_of(around)[:bars_before]
+        before = chords_of_sections(around.sections)[:bars_before]
         edges = Edges(lead_in=before[-LEAD_IN_BARS:], familiar=before if imitates else ())
         starts = [cue.seconds for cue in cues]
         plan = new_plan(constraints, setups, starts, origin, end - origin, edges=edges)
         if not is_free:
             return self._arranged(plan, cues, plans, max(start, origin), end)
-        sections = [dataclasses.replace(s, melody=None, parts=None) for s in plan.sections]
-        plan = dataclasses.replace(plan, sections=sections)
+        sections = [replace(s, melody=None, parts=None) for s in plan.sections]
+        plan = replace(plan, sections=sections)
         tracks = Tracks(plan, shows_form=bool(constraints.form))
         plans = plans.then(max(start, origin), tracks)
         return Arrangement([cue._replace(beat=plans.beat) for cue in cues], end, plan, plans)
@@ -112,9 +106,7 @@ class Composer:
         setup, constraints = self._streaming
         bars = 8 * max(1, round(drafting.MOVEMENT / 2 / setup.bar_seconds / 8))
         if constraints.form:
-            bars = sum(
-                int(s.bars) for s in setup.predictor.form(drafting.MOVEMENT, constraints.form, 0)
-            )
+            bars = drafting.form_bars(setup, constraints.form)
         stretch = Stretch(setup, self._streamed_bars, bars)
         self._streamed_bars += bars
         sections = fill(drafting.draft(stretch, constraints), setup, Edges(), stretch.first)
@@ -149,13 +141,8 @@ class Composer:
                 )
             predictor = self.context.predictor(prompt)
             band = predictor.band(limits_for(constraints))
-            given = Header(
-                "piece",
-                constraints.ending,
-                first.key.quality if first.key else None,
-                first.signature,
-                first.bpm,
-            )
+            mode = first.key.quality if first.key else None
+            given = Header("piece", constraints.ending, mode, first.signature, first.bpm)
             ending = predictor.header(given).ending if first.key else None
             setups.append(first._replace(predictor=predictor, band=band, ending=ending))
         return setups
@@ -170,7 +157,7 @@ class Composer:
         loop: bool = False,
     ) -> Arrangement:
         """With each prompt's band. They are found anew, so that a saved plan plays the same."""
-        constraints = dataclasses.replace(self.constraints, plan=plan)
+        constraints = replace(self.constraints, plan=plan)
         starts = [start, *(nearest_bar_line(plan, cue.seconds) for cue in cues[1:])]
         for cue, (first, following) in zip(cues, itertools.pairwise(starts), strict=False):
             if following <= first and not plans.entries:
@@ -184,7 +171,3 @@ class Composer:
         cues = [Cue(at, cue.prompt, plans.beat) for at, cue in zip(starts, cues, strict=True)]
         assert plan.duration is not None
         return Arrangement(cues, end or round(plan.duration, 9 if loop else 2), plan, plans)
-
-
-def _chords_of(plan: Plan) -> list[Bar]:
-    return [bar for section in plan.sections for bar in chords_of_bars(section)]

@@ -1,38 +1,27 @@
 """The musical arguments of a call, checked before any model runs."""
 
-import dataclasses
 import itertools
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from melody_hf.checks import MAX_BARS, MAX_SECONDS, check_count, check_number
+from melody_hf.checks import MAX_BARS, MAX_SECONDS, PLAN_ARGS, check_count, check_number
 from melody_hf.files import user_path
 from melody_hf.music.chords import parse_chords
 from melody_hf.music.forms import MOST_SECTIONS, parse_form
 from melody_hf.music.keys import Key, parse_key
-from melody_hf.music.plan import MIDI_SUFFIXES, PARTS, Plan, chords_of_bars
+from melody_hf.music.plan import MIDI_SUFFIXES, PARTS, Plan, chords_of_sections
 from melody_hf.music.tunes import Tune
 from melody_hf.notices import warn
 from melody_hf.prompts.facts import Facts
 
-ARGUMENTS = (
-    "key",
-    "time_signature",
-    "chords",
-    "melody",
-    "form",
-    "ending",
-    "parts",
-    "hits",
-    "plan",
-    "bars",
-)
+ARGUMENTS = (*PLAN_ARGS, "bars")
 CLOSEST_HITS = 0.5  # seconds
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Constraints:
     """None stands for what is left to the prompt and the planner."""
 
@@ -56,10 +45,8 @@ class Constraints:
 
 
 def check_constraints(given: Mapping[str, Any]) -> Constraints:
-    key, signature, chords, melody, form, ending, parts, hits, plan, bars = map(
-        given.get, ARGUMENTS
-    )
-    if bars is not None:
+    key, signature, chords, melody, form, ending, parts, hits, plan = map(given.get, PLAN_ARGS)
+    if (bars := given.get("bars")) is not None:
         check_count("bars", bars, 1, MAX_BARS)
     header = Plan(key=key, time_signature=signature, ending=ending)
     constraints = Constraints(
@@ -68,9 +55,7 @@ def check_constraints(given: Mapping[str, Any]) -> Constraints:
         time_signature=header.time_signature,
         chords=None if chords is None else _chords(chords),
         melody=None if melody is None else _melody(melody, given.get("bpm")),
-        form=None
-        if form is None
-        else parse_form(_text("form", form, '"intro verse chorus outro"')),
+        form=None if form is None else parse_form(_text("form", form, '"intro verse chorus"')),
         ending=header.ending,
         parts=None if parts is None else _parts(parts),
         hits=None if hits is None else _hits(hits),
@@ -96,10 +81,8 @@ def with_facts(constraints: Constraints, facts: Facts, has_duration: bool) -> Co
         warn(f"The hits decide where the bars fall, so the prompt's {facts.bars} are not kept.")
     elif facts.bars and not constraints.bars:
         check_count("The prompt's bars", facts.bars, 1, MAX_BARS)
-        constraints = dataclasses.replace(
-            constraints, bars=facts.bars, duration_outranks_bars=has_duration
-        )
-    return dataclasses.replace(constraints, chords=constraints.chords or facts.chords)
+        constraints = replace(constraints, bars=facts.bars, duration_outranks_bars=has_duration)
+    return replace(constraints, chords=constraints.chords or facts.chords)
 
 
 def _note_what_the_plan_lacks(plan: Plan, facts: Facts) -> None:
@@ -108,7 +91,7 @@ def _note_what_the_plan_lacks(plan: Plan, facts: Facts) -> None:
         warn(f"The prompt asks for {facts.bars} bars, but the plan's {bars:g} count.")
     if facts.chords:
         asked = parse_chords(facts.chords, parse_key(plan.key or "C"))
-        own = {slot for section in plan.sections for bar in chords_of_bars(section) for slot in bar}
+        own = set(itertools.chain(*chords_of_sections(plan.sections)))
         if not own.issuperset(itertools.chain(*asked)):
             warn(f"The prompt asks for the chords {facts.chords}, but those of the plan count.")
 
@@ -147,9 +130,8 @@ def _hits(hits: Any) -> tuple[float, ...] | None:
     for time in times:
         check_number("Each of hits", time, CLOSEST_HITS, MAX_SECONDS)
     times = sorted(set(map(float, times)))
-    if len(times) > MOST_SECTIONS or any(
-        b - a < CLOSEST_HITS for a, b in itertools.pairwise(times)
-    ):
+    is_crowded = any(b - a < CLOSEST_HITS for a, b in itertools.pairwise(times))
+    if len(times) > MOST_SECTIONS or is_crowded:
         raise ValueError(f"Give at most {MOST_SECTIONS} hits, {CLOSEST_HITS:g} s or more apart.")
     return tuple(times) or None
 
@@ -189,14 +171,10 @@ def _check_together(constraints: Constraints) -> None:
     if constraints.hits and constraints.bars:
         raise ValueError("Hits decide where the bars fall, so give a duration with them, not bars.")
     if constraints.plan and constraints.plan.sections:
-        if clash := [
-            name
-            for name in ("chords", "melody", "form", "hits", "bars")
-            if name in constraints.named
-        ]:
-            raise ValueError(
-                f"A plan has its own {clash[0]}. Edit the plan, or give {clash[0]} without it."
-            )
+        for name in ("chords", "melody", "form", "hits", "bars"):
+            if name in constraints.named:
+                advice = f"Edit the plan, or give {name} without it."
+                raise ValueError(f"A plan has its own {name}. {advice}")
         own = constraints.plan.time_signature
         if own and constraints.time_signature not in (None, own):
             raise ValueError(

@@ -11,7 +11,8 @@ from melody_hf.kernels.lm_runtime import open_decoder
 from melody_hf.models.planner import Planner
 from melody_hf.models.planner.notation import IDS, VALUES, Token
 
-Favour = Callable[[Any], float] | None
+Values = Sequence[Any] | None  # None stands for all of their kind
+Favour = Callable[[Any], float] | None  # a factor for each value's chance
 
 
 class PlannerDecoder:
@@ -48,13 +49,8 @@ class PlannerDecoder:
         weights = np.exp(logits - logits.max())
         return weights / weights.sum()
 
-    def draw(
-        self, kind: str, floor: float, allowed: Sequence[Any] | None = None, favour: Favour = None
-    ) -> Any:
-        """A value whose chance is at least `floor` times that of the likeliest.
-
-        `favour` gives a factor for each value's chance.
-        """
+    def draw(self, kind: str, floor: float, allowed: Values = None, favour: Favour = None) -> Any:
+        """A value whose chance is at least `floor` times that of the likeliest."""
         values = VALUES[kind] if allowed is None else allowed
         chances = self.chances((kind, value) for value in values)
         if favour:
@@ -63,12 +59,7 @@ class PlannerDecoder:
         return values[int(totals.searchsorted(self.rng.random() * totals[-1], "right"))]
 
     def choose(
-        self,
-        kind: str,
-        floor: float,
-        allowed: Sequence[Any] | None = None,
-        place: int = 0,
-        favour: Favour = None,
+        self, kind: str, floor: float, allowed: Values = None, place: int = 0, favour: Favour = None
     ) -> Any:
         """Draw a value, and append its token."""
         value = self.draw(kind, floor, allowed, favour)

@@ -1,6 +1,7 @@
 """The sections of a stretch of music, with whatever chords and tune the user gave."""
 
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from melody_hf.music.tunes import Tune, TuneNote, excerpt, format_tune
 from melody_hf.planning import layout
 from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.hits import around_hits
+from melody_hf.planning.outlines import Band
 from melody_hf.planning.setups import Setup
 
 SECTIONS_FROM = 30.0  # seconds
@@ -31,16 +33,12 @@ class Stretch(NamedTuple):
 def movements(stretch: Stretch) -> list[Stretch]:
     count = max(1, round(stretch.bars * stretch.setup.bar_seconds / MOVEMENT))
     edges = [*(4 * round(stretch.bars * i / count / 4) for i in range(count)), stretch.bars]
-    return [
-        stretch._replace(
-            first=stretch.first + edges[i],
-            bars=edges[i + 1] - edges[i],
-            opens=stretch.opens and i == 0,
-            closes=stretch.closes and i == count - 1,
-        )
-        for i in range(count)
-        if edges[i + 1] > edges[i]
-    ]
+    found = []
+    for index, (start, end) in enumerate(itertools.pairwise(edges)):
+        opens, closes = stretch.opens and index == 0, stretch.closes and index == count - 1
+        own = stretch._replace(first=stretch.first + start, bars=end - start)
+        found.append(own._replace(opens=opens, closes=closes))
+    return [each for each in found if each.bars > 0]
 
 
 def draft(
@@ -51,18 +49,21 @@ def draft(
     if spans:
         form = around_hits(form, spans, stretch.setup.cycle, bool(constraints.form))
     lineups = [_parts(section, stretch.setup, constraints) for section in form]
-    players, fullest = (
-        constraints.parts or stretch.setup.band or (),
-        max(lineups, key=lambda c: len(c or ())),
-    )
+    players = constraints.parts or stretch.setup.band or ()
+    fullest = max(lineups, key=lambda lineup: len(lineup or ()))
     missing = [part for part in players if not any(part in (lineup or ()) for lineup in lineups)]
     for section, lineup in zip(form, lineups, strict=True):
         if lineup and missing and lineup == fullest:  # all who were asked for play somewhere
             lineup = {part: () for part in players if part in lineup or part in missing}
         section = dataclasses.replace(section, parts=lineup)
-        sections.append(_with_given_notes(section, first, stretch.setup, constraints))
+        sections.append(_with_given_notes(section, first, stretch.setup, constraints.melody))
         first += int(section.bars)
     return sections
+
+
+def form_bars(setup: Setup, form: list[str]) -> int:
+    """The bars that the planner gives a form when no length is asked for."""
+    return sum(int(section.bars) for section in setup.predictor.form(MOVEMENT, form, 0))
 
 
 def tune_bars(tune: Tune, beats: int) -> int:
@@ -96,38 +97,35 @@ def _form(stretch: Stretch, constraints: Constraints) -> list[Section]:
         return [Section("chorus", min(length, bars - at)) for at in range(0, bars, length)]
     if not stretch.is_long:
         return [Section("chorus", bars)]
+    barred = ["intro"] * (not stretch.opens) + ["outro"] * (not stretch.closes)
     fits = []
     for attempt in range(FORMS_TRIED):
         proposed = setup.predictor.form(seconds, None, (stretch.first, attempt))
-        barred = {"intro"} if not stretch.opens else set()
-        barred |= {"outro"} if not stretch.closes else set()
         proposed = layout.with_return([s for s in proposed if s.name not in barred] or proposed)
         sections, cost = layout.fitted(layout.shortened(proposed, bars), bars, cycle)
         fits.append((not layout.has_return(sections), cost, attempt, sections))
     return min(fits)[-1]
 
 
-def _parts(
-    section: Section, setup: Setup, constraints: Constraints
-) -> dict[str, tuple[str, ...]] | None:
+def _parts(section: Section, setup: Setup, constraints: Constraints) -> Band | None:
     """The parts that the planner chose for the section, or else all of them."""
     if not (players := constraints.parts or setup.band):
         return None
     chosen = [part for part in players if section.parts is None or part in section.parts]
-    if constraints.melody or chosen == ["drums"]:
-        chosen = list(players) if chosen == ["drums"] else ["lead", *chosen]
+    if chosen == ["drums"]:
+        chosen = list(players)
+    elif constraints.melody:
+        chosen = ["lead", *chosen]
     return dict.fromkeys(chosen or players, ())
 
 
-def _with_given_notes(
-    section: Section, first: int, setup: Setup, constraints: Constraints
-) -> Section:
+def _with_given_notes(section: Section, first: int, setup: Setup, tune: Tune | None) -> Section:
     """With the given chords and tune, which repeat from bar 1 on."""
     bars, beats = int(section.bars), setup.beats
     if chords := setup.chords:
         own = [chords[(first + bar) % len(chords)] for bar in range(bars)]
         section = dataclasses.replace(section, chords=format_chords(own, setup.key))
-    if tune := constraints.melody:
+    if tune:
         period = tune_bars(tune, beats)
         rounds = range(first // period, (first + bars) // period + 1)
         notes = [

@@ -10,7 +10,8 @@ from melody_hf.music.chords import NO_CHORD, UNKNOWN, Bar, Chord, Slot, format_c
 from melody_hf.music.keys import Key
 from melody_hf.music.plan import Section, chords_of_bars
 from melody_hf.music.tunes import TuneNote, excerpt, format_tune, parse_tune
-from melody_hf.planning.bars import Measure
+from melody_hf.planning.bars import Measure, write_bars
+from melody_hf.planning.prediction import PlanPredictor
 from melody_hf.planning.setups import Setup
 
 RELEASE = 1.0  # seconds before the end at which the closing note is released
@@ -30,20 +31,19 @@ class Edges(NamedTuple):
 def fill(sections: Sequence[Section], setup: Setup, edges: Edges, label: object) -> list[Section]:
     """A section that returns has the music of its first time."""
     filled: list[Section] = []
+    predictor, beats = setup.predictor, setup.beats
     for index, section in enumerate(sections):
         is_last = index == len(sections) - 1
         closing, leads_to_start = (edges.closing, edges.loops) if is_last else (None, False)
-        first_time = next(
-            (each for each in filled if _is_same_section(section, each, setup.beats)), None
-        )
-        measures = _measures(section, first_time, setup.beats, closing, leads_to_start)
+        first_time = next((each for each in filled if _returns(section, each, beats)), None)
+        measures = _measures(section, first_time, beats, closing, leads_to_start)
         if edges.loops and index == (len(sections) > 1 and sections[0].kind == "intro"):
             measures[0] = dataclasses.replace(measures[0], on_tonic=True)
         has_tune = _has_tune(section, setup)
         lacks = any(m.chords is None or (has_tune and m.tune is None) for m in measures)
-        if lacks:
+        if lacks and isinstance(predictor, PlanPredictor):
             lead_in = [] if index else [Measure(bar, []) for bar in edges.lead_in]
-            lead = setup.predictor.lead(setup.band) if has_tune else None
+            lead = predictor.lead(setup.band) if has_tune else None
             closes, key = closing is not None or leads_to_start, setup.key or Key(0, "major")
             heading = Heading(key, setup.signature, setup.bpm, section.kind, lead, closes)
             own = label, section.name, 0 if section.name else index
@@ -51,10 +51,9 @@ def fill(sections: Sequence[Section], setup: Setup, edges: Edges, label: object)
             others = [each for each in filled if is_new_theme and each.kind in THEMES]
             tries = []
             for attempt in range(TRIES):
-                draw = (*own, attempt) if attempt else own
-                bars = setup.predictor.bars(
-                    heading, lead_in + measures, has_tune, closing is not None, draw, edges.familiar
-                )
+                decoder = predictor.bar_decoder(beats, (*own, attempt) if attempt else own)
+                given, is_closed = lead_in + measures, closing is not None
+                bars = write_bars(decoder, heading, given, has_tune, is_closed, edges.familiar)
                 tries.append((_similarity(bars[len(lead_in) :], others), bars[len(lead_in) :]))
                 if tries[-1][0] <= MOST_ALIKE:
                     break
@@ -71,10 +70,9 @@ def _similarity(measures: list[Measure], others: list[Section]) -> float:
 
     shares = [0.0]
     for other in others:
-        pairs = [
-            (root(m.chords), root(b)) for m, b in zip(measures, chords_of_bars(other), strict=False)
-        ]
-        shares.append(sum(own == theirs is not None for own, theirs in pairs) / max(1, len(pairs)))
+        pairs = list(zip(measures, chords_of_bars(other), strict=False))
+        same = sum(root(own.chords) == root(theirs) is not None for own, theirs in pairs)
+        shares.append(same / max(1, len(pairs)))
     return max(shares)
 
 
@@ -85,7 +83,7 @@ def _has_tune(section: Section, setup: Setup) -> bool:
     return "lead" in (players or ()) and (setup.band is None or "lead" in setup.band)
 
 
-def _is_same_section(section: Section, earlier: Section, beats: int) -> bool:
+def _returns(section: Section, earlier: Section, beats: int) -> bool:
     """Whether `earlier` is the same section, with whatever this one was given."""
     if section.name is None or section.name != earlier.name:
         return False
@@ -99,18 +97,14 @@ def _is_same_section(section: Section, earlier: Section, beats: int) -> bool:
 
 
 def _measures(
-    section: Section,
-    first_time: Section | None,
-    beats: int,
-    closing: int | None,
-    leads_to_start: bool,
+    section: Section, first_time: Section | None, beats: int, closing: int | None, loops: bool
 ) -> list[Measure]:
     """With what is known of each bar. A cadence is written anew."""
     count = math.ceil(section.bars if closing is None else closing / beats)
     measures = _known(section, beats)[:count]
     if first_time:
         theme = _known(first_time, beats)
-        for bar, own in enumerate(measures[: count - (closing is not None or leads_to_start)]):
+        for bar, own in enumerate(measures[: count - (closing is not None or loops)]):
             earlier = theme[bar % len(theme)]
             tune = earlier.tune if own.tune is None else own.tune
             measures[bar] = Measure(own.chords or earlier.chords, tune)
@@ -147,17 +141,13 @@ def _written(
         chords = _closed(chords, home[0], closing, beats, is_cadence, len(given))
         ring = section.bars * beats - closing
         length = math.floor(4 * max(ring / 3, ring - RELEASE * setup.bpm / 60)) / 4
-        notes += [
-            TuneNote(closing, length, note.pitch)
-            for note in notes_of([measures[-1].tune or []])
-            if length
-        ]
-    keeps_melody = section.melody is not None and closing is None
-    return dataclasses.replace(
-        section,
-        chords=section.chords if chords == given else format_chords(chords, key),
-        melody=format_tune(notes, beats, key) if is_known and not keeps_melody else section.melody,
-    )
+        held = notes_of([measures[-1].tune or []]) if length else []
+        notes += [TuneNote(closing, length, note.pitch) for note in held]
+    if chords != given:
+        section = dataclasses.replace(section, chords=format_chords(chords, key))
+    if is_known and (section.melody is None or closing is not None):
+        section = dataclasses.replace(section, melody=format_tune(notes, beats, key))
+    return section
 
 
 def _closed(

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from melody_hf.music.plan import Section
+from melody_hf.music.plan import PARTS, Section
 from melody_hf.notices import warn
 from melody_hf.planning import layout
 from melody_hf.planning.setups import Setup
@@ -33,9 +33,8 @@ def place_hits(setup: Setup, hits: Sequence[float], seconds: float) -> tuple[flo
     spans = np.diff(exact.round(), prepend=0)
     is_misfit = (errors > TOLERANCE) | (spans < 1)
     # Whole phrases are best, then whole bars, half bars and beats.
-    breaks = sum(
-        cost * (spans % (bars * setup.beats) > 0) for bars, cost in ((2, 0.3), (1, 1), (0.5, 0.5))
-    )
+    break_costs = {2: 0.3, 1: 1, 0.5: 0.5}
+    breaks = sum(cost * (spans % (bars * setup.beats) > 0) for bars, cost in break_costs.items())
     # A hit just after a bar line is the worst miss: the band plays its accent on that line.
     is_just_late = is_misfit & (np.diff(exact, prepend=0) % setup.beats < 1) & (errors > INAUDIBLE)
     costs = (10 * is_misfit + 4 * is_just_late + breaks + 20 * errors.clip(0, FAR)).sum(1)
@@ -67,27 +66,23 @@ def around_hits(
         sections = [*sections, next((s for s in sections if s.name == name), Section(name, 4))]
     ends = list(itertools.accumulate(section.bars for section in sections))
     usual, edges = ends[-1] / len(ends), [0]
-    for left, wanted in zip(
-        range(len(spans) - 1, 0, -1), itertools.accumulate(spans), strict=False
-    ):
-
-        def cost(edge: int, wanted: float = wanted) -> float:
-            lift = _strength(sections[edge]) - _strength(sections[edge - 1])
-            return abs(ends[edge - 1] - wanted) / usual - 0.5 * min(lift, 3) + 2 * (lift <= 0)
-
-        edges.append(min(range(edges[-1] + 1, len(sections) - left + 1), key=cost))
+    for number, wanted in enumerate(itertools.accumulate(spans[:-1])):
+        free = range(edges[-1] + 1, len(sections) - len(spans) + number + 2)
+        lifts = {edge: _strength(sections[edge]) - _strength(sections[edge - 1]) for edge in free}
+        costs = {
+            edge: abs(ends[edge - 1] - wanted) / usual - 0.5 * min(lift, 3) + 2 * (lift <= 0)
+            for edge, lift in lifts.items()
+        }
+        edges.append(min(free, key=costs.__getitem__))
     fitted = []
     for (first, end), span in zip(itertools.pairwise([*edges, len(sections)]), spans, strict=True):
         own, bars = sections[first:end], math.ceil(span)
         if is_given and len(own) > bars:
             raise ValueError("The form has more sections than there are bars between its hits.")
-        if not is_given and len(own) > max(1, bars // 2):  # those beside the hits matter most
-            keep = max(1, bars // 2)
-            own = (
-                own[-keep:]
-                if not first
-                else [*own[: (keep + 1) // 2], *own[len(own) - keep // 2 :]]
-            )
+        keep = max(1, bars // 2)
+        if not is_given and len(own) > keep:  # those beside the hits matter most
+            after_hit = (keep + 1) // 2 if first else 0
+            own = own[:after_hit] + own[len(own) - keep + after_hit :]
         if first and not is_given:  # the whole band comes in
             own = [dataclasses.replace(own[0], parts=None), *own[1:]]
         fitted += layout.fitted(own, bars, cycle)[0]
@@ -105,6 +100,5 @@ def short_bars(sections: list[Section], spans: list[float]) -> list[float]:
 
 
 def _strength(section: Section) -> int:
-    return STRENGTH.get(section.kind or "", -1) + (
-        4 if section.parts is None else len(section.parts)
-    )
+    players = len(PARTS if section.parts is None else section.parts)
+    return STRENGTH.get(section.kind or "", -1) + players

@@ -55,10 +55,8 @@ def _draw_band(
     decoder: PlannerDecoder, limits: Mapping[str, float], unwanted: str
 ) -> tuple[Band, dict[str, float]]:
     """The band, and each part's chance of being left out."""
-    names, words = (
-        decoder.planner.config.instruments or [],
-        set(re.findall(r"\w+", unwanted.lower())),
-    )
+    names = decoder.planner.config.instruments or []
+    words = set(re.findall(r"\w+", unwanted.lower()))
     words |= {word.removesuffix("s") for word in words}
     usable = [i for i, name in enumerate(names) if name.rpartition(" ")[2] not in words]
     band: Band = {}

@@ -4,14 +4,7 @@ import dataclasses
 import itertools
 import math
 
-from melody_hf.checks import (
-    DEFAULT_SECONDS,
-    FASTEST_BPM,
-    MAX_BARS,
-    SHORTEST_LOOP,
-    SLOWEST_BPM,
-    check_duration,
-)
+from melody_hf.checks import BPMS, DEFAULT_SECONDS, MAX_BARS, SHORTEST_LOOP, check_duration
 from melody_hf.models.clock import FASTEST, SLOWEST
 from melody_hf.music.changes import cut_to, with_only
 from melody_hf.music.plan import Plan, Section
@@ -71,9 +64,8 @@ def new_plan(
     bpm, bars, closing = _timing(setup, max(seconds, 0.1), ending, loop, cycle)
     setups = [each._replace(bpm=bpm) for each in setups]
     setup, beats = setups[0], setup.beats
-    body = max(
-        1, math.ceil(bars - SLACK / setup.bar_seconds if closing is None else closing / beats)
-    )
+    sounding = bars - SLACK / setup.bar_seconds if closing is None else closing / beats
+    body = max(1, math.ceil(sounding))
     total = body + sum(map(math.ceil, spans))
     _warn_if_cut(constraints, setup, total)
 
@@ -113,14 +105,10 @@ def completed(
     if constraints.parts:
         plan = with_only(plan, constraints.parts)
     closing = None
-    if (
-        ending == "final"
-        and setup.key
-        and (is_cut or own_ending != "final" or not plan.sections[-1].chords)
-    ):
-        closing = layout.closing_beat(
-            setup.bpm, setup.beats, plan.sections[-1].bars * setup.bar_seconds
-        )
+    lacks_close = is_cut or own_ending != "final" or not plan.sections[-1].chords
+    if ending == "final" and setup.key and lacks_close:
+        last_seconds = plan.sections[-1].bars * setup.bar_seconds
+        closing = layout.closing_beat(setup.bpm, setup.beats, last_seconds)
     sections = fill(plan.sections, setup, Edges(closing=closing, loops=loop), 0)
     return dataclasses.replace(plan, sections=sections)
 
@@ -128,9 +116,8 @@ def completed(
 def _check_playable(plan: Plan, seconds: float | None, loop: bool) -> None:
     duration = plan.duration or 0
     check_duration("The plan's length", duration, loop)
-    if seconds is not None and (
-        seconds > duration + SLACK or (loop and seconds < duration - SLACK)
-    ):
+    missing = 0 if seconds is None else seconds - duration
+    if missing > SLACK or (loop and missing < -SLACK):
         raise ValueError(
             f"The plan lasts {duration:.2f} s, not {seconds:g} s. Leave the duration out, or "
             "change the plan's bars."
@@ -151,11 +138,12 @@ def _tempo_for_bars(
     if seconds is None:
         return min(setup.bpm, beats * 60 / SHORTEST_LOOP) if setup.is_tempo_free else setup.bpm
     needed, lasting = beats * 60 / seconds, beats * 60 / setup.bpm
-    if setup.is_tempo_free and SLOWEST_BPM <= needed <= FASTEST_BPM:
+    slowest, fastest = BPMS
+    if setup.is_tempo_free and slowest <= needed <= fastest:
         return needed
     if abs(lasting - seconds) <= ROUNDING:
         return setup.bpm
-    tempo = f"from {SLOWEST_BPM} to {FASTEST_BPM}" if setup.is_tempo_free else f"{setup.bpm:g}"
+    tempo = f"from {slowest} to {fastest}" if setup.is_tempo_free else f"{setup.bpm:g}"
     clash = (
         f"{constraints.bars} bars of {setup.signature} in {seconds:g} s need {needed:.4g} bpm, but "
         f"the tempo is {tempo}."
@@ -170,9 +158,8 @@ def _natural_seconds(setup: Setup, constraints: Constraints, ending: str | None)
     """Long enough for all that was given."""
     ring = layout.RING * (ending == "final")
     if constraints.form:
-        form = setup.predictor.form(drafting.MOVEMENT, constraints.form, 0)
         ring = layout.RING * (ending in ("final", None))
-        return round(sum(section.bars for section in form) * setup.bar_seconds + ring, 2)
+        return round(drafting.form_bars(setup, constraints.form) * setup.bar_seconds + ring, 2)
     if constraints.melody:
         return drafting.tune_bars(constraints.melody, setup.beats) * setup.bar_seconds + ring
     if constraints.hits:
@@ -192,9 +179,8 @@ def _timing(
     if seconds > MAX_BARS * setup.bar_seconds + SLACK:
         raise ValueError(f"A plan has at most {MAX_BARS} bars. Ask for a shorter or slower piece.")
     if loop:
-        bars = cycle * max(
-            round(seconds / setup.bar_seconds / cycle), math.ceil(1 / setup.bar_seconds)
-        )
+        rounds = round(seconds / setup.bar_seconds / cycle)
+        bars = cycle * max(rounds, math.ceil(1 / setup.bar_seconds))
         fitted = bars * beats * 60 / seconds
         return fitted if setup.is_tempo_free and SLOWEST <= fitted <= FASTEST else bpm, bars, None
     if ending == "final" and setup.is_tempo_free:
@@ -223,11 +209,8 @@ def _resized(section: Section, bars: float, setup: Setup) -> Section:
 
 
 def _warn_if_cut(constraints: Constraints, setup: Setup, bars: int) -> None:
-    given = {"chords": len(setup.chords)}
-    given["melody"] = (
-        drafting.tune_bars(constraints.melody, setup.beats) if constraints.melody else 0
-    )
-    for name, count in given.items():
+    tune_bars = drafting.tune_bars(constraints.melody, setup.beats) if constraints.melody else 0
+    for name, count in (("chords", len(setup.chords)), ("melody", tune_bars)):
         if count > bars:
             warn(
                 f"There is time for only {bars} of the {count} bars of the {name}. Ask for a "

@@ -1,7 +1,7 @@
 """What the models predict for one prompt. With no planner, there is only the LM's tempo."""
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +10,8 @@ from torch import Tensor
 from melody_hf.models.clock import class_beat
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.planner import Planner
-from melody_hf.models.planner.notation import Heading
-from melody_hf.music.chords import Bar
-from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.plan import Section
 from melody_hf.planning import bars, outlines
-from melody_hf.planning.bars import Measure
 from melody_hf.planning.decoding import PlannerDecoder
 from melody_hf.planning.outlines import Band, Header
 from melody_hf.prompts.embeddings import EncodedPrompt
@@ -66,44 +62,24 @@ class Predictor:
         """After `header`."""
         return [Section(name, USUAL_BARS) for name in names or ()] or [Section(None, USUAL_BARS)]
 
-    def bars(
-        self,
-        heading: Heading,
-        measures: list[Measure],
-        has_tune: bool,
-        closing: bool,
-        label: object,
-        familiar: Sequence[Bar] = (),
-    ) -> list[Measure]:
-        return measures
-
-    def lead(self, band: Band | None) -> int | None:
-        """The planner's number for the band's lead."""
-        return None
-
 
 class PlanPredictor(Predictor):
     def __init__(self, context: PlanningContext, prompt: EncodedPrompt) -> None:
         super().__init__(context, prompt)
         assert context.planner is not None
         self.planner = planner = context.planner
-        words = {text: context.encoder.words(without_numbers(text)) for text in prompt.texts}
         self.style = planner.embed_style(prompt.target[None])
         self.embedding = self.style.clone()
         for text, weight in prompt.texts.items():
-            states = words[text]
+            states = context.encoder.words(without_numbers(text))
             self.embedding += weight * planner.read(states, states.new_ones(states.shape[:2]))
 
-    def _decoder_for(
-        self, prompt: Tensor, capacity: int, rng: np.random.Generator
-    ) -> PlannerDecoder:
+    def _decoder_for(self, prompt: Tensor, capacity: int, *labels: object) -> PlannerDecoder:
         self.planner.embed_style(self.prompt.target[None])  # brings an offloaded planner back
-        return PlannerDecoder(self.planner, prompt, capacity, rng)
+        return PlannerDecoder(self.planner, prompt, capacity, self.context.rng(*labels))
 
     def band(self, limits: Mapping[str, float]) -> Band:
-        self.decoder = self._decoder_for(
-            self.embedding, outlines.CAPACITY, self.context.rng("band")
-        )
+        self.decoder = self._decoder_for(self.embedding, outlines.CAPACITY, "band")
         band = outlines.write_band(self.decoder, limits, self.context.unwanted)
         band = outlines.around_lead(band, self.prompt.featured)
         # Guessed instruments would work against a LoRA that knows the words.
@@ -117,7 +93,7 @@ class PlanPredictor(Predictor):
 
     def _usual_endings(self) -> outlines.Chances:
         """The chances of each ending for the same band and style, without the prompt's words."""
-        wordless = self._decoder_for(self.style, outlines.CAPACITY, self.decoder.rng)
+        wordless = self._decoder_for(self.style, outlines.CAPACITY)
         wordless.append(*self.decoder.tokens)
         return outlines.ending_chances(wordless)
 
@@ -125,19 +101,11 @@ class PlanPredictor(Predictor):
         self.decoder.rng = self.context.rng("form", label)
         return outlines.write_form(self.decoder, seconds, names)
 
-    def bars(
-        self,
-        heading: Heading,
-        measures: list[Measure],
-        has_tune: bool,
-        closing: bool,
-        label: object,
-        familiar: Sequence[Bar] = (),
-    ) -> list[Measure]:
-        capacity = bars.capacity(parse_time_signature(heading.signature).beats)
-        decoder = self._decoder_for(self.style, capacity, self.context.rng("bars", label))
-        return bars.write_bars(decoder, heading, measures, has_tune, closing, familiar)
+    def bar_decoder(self, beats: int, label: object) -> PlannerDecoder:
+        """For `write_bars`, which is given the style and not the prompt's words."""
+        return self._decoder_for(self.style, bars.capacity(beats), "bars", label)
 
     def lead(self, band: Band | None) -> int | None:
+        """The planner's number for the band's lead."""
         names = (band or {}).get("lead")
         return (self.planner.config.instruments or []).index(names[0]) if names else None

@@ -8,7 +8,7 @@ from melody_hf.music.chords import Bar, Chord, mode_of_numerals, parse_chords
 from melody_hf.music.keys import Key, parse_key
 from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.notes import key_of_chords
-from melody_hf.music.plan import PARTS, Plan, chords_of_bars
+from melody_hf.music.plan import PARTS, Plan, chords_of_sections
 from melody_hf.notices import warn
 from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.outlines import EXPECTED, INSISTED, Band, Header
@@ -153,17 +153,14 @@ def _key(constraints: Constraints, facts: Facts) -> Key | None:
     own = (tune and tune.key) or key_of_chords([(chord,) for chord in chords])
     notes = [note for chord in chords for note in chord.classes] + _tune_classes(constraints)
     prompted = facts.key
-    if (
-        own and facts.mode and not prompted
-    ):  # on the tonic that fits best, and if it can be the first note
+    if own and facts.mode and not prompted:
+        # The tonic that fits best; of equals, the first note.
         keys = (Key(tonic, facts.mode) for tonic in range(12))
         prompted = max(keys, key=lambda key: (_share_in(key, notes), key.tonic == notes[0]))
     if not (own and prompted):
         return own or prompted
-    if (
-        own.major_tonic == prompted.major_tonic
-        or _share_in(prompted, notes) >= LEAST_IN_PROMPTS_KEY
-    ):
+    has_same_scale = own.major_tonic == prompted.major_tonic
+    if has_same_scale or _share_in(prompted, notes) >= LEAST_IN_PROMPTS_KEY:
         return prompted
     _note_outranked("key", "key", prompted.name, own.name)
     return own
@@ -172,7 +169,7 @@ def _key(constraints: Constraints, facts: Facts) -> Key | None:
 def _given_chords(constraints: Constraints) -> list[Chord]:
     """Numerals fit any key, so they are left out."""
     sections = constraints.plan.sections if constraints.plan else ()
-    bars = [bar for section in sections for bar in chords_of_bars(section)]
+    bars = chords_of_sections(sections)
     if constraints.chords and not mode_of_numerals(constraints.chords):
         bars = parse_chords(constraints.chords)
     return [slot for bar in bars for slot in bar if isinstance(slot, Chord)]
