@@ -20,15 +20,8 @@ _FRACTIONS = {
     r"three[ -]quarters of an?": 0.75,
 }
 _AND_A_HALF = r"[ -]and[ -]a[ -]half"
-_AMOUNT = "|".join(
-    [
-        r"(?:\d{1,4} )?[13]/[24]",
-        r"\d{0,7}\.\d{1,9}|\d{1,7},\d{1,9}",
-        *(rf"{words}\b" for words in _FRACTIONS),
-        rf"{COUNT}(?:{_AND_A_HALF})?",
-        r"an?\b",
-    ]
-)
+_IN_DIGITS = r"(?:\d{1,4} )?[13]/[24]|\d{0,7}\.\d{1,9}|\d{1,7},\d{1,9}"
+_AMOUNT = rf"{_IN_DIGITS}|(?:{'|'.join(_FRACTIONS)})\b|{COUNT}(?:{_AND_A_HALF})?|an?\b"
 _UNITS = {
     r"hours?|hrs?|h": 3600,
     r"milliseconds?|ms": 0.001,

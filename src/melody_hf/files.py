@@ -35,9 +35,8 @@ def check_writable(path: PathLike) -> None:
     try:
         tempfile.TemporaryFile(dir=target.parent).close()
     except OSError as error:
-        raise PermissionError(
-            f"Cannot write {path}: {error.strerror}. Choose another folder."
-        ) from error
+        message = f"Cannot write {path}: {error.strerror}. Choose another folder."
+        raise PermissionError(message) from error
     if target.is_file():
         try:
             target.rename(target)  # which changes nothing, and Windows refuses for an open file
@@ -88,7 +87,7 @@ def user_path(path: PathLike) -> Path:
 
 def real_path(path: PathLike) -> Path:
     """With `~` expanded and links followed."""
-    return Path(os.path.realpath(Path(path).expanduser()))
+    return Path(os.path.realpath(user_path(path)))
 
 
 @contextlib.contextmanager

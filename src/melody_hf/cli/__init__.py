@@ -13,34 +13,19 @@ from collections.abc import Sequence
 from melody_hf import __version__
 from melody_hf.cli.flags import read_flags
 
-COMMAND_MODULES = (
-    "generate",
-    "analyze",
-    "info",
-    "sources",
-    "corpus",
-    "prepare",
-    "train",
-    "evaluate",
-    "listen",
-    "demo",
-    "push",
-)
-EXTRA_OF_MODULE = {
-    **dict.fromkeys(
-        ("datasets", "pyarrow", "peft", "fluidsynth", "pysfizz", "tensorboard"), "train"
-    ),
-    **dict.fromkeys(("gradio", "fastapi", "pydantic", "matplotlib", "platformdirs"), "demo"),
+FOR_MUSIC = ("generate", "analyze", "info")
+FOR_MODELS = ("sources", "corpus", "prepare", "train", "evaluate", "listen", "demo", "push")
+MODULES_OF_EXTRA = {
+    "train": ("datasets", "pyarrow", "peft", "fluidsynth", "pysfizz", "tensorboard"),
+    "demo": ("gradio", "fastapi", "pydantic", "matplotlib", "platformdirs"),
 }
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="melody-hf", description="Make music from text or from music."
-    )
+    parser = argparse.ArgumentParser("melody-hf", description="Make music from text or from music.")
     parser.add_argument("--version", action="version", version=f"melody-hf {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in COMMAND_MODULES:
+    for name in FOR_MUSIC + FOR_MODELS:
         importlib.import_module(f"melody_hf.cli.{name}").add_commands(commands)
     return parser
 
@@ -56,12 +41,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except ModuleNotFoundError as error:
-        extra = EXTRA_OF_MODULE.get((error.name or "").partition(".")[0])
-        if extra is None:
-            raise
-        return _fail(
-            f'This needs the "{extra}" extra. In the checkout, run: pip install ".[{extra}]"'
-        )
+        for extra, modules in MODULES_OF_EXTRA.items():
+            if (error.name or "").partition(".")[0] in modules:
+                advice = f'In the checkout, run: pip install ".[{extra}]"'
+                return _fail(f'This needs the "{extra}" extra. {advice}')
+        raise
     except (ValueError, OSError, FloatingPointError) as error:
         return _fail(str(error))
     return 0

@@ -2,15 +2,15 @@
 
 import argparse
 
+from melody_hf.cli.flags import add_flags
 from melody_hf.files import check_writable, user_path
+from melody_hf.options import Option
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser("analyze", help="find a recording's tempo, metre, key and chords")
     parser.add_argument("audio", type=user_path, help="the input file")
-    parser.add_argument(
-        "-o", "--output", type=user_path, metavar="FILE", help=".toml or .mid (default: print it)"
-    )
+    add_flags(parser, {"output": Option(".toml or .mid. Default: print it.", "file")})
     parser.set_defaults(run=run_analyze)
 
 

@@ -1,4 +1,4 @@
-"""`melody-hf evaluate`."""
+"""Measure a model, or a folder of audio. Prints a table; writes results.json and report.html."""
 
 import argparse
 import functools
@@ -32,12 +32,8 @@ WHEN_GENERATING = {
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    parser = commands.add_parser(
-        "evaluate",
-        help="measure a model, or a folder of audio",
-        description="Measure a model, or a folder of audio. Prints a table, and writes "
-        "results.json and report.html.",
-    )
+    summary = "measure a model, or a folder of audio"
+    parser = commands.add_parser("evaluate", help=summary, description=__doc__)
     add_flags(parser, OPTIONS)
     add_flags(group := parser.add_argument_group("when generating"), WHEN_GENERATING)
     add = functools.partial(group.add_argument, nargs="+", default=[])

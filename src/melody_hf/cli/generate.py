@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from melody_hf.checks import PLAN_ARGS, checked_regions
-from melody_hf.cli.flags import add_flags
+from melody_hf.cli.flags import SHAPES, add_flags
 from melody_hf.cli.info import printable
 from melody_hf.files import user_path
 from melody_hf.jobs.flags import EDIT_FLAGS, FLAGS, MOMENT, Flags
@@ -46,14 +46,9 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add("generate", "make music from a prompt or a reference clip", EDIT_FLAGS)
     add("extend", "carry on from the end of a clip", (*NEW_PIECE, "strength"))
     inpaint = add("inpaint", "replace parts of a clip", (*NEW_PIECE, *EDIT_FLAGS, "form", "ending"))
-    inpaint.add_argument(
-        "--region",
-        nargs=2,
-        action="append",
-        required=True,
-        metavar=("START", "END"),
-        help="Such as 2 4.5, or 1:00 1:05. Repeatable.",
-    )
+    region = "Such as 2 4.5, or 1:00 1:05. Repeatable."
+    shape = SHAPES["pairs"] | {"metavar": ("START", "END")}
+    inpaint.add_argument("--region", required=True, help=region, **shape)
     summary = "play a clip's notes anew; with a prompt, in another sound"
     add("vary", summary, (*NEW_PIECE, *OF_A_PLAN, "seconds", "side"))
 

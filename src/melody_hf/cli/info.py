@@ -50,9 +50,8 @@ def printable(text: object) -> str:
 
 
 def _blend(blend: Mapping[str, float]) -> str:
-    return " + ".join(
-        f"{weight:.2g} × " * (len(blend) > 1) + text for text, weight in blend.items()
-    )
+    weighted = (f"{weight:.2g} × {text}" for text, weight in blend.items())
+    return " + ".join(weighted if len(blend) > 1 else blend)
 
 
 def _pairs(values: Mapping[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""`melody-hf listen`."""
+"""Serve a blind pairwise listening test, or report its votes."""
 
 import argparse
 
@@ -15,11 +15,8 @@ OPTIONS = {
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    parser = commands.add_parser(
-        "listen",
-        help="run a blind listening test of two systems",
-        description="Serve a blind pairwise listening test, or report its votes.",
-    )
+    summary = "run a blind listening test of two systems"
+    parser = commands.add_parser("listen", help=summary, description=__doc__)
     add = parser.add_argument
     add("first", type=user_path, metavar="A", help="A folder of one system's captioned clips.")
     add("second", type=user_path, metavar="B", help="The other's, under the same file names.")

@@ -1,4 +1,4 @@
-"""`melody-hf prepare`."""
+"""Turn your music into a data set for training. Run it again to go on, or to take in changes."""
 
 import argparse
 import collections
@@ -24,12 +24,8 @@ MODEL_STEPS = {
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    parser = commands.add_parser(
-        "prepare",
-        help="turn your music into a data set for training",
-        description="Turn your music into a data set for training. Run it again to go on, or to "
-        "take in changes.",
-    )
+    summary = "turn your music into a data set for training"
+    parser = commands.add_parser("prepare", help=summary, description=__doc__)
     parser.add_argument("source", help="A folder of audio, Parquet, or a Hub data set's id.")
     add_flags(parser, OPTIONS, needs_output=True)
     add_flags(parser.add_argument_group("steps that load a model, by id or folder"), MODEL_STEPS)
@@ -51,16 +47,11 @@ def run(args: argparse.Namespace) -> None:
         overwrite=args.overwrite,
         stereo=args.stereo,
     )
-    length = (
-        f"{report.seconds / 3600:.1f} hours"
-        if report.seconds >= 3600
-        else f"{report.seconds / 60:.1f} minutes"
-    )
+    minutes = report.seconds / 60
+    length = f"{minutes / 60:.1f} hours" if minutes >= 60 else f"{minutes:.1f} minutes"
     reused = f" ({report.reused} from an earlier run)" if report.reused else ""
     print(f"{args.output}: {report.recordings} recordings{reused}, {report.clips} clips, {length}")
     if report.skipped:
         counts = collections.Counter(report.skipped.values())
-        print(
-            f"Skipped {len(report.skipped)}: "
-            + ", ".join(f"{n} {reason}" for reason, n in sorted(counts.items()))
-        )
+        reasons = ", ".join(f"{count} {reason}" for reason, count in sorted(counts.items()))
+        print(f"Skipped {len(report.skipped)}: {reasons}")

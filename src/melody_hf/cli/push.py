@@ -17,9 +17,8 @@ OPTIONS = {
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    parser = commands.add_parser(
-        "push", help="publish a pipeline, a LoRA or the demo on the Hugging Face Hub"
-    )
+    summary = "publish a pipeline, a LoRA or the demo on the Hugging Face Hub"
+    parser = commands.add_parser("push", help=summary)
     parser.add_argument("repo_id", metavar="REPO", help="As user/name. It is made if need be.")
     add_flags(parser, OPTIONS)
     parser.set_defaults(run=run, private=None)

@@ -12,9 +12,8 @@ OPTIONS = {
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    parser = commands.add_parser(
-        "sources", help="gather the public material that the corpus uses", description=__doc__
-    )
+    summary = "gather the public material that the corpus uses"
+    parser = commands.add_parser("sources", help=summary, description=__doc__)
     add_flags(parser, OPTIONS, needs_output=True)
     parser.add_argument(
         "--from",

@@ -1,4 +1,4 @@
-"""`melody-hf train`."""
+"""Train every stage on your music. After an interruption, the same command goes on."""
 
 import argparse
 import math
@@ -16,12 +16,8 @@ PRESETS = ("paper", "small", "mini", "tiny")
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
-    parser = commands.add_parser(
-        "train",
-        help="train every stage on your music",
-        description="Train every stage on your music. After an interruption, the same command "
-        "goes on.",
-    )
+    summary = "train every stage on your music"
+    parser = commands.add_parser("train", help=summary, description=__doc__)
     parser.add_argument("source", help="A folder of music, raw or prepared; or a Hub data set.")
     add_flags(parser, OPTIONS, needs_output=True)
     start = parser.add_mutually_exclusive_group()

@@ -10,7 +10,7 @@ import torch
 
 from melody_hf.demo import limits
 from melody_hf.demo.orders import Call
-from melody_hf.jobs.layers import mix_layers
+from melody_hf.jobs.job import mix_layers
 from melody_hf.notices import collected
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.pipeline.output import MeLoDyPipelineOutput

@@ -23,7 +23,6 @@ _ROLES = {flag.replace("_", ""): flag for flag in FLAGS if flag not in EDIT_FLAG
 _ROLES |= {other: name for name, others in OTHER_NAMES.items() for other in others}
 SHARED = ("model", "lora", "lora_weight", "device")
 NOT_WITH_A_SHEET = ("stream", "like", "save_plan", "no_recipe")
-AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".mp3")
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
@@ -58,9 +57,8 @@ def _role(column: str) -> str | None:
 
 def _plain(column: str) -> str:
     """Without its unit, its case and its punctuation."""
-    return re.sub(
-        r"\((s|sec|seconds|hz|lufs|bpm)\)|[\W_]", "", unicodedata.normalize("NFKC", column).lower()
-    )
+    small = unicodedata.normalize("NFKC", column).lower()
+    return re.sub(r"\((s|sec|seconds|hz|lufs|bpm)\)|[\W_]", "", small)
 
 
 def _text(value: Any) -> str:
@@ -101,26 +99,19 @@ def _check_columns(path: Path, rows: list[Row]) -> None:
 
 
 def _inside(folder: Path, name: str) -> Path:
-    """A name with no audio suffix gets .wav."""
+    """A name with no suffix gets .wav."""
     if not name:
         raise ValueError("The row names no file. Give it one, or remove the row.")
     own = PureWindowsPath(name)  # which knows both kinds of slash, and drives
     is_odd = re.search(r'[<>:"|?*\0-\x1f]', name) or any(map(_DEVICES.fullmatch, own.parts))
-    if (
-        not own.name
-        or own.anchor
-        or is_odd
-        or any(part.startswith((".", "~")) for part in own.parts)
-    ):
+    is_outside = own.anchor or any(part.startswith((".", "~")) for part in own.parts)
+    if not own.name or is_odd or is_outside:
         raise ValueError(
             f"{name!r} is no name for a file inside {folder}. Give one such as battle/boss.ogg."
         )
     path = folder.joinpath(*own.parts)
-    if path.suffix.lower() not in AUDIO_SUFFIXES and not re.fullmatch(
-        r"\.[A-Za-z]\w{1,3}", path.suffix
-    ):
-        path = path.with_name(f"{path.name}.wav")
-    return path
+    has_suffix = re.fullmatch(r"\.[A-Za-z]\w{1,3}", path.suffix)
+    return path if has_suffix else path.with_name(f"{path.name}.wav")
 
 
 def _value(name: str, text: str, folder: Path) -> Any:

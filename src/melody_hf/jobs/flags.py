@@ -67,9 +67,8 @@ def arguments_of(flags: Flags) -> dict[str, Any]:
         from melody_hf.planning.constraints import check_constraints
 
         constraints = check_constraints(arguments)
-        arguments |= {
-            name: getattr(constraints, name) for name in flags.keys() & {"melody", "plan"}
-        }
+        for name in flags.keys() & {"melody", "plan"}:
+            arguments[name] = getattr(constraints, name)
     return arguments
 
 

@@ -1,13 +1,12 @@
 """A job: one call of the pipeline, and the files that it is written to."""
 
 import secrets
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from melody_hf.checks import PLAN_ARGS
 from melody_hf.files import file_hash
 from melody_hf.jobs.flags import Flags, arguments_of, inputs_of
-from melody_hf.jobs.layers import mix_layers
 from melody_hf.options import dashed
 
 if TYPE_CHECKING:
@@ -17,8 +16,7 @@ if TYPE_CHECKING:
     from melody_hf.pipeline.output import MeLoDyPipelineOutput
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(NamedTuple):
     verb: str
     flags: Flags
     arguments: dict[str, Any]
@@ -48,10 +46,8 @@ def generator_of(seed: int | None, stream: int | None = None) -> "torch.Generato
 def check_model(pipe: "MeLoDyPipeline", job: Job) -> None:
     from melody_hf.pipeline.compatibility import check_follows_plan
 
-    asked = [
-        dashed(flag) for flag in (*PLAN_ARGS, "midi", "save_plan", "layers") if flag in job.flags
-    ]
-    check_follows_plan(pipe.lm.config, asked)
+    planned = (*PLAN_ARGS, "midi", "save_plan", "layers")
+    check_follows_plan(pipe.lm.config, [dashed(flag) for flag in planned if flag in job.flags])
 
 
 def play(pipe: "MeLoDyPipeline", job: Job) -> Music:
@@ -67,6 +63,16 @@ def play(pipe: "MeLoDyPipeline", job: Job) -> Music:
         music = Music(verb(**arguments), {})
     add_to_recipes(music, inputs=inputs)  # the pipeline got no path of a melody or a plan
     return music
+
+
+def mix_layers(layers: dict[str, "MeLoDyPipelineOutput"]) -> "MeLoDyPipelineOutput":
+    """Their sum, with a recipe that names them."""
+    from melody_hf.pipeline.recipes import fingerprint
+
+    first = next(iter(layers.values()))
+    total: Any = sum(layer.audios for layer in layers.values())
+    own = {"layer": None, "layers": list(layers), "fingerprint": fingerprint(total[0])}
+    return replace(first, audios=total, recipes=[(first.recipes or [{}])[0] | own])
 
 
 def input_hashes(flags: Flags) -> list[str]:

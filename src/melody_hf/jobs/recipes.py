@@ -23,6 +23,7 @@ FIELDS: dict[str, Any] = {
     "plan": str | None,
     "model": str | None,
 }
+TELLING_TAGS = ("title", "comment")  # shown for a file with no recipe
 _MALFORMED = (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError)
 
 
@@ -51,11 +52,7 @@ def read_recipe(path: Path) -> dict[str, Any]:
         from melody_hf.audio.decode import AudioFile
 
         with AudioFile(path, str(path)) as file:
-            known = [
-                f"{name} is {file.tags[name]!r}"
-                for name in ("title", "comment")
-                if name in file.tags
-            ]
+            known = [f"{tag} is {file.tags[tag]!r}" for tag in TELLING_TAGS if tag in file.tags]
         raise ValueError(
             f"{path} has no recipe: it was saved without one, or by another program."
             + f" Its {' and its '.join(known)}." * bool(known)
@@ -66,11 +63,7 @@ def read_recipe(path: Path) -> dict[str, Any]:
 def _check_shape(recipe: dict[str, Any]) -> None:
     # An argument that is a file would let a recipe make us read it.
     known = {name for flag, name in ARGUMENT_OF_FLAG.items() if FLAGS[flag].kind != "file"}
-    blends = [
-        recipe["negative_prompt"],
-        recipe["loras"],
-        *(blend for _, blend in recipe["prompts"]),
-    ]
+    blends = [recipe["negative_prompt"], recipe["loras"], *(own for _, own in recipe["prompts"])]
     numbers = [*(at for at, _ in recipe["prompts"]), *(x for each in blends for x in each.values())]
     is_whole = (
         all(isinstance(recipe[name], kind) for name, kind in FIELDS.items())

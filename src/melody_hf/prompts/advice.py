@@ -35,13 +35,6 @@ def warn_of_limits(text: str, pieces_of: Callable[[str], list[str]]) -> bool:
     return True
 
 
-def warn_of_strangeness(text: str) -> None:
-    warn(
-        f"The prompt {text!r:.80} is like nothing that this model was trained on, so the music is "
-        "a guess. Name a style, an instrument or a mood."
-    )
-
-
 def _is_foreign(text: str, pieces_of: Callable[[str], list[str]]) -> bool:
     letters = [each for each in text if each.isalpha()]
     if sum("LATIN" not in unicodedata.name(each, "") for each in letters) > 0.3 * len(letters):

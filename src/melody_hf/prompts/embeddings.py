@@ -9,7 +9,7 @@ from torch import Tensor
 
 from melody_hf.analysis.beats import Beat
 from melody_hf.models.mulan import MuLanModel, MuLanTokens
-from melody_hf.prompts.featuring import features_of
+from melody_hf.prompts.featuring import featuring
 from melody_hf.prompts.forms import Blend
 
 # The share of what a prompt has in common with its negative that is taken out of it.
@@ -55,16 +55,11 @@ def quantize_prompt(
     target = embeds
     if (shared := embeds @ negative_embeds) > 0:
         target = F.normalize(embeds - AVOIDANCE * shared * negative_embeds, dim=0)
+    tokens = mulan.quantize(target[None])
+    negative_tokens = mulan.quantize(negative_embeds[None]) if negative_embeds.any() else None
+    featured = {name: featuring(mulan, target, own) for name, own in instruments.items()}
     return EncodedPrompt(
-        texts,
-        bpm,
-        embeds,
-        negative_embeds,
-        instruments,
-        target,
-        tokens=mulan.quantize(target[None]),
-        negative_tokens=mulan.quantize(negative_embeds[None]) if negative_embeds.any() else None,
-        featured=features_of(mulan, target, instruments),
+        texts, bpm, embeds, negative_embeds, instruments, target, tokens, negative_tokens, featured
     )
 
 

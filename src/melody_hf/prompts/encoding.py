@@ -12,7 +12,7 @@ from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.planner import Planner
 from melody_hf.notices import warn
-from melody_hf.prompts.advice import warn_of_limits, warn_of_strangeness
+from melody_hf.prompts.advice import warn_of_limits
 from melody_hf.prompts.facts import without_numbers
 from melody_hf.prompts.forms import Blend
 from melody_hf.prompts.tempo import split_tempo
@@ -48,7 +48,10 @@ class PromptEncoder:
             pooled = self._pooled(text)
             is_english = is_wanted and warn_of_limits(text, self.tokenizer.tokenize)
             if is_english and not self.is_adapted and not self.is_familiar(text):
-                warn_of_strangeness(text)
+                warn(
+                    f"The prompt {text!r:.80} is like nothing that this model was trained on, so "
+                    "the music is a guess. Name a style, an instrument or a mood."
+                )
             self._texts[text] = self.mulan.embed_text(pooled)[0]
         return self._texts[text]
 
@@ -78,8 +81,7 @@ class PromptEncoder:
         limit = min(tokenizer.model_max_length, encoder.config.max_position_embeddings)
         length = len(tokenizer(text, verbose=False).input_ids)
         if length > limit:
-            message = f"The prompt has {length} tokens; only the first {limit} are read."
-            warn(message)
+            warn(f"The prompt has {length} tokens; only the first {limit} are read.")
         inputs = tokenizer(text, truncation=True, max_length=limit, return_tensors="pt")
         ids, mask = inputs.input_ids.to(self.device), inputs.attention_mask.to(self.device)
         return encoder(input_ids=ids, attention_mask=mask).last_hidden_state.float()
@@ -92,10 +94,7 @@ class PromptEncoder:
         return self.mulan.embed_audio(levelled[None].to(self.device))[0]
 
     def blend(self, blend: Blend, is_wanted: bool = True) -> Tensor:
-        """The weighted mean of the texts, whose lengths and chords are left to planning.
-
-        All zeros if there are none.
-        """
+        """The weighted mean of the texts, or zeros. Lengths and chords are left to planning."""
         total = torch.zeros(self.mulan.config.embedding_size, device=self.device)
         for text, weight in blend.items():
             total += weight * self.text(without_numbers(text), is_wanted and weight > 0)

@@ -15,15 +15,13 @@ _MODES = r"(?ai:ionian|dorian|phrygian|lydian|mixolydian|aeolian|locrian)"
 _MODE = rf"[\s-]?(?:{_MODES}|(?ai:major|(?:(?:natural|harmonic|melodic) )?minor|maj|min))\b"
 _IN = r"(?i:\b(?:in|key of|key is|key|tonality)\b[:=]?\s+)"
 _STOP = r"(?=\s*(?:$|[,;.!?)]|\d|(?:at|with|and|for|but|on)\b))"
-_KEY = "|".join(
-    [
-        rf"(?<![\w#&'’])((?:[A-Ga-g]{_SIGN}|[B-Gb-g]){_MODE})",  # F# minor
-        # "A minor" is also how some sentences begin, and "in a minor key" names none.
-        rf"(?:{_IN}|^|(?<=[,;(]\s)|(?<=\())([Aa]{_MODE}){_STOP}",
-        rf"(?<=[a-z,]\s)(A{_MODE})",
-        r"\b((?ai:(?:[a-h](?:is|es)?|[ae]s)-(?:dur|moll)))\b",  # a-Moll
-        rf"{_IN}([A-G]{_SIGN}?m?){_STOP}",  # in Eb
-    ]
+_KEY = (
+    rf"(?<![\w#&'’])((?:[A-Ga-g]{_SIGN}|[B-Gb-g]){_MODE})"  # F# minor
+    # "A minor" is also how some sentences begin, and "in a minor key" names none.
+    rf"|(?:{_IN}|^|(?<=[,;(]\s)|(?<=\())([Aa]{_MODE}){_STOP}"
+    rf"|(?<=[a-z,]\s)(A{_MODE})"
+    r"|\b((?ai:(?:[a-h](?:is|es)?|[ae]s)-(?:dur|moll)))\b"  # a-Moll
+    rf"|{_IN}([A-G]{_SIGN}?m?){_STOP}"  # in Eb
 )
 _SIGNATURE = r"(?<![\d/.])(?:[2-7]/4|(?:[35679]|1[12])/8|[23]/2)(?![\d/]|\.\d)"
 

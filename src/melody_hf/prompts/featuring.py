@@ -42,11 +42,6 @@ def embed_names(texts: Blend, encoder: PromptEncoder) -> dict[str, Tensor]:
     return {name: encoder.text(name, is_wanted=False) for name in named_instruments(texts, known)}
 
 
-def features_of(
-    mulan: MuLanModel, target: Tensor, names: dict[str, Tensor]
-) -> dict[str, MuLanTokens]:
-    """For each of `names`, the tokens of the prompt `target` (E,) that bring it forward."""
-    return {
-        name: mulan.quantize(F.normalize(target + NAME_WEIGHT * embedding, dim=0)[None])
-        for name, embedding in names.items()
-    }
+def featuring(mulan: MuLanModel, target: Tensor, name: Tensor) -> MuLanTokens:
+    """The tokens of the prompt `target` (E,), moved towards an instrument's `name` (E,)."""
+    return mulan.quantize(F.normalize(target + NAME_WEIGHT * name, dim=0)[None])

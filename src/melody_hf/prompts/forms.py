@@ -41,9 +41,8 @@ def as_blend(prompt: Any) -> Blend:
     if prompt is None or (isinstance(prompt, str) and not prompt.strip()):
         return {}
     blend = {prompt: 1.0} if isinstance(prompt, str) else prompt
-    if not isinstance(blend, Mapping) or not all(
-        isinstance(text, str) and text.strip() for text in blend
-    ):
+    is_blend = isinstance(blend, Mapping) and all(isinstance(text, str) for text in blend)
+    if not is_blend or not all(map(str.strip, blend)):
         raise ValueError(
             f"A prompt is a text, a dict of texts to weights, or a Timeline({{seconds: prompt}}), "
             f"not {prompt!r:.80}."
@@ -67,10 +66,7 @@ def as_blend(prompt: Any) -> Blend:
 
 
 def as_cues(prompt: Prompt, has_audio: bool) -> list[TextCue]:
-    """Each blend with the second at which it starts.
-
-    The first holds from the beginning, whatever its time.
-    """
+    """Each blend with its start in seconds. The first holds from 0, whatever its time."""
     cues = prompt.cues if isinstance(prompt, Timeline) else {0.0: prompt}
     blends = [(float(seconds), as_blend(cue)) for seconds, cue in cues.items()]
     if not blends[0][1] and not has_audio:

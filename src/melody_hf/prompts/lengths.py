@@ -56,7 +56,7 @@ def _time(text: str, found: re.Match[str]) -> Reading | None:
     if _is_of_a_part(before, after):
         return None
     if re.fullmatch(r"[2-9]0s", words, re.I):
-        return _decade_or_seconds(found.span(), int(seconds), before, after)
+        return _decade_or_seconds(found, before, after)
     taken = f'"{words}" is read as the length of the music, {seconds:g} s.'
     left = f'"{words}" is not read as the length of the music. To set that, give a duration.'
     asks_for_a_cue = _has(rf"\b(?:{_SHORT_FORMS}|intro|outro|theme)\b", before + after)
@@ -102,10 +102,7 @@ def _is_of_another_thing(words: str, before: str, after: str) -> bool:
     """As in "for a 45 minute podcast", but not "for 45 minutes" or "for a 30 second jingle"."""
     owner = rf"\b(?:for|to|under|behind|during|about|of) (?:(?:{_DETERMINERS}) (?:\w+ )?)?$"
     names_a_piece = _has(rf"\b(?:{_PIECES})$", _phrase(after))
-    is_advert = _has(r"\b(?:ad|spot|commercial)$", _phrase(after))
-    return (
-        _has(owner, before) and _describes_a_noun(words, after) and not (names_a_piece or is_advert)
-    )
+    return _has(owner, before) and _describes_a_noun(words, after) and not names_a_piece
 
 
 def _describes_a_noun(words: str, after: str) -> bool:
@@ -113,19 +110,15 @@ def _describes_a_noun(words: str, after: str) -> bool:
     return not is_plural and bool(re.sub(r"(?i)^[ -]long\b", "", _phrase(after)).strip())
 
 
-def _decade_or_seconds(
-    span: tuple[int, int], number: int, before: str, after: str
-) -> Reading | None:
+def _decade_or_seconds(found: re.Match[str], before: str, after: str) -> Reading | None:
     """A "30s jingle" is short, and "80s synth pop" is old."""
+    span, number = found.span(), int(found[0][:-1])
     if _has(r"(?:\b(?:the|early|mid|late)[ -]|['’])$", before):
         return None
     is_announced = _has(r"\b(?:length|duration|lasting|lasts):? $", before)
     is_alone = not _phrase(after).strip()
-    if (
-        is_announced
-        or _has(r"^[ -](?:long|of)\b", after)
-        or (is_alone and _has(r"\bfor $", before))
-    ):
+    is_announced |= is_alone and _has(r"\bfor $", before)
+    if is_announced or _has(r"^[ -](?:long|of)\b", after):
         return Reading(span, number)
     names_a_cue = _has(rf"\b(?:{_CUES})\b", _phrase(after))
     as_decade = f'"{number}s" is read as a decade. For a length, write "{number} seconds".'

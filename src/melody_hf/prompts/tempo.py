@@ -12,14 +12,10 @@ _UNIT = r"[\s-]{0,3}(?:bpm|b\.p\.m|beats (?:per|a) minute)\b"
 _OTHER_UNIT = r"['’/%]|[.,]\d|[\s-]{0,3}(?:s|secs?|seconds?|bits?|bars?|hz|percent)\b"
 _NAME = r"(?:\btempo|♩)\s{0,3}(?:of|is|at|[:=~])?\s{0,3}"
 _TEMPO = re.compile(
-    "|".join(
-        [
-            rf"(?:\bat\s{{1,3}})?(?<![\d.])({_NUMBER}){_UNIT}",  # at 92 bpm
-            rf"\bbpm[\s:=]{{0,3}}({_NUMBER})\b",  # bpm: 92
-            # Without a unit, only a usual tempo counts: "mid tempo 12 bar blues" names none.
-            rf"{_NAME}({_USUAL}(?:[.,]\d{{1,2}})?)\b(?!{_OTHER_UNIT}|(?:-\d{{2,3}})?{_UNIT})",
-        ]
-    ),
+    rf"(?:\bat\s{{1,3}})?(?<![\d.])({_NUMBER}){_UNIT}"  # at 92 bpm
+    rf"|\bbpm[\s:=]{{0,3}}({_NUMBER})\b"  # bpm: 92
+    # Without a unit, only a usual tempo counts: "mid tempo 12 bar blues" names none.
+    rf"|{_NAME}({_USUAL}(?:[.,]\d{{1,2}})?)\b(?!{_OTHER_UNIT}|(?:-\d{{2,3}})?{_UNIT})",
     re.IGNORECASE,
 )
 
