@@ -12,7 +12,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from melody_hf.checks import PLAN_ARGS, checked_regions
 from melody_hf.cli.flags import SHAPES, add_flags
@@ -47,7 +47,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add("extend", "carry on from the end of a clip", (*NEW_PIECE, "strength"))
     inpaint = add("inpaint", "replace parts of a clip", (*NEW_PIECE, *EDIT_FLAGS, "form", "ending"))
     region = "Such as 2 4.5, or 1:00 1:05. Repeatable."
-    shape = SHAPES["pairs"] | {"metavar": ("START", "END")}
+    shape: dict[str, Any] = SHAPES["pairs"] | {"metavar": ("START", "END")}
     inpaint.add_argument("--region", required=True, help=region, **shape)
     summary = "play a clip's notes anew; with a prompt, in another sound"
     add("vary", summary, (*NEW_PIECE, *OF_A_PLAN, "seconds", "side"))
