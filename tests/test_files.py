@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from melody_hf.files import check_replaceable, check_writable, note_written
+from melody_hf.files import check_replaceable, check_writable, note_written, replacing
 
 
 def test_a_derived_name_replaces_only_what_we_wrote_there_and_nobody_changed(tmp_path):
@@ -32,6 +32,17 @@ def test_the_next_write_deletes_the_draft_that_a_killed_one_left(tmp_path):
     assert write("a.wav", "os._exit(9)") == [".wav"]
     assert write("b.mid", "os._exit(9)") == [".mid", ".wav"]
     assert write("a.wav", "pass") == [".mid"]  # whose writer might still be at work
+
+
+def test_a_file_is_replaced_on_a_disk_that_has_no_permissions(tmp_path, monkeypatch):
+    def chmod(*_, **__):
+        raise PermissionError(1, "Operation not permitted")
+
+    (path := tmp_path / "a.toml").write_text("old")
+    monkeypatch.setattr(os, "chmod", chmod)
+    with replacing(path) as draft:
+        draft.write_text("new")
+    assert path.read_text() == "new"
 
 
 def test_a_file_that_windows_would_not_replace_is_refused_before_the_work(tmp_path, monkeypatch):

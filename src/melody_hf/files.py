@@ -108,7 +108,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         with explaining_full_disk(path):
             yield draft
             seal(draft)
-            if target.is_file():
+            with contextlib.suppress(FileNotFoundError, PermissionError):  # the latter as in `seal`
                 shutil.copymode(target, draft)
             draft.replace(target)
     finally:

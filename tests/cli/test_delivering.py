@@ -104,6 +104,12 @@ def test_a_smaller_band_leaves_no_layer_of_the_larger(run):
     assert listing() == ["a-bass.wav", "a.wav"]
 
 
+def test_a_mix_that_is_named_like_a_layer_is_not_taken_for_one(run, refusal):
+    run(*SHORT, "-o", "a-drums.wav", "--layers", "--parts=bass")
+    message = refusal(*SHORT, "-o", "a.wav", "--layers", "--parts=bass")
+    assert "a-drums.wav would be replaced" in message
+
+
 def test_a_signal_to_stop_waits_until_the_files_are_whole(run, monkeypatch):
     def sync(_):
         signal.raise_signal(signal.SIGTERM)

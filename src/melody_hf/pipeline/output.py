@@ -82,7 +82,7 @@ class MeLoDyPipelineOutput(BaseOutput):
         for index, target in enumerate(paths):
             write_audio(target, self._samples(index), self._rate(index), markups[index], bits)
             # The command line derives a layer's name too, and may then replace this file.
-            if are_numbered or (self.recipes and "layer" in self.recipes[index]):
+            if are_numbered or (self.recipes and self.recipes[index].get("layer")):
                 note_written(target)
         return paths
 
