@@ -39,6 +39,7 @@ def test_typed_text_is_read(name, text, value):
         ("audio_duration", "soon", "as a time"),
         ("audio_duration", "2 hours", "from 0 to 3600"),
         ("hits", "12,30", "one time or two"),
+        ("hits", "1 min 30 s", "one time or two"),
         ("bars", "2.5", "whole number"),
         ("seed", "1,234", "Give a number"),
         ("bpm", "nan", "from 30 to 300"),

@@ -32,10 +32,12 @@ _UNIT = rf"(?:{'|'.join(_UNITS)})(?![a-z'’])"
 _TERM = rf"({_AMOUNT})[ -]?({_UNIT})({_AND_A_HALF})?"
 _CLOCK = r"\d{1,4}(?::[0-5]\d){1,2}(?:[.,]\d{1,9})?"
 _PRIMES = r"""(\d{1,3})['’′] ?([0-5]\d)(?:["”]|['’′]{2})?"""
+# "3 minute 80s pop" lasts three minutes, and so does "3 minute 50s rock", unlike "3m 50s rock".
+_DECADE = r"(?:[6-9]\d|\d{3,4})s\b|(?<!m )(?<!min )50s (?!of\b|long\b)\w"
 # "1:30 min" is 1:30. The last number of "1m30" or "a minute thirty" has the next smaller unit.
 _LENGTH = (
     rf"{_CLOCK}(?: ?(?:minutes?|mins?)\b)?|{_PRIMES}"
-    rf"|{_TERM}(?:(?:,? and |,? |-)?{_TERM}){{0,2}}"
+    rf"|{_TERM}(?:(?:,? and |,? (?!{_DECADE})|-)?{_TERM}){{0,2}}"
     rf"(?:(?<=[hm])[0-5]\d|(?<![sc])(?<!second) (?:[0-5]\d|{_BELOW_100})(?=$|[,;]|\.(?!\d)))?"
 )
 _FLAGS = re.IGNORECASE | re.ASCII

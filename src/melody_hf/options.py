@@ -87,8 +87,10 @@ def _seconds(name: str, text: str) -> float:
 
 
 def _split_times(name: str, text: str) -> list[str]:
-    if re.search(r"\d,\d{2}", text):
-        raise ValueError(f"{name} is {text!r}, which may be one time or two. Write 12.5 or 12; 30.")
+    has_two_units = ";" not in text and re.search(r"\d ?m[a-z]* \d+(?: ?s|$)", text, re.I)
+    if has_two_units or re.search(r"\d,\d{2}", text):
+        advice = "Write 1:30 or 60; 30." if has_two_units else "Write 12.5 or 12; 30."
+        raise ValueError(f"{name} is {text!r}, which may be one time or two. {advice}")
     separator = ";" if ";" in text else r",\s|\s+(?=\d)"
     return [each for each in re.split(separator, text) if each.strip()]
 

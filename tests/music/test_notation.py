@@ -175,6 +175,7 @@ def test_every_way_of_writing_a_chart_gives_its_bars():
         ("intro A B A B C B outro", "intro verse chorus verse chorus bridge chorus outro"),
         ("A-A'-B-A", "verse verse2 bridge verse"),
         ("Verse1, Pre-Chorus, Chorus x2", "verse1 pre-chorus chorus chorus"),
+        ("intro (verse, chorus) x2 outro (x2)", "intro verse chorus verse chorus outro outro"),
         ("intro-verse-refrain > coda", "intro verse refrain coda"),
     ],
 )

@@ -8,13 +8,16 @@ from melody_hf.music.plan import SECTION_NAMES, Section
 MOST_SECTIONS = 200
 _NAME = r"(?:pre|post)[\s_-]*chorus|build[\s_-]*up|middle[\s_-]*(?:eight|8)|[^\s\d,;|>→/()×-]+"
 _WORD = rf"[x×]\s?\d+|\d+[x×]|(?:{_NAME})(?:\s?\d+(?![\dx×]))?|\d+"
+_REPEATED_GROUP = r"\(([^()]+)\)\s?(?:[x×]\s?([1-9]\d?)|([1-9]\d?)[x×])(?!\d)"  # (verse chorus) x2
 _LETTER = r"[a-f](?:['’′]|\d)*"
 
 
 def parse_form(text: str) -> list[str]:
     """The sections' names, of "intro, verse 1, pre-chorus, chorus x2" or of letters: "AABA"."""
+    plain = plain_signs(text).lower()
+    plain = re.sub(_REPEATED_GROUP, lambda m: f" {m[1]} " * int(m[2] or m[3]), plain)
     names: list[str] = []
-    for word in re.findall(_WORD, plain_signs(text).lower()):
+    for word in re.findall(_WORD, plain):
         if names and re.fullmatch(r"[x×]\s?\d{1,3}|\d{1,3}[x×]", word):
             names += names[-1:] * (int(word.strip("x× ")) - 1)
         elif re.fullmatch(rf"(?:{_LETTER})+", word):

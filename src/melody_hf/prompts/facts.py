@@ -23,7 +23,7 @@ _KEY = (
     r"|\b((?ai:(?:[a-h](?:is|es)?|[ae]s)-(?:dur|moll)))\b"  # a-Moll
     rf"|{_IN}([A-G]{_SIGN}?m?){_STOP}"  # in Eb
 )
-_SIGNATURE = r"(?<![\d/.])(?:[2-7]/4|(?:[35679]|1[12])/8|[23]/2)(?![\d/]|\.\d)"
+_SIGNATURE = r"(?<![\d/.])(?:[2-7]/4|(?:[35679]|1[12])/8|[23]/2)(?![\d/]|\.\d|[ -]minute)"
 
 # Stricter than a chart's symbols, since "Go", "As" and "ago" would be chords there.
 _QUALITY = r"(?:maj|min|dim|aug|sus|add|alt|[mM+°øΔ]|[#b]?\d|\([#b\w,]+\))*"

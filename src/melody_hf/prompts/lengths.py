@@ -15,7 +15,7 @@ _PARTS = r"intro|outro|break|build|solo|verse|chorus|bridge|section|fill|pause|r
 _NEVER_PIECES = r"fade|delay|reverb|tail|decay|phrases?|form|progression|cycle"
 _PREPOSITIONS = r"for|of|to|under|behind|during|about|from|with|in|on|at|that|and|then"
 _DETERMINERS = r"an?|the|my|our|your|this|his|her|their"
-_MOMENTS = r"at|after|before|every|first|last|final|until|(?<!\d )to|per|in|beats|past"
+_MOMENTS = r"at|after|before|every|first|last|final|until|to|per|in|beats|past"
 # "The kick plays for two bars", as against "The song lasts for two bars".
 _TELLS_OF_A_PLAYER = r"\b(?:is|are|plays|rings|starts|lasts)\b[^.;]*\b(?:for|with) (?:\w+ )?$"
 _TELLS_OF_THE_PIECE = (
@@ -51,14 +51,16 @@ def _time(text: str, found: re.Match[str]) -> Reading | None:
     """None where the words are no time at all, or are about a part of the music."""
     words, before, after = found[0], text[: found.start()], text[found.end() :]
     seconds = seconds_of(words)
-    if not seconds or _only_looks_like_a_time(words, seconds, after):
+    if seconds == 0 or _only_looks_like_a_time(words, seconds or 0, after):
         return None
     if _is_of_a_part(before, after):
         return None
+    left = f'"{words}" is not read as the length of the music. To set that, give a duration.'
+    if seconds is None:
+        return Reading(found.span(), None, left)
     if re.fullmatch(r"[2-9]0s", words, re.I):
         return _decade_or_seconds(found, before, after)
     taken = f'"{words}" is read as the length of the music, {seconds:g} s.'
-    left = f'"{words}" is not read as the length of the music. To set that, give a duration.'
     asks_for_a_cue = _has(rf"\b(?:{_SHORT_FORMS}|intro|outro|theme)\b", before + after)
     if _is_of_another_thing(words, before, after):
         if asks_for_a_cue:
@@ -84,6 +86,7 @@ def _only_looks_like_a_time(words: str, seconds: float, after: str) -> bool:
 
 def _is_of_a_part(before: str, after: str) -> bool:
     """As in "drums enter after 8 seconds" and "with a 4 bar intro"."""
+    before = re.sub(rf"(?i)\b{COUNT} to $", "", before)  # the start of a range
     if _has(rf"\b(?:{_MOMENTS}) (?:about |around )?$|\bnot an? $", before):
         return True
     if _has(_TELLS_OF_A_PLAYER, before) and not _has(_TELLS_OF_THE_PIECE, before):
