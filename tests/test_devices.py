@@ -1,6 +1,6 @@
 """Every verb, stage and command on a simulated accelerator.
 
-`docs/training.md` says what it proves.
+`docs/reference.md` says what it proves.
 """
 
 import json
@@ -9,6 +9,8 @@ import sys
 
 import device_scenarios
 import pytest
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

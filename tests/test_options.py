@@ -65,3 +65,8 @@ def test_any_text_gives_a_number_within_the_limits_or_a_message():
                 assert option.limits[0] <= value <= option.limits[1]
                 read += 1
     assert read > 100
+
+
+def test_a_comma_that_may_part_two_times_is_noted():
+    with pytest.warns(UserWarning, match="read as one time"):
+        assert OPTIONS["hits"].read("hits", "2,4") == [2.4]

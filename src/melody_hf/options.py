@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypedDict
 from melody_hf import checks
 from melody_hf.durations import has_unclear_comma, parse_seconds
 from melody_hf.files import user_path
+from melody_hf.notices import warn
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor
@@ -91,6 +92,8 @@ def _split_times(name: str, text: str) -> list[str]:
     if has_two_units or re.search(r"\d,\d{2}", text):
         advice = "Write 1:30 or 60; 30." if has_two_units else "Write 12.5 or 12; 30."
         raise ValueError(f"{name} is {text!r}, which may be one time or two. {advice}")
+    if re.fullmatch(r"\d+,\d", text.strip()):
+        warn(f"{name} is {text!r}, which is read as one time. For two, write 2; 4.")
     separator = ";" if ";" in text else r",\s|\s+(?=\d)"
     return [each for each in re.split(separator, text) if each.strip()]
 

@@ -240,6 +240,8 @@ def run_all(folder, names):
     for name, pipe in pipes.items():
         pipe.dpd.register_to_config(trained_with={"vae": None})  # so that the LM makes samples
         pipe.save_pretrained(name)
+    mock.patch.multiple("melody_hf.training.loop", PROBE_EXAMPLES=4, VALIDATION_EXAMPLES=2).start()
+    mock.patch("melody_hf.evaluation.intervals.BOOTSTRAP_ROUNDS", 20).start()
     simulated_device.install()
     os.environ["ACCELERATE_TORCH_DEVICE"] = simulated_device.NAME
     gc.freeze()  # as conftest.py does

@@ -1,4 +1,4 @@
-// What survives a reload. The number in the prefix is the format's version.
+// What survives a reload. The number in the prefix is the layout's version; takes have their own.
 
 const PREFIX = "melody-hf/1/";
 

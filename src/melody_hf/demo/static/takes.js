@@ -8,6 +8,17 @@ const UNFINISHED = ["sending", "waiting", "working"];
 const POLL_SECONDS = 0.4;
 const NUDGE_SECONDS = 3;
 const BATCH = 100;
+const VERSION = 2; // of a stored take; those of version 1 state none
+
+/** In version 1, a slash in chords with no bar lines was a bar. Now it is a beat. */
+function migrated(take) {
+  const chords = take.order?.chords ?? "";
+  const words = chords.split(/(?:[\s,;→>]|->)+(?![^()]*\))|-(?=[A-G])/);
+  const hasSlashes = !chords.includes("|") && words.some((word) => ["/", "."].includes(word));
+  if (take.version || !hasSlashes) return take;
+  const bars = words.filter((word) => word && word !== "-").join(" | ");
+  return { ...take, order: { ...take.order, chords: bars } };
+}
 
 export class Takes extends EventTarget {
   /** `work(id)` puts a take into Gradio's queue. Doing so twice does no harm. */
@@ -20,14 +31,14 @@ export class Takes extends EventTarget {
     this.removed = new Set(); // before this visit, so past undoing
     for (const take of storage.allUnder("take/").sort((a, b) => a.number - b.number)) {
       if (take.removed) this.removed.add(take.id);
-      else this.byId.set(take.id, take);
+      else this.byId.set(take.id, migrated(take));
     }
     storage.addEventListener("elsewhere", ({ detail: name }) => {
       const take = name.startsWith("take/") && storage.get(name);
       const own = this.byId.get(name.slice("take/".length));
       if (!take && own?.removed) own.state = "gone"; // another tab has had it deleted
       if (!take) return;
-      this.byId.set(take.id, Object.assign(own ?? {}, take));
+      this.byId.set(take.id, Object.assign(own ?? {}, migrated(take)));
       this.announce("change", this.byId.get(take.id));
     });
   }
@@ -45,7 +56,7 @@ export class Takes extends EventTarget {
   create(facts) {
     const numbers = Array.from(this.byId.values(), (take) => take.number);
     const number = 1 + Math.max(this.storage.get("count") ?? 0, ...numbers);
-    const take = { id: newId(), number, ...facts };
+    const take = { version: VERSION, id: newId(), number, ...facts };
     this.byId.set(take.id, take);
     return take;
   }
