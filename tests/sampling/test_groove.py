@@ -88,7 +88,7 @@ def test_an_extension_dwells_on_the_recordings_chords(small, seeded):
         chords = [c for section in plan.sections for bar in chords_of_bars(section) for c in bar]
         return np.mean([chord.root == 2 for chord in chords])
 
-    with mock.patch("melody_hf.planning.bars.UNFAMILIAR", 1e6):
+    with mock.patch("melody_hf.planning.bars.SMOOTHING", 1e6):
         without = share_of_d_minor()
     assert share_of_d_minor() > max(0.7, without)
 
