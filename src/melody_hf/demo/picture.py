@@ -53,14 +53,12 @@ def strip(audio: Audio) -> Image.Image:
 
 
 def _bands(mono: np.ndarray, width: int) -> Image.Image:
-    levelled = torch.from_numpy(
-        np.pad(mono * gain_to_working_level(mono), (0, max(0, FFT_SIZE - len(mono))))
-    )
+    mono = np.pad(mono * gain_to_working_level(mono), (0, max(0, FFT_SIZE - len(mono))))
+    levelled = torch.from_numpy(mono)
     hop = min(FFT_SIZE, max(120, len(mono) // width))
     levels = log_mel(levelled, ANALYSIS_RATE, FFT_SIZE, hop, bands=128).T.flip(0).numpy()
-    return Image.fromarray(
-        colormaps["magma"]((levels - DARKEST) / (BRIGHTEST - DARKEST), bytes=True)
-    )
+    brightness = (levels - DARKEST) / (BRIGHTEST - DARKEST)
+    return Image.fromarray(colormaps["magma"](brightness, bytes=True))
 
 
 def _height(hertz: float) -> float:

@@ -51,10 +51,8 @@ class PipelineRunner:
     def python(self, call: Call, names: Mapping[str, str]) -> str:
         """`names` stand in for the files. A plan is read from `plan.toml`."""
         shown = {"plan": "plan.toml", **names}
-        listed = ", ".join(
-            f"{name}={shown.get(name, x)!r}".removesuffix(".0")
-            for name, x in call.arguments.items()
-        )
+        values = {name: shown.get(name, value) for name, value in call.arguments.items()}
+        listed = ", ".join(f"{name}={value!r}".removesuffix(".0") for name, value in values.items())
         method = "" if call.method == "__call__" else f".{call.method}"
         result = f"pipe{method}({listed}, generator=seed)"
         saving = f"{result}.save('result.wav')"

@@ -57,13 +57,8 @@ def push_space(
     files["app.py"] = APP.format(defaults="\n".join(lines)).encode()
     files["requirements.txt"], files["packages.txt"] = _requirements().encode(), b"ffmpeg\n"
     card = _card([name for name in defaults.values() if is_hub_id(name)])
-    return upload(
-        files,
-        repo_id,
-        lambda _: card,
-        space={"space_sdk": "gradio", "space_hardware": hardware},
-        **hub,
-    )
+    space = {"space_sdk": "gradio", "space_hardware": hardware}
+    return upload(files, repo_id, lambda _: card, space=space, **hub)
 
 
 def _is_shipped(path: Path) -> bool:
@@ -71,9 +66,8 @@ def _is_shipped(path: Path) -> bool:
     kinds: tuple[str, ...] = (".py", ".toml", ".html", ".css", ".js")
     if SHIPPED in path.parents:
         kinds = (".json", ".safetensors", ".txt", ".md")
-    return path.suffix in kinds and not any(
-        part.startswith(".") for part in path.relative_to(PACKAGE).parts
-    )
+    is_hidden = any(part.startswith(".") for part in path.relative_to(PACKAGE).parts)
+    return path.suffix in kinds and not is_hidden
 
 
 def _requirements() -> str:

@@ -1,33 +1,21 @@
 """Putting outputs in batches, under one progress bar."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
-from melody_hf.pipeline.request import Row
+from melody_hf.pipeline.edits import Edit
+from melody_hf.pipeline.pieces import PlannedPiece
 from melody_hf.pipeline.results import Result
 from melody_hf.sampling.session import Session
 
 BAR_FORMAT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total:.1f} s of music [{elapsed}<{remaining}]"
 
-
-class Batchable(Protocol):
-    @property
-    def row(self) -> Row: ...
-
-    @property
-    def batch_key(self) -> Hashable:
-        """Outputs with equal keys have the same windows, and can share a batch."""
-
-    @property
-    def new_seconds(self) -> float:
-        """Of music to be made."""
-
-
-Output = TypeVar("Output", bound=Batchable)
+# Those with equal `batch_key`s have the same windows, and can share a batch.
+Output = TypeVar("Output", PlannedPiece, Edit)
 
 
 def render_in_batches(

@@ -50,9 +50,7 @@ def check_fit(components: Mapping[str, Any], advice: str = "") -> None:
 
 def check_request_fits(lm_config: Any, request: Request) -> None:
     if not lm_config.beat_clock and any(row.constraints.bpm for row in request.rows):
-        raise ValueError(
-            "This checkpoint has no beat clock, so it cannot follow bpm. Leave bpm out."
-        )
+        raise ValueError("This checkpoint has no beat clock, so it takes no bpm. Leave that out.")
     for name in () if lm_config.plan_tracks else ("bars", "chords"):
         if any(getattr(row.facts, name) for row in request.rows):
             warn(f"This checkpoint follows no plan, so the {name} in the prompt have no effect.")

@@ -25,17 +25,11 @@ from melody_hf.planning.beats import likeliest_octave, with_beats
 from melody_hf.planning.composer import Arrangement
 from melody_hf.prompts.embeddings import Cue, cues_from
 from melody_hf.prompts.forms import warn_of_idle_cues
+from melody_hf.sampling import gaps
 from melody_hf.sampling.conditioning import Conditioning
 from melody_hf.sampling.corrections.groove import groove_of
 from melody_hf.sampling.corrections.timbre import Timbre, timbre_latents
-from melody_hf.sampling.gaps import (
-    Gap,
-    GapContext,
-    fill_gap,
-    music_around,
-    music_at_end,
-    read_context,
-)
+from melody_hf.sampling.gaps import Gap, GapContext, fill_gap, read_context
 from melody_hf.sampling.session import Models, Session
 from melody_hf.sampling.variations import sample_variation
 
@@ -60,17 +54,16 @@ def to_extend(audio: Audio, form: Format, seconds: float, side: str) -> EditInpu
     added = samples_in(seconds, rate)
     if side == "end":
         region = audio.seconds, (audio.samples.shape[-1] + added) / rate
-        return EditInput(audio, known, [region], music_at_end(audio), form, side)
-    moved = Audio(
-        np.pad(audio.samples, ((0, 0), (added, 0))), rate, audio.markup.delayed(added / rate)
-    )
+        return EditInput(audio, known, [region], gaps.music_at_end(audio), form, side)
+    padded = np.pad(audio.samples, ((0, 0), (added, 0)))
+    moved = Audio(padded, rate, audio.markup.delayed(added / rate))
     known = replace(known, first_beat=known.first_beat + added / rate)
     regions = [(0.0, added / rate)]
-    return EditInput(moved, known, regions, music_around(moved, regions), form, side)
+    return EditInput(moved, known, regions, gaps.music_around(moved, regions), form, side)
 
 
 def to_inpaint(audio: Audio, form: Format, regions: list[Region]) -> EditInput:
-    return EditInput(audio, known_plan(audio), regions, music_around(audio, regions), form)
+    return EditInput(audio, known_plan(audio), regions, gaps.music_around(audio, regions), form)
 
 
 def to_vary(audio: Audio, form: Format) -> EditInput:

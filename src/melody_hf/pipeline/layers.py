@@ -38,9 +38,8 @@ def play_layers(
     loudness = given.pop("loudness", None)
     check_loudness(loudness)
     lists = (prompt, seconds, given.get("bpm"), given.get("key"), given.get("bars"))
-    is_one = given.get("num_waveforms_per_prompt", 1) == 1 and all(
-        len(as_list(x)) == 1 for x in lists
-    )
+    is_one = given.get("num_waveforms_per_prompt", 1) == 1
+    is_one &= all(len(as_list(each)) == 1 for each in lists)
     if not (is_one and given.get("output_type", "np") == "np" and given.get("return_dict", True)):
         raise ValueError("layers() plays one piece, as NumPy arrays. Call it once for each.")
     mix = play(prompt, seconds, loop=loop, **given)
@@ -57,14 +56,11 @@ def play_layers(
     solos = {part: fit_length(solo, mix.audios.shape[-1]) for part, solo in solos.items()}
     layers = balanced(solos, mix.audios[0], rate, loudness, mix.loop_starts and mix.loop_starts[0])
     recipe["arguments"] |= {} if loudness is None else {"loudness": loudness}
-    return {
-        part: replace(
-            mix,
-            audios=audio[None],
-            recipes=[recipe | {"layer": part, "fingerprint": fingerprint(audio)}],
-        )
-        for part, audio in layers.items()
-    }
+    outputs = {}
+    for part, audio in layers.items():
+        own = recipe | {"layer": part, "fingerprint": fingerprint(audio)}
+        outputs[part] = replace(mix, audios=audio[None], recipes=[own])
+    return outputs
 
 
 def balanced(
@@ -97,6 +93,5 @@ def _band_powers(samples: np.ndarray, rate: int) -> np.ndarray:
     """In 24 bands, over the whole piece."""
     filters = mel_filters(2048, 24, rate, high=min(rate / 2, 11_000))
     blocks = torch.from_numpy(samples.mean(0)).split(1 << 19)
-    return np.sum(
-        [project(magnitudes(x, 2048, 2048).square(), filters).sum(0).numpy() for x in blocks], 0
-    )
+    powers = [project(magnitudes(block, 2048, 2048).square(), filters).sum(0) for block in blocks]
+    return np.sum([each.numpy() for each in powers], 0)

@@ -12,16 +12,10 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from melody_hf import checks
 from melody_hf.analysis.harmony import analyze
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
-from melody_hf.checks import (
-    Region,
-    check_duration,
-    check_number,
-    check_output_size,
-    checked_regions,
-)
 from melody_hf.kernels.precision import check_precision
 from melody_hf.models.codecs import Codec
 from melody_hf.models.dpd import DualPathDiffusionModel
@@ -177,12 +171,12 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         lengths = [row.stated_seconds or 0.0 for row in request.rows]
         ready = []
         for row in request.rows:
-            check_output_size(len(lengths), form.size(sum(lengths)))
+            checks.check_output_size(len(lengths), form.size(sum(lengths)))
             cues = encode_cues(models.encoder, row, sound)
             arrangement = pieces.plan_piece(models, row, cues, reference)
             ready.append(pieces.condition_piece(row, arrangement, reference))
             lengths[row.index] = arrangement.seconds
-        check_output_size(len(lengths), form.size(sum(lengths)))
+        checks.check_output_size(len(lengths), form.size(sum(lengths)))
         if latents is not None:
             pieces.check_noise(latents, ready, models.codec)
         render = partial(pieces.render_pieces, form=form, noise=latents, on_audio=callback_on_audio)
@@ -253,7 +247,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             refuse(options, ["ending"], "An intro leads into its input")
             if self.lm.config.plan_tracks and options.get("melody") is None:
                 options["form"] = options.get("form") or "intro"
-        check_duration("seconds", seconds)
+        checks.check_duration("seconds", seconds)
         refuse(options, ["plan", "hits", "bars"], "An extension follows its input")
         prepare = partial(edits.to_extend, seconds=seconds, side=side)
         return self._edit("extend", audio, prompt, options, prepare, edits.render_gaps)
@@ -263,7 +257,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     def inpaint(
         self,
         audio: Inputs,
-        regions: Iterable[Region],
+        regions: Iterable[checks.Region],
         prompt: Prompts = None,
         **options: Unpack[Options],
     ) -> Returned:
@@ -273,7 +267,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         regions = list(regions) if isinstance(regions, Iterable) else regions
 
         def prepare(clip: Audio, form: Format) -> edits.EditInput:
-            return edits.to_inpaint(clip, form, checked_regions(regions, clip.seconds))
+            return edits.to_inpaint(clip, form, checks.checked_regions(regions, clip.seconds))
 
         return self._edit("inpaint", audio, prompt, options, prepare, edits.render_gaps)
 
@@ -287,7 +281,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         **options: Unpack[Options],
     ) -> Returned:
         """The input's notes played anew: nearly the same at strength 0, a cover with a prompt."""
-        check_number("strength", strength, 0, 1)
+        checks.check_number("strength", strength, 0, 1)
         if options.get("bpm") is not None:
             raise ValueError("A variation keeps the input's rhythm, so it takes no bpm.")
         refuse(options, ARGUMENTS, "A variation keeps its input's notes")
@@ -300,13 +294,12 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         self, prompt: Prompt = None, chunk_seconds: float = 3.0, **options: Unpack[Options]
     ) -> MusicStream:
         """An endless iterator of (channels, N) arrays, whose `steer` changes the prompt."""
-        check_number("chunk_seconds", chunk_seconds, 1, 60)
+        checks.check_number("chunk_seconds", chunk_seconds, 1, 60)
         refuse(options, ["plan", "ending", "hits", "bars", "loudness"], "A stream never ends")
         request = self._check(prompt, options)
         if len(request.rows) != 1 or request.output_type != "np":
             raise ValueError(
-                "A stream plays one waveform of one prompt, as NumPy arrays. Open a stream for "
-                "each."
+                "A stream plays one waveform of one prompt, as NumPy arrays. Open one for each."
             )
         warn_of_idle_cues(request.rows[0].texts, 0, float("inf"))
         session, reference = self._begin(request)
@@ -353,10 +346,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     def _check(
         self, prompt: Prompts, options: Options, edited: Sequence[Any] = (), durations: Any = None
     ) -> Request:
-        asked = [
-            name for name in (*ARGUMENTS, "plan_guidance_scale") if options.get(name) is not None
-        ]
-        check_follows_plan(self.lm.config, asked)
+        need_plans = (*ARGUMENTS, "plan_guidance_scale")
+        check_follows_plan(self.lm.config, [n for n in need_plans if options.get(n) is not None])
         defaults = defaults_of(self.config.defaults, self.dpd and self.dpd.config.student)
         request = check_request(prompt, options, defaults, edited, durations)
         check_request_fits(self.lm.config, request)
@@ -374,7 +365,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     ) -> Request:
         for seconds in as_list(durations):
             if seconds is not None:
-                check_duration("audio_duration", seconds, bool(loop))
+                checks.check_duration("audio_duration", seconds, bool(loop))
         if options.get("output_type") == "latent":
             refuse(options, ["loudness"], "A latent has no level")
         request = self._check(prompt, options, durations=durations)
@@ -401,7 +392,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             inputs.append(own := prepare(clip, output_format(request, session.models, clip)))
             size = max(own.format.size(own.seconds), clip.samples.size)
             samples += size * len(request.rows) / len(sources)
-            check_output_size(len(request.rows), samples)
+            checks.check_output_size(len(request.rows), samples)
         ready = edits.encode_edits(session.models, request.rows, inputs, reference)
         return self._render(verb, request, session, ready, render)
 
@@ -446,12 +437,6 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
 
 
 def prompt_encoder(pipe: MeLoDyPipeline) -> PromptEncoder:
-    return PromptEncoder(
-        pipe.tokenizer,
-        pipe.text_encoder,
-        pipe.mulan,
-        pipe._execution_device,
-        pipe.planner,
-        is_adapted=pipe.snapshot().is_adapted,
-        reads_tempo=pipe.lm.config.beat_clock,
-    )
+    models = pipe.tokenizer, pipe.text_encoder, pipe.mulan
+    is_adapted, reads_tempo = pipe.snapshot().is_adapted, pipe.lm.config.beat_clock
+    return PromptEncoder(*models, pipe._execution_device, pipe.planner, is_adapted, reads_tempo)

@@ -38,21 +38,17 @@ def shows_options(verb: Verb) -> Verb:
     """List `**options` one by one for `help()`. Editors get them from `Unpack[Options]`."""
     signature = inspect.signature(verb)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
-    shared = [
-        inspect.Parameter(
-            name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS[name], annotation=_type(kind)
-        )
-        for name, kind in Options.__annotations__.items()
-    ]
+    shared = [_parameter(*each) for each in Options.__annotations__.items()]
     verb.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
     listing = "".join(f"\n    {name}: {option.help}" for name, option in OPTIONS.items())
     verb.__doc__ = f"{inspect.getdoc(verb)}\n\n{inspect.getdoc(Options)}{listing}"
     return verb
 
 
-def _type(annotated: Any) -> Any:
+def _parameter(name: str, annotated: Any) -> inspect.Parameter:
     kind = get_args(annotated)[0]
-    return getattr(kind, "__forward_arg__", kind)
+    shown, keyword = getattr(kind, "__forward_arg__", kind), inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, keyword, default=DEFAULTS[name], annotation=shown)
 
 
 def runs_models(verb: Verb) -> Verb:

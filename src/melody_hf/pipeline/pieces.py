@@ -29,10 +29,9 @@ from melody_hf.sampling.conditioning import Conditioning
 from melody_hf.sampling.corrections.timbre import Timbre, with_timbres
 from melody_hf.sampling.decoding import decode_passages, fade_edges
 from melody_hf.sampling.loops import sample_loop
-from melody_hf.sampling.output import OutputStream
 from melody_hf.sampling.sampler import Sampler
 from melody_hf.sampling.session import Models, Session
-from melody_hf.sampling.widening import widen
+from melody_hf.sampling.widening import OutputStream, widen
 from melody_hf.sampling.windows import Passage, join
 
 RELEASE_SECONDS, ATTACK_SECONDS = 0.15, 0.02
@@ -103,9 +102,8 @@ def condition_piece(
             timbre = Timbre(reference.latents, plans, tuple(plans.band.keys() - {"lead"}))
     # Windows end just before each section, so that a change in one leaves the earlier ones.
     stops = [(section.start or 0) - STOP_SECONDS for section in plan.sections[1:]]
-    return PlannedPiece(
-        row, plan, Conditioning(cues, plans, stops, texture, groove, timbre), seconds
-    )
+    conditioning = Conditioning(cues, plans, stops, texture, groove, timbre)
+    return PlannedPiece(row, plan, conditioning, seconds)
 
 
 def render_pieces(
@@ -145,11 +143,9 @@ def render_latents(
     """What the codec decodes to the pieces of one batch."""
     codec = session.models.codec
     length = samples_in(pieces[0].new_seconds, codec.sample_rate)
-    passages = _sample(session, pieces, length, noise)
-    latents = codec.denormalize(join(*passages).latents)[
-        ..., : math.ceil(length / codec.hop_length)
-    ]
-    rows = zip(pieces, latents.cpu().numpy(), strict=True)
+    latents = codec.denormalize(join(*_sample(session, pieces, length, noise)).latents)
+    frames = math.ceil(length / codec.hop_length)
+    rows = zip(pieces, latents[..., :frames].cpu().numpy(), strict=True)
     return [_result(piece, own, codec.sample_rate, None) for piece, own in rows]
 
 
@@ -184,18 +180,10 @@ def _sample(
 
 def _result(piece: PlannedPiece, audio: np.ndarray, rate: int, new_music: Audio | None) -> Result:
     plans, intro = piece.conditioning.plans, piece.intro_seconds
-    played = [cue for cue in piece.conditioning.cues if cue.seconds < piece.new_seconds]
-    return Result(
-        piece.row,
-        audio,
-        rate,
-        played[-1].prompt,
-        new_music,
-        bpm=played[-1].beat.bpm if played[-1].beat else None,
-        plan=piece.plan,
-        band=plans.band if plans else None,
-        loop_start=None if intro is None else round(intro * rate),
-    )
+    cue = [cue for cue in piece.conditioning.cues if cue.seconds < piece.new_seconds][-1]
+    bpm, band = cue.beat.bpm if cue.beat else None, plans.band if plans else None
+    loop_start = None if intro is None else round(intro * rate)
+    return Result(piece.row, audio, rate, cue.prompt, new_music, bpm, piece.plan, band, loop_start)
 
 
 def _mute_rests(audio: np.ndarray, rate: int, plan: Plan | None) -> None:

@@ -100,16 +100,11 @@ def check_request(
     check_count("num_waveforms_per_prompt", given["num_waveforms_per_prompt"])
     check_loudness(given["loudness"])
     check_format(given["sample_rate"], given["channels"])
-    if given["output_type"] not in ("np", "pt", "latent"):
-        raise ValueError(
-            f'output_type must be "np", "pt" or "latent", not {given["output_type"]!r}.'
-        )
+    if (output_type := given["output_type"]) not in ("np", "pt", "latent"):
+        raise ValueError(f'output_type must be "np", "pt" or "latent", not {output_type!r}.')
     reference = given["reference_audio"]
-    paths = [
-        each
-        for each in (*edited, reference, given["melody"])
-        if isinstance(each, str | os.PathLike)
-    ]
+    sources = (*edited, reference, given["melody"])
+    paths = [each for each in sources if isinstance(each, str | os.PathLike)]
     files = [Path(path).expanduser().absolute() for path in paths]
     return Request(
         rows=_rows(prompt, given | {"audio_duration": durations}, len(edited)),
@@ -121,7 +116,7 @@ def check_request(
         loudness=given["loudness"],
         sample_rate=given["sample_rate"],
         channels=given["channels"],
-        output_type=given["output_type"],
+        output_type=output_type,
         return_dict=given["return_dict"],
         files=files,
         file_hashes=[f"sha256:{file_hash(path)}" for path in files if path.is_file()],
@@ -165,9 +160,8 @@ def _obstacle_to_loop(row: Row, has_latents: bool) -> str | None:
 
 def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
     prompts = _texts_or_embeds("prompt", prompt, given["prompt_embeds"])
-    negatives = _texts_or_embeds(
-        "negative_prompt", given["negative_prompt"], given["negative_prompt_embeds"]
-    )
+    negative_embeds = given["negative_prompt_embeds"]
+    negatives = _texts_or_embeds("negative_prompt", given["negative_prompt"], negative_embeds)
     if inputs > 1 and len(prompts) not in (1, inputs):
         raise ValueError(f"There are {inputs} inputs. Give one prompt, or one for each.")
     lists = {name: as_list(given[name]) for name in ("bpm", "key", "bars", "audio_duration")}
@@ -180,7 +174,6 @@ def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
         raise ValueError(f"There are {count} prompts. Give one negative_prompt, or one for each.")
     check_output_size(count * copies, 0)
     has_audio = inputs > 0 or given["reference_audio"] is not None
-
     generators, seeds = row_generators(given["generator"], count * copies)
 
     rows = []

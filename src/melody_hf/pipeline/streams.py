@@ -16,13 +16,14 @@ from melody_hf.pipeline.prompting import encode_cues
 from melody_hf.pipeline.reference import Reference
 from melody_hf.pipeline.request import Row
 from melody_hf.planning.beats import with_beats
+from melody_hf.planning.constraints import Constraints
 from melody_hf.prompts.embeddings import Cue, cues_from
 from melody_hf.prompts.forms import Prompt, as_cues
 from melody_hf.sampling.conditioning import Conditioning
 from melody_hf.sampling.decoding import fade_edges, open_decoder, to_samples
-from melody_hf.sampling.output import OutputStream
 from melody_hf.sampling.sampler import Sampler
 from melody_hf.sampling.session import Session
+from melody_hf.sampling.widening import OutputStream
 from melody_hf.sampling.windows import join
 
 REMEMBERED_SECONDS = 12.0  # more than a window
@@ -62,19 +63,11 @@ class MusicStream(Iterator[np.ndarray]):
         A `Timeline` counts from there. The reference clip ends, and a tempo in the prompt outranks
         `bpm`. Thread-safe.
         """
-        constraints = self._row.constraints
-        row = replace(
-            self._row,
-            texts=as_cues(prompt, has_audio=False),
-            embeds=None,
-            constraints=replace(constraints, bpm=None),
-        )
+        bpm, texts = self._row.constraints.bpm, as_cues(prompt, has_audio=False)
+        row = replace(self._row, texts=texts, embeds=None, constraints=Constraints())
         encoder = self._session.models.encoder.fresh()  # or it would remember every text for ever
-        cues = [
-            Cue(seconds, replace(own, bpm=own.bpm or constraints.bpm))
-            for seconds, own, _ in encode_cues(encoder, row)
-        ]
-        self._steered.append(cues_from(cues, 0.0))
+        cues = cues_from(encode_cues(encoder, row), 0.0)
+        self._steered.append([Cue(at, replace(own, bpm=own.bpm or bpm)) for at, own, _ in cues])
 
     @torch.no_grad()
     def __next__(self) -> np.ndarray:
@@ -84,9 +77,8 @@ class MusicStream(Iterator[np.ndarray]):
             playing = sum(cue.seconds < now for cue in self._cues[1:])
             self._cues = self._cues[playing:]
             while self._steered:
-                self._unplanned = [
-                    cue._replace(seconds=now + cue.seconds) for cue in self._steered.pop(0)
-                ]
+                steered = self._steered.pop(0)
+                self._unplanned = [cue._replace(seconds=now + cue.seconds) for cue in steered]
                 self._cues = self._cues[:1]
             self._plan_until(end + 1)
             plans = self._plans if self._composer else None

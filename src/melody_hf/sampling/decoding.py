@@ -35,9 +35,8 @@ def open_decoder(session: Session, before: EncodedAudio | None = None) -> Decodi
     codec = session.models.codec
     if before is None:
         passage = session.empty_passage()
-        before = EncodedAudio(
-            passage, passage.latents.new_zeros(len(passage.tokens), codec.channels, 0)
-        )
+        silence = passage.latents.new_zeros(len(passage.tokens), codec.channels, 0)
+        before = EncodedAudio(passage, silence)
     latents = codec.denormalize(before.passage.latents)
     # With generators of its own, the decoder can run beside the sampler.
     seeds = [int(torch.randint(2**62, (), generator=g, device="cpu")) for g in session.generators]

@@ -55,9 +55,8 @@ def sample_loop(
     loop = to_samples(torch.fft.irfft(torch.fft.rfft(audio), length) * (length / audio.shape[-1]))
     if not intro:
         return loop
-    opened = fade_edges(
-        soft_limit(resample(before.numpy(), own_rate, rate))[..., -intro:], end=False
-    )
+    opened = soft_limit(resample(before.numpy(), own_rate, rate))[..., -intro:]
+    fade_edges(opened, end=False)
     # The intro ends as the loop does, so the loop's start follows either.
     count = min(intro, round(HANDOVER * rate))
     opened[..., -count:] += np.linspace(0, 1, count) * (loop[..., -count:] - opened[..., -count:])

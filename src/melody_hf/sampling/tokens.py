@@ -38,6 +38,7 @@ def write_window(
     inputs, times = lm.arrange(window, prefix, offsets, window.new_full((len(window),), ahead))
     slot_offsets = offsets.unflatten(0, (passes, batch)).unbind(2)
 
+    scale = settings.lm_guidance_scale
     streams, vocab_size = lm.config.token_streams, lm.config.vocab_size
     if streams > 1:
         gumbel = gumbel.unflatten(-1, (streams, -1))
@@ -49,19 +50,16 @@ def write_window(
     for step in range(count):
         logits = decoder.advance(unread)
         if passes == 2:
-            logits = guided_logits(
-                logits[:batch], logits[batch:], settings.lm_guidance_scale, streams
-            )
+            logits = guided_logits(logits[:batch], logits[batch:], scale, streams)
         if bias is not None:
             logits = logits + bias[:, step]
         if streams == 1:
-            written.append(choice := sample(logits, gumbel[:, step], settings))
+            choice = sample(logits, gumbel[:, step], settings)
             embedded = lm.llama.embed_tokens(choice)
         else:
-            written.append(
-                choice := sample(logits.view(batch, streams, -1), gumbel[:, step], settings)
-            )
+            choice = sample(logits.view(batch, streams, -1), gumbel[:, step], settings)
             embedded = lm.llama.embed_tokens(choice + firsts).sum(1)
+        written.append(choice)
         unread = (embedded + slot_offsets[known + step + 1]).view(len(window), 1, -1)
     return pack_streams(torch.stack(written, 1).view(batch, count, streams), vocab_size)
 

@@ -30,16 +30,12 @@ def sample_variation(
 
     # Timbre changes only near π/2, so the angle rises steeply with the strength.
     has_text = bool(batch[0].cues[0].prompt.texts)
-    if has_text and batch[0].plans:
-        # Here tokens and latents hold so much of the sound that a prompt must outweigh both.
-        original = Original(passage, math.pi / 2 * (1 - (1 - strength) ** 5), keeps_tokens=False)
-    else:
-        original = Original(
-            passage, math.pi / 2 * math.sin(strength * math.pi / 2), keeps_tokens=True
-        )
-    new = decode_passages(
-        session, Sampler(session).generate(batch, count, original=original), length
-    )
+    # With a plan, tokens and latents hold so much of the sound that a prompt must outweigh both.
+    rewrites = has_text and batch[0].plans is not None
+    share = 1 - (1 - strength) ** 5 if rewrites else math.sin(strength * math.pi / 2)
+    original = Original(passage, share * math.pi / 2, keeps_tokens=not rewrites)
+    passages = Sampler(session).generate(batch, count, original=original)
+    new = decode_passages(session, passages, length)
 
     tone_ramps = None if has_text else (0, 0)
     result = fitted(session.models, form, new, audio.samples.shape[-1], audio, tone_ramps) / gain

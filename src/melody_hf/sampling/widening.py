@@ -1,10 +1,13 @@
-"""Running the widener over music of any length, in constant memory."""
+"""From the codec's samples to stereo and to higher rates, in constant memory."""
 
 import numpy as np
+import soxr
 import torch
 
+from melody_hf.audio.channels import with_channels
 from melody_hf.audio.loudness import soft_limit
-from melody_hf.models.widener import HOP, Widener
+from melody_hf.models.widener import HOP, WIDE_RATE, Widener
+from melody_hf.sampling.session import Models
 
 TILE = 1000 * HOP
 
@@ -36,3 +39,23 @@ def widen(
     padded = np.pad(music, ((0, 0), (0, 0), (margin, margin)), "wrap" if loops else "constant")
     wide = WideningStream(widener, device, len(music)).push(padded)
     return wide[..., 2 * margin : 2 * (margin + music.shape[-1])]
+
+
+class OutputStream:
+    """One output in the format asked for, but for the few samples that depend on later ones."""
+
+    def __init__(self, models: Models, sample_rate: int, channels: int) -> None:
+        self.channels = channels
+        own_rate, self._resampler, self._widening = models.codec.sample_rate, None, None
+        if widener := models.widener_for(sample_rate, channels):
+            own_rate, self._widening = WIDE_RATE, WideningStream(widener, models.device, 1)
+        if own_rate != sample_rate:
+            self._resampler = soxr.ResampleStream(own_rate, sample_rate, channels, dtype="float32")
+
+    def push(self, music: np.ndarray) -> np.ndarray:
+        """(1, the codec's channels, N) -> (channels, M)."""
+        music = self._widening.push(music) if self._widening else music
+        chunk = with_channels(music[0], self.channels)
+        if self._resampler:
+            chunk = self._resampler.resample_chunk(np.ascontiguousarray(chunk.T)).T.clip(-1, 1)
+        return chunk

@@ -93,9 +93,8 @@ def pipeline_card(folder: Path, index: Mapping[str, Any], name: str) -> str:
         and entry[0]
         and (shapes := tensor_shapes(weight_files(folder / part)))
     ]
-    settings = ", ".join(
-        _code(f"{key}={value}") for key, value in (index.get("defaults") or {}).items()
-    )
+    defaults = index.get("defaults") or {}
+    settings = ", ".join(_code(f"{key}={value}") for key, value in defaults.items())
     sizes = "\n".join(["| Component | Class | Stored values |", "|---|---|---:|", *rows])
     figures = f"{sizes}\n\nDefault settings: {settings or 'those of the paper'}."
     preset = _code(index.get("preset"))

@@ -69,11 +69,8 @@ def _read(
         with safe_open(path, "pt") as file:
             metadata, tensors = file.metadata(), {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
         if (version := int(metadata["format_version"])) <= LORA_VERSION:
-            return (
-                tensors,
-                json.loads(metadata["lora_adapter_metadata"]),
-                json.loads(metadata["trained_with"]),
-            )
+            configs = json.loads(metadata["lora_adapter_metadata"])
+            return tensors, configs, json.loads(metadata["trained_with"])
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
         raise OSError(
             f"{path} is damaged, or not a MeLoDy LoRA. examples/train_lora.py writes them."
@@ -144,18 +141,14 @@ class MeLoDyLoraLoaderMixin(LoraBaseMixin):
         tensors, configs = {}, {}
         for component in (c for c, names in self.get_list_adapters().items() if name in names):
             model = getattr(self, component)
-            configs[component] = {
-                key: getattr(model.peft_config[name], key)
-                for key in ("r", "lora_alpha", "target_modules")
-            }
+            stored = ("r", "lora_alpha", "target_modules")
+            configs[component] = {key: getattr(model.peft_config[name], key) for key in stored}
             for key, value in peft.get_peft_model_state_dict(model, adapter_name=name).items():
                 tensors[f"{component}.{key}"] = value.detach().cpu().contiguous()
         if not tensors:
             raise ValueError("This pipeline has no such LoRA to save. Load or train one first.")
-        sources = {
-            c: getattr(getattr(self, c).config, "weights_id", None)
-            for c in ("vae", "semantic_tokenizer", "mulan")
-        }
+        makers = ("vae", "semantic_tokenizer", "mulan")
+        sources = {each: getattr(getattr(self, each).config, "weights_id", None) for each in makers}
         metadata = {
             "format_version": str(LORA_VERSION),
             "base_model": self.name or "",

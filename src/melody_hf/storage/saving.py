@@ -105,9 +105,8 @@ def _check_replaceable(folder: Path, new: Path) -> None:
         _refuse(folder, f"its {new.name} is a link, and saving would change the model behind it")
     if old.is_file():
         _refuse(folder, f"its {new.name} is a file, where a folder must go")
-    kinds = [
-        _config(each).get("_class_name") or _config(each).get("model_type") for each in (old, new)
-    ]
+    configs = _config(old), _config(new)
+    kinds = [config.get("_class_name") or config.get("model_type") for config in configs]
     if (old / "config.json").exists() and not (folder / INDEX).exists() and kinds[0] != kinds[1]:
         _refuse(folder, f"its {new.name} folder holds another kind of model")
 

@@ -26,13 +26,12 @@ class Snapshot:
 def recipe_loras(models: Mapping[str, nn.Module]) -> dict[str, float]:
     """A LoRA that weighs differently in the components is listed for each: "mine (lm)"."""
     own = {component: loras_of(model) for component, model in models.items()}
-    return {
-        label
-        if all(other.get(label) == weight for other in own.values())
-        else f"{label} ({component})": weight
-        for component, loras in own.items()
-        for label, weight in loras.items()
-    }
+    listed = {}
+    for component, loras in own.items():
+        for label, weight in loras.items():
+            is_even = all(other.get(label) == weight for other in own.values())
+            listed[label if is_even else f"{label} ({component})"] = weight
+    return listed
 
 
 def loras_of(model: nn.Module) -> dict[str, float]:
