@@ -222,9 +222,8 @@ def _add_pieces(
         count = min(BATCH, int(seconds // longest) + 1)
         batch = [(n, order[n % len(order)]) for n in range(first, first + count)]
         # Pieces of one style share their rendered notes, so they are made together.
-        waiting = sorted(
-            (each for each in batch if _stem(*each) not in rows), key=lambda e: e[1].name
-        )
+        missing = [each for each in batch if _stem(*each) not in rows]
+        waiting = sorted(missing, key=lambda each: each[1].name)
         made = run(partial(_write_piece, corpus), waiting)
         for each in [each for each in batch if _stem(*each) in rows] + waiting:
             row = rows[_stem(*each)] = rows.get(_stem(*each)) or next(made)
@@ -288,9 +287,8 @@ def _store(path: Path, content: bytes, fields: Row) -> Row:
 
 def _write_index(corpus: _Corpus, rows: dict[str, Row]) -> None:
     with replacing(corpus.folder / METADATA) as draft:
-        draft.write_text(
-            "".join(json.dumps(rows[s]) + "\n" for s in sorted(rows)), encoding="utf-8"
-        )
+        lines = [json.dumps(rows[stem]) + "\n" for stem in sorted(rows)]
+        draft.write_text("".join(lines), encoding="utf-8")
     recorded = {name for row in rows.values() for name in row["sources"]}
     fonts = " ".join(font.name for font in corpus.library.fonts)
     used = [

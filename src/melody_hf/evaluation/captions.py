@@ -18,9 +18,8 @@ def load_captions(path: Path) -> dict[str, str]:
     if path.is_dir():
         captions = {entry.name: entry.caption for entry in list_clips(path) if entry.caption}
     elif path.suffix.lower() == ".txt":
-        captions = {
-            f"line {number}": text for number, text in enumerate(read_captions(path).captions, 1)
-        }
+        lines = enumerate(read_captions(path).captions, 1)
+        captions = {f"line {number}": text for number, text in lines}
     else:
         captions = read_prompts(path)
     if not captions:

@@ -66,9 +66,8 @@ def evaluate(
     seen, reference = {}, None
     if plan.reference:
         seen["reference"] = _observe_reference(plan, pipe, embedder, skipped)
-        reference = FrechetReference(
-            np.concatenate([clip.embeddings for clip in seen["reference"]])
-        )
+        embeddings = [clip.embeddings for clip in seen["reference"]]
+        reference = FrechetReference(np.concatenate(embeddings))
     gallery = _empty_gallery(plan, len(systems))
     for system in systems:
         seen[system.name] = [observe(clip, pipe, embedder) for clip in _exhibiting(system, gallery)]
@@ -81,10 +80,8 @@ def evaluate(
         for name, clips in seen.items()
     }
     if len(schedulers) == 2 and not plan.audio:
-        figures |= {
-            f"linear - uniform, {count} steps": _advantage_of_linear(figures, count)
-            for count in steps
-        }
+        for count in steps:
+            figures[f"linear - uniform, {count} steps"] = _advantage_of_linear(figures, count)
     sampling = dataclasses.asdict(defaults) | {"num_inference_steps": steps}
     sampling["schedule"] = [scheduler.config.schedule for scheduler in schedulers]
     sampling["solver_order"] = schedulers[0].config.solver_order
@@ -150,9 +147,8 @@ def _exhibiting(system: System, gallery: Gallery) -> Iterator[Clip]:
 
 
 def _search_training(seen: list[Observation], plan: EvaluationPlan, skipped: list[str]) -> None:
-    training = read_clips(
-        tqdm(plan.training, desc="training data", unit="clip", disable=None), None, skipped
-    )
+    sources = tqdm(plan.training, desc="training data", unit="clip", disable=None)
+    training = read_clips(sources, None, skipped)
     matches = memorisation.nearest([clip.excerpt for clip in seen], training)
     for clip, (correlation, name) in zip(seen, matches, strict=True):
         clip.values["nearest_training"], clip.nearest_clip = correlation, name
@@ -162,11 +158,8 @@ def _advantage_of_linear(
     figures: dict[str, dict[str, Estimate]], steps: int
 ) -> dict[str, Estimate]:
     linear, uniform = figures[f"linear, {steps} steps"], figures[f"uniform, {steps} steps"]
-    return {
-        name: linear[name] - uniform[name]
-        for name in linear
-        if not name.endswith(("speed", "evaluations"))
-    }
+    compared = [name for name in linear if not name.endswith(("speed", "evaluations"))]
+    return {name: linear[name] - uniform[name] for name in compared}
 
 
 def _record(clip: Observation) -> dict[str, Any]:

@@ -55,9 +55,8 @@ def observe(clip: Clip, pipe: MeLoDyPipeline, embedder: Embedder) -> Observation
         )
     if rank := label_rank(clip.caption, probabilities, embedder.labels):
         values["rank"] = rank
-    return Observation(
-        clip.name, clip.caption, values, embeddings, memorisation.excerpt(clip.audio)
-    )
+    excerpt = memorisation.excerpt(clip.audio)
+    return Observation(clip.name, clip.caption, values, embeddings, excerpt)
 
 
 @torch.no_grad()
@@ -80,9 +79,8 @@ def summarise(
         figures["fad"] = reference.estimate([clip.embeddings for clip in seen], _units(seen))
     for name, statistic in STATISTICS.items():
         if having := [clip for clip in seen if name in clip.values]:
-            figures[name] = bootstrap(
-                [clip.values[name] for clip in having], _units(having), statistic
-            )
+            values = [clip.values[name] for clip in having]
+            figures[name] = bootstrap(values, _units(having), statistic)
     # A few such captions among others are a coincidence.
     if all(clip.caption in PANEL_OF for clip in seen):
         figures |= _panel_figures(seen)
@@ -100,14 +98,12 @@ def _panel_figures(seen: Sequence[Observation]) -> dict[str, Estimate]:
         if not (clips := [clip for clip in seen if PANEL_OF[str(clip.caption)] == panel]):
             continue
         units = _units(clips)
-        figures[f"{panel}_{measure}"] = bootstrap(
-            [clip.values[measure] for clip in clips], units, np.median
-        )
+        values = [clip.values[measure] for clip in clips]
+        figures[f"{panel}_{measure}"] = bootstrap(values, units, np.median)
         if "rank" in clips[0].values:
             for top in (1, 3):
-                figures[f"{panel}_top{top}"] = bootstrap(
-                    [clip.values["rank"] <= top for clip in clips], units
-                )
+                is_found = [clip.values["rank"] <= top for clip in clips]
+                figures[f"{panel}_top{top}"] = bootstrap(is_found, units)
     return figures
 
 
@@ -117,9 +113,6 @@ def _diversity(seen: Sequence[Observation]) -> dict[str, Estimate]:
         if clip.caption:
             by_prompt[clip.caption].append(clip.embeddings.mean(0))
     # An embedding of all zeros has no direction, and counts as adding no variety.
-    distances = [
-        np.nan_to_num(pdist(means, "cosine")).mean()
-        for means in by_prompt.values()
-        if len(means) > 1
-    ]
+    groups = [means for means in by_prompt.values() if len(means) > 1]
+    distances = [np.nan_to_num(pdist(means, "cosine")).mean() for means in groups]
     return {"diversity": bootstrap(distances)} if distances else {}

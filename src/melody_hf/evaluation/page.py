@@ -46,9 +46,8 @@ def exhibit(audio: np.ndarray) -> Exhibit:
 
 
 def write_page(path: Path, results: Results, gallery: Gallery) -> None:
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("melody_hf.evaluation", "."), autoescape=True
-    )
+    loader = jinja2.PackageLoader("melody_hf.evaluation", ".")
+    templates = jinja2.Environment(loader=loader, autoescape=True)
     facts = {name: part for name, part in results.items() if name != "systems"}
     page = templates.get_template("page.html").render(
         results=results,

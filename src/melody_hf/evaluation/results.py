@@ -69,9 +69,8 @@ def stored(figures: dict[str, Estimate]) -> dict[str, dict[str, Any]]:
 
 def write_results(path: Path, results: Results) -> None:
     with replacing(path) as draft:
-        content = json.dumps(
-            {"format_version": FORMAT_VERSION, **results}, indent=1, allow_nan=False
-        )
+        stored = {"format_version": FORMAT_VERSION, **results}
+        content = json.dumps(stored, indent=1, allow_nan=False)
         draft.write_text(content + "\n", encoding="utf-8")
 
 
@@ -89,7 +88,6 @@ def table(results: Results) -> list[list[str]]:
 def _cell(figure: dict[str, Any] | None, decimals: int) -> str:
     if figure is None:
         return ""
-    value, *ends = (
-        f"{number:z,.{decimals}f}" for number in (figure["value"], *(figure["interval"] or ()))
-    )
+    numbers = (figure["value"], *(figure["interval"] or ()))
+    value, *ends = (f"{number:z,.{decimals}f}" for number in numbers)
     return f"{value} [{', '.join(ends)}]" if ends and ends != [value, value] else value

@@ -52,6 +52,5 @@ class Batches(torch.utils.data.Dataset[list[Batch]]):
     def _example(self, step: int, place: int) -> Batch:
         epoch, index = divmod(step * self.total + place, len(self.clips))
         clip = int(self.clips[_shuffled(self.seed, epoch, len(self.clips))[index]])
-        return self.stage.example(
-            Draw(clip, step, np.random.default_rng([self.seed, 1, step, place]))
-        )
+        rng = np.random.default_rng([self.seed, 1, step, place])
+        return self.stage.example(Draw(clip, step, rng))

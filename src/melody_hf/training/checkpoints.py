@@ -82,9 +82,8 @@ def write_checkpoint(
             for old in checkpoints_of(folder, stage):
                 if _state(old)["step"] == step:
                     remove_checkpoint(old)
-            suffixes = itertools.chain(
-                ["", f"-{stage}"], (f"-{stage}-{n}" for n in itertools.count(2))
-            )
+            numbered = (f"-{stage}-{n}" for n in itertools.count(2))
+            suffixes = itertools.chain(["", f"-{stage}"], numbered)
             names = (folder / f"checkpoint-{step}{suffix}" for suffix in suffixes)
             draft.rename(next(name for name in names if not name.exists()))
     for old in checkpoints_of(folder, stage)[keep:]:

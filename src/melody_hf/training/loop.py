@@ -167,9 +167,8 @@ class Loop:
         norm = accelerator.clip_grad_norm_(self.model.parameters(), self.args.max_grad_norm)
         means = accelerator.reduce(torch.stack(list(totals.values())), "mean")
         # The step's one wait for a GPU.
-        *values, size = torch.cat(
-            [means.float(), whole(norm).to(means.device).float().view(1)]
-        ).tolist()
+        gradient_norm = whole(norm).to(means.device).float().view(1)
+        *values, size = torch.cat([means.float(), gradient_norm]).tolist()
         is_finite = all(map(math.isfinite, [*values, size]))
         if is_finite or accelerator.scaler is not None:  # a loss scaler skips the step itself
             self.optimizer.step()
@@ -249,9 +248,8 @@ class Loop:
             kind, name, *field = key.split("/")
             target = targets[name]
             if kind == "optimizer":
-                self.optimizer.state[target][field[0]] = (
-                    like(tensor, target) if tensor.ndim else tensor
-                )
+                restored = like(tensor, target) if tensor.ndim else tensor
+                self.optimizer.state[target][field[0]] = restored
             elif kind != "average":
                 target.copy_(like(tensor, target))
         for name, average in self.average.items():

@@ -45,9 +45,8 @@ class Monitor:
             audio = torch.from_numpy(soft_limit(samples))
             picture = ((log_mel(audio, rate, bands=128).T.flip(0) + 4) / 9).clamp(0, 1)
             sound = summary.audio(f"audio/{name}", audio, rate)
-            self._show(
-                step, [sound, summary.image(f"spectrogram/{name}", picture, dataformats="HW")]
-            )
+            spectrogram = summary.image(f"spectrogram/{name}", picture, dataformats="HW")
+            self._show(step, [sound, spectrogram])
 
     def _show(self, step: int, summaries: list[Any]) -> None:
         self._record(*(Event(wall_time=time.time(), step=step, summary=each) for each in summaries))

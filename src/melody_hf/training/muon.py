@@ -78,11 +78,8 @@ def build_optimizer(
     model: nn.Module, kind: str, lr: float, weight_decay: float
 ) -> torch.optim.Optimizer:
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    hidden = {
-        id(m.weight)
-        for m in model.modules()
-        if isinstance(m, nn.Linear) and min(m.weight.shape) >= NARROWEST
-    }
+    weights = (layer.weight for layer in model.modules() if isinstance(layer, nn.Linear))
+    hidden = {id(weight) for weight in weights if min(weight.shape) >= NARROWEST}
     groups: list[dict[str, Any]] = [
         {"params": [p for p in trained if id(p) in hidden], "orthogonal": True},
         {"params": [p for p in trained if id(p) not in hidden and p.ndim > 1]},

@@ -89,10 +89,8 @@ class Stage(nn.Module):
         """Whether its component was trained before."""
         models = [getattr(self.pipe, name) for name in self.components[:1]]
         configs = [model.config for model in models if model is not None]
-        return any(
-            getattr(config, "weights_id", None) or getattr(config, "trained_with", None)
-            for config in configs
-        )
+        marks = ("weights_id", "trained_with")
+        return any(getattr(config, mark, None) for config in configs for mark in marks)
 
     @property
     def _no_split_modules(self) -> list[str]:

@@ -23,13 +23,8 @@ _PLAIN_INSTRUMENTS = re.findall(
 
 def facts_of(piece: Piece) -> Facts:
     """A fact that the piece lacks has no entry."""
-    facts = (
-        _pace_and_mood(piece)
-        | _players(piece)
-        | _harmony_and_metre(piece)
-        | _shape(piece)
-        | _production(piece)
-    )
+    facts = _pace_and_mood(piece) | _players(piece) | _harmony_and_metre(piece)
+    facts |= _shape(piece) | _production(piece)
     facts["name"] = _names(piece, facts)
     facts |= {kind: table("wording")["fillers"][kind] for kind in _FILLERS}
     if not (facts["guest"] or facts["groove"] or piece.left_out):

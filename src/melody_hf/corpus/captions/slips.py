@@ -37,12 +37,10 @@ def mistype(text: str, rng: random.Random) -> str:
     row = next((row for row in KEYBOARD if letter in row), None)
     slips = ["", letter * 2]
     if row:
-        slips.append(
-            rng.choice("aeiou" if letter in "aeiou" else row[max(0, row.index(letter) - 1) :][:3])
-        )
-    return rng.choice(
-        [*(before + slip + after for slip in slips), before + after[:1] + letter + after[1:]]
-    )
+        neighbours = "aeiou" if letter in "aeiou" else row[max(0, row.index(letter) - 1) :][:3]
+        slips.append(rng.choice(neighbours))
+    swapped = before + after[:1] + letter + after[1:]
+    return rng.choice([*(before + slip + after for slip in slips), swapped])
 
 
 def misspell(text: str, rng: random.Random) -> str:

@@ -59,9 +59,8 @@ def write_texts(piece: Piece, rng: random.Random) -> dict[str, list[str]]:
 
 def _departs(piece: Piece, facts: Facts) -> bool:
     kinds = {"guest", "backing", "layer", "groove", "unusual_pace", "unusual_metre", "length"}
-    return bool(
-        piece.left_out or (kinds & facts.keys()) - ({"guest"} if piece.style.duet else set())
-    )
+    usual = {"guest"} if piece.style.duet else set()
+    return bool(piece.left_out or (kinds & facts.keys()) - usual)
 
 
 def _usable(templates: Sequence[str], facts: Facts) -> list[str]:

@@ -19,9 +19,8 @@ def write_accompaniment(part: Part, harmony: Harmony, rng: random.Random) -> lis
     for first in range(0, len(harmony.chords), section):
         for step in read_steps(pattern, first, first + section):
             # An off-beat chord held over the bar line anticipates the next harmony.
-            pushed = (
-                step.symbol in "xX" and step.start % 1 >= 0.5 and step.start % 1 + step.length > 1
-            )
+            in_beat = step.start % 1
+            pushed = step.symbol in "xX" and in_beat >= 0.5 and in_beat + step.length > 1
             beat = step.start + 0.5 * pushed
             voicing = voice(harmony.at(beat), part.voicing, part.low, voicing)
             step = step._replace(length=harmony.held_for(beat, max(step.length, part.ring)))
@@ -38,9 +37,8 @@ def write_accompaniment(part: Part, harmony: Harmony, rng: random.Random) -> lis
                 pitch = _walk(step, notes[-1].pitch, part.low, harmony, rng)
             else:
                 pitch = _degree(step, part.low, harmony)
-            notes.append(
-                Note(step.start, step.length, pitch, 0.76 if step.start % 1 == 0 else 0.66)
-            )
+            velocity = 0.76 if step.start % 1 == 0 else 0.66
+            notes.append(Note(step.start, step.length, pitch, velocity))
         if rng.random() < part.change:
             pattern = rng.choice(patterns)
     return notes

@@ -77,9 +77,8 @@ def find_drummer(
 ) -> Drummer | None:
     """One who played one of `styles` near this tempo and with about this swing, if any did."""
     index = library.find("groove", "info.csv")
-    rows = (
-        [row for row in _rows(index[0]) if row["style"].startswith(tuple(styles))] if index else []
-    )
+    listed = _rows(index[0]) if index else []
+    rows = [row for row in listed if row["style"].startswith(tuple(styles))]
     rows = [row for row in rows if 0.75 < int(row["bpm"]) / bpm < 1.33]
 
     def takes(kind: str) -> list[DrumRecording]:

@@ -33,7 +33,5 @@ def write_drums(part: Part, harmony: Harmony, rng: random.Random) -> list[Note]:
 
 
 def _hits(line: str, key: int, start: int, stop: int) -> list[Note]:
-    return [
-        Note(step.start, step.length, key, VELOCITIES[step.symbol])
-        for step in read_steps(line, start, stop)
-    ]
+    steps = read_steps(line, start, stop)
+    return [Note(step.start, step.length, key, VELOCITIES[step.symbol]) for step in steps]

@@ -59,6 +59,5 @@ def _as_played(chord: ScaleChord, start: int, end: int, played: Played) -> Slot:
         return Chord(chord.root, "5")
     written = set(chord.intervals)
     with_ninth = QUALITY_OF.get(tuple(sorted(written | heard & {2})))
-    return Chord(
-        chord.root, QUALITY_OF[tuple(sorted(written))] if with_ninth is None else with_ninth
-    )
+    quality = QUALITY_OF[tuple(sorted(written))] if with_ninth is None else with_ninth
+    return Chord(chord.root, quality)

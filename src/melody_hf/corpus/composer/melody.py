@@ -18,10 +18,8 @@ def write_tune(
 ) -> list[Note]:
     """`rhythms` is an entry of tables/rhythms.toml."""
     metre = harmony.beats_per_bar
-    cells, endings = (
-        [cell for cell in rhythms[kind] if len(cell.split()) == metre]
-        for kind in ("cells", "cadences")
-    )
+    cells = [cell for cell in rhythms["cells"] if len(cell.split()) == metre]
+    endings = [cell for cell in rhythms["cadences"] if len(cell.split()) == metre]
     form = rng.choice(FORMS)
     motifs = {
         letter: _motif(rng.choice(endings if letter == "z" else cells), metre, rhythms, rng)

@@ -25,9 +25,8 @@ def pattern_beats(signature: TimeSignature) -> int:
 def fit_part(part: Part, signature: TimeSignature) -> Part:
     grooves = [{drum: _fit(line, signature) for drum, line in g.items()} for g in part.grooves]
     fills = "triplets" if part.fills and signature.is_compound else part.fills
-    return dataclasses.replace(
-        part, patterns=_fit_all(part.patterns, signature), grooves=grooves, fills=fills
-    )
+    patterns = _fit_all(part.patterns, signature)
+    return dataclasses.replace(part, patterns=patterns, grooves=grooves, fills=fills)
 
 
 def fit_rhythms(tune: str, signature: TimeSignature) -> dict[str, Any]:

@@ -36,19 +36,15 @@ def perform(notes: Sequence[Note], part: Part, feel: Feel, rng: random.Random) -
         if note.start - last_start > 0.1:
             error = 0.7 * error + rng.gauss(0, feel.looseness / 1000)
             last_start = note.start
-        start, end = (
-            swung(at, feel.swing, feel.swing_unit) for at in (note.start, note.start + note.length)
-        )
+        start = swung(note.start, feel.swing, feel.swing_unit)
+        end = swung(note.start + note.length, feel.swing, feel.swing_unit)
         velocity = note.velocity * part.touch * (1 + rng.gauss(0, feel.looseness / 80))
         if is_human and not part.grooves:
             # A pitched part takes half of a cymbal's accents, and grows towards mid-phrase.
             accent = ACCENTS[round(note.start * 4) % 4] ** (0 if part.tune else 0.5)
             velocity *= accent * (0.97 + 0.12 * math.sin(math.pi * (note.start / feel.phrase % 1)))
+        onset, length = max(0.0, start * beat + error), max(0.02, (end - start) * part.gate * beat)
         played.append(
-            note._replace(
-                start=max(0.0, start * beat + error),
-                length=max(0.02, (end - start) * part.gate * beat),
-                velocity=min(1.0, max(0.1, velocity)),
-            )
+            note._replace(start=onset, length=length, velocity=min(1.0, max(0.1, velocity)))
         )
     return played

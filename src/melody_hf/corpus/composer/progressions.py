@@ -41,11 +41,8 @@ def write_chords(
             progressions[theme] = clearest if sets_key else draws[0]
         if name not in written:
             loop = [bar for bar in progressions[theme] for _ in range(bars_a_chord)]
-            chords = [
-                loop[bar % len(loop)][beat * len(loop[bar % len(loop)]) // beats]
-                for bar in range(bars)
-                for beat in range(beats)
-            ]
+            looped = [loop[bar % len(loop)] for bar in range(bars)]
+            chords = [bar[beat * len(bar) // beats] for bar in looped for beat in range(beats)]
             if bars >= 4 and rng.random() < (0.3 if genre.loops else 0.7):
                 chords[-beats:] = [_dominant(key, family, rng)] * beats
             written[name] = chords

@@ -54,11 +54,8 @@ def write_notes(player: Player, section: SectionDraft, rng: random.Random) -> li
         part = dataclasses.replace(part, patterns=_as_busy_as(part, section.energy), change=0.1)
         notes = write_accompaniment(part, harmony, rng)
         notes += _restrikes(notes, player, harmony)
-    return [
-        note._replace(length=min(note.length, section.beats - note.start))
-        for note in notes
-        if note.start < section.beats
-    ]
+    inside = [note for note in notes if note.start < section.beats]
+    return [note._replace(length=min(note.length, section.beats - note.start)) for note in inside]
 
 
 def _write_lead(part: Part, section: SectionDraft, rng: random.Random) -> list[Note]:

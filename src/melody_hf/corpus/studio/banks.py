@@ -68,12 +68,8 @@ def _build(bank: Bank, library: Library) -> None:
     synth, files = pysfizz.Synth(BANK_RATE), library.find(bank.source, bank.file)
     if not files or not synth.load_sfz_file(files[0]):
         raise ValueError(f"Cannot play {bank.file}. Delete {bank.source}, and gather it again.")
-    notes = np.array(
-        [
-            [_play(synth, pitch + bank.shift, velocity) for velocity in VELOCITIES]
-            for pitch in range(bank.low, bank.high + 1)
-        ]
-    )
+    pitches = range(bank.low + bank.shift, bank.high + bank.shift + 1)
+    notes = np.array([[_play(synth, pitch, level) for level in VELOCITIES] for pitch in pitches])
     # The layers differ in tone. How loud each is played is set where it is used.
     power = np.square(notes[..., : BANK_RATE // 2]).mean(-1, keepdims=True)
     notes *= np.array(VELOCITIES, np.float32)[:, None] ** 1.7 / np.sqrt(power + 1e-12)

@@ -46,9 +46,8 @@ def strike(machine: str, key: int, take: int, rate: int) -> np.ndarray:
         top = drum.band[1] * (1.5 if rate > 24_000 and drum.band[1] >= 9000 else 1)
         noise = filtered(noise, (round(drum.band[0] * tuning), top), "bandpass", rate=rate)
         since_burst = time - 0.011 * np.minimum(time // 0.011, drum.bursts)
-        decay = np.where(
-            time < 0.011 * drum.bursts, 0.004, (drum.noise_decay or drum.decay) * damping
-        )
+        tail = (drum.noise_decay or drum.decay) * damping
+        decay = np.where(time < 0.011 * drum.bursts, 0.004, tail)
         level = drum.noise * 0.4 / (float(np.sqrt(np.mean(np.square(noise)))) + 1e-9)
         hit = hit + level * noise * np.exp(-np.minimum(since_burst / decay, 30))
     hit = np.tanh(drum.drive * hit * np.minimum(time / drum.attack, 1))

@@ -105,9 +105,8 @@ class UNet2d(Baseline):
 
     def __init__(self, config: Mapping[str, Any], width: int) -> None:
         super().__init__(config)
-        self.projection = nn.Linear(
-            self.config.hidden_size, CONDITION_PLANES * self.config.latent_channels
-        )
+        planes = CONDITION_PLANES * self.config.latent_channels
+        self.projection = nn.Linear(self.config.hidden_size, planes)
         self.unet = UNet2DConditionModel(
             in_channels=1 + CONDITION_PLANES,
             out_channels=1,

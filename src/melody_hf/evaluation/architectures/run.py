@@ -50,19 +50,14 @@ def compare(args: argparse.Namespace) -> Results:
     """
     results: Results = {}
     for row in dict.fromkeys(args.rows):
-        folders = {
-            "output_dir": args.output_dir / row,
-            "cache_dir": args.cache_dir or args.output_dir / "cache",
-        }
-        train(
-            type("Row", (AblationStage,), {"row": row}), argparse.Namespace(**vars(args) | folders)
-        )
+        cache = args.cache_dir or args.output_dir / "cache"
+        folders = {"output_dir": args.output_dir / row, "cache_dir": cache}
+        stage = type("Row", (AblationStage,), {"row": row})
+        train(stage, argparse.Namespace(**vars(args) | folders))
         if PartialState().is_main_process:
             scores = json.loads((args.output_dir / row / SCORES).read_text(encoding="utf-8"))
             settings = {flag: getattr(args, flag) for flag in RECORDED_FLAGS}
-            results = scores | {
-                "settings": settings,
-                "systems": results.get("systems", []) + scores["systems"],
-            }
+            systems = results.get("systems", []) + scores["systems"]
+            results = scores | {"settings": settings, "systems": systems}
             write_results(args.output_dir / "results.json", results)
     return results

@@ -98,16 +98,12 @@ class AblationStage(DiffusionStage):
         # A short clip is repeated to fill a window, which would make it easier. It is scored at its
         # own length.
         count = int(example["real"].sum())
-        own = {
-            "tokens": example["tokens"][:, :count],
-            "latents": example["latents"][..., : count * frames],
-        }
+        tokens, latents = example["tokens"][:, :count], example["latents"][..., : count * frames]
+        own = {"tokens": tokens, "latents": latents}
         if "tracks" in example:
             own |= {name: example[name][:, :count] for name in ("tracks", "clock")}
-        own |= {
-            "angles": draw_angles(draw, count, frames, kind),
-            "noise": draw.normal(*own["latents"].shape),
-        }
+        own["angles"] = draw_angles(draw, count, frames, kind)
+        own["noise"] = draw.normal(*latents.shape)
         batch = send_to_device(example | own, self.device)
         angles, clean = batch["angles"], self.pipe.vae.normalize(batch["latents"])
         noisy = scheduler.add_noise(clean, batch["noise"], angles)

@@ -55,10 +55,8 @@ class OnnxEmbedder:
     def analyse(self, audio: np.ndarray, sample_rate: int) -> tuple[np.ndarray, np.ndarray | None]:
         patches = self._patches(resample(at_working_level(audio), sample_rate, RATE))
         size = 1 if self._input.shape[0] == 1 else BATCH
-        runs = [
-            self._session.run(self._outputs, {self._input.name: part.numpy()})
-            for part in patches.split(size)
-        ]
+        feeds = ({self._input.name: part.numpy()} for part in patches.split(size))
+        runs = [self._session.run(self._outputs, feed) for feed in feeds]
         embeddings, *probabilities = (np.concatenate(parts) for parts in zip(*runs, strict=True))
         return embeddings, probabilities[0] if probabilities else None
 

@@ -57,9 +57,8 @@ def find_pairs(first: Path, second: Path) -> list[Pair]:
         except (ValueError, OSError) as error:
             logger.warning("Skipped %s. %s", name, error)
             continue
-        digest = hashlib.sha256(
-            b"".join(hashlib.sha256(path.read_bytes()).digest() for path in paths)
-        )
+        hashes = [hashlib.sha256(path.read_bytes()).digest() for path in paths]
+        digest = hashlib.sha256(b"".join(hashes))
         pairs.append(Pair(name, captions.pop(), paths, digest.hexdigest()[:16]))
     check_enough(len(pairs), f"{first} and {second}")
     return pairs

@@ -37,11 +37,8 @@ def report(votes: Sequence[Vote], first: str, second: str) -> str:
     rows = [["", "A better", "B better", "Ties", "A's proportion", "B's proportion", "Wilcoxon p"]]
     for question in QUESTIONS:
         counts, proportion, p_value = outcome(votes, question)
-        figures = [
-            *(str(counts[winner]) for winner in PREFERENCE),
-            f"{proportion:.3f}",
-            f"{1 - proportion:.3f}",
-        ]
+        tallies = [str(counts[winner]) for winner in PREFERENCE]
+        figures = [*tallies, f"{proportion:.3f}", f"{1 - proportion:.3f}"]
         rows.append([question.replace("_", " ").capitalize(), *figures, f"{p_value:.3g}"])
     listeners, pairs = len({vote.listener for vote in votes}), len({vote.pair for vote in votes})
     counted = f"Comparisons: {len(votes)}. Listeners: {listeners}. Pairs: {pairs}."

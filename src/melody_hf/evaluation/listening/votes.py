@@ -38,9 +38,8 @@ def trials(pairs: Sequence[Pair], listener: str) -> list[Trial]:
     """
     rng = random.Random(listener)
     orders = rng.sample(["AB", "BA"], 2) * len(pairs)
-    return list(
-        map(Trial, rng.sample(pairs, len(pairs)), rng.sample(orders[: len(pairs)], len(pairs)))
-    )
+    count = len(pairs)
+    return list(map(Trial, rng.sample(pairs, count), rng.sample(orders[:count], count)))
 
 
 class VoteFile:

@@ -171,9 +171,8 @@ class DistillationStage(DiffusionStage):
         teacher, scheduler = self._teacher[0].to(latents.device), copy.copy(self.pipe.scheduler)
         scheduler.set_timesteps(self.lessons, latents.device, start, max(0.0, start - size))
         unprompted = replace(conditions, conditioned=torch.zeros_like(is_new[:, 0]))
-        wanted, avoided = (
-            teacher.condition(tokens, conditions=c) for c in (conditions, unprompted)
-        )
+        wanted = teacher.condition(tokens, conditions)
+        avoided = teacher.condition(tokens, unprompted)
         scale, guided = self.settings.guidance_scale, self.settings.guided_share * self.steps
         for step, angle in enumerate(scheduler.timesteps, index * self.lessons):
             velocity = teacher(latents, angle * is_new, wanted).sample.float()

@@ -48,13 +48,8 @@ class LoraStage(Stage):
         self.dpd = _Diffusion(self.pipe, self.data, recipe, self.cache)
         self.parts = (self.lm, self.dpd)
         for component, targets in TARGETS.items():
-            add_adapter(
-                getattr(self.pipe, component),
-                ADAPTER,
-                self.options["rank"],
-                self.options["rank"],
-                targets,
-            )
+            rank = self.options["rank"]
+            add_adapter(getattr(self.pipe, component), ADAPTER, rank, rank, targets)
         self.loss_weights = {"tokens": 0.2, "beat": 0.01, "velocity": 1.0}
 
     def example(self, draw: Draw) -> Batch:
@@ -67,13 +62,9 @@ class LoraStage(Stage):
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         losses: dict[str, Tensor] = {}
         for part in self.parts:
-            losses |= part(
-                {
-                    key.partition("/")[2]: v
-                    for key, v in batch.items()
-                    if key.startswith(f"{part.name}/")
-                }
-            )
+            prefix = f"{part.name}/"
+            own = {key.removeprefix(prefix): batch[key] for key in batch if key.startswith(prefix)}
+            losses |= part(own)
         return losses
 
     def compile_parts(self) -> None:

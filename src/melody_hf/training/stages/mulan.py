@@ -135,10 +135,8 @@ class MuLanStage(Stage):
             name := self.options["text_encoder"] or config["text_encoder_name"] or "none"
         ) != "none":
             self.pipe.register_modules(**load_text_encoder(name))
-            config |= {
-                "text_encoder_name": name,
-                "text_size": self.pipe.text_encoder.config.hidden_size,
-            }
+            text_size = self.pipe.text_encoder.config.hidden_size
+            config |= {"text_encoder_name": name, "text_size": text_size}
         if (name := self.options["audio_encoder"]) != "none":
             try:
                 tower = ASTModel.from_pretrained(
@@ -148,11 +146,8 @@ class MuLanStage(Stage):
                 raise OSError(
                     f'Could not load the AST {name}. Give --audio_encoder a folder, or "none".'
                 ) from error
-            layout = {
-                k: v
-                for k, v in tower.config.to_diff_dict().items()
-                if isinstance(v, int | float) or k == "hidden_act"
-            }
+            settings = tower.config.to_diff_dict().items()
+            layout = {k: v for k, v in settings if isinstance(v, int | float) or k == "hidden_act"}
             config |= {"ast": layout, "hop_length": 240}
         mulan = MuLanModel(MuLanConfig(**config))
         if tower is not None:
@@ -163,18 +158,12 @@ class MuLanStage(Stage):
         if self.audio_embeddings is not None:
             return {"embedding": torch.tensor(self.audio_embeddings[draw.clip]).float()}
         stretches = 2 if self.options["same_clip"] else 1
-        audio = np.concatenate(
-            [self.crop(draw, self.mulan.window_length) for _ in range(stretches)]
-        )
+        crops = [self.crop(draw, self.mulan.window_length) for _ in range(stretches)]
+        audio = np.concatenate(crops)
         if draw.chance(self.options["augment"]):
             audio = recolour(draw, in_a_room(draw, audio) if draw.chance(0.3) else audio)
-        return dict(
-            zip(
-                ("audio", "other_audio"),
-                torch.from_numpy(audio)[None].chunk(stretches, 1),
-                strict=False,
-            )
-        )
+        windows = torch.from_numpy(audio)[None].chunk(stretches, 1)
+        return dict(zip(("audio", "other_audio"), windows, strict=False))
 
     def example(self, draw: Draw) -> Batch:
         example = self._music(draw)
@@ -195,28 +184,22 @@ class MuLanStage(Stage):
             max_length=TEXT_TOKENS,
             return_tensors="pt",
         )
-        return example | {
-            "input_ids": inputs.input_ids[None],
-            "attention_mask": inputs.attention_mask[None],
-        }
+        return example | {name: inputs[name][None] for name in ("input_ids", "attention_mask")}
 
     def _text_states(self, batch: Batch) -> Tensor:
         """(B, texts, text_size)."""
         if self.text_encoder is None:
             return batch["states"]
         ids, mask = batch["input_ids"], batch["attention_mask"]
-        return pool_text(self.text_encoder, ids.flatten(0, 1), mask.flatten(0, 1)).unflatten(
-            0, ids.shape[:2]
-        )
+        pooled = pool_text(self.text_encoder, ids.flatten(0, 1), mask.flatten(0, 1))
+        return pooled.unflatten(0, ids.shape[:2])
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        audio = gather_with_gradient(
-            batch["embedding"] if "embedding" in batch else self.mulan(batch["audio"])
-        )
+        own = batch["embedding"] if "embedding" in batch else self.mulan(batch["audio"])
+        audio = gather_with_gradient(own)
         texts = gather_with_gradient(self.mulan.embed_text(self._text_states(batch))).unbind(1)
-        losses = {
-            "contrastive": torch.stack([contrastive_loss(audio, text) for text in texts]).mean()
-        }
+        each_text = [contrastive_loss(audio, text) for text in texts]
+        losses = {"contrastive": torch.stack(each_text).mean()}
         if self.options["paraphrase"]:
             losses["paraphrase"] = contrastive_loss(*texts[:2])
         if self.options["nearness"]:
@@ -261,9 +244,8 @@ class MuLanStage(Stage):
 
             def next_batch(earlier: Tensor = mulan.codebooks[:level]) -> Tensor:
                 vectors = pool[torch.randint(len(pool), (6 * count,), generator=generator)]
-                vectors = vectors + jitter * torch.randn(vectors.shape, generator=generator).to(
-                    pool
-                )
+                noise = torch.randn(vectors.shape, generator=generator).to(pool)
+                vectors = vectors + jitter * noise
                 for centres in earlier:
                     vectors = vectors - centres[nearest(vectors, centres)]
                 return vectors

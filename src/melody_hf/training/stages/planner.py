@@ -140,10 +140,9 @@ class PlannerStage(Stage):
         pooled, reading = self._read(batch)
         style = self.planner.embed_style(self._style(batch, pooled))
         # Each example's first prompt is its own clip's, and the others are its headers'.
-        style, prompt = (
-            each.unflatten(0, (len(batch["outline"]), -1))
-            for each in (style, style + reading * batch["is_read"])
-        )
+        rows = (len(batch["outline"]), -1)
+        prompt = (style + reading * batch["is_read"]).unflatten(0, rows)
+        style = style.unflatten(0, rows)
         return {
             "header": self._loss(batch["header"], prompt[:, 1:].flatten(0, 1)),
             "outline": self._loss(batch["outline"], prompt[:, 0]),

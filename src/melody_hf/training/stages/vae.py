@@ -60,10 +60,7 @@ def spectral_losses(real: Tensor, fake: Tensor, bass_emphasis: float = 0.0) -> d
     if bass_emphasis:
         hertz = torch.linspace(0, SAMPLE_RATE / 2, real.shape[-1], device=real.device)
         errors = errors * (1 + bass_emphasis / (1 + (hertz / BASS_HERTZ).square()))
-    return {
-        "magnitude": errors.mean(),
-        "log_mel": F.l1_loss(log_mel_of(real), log_mel_of(fake)),
-    }
+    return {"magnitude": errors.mean(), "log_mel": F.l1_loss(log_mel_of(real), log_mel_of(fake))}
 
 
 def waveform_mel_loss(audio: Tensor, fake: Tensor, rounds: int, noise: Tensor) -> Tensor:

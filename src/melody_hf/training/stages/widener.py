@@ -54,9 +54,8 @@ class WidenerStage(Stage):
         self.widener.register_to_config(weights_id=weights_id(self.widener))
 
     def example(self, draw: Draw) -> Batch:
-        clip = (
-            draw.clip if self.data.has_stereo(draw.clip) else draw.rng.choice(self.training_clips)
-        )
+        has_stereo = self.data.has_stereo(draw.clip)
+        clip = draw.clip if has_stereo else draw.rng.choice(self.training_clips)
         rate, samples = self.data.stereo(int(clip)) or (0, np.zeros(0))
         step = 2 * widener.HOP * POOLED
         length = step * max(1, round(self.recipe.seconds * WIDE_RATE / step))
