@@ -59,8 +59,8 @@ class AudioFile:
             first = io.BytesIO(self._link(0)) if len(self._links) > 1 else file
             first.seek(0)
             self._container = stack.enter_context(self._demuxer(first))
-            decodable = (each for each in self._container.streams.audio if each.codec_context)
-            streams = [each for each in decodable if each.sample_rate and each.channels]
+            codecs = ((each, each.codec_context) for each in self._container.streams.audio)
+            streams = [each for each, own in codecs if own and own.sample_rate and own.channels]
             if not streams:
                 raise self._unreadable("it has no sound that can be decoded")
             self._stream, self._codec = streams[0], streams[0].codec_context
