@@ -80,6 +80,11 @@ def file_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def named_by_hash(path: Path) -> str:
+    """How a recipe names an input."""
+    return f"sha256:{file_hash(path)}"
+
+
 def user_path(path: PathLike) -> Path:
     """With `~` expanded, which a shell does not do in `--flag=~/name`."""
     return Path(path).expanduser()

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from melody_hf.checks import PLAN_ARGS
-from melody_hf.files import file_hash
+from melody_hf.files import named_by_hash
 from melody_hf.jobs.flags import Flags, arguments_of, inputs_of
 from melody_hf.options import dashed
 
@@ -76,7 +76,7 @@ def mix_layers(layers: dict[str, "MeLoDyPipelineOutput"]) -> "MeLoDyPipelineOutp
 
 
 def input_hashes(flags: Flags) -> list[str]:
-    return [f"sha256:{file_hash(path)}" for path in inputs_of(flags) if path != flags.get("like")]
+    return [named_by_hash(path) for path in inputs_of(flags) if path != flags.get("like")]
 
 
 def add_to_recipes(music: Music, **fields: Any) -> None:

@@ -44,14 +44,14 @@ def _fit_together(plan: Plan, new: Plan) -> bool:
     return (new.bpm, new.time_signature) == (plan.bpm, plan.time_signature) and bars < MAX_BARS - 2
 
 
-def _bar_seconds(plan: Plan) -> float:
+def bar_seconds(plan: Plan) -> float:
     assert plan.bpm and plan.beats_per_bar
     return plan.beats_per_bar * 60 / plan.bpm
 
 
 def _until(plan: Plan, following: Plan) -> list[Section]:
     """Its sections, cut or filled out to end where the `following` plan begins."""
-    missing = (following.first_beat - (plan.duration or 0)) / _bar_seconds(plan)
+    missing = (following.first_beat - (plan.duration or 0)) / bar_seconds(plan)
     *earlier, last = plan.sections
     if missing >= 0:
         return [*earlier, replace(last, bars=round(last.bars + missing, 3))]
@@ -65,7 +65,7 @@ def _overlaid(plan: Plan, section: Section, new: Plan, start: float, end: float)
     start, end = max(start, section.start), min(end, section.end)
     if start >= end:
         return section
-    origin, bar, beats = section.start, _bar_seconds(plan), plan.beats_per_bar
+    origin, bar, beats = section.start, bar_seconds(plan), plan.beats_per_bar
     key = parse_key(plan.key) if plan.key else None
 
     chords = chords_of_bars(section)

@@ -170,9 +170,8 @@ def _condition_gap(
     models: Models, edit: Edit, gap: Gap, context: GapContext, arrangement: Arrangement
 ) -> Conditioning:
     plans, before = arrangement.plans, context.mono_before
-    texture = groove = timbre = None
-    if plans and edit.reference and edit.row.leaves_texture_open:
-        texture = edit.reference.texture
+    texture = edit.reference.texture_for(edit.row) if plans and edit.reference else None
+    groove = timbre = None
     if plans and gap.is_at_end and _imitates(edit):
         groove = groove_of(models.semantic_tokenizer, before, gap.start, plans)
         if (latents := timbre_latents(models.codec, before, models.device)) is not None:

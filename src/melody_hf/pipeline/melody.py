@@ -4,7 +4,7 @@ latents, samples, output.
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Unpack
 
@@ -51,6 +51,7 @@ from melody_hf.scheduler import AngleScheduler
 from melody_hf.storage.lora import MeLoDyLoraLoaderMixin
 from melody_hf.storage.pipeline import StoredPipeline
 from melody_hf.storage.previous import advice_on_previous
+from melody_hf.storage.snapshot import Snapshot
 
 Returned = MeLoDyPipelineOutput | tuple[Any]
 Inputs = AudioInput | Sequence[AudioInput]
@@ -403,7 +404,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             return request.callback(self, step, angle, asked) or {}
 
         snapshot = self.snapshot()
-        encoder = replace(prompt_encoder(self), is_adapted=snapshot.is_adapted)
+        encoder = prompt_encoder(self, snapshot)
         models = Models(
             name=snapshot.name,
             loras=snapshot.loras,
@@ -436,7 +437,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         return output if request.return_dict else (output.audios,)
 
 
-def prompt_encoder(pipe: MeLoDyPipeline) -> PromptEncoder:
+def prompt_encoder(pipe: MeLoDyPipeline, snapshot: Snapshot | None = None) -> PromptEncoder:
     models = pipe.tokenizer, pipe.text_encoder, pipe.mulan
-    is_adapted, reads_tempo = pipe.snapshot().is_adapted, pipe.lm.config.beat_clock
+    is_adapted, reads_tempo = (snapshot or pipe.snapshot()).is_adapted, pipe.lm.config.beat_clock
     return PromptEncoder(*models, pipe._execution_device, pipe.planner, is_adapted, reads_tempo)

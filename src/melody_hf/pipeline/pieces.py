@@ -94,7 +94,7 @@ def condition_piece(
         return PlannedPiece(row, None, Conditioning(cues), seconds)
     if row.loop:
         check_duration("The loop after the intro", seconds - plans.intro_seconds, loop=True)
-    texture = reference.texture if reference and row.leaves_texture_open else None
+    texture = reference.texture_for(row) if reference else None
     groove = timbre = None
     if reference and _imitates(row):
         groove = reference.groove and reference.groove.for_piece(plans)

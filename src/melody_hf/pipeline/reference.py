@@ -11,6 +11,7 @@ from melody_hf.audio.read import Audio
 from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.music.plan import Plan
 from melody_hf.music.tracks import Tracks
+from melody_hf.pipeline.request import Row
 from melody_hf.sampling.corrections.groove import Groove, groove_of
 from melody_hf.sampling.corrections.texture import texture_of
 from melody_hf.sampling.corrections.timbre import timbre_latents
@@ -28,8 +29,11 @@ class Reference:
         self._excerpt = self._mono[first : first + EXCERPT]
         self.embedding = models.encoder.audio(self._mono)
 
+    def texture_for(self, row: Row) -> Tensor | None:
+        return self._texture if row.leaves_texture_open else None
+
     @cached_property
-    def texture(self) -> Tensor | None:
+    def _texture(self) -> Tensor | None:
         return texture_of(self._models.semantic_tokenizer, self._mono)
 
     @cached_property

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from melody_hf.audio.read import Audio, AudioInput, load_audio
 from melody_hf.checks import check_bpm, check_count, check_format, check_loudness, check_output_size
-from melody_hf.files import file_hash
+from melody_hf.files import named_by_hash
 from melody_hf.notices import warn
 from melody_hf.options import Options, StepCallback
 from melody_hf.pipeline.options import with_defaults
@@ -119,7 +119,7 @@ def check_request(
         output_type=output_type,
         return_dict=given["return_dict"],
         files=files,
-        file_hashes=[f"sha256:{file_hash(path)}" for path in files if path.is_file()],
+        file_hashes=[named_by_hash(path) for path in files if path.is_file()],
     )
 
 

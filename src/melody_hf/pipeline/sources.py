@@ -14,7 +14,7 @@ from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
 from melody_hf.music.plan import Plan, plan_from_text
-from melody_hf.music.splicing import SLACK
+from melody_hf.music.splicing import SLACK, bar_seconds
 
 STEADY_SECONDS = 32  # a longer performance drifts away from any one tempo
 BRIDGED_SECONDS = 4  # over a longer gap, the two sides may have drifted apart
@@ -30,7 +30,7 @@ def known_plan(audio: Audio) -> Plan:
     with contextlib.suppress(ValueError, TypeError, KeyError, OSError, RecursionError):
         plan = plan_from_text(str(json.loads(markup.recipe or "")["plan"]))
         if plan.bpm and plan.beats_per_bar and plan.duration:
-            starts_in_first_bar = plan.first_beat < plan.beats_per_bar * 60 / plan.bpm + SLACK
+            starts_in_first_bar = plan.first_beat < bar_seconds(plan) + SLACK
             if starts_in_first_bar and abs(plan.duration - audio.seconds) < SLACK:
                 return plan
     signature = markup.metre and "{}/{}".format(*markup.metre)

@@ -46,7 +46,7 @@ class MusicStream(Iterator[np.ndarray]):
         self._chunk_tokens = round(chunk_seconds * TOKEN_RATE)
         self._sampler, self._decoder = Sampler(session), open_decoder(session)
         self._output = OutputStream(models, *form)
-        self._texture = reference.texture if reference and row.leaves_texture_open else None
+        self._texture = reference.texture_for(row) if reference else None
         self._steered: list[list[Cue]] = []  # from any thread, until the next chunk
 
         cues = encode_cues(models.encoder, row, reference.embedding if reference else None)
