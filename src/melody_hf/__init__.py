@@ -20,6 +20,7 @@ _HOMES = {
     "MuLanModel": "melody_hf.models.mulan",
     "Plan": "melody_hf.music.plan",
     "Planner": "melody_hf.models.planner",
+    "Score": "melody_hf.music.score",
     "Section": "melody_hf.music.plan",
     "SemanticLM": "melody_hf.models.lm",
     "SemanticTokenizer": "melody_hf.models.semantic",

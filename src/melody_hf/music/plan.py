@@ -39,6 +39,7 @@ class Section:
     parts: the instruments of each part that plays, such as {"bass": ["double bass"]}. A part that
         names none is played by the prompt's. A list of parts, such as ["bass"], names none at all.
     start, end: in seconds. The plan sets them, if it has a tempo and a time signature.
+    intensity: how full, busy and loud it is, from 0 to 1.
     """
 
     name: str | None
@@ -48,6 +49,7 @@ class Section:
     parts: Mapping[str, Sequence[str]] | None = None
     start: float | None = dataclasses.field(default=None, compare=False)
     end: float | None = dataclasses.field(default=None, compare=False)
+    intensity: float | None = None
 
     @property
     def kind(self) -> str | None:
