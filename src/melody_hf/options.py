@@ -6,7 +6,7 @@ Importing this needs no torch.
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypedDict
 
 from melody_hf import checks
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from melody_hf.audio.read import AudioInput
     from melody_hf.files import PathLike
     from melody_hf.music.plan import Plan
+    from melody_hf.music.score import Score
     from melody_hf.prompts.forms import Prompts
 
 StepCallback = Callable[..., "dict[str, Tensor] | None"]
@@ -140,12 +141,24 @@ class Options(TypedDict, total=False):
     parts: Annotated[
         Sequence[str] | None, Option("Only these of lead, harmony, bass and drums.", "words")
     ]
+    band: Annotated[
+        Sequence[str] | Mapping[str, Sequence[str]] | None,
+        Option('Exactly these, as in "flute, drums" or "lead: flute; bass: tuba".', "text"),
+    ]
+    intensity: Annotated[
+        float | Mapping[float, float] | None,
+        Option('How full and busy, from 0 to 1. By time: "0 0.3; 0:20 0.9".', "text"),
+    ]
     hits: Annotated[
         Sequence[float] | None, Option("Times at which a section starts, with a lift.", "times")
     ]
     plan: Annotated[
         "Plan | PathLike | None",
         Option("A plan (.toml or .mid). The planner fills in what it leaves open.", "file"),
+    ]
+    score: Annotated[
+        "Score | PathLike | None",
+        Option("A MIDI file, or a take's file, to play note for note.", "file"),
     ]
     sample_rate: Annotated[
         int | None,
