@@ -22,7 +22,10 @@ LUFS = -60, -5
 SHORTEST_LOOP = 1.0
 CLOSEST_REGIONS = 0.1  # nearer ones become one, since their crossfades would overlap
 # The arguments that only a model that follows a plan takes, besides `bars`.
-PLAN_ARGS = ("key", "time_signature", "chords", "melody", "form", "ending", "parts", "hits", "plan")
+PLAN_ARGS = (
+    *("key", "time_signature", "chords", "melody", "form", "ending"),
+    *("parts", "band", "intensity", "hits", "plan", "score"),
+)
 
 Region = tuple[float, float]
 

@@ -15,7 +15,7 @@ SONG = Plan(
     "Dm",
     "3/4",
     [
-        Section("intro", 2, "Dm | A7", "", {"harmony": ["piano"]}),
+        Section("intro", 2, "Dm | A7", "", {"harmony": ["piano"]}, intensity=0.25),
         Section(
             "refrão",
             4,
@@ -58,6 +58,8 @@ def test_a_saved_plan_opens_whole_after_any_editor(tmp_path, plan, encoding):
         ("bars = 4", "bars = 3", "chords for 4"),
         ("bars = 4", "bars = 0", "bars is 0"),
         ("bars = 2", "", "no length"),
+        ("0.25", "25", "intensity is 25. Give a number from 0 to 1"),
+        ("0.25", '"low"', "intensity is 'low'"),
         ('"D minor"', "“D minor”", "straight quotes"),
         ("parts.lead", "parts.solo", "no part 'solo'"),
         ('"final"', '"big"', "no ending"),

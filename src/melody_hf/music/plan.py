@@ -252,6 +252,9 @@ def _checked(section: Section, key: Key | None, signature: TimeSignature | None)
         if notes and notes[-1].start + notes[-1].length > section.bars * signature.beats + 1e-6:
             raise ValueError(f"Its melody is longer than its {section.bars} bars. Raise `bars`.")
     parts = None if section.parts is None else _checked_parts(section.parts)
+    if section.intensity is not None:
+        intensity = _number("intensity", section.intensity, 0, 1)
+        section = dataclasses.replace(section, intensity=intensity)
     return dataclasses.replace(section, bars=bars if bars % 1 else int(bars), parts=parts)
 
 

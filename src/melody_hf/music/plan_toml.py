@@ -17,7 +17,7 @@ from melody_hf.music.keys import plain_signs
 VERSION = 2
 MAX_BYTES = 4 << 20
 _PLAN_FIELDS = ("bpm", "key", "time_signature", "ending", "first_beat")
-_SECTION_FIELDS = ("name", "bars", "chords", "melody", "parts")
+_SECTION_FIELDS = ("name", "bars", "intensity", "chords", "melody", "parts")
 
 
 def to_text(plan: Mapping[str, Any]) -> str:

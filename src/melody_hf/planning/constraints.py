@@ -13,6 +13,7 @@ from melody_hf.music.chords import parse_chords
 from melody_hf.music.forms import MOST_SECTIONS, parse_form
 from melody_hf.music.keys import Key, parse_key
 from melody_hf.music.plan import MIDI_SUFFIXES, PARTS, Plan, chords_of_sections
+from melody_hf.music.score import Score
 from melody_hf.music.tunes import Tune
 from melody_hf.notices import warn
 from melody_hf.prompts.facts import Facts
@@ -33,8 +34,11 @@ class Constraints:
     form: list[str] | None = None
     ending: str | None = None
     parts: tuple[str, ...] | None = None
+    band: Sequence[str] | Mapping[str, Sequence[str]] | None = None
+    intensity: float | dict[float, float] | None = None  # of the whole, or from each second on
     hits: tuple[float, ...] | None = None
     plan: Plan | None = None
+    score: Score | None = None
     bars: int | None = None
     duration_outranks_bars: bool = False  # it is an argument, and they are the prompt's
 
@@ -45,7 +49,8 @@ class Constraints:
 
 
 def check_constraints(given: Mapping[str, Any]) -> Constraints:
-    key, signature, chords, melody, form, ending, parts, hits, plan = map(given.get, PLAN_ARGS)
+    key, signature, chords, melody, form, ending, *others = map(given.get, PLAN_ARGS)
+    parts, band, intensity, hits, plan, score = others
     if (bars := given.get("bars")) is not None:
         check_count("bars", bars, 1, MAX_BARS)
     header = Plan(key=key, time_signature=signature, ending=ending)
@@ -58,8 +63,11 @@ def check_constraints(given: Mapping[str, Any]) -> Constraints:
         form=None if form is None else parse_form(_text("form", form, '"intro verse chorus"')),
         ending=header.ending,
         parts=None if parts is None else _parts(parts),
+        band=band,
+        intensity=None if intensity is None else _intensity(intensity),
         hits=None if hits is None else _hits(hits),
         plan=None if plan is None else _plan(plan),
+        score=None if score is None else _score(score),
         bars=None if bars is None else int(bars),
     )
     _check_together(constraints)
@@ -134,6 +142,26 @@ def _hits(hits: Any) -> tuple[float, ...] | None:
     if len(times) > MOST_SECTIONS or is_crowded:
         raise ValueError(f"Give at most {MOST_SECTIONS} hits, {CLOSEST_HITS:g} s or more apart.")
     return tuple(times) or None
+
+
+def _intensity(intensity: Any) -> float | dict[float, float]:
+    if not isinstance(intensity, Mapping):
+        check_number("intensity", intensity, 0, 1)
+        return float(intensity)
+    if not intensity:
+        raise ValueError("intensity is empty. Give a number, or some by time: {0: 0.3, 20: 0.9}.")
+    for seconds, level in intensity.items():
+        check_number("Each time in intensity, in seconds,", seconds, 0, MAX_SECONDS)
+        check_number(f"The intensity at {seconds:g} s", level, 0, 1)
+    return {float(seconds): float(intensity[seconds]) for seconds in sorted(intensity)}
+
+
+def _score(score: Any) -> Score:
+    if isinstance(score, str | os.PathLike):
+        return Score.load(score)
+    if not isinstance(score, Score):
+        raise ValueError(f"score must be a Score or the path of one, not {score!r:.80}.")
+    return score
 
 
 def _plan(plan: Any) -> Plan:
