@@ -49,10 +49,10 @@ def draw_track_sound(
 def _draw_sound(track: Track, library: Library, rng: random.Random) -> TrackSound:
     instrument, keys = track.instrument, table("drums")["keys"]
     if instrument.machine:
-        hits = []
+        hits, share = [], 1 if instrument.machine == "tabla" else SAMPLED_HITS
         for drum, patterns in table("samples")["hits"].get(instrument.machine, {}).items():
             files = library.find(*rng.choice(patterns).split("/"))
-            if files and rng.random() < SAMPLED_HITS:
+            if files and rng.random() < share:
                 hits.append((keys[drum], rng.choice(files)))
         return TrackSound(instrument, hits=tuple(hits), take=rng.randrange(TAKES))
     if instrument.program is None:
