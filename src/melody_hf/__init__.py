@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "AngleScheduler": "melody_hf.scheduler",
+    "Arranger": "melody_hf.models.arranger",
     "AudioAutoencoderKL": "melody_hf.models.codecs",
     "Codec": "melody_hf.models.codecs",
     "Conditions": "melody_hf.models.conditions",

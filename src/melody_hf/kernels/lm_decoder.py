@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from melody_hf.kernels.products import product, weight_of
 from melody_hf.models.attention import Rotation
 from melody_hf.models.lm.model import SemanticLM
-from melody_hf.models.planner import Planner
+from melody_hf.models.sentences import SentenceModel
 
 
 def _after_norm(norm: Any, *layers: nn.Module) -> Tensor:
@@ -31,7 +31,7 @@ def matrices_of(layer: Any) -> Iterator[Tensor]:
 class Decoder:
     """LLaMA's layers for one window, in as few operations as they allow."""
 
-    def __init__(self, lm: SemanticLM | Planner, positions: Rotation) -> None:
+    def __init__(self, lm: SemanticLM | SentenceModel, positions: Rotation) -> None:
         self.lm = lm
         self.filled = 0
         self.layers = [list(map(product, matrices_of(layer))) for layer in lm.llama.layers]

@@ -12,9 +12,9 @@ from melody_hf.kernels.onnx_format import EXTRA
 from melody_hf.kernels.products import weight_of
 from melody_hf.models.attention import Rotation
 from melody_hf.models.lm.model import SemanticLM
-from melody_hf.models.planner import Planner
+from melody_hf.models.sentences import SentenceModel
 
-Model = SemanticLM | Planner
+Model = SemanticLM | SentenceModel
 # In weights. A step takes as long as reading them does, unless they fit the processor's cache.
 EIGHT_BITS_FROM, THREADS_FROM = 4e6, 20e6
 

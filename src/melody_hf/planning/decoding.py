@@ -1,4 +1,4 @@
-"""Decoding the planner's sentences token by token, with some of the tokens given."""
+"""Decoding sentences token by token, with some of the tokens given."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -10,20 +10,52 @@ from torch import Tensor
 from melody_hf.kernels.lm_runtime import open_decoder
 from melody_hf.models.planner import Planner
 from melody_hf.models.planner.notation import IDS, VALUES, Token
+from melody_hf.models.sentences import SentenceModel
 
 Values = Sequence[Any] | None  # None stands for all of their kind
 Favour = Callable[[Any], float] | None  # a factor for each value's chance
 
 
-class PlannerDecoder:
+class SentenceDecoder:
     """`prompt` is (1, hidden), and `capacity` the most tokens of a sentence."""
 
+    def __init__(self, model: SentenceModel, prompt: Tensor, capacity: int) -> None:
+        self.model, self.prompt = model, prompt
+        self.runtime = open_decoder(model, model.positions(capacity, prompt.device), True)
+        self._logits = np.zeros(0)
+
+    def chances_after(self, unread: Sequence[Sequence[int]], options: Sequence[int]) -> np.ndarray:
+        """Of each of the token ids `options` being next, given that one of them is.
+
+        `unread` has the ids of each token that was written since the last call.
+        """
+        if unread:
+            ids = torch.tensor([unread]).to(self.prompt.device)
+            with torch.inference_mode():
+                latest = self.runtime.advance(self.model.embed(ids, self.prompt))
+            self._logits = latest[0].cpu().numpy()
+        logits = self._logits[options].astype(float)
+        if not np.isfinite(logits).all():
+            raise FloatingPointError(
+                f"The {type(self.model).__name__.lower()} produced non-finite values. Check that "
+                "its weights are intact."
+            )
+        weights = np.exp(logits - logits.max())
+        return weights / weights.sum()
+
+
+def draw_likely(chances: np.ndarray, floor: float, rng: np.random.Generator) -> int:
+    """The index of one whose chance is at least `floor` times that of the likeliest."""
+    totals = (chances * (chances >= floor * chances.max())).cumsum()
+    return int(totals.searchsorted(rng.random() * totals[-1], "right"))
+
+
+class PlannerDecoder(SentenceDecoder):
     def __init__(
         self, planner: Planner, prompt: Tensor, capacity: int, rng: np.random.Generator
     ) -> None:
-        self.planner, self.prompt, self.rng = planner, prompt, rng
-        self._runtime = open_decoder(planner, planner.positions(capacity, prompt.device), True)
-        self._logits = np.zeros(0)
+        super().__init__(planner, prompt, capacity)
+        self.planner, self.rng = planner, rng
         self.tokens: list[Token] = []
 
     def append(self, *tokens: Token) -> None:
@@ -32,22 +64,12 @@ class PlannerDecoder:
     def rewind(self, count: int) -> None:
         """Keep the first `count` tokens."""
         del self.tokens[count:]
-        self._runtime.filled = min(self._runtime.filled, max(0, count - 1))
+        self.runtime.filled = min(self.runtime.filled, max(0, count - 1))
 
     def chances(self, options: Iterable[tuple[str, Any]]) -> np.ndarray:
         """Of each (kind, value) being next, given that one of them is."""
-        if unread := self.tokens[self._runtime.filled :]:
-            ids = torch.tensor([[token.ids for token in unread]]).to(self.prompt.device)
-            with torch.inference_mode():
-                latest = self._runtime.advance(self.planner.embed(ids, self.prompt))
-            self._logits = latest[0].cpu().numpy()
-        logits = self._logits[[IDS[option] for option in options]].astype(float)
-        if not np.isfinite(logits).all():
-            raise FloatingPointError(
-                "The planner produced non-finite values. Check that its weights are intact."
-            )
-        weights = np.exp(logits - logits.max())
-        return weights / weights.sum()
+        unread = [token.ids for token in self.tokens[self.runtime.filled :]]
+        return self.chances_after(unread, [IDS[option] for option in options])
 
     def draw(self, kind: str, floor: float, allowed: Values = None, favour: Favour = None) -> Any:
         """A value whose chance is at least `floor` times that of the likeliest."""
@@ -55,8 +77,7 @@ class PlannerDecoder:
         chances = self.chances((kind, value) for value in values)
         if favour:
             chances *= [favour(value) for value in values]
-        totals = (chances * (chances >= floor * chances.max())).cumsum()
-        return values[int(totals.searchsorted(self.rng.random() * totals[-1], "right"))]
+        return values[draw_likely(chances, floor, self.rng)]
 
     def choose(
         self, kind: str, floor: float, allowed: Values = None, place: int = 0, favour: Favour = None

@@ -11,10 +11,9 @@ from torch import Tensor, nn
 from transformers import PreTrainedConfig
 from transformers import initialization as init
 
-from melody_hf.models.attention import Rotation, rotation
-from melody_hf.models.base import LocalKernelsModel
 from melody_hf.models.lm.model import causal_llama
 from melody_hf.models.planner.notation import IDS, PLACES
+from melody_hf.models.sentences import SentenceModel
 
 TOKEN_GAIN = 6  # so that an untrained prompt does not drown the tokens
 
@@ -48,11 +47,8 @@ class PromptReader(nn.Module):
         return self.output((features.relu() * mask[..., None]).amax(1))
 
 
-class Planner(LocalKernelsModel):
+class Planner(SentenceModel):
     config_class = PlannerConfig
-    main_input_name = "tokens"
-    _supports_sdpa = True
-    _no_split_modules = ("LlamaDecoderLayer",)
     topics: Tensor
 
     def __init__(self, config: PlannerConfig) -> None:
@@ -86,19 +82,7 @@ class Planner(LocalKernelsModel):
         own = self.llama.embed_tokens(tokens[..., 0]) + self.places(tokens[..., 1])
         return TOKEN_GAIN * own + prompt[:, None].to(own.dtype)
 
-    def positions(self, count: int, device: torch.device) -> Rotation:
-        head_size = self.config.hidden_size // self.config.num_attention_heads
-        return rotation(torch.arange(count, device=device)[None], head_size)
-
     def familiarity(self, pooled: Tensor) -> Tensor:
         """(B, text_size) -> (B,): the cosine to the nearest cluster of the training captions."""
         topics = F.normalize(self.topics.float(), dim=-1).to(pooled.device)
         return (F.normalize(pooled.float(), dim=-1) @ topics.T).amax(-1)
-
-    def forward(self, tokens: Tensor, prompt: Tensor) -> Tensor:
-        """Logits (B, T, V) for what follows each of `tokens` (B, T, 2)."""
-        hidden = self.embed(tokens, prompt)
-        positions = self.positions(hidden.shape[1], hidden.device)
-        for layer in self.llama.layers:
-            hidden = layer(hidden, position_embeddings=positions)
-        return self.head(self.llama.norm(hidden))
