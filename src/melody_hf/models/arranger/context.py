@@ -7,10 +7,12 @@ import numpy as np
 
 from melody_hf.models.arranger.strains import Strain, is_compound
 from melody_hf.music.plan import ENDINGS, PARTS, SECTION_NAMES, Section
-from melody_hf.music.swing import EARLY, TICKS
+from melody_hf.music.score import Score, Staff
+from melody_hf.music.swing import EARLY, TICKS, Swing, find_swing
 from melody_hf.music.tracks import MAX_INSTRUMENTS
 
 WRITING_ORDER = ("lead", "drums", "bass", "harmony")
+TOGETHER = 0.045  # beats from one note of a chord to the next, at most
 INTENSITIES = np.linspace(0, 1, 6)
 TEMPI = np.log(np.geomspace(45, 220, 10))
 BINS = 16  # the sixteenths of four beats; and registers, of five semitones each from C1
@@ -66,13 +68,34 @@ def context_of(
     return np.concatenate(facts, dtype=np.float32)
 
 
-def notes_by_strain(notes: np.ndarray, strains: Sequence[Strain]) -> list[np.ndarray]:
-    """`notes` count their beats from bar 1. A note that is a little early is the next strain's."""
-    owners = strain_numbers(notes[:, 0], strains)
-    return [notes[owners == number] - [s.first, 0, 0, 0] for number, s in enumerate(strains)]
+def notes_in_beats(score: Score, staff: Staff) -> np.ndarray:
+    """Counted from bar 1."""
+    notes = np.array(staff.notes, float).reshape(-1, 4)
+    starts, ends = score.beats_at(notes[:, 0]), score.beats_at(notes[:, 0] + notes[:, 1])
+    return np.column_stack([starts, ends - starts, notes[:, 2:]])
+
+
+def notes_by_strain(score: Score, strains: Sequence[Strain]) -> list[dict[Chair, np.ndarray]]:
+    """For each strain, the notes of those who play there."""
+    played: list[dict[Chair, np.ndarray]] = [{} for _ in strains]
+    for staff in score.staves:
+        notes, chair = notes_in_beats(score, staff), Chair(staff.part, staff.instrument)
+        owners = strain_numbers(notes[:, 0], strains)
+        for number in np.unique(owners).tolist():
+            own = notes[owners == number] - [strains[number].first, 0, 0, 0]
+            played[number][chair] = np.concatenate([played[number].get(chair, own[:0]), own])
+    return played
+
+
+def swing_of(score: Score) -> Swing:
+    """A chord counts once, and by its first note, however it is strummed."""
+    starts = [notes_in_beats(score, staff)[:, 0] for staff in score.staves]
+    onsets = [each[np.diff(each, prepend=-np.inf) > TOGETHER] for each in starts]
+    return find_swing(np.concatenate(onsets), is_compound(score.plan))
 
 
 def strain_numbers(beats: np.ndarray, strains: Sequence[Strain]) -> np.ndarray:
+    """A note that is a little early is the next strain's."""
     return np.searchsorted([strain.first for strain in strains[1:]], beats + EARLY, "right")
 
 

@@ -1,0 +1,136 @@
+"""From a plan to a score: the arranger writes each instrument in each section.
+
+Each of those has its own random stream, and is told what the band already plays there.
+"""
+
+import zlib
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from melody_hf.models.arranger import Arranger
+from melody_hf.models.arranger.context import (
+    Chair,
+    chairs_of,
+    context_of,
+    notes_by_strain,
+    notes_in_beats,
+    strain_numbers,
+    swing_of,
+)
+from melody_hf.models.arranger.notation import Sentence
+from melody_hf.models.arranger.playing import play_sentence, play_tune
+from melody_hf.models.arranger.strains import Strain, strains_of
+from melody_hf.music.instruments import INSTRUMENTS, nearest_instrument
+from melody_hf.music.plan import PARTS, Plan
+from melody_hf.music.score import Score, ScoreNote, Staff
+from melody_hf.planning.staves import StaffWriter, first_bars
+
+Styles = Sequence[Tensor | None]  # for each section, the text encoder's mean state of its prompt
+
+
+def write_score(
+    arranger: Arranger, plan: Plan, styles: Styles, seed: int, loop: bool = False
+) -> Score:
+    """Each section of `plan` names the instruments of its parts."""
+    return rewrite_score(arranger, Score((), plan), styles, seed, loop)
+
+
+def rewrite_score(
+    arranger: Arranger,
+    score: Score,
+    styles: Styles,
+    seed: int,
+    loop: bool = False,
+    sections: Collection[int] | None = None,
+    parts: Collection[str] = PARTS,
+) -> Score:
+    """With `parts` arranged anew in `sections`, by default in all. Every other note stays."""
+    strains = strains_of(score.plan, loop)
+    is_chosen = np.array([sections is None or strain.index in sections for strain in strains])
+    notes: dict[Chair, list[ScoreNote]] = defaultdict(list)
+    for staff in score.staves:
+        owners = strain_numbers(notes_in_beats(score, staff)[:, 0], strains)
+        goes = is_chosen[owners] & (staff.part in parts)
+        kept = [note for note, is_gone in zip(staff.notes, goes, strict=True) if not is_gone]
+        notes[Chair(staff.part, staff.instrument)] += kept
+    band = _Band(arranger, _with_notes(score, notes), strains, styles, seed)
+    for number in np.flatnonzero(is_chosen).tolist():
+        for chair in chairs_of(strains[number]):
+            if chair.part in parts:
+                notes[chair] += _in_seconds(band.write(number, chair), strains[number], score)
+    return _with_notes(score, notes)
+
+
+class _Band:
+    """What each player has played so far. It starts with the notes of `kept`."""
+
+    def __init__(
+        self, arranger: Arranger, kept: Score, strains: list[Strain], styles: Styles, seed: int
+    ) -> None:
+        self.arranger, self.strains, self.styles, self.seed = arranger, strains, styles, seed
+        self.swing = swing_of(kept) if kept.staves else None
+        self.played = notes_by_strain(kept, strains)
+        self.sentences: dict[Chair, list[Sentence]] = defaultdict(list)
+
+    def write(self, number: int, chair: Chair) -> np.ndarray:
+        strain, kind = self.strains[number], INSTRUMENTS[chair.instrument]
+        label = zlib.crc32(repr(("arranger", number, *chair)).encode())
+        rng = np.random.default_rng([self.seed, label])
+        writer = StaffWriter(self.arranger, self._prompt(number, chair), strain, kind, rng)
+        earlier, shared = self._returning(strain, chair)
+        writer.write_manner(self.swing, earlier)
+        self.swing = writer.sentence.manner["swing"]
+        if chair.part == "lead" and strain.section.melody is not None:
+            notes = play_tune(strain, writer.sentence.manner)
+        else:
+            writer.write_bars(first_bars(earlier, shared) if earlier else ())
+            self.sentences[chair].append(writer.sentence)
+            notes = play_sentence(writer.sentence, chair)
+        self.played[number][chair] = notes
+        return notes
+
+    def _returning(self, strain: Strain, chair: Chair) -> tuple[Sentence | None, int]:
+        """What this player played when the same music came before, and how many bars return."""
+        style = self.styles[strain.index]
+        candidates = [
+            (sentence, strain.bars_shared_with(sentence.strain))
+            for sentence in self.sentences[chair]
+            if _is_same(style, self.styles[sentence.strain.index])
+        ]
+        best, shared = max(candidates, key=lambda each: each[1], default=(None, 0))
+        return (best, shared) if shared else (None, 0)
+
+    @torch.inference_mode()
+    def _prompt(self, number: int, chair: Chair) -> Tensor:
+        config, strain = self.arranger.config, self.strains[number]
+        known = config.instruments or []
+        before = [played[chair] for played in self.played[:number] if chair in played]
+        if known:
+            chair = chair._replace(instrument=nearest_instrument(chair.instrument, known))
+        own = before[-1] if before else None
+        context = torch.from_numpy(context_of(strain, chair, self.played[number], own, known))
+        style = self.styles[strain.index]
+        style = torch.zeros(config.text_size) if style is None else style
+        device = self.arranger.device
+        return self.arranger.read(context[None].to(device), style[None].to(device))
+
+
+def _is_same(style: Tensor | None, other: Tensor | None) -> bool:
+    return style is other or (style is not None and other is not None and style.equal(other))
+
+
+def _in_seconds(notes: np.ndarray, strain: Strain, score: Score) -> list[ScoreNote]:
+    starts = score.seconds_at(strain.first + notes[:, 0])
+    lengths = score.seconds_at(strain.first + notes[:, 0] + notes[:, 1]) - starts
+    pitches, velocities = notes[:, 2:].astype(int).T.tolist()
+    return list(map(ScoreNote, starts.tolist(), lengths.tolist(), pitches, velocities))
+
+
+def _with_notes(score: Score, notes: dict[Chair, list[ScoreNote]]) -> Score:
+    chairs = sorted(filter(notes.__getitem__, notes), key=lambda chair: PARTS.index(chair.part))
+    return replace(score, staves=[Staff(c.instrument, c.part, notes[c]) for c in chairs])
