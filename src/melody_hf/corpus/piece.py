@@ -6,7 +6,11 @@ from dataclasses import dataclass
 from melody_hf.corpus.genre import Era, Genre
 from melody_hf.corpus.style import Instrument, Part, Style, load_instruments
 from melody_hf.corpus.theory import Note
-from melody_hf.music.plan import Plan
+from melody_hf.music.plan import PARTS, Plan
+from melody_hf.music.score import Score, ScoreNote, Staff
+
+MUTED_SECONDS = 0.06  # how long a muted string sounds
+UNISON_SECONDS = 0.07  # two players who strike one pitch within this time play one note
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,7 @@ class Track:
     player: str  # its name in tables/instruments.toml
     notes: Sequence[Note]  # in seconds
     pan: float = 0.0  # from -1, left, to 1
+    is_second_take: bool = False  # of a guitar that is recorded twice
 
     @property
     def instrument(self) -> Instrument:
@@ -37,6 +42,7 @@ class Piece:
     groove_of: Style | None = None  # the style whose drum part it borrows
     layers: Sequence[str] = ()  # instruments that joined the style's own band
     sources: Sequence[str] = ()  # that its notes come from
+    beats: Sequence[float] = ()  # as in a `Score`. They end where the plan does.
 
     @property
     def seconds(self) -> float:
@@ -45,3 +51,38 @@ class Piece:
     @property
     def beat_seconds(self) -> float:
         return 60 / (self.plan.bpm or 60)
+
+    @property
+    def intensity(self) -> float:
+        """The mean over its bars."""
+        sections = self.plan.sections
+        return sum(s.bars * (s.intensity or 0) for s in sections) / sum(s.bars for s in sections)
+
+    @property
+    def score(self) -> Score:
+        players: dict[tuple[str, str], list[Track]] = {}
+        for track in sorted(self.tracks, key=lambda track: PARTS.index(track.role)):
+            if not track.is_second_take:
+                players.setdefault((track.instrument.name, track.role), []).append(track)
+        staves = [Staff(*who, _merged(tracks, self.seconds)) for who, tracks in players.items()]
+        return Score(staves, self.plan, self.beats)
+
+
+def _merged(tracks: Sequence[Track], end: float) -> list[ScoreNote]:
+    """As on one keyboard, where a key is released before it is struck again."""
+    played = [(note, place) for place, track in enumerate(tracks) for note in track.notes]
+    notes: list[ScoreNote] = []
+    latest: dict[int, tuple[int, int]] = {}  # of each pitch: its index in `notes`, and its track
+    for note, place in sorted(each for each in played if each[0].start < end):
+        if note.pitch in latest:
+            index, other = latest[note.pitch]
+            gap = note.start - notes[index].start
+            if gap < (0.01 if other == place else UNISON_SECONDS):
+                continue
+            if gap < notes[index].length:
+                notes[index] = notes[index]._replace(length=gap)
+        length = min(note.length, MUTED_SECONDS) if note.muted else note.length
+        velocity = min(127, max(1, round(127 * note.velocity)))
+        latest[note.pitch] = len(notes), place
+        notes.append(ScoreNote(note.start, min(length, end - note.start), note.pitch, velocity))
+    return notes

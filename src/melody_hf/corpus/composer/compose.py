@@ -5,6 +5,7 @@ import random
 
 from melody_hf.corpus.composer.drummers import Drummer, find_drummer
 from melody_hf.corpus.composer.form import Outline, draw_outline
+from melody_hf.corpus.composer.intensity import draw_intensities, intensity_of_density
 from melody_hf.corpus.composer.labels import describe_section
 from melody_hf.corpus.composer.lineup import Lineup, Player, draw_lineup, who_plays
 from melody_hf.corpus.composer.metres import pattern_beats
@@ -31,7 +32,7 @@ def compose_piece(style: Style, library: Library, rng: random.Random) -> Piece:
     reverb = style.reverb * era.room * rng.choice(DRY_ROOMS if genre.is_loud else ROOMS)
     blank = Piece(style, genre, era, Plan(), (), room, reverb)
     if rng.random() < FROM_SCORES and (piece := arrange_score(blank, library, rng)):
-        return piece
+        return _with_intensities(piece)
 
     outline = draw_outline(style, genre, rng)
     lineup = draw_lineup(style, genre, bool(library.fonts), rng)
@@ -46,7 +47,8 @@ def compose_piece(style: Style, library: Library, rng: random.Random) -> Piece:
     if drummer and feel.swing_unit == 1:  # the band follows the drummer
         feel = dataclasses.replace(feel, swing=drummer.beat.swing)
 
-    band = _Band(outline, lineup.players, drummer, seed=rng.getrandbits(64))
+    intensities = draw_intensities([name for name, _ in outline.sections], rng)
+    band = _Band(outline, intensities, lineup.players, drummer, seed=rng.getrandbits(64))
     sections, first_beat = [], 0
     notes_of: list[list[Note]] = [[] for _ in lineup.players]
     for index, chords in enumerate(write_chords(outline, style, genre, rng)):
@@ -55,16 +57,18 @@ def compose_piece(style: Style, library: Library, rng: random.Random) -> Piece:
             notes_of[place] += [note._replace(start=first_beat + note.start) for note in notes]
         heard = [(lineup.players[place], notes) for place, notes in played.items()]
         name = outline.sections[index][0]
-        sections.append(describe_section(name, chords, heard, outline.signature.beats, outline.key))
+        beats, intensity = outline.signature.beats, intensities[index]
+        sections.append(describe_section(name, chords, heard, beats, outline.key, intensity))
         first_beat += len(chords)
 
     tracks: list[Track] = []
     for player, notes in zip(lineup.players, notes_of, strict=True):
         is_take = drummer and player is band.kit  # its timing is the drummer's own
         own_feel = Feel(feel.bpm) if is_take else feel
-        for pan in _pans(player, genre, len(tracks), rng) if notes else ():
+        for take, pan in enumerate(_pans(player, genre, len(tracks), rng) if notes else ()):
             performed = perform(notes, player.part, own_feel, rng)
-            tracks.append(Track(player.role, player.part, player.name, performed, pan))
+            tracks.append(Track(player.role, player.part, player.name, performed, pan, take > 0))
+    silent = {player.role for player in lineup.players} - {track.role for track in tracks}
     key = outline.key.name if any(track.role != "drums" for track in tracks) else None
     return dataclasses.replace(
         blank,
@@ -72,11 +76,22 @@ def compose_piece(style: Style, library: Library, rng: random.Random) -> Piece:
         tracks=tracks,
         swing=feel.swing,
         guest=lineup.guest if any(track.role == "lead" for track in tracks) else None,
-        left_out=lineup.left_out,
-        groove_of=lineup.groove_of,
+        left_out=sorted({*lineup.left_out, *silent}),
+        groove_of=None if "drums" in silent else lineup.groove_of,
         layers=[track.player for track in tracks if any(track.part is p for p in genre.layers)],
-        sources=["groove"] if drummer else [],
+        sources=["groove"] if drummer and "drums" not in silent else [],
     )
+
+
+def _with_intensities(piece: Piece) -> Piece:
+    """Of a score by people, where they follow from how many notes each section has."""
+    starts = [note.start for track in piece.tracks for note in track.notes]
+    sections = []
+    for section in piece.plan.sections:
+        first, last = section.start or 0.0, section.end or 0.0
+        density = sum(first <= start < last for start in starts) / (last - first)
+        sections.append(dataclasses.replace(section, intensity=intensity_of_density(density)))
+    return dataclasses.replace(piece, plan=dataclasses.replace(piece.plan, sections=sections))
 
 
 def _draw_drummer(
@@ -102,6 +117,7 @@ def _pans(player: Player, genre: Genre, place: int, rng: random.Random) -> list[
 @dataclasses.dataclass(frozen=True)
 class _Band:
     outline: Outline
+    intensities: list[float]
     players: list[Player]
     drummer: Drummer | None
     seed: int
@@ -119,10 +135,10 @@ class _Band:
         outline, (name, _) = self.outline, self.outline.sections[index]
         is_last = index == len(outline.sections) - 1
         end = outline.final_beat if is_last and outline.final_beat else len(chords)
-        energy = table("arranging")["energy"][name] if len(outline.sections) > 1 else 0.9
+        intensity = self.intensities[index]
         harmony = Harmony(outline.key, pattern_beats(outline.signature), tuple(chords[:end]))
-        section = SectionDraft(name, harmony, outline.signature, energy)
-        present = who_plays(self.players, name, energy, self._rng(name))
+        section = SectionDraft(name, harmony, outline.signature, intensity)
+        present = who_plays(self.players, name, intensity, self._rng(name))
         played = {}
         for place, player in enumerate(self.players):
             if player in present:
@@ -136,15 +152,15 @@ class _Band:
 
     def _write(self, place: int, section: SectionDraft, index: int) -> list[Note]:
         player, rng = self.players[place], self._rng(section.name, place)
-        if player is self.kit and self.drummer:
-            notes = self.drummer.beat.play(section.beats, section.energy, rng)
+        if player is self.kit and self.drummer and section.intensity > 0.35:
+            notes = self.drummer.beat.play(section.beats, section.intensity, rng)
         else:
             notes = write_notes(player, section, rng)
         if player is self.kit and player.part.fills:
             if index < len(self.outline.sections) - 1 or self.outline.final_beat:
                 notes = with_fill(notes, section, self.drummer, self._rng("fill", index))
-            if index and section.energy > 0.6:
+            if index and section.intensity > 0.6:
                 notes.append(Note(0, 1, table("drums")["keys"]["crash"], 0.8))
         rise = 0.3 / section.beats if section.name == "build" else 0
-        strength = 0.74 + 0.3 * section.energy - rise * section.beats / 2
+        strength = 0.6 + 0.5 * section.intensity - rise * section.beats / 2
         return [n._replace(velocity=n.velocity * (strength + rise * n.start)) for n in notes]

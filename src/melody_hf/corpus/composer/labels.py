@@ -15,13 +15,14 @@ Played = Sequence[tuple[Player, Sequence[Note]]]
 
 
 def describe_section(
-    name: str, chords: Sequence[ScaleChord], played: Played, beats: int, key: Key
+    name: str, chords: Sequence[ScaleChord], played: Played, beats: int, key: Key, intensity: float
 ) -> Section:
     """`chords` has one for each beat."""
     bars = [_bar(chords[i : i + beats], i, played) for i in range(0, len(chords), beats)]
     lead = next((notes for player, notes in played if player.role == "lead"), ())
     tune = format_tune([TuneNote(*note[:3]) for note in lead], beats, key)
-    return Section(name, len(bars), format_chords(bars, key), tune, parts_of(played))
+    symbols = format_chords(bars, key)
+    return Section(name, len(bars), symbols, tune, parts_of(played), intensity=intensity)
 
 
 def parts_of(played: Played) -> Mapping[str, list[str]]:

@@ -36,6 +36,9 @@ RESTS: dict[str, list[tuple[str, ...]]] = {
     "build": [(), (), ("bass",), ("lead",)],
     "outro": [(), (), (), ("lead",), ("drums",)],
 }
+FULL_BAND = 0.7  # above this intensity, only the lead may rest
+# The intensity by which a role has joined, and the share of players who never wait for one.
+JOINS_BY, ALWAYS_PLAY = {"lead": 0.0, "harmony": 0.6, "bass": 0.3, "drums": 0.5}, 0.25
 PITCHED_DRUMS = ("timpani", "taiko")
 
 
@@ -44,7 +47,7 @@ class Player:
     role: str
     part: Part
     name: str  # in tables/instruments.toml
-    joins_at: float = 0.0  # the energy that a section must have
+    joins_at: float = 0.0  # the intensity that a section must have
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +74,7 @@ def draw_lineup(style: Style, genre: Genre, has_fonts: bool, rng: random.Random)
     has_lead = any(player and player.role == "lead" for player in players)
     for part in genre.layers if rng.random() < LAYERED else ():
         if rng.random() < part.chance and not (part.tune and has_lead):
-            players.append(_player(part, has_fonts, rng, joins_at=rng.choice((0, 0.6, 0.8))))
+            players.append(_player(part, has_fonts, rng, joins_at=rng.uniform(0.3, 0.85)))
     if genre.backing and [bool(part.tune) for part in style.parts] == [True] and rng.random() < 0.5:
         players.append(_player(rng.choice(genre.backing), has_fonts, rng))
     band = [player for player in players if player]
@@ -94,16 +97,32 @@ def draw_lineup(style: Style, genre: Genre, has_fonts: bool, rng: random.Random)
         left_out = set(rng.choice(LEFT_OUT))
     kept = [player for player in band if player.role not in left_out] or band
     missing = tuple(sorted({player.role for player in band} - {player.role for player in kept}))
-    return Lineup(kept, guest, missing, None if "drums" in missing else groove_of)
+    return Lineup(_staggered(kept, rng), guest, missing, None if "drums" in missing else groove_of)
 
 
 def who_plays(
-    players: Sequence[Player], section: str, energy: float, rng: random.Random
+    players: Sequence[Player], section: str, intensity: float, rng: random.Random
 ) -> list[Player]:
     """Never nobody, and never only drums if the piece has more."""
     resting = rng.choice(RESTS.get(section, [()]))
-    present = [p for p in players if p.role not in resting and p.joins_at <= energy]
-    return present if any(p.role != "drums" for p in present) else list(players)
+    if intensity > FULL_BAND:
+        resting = tuple(role for role in resting if role == "lead")
+    joined = [player for player in players if player.joins_at <= intensity]
+    for present in ([player for player in joined if player.role not in resting], joined):
+        if any(player.role != "drums" for player in present):
+            return present
+    return [min(players, key=lambda player: (player.role == "drums", player.joins_at))]
+
+
+def _staggered(players: list[Player], rng: random.Random) -> list[Player]:
+    """The lead and the first of the harmony play at any intensity. The others join one by one."""
+    first = next((player for player in players if player.role == "harmony"), None)
+    staggered = []
+    for player in players:
+        if not (player is first or player.joins_at or rng.random() < ALWAYS_PLAY):
+            player = dataclasses.replace(player, joins_at=rng.uniform(0, JOINS_BY[player.role]))
+        staggered.append(player)
+    return staggered
 
 
 def _player(part: Part, has_fonts: bool, rng: random.Random, joins_at: float = 0) -> Player | None:

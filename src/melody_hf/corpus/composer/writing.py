@@ -5,12 +5,12 @@ import math
 import random
 
 from melody_hf.corpus.composer.accompaniment import write_accompaniment
+from melody_hf.corpus.composer.density import groove_at, pattern_at
 from melody_hf.corpus.composer.drummers import EARLY, Drummer
 from melody_hf.corpus.composer.drums import write_drums
 from melody_hf.corpus.composer.lineup import Player
 from melody_hf.corpus.composer.melody import write_tune
 from melody_hf.corpus.composer.metres import fit_part, fit_rhythms
-from melody_hf.corpus.notation import beats_of
 from melody_hf.corpus.style import Part, load_instruments, table
 from melody_hf.corpus.theory import (
     Harmony,
@@ -37,7 +37,7 @@ class SectionDraft:
     name: str
     harmony: Harmony
     signature: TimeSignature
-    energy: float
+    intensity: float
 
     @property
     def beats(self) -> int:
@@ -46,13 +46,18 @@ class SectionDraft:
 
 def write_notes(player: Player, section: SectionDraft, rng: random.Random) -> list[Note]:
     part, harmony = fit_part(player.part, section.signature), section.harmony
+    # Players change their patterns at slightly different intensities, so the band grows evenly.
+    intensity, beats = section.intensity + rng.uniform(-0.07, 0.07), harmony.beats_per_bar
     if part.tune:
         notes = _write_lead(part, section, rng)
     elif part.grooves:
-        notes = _thinned(write_drums(part, harmony, rng), section.energy, rng)
+        groove = groove_at(rng.choice(part.grooves), intensity, beats)
+        fills = part.fills if intensity > 0.45 else ""
+        notes = write_drums(dataclasses.replace(part, grooves=[groove], fills=fills), harmony, rng)
     else:
-        part = dataclasses.replace(part, patterns=_as_busy_as(part, section.energy), change=0.1)
-        notes = write_accompaniment(part, harmony, rng)
+        is_pad = all(set(each) <= set("x1- ") for each in part.patterns)
+        pattern = pattern_at(part.patterns, intensity, beats, rng.random(), is_pad)
+        notes = write_accompaniment(dataclasses.replace(part, patterns=[pattern]), harmony, rng)
         notes += _restrikes(notes, player, harmony)
     inside = [note for note in notes if note.start < section.beats]
     return [note._replace(length=min(note.length, section.beats - note.start)) for note in inside]
@@ -61,7 +66,7 @@ def write_notes(player: Player, section: SectionDraft, rng: random.Random) -> li
 def _write_lead(part: Part, section: SectionDraft, rng: random.Random) -> list[Note]:
     """A verse lies low and a chorus high. A solo is busier than either."""
     margin = (part.high - part.low) // 5
-    if section.energy > 0.8:
+    if section.name in ("chorus", "drop", "solo"):
         part = dataclasses.replace(part, low=part.low + margin)
     else:
         part = dataclasses.replace(part, high=part.high - margin)
@@ -73,15 +78,6 @@ def _write_lead(part: Part, section: SectionDraft, rng: random.Random) -> list[N
     padding = harmony.chords[-1:] * (-section.beats % harmony.beats_per_bar)
     harmony = dataclasses.replace(harmony, chords=harmony.chords + padding)
     return write_tune(part, harmony, rng, fit_rhythms(tune, section.signature))
-
-
-def _as_busy_as(part: Part, energy: float) -> list[str]:
-    def strokes_a_beat(pattern: str) -> float:
-        return sum(symbol not in " |.-" for symbol in pattern) / len(beats_of(pattern))
-
-    ranked = sorted(part.patterns, key=strokes_a_beat)
-    half = (len(ranked) + 1) // 2
-    return ranked[-half:] if energy > 0.8 else ranked[:half] if energy < 0.5 else ranked
 
 
 def _restrikes(notes: list[Note], player: Player, harmony: Harmony) -> list[Note]:
@@ -99,19 +95,6 @@ def _restrikes(notes: list[Note], player: Player, harmony: Harmony) -> list[Note
             )
             added += [Note(beat, harmony.held_for(beat, length), p, 0.7) for p in pitches]
     return added
-
-
-def _thinned(notes: list[Note], energy: float, rng: random.Random) -> list[Note]:
-    """Quiet sections have closed hi-hats and no crashes, and the quietest may lose a drum."""
-    keys = table("drums")["keys"]
-    if energy > 0.8:
-        return notes
-    resting = {keys["crash"]}
-    if energy < 0.5:
-        resting |= {keys[name] for name in rng.choice([("snare", "clap"), ("kick",), ()])}
-    closed = {keys["open"]: keys["hat"]} if rng.random() < 0.6 else {}
-    kept = [n._replace(pitch=closed.get(n.pitch, n.pitch)) for n in notes if n.pitch not in resting]
-    return kept or notes
 
 
 def with_fill(
