@@ -25,8 +25,9 @@ if TYPE_CHECKING:
 
 StepCallback = Callable[..., "dict[str, Tensor] | None"]
 Kind = Literal[
-    "text", "words", "number", "whole", "time", "times", "pairs", "file", "folder", "switch"
-]
+    "text", "words", "names", "number", "levels", "whole", "time", "times", "pairs", "file",
+    "folder", "switch",
+]  # fmt: skip
 YES, NO = ("yes", "y", "true", "1", "x", "✓"), ("no", "n", "false", "0", "-")
 
 
@@ -50,6 +51,10 @@ class Option(NamedTuple):
                 return [_seconds(name, each) for each in _split_times(name, text)]
             case "pairs":
                 return _pairs(name, text)
+            case "names":
+                return _names(name, text)
+            case "levels":
+                return _levels(name, text)
             case "time" | "number" | "whole":
                 value = _seconds(name, text) if self.kind == "time" else self._number(name, text)
                 self.check(name, value)
@@ -108,6 +113,46 @@ def _pairs(name: str, text: str) -> list[list[str]]:
     return pairs
 
 
+def _names(name: str, text: str) -> list[str] | dict[str, list[str]]:
+    """Of "flute, drums", or by part of "lead: flute; harmony: piano, organ"."""
+
+    def listed(text: str) -> list[str]:
+        names = (" ".join(each.split()) for each in re.split(r"[,;+&\n]|\band\b", text))
+        return [each for each in names if each]
+
+    first, *rest = re.split(r"\b(\w+)\s*[:=]", unicodedata.normalize("NFKC", text).lower())
+    by_part: dict[str, list[str]] = {}
+    for part, own in zip(rest[::2], rest[1::2], strict=True):
+        by_part.setdefault(part, []).extend(listed(own))
+    if bool(by_part) == bool(listed(first)) or not all(by_part.values()):
+        raise ValueError(
+            f'{name} is {text!r}. Write "flute, tuba", or with a part for each, '
+            '"lead: flute; bass: tuba".'
+        )
+    return by_part or listed(first)
+
+
+def _levels(name: str, text: str) -> float | dict[float, float]:
+    """Of "0.3" or "30%", or by time of "0 0.3; 0:20 0.9"."""
+
+    def level(text: str) -> float:
+        if text.endswith("%"):
+            return Option("A percentage.", "number", (0, 100), "%").read(name, text) / 100
+        return Option("A level.", "number", (0, 1)).read(name, text)
+
+    plain = re.sub(r"\s+%", "%", unicodedata.normalize("NFKC", text))
+    entries = [each.strip() for each in re.split(r"[;\n]|,\s", plain) if each.strip()]
+    pairs = [re.fullmatch(r"(.*[^\s:=]):?[\s=]+([^\s=]+)", each) for each in entries]
+    if pairs == [None]:
+        return level(entries[0])
+    levels = {_seconds(name, pair[1]): level(pair[2]) for pair in pairs if pair}
+    if not levels or len(levels) < len(pairs):
+        raise ValueError(
+            f'{name} is {text!r}. Write one level, or one for each time, as in "0 0.3; 0:20 0.9".'
+        )
+    return levels
+
+
 class Options(TypedDict, total=False):
     """Options that every verb takes. A sampling setting left at None is the checkpoint's, and
     `bpm`, `bars`, `key` and `negative_prompt` take a list for a batch.
@@ -143,11 +188,11 @@ class Options(TypedDict, total=False):
     ]
     band: Annotated[
         Sequence[str] | Mapping[str, Sequence[str]] | None,
-        Option('Exactly these, as in "flute, drums" or "lead: flute; bass: tuba".', "text"),
+        Option('Exactly these, as in "flute, drums" or "lead: flute; bass: tuba".', "names"),
     ]
     intensity: Annotated[
         float | Mapping[float, float] | None,
-        Option('How full and busy, from 0 to 1. By time: "0 0.3; 0:20 0.9".', "text"),
+        Option('How full and busy, from 0 to 1. By time: "0 0.3; 0:20 0.9".', "levels"),
     ]
     hits: Annotated[
         Sequence[float] | None, Option("Times at which a section starts, with a lift.", "times")

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from melody_hf.checks import PLAN_ARGS, checked_regions
 from melody_hf.cli.flags import SHAPES, add_flags
-from melody_hf.cli.info import printable
+from melody_hf.cli.info import band_text, printable
 from melody_hf.files import user_path
 from melody_hf.jobs.flags import EDIT_FLAGS, FLAGS, MOMENT, Flags
 from melody_hf.jobs.job import Job, Music, generator_of, job_of, play
@@ -25,7 +25,9 @@ from melody_hf.options import dashed
 if TYPE_CHECKING:
     from melody_hf.pipeline.melody import MeLoDyPipeline
 
-NEW_PIECE = ("duration", "bars", "loop", "stream", "layers", "sheet", "like", "plan", "hits")
+NEW_PIECE = (
+    "duration", "bars", "loop", "stream", "layers", "sheet", "like", "plan", "score", "hits",
+)  # fmt: skip
 OF_A_PLAN = (*PLAN_ARGS, "bars", "layers", "save_plan", "midi")
 LISTED_SECTIONS = 10
 
@@ -139,6 +141,8 @@ def _report(paths: list[Path], music: Music | None) -> None:
             form = " ".join(names[:LISTED_SECTIONS] + ["..."] * (len(names) > LISTED_SECTIONS))
             facts += [plan.key or "", plan.time_signature or "", printable(form)]
         _say(", ".join(filter(None, [*facts, f"seed {recipe['seed']}"])))
+        if band := band_text(recipe["band"] or {}):
+            _say(printable(band))
     for path in paths:
         print(path)
 

@@ -2,7 +2,7 @@
 
 import argparse
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from melody_hf.files import user_path
@@ -36,7 +36,7 @@ def run_info(args: argparse.Namespace) -> None:
         "seed": str(recipe["seed"]),
         "arguments": _pairs(recipe["arguments"]),
         "settings": _pairs(recipe["settings"]),
-        "band": _pairs(recipe.get("band") or {}),
+        "band": band_text(recipe.get("band") or {}),
         "bpm": not recipe["plan"] and recipe.get("bpm"),
     }
     print(*(f"{name}: {printable(text)}" for name, text in lines.items() if text), sep="\n")
@@ -47,6 +47,11 @@ def run_info(args: argparse.Namespace) -> None:
 def printable(text: object) -> str:
     """Text from a file must not reach the terminal as control codes."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(text))
+
+
+def band_text(band: Mapping[str, Sequence[str]]) -> str:
+    """As `--band` takes it."""
+    return "; ".join(f"{part}: {', '.join(names)}" for part, names in band.items() if names)
 
 
 def _blend(blend: Mapping[str, float]) -> str:

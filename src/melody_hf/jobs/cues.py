@@ -33,7 +33,7 @@ def read_cues(flags: Flags) -> Iterator[tuple[str, Flags]]:
     _check_columns(sheet, rows)
     for line, cells in rows:
         where = f"{sheet}, line {line}"
-        texts = {_role(column): _text(value) for column, value in cells}
+        texts = {_role(column): _text(value, _separator(column)) for column, value in cells}
         filled = {name: text for name, text in texts.items() if name and text}
         if all(_role(text) == name for name, text in filled.items()):
             continue  # only notes, or the header again
@@ -61,9 +61,17 @@ def _plain(column: str) -> str:
     return re.sub(r"\((s|sec|seconds|hz|lufs|bpm)\)|[\W_]", "", small)
 
 
-def _text(value: Any) -> str:
+def _separator(column: str) -> str:
+    """Between the items of a list. An instrument's name may have several words."""
+    return "; " if _role(column) == "band" else " "
+
+
+def _text(value: Any, separator: str = "; ") -> str:
+    """A cell, or a value of JSON as it would be typed in one."""
+    if isinstance(value, dict):
+        return "; ".join(f"{name}: {_text(item)}" for name, item in value.items())
     items = value if isinstance(value, list) else [value]
-    return " ".join(str(item) for item in items if item is not None).strip()
+    return separator.join(str(item) for item in items if item is not None).strip()
 
 
 def _rows(path: Path) -> list[Row]:

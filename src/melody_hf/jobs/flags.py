@@ -24,7 +24,7 @@ FLAGS = {flag: _TYPED[name] for flag, name in ARGUMENT_OF_FLAG.items()} | {
     "output": Option(".wav, .flac, .mp3 or .ogg. Default: a new WAV here.", "file"),
     "bits": Option("16, 24, or for floats in a WAV 32.", "whole", (16, 32), "bits?"),
     "layers": Option("Also write each part alone, as NAME-drums and so on.", "switch"),
-    "midi": Option("Also write the plan as NAME.mid, beside the audio.", "switch"),
+    "midi": Option("Also write the score, or else the plan, as NAME.mid.", "switch"),
     "save_plan": Option("Also write the plan, as .toml or .mid.", "file"),
     "no_recipe": Option("Leave the prompt, seed and recipe out of the file.", "switch"),
     "overwrite_input": Option("Allow the output to replace an input file.", "switch"),
@@ -38,7 +38,7 @@ FLAGS = {flag: _TYPED[name] for flag, name in ARGUMENT_OF_FLAG.items()} | {
 MOMENT = Option("A time in a piece, or in an input.", "time", (0, math.inf))
 WEIGHT = Option("A text's share of a blend.", "number")
 EDIT_FLAGS = ("seconds", "side", "strength")
-INPUT_FLAGS = ("audio", "reference_audio", "melody", "plan", "like")
+INPUT_FLAGS = ("audio", "reference_audio", "melody", "plan", "score", "like")
 FORMAT_FLAGS = ("sample_rate", "channels", "loudness")  # which leave the music as it is
 
 
@@ -47,7 +47,7 @@ def inputs_of(flags: Flags) -> list[Path]:
 
 
 def arguments_of(flags: Flags) -> dict[str, Any]:
-    """For the pipeline, checked as far as they can be without it. A melody and a plan are read."""
+    """For the pipeline, checked as far as they can be without it. Files of notes are read."""
     arguments = {name: flags[flag] for flag, name in ARGUMENT_OF_FLAG.items() if flag in flags}
     arguments |= {name: flags[name] for name in ("audio", "regions") if name in flags}
     for flag in flags.keys() & {"duration", "seconds"}:
@@ -57,7 +57,7 @@ def arguments_of(flags: Flags) -> dict[str, Any]:
     check_output_size(count, count * rate * flags.get("duration", DEFAULT_SECONDS))
     if "like" not in flags:
         arguments["prompt"] = prompt_of(flags, {})
-        as_cues(arguments["prompt"], has_audio="audio" in flags or "reference_audio" in flags)
+        as_cues(arguments["prompt"], bool(flags.keys() & {"audio", "reference_audio", "score"}))
     for flag in flags.keys() & {"audio", "reference_audio"}:
         from melody_hf.audio.decode import AudioFile
 
@@ -67,7 +67,7 @@ def arguments_of(flags: Flags) -> dict[str, Any]:
         from melody_hf.planning.constraints import check_constraints
 
         constraints = check_constraints(arguments)
-        for name in flags.keys() & {"melody", "plan"}:
+        for name in flags.keys() & {"melody", "plan", "score"}:
             arguments[name] = getattr(constraints, name)
     return arguments
 

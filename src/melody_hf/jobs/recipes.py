@@ -40,6 +40,8 @@ def find_recipe(path: Path) -> dict[str, Any] | None:
         if int(recipe["version"]) > RECIPE_VERSION:
             raise OSError(f"{path} has a recipe of version {recipe['version']}. Upgrade melody-hf.")
         _check_shape(recipe)
+        if isinstance(levels := recipe["arguments"].get("intensity"), dict):  # JSON's keys are text
+            recipe["arguments"]["intensity"] = {float(at): level for at, level in levels.items()}
     except _MALFORMED as error:
         raise ValueError(
             f"The recipe in {path} is damaged. Use the file as it was saved."
@@ -65,12 +67,14 @@ def _check_shape(recipe: dict[str, Any]) -> None:
     known = {name for flag, name in ARGUMENT_OF_FLAG.items() if FLAGS[flag].kind != "file"}
     blends = [recipe["negative_prompt"], recipe["loras"], *(own for _, own in recipe["prompts"])]
     numbers = [*(at for at, _ in recipe["prompts"]), *(x for each in blends for x in each.values())]
+    band = recipe.get("band") or {}
     is_whole = (
         all(isinstance(recipe[name], kind) for name, kind in FIELDS.items())
         and all(isinstance(number, int | float) for number in numbers)
         and all(isinstance(name, str) for name in recipe["also"])
         and all(0 <= recipe[name] < 2**64 for name in ("seed", "stream"))
-        and isinstance(recipe.get("band") or {}, dict)
+        and all(isinstance(names, list) for names in band.values())
+        and all(isinstance(name, str) for names in band.values() for name in names)
         and recipe["arguments"].keys() <= known
         and recipe["settings"].keys() <= {field.name for field in fields(Settings)}
     )

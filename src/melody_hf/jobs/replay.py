@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 LENGTHS = ("audio_duration", "bars")
 NEED_A_NEW_PLAN = (*LENGTHS, "loop", "time_signature", "chords", "melody", "form", "hits", "plan")
-IN_THE_PLAN = ("bpm", "bars", "key", "ending", "time_signature", "chords", "form", "hits")
+IN_THE_PLAN = (
+    "bpm", "bars", "key", "ending", "time_signature", "chords", "form", "hits", "band", "intensity",
+)  # fmt: skip
 JOB_FLAGS = ("blend", "at", "seed", "layers", "lora", "lora_weight")  # heard, but not arguments
 BITS = {"PCM_16": 16, "PCM_24": 24}
 # A correlation of waveforms. A hard limiter lowers it to about 0.8, and another take has about 0.1.

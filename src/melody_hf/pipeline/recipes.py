@@ -25,6 +25,8 @@ def recipe_of(verb: str, request: Request, models: Models, row: Row) -> dict[str
         "form": constraints.form and " ".join(constraints.form),
         "ending": constraints.ending,
         "parts": constraints.parts,
+        "band": constraints.band,
+        "intensity": constraints.intensity,
         "hits": constraints.hits,
         "loop": row.loop or None,
         "sample_rate": request.sample_rate,
@@ -35,6 +37,7 @@ def recipe_of(verb: str, request: Request, models: Models, row: Row) -> dict[str
         "reference_audio": request.reference,
         "melody": constraints.melody,
         "plan": constraints.plan,
+        "score": constraints.score,
         "prompt_embeds": row.embeds is not None or row.negative_embeds is not None,
         "callback_on_step_end": request.callback,
     }

@@ -58,7 +58,8 @@ class Row:
     def leaves_texture_open(self) -> bool:
         """Whether nothing says who plays what. A reference's texture would blur that."""
         has_negative = self.negative or self.negative_embeds is not None
-        has_notes = {"chords", "melody", "parts", "plan"}.intersection(self.constraints.named)
+        written = {"chords", "melody", "parts", "plan", "band", "intensity", "score"}
+        has_notes = written.intersection(self.constraints.named)
         return not (self.has_prompt or has_negative or has_notes)
 
     @property
