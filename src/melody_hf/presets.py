@@ -101,6 +101,7 @@ TINY: Preset = {
     | {"feed_forward_size": 32, "sru_size": 8, "style_size": 8},
     "widener": {"width": 16, "depth": 1},
     "planner": _transformer(16, 1, 2, 32) | {"num_topics": 8},
+    "arranger": _transformer(16, 1, 2, 32),
     "pipeline": {"num_inference_steps": 2, "lm_guidance_scale": 2.0},
 }
 

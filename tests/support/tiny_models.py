@@ -40,10 +40,11 @@ def shaken_tiny(seed=0):
     return pipe
 
 
-def planned_tiny(seed=0):
+def planned_tiny(seed=0, note_tracks=False):
     """`shaken_tiny` with the code paths of the `small` preset: plans, streams and a widener."""
     pipe = shaken_tiny(seed)
     planned = {"plan_tracks": True, "token_streams": 4, "instruments": INSTRUMENTS}
+    planned["note_tracks"] = note_tracks
     sizes = {"style_size": 8, "text_size": 16, "instruments": INSTRUMENTS}
     tokenizer = TINY["semantic_tokenizer"] | {"front_end": "registers", "num_streams": 4}
     pipe.register_modules(
@@ -55,6 +56,11 @@ def planned_tiny(seed=0):
     )
     pipe.register_to_config(defaults=TINY["pipeline"] | {"plan_guidance_scale": 2.0})
     return pipe
+
+
+def scored_tiny(seed=0):
+    """`planned_tiny` with the code paths of the `base` preset: it plays a score's notes."""
+    return planned_tiny(seed, note_tracks=True)
 
 
 def papers_shape(pipe):

@@ -5,7 +5,7 @@ To add a condition, add a field here and embed it in `SemanticLM.embed` or
 takes it from the batch entry of the same name.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from melody_hf.models.mulan import MuLanTokens
+from melody_hf.models.notes import joined_notes
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Conditions:
     conditioned: Tensor | None = None  # (B,): false for the unconditional pass of guidance
     clock: Tensor | None = None  # (B, 3): see `clock.py`
     tracks: Tensor | None = None  # (B, T, TRACKS_SIZE): the plan; see `music/tracks.py`
+    notes: Tensor | None = None  # (B, notes, NOTE_SIZE): the score; see `music/note_tracks.py`
+    known_parts: Tensor | None = None  # (B, T, parts): where `notes` has all that a part plays
     as_student: Tensor | None = None  # (B,): a distilled DPD takes one of its long steps
 
     @classmethod
@@ -51,8 +54,13 @@ class Conditions:
     def followed_by(self, other: Self) -> Self:
         """The rows of both, in one batch."""
         known = self._known()
-        joined = {name: torch.cat([known[name], getattr(other, name)]) for name in known}
+        joined = {name: joined_rows(name, [known[name], getattr(other, name)]) for name in known}
         return replace(self, **joined)
 
     def _known(self) -> dict[str, Tensor]:
         return {name: value for name, value in vars(self).items() if value is not None}
+
+
+def joined_rows(name: str, batches: Sequence[Tensor]) -> Tensor:
+    """Batches of the field `name` as one. Windows differ in the number of their notes."""
+    return joined_notes(batches) if name.endswith("notes") else torch.cat(list(batches))

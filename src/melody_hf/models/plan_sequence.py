@@ -1,6 +1,7 @@
-"""What one output plays when: plans, each with its band, one after another."""
+"""What one output plays when: plans or scores, each with its band, one after another."""
 
 import bisect
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,10 +11,15 @@ import torch
 from torch import Tensor
 
 from melody_hf.analysis.beats import Beat
+from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.models.clock import clock_at
+from melody_hf.models.notes import WARNING
 from melody_hf.models.tracks import plan_clock, token_times
+from melody_hf.music.note_tracks import END, NOTE_SIZE, RELEASE, START, notes_in_window
 from melody_hf.music.plan import PARTS, Plan
 from melody_hf.music.tracks import COLUMNS, TRACKS_SIZE, Tracks
+
+EARLY = 0.05  # seconds by which a player may be ahead of the bar line that a note belongs to
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class PlanSequence:
         """As a loop, a plan plays its intro only once: before time 0."""
         sections = self.plan.sections
         has_intro = len(sections) > 1 and sections[0].kind == "intro"
-        return (sections[0].end or 0.0) if has_intro else 0.0
+        return self.entries[-1][1].played_at(sections[0].end or 0.0) if has_intro else 0.0
 
     @property
     def band(self) -> dict[str, list[str]]:
@@ -73,6 +79,46 @@ class PlanSequence:
             rows[:, COLUMNS["opening"]] = 0
         return torch.from_numpy(rows), clocks
 
+    def notes(self, start: float, count: int, instruments: Sequence[str]) -> tuple[Tensor, Tensor]:
+        """The notes (notes, NOTE_SIZE) of the same window, and which parts are known (T, parts)."""
+        known = [[part in tracks.known_parts for part in PARTS] for _, tracks in self.entries]
+        end = start + count / TOKEN_RATE + WARNING
+        rows = self._all_notes(instruments)
+        if self.period:
+            rows = self._looped(rows, self.period, start, end)
+        known_parts = np.array(known)[self._locate(start, count)[1]]
+        return torch.from_numpy(notes_in_window(rows, start, end)), torch.from_numpy(known_parts)
+
+    def _all_notes(self, instruments: Sequence[str]) -> np.ndarray:
+        """Each note is of the entry in which it starts, and rings on into the next."""
+        lasts = [*(seconds - EARLY for seconds, _ in self.entries[1:]), math.inf]
+        tables, first = [np.zeros((0, NOTE_SIZE))], -math.inf
+        for (_, tracks), last in zip(self.entries, lasts, strict=True):
+            if tracks.notes is not None:
+                tables.append(tracks.notes.struck(first, last, instruments))
+            # After music with no score, the notes that are already held must show too.
+            first = -math.inf if tracks.notes is None else last
+        return np.concatenate(tables)
+
+    def _looped(self, rows: np.ndarray, period: float, start: float, end: float) -> np.ndarray:
+        """In the loop's time: the intro once, and every pass that sounds from `start` to `end`."""
+        intro, length = self.intro_seconds, self._loop_seconds
+        rows[:, [START, END]] -= intro
+        is_intro = (rows[:, START] < -EARLY) & (intro > 0)
+        body = rows[~is_intro & (rows[:, START] < length)]
+        body[:, [START, END]] *= period / length
+        first = math.floor((start - RELEASE - body[:, END].max(initial=0)) / period)
+        passes = [rows[is_intro]]
+        for number in range(max(first, 0) if intro else first, math.ceil(end / period) + 1):
+            passes.append(body.copy())
+            passes[-1][:, [START, END]] += number * period
+        return np.concatenate(passes)
+
+    @property
+    def _loop_seconds(self) -> float:
+        """In the plan's time, which differs from the `period` by up to half a token."""
+        return self.entries[-1][1].played_at(self.plan.duration or 0) - self.intro_seconds
+
     def since_last_played(self, start: float, count: int) -> np.ndarray:
         """`Tracks.since_last_played` for each of `count` tokens from `start`."""
         times, owners = self._locate(start, count)
@@ -87,7 +133,7 @@ class PlanSequence:
         times = token_times(start, count)
         if self.period:
             intro = self.intro_seconds
-            looped = times % self.period * ((self.plan.duration or 0) - intro) / self.period
+            looped = times % self.period * self._loop_seconds / self.period
             times = intro + np.where((times < 0) & (intro > 0), times, looped)
         starts = [start for start, _ in self.entries]
         return times, (np.searchsorted(starts, times, "right") - 1).clip(0)

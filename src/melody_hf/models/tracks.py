@@ -31,7 +31,7 @@ def token_times(start: float, count: int) -> np.ndarray:
 
 def plan_clock(tracks: Tracks, times: np.ndarray) -> Tensor:
     """(T, 3): a clock for each token of a window at `times`, since a section may restart it."""
-    speed, metre = 1 / tracks.beat_seconds, tracks.plan.beats_per_bar or 4
+    speed, metre = tracks.speeds_at(times), tracks.plan.beats_per_bar or 4
     at_start = tracks.beats_at(times) - speed * token_times(0, len(times))
     position = at_start % (PERIODS_IN_BARS[0] * metre)
     return torch.tensor(np.stack(np.broadcast_arrays(position, speed, metre), -1)).float()

@@ -6,7 +6,8 @@ A track that is all zeros is unknown, so any part of a plan may be missing.
 import bisect
 import copy
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from melody_hf.music.chords import UNKNOWN, Chord, Slot
 from melody_hf.music.keys import parse_key
 from melody_hf.music.metre import parse_time_signature
+from melody_hf.music.note_tracks import NoteTable
 from melody_hf.music.plan import (
     PARTS,
     SECTION_NAMES,
@@ -23,6 +25,7 @@ from melody_hf.music.plan import (
     melody_in_beats,
     sections_in_beats,
 )
+from melody_hf.music.score import Score
 
 Players = Mapping[str, Sequence[str]]  # the instruments of each part
 
@@ -44,7 +47,7 @@ _SIZES = {
 _EDGES = itertools.pairwise(itertools.accumulate(_SIZES.values(), initial=0))
 COLUMNS = {name: slice(*edges) for name, edges in zip(_SIZES, _EDGES, strict=True)}
 TRACKS_SIZE = sum(_SIZES.values())
-NOTE_TRACKS = ("chords", "tune", "key")
+PITCH_TRACKS = ("chords", "tune", "key")
 CHORD_NOTES = slice(1, 13)  # within the track of chords
 
 
@@ -84,7 +87,35 @@ class Tracks:
         self.sections = Spans(section_spans, 1 + len(SECTION_NAMES))
         self.players = [section.parts for section in plan.sections]
         self.chords = Spans(self._chord_spans() if self.beat_seconds else (), 1 + 3 * 12)
-        self.notes = Spans(self._note_spans() if self.beat_seconds else (), PITCHES)
+        self.tune = Spans(self._note_spans() if self.beat_seconds else (), PITCHES)
+        self.score: Score | None = None
+        self.notes: NoteTable | None = None
+        self.known_parts: Collection[str] = ()
+
+    @classmethod
+    def of_score(
+        cls, score: Score, shows_form: bool = True, known_parts: Collection[str] = PARTS
+    ) -> Self:
+        """Its plan's tracks, which follow its beats, and its notes.
+
+        Those of `known_parts` that have no notes are silent. The other parts are left open.
+        """
+        tracks = cls(score.plan, shows_form)
+        tracks.score, tracks.known_parts = score, known_parts
+        tracks.notes = NoteTable.of_score(score, known_parts)
+        return tracks
+
+    def played_at(self, seconds: float) -> float:
+        """When a moment of the plan, which keeps one tempo, is really played."""
+        if self.score is None:
+            return seconds
+        return float(self.score.seconds_at((seconds - self.plan.first_beat) / self.beat_seconds))
+
+    def _in_plan(self, times: np.ndarray) -> np.ndarray:
+        """The inverse of `played_at`."""
+        if self.score is None:
+            return times
+        return self.plan.first_beat + self.score.beats_at(times) * self.beat_seconds
 
     def played_by(self, band: Players | None) -> "Tracks":
         """The band plays the parts that name no instrument, as far as it has those parts."""
@@ -99,6 +130,8 @@ class Tracks:
 
     def at(self, times: np.ndarray, instruments: Sequence[str]) -> np.ndarray:
         """(T, TRACKS_SIZE) at `times`. `instruments` are the names that the model knows."""
+        opening = _near(np.abs(times), 0.2) * (self.beat_seconds > 0)
+        times = self._in_plan(times)
         section, since, until = self.sections.at(times)
         until = until + self._cut_off(times)
         parts, playing = self._players(times, instruments)
@@ -108,7 +141,7 @@ class Tracks:
             "key": self._key(len(times)),
             "parts": [parts],
             "form": [section[:, 1:], *self._form(len(times), since, until)],
-            "opening": [_near(np.abs(times), 0.2) * (self.beat_seconds > 0)],
+            "opening": [opening],
             "ending": self._ending(times),
             "instruments": [playing],
         }
@@ -121,9 +154,17 @@ class Tracks:
 
     def beats_at(self, times: np.ndarray) -> np.ndarray:
         """Counted from the start of each time's section, so that phrases begin at zero."""
+        times = self._in_plan(times)
         starts = np.array(self.section_starts.tolist() or [self.plan.first_beat])
         index = (np.searchsorted(starts, times, "right") - 1).clip(0)
         return (times - starts[index]) / self.beat_seconds
+
+    def speeds_at(self, times: np.ndarray) -> np.ndarray:
+        """Beats a second. A score's are the mean over the beat around each time."""
+        if self.score is None:
+            return np.full(len(times), 1 / self.beat_seconds)
+        beats = self.score.beats_at(times)
+        return 1 / (self.score.seconds_at(beats + 0.5) - self.score.seconds_at(beats - 0.5))
 
     def since_last_played(self, times: np.ndarray) -> np.ndarray:
         """The seconds back to the same place in the last section of the same name, chords, tune and
@@ -151,7 +192,7 @@ class Tracks:
         end = self.plan.duration
         if self.plan.ending != "final" or end is None:
             return None
-        latest = max(self.chords.starts[-1], self.notes.starts[-1])
+        latest = max(self.chords.starts[-1], self.tune.starts[-1])
         return max(float(latest), end - LONGEST_CLOSE)
 
     def _seconds(self, beat: float) -> float:
@@ -197,9 +238,9 @@ class Tracks:
         return [chord, coming, *(chord[:, :1] * each for each in nearness)]
 
     def _tune(self, times: np.ndarray) -> list[np.ndarray]:
-        pitch, since, until = self.notes.at(times)
+        pitch, since, until = self.tune.at(times)
         classes = pitch.reshape(len(times), -1, 12).sum(1)
-        coming = self.notes.at(times + LOOK_AHEAD)[0]
+        coming = self.tune.at(times + LOOK_AHEAD)[0]
         return [pitch, coming, classes, _near(since, 0.04, 0.2, 1.0), _near(until, 0.08)]
 
     def _key(self, count: int) -> list[np.ndarray]:

@@ -36,9 +36,30 @@ def logit_bias(
     """
     if conditions.tracks is None:
         return None
+    wanted = conditions.rows(torch.arange(len(batch), device=written.device))
+    bias = conditions.tracks.new_zeros(len(batch), window.new, session.models.lm.config.vocab_size)
+    # The corrections stand in for a score, and would pull the LM away from one.
+    is_open = torch.ones_like(bias[..., :1], dtype=torch.bool)
+    if wanted.known_parts is not None:
+        is_open = ~wanted.known_parts.narrow(1, window.before, window.new).any(-1, keepdim=True)
+    if wanted.known_parts is None or is_open.any():
+        bias += is_open * _corrections(session, batch, cues, wanted, start, window, written)
+    if targets is not None:
+        bias += NEARNESS * nearness(session.models.semantic_tokenizer, targets)
+    return bias
+
+
+def _corrections(
+    session: Session,
+    batch: Sequence[Conditioning],
+    cues: Sequence[Cue],
+    wanted: Conditions,
+    start: float,
+    window: Window,
+    written: Tensor,
+) -> Tensor:
     lm, tokenizer = session.models.lm, session.models.semantic_tokenizer
     new = slice(window.before, window.before + window.new)
-    wanted = conditions.rows(torch.arange(len(batch), device=written.device))
     bias = plan_bias(lm, wanted, session.settings.plan_guidance_scale)[:, new]
     # A stream's reference ends where a text takes over.
     textures = [
@@ -46,12 +67,10 @@ def logit_bias(
     ]
     if any(texture is not None for texture in textures):
         bias += texture_bias(lm, wanted, textures)[:, new]
-    if targets is not None:
-        bias += NEARNESS * nearness(tokenizer, targets)
     start += window.before / TOKEN_RATE
     for index, row in enumerate(batch):
-        assert row.plans is not None
-        tracks = conditions.tracks[index, new]
+        assert row.plans is not None and wanted.tracks is not None
+        tracks = wanted.tracks[index, new]
         if row.groove:
             bias[index] += groove_bias(tokenizer, row.groove, start, tracks)
         seconds_back = row.plans.since_last_played(start, window.new)

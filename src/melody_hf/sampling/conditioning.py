@@ -1,7 +1,7 @@
 """All that steers an output, and the `Conditions` that it gives for each window."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from melody_hf.models.clock import clock_at
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.mulan import MuLanTokens
+from melody_hf.models.notes import joined_notes
 from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.music.tracks import foreground
 from melody_hf.prompts.embeddings import Cue
@@ -41,7 +42,7 @@ def window_conditions(
     """Of `count` tokens from the second `start`, for the model with `config`.
 
     `cues` has the one that holds in each row. Guidance adds as many rows again, with what to steer
-    away from: no plan, and the negative prompt or else none.
+    away from: no plan or notes, and the negative prompt or else none.
     """
     device = cues[0].prompt.target.device
     rows = [
@@ -56,13 +57,32 @@ def window_conditions(
         conditioned += [each is not None for each in negatives]
         clocks += clocks
         tracks += [torch.zeros_like(each) for each in tracks if each is not None]
-    return Conditions(
+    conditions = Conditions(
         codes=torch.cat([prompt.codes for prompt in prompts]),
         vectors=torch.cat([prompt.vectors for prompt in prompts]),
         conditioned=torch.tensor(conditioned, device=device),
         clock=torch.stack(clocks).to(device),
         tracks=torch.stack(tracks).to(device) if batch[0].plans else None,
     )
+    if not (config.note_tracks and batch[0].plans):
+        return conditions
+    notes, known_parts = _notes(batch, start, count, config.instruments or (), guided)
+    return replace(conditions, notes=notes.to(device), known_parts=known_parts.to(device))
+
+
+def _notes(
+    batch: Sequence[Conditioning],
+    start: float,
+    count: int,
+    instruments: Sequence[str],
+    guided: bool,
+) -> tuple[Tensor, Tensor]:
+    """Each output's notes, and where its parts are known."""
+    rows = [row.plans.notes(start, count, instruments) for row in batch if row.plans]
+    if guided:
+        rows += [(notes[:0], torch.zeros_like(known)) for notes, known in rows]
+    tables, known_parts = zip(*rows, strict=True)
+    return joined_notes([table[None] for table in tables]), torch.stack(known_parts)
 
 
 def _row(

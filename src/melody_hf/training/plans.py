@@ -10,7 +10,7 @@ from torch import Tensor
 from melody_hf.analysis.harmony import plan_on_beat
 from melody_hf.data import PreparedDataset
 from melody_hf.music.plan import Plan
-from melody_hf.music.tracks import COLUMNS, MAX_INSTRUMENTS, NOTE_TRACKS, TRACKS_SIZE, Tracks
+from melody_hf.music.tracks import COLUMNS, MAX_INSTRUMENTS, PITCH_TRACKS, TRACKS_SIZE, Tracks
 from melody_hf.training.stage import Draw
 
 # How often each track is hidden, so that any may be unknown when the model plays.
@@ -73,7 +73,7 @@ def partly_hidden(draw: Draw, rows: np.ndarray | None, count: int, has_prompt: b
     if rows is None or draw.chance(NO_PLAN if has_prompt else 0.5):
         return torch.zeros(count, TRACKS_SIZE)
     hidden = {name for name, share in HIDDEN.items() if draw.chance(share)}
-    hidden |= set(NOTE_TRACKS) if draw.chance(NO_NOTES) else set()
+    hidden |= set(PITCH_TRACKS) if draw.chance(NO_NOTES) else set()
     hidden |= set() if has_prompt else {"instruments"}
     for name in hidden:
         rows[:, COLUMNS[name]] = 0

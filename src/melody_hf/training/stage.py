@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from melody_hf.data import PreparedDataset
+from melody_hf.models.conditions import joined_rows
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.training.cache import FeatureCache
 
@@ -168,4 +169,4 @@ class Stage(nn.Module):
 
 
 def collate(examples: list[Batch]) -> Batch:
-    return {name: torch.cat([example[name] for example in examples]) for name in examples[0]}
+    return {name: joined_rows(name, [each[name] for each in examples]) for name in examples[0]}

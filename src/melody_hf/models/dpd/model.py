@@ -25,6 +25,7 @@ from melody_hf.models.dpd.segments import (
     sandglass_stride,
     segment,
 )
+from melody_hf.models.notes import NoteEncoder
 from melody_hf.models.tokens import table_rows
 from melody_hf.models.tracks import TrackEncoder
 
@@ -91,6 +92,7 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         instruments: list[str] | None = None,  # those that a plan may name; training finds them
         # Of a distilled model: the `num_inference_steps` and `guidance_scale` that it has learned.
         student: dict[str, float] | None = None,
+        note_tracks: bool = False,  # play a score's notes; needs `plan_tracks`
     ) -> None:
         super().__init__()
         if segment_size % 2 or hidden_size % (2 * num_heads):
@@ -119,6 +121,7 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         self.output_norm = RMSNorm(size)
         self.output_projection = nn.Linear(size, latent_channels, bias=False)
         self.track_encoder = TrackEncoder(size) if plan_tracks else None
+        self.note_encoder = NoteEncoder(size) if note_tracks else None
         self.student_mark = nn.Parameter(torch.zeros(size)) if student else None
 
     @apply_forward_hook
@@ -139,6 +142,10 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         if self.track_encoder is not None and conditions.tracks is not None:
             planned = self.track_encoder(conditions.tracks)
             frames = frames + planned.repeat_interleave(self.config.frames_per_token, 1)
+        if self.note_encoder is not None and conditions.known_parts is not None:
+            known = conditions.known_parts & conditioned[:, None, None]  # saves embedding the rest
+            per_token = self.config.frames_per_token
+            frames = frames + self.note_encoder(conditions.notes, known, per_token)
         frames = frames * conditioned[:, None, None]
         pooled = pooled * conditioned[:, None, None]
         if self.student_mark is not None and conditions.as_student is not None:

@@ -18,6 +18,7 @@ from melody_hf.models.base import LocalKernelsModel
 from melody_hf.models.clock import BEAT_CLASSES, CLOCK_SIZE, clock_features
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.mulan import MuLanTokens
+from melody_hf.models.notes import NoteEncoder, PlayerEmbedding
 from melody_hf.models.tokens import table_rows
 from melody_hf.models.tracks import TrackEncoder
 
@@ -59,6 +60,7 @@ class SemanticLMConfig(PreTrainedConfig):
     beat_clock: bool = False
     token_streams: int = 1  # see `tokens.py`; a slot predicts all of them at once
     plan_tracks: bool = False  # follow a plan; needs `beat_clock`
+    note_tracks: bool = False  # play a score's notes; needs `plan_tracks`
     instruments: list[str] | None = None  # those that a plan may name; training finds them
     trained_with: dict[str, str] | None = None  # the `weights_id` of each model that made its data
 
@@ -101,7 +103,14 @@ class SemanticLM(LocalKernelsModel):
         self.head = nn.Linear(size, config.vocab_size, bias=False)
         self.track_encoder = TrackEncoder(size) if config.plan_tracks else None
         self.expert = _expert(size, config.vocab_size) if config.plan_tracks else None
+        self.note_encoder = NoteEncoder(size) if config.note_tracks else None
         self.post_init()
+
+    def _init_weights(self, module: nn.Module) -> None:
+        if isinstance(module, PlayerEmbedding):
+            module.reset_parameters()
+        else:
+            super()._init_weights(module)
 
     @apply_forward_hook
     def embed_prefix(self, prompt: MuLanTokens, conditioned: Tensor | None = None) -> Prefix:
@@ -134,6 +143,8 @@ class SemanticLM(LocalKernelsModel):
         offsets = self.slot_offsets(prefix, conditions.clock, count)
         if self.track_encoder is not None and conditions.tracks is not None:
             offsets = offsets + self.track_encoder(conditions.tracks)
+        if self.note_encoder is not None and conditions.notes is not None:
+            offsets = offsets + self.note_encoder(conditions.notes, conditions.known_parts)
         return prefix, offsets
 
     def embed_tokens(self, tokens: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from melody_hf.audio import registers
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.lm import SemanticLM
 from melody_hf.music.plan import PARTS
-from melody_hf.music.tracks import COLUMNS, NOTE_TRACKS
+from melody_hf.music.tracks import COLUMNS, PITCH_TRACKS
 
 LARGEST_GAIN = 0.7  # nats: a token becomes about twice as likely
 STROKES = 2.0  # the weight of the bias towards the beat
@@ -27,7 +27,7 @@ def plan_bias(lm: SemanticLM, conditions: Conditions, scale: float) -> Tensor:
         return conditions.tracks.new_zeros(batch, slots, lm.config.vocab_size)
     tracks = conditions.tracks.repeat(3, 1, 1)
     tracks[batch:, :, COLUMNS["tune"]].zero_()
-    for name in NOTE_TRACKS:
+    for name in PITCH_TRACKS:
         tracks[2 * batch :, :, COLUMNS[name]].zero_()
     thrice = conditions.rows(torch.arange(batch, device=tracks.device).repeat(3))
     logits = lm.expert_logits(replace(thrice, tracks=tracks), slots)

@@ -18,7 +18,7 @@ from melody_hf.models.conditions import Conditions
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.semantic import SemanticTokenizer
 from melody_hf.models.tokens import table_rows
-from melody_hf.music.tracks import COLUMNS, NOTE_TRACKS
+from melody_hf.music.tracks import COLUMNS, PITCH_TRACKS
 
 FLOOR = 0.1  # added to each token's rate, so that one which was not heard is still possible
 QUIETEST = 0.01  # of the recording's level; the pauses under it are no part of its texture
@@ -55,7 +55,7 @@ def texture_bias(lm: SemanticLM, conditions: Conditions, textures: list[Tensor |
     tracks = conditions.tracks
     assert tracks is not None
     notes = torch.zeros_like(tracks)
-    for name in NOTE_TRACKS:
+    for name in PITCH_TRACKS:
         notes[..., COLUMNS[name]] = tracks[..., COLUMNS[name]]
     logits = lm.expert_logits(replace(conditions, tracks=notes), tracks.shape[1])
     chances = logits.unflatten(-1, (registers.STREAMS, -1)).softmax(-1).mean(1)
