@@ -32,6 +32,16 @@ def check_fit(components: Mapping[str, Any], advice: str = "") -> None:
         raise ValueError(
             "Only one of the LM and DPD follows a plan. Train both with --plan_tracks, or neither."
         )
+    if components["lm"].config.note_tracks != dpd.config.note_tracks:
+        raise ValueError(
+            "Only one of the LM and DPD reads notes. Train both with --note_tracks, or neither."
+        )
+    text_size = configs["mulan"].text_size
+    if (arranger := components.get("arranger")) and arranger.config.text_size != text_size:
+        raise ValueError(
+            f"The arranger reads a text encoder of width {arranger.config.text_size}, and this "
+            f"pipeline's has {text_size}. Train it again on this one (examples/train_arranger.py)."
+        )
     if components.get("widener") and (codec.sample_rate, codec.channels) != (NARROW_RATE, 1):
         raise ValueError(
             "The widener follows a codec that is mono at 24 kHz. Remove it, with "

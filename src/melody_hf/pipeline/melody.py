@@ -17,6 +17,7 @@ from melody_hf.analysis.harmony import analyze
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
 from melody_hf.kernels.precision import check_precision
+from melody_hf.models.arranger import Arranger
 from melody_hf.models.codecs import Codec
 from melody_hf.models.dpd import DualPathDiffusionModel
 from melody_hf.models.lm import SemanticLM
@@ -74,7 +75,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     """
 
     model_cpu_offload_seq = (
-        "text_encoder->mulan->planner->semantic_tokenizer->lm->dpd->vae->widener"
+        "text_encoder->mulan->planner->arranger->semantic_tokenizer->lm->dpd->vae->widener"
     )
     sample_rate = DEFAULT_RATE
     precision = "auto"
@@ -95,6 +96,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         format_version: int = 1,
         planner: Planner | None = None,
         widener: Widener | None = None,
+        arranger: Arranger | None = None,
     ) -> None:
         """Without a `preset`, the settings are those of the pipeline that `dpd` comes from."""
         super().__init__()
@@ -109,6 +111,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             scheduler=scheduler,
             planner=planner,
             widener=widener,
+            arranger=arranger,
         )
         origin = _Origin(preset) if preset else getattr(dpd, "_origin", _Origin())
         defaults = origin.defaults if defaults is None else defaults
@@ -417,6 +420,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             scheduler=self.scheduler,
             device=encoder.device,
             precision=self.precision,
+            arranger=self.arranger,
         )
         generators = [row.generator for row in request.rows]
         session = Session(models, request.settings, generators, request.callback and on_step)

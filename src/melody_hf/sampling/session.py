@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from melody_hf.models.arranger import Arranger
 from melody_hf.models.codecs import Codec
 from melody_hf.models.dpd import DualPathDiffusionModel
 from melody_hf.models.lm import SemanticLM
@@ -38,6 +39,7 @@ class Models:
     scheduler: AngleScheduler
     device: torch.device
     precision: str
+    arranger: Arranger | None = None
 
     def widener_for(self, rate: int, channels: int) -> Widener | None:
         """If a result in this format has room for what it adds."""

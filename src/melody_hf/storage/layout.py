@@ -8,7 +8,8 @@ from typing import Any
 
 import melody_hf
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+VERSION_WITHOUT_NOTES = 2  # of a pipeline with no arranger, whose models read no notes
 INDEX = "model_index.json"
 LOCK = ".melody.lock"
 PENDING = ".melody-saved"  # a complete save that is still being moved into place

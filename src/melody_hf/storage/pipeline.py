@@ -19,6 +19,7 @@ from melody_hf.storage.layout import (
     FORMAT_VERSION,
     INDEX,
     SHIPPED,
+    VERSION_WITHOUT_NOTES,
     pipeline_files,
     read_index,
     stored_components,
@@ -30,7 +31,7 @@ class StoredPipeline(DiffusionPipeline):
     name: str | None = None  # as given to `from_pretrained`, without the folders above it
     folder: Path | None = None  # where it was loaded from
     # The first two are loaded by name if they are None.
-    _optional_components = ["text_encoder", "tokenizer", "planner", "widener"]  # noqa: RUF012
+    _optional_components = ["text_encoder", "tokenizer", "planner", "arranger", "widener"]  # noqa: RUF012
 
     def register_modules(self, **modules: Any) -> None:
         super().register_modules(**modules)
@@ -128,7 +129,7 @@ class StoredPipeline(DiffusionPipeline):
             )
         with saving(folder, kwargs.get("variant")) as draft:
             super().save_pretrained(str(draft), **kwargs | {"safe_serialization": True})
-            _make_portable(draft)
+            _make_portable(draft, self._format_version)
             if card.is_replaceable(card.read_card(folder)):
                 (draft / card.CARD).write_text(self._card(draft, name), encoding="utf-8")
         if push_to_hub:
@@ -148,6 +149,12 @@ class StoredPipeline(DiffusionPipeline):
         with tempfile.TemporaryDirectory() as folder:
             self.save_pretrained(folder)
             return push_folder(Path(folder), repo_id, commit_message=commit_message, **options)
+
+    @property
+    def _format_version(self) -> int:
+        """The lowest that holds it, so that older releases open what they can play."""
+        reads_notes = any(getattr(model.config, "note_tracks", False) for model in self._models())
+        return FORMAT_VERSION if reads_notes or self.arranger is not None else VERSION_WITHOUT_NOTES
 
     def _models(self) -> list[torch.nn.Module]:
         return [part for part in self.components.values() if isinstance(part, torch.nn.Module)]
@@ -191,12 +198,12 @@ def _has_same_weights(saved: Path, source: Path) -> bool:
     return True
 
 
-def _make_portable(saved: Path) -> None:
+def _make_portable(saved: Path, version: int) -> None:
     for path in (saved / INDEX, *saved.glob("*/*config.json")):
         config = json.loads(path.read_text(encoding="utf-8"))
         config.pop("_name_or_path", None)  # the folder that it was loaded from is private
         if path.name == INDEX:
-            config["format_version"] = FORMAT_VERSION
+            config["format_version"] = version
         for name in stored_components(config) if path.name == INDEX else ():
             # A component that was assigned to the pipeline is recorded by its file.
             if config[name][0].startswith("melody_hf."):
