@@ -84,6 +84,12 @@ SMALL: Preset = {
     | {"lm_guidance_scale": 2.2, "plan_guidance_scale": 2.0, "temperature": 0.8, "top_p": 0.9},
 }
 
+BASE: Preset = SMALL | {
+    "lm": SMALL["lm"] | {"note_tracks": True},
+    "dpd": SMALL["dpd"] | {"note_tracks": True},
+    "arranger": {},
+}
+
 TINY: Preset = {
     "vae": _SPECTRAL_CODEC
     | {"latent_channels": 8, "encoder_context": 4, "decoder_context": 6, "phase_rounds": 2}
@@ -105,7 +111,7 @@ TINY: Preset = {
     "pipeline": {"num_inference_steps": 2, "lm_guidance_scale": 2.0},
 }
 
-PRESETS = {"paper": PAPER, "small": SMALL, "mini": MINI, "tiny": TINY}
+PRESETS = {"paper": PAPER, "base": BASE, "small": SMALL, "mini": MINI, "tiny": TINY}
 
 
 def build_components(name: str) -> dict[str, Any]:

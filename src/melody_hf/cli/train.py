@@ -12,7 +12,7 @@ OPTIONS = {
     "compile": Option("Use torch.compile, which pays in long runs.", "switch"),
     "seed": Option("Default: 0.", "whole", (0, math.inf)),
 }
-PRESETS = ("paper", "small", "mini", "tiny")
+PRESETS = ("paper", "base", "small", "mini", "tiny")
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:

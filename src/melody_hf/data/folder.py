@@ -15,6 +15,7 @@ from melody_hf.data.layout import MANIFEST
 from melody_hf.data.plans import PLAN_SUFFIXES
 from melody_hf.data.sheets import SHEET_NAMES, read_captions, read_sheet
 from melody_hf.data.source import Recording, Source
+from melody_hf.music.plan import MIDI_SUFFIXES
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +56,7 @@ def list_files(folder: Path) -> list[str]:
 
 
 def folder_source(folder: Path, files: list[str], encoding: str | None = None) -> Source:
-    """The recordings among `files`. A sheet's row and a .txt beside the file both count."""
+    """The recordings among `files`."""
     audio = [name for name in files if _is_audio(folder / name)]
     if not audio:
         advice = "Name a folder with files such as WAV or MP3."
@@ -63,15 +64,10 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
     plans = {_loose(name): name for name in files if name.lower().endswith(PLAN_SUFFIXES)}
     others = sorted(set(files) - set(audio) - set(plans.values()))
     _warn_of([name for name in others if not _COMPANION_NAME.search(name)], "they are not audio")
-    listed: dict[str, Labels] = {}
-    for name, labels in _sheet_rows(folder, files, audio, encoding):
-        listed[name] = listed[name].merged(labels) if name in listed else labels
-    texts = {_loose(name): name for name in files if name.lower().endswith(".txt")}
+    listed = labels_of(folder, files, audio, encoding)
     recordings = []
     for name in audio:
-        labels = listed.pop(name, Labels())
-        if text := texts.get(_loose(f"{name}.txt")) or texts.get(_loose(f"{_stem(name)}.txt")):
-            labels = labels.merged(read_captions(folder / text, encoding))
+        labels = listed.pop(name)
         shown = os.fsencode(name).decode(errors="backslashreplace")  # Arrow holds only valid UTF-8
         beside = (plans.get(_loose(_stem(name) + suffix)) for suffix in PLAN_SUFFIXES)
         plan_file = next((folder / plan for plan in beside if plan), None)
@@ -85,6 +81,21 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
     return Source(recordings, stamps)
 
 
+def labels_of(
+    folder: Path, files: list[str], names: list[str], encoding: str | None
+) -> dict[str, Labels]:
+    """For each of `names`, from the sheets and the .txt beside it; and the sheets' other rows."""
+    listed: dict[str, Labels] = {}
+    for name, labels in _sheet_rows(folder, files, names, encoding):
+        listed[name] = listed[name].merged(labels) if name in listed else labels
+    texts = {_loose(name): name for name in files if name.lower().endswith(".txt")}
+    for name in names:
+        listed.setdefault(name, Labels())
+        if text := texts.get(_loose(f"{name}.txt")) or texts.get(_loose(f"{_stem(name)}.txt")):
+            listed[name] = listed[name].merged(read_captions(folder / text, encoding))
+    return listed
+
+
 def _warn_of(unread: list[str], reason: str) -> None:
     if unread:
         shown = ", ".join(unread[:10]) + (f" and {len(unread) - 10} more" * (len(unread) > 10))
@@ -92,17 +103,23 @@ def _warn_of(unread: list[str], reason: str) -> None:
 
 
 def _sheet_rows(
-    folder: Path, files: list[str], audio: list[str], encoding: str | None
+    folder: Path, files: list[str], names: list[str], encoding: str | None
 ) -> Iterator[tuple[str, Labels]]:
-    """Rows under their file's name, though typed in another case, or with no suffix or folder."""
-    exact = set(audio)
+    """Rows under their file's name, though typed in another case, or with no suffix or folder.
+
+    Among MIDI files, the row of a recording is that of the file beside it.
+    """
+    exact = set(names)
+    are_midi = all(name.lower().endswith(MIDI_SUFFIXES) for name in names)
     by_path, by_name = collections.defaultdict(set), collections.defaultdict(set)
-    for name in audio:
+    for name in names:
         for spelling in (_loose(name), _loose(_stem(name))):
             by_path[spelling].add(name)
             by_name[posixpath.basename(spelling)].add(name)
     for sheet in (name for name in files if posixpath.basename(name).lower() in SHEET_NAMES):
         for typed, labels in read_sheet(folder / sheet, encoding):
+            if are_midi and _AUDIO_NAME.search(typed):
+                typed = _stem(typed)
             name = posixpath.normpath(posixpath.join(posixpath.dirname(sheet), typed))
             if name not in exact:
                 parts = _loose(name).split("/")

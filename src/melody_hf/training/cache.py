@@ -113,7 +113,7 @@ class FeatureCache:
                 encoded.append(torch.cat(moments, 1)[0].T.half())
             return encoded
 
-        return self._features("moments" if with_variance else "latents", vae, vae.encoder, compute)
+        return self.features("moments" if with_variance else "latents", vae, vae.encoder, compute)
 
     def audio_embeddings(self) -> Features:
         """(1, E) for each clip."""
@@ -128,7 +128,7 @@ class FeatureCache:
 
     def text_states(self) -> Features:
         """(texts, text_size) for each clip: the text encoder's pooled states."""
-        return self._of_texts("texts", self.data.texts)
+        return self.of_texts("texts", self.data.texts)
 
     def misspelt_states(self, count: int) -> Features:
         """(count, text_size) for each clip: the same, of misspelt copies of its short texts."""
@@ -136,9 +136,9 @@ class FeatureCache:
         def copies(clip: int) -> list[str]:
             return misspelt_copies(self.data.texts(clip), count, random.Random(clip))
 
-        return self._of_texts(f"misspelt-{count}", copies)
+        return self.of_texts(f"misspelt-{count}", copies)
 
-    def _of_texts(self, kind: str, texts_of: Callable[[int], list[str]]) -> Features:
+    def of_texts(self, kind: str, texts_of: Callable[[int], list[str]]) -> Features:
         def compute(clips: range) -> list[Tensor]:
             texts = [texts_of(clip) for clip in clips]
             unique = sorted(set().union(*texts), key=lambda text: (len(text), text))
@@ -154,7 +154,7 @@ class FeatureCache:
                 states.update(zip(batch, pooled.half(), strict=True))
             return [torch.stack([states[text] for text in group]) for group in texts]
 
-        return self._features(kind, self.pipe.text_encoder, self.pipe.text_encoder, compute)
+        return self.features(kind, self.pipe.text_encoder, self.pipe.text_encoder, compute)
 
     def _of_audio(
         self, kind: str, model: nn.Module, source: nn.Module, encode: Callable[[Tensor], Tensor]
@@ -163,10 +163,10 @@ class FeatureCache:
             waves = (torch.from_numpy(self.data.audio(clip)) for clip in clips)
             return [encode(wave[None].to(self.device)) for wave in waves]
 
-        return self._features(kind, model, source, compute)
+        return self.features(kind, model, source, compute)
 
     @torch.no_grad()
-    def _features(
+    def features(
         self,
         kind: str,
         model: nn.Module,

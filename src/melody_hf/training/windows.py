@@ -24,6 +24,15 @@ TO_THE_END = 0.08  # for a model with a plan; few other windows hold a piece's l
 PROMPT_NOISE = 0.15  # so that no embedding names one clip, and blends are not new
 
 
+def added_tracks(stage: Stage, config: Any) -> dict[str, bool]:
+    """The changes to a model's `config` that --plan_tracks and --note_tracks ask for."""
+    for name in ("note_tracks", "plan_tracks"):
+        if stage.options[name] and not getattr(config, name):
+            stage.check_untrained(f"--{name}")
+            return {name: True, "plan_tracks": True, "beat_clock": True}
+    return {}
+
+
 class Windows:
     """Draws windows as the stage's options say.
 

@@ -33,7 +33,12 @@ SCORES = "scores.json"
 SCORED_EXAMPLES = 128
 # AdamW throughout, as in the paper: Muon takes only linear layers, and would favour DPD.
 ADAMW = {"steps": 1000, "optimizer": "adamw", "learning_rate": 1e-3}
-SHORTER: dict[str, dict[str, Any]] = {"paper": {"steps": 100_000}, "mini": ADAMW, "small": ADAMW}
+SHORTER: dict[str, dict[str, Any]] = {
+    "paper": {"steps": 100_000},
+    "base": ADAMW,
+    "small": ADAMW,
+    "mini": ADAMW,
+}
 
 
 def si_snr(estimate: Tensor, target: Tensor) -> Tensor:

@@ -73,6 +73,7 @@ class Prefix(NamedTuple):
 class SemanticLMOutput(NamedTuple):
     logits: Tensor  # (B, T, vocab_size)
     beat_logits: Tensor | None  # (B, BEAT_CLASSES)
+    offsets: Tensor  # (B, T, hidden): the conditions, as the expert takes them
 
 
 def _expert(size: int, vocab_size: int) -> nn.Module:
@@ -204,4 +205,4 @@ class SemanticLM(LocalKernelsModel):
         first = self.config.num_quantizers
         in_order = hidden[:, first:].take_along_dim(times.argsort(1)[..., None], 1)
         beat_logits = None if self.beat_head is None else self.beat_head(hidden[:, first - 1])
-        return SemanticLMOutput(self.head(in_order), beat_logits)
+        return SemanticLMOutput(self.head(in_order), beat_logits, offsets)

@@ -15,7 +15,7 @@ from melody_hf.models.dpd.blocks import DualPathBlock
 from melody_hf.notices import warn
 from melody_hf.scheduler import chunk_angles
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage, collate
-from melody_hf.training.windows import Windows, embed_centres, masked_mean
+from melody_hf.training.windows import Windows, added_tracks, embed_centres, masked_mean
 
 CHUNKS = 4
 SHORT_CROPS = 3
@@ -81,6 +81,7 @@ class DiffusionStage(Stage):
     repeat_unplanned: draw clips that came with no plan, such as the few recordings in a rendered
         corpus, this many times as often as the others.
     plan_tracks: start an untrained DPD that follows a plan, at any size. The LM needs it too.
+    note_tracks: likewise, one that also plays a score's notes.
     lean_to_noise: draw large angles more often, where the music is decided; 0 is evenly.
     corruption: the most of the tokens that are swapped for others, to learn to mend the LM's slips.
     """
@@ -97,6 +98,9 @@ class DiffusionStage(Stage):
         "small": Recipe(
             12, 2e-3, 50_000, 10.0, "muon", options=SMALL_WINDOWS | {"lean_to_noise": 0.5}
         ),
+        "base": Recipe(
+            12, 2e-3, 50_000, 10.0, "muon", options=SMALL_WINDOWS | {"lean_to_noise": 0.5}
+        ),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {
@@ -109,6 +113,7 @@ class DiffusionStage(Stage):
         "estimate_plans": True,
         "repeat_unplanned": 1,
         "plan_tracks": False,
+        "note_tracks": False,
         "lean_to_noise": 0.0,
         "corruption": 0.0,
     }
@@ -130,10 +135,8 @@ class DiffusionStage(Stage):
         if self.options["plain_blocks"] and self.pipe.dpd.config.near_identity:
             self.check_untrained("--plain_blocks")
             self.pipe.register_modules(dpd=rebuilt(self.pipe.dpd.config, near_identity=False))
-        if self.options["plan_tracks"] and not self.pipe.dpd.config.plan_tracks:
-            self.check_untrained("--plan_tracks")
-            planned = rebuilt(self.pipe.dpd.config, plan_tracks=True, beat_clock=True)
-            self.pipe.register_modules(dpd=planned)
+        if tracks := added_tracks(self, self.pipe.dpd.config):
+            self.pipe.register_modules(dpd=rebuilt(self.pipe.dpd.config, **tracks))
         if self.pipe.dpd.config.student and self.outdates_student:
             warn(
                 "Fine-tuning would spoil this DPD's distilled steps, so the result takes its usual "

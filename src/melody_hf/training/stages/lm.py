@@ -13,7 +13,13 @@ from melody_hf.models.lm import SemanticLM, SemanticLMConfig
 from melody_hf.models.tokens import unpack
 from melody_hf.sampling.windows import AFTER_TOKENS
 from melody_hf.training.stage import Batch, Draw, Recipe, Stage
-from melody_hf.training.windows import UNCONDITIONAL, Windows, embed_centres, masked_mean
+from melody_hf.training.windows import (
+    UNCONDITIONAL,
+    Windows,
+    added_tracks,
+    embed_centres,
+    masked_mean,
+)
 
 SMALL_WINDOWS = {"text_share": 0.7, "corruption": 0.03}
 
@@ -33,6 +39,7 @@ class LanguageModelStage(Stage):
     unconditional_share: the share of examples with no prompt, for guidance on the LM.
     estimate_plans: for a model that follows a plan, find the key and chords of clips with none.
     plan_tracks: start an untrained LM that follows a plan, at any size. DPD needs it too.
+    note_tracks: likewise, one that also plays a score's notes.
     """
 
     name = "lm"
@@ -43,6 +50,7 @@ class LanguageModelStage(Stage):
         "paper": Recipe(96, 3e-4, 400_000, 10.0, warmup_steps=2000, weight_decay=0.1),
         "mini": Recipe(16, 3e-3, 3500, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
         "small": Recipe(24, 2.5e-3, 30_000, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
+        "base": Recipe(24, 2.5e-3, 30_000, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {
@@ -52,6 +60,7 @@ class LanguageModelStage(Stage):
         "gap_share": 0.3,
         "estimate_plans": True,
         "plan_tracks": False,
+        "note_tracks": False,
         "unconditional_share": UNCONDITIONAL,
     }
     published: ClassVar = {
@@ -64,9 +73,8 @@ class LanguageModelStage(Stage):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        if self.options["plan_tracks"] and not self.pipe.lm.config.plan_tracks:
-            self.check_untrained("--plan_tracks")
-            config = self.pipe.lm.config.to_dict() | {"plan_tracks": True, "beat_clock": True}
+        if tracks := added_tracks(self, self.pipe.lm.config):
+            config = self.pipe.lm.config.to_dict() | tracks
             self.pipe.register_modules(lm=SemanticLM(SemanticLMConfig(**config)))
         self.lm = self.pipe.lm
         self.windows = Windows(self, self.lm.config)
@@ -98,7 +106,7 @@ class LanguageModelStage(Stage):
         choices = unpack(batch["tokens"], *self.windows.vocabulary)
         losses = {"tokens": masked_mean(surprise(output.logits, choices), batch["real"])}
         if self.lm.expert is not None:
-            logits = self.lm.expert_logits(conditions, choices.shape[1])
+            logits = self.lm.expert(output.offsets)
             losses["expert"] = masked_mean(surprise(logits, choices), batch["real"])
         if output.beat_logits is not None:
             losses["beat"] = F.cross_entropy(output.beat_logits.float(), batch["beat"])

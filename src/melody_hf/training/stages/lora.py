@@ -35,6 +35,7 @@ class LoraStage(Stage):
         "paper": Recipe(8, 2e-4, 2000, 10.0, options={"text_share": 0.0}),
         "mini": Recipe(6, 2e-3, 600, 5.0, warmup_steps=10),
         "small": Recipe(6, 1.5e-3, 600, 5.0, warmup_steps=10),
+        "base": Recipe(6, 1.5e-3, 600, 5.0, warmup_steps=10),
         "tiny": Recipe(4, 1e-2, 20, 2.0, warmup_steps=2),
     }
     option_defaults: ClassVar = {"rank": 16, "text_share": 0.6, "estimate_plans": True}

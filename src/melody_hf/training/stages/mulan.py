@@ -89,6 +89,14 @@ class MuLanStage(Stage):
             "muon",
             options={"paraphrase": 0.3, "same_clip": 0.5, "augment": 0.25},
         ),
+        "base": Recipe(
+            64,
+            2e-3,
+            1500,
+            3.84,
+            "muon",
+            options={"paraphrase": 0.3, "same_clip": 0.5, "augment": 0.25},
+        ),
         "tiny": Recipe(8, 3e-3, 20, 0.64, warmup_steps=2),
     }
     option_defaults: ClassVar = {

@@ -88,6 +88,7 @@ class PolishingStage(DiffusionStage):
         "paper": Recipe(96, 2e-4, 20_000, 10.0),
         "mini": Recipe(8, 5e-3, 1000, 10.0, "muon", options=MINI_WINDOWS),
         "small": Recipe(8, 5e-3, 1000, 10.0, "muon", options=SMALL_WINDOWS),
+        "base": Recipe(8, 5e-3, 1000, 10.0, "muon", options=SMALL_WINDOWS),
         "tiny": Recipe(4, 2e-2, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {"guidance": 1.0, **WINDOW_OPTIONS}

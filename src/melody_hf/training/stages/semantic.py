@@ -34,6 +34,7 @@ class SemanticStage(Stage):
         "paper": Recipe(96, 5e-4, 400_000, 10.0, warmup_steps=32_000),
         "mini": Recipe(12, 3e-3, 1200, 2.56, "muon"),
         "small": Recipe(12, 3e-3, 1500, 2.56, "muon", options={"kmeans_batches": 60}),
+        "base": Recipe(12, 3e-3, 1500, 2.56, "muon", options={"kmeans_batches": 60}),
         "tiny": Recipe(4, 5e-3, 20, 1.0, warmup_steps=2),
     }
 

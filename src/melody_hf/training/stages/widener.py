@@ -30,6 +30,7 @@ class WidenerStage(Stage):
     recipes: ClassVar = {
         "paper": Recipe(32, 1e-3, 20_000, 1.0),
         "small": Recipe(6, 3e-3, 2000, 1.0, "muon"),
+        "base": Recipe(6, 3e-3, 2000, 1.0, "muon"),
         "mini": Recipe(6, 3e-3, 2000, 1.0, "muon"),
         "tiny": Recipe(2, 5e-3, 20, 0.2, warmup_steps=2),
     }
