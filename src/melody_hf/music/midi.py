@@ -66,15 +66,21 @@ def _warn_of_change(song: Song, path: Path) -> None:
 
 
 def _key(song: Song) -> Key | None:
-    """Many programs call every signature major, and write C major when no key was set."""
     notes = sorted(note for voice in song.voices for note in voice.notes)
+    return key_of_file(notes, song.key_signature, song.key_name)
+
+
+def key_of_file(notes: list[TuneNote], stated: Key | None, name: str | None) -> Key | None:
+    """From its sorted notes, its key signature and the name that we wrote beside that.
+
+    Many programs call every signature major, and write C major when no key was set.
+    """
     weights = class_weights(notes)
     estimate = estimate_key(weights)
-    if song.key_signature is None:
+    if stated is None:
         return estimate
-    stated = parse_key(song.key_signature)
     with contextlib.suppress(ValueError):  # another program may have written the text, or kept it
-        if (named := parse_key(song.key_name or "")).major_tonic == stated.major_tonic:
+        if (named := parse_key(name or "")).major_tonic == stated.major_tonic:
             return named
     share = weights[list(stated.classes())].sum() / max(weights.sum(), 1e-9)
     if stated == Key(0, "major") and notes and share < LEAST_IN_C:

@@ -1,38 +1,21 @@
 """`Score`: every note of every instrument."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from melody_hf.music.plan import Plan
+from melody_hf.files import PathLike, check_writable, note_written, replacing, user_path
+from melody_hf.music.midi_file import read_content
+from melody_hf.music.plan import MIDI_SUFFIXES, Plan
+from melody_hf.music.score_beats import beat_count, steady_beats
+from melody_hf.music.score_export import write_score
+from melody_hf.music.staves import LATEST, ScoreNote, Staff
+from melody_hf.music.tempo_map import interpolate
 
-
-class ScoreNote(NamedTuple):
-    start: float  # in seconds, like the length
-    length: float
-    pitch: int  # as in MIDI; on a drum kit, the General MIDI key
-    velocity: int  # from 1 to 127
-
-
-@dataclasses.dataclass(frozen=True)
-class Staff:
-    """What one instrument plays.
-
-    instrument: such as "double bass".
-    part: "lead", "harmony", "bass" or "drums".
-    notes: in the order of their starts.
-    """
-
-    instrument: str
-    part: str
-    notes: Sequence[ScoreNote] = ()
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "notes", tuple(sorted(ScoreNote(*note) for note in self.notes)))
+__all__ = ["Score", "ScoreNote", "Staff", "score_from_midi", "score_to_midi"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,39 +30,96 @@ class Score:
 
     staves: Sequence[Staff]
     plan: Plan
-    beats: Sequence[float] = ()
+    beats: Sequence[float] = dataclasses.field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "staves", tuple(self.staves))
-        beats = self.beats if len(self.beats) else _steady_beats(self.plan)
-        object.__setattr__(self, "beats", tuple(map(float, beats)))
+        _check_plan(self.plan)
+        staves = [self.staves] if isinstance(self.staves, Staff | str) else self.staves
+        object.__setattr__(self, "staves", tuple(staves))
+        for number, staff in enumerate(self.staves, 1):
+            if not isinstance(staff, Staff):
+                raise TypeError(
+                    f"Staff {number} is a {type(staff).__name__}. "
+                    "Give Staff(instrument, part, notes)."
+                )
+        object.__setattr__(self, "beats", _checked_beats(self.beats, self.plan))
 
     @property
     def duration(self) -> float:
         """Where the last section ends, in seconds."""
-        return float(self.seconds_at(_beat_count(self.plan)))
+        return float(self.seconds_at(beat_count(self.plan)))
 
     def seconds_at(self, beats: ArrayLike) -> np.ndarray:
         """Of beats counted from bar 1. Outside the piece, the nearest beat's tempo goes on."""
-        return _extended(beats, np.arange(len(self.beats)), np.array(self.beats))
+        return interpolate(beats, np.arange(len(self.beats)), np.array(self.beats))
 
     def beats_at(self, seconds: ArrayLike) -> np.ndarray:
         """The inverse of `seconds_at`."""
-        return _extended(seconds, np.array(self.beats), np.arange(len(self.beats)))
+        return interpolate(seconds, np.array(self.beats), np.arange(len(self.beats)))
+
+    def save(self, path: PathLike) -> Path:
+        """As MIDI (.mid), with a track for each staff. It starts where the audio does."""
+        path = user_path(path)
+        check_writable(path)
+        if path.suffix.lower() not in MIDI_SUFFIXES[:2]:
+            raise ValueError(f"{path} is not named as a score. End its name in .mid.")
+        content = score_to_midi(self)
+        with replacing(path) as draft:
+            draft.write_bytes(content)
+        note_written(path)  # so that `--midi` may write it anew
+        return path
+
+    @classmethod
+    def load(cls, path: PathLike, plan: Plan | None = None) -> "Score":
+        """From any MIDI file. A `plan` that is given is taken for the file's own."""
+        path = user_path(path)
+        if not path.is_file():
+            raise FileNotFoundError(f"There is no file {path}. Name a MIDI file or a take.")
+        try:
+            return score_from_midi(read_content(path), plan, name=str(path))
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
 
 
-def _beat_count(plan: Plan) -> float:
-    return sum(section.bars for section in plan.sections) * (plan.beats_per_bar or 4)
+def score_to_midi(score: Score) -> bytes:
+    return write_score(score.staves, score.plan, score.beats)
 
 
-def _steady_beats(plan: Plan) -> np.ndarray:
-    if not (plan.bpm and plan.time_signature and plan.sections):
-        raise ValueError("A score needs a plan with a bpm, a time_signature and sections.")
-    return plan.first_beat + np.arange(math.ceil(_beat_count(plan)) + 1) * 60 / plan.bpm
+def score_from_midi(content: bytes, plan: Plan | None = None, name: str = "The MIDI") -> Score:
+    """Giving the `plan` saves working it out. `name` is for the notice of what was left out."""
+    from melody_hf.music.score_import import read_score  # which generating does not need
+
+    if plan is not None:
+        _check_plan(plan)
+    return Score(*read_score(content, plan, name))
 
 
-def _extended(values: ArrayLike, known: np.ndarray, results: np.ndarray) -> np.ndarray:
-    """Linear interpolation, which goes on straight beyond both ends."""
-    index = (np.searchsorted(known, values, "right") - 1).clip(0, len(known) - 2)
-    share = (np.asarray(values) - known[index]) / (known[index + 1] - known[index])
-    return results[index] + share * (results[index + 1] - results[index])
+def _check_plan(plan: Plan) -> None:
+    if not isinstance(plan, Plan):
+        raise TypeError(f"A score's plan is a {type(plan).__name__}. Give a Plan.")
+    missing = [field for field in ("bpm", "time_signature", "sections") if not getattr(plan, field)]
+    if missing:
+        raise ValueError(f"A score's plan has no {' and no '.join(missing)}. Give it these.")
+
+
+def _checked_beats(beats: Sequence[float], plan: Plan) -> tuple[float, ...]:
+    steady = steady_beats(plan)
+    try:
+        times = np.array(beats, float).reshape(len(beats))
+    except (TypeError, ValueError):
+        raise ValueError("A score's beats are not a list of seconds.") from None
+    if not len(times):
+        return tuple(steady.tolist())
+    if len(times) < max(2, len(steady) - 1):
+        raise ValueError(
+            f"The plan has {len(steady) - 1} beats, and there are times for {len(times)}. "
+            "Give one for each, and one for the end."
+        )
+    is_right = np.append(True, np.diff(times) > 1e-5) & (np.abs(times) <= LATEST)
+    if not is_right.all():
+        index = is_right.argmin()
+        raise ValueError(
+            f"Beat {index + 1} is at {times[index]:g} s. Give each a later second than the one "
+            f"before, up to {LATEST}."
+        )
+    return tuple(times.tolist())

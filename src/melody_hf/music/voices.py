@@ -10,6 +10,7 @@ from melody_hf.music.tunes import TuneNote
 
 TOGETHER = 0.05  # beats within which notes count as struck at once
 LOWEST_TUNE = 52  # a line whose mean pitch is lower is a bass
+HIGHEST_BASS = 60
 LEAST_SHARE = 1 / 3  # of the bars with notes; a voice that plays in fewer is an ornament
 _BACKING_NAME = r"back|\bbg?\.? ?v(?:ox|s)?\b|harmon(?:y|ies)|counter|choir|chords|accomp|\bbass\b"
 # From the weakest hint to the surest: a "Lead Guitar" may well have only a few fills.
@@ -32,29 +33,15 @@ def without_keyswitches(notes: list[TuneNote]) -> list[TuneNote]:
 
 def split_tune(voices: Sequence[Voice], beats: int) -> tuple[list[TuneNote], list[TuneNote]]:
     """The tune, which is empty if the file has only accompaniment, and the accompaniment."""
-    notes = sorted(note for voice in voices for note in voice.notes)
-    least_bars = LEAST_SHARE * _bars_played(notes, beats)
-
-    def plays_enough(voice: Voice) -> bool:
-        return _bars_played(voice.notes, beats) >= least_bars
+    least_bars = _least_bars(voices, beats)
 
     def is_a_fill(voice: Voice) -> bool:
         is_high = _height(voice.notes) >= LOWEST_TUNE
-        return is_high and _is_a_line(voice.notes) and not plays_enough(voice)
+        return is_high and _is_a_line(voice.notes) and _bars_played(voice.notes, beats) < least_bars
 
-    def is_candidate(voice: Voice) -> bool:
-        if not 0 <= _naming(voice) <= 1:
-            return _naming(voice) > 0
-        is_high = _height(top_line(voice.notes)) >= LOWEST_TUNE or len(voices) == 1
-        is_tuneful = _is_a_line(voice.notes) or _has_a_top_line(voice.notes, beats)
-        return is_high and is_tuneful and plays_enough(voice)
-
-    def rank(voice: Voice) -> tuple[int, bool, bool, float]:
-        return _naming(voice), plays_enough(voice), _is_a_line(voice.notes), _height(voice.notes)
-
-    chosen = max(filter(is_candidate, voices), key=rank, default=None)
+    chosen = tune_voice(voices, beats, however_low=len(voices) == 1)
     if chosen is None:
-        return [], notes
+        return [], sorted(note for voice in voices for note in voice.notes)
     tune = top_line(chosen.notes)
     others = [voice for voice in voices if voice is not chosen and not is_a_fill(voice)]
     backing = [note for voice in others for note in voice.notes]
@@ -62,6 +49,36 @@ def split_tune(voices: Sequence[Voice], beats: int) -> tuple[list[TuneNote], lis
         # The top of a block chord is the chord's as well.
         backing += set(chosen.notes) - set(_independent(tune, chosen.notes))
     return tune, sorted(backing)
+
+
+def tune_voice(voices: Sequence[Voice], beats: int, however_low: bool = False) -> Voice | None:
+    """The one that is named as the tune or sounds like one, if there is any."""
+    least_bars = _least_bars(voices, beats)
+
+    def is_candidate(voice: Voice) -> bool:
+        if not 0 <= _naming(voice) <= 1:
+            return _naming(voice) > 0
+        is_high = however_low or _height(top_line(voice.notes)) >= LOWEST_TUNE
+        is_tuneful = _is_a_line(voice.notes) or _has_a_top_line(voice.notes, beats)
+        return is_high and is_tuneful and _bars_played(voice.notes, beats) >= least_bars
+
+    candidates = filter(is_candidate, voices)
+    return max(candidates, key=lambda voice: _rank(voice, least_bars, beats), default=None)
+
+
+def likeliest_tune(voices: Sequence[Voice], beats: int) -> Voice:
+    """Where one of them is known to be the tune."""
+    least_bars = _least_bars(voices, beats)
+    return max(voices, key=lambda voice: _rank(voice, least_bars, beats))
+
+
+def is_a_bass(voice: Voice, is_usually: bool) -> bool:
+    """A low line. An instrument that `is_usually` a bass may play higher, and double stops."""
+    if _naming(voice) > 1:
+        return False
+    if is_usually or re.search(r"\bbass\b", voice.name, re.I):
+        return _height(voice.notes) < HIGHEST_BASS
+    return _height(voice.notes) < LOWEST_TUNE and _is_a_line(voice.notes)
 
 
 def top_line(notes: Sequence[TuneNote]) -> list[TuneNote]:
@@ -83,6 +100,15 @@ def _is_under(note: TuneNote, held: TuneNote, is_a_line: bool) -> bool:
     is_legato = outlasts and (is_a_line or held.pitch - note.pitch <= 5)
     is_early = note.start < held.start + min(0.75 * held.length, 2)
     return note.pitch < held.pitch and is_early and not is_legato
+
+
+def _least_bars(voices: Sequence[Voice], beats: int) -> float:
+    return LEAST_SHARE * _bars_played([note for voice in voices for note in voice.notes], beats)
+
+
+def _rank(voice: Voice, least_bars: float, beats: int) -> tuple[int, bool, bool, float]:
+    plays_enough = _bars_played(voice.notes, beats) >= least_bars
+    return _naming(voice), plays_enough, _is_a_line(voice.notes), _height(voice.notes)
 
 
 def _naming(voice: Voice) -> int:

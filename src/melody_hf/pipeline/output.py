@@ -20,6 +20,7 @@ from melody_hf.files import PathLike, check_replaceable, note_written
 from melody_hf.music.keys import parse_key
 from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.plan import Plan
+from melody_hf.music.score import Score
 from melody_hf.notices import warn
 
 NOTEBOOK_PLAYERS = 16
@@ -46,6 +47,9 @@ class MeLoDyPipelineOutput(BaseOutput):
     loop_starts: list[int | None] | None = None  # a loop runs from this sample to its end
     recipes: list[dict[str, Any]] | None = None  # all that made each output
     sources: list[Markup] | None = None  # of edits: the input's tags, loop points and so on
+    scores: list[Score] | None = (
+        None  # every note of each output, from a checkpoint that reads notes
+    )
 
     def save(
         self,
