@@ -12,10 +12,11 @@ from melody_hf.music.midi_file import read_content
 from melody_hf.music.plan import MIDI_SUFFIXES, Plan
 from melody_hf.music.score_beats import beat_count, steady_beats
 from melody_hf.music.score_export import write_score
+from melody_hf.music.score_memo import MEMO_PREFIX
 from melody_hf.music.staves import LATEST, ScoreNote, Staff
 from melody_hf.music.tempo_map import interpolate
 
-__all__ = ["Score", "ScoreNote", "Staff", "score_from_midi", "score_to_midi"]
+__all__ = ["Score", "ScoreNote", "Staff", "is_saved_score", "score_from_midi", "score_to_midi"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +93,11 @@ def score_from_midi(content: bytes, plan: Plan | None = None, name: str = "The M
     if plan is not None:
         _check_plan(plan)
     return Score(*read_score(content, plan, name))
+
+
+def is_saved_score(content: bytes) -> bool:
+    """Whether `Score.save` wrote this MIDI file, though it may have been edited since."""
+    return MEMO_PREFIX in content
 
 
 def _check_plan(plan: Plan) -> None:

@@ -24,16 +24,17 @@ _PITCHED_CHANNELS = [channel for channel in range(16) if channel != midi.DRUM_CH
 
 
 def write_score(staves: Sequence[Staff], plan: Plan, beats: Sequence[float]) -> bytes:
-    first_line, bar_one, tempo_map = _lay_out(plan, np.array(beats))
+    is_steady = np.array_equal(beats, steady_beats(plan))
+    times = np.array(beats) if is_steady else np.round(beats, 6)
+    first_line, bar_one, tempo_map = _lay_out(plan, times)
     lines = [_line(staff, tempo_map) for staff in staves]
     edges = section_edges(plan, bar_one)
     metas = [midi_export.tempo_event(tick, tempo) for tick, tempo in tempo_map.tempi.items()]
     metas += midi_export.key_events(parse_key(plan.key) if plan.key else None)
     metas += _form_events(plan, first_line, bar_one)
-    is_steady = np.array_equal(beats, steady_beats(plan))
     memo = Memo(
         plan_to_text(plan),
-        [] if is_steady else np.round(beats, 6).tolist(),
+        [] if is_steady else times.tolist(),
         bar_one,
         score_memo.class_counts(lines),
         score_memo.count_outside(lines, edges),

@@ -21,7 +21,7 @@ from melody_hf.music.midi_file import (
 )
 from melody_hf.music.notes import class_weights, estimate_key
 from melody_hf.music.plan import Plan, plan_from_text
-from melody_hf.music.score_beats import beat_numbers, section_edges, signature_of
+from melody_hf.music.score_beats import beat_numbers, section_edges, signature_of, steady_beats
 from melody_hf.music.score_form import read_form
 from melody_hf.music.score_memo import Line, Memo
 from melody_hf.music.score_parts import with_chords_and_tune, with_parts
@@ -30,6 +30,7 @@ from melody_hf.music.staves import Staff
 from melody_hf.music.tempo_map import TempoMap
 from melody_hf.notices import warn
 
+STEADY = 0.002  # seconds by which beats may miss the plan's, as a tempo is rounded
 KEY_MARGIN = 0.04  # of the notes; a key whose scale holds so many more overrules the stated one
 
 
@@ -63,6 +64,8 @@ def read_score(
         ticks = bar_one + beat_numbers(plan) * TICKS * signature_of(plan).quarters_per_beat
         beats = tempo_map.seconds_at(ticks).tolist()
         plan = given or _with_tempo(plan, bar_one, lines, tempo_map)
+        if np.abs(beats - steady_beats(plan)).max() < STEADY:
+            beats = ()
     if counts:
         warn(_notice(name, counts))
     return [_staff(line, tempo_map) for line in lines], plan, beats

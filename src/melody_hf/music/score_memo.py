@@ -18,7 +18,7 @@ from melody_hf.music.midi_file import stated
 
 VERSION = 1
 EARLY = TICKS // 8  # by which a player may anticipate the start of a section
-_PREFIX = b"\x7dmelody-hf score "  # 7D stands where a maker's number would, and belongs to none
+MEMO_PREFIX = b"\x7dmelody-hf score "  # 7D stands where a maker's number would, and belongs to none
 
 
 class Line(NamedTuple):
@@ -46,15 +46,15 @@ class Memo(NamedTuple):
 
 def memo_event(memo: Memo) -> Meta:
     text = json.dumps({"version": VERSION, **memo._asdict()}, separators=(",", ":"))
-    return Meta(0, midi.PRIVATE, _PREFIX + text.encode())
+    return Meta(0, midi.PRIVATE, MEMO_PREFIX + text.encode())
 
 
 def read_memo(metas: Iterable[Meta]) -> Memo | None:
-    texts = [data for _, data in stated(metas, midi.PRIVATE) if data.startswith(_PREFIX)]
+    texts = [data for _, data in stated(metas, midi.PRIVATE) if data.startswith(MEMO_PREFIX)]
     if len(texts) != 1:  # several files were joined, and no one plan describes them
         return None
     try:
-        fields = json.loads(texts[0].removeprefix(_PREFIX))
+        fields = json.loads(texts[0].removeprefix(MEMO_PREFIX))
         if (version := fields.pop("version")) == VERSION:
             return _typed(Memo(**fields))
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):

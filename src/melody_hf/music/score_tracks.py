@@ -1,4 +1,4 @@
-"""The notes of a MIDI file's tracks, as a player sounds them, and the instruments that play them."""
+"""The notes of a MIDI file's tracks, as a player sounds them, and their instruments."""
 
 import re
 from collections import Counter
