@@ -127,7 +127,7 @@ def test_captions_are_true_and_avoid_the_held_out_wordings(pieces):
 def test_the_tables_name_only_styles_that_exist():
     named = [style for genre in load_genres().values() for style in genre.styles]
     assert len(named) == len(set(named))
-    named += [*table("arranging")["drummers"], *table("arranging")["scores"], *table("uses")]
+    named += [*table("arranging")["drummers"], *table("scores"), *table("uses")]
     named += table("portraits")
     named += [style for styles in table("captions")["heydays"].values() for style in styles]
     assert set(named) <= set(load_styles())

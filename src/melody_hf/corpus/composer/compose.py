@@ -20,7 +20,7 @@ from melody_hf.corpus.style import Style, table
 from melody_hf.corpus.theory import Harmony, Note, ScaleChord
 from melody_hf.music.plan import Plan
 
-FROM_SCORES, HUMAN_DRUMMERS = 0.5, 0.35  # of the pieces whose style has any
+HUMAN_DRUMMERS = 0.35  # of the pieces whose style has any
 ROOMS, DRY_ROOMS = (0.4, 1, 1, 1.4, 2.2), (0.3, 0.6, 0.6, 1, 1.4)  # factors on a style's reverb
 GUITARS = ("electric", "distorted")
 
@@ -31,7 +31,7 @@ def compose_piece(style: Style, library: Library, rng: random.Random) -> Piece:
     room = style.room * rng.uniform(0.7, 1.5)
     reverb = style.reverb * era.room * rng.choice(DRY_ROOMS if genre.is_loud else ROOMS)
     blank = Piece(style, genre, era, Plan(), (), room, reverb)
-    if rng.random() < FROM_SCORES and (piece := arrange_score(blank, library, rng)):
+    if piece := arrange_score(blank, library, rng):
         return _with_intensities(piece)
 
     outline = draw_outline(style, genre, rng)

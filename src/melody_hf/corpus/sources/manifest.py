@@ -30,6 +30,7 @@ class CorpusSource:
     licence: str
     version: str  # a commit, or a package's version
     files: Sequence[str]  # patterns under `root`, in which * also crosses folders
+    without: Sequence[str] = ()  # patterns of those among `files` that may not be used
     git: str = ""
     debian: str = ""
     root: str = ""
@@ -49,7 +50,9 @@ class CorpusSource:
     def admits(self, name: str) -> bool:
         """`name` is a path under `root`."""
         is_hidden = any(part.startswith(".") for part in name.split("/"))
-        return not is_hidden and any(fnmatch.fnmatchcase(name, each) for each in self.files)
+        if is_hidden or any(fnmatch.fnmatchcase(name, each) for each in self.without):
+            return False
+        return any(fnmatch.fnmatchcase(name, each) for each in self.files)
 
 
 @cache

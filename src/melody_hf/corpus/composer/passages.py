@@ -1,0 +1,130 @@
+"""Some bars that people wrote, as a piece. Its key and chords are found from its notes."""
+
+import dataclasses
+import math
+import random
+from collections.abc import Sequence
+
+from melody_hf.corpus.composer.form import MAX_SECONDS, RING_SECONDS
+from melody_hf.corpus.composer.labels import Played, parts_of
+from melody_hf.corpus.composer.performance import Feel, perform
+from melody_hf.corpus.piece import Piece, Track
+from melody_hf.corpus.style import load_instruments
+from melody_hf.corpus.theory import Note
+from melody_hf.music.chords import format_chords
+from melody_hf.music.instruments import INSTRUMENTS
+from melody_hf.music.keys import Key
+from melody_hf.music.metre import TimeSignature
+from melody_hf.music.notes import chords_of_notes, class_weights, estimate_key
+from melody_hf.music.plan import Plan, Section
+from melody_hf.music.tunes import TuneNote, excerpt, format_tune
+
+# Each written signature that is used, with the one of ours that has as many beats.
+SIGNATURES = {
+    **{each: each for each in ((2, 4), (3, 4), (4, 4), (5, 4), (6, 8), (12, 8))},
+    (2, 2): (4, 4),
+    (3, 2): (3, 4),
+    (3, 8): (3, 4),
+    (6, 4): (6, 8),
+}
+MIN_BARS, SECTION_BARS = 12, 8
+SHIFTS = range(-3, 4)  # semitones
+EARLY = 0.1  # beats: a note that comes so soon before a bar line belongs to the next bar
+
+
+@dataclasses.dataclass(frozen=True)
+class Passage:
+    played: Played  # in beats from its first bar. Notes outside its bars are left out.
+    bpm: float
+    signature: TimeSignature
+    sections: Sequence[tuple[str | None, int]]  # each name with its bars
+    closes: bool  # whether the music really ends there
+    looseness: float = 0.0  # the spread that is added to its timing, in ms
+
+
+def draw_bar_count(bpm: float, signature: TimeSignature, rng: random.Random) -> int:
+    """At most so many are taken, which leaves room for a last chord to ring."""
+    return int(rng.uniform(30, MAX_SECONDS - 15) * bpm / 60 / signature.beats)
+
+
+def in_sections(bars: int) -> list[tuple[str | None, int]]:
+    """Of equal length but for the last, since the true form is not known."""
+    count = max(1, round(bars / SECTION_BARS))
+    return [(None, SECTION_BARS)] * (count - 1) + [(None, bars - SECTION_BARS * (count - 1))]
+
+
+def play_passage(blank: Piece, passage: Passage, rng: random.Random) -> Piece | None:
+    """None if it has too few notes to have a key."""
+    beats, outline = passage.signature.beats, list(passage.sections)
+    played = _between(passage.played, 0, beats * sum(bars for _, bars in outline))
+    played = _transposed(played, rng)
+    key = estimate_key(class_weights(_pitched(played)))
+    if key is None:
+        return None
+    if passage.closes:
+        name, bars = outline.pop()
+        outline.append((name, bars + math.ceil(RING_SECONDS * passage.bpm / 60 / beats)))
+    sections, first = [], 0
+    for name, bars in outline:
+        sections.append(_describe(name, bars, first, played, beats, key))
+        first += bars * beats
+    feel = Feel(passage.bpm, looseness=passage.looseness, phrase=4 * beats)
+    tracks = []
+    for place, (player, notes) in enumerate(played):
+        pan = (-1) ** place * rng.uniform(0.1, 0.5) if player.role == "harmony" else 0.0
+        performed = perform(notes, player.part, feel, rng)
+        tracks.append(Track(player.role, player.part, player.name, performed, pan))
+    ending = "final" if passage.closes else "fade"
+    plan = Plan(passage.bpm, key.name, str(passage.signature), sections, ending)
+    return dataclasses.replace(blank, plan=plan, tracks=tracks)
+
+
+def _between(played: Played, first: float, last: float) -> Played:
+    """Those who play between two beats, with the notes that start there, counted from `first`."""
+    found = []
+    for player, notes in played:
+        inside = [note for note in notes if first - EARLY <= note.start < last - EARLY]
+        own = [
+            note._replace(
+                start=max(0.0, note.start - first), length=min(note.length, last - note.start)
+            )
+            for note in inside
+        ]
+        if own:
+            found.append((player, own))
+    return found
+
+
+def _transposed(played: Played, rng: random.Random) -> Played:
+    """By one of the shifts that leave the fewest notes out of their instruments' ranges."""
+    kinds = [INSTRUMENTS[load_instruments()[player.name].name] for player, _ in played]
+
+    def out_of_range(shift: int) -> int:
+        return sum(
+            not kind.low <= note.pitch + shift <= kind.high
+            for kind, (_, notes) in zip(kinds, played, strict=True)
+            if not kind.is_kit
+            for note in notes
+        )
+
+    shift = min(rng.sample(SHIFTS, len(SHIFTS)), key=out_of_range)
+    return [
+        (player, notes if kind.is_kit else [n._replace(pitch=n.pitch + shift) for n in notes])
+        for kind, (player, notes) in zip(kinds, played, strict=True)
+    ]
+
+
+def _pitched(played: Played, roles: Sequence[str] = ("lead", "harmony", "bass")) -> list[TuneNote]:
+    chosen: list[Note] = [n for player, notes in played if player.role in roles for n in notes]
+    return [TuneNote(*note[:3]) for note in chosen]
+
+
+def _describe(
+    name: str | None, bars: int, first: int, played: Played, beats: int, key: Key
+) -> Section:
+    heard = _between(played, first, first + bars * beats)
+    # A chord may be held over from the section before.
+    sounding = [note._replace(start=note.start - first) for note in _pitched(played)]
+    chords = format_chords(chords_of_notes(sounding, bars, beats), key)
+    tune = excerpt(_pitched(heard, ["lead"]), 0, bars * beats)
+    return Section(name, bars, chords, format_tune(tune, beats, key), parts_of(heard))
