@@ -68,6 +68,8 @@ class Plan:
     sections: in order.
     ending: "final" (a closing chord), "fade" or "none" (it is cut off).
     first_beat: where bar 1 starts, in seconds. It is negative in a later clip of a piece.
+    casts: the instruments that a prompt chose, by its checksum. Another prompt replaces these, and
+        keeps the others.
     """
 
     bpm: float | None = None
@@ -76,6 +78,7 @@ class Plan:
     sections: Sequence[Section] = ()
     ending: str | None = None
     first_beat: float = 0.0
+    casts: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         def put(field: str, value: Any) -> None:
@@ -93,6 +96,7 @@ class Plan:
             put("ending", _text("ending", self.ending).strip().lower())
         if self.ending not in (None, *ENDINGS):
             raise ValueError(f"There is no ending {self.ending!r}. Choose {', '.join(ENDINGS)}.")
+        put("casts", _checked_casts(self.casts))
         put("sections", tuple(self._placed_sections()))
 
     @property
@@ -270,6 +274,18 @@ def _checked_parts(parts: Any) -> dict[str, tuple[str, ...]]:
         names = parts[part] if isinstance(parts[part], list | tuple) else [parts[part]]
         checked[part] = tuple(_text(f"An instrument of {part}", name) for name in names)
     return checked
+
+
+def _checked_casts(casts: Any) -> dict[str, tuple[str, ...]]:
+    is_table = isinstance(casts, Mapping) and all(
+        isinstance(names, list | tuple) for names in casts.values()
+    )
+    if not is_table:
+        raise ValueError(f"casts is {casts!r:.80}. Leave it as it was saved, or delete it.")
+    return {
+        _text("A checksum in casts", checksum): tuple(_text("An instrument", n) for n in names)
+        for checksum, names in casts.items()
+    }
 
 
 def _number(name: str, value: Any, low: float, high: float) -> float:

@@ -18,6 +18,7 @@ VERSION = 2
 MAX_BYTES = 4 << 20
 _PLAN_FIELDS = ("bpm", "key", "time_signature", "ending", "first_beat")
 _SECTION_FIELDS = ("name", "bars", "intensity", "chords", "melody", "parts")
+_CASTS_HEADING = "[casts]  # what the prompt chose; delete this to keep it under any prompt\n"
 
 
 def to_text(plan: Mapping[str, Any]) -> str:
@@ -29,6 +30,9 @@ def to_text(plan: Mapping[str, Any]) -> str:
         fields = _known(section, _SECTION_FIELDS)
         parts = fields.pop("parts", None)
         blocks.append("[[sections]]\n" + tomli_w.dumps(fields) + _parts_lines(parts))
+    if plan["casts"]:
+        lines = [f"{_quoted(key)} = {_listed(names)}\n" for key, names in plan["casts"].items()]
+        blocks.append(_CASTS_HEADING + "".join(lines))
     return "\n".join(blocks)
 
 
@@ -47,7 +51,7 @@ def from_text(text: str) -> dict[str, Any]:
             f"The plan has format version {version!r}, and this melody-hf reads up to {VERSION}. "
             "Upgrade melody-hf."
         )
-    _refuse_unknown(fields, (*_PLAN_FIELDS, "sections"), "A plan")
+    _refuse_unknown(fields, (*_PLAN_FIELDS, "sections", "casts"), "A plan")
     sections = fields.pop("sections", [])
     if not isinstance(sections, list) or not all(isinstance(each, dict) for each in sections):
         raise ValueError("Start each section with a line that reads [[sections]].")
@@ -88,9 +92,13 @@ def _parts_lines(parts: Mapping[str, Collection[str]] | None) -> str:
         return ""
     lists = {f"parts.{part}": names for part, names in parts.items()}
     return "".join(
-        f"{field} = [{', '.join(map(_quoted, names))}]\n"
+        f"{field} = {_listed(names)}\n"
         for field, names in (lists if any(parts.values()) else {"parts": parts}).items()
     )
+
+
+def _listed(texts: Collection[str]) -> str:
+    return f"[{', '.join(map(_quoted, texts))}]"
 
 
 def _quoted(text: str) -> str:

@@ -16,7 +16,8 @@ def appended(plan: Plan, new: Plan) -> Plan:
     """With the bars of `new` after its own; or `new`, if one plan cannot hold both."""
     if not _fit_together(plan, new):
         return new
-    return replace(plan, sections=[*_until(plan, new), *new.sections], ending=new.ending)
+    sections = [*_until(plan, new), *new.sections]
+    return replace(plan, sections=sections, ending=new.ending, casts=_casts(plan, new))
 
 
 def prepended(plan: Plan, new: Plan) -> Plan:
@@ -25,7 +26,8 @@ def prepended(plan: Plan, new: Plan) -> Plan:
         return new
     intro = _until(new, plan)
     first_beat = new.first_beat if intro else plan.first_beat
-    return replace(plan, sections=[*intro, *plan.sections], first_beat=first_beat)
+    sections = [*intro, *plan.sections]
+    return replace(plan, sections=sections, first_beat=first_beat, casts=_casts(plan, new))
 
 
 def overlaid(plan: Plan, new: Plan, region: Region) -> Plan:
@@ -36,6 +38,13 @@ def overlaid(plan: Plan, new: Plan, region: Region) -> Plan:
     sections = [_overlaid(plan, section, new, start, end) for section in plan.sections]
     reaches_end = end >= (plan.duration or 0) - SLACK
     return replace(plan, sections=sections, ending=new.ending if reaches_end else plan.ending)
+
+
+def _casts(plan: Plan, new: Plan) -> dict[str, list[str]]:
+    casts = {checksum: list(names) for checksum, names in plan.casts.items()}
+    for checksum, names in new.casts.items():
+        casts[checksum] = list(dict.fromkeys([*casts.get(checksum, ()), *names]))
+    return casts
 
 
 def _fit_together(plan: Plan, new: Plan) -> bool:

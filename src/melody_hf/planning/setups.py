@@ -32,6 +32,7 @@ class Setup(NamedTuple):
     ending: str | None  # only if it was asked for
     size: str
     chords: Sequence[Bar] = ()  # those that were given
+    asked: tuple[str, ...] = ()  # the parts of the instruments that were asked for by name
 
     @property
     def cycle(self) -> int:
