@@ -11,12 +11,12 @@ from melody_hf.corpus.composer.performance import Feel, perform
 from melody_hf.corpus.piece import Piece, Track
 from melody_hf.corpus.style import load_instruments
 from melody_hf.corpus.theory import Note
-from melody_hf.music.chords import format_chords
+from melody_hf.music.chords import Chord, format_chords
 from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.keys import Key
 from melody_hf.music.metre import TimeSignature
 from melody_hf.music.notes import chords_of_notes, class_weights, estimate_key
-from melody_hf.music.plan import Plan, Section
+from melody_hf.music.plan import Plan, Section, chords_in_beats
 from melody_hf.music.tunes import TuneNote, excerpt, format_tune
 
 # Each written signature that is used, with the one of ours that has as many beats.
@@ -28,6 +28,7 @@ SIGNATURES = {
     (6, 4): (6, 8),
 }
 MIN_BARS, SECTION_BARS = 12, 8
+FEWEST_NOTES = 4  # of a player who is kept, and whom captions name
 SHIFTS = range(-3, 4)  # semitones
 EARLY = 0.1  # beats: a note that comes so soon before a bar line belongs to the next bar
 
@@ -42,6 +43,10 @@ class Passage:
     looseness: float = 0.0  # the spread that is added to its timing, in ms
 
 
+def draw_tempo(written: float, rng: random.Random) -> float:
+    return round(min(180, max(44, written * rng.uniform(0.85, 1.15))), 1)
+
+
 def draw_bar_count(bpm: float, signature: TimeSignature, rng: random.Random) -> int:
     """At most so many are taken, which leaves room for a last chord to ring."""
     return int(rng.uniform(30, MAX_SECONDS - 15) * bpm / 60 / signature.beats)
@@ -54,11 +59,11 @@ def in_sections(bars: int) -> list[tuple[str | None, int]]:
 
 
 def play_passage(blank: Piece, passage: Passage, rng: random.Random) -> Piece | None:
-    """None if it has too few notes to have a key."""
+    """None if it has no key, or most of it no chords that a plan can name."""
     beats, outline = passage.signature.beats, list(passage.sections)
     played = _between(passage.played, 0, beats * sum(bars for _, bars in outline))
-    played = _transposed(played, rng)
-    key = estimate_key(class_weights(_pitched(played)))
+    played = _transposed([each for each in played if len(each[1]) >= FEWEST_NOTES], rng)
+    key = _key(_pitched(played), passage.closes)
     if key is None:
         return None
     if passage.closes:
@@ -68,14 +73,17 @@ def play_passage(blank: Piece, passage: Passage, rng: random.Random) -> Piece | 
     for name, bars in outline:
         sections.append(_describe(name, bars, first, played, beats, key))
         first += bars * beats
+    ending = "final" if passage.closes else "fade"
+    plan = Plan(passage.bpm, key.name, str(passage.signature), sections, ending)
+    named = [end - start for start, end, chord in chords_in_beats(plan) if isinstance(chord, Chord)]
+    if sum(named) < first / 2:
+        return None
     feel = Feel(passage.bpm, looseness=passage.looseness, phrase=4 * beats)
     tracks = []
     for place, (player, notes) in enumerate(played):
         pan = (-1) ** place * rng.uniform(0.1, 0.5) if player.role == "harmony" else 0.0
         performed = perform(notes, player.part, feel, rng)
         tracks.append(Track(player.role, player.part, player.name, performed, pan))
-    ending = "final" if passage.closes else "fade"
-    plan = Plan(passage.bpm, key.name, str(passage.signature), sections, ending)
     return dataclasses.replace(blank, plan=plan, tracks=tracks)
 
 
@@ -117,6 +125,16 @@ def _transposed(played: Played, rng: random.Random) -> Played:
 def _pitched(played: Played, roles: Sequence[str] = ("lead", "harmony", "bass")) -> list[TuneNote]:
     chosen: list[Note] = [n for player, notes in played if player.role in roles for n in notes]
     return [TuneNote(*note[:3]) for note in chosen]
+
+
+def _key(notes: list[TuneNote], closes: bool) -> Key | None:
+    """Music that closes mostly does so over its tonic."""
+    weights = class_weights(notes)
+    if closes and notes:
+        last = max(note.start for note in notes)
+        bass = min(note.pitch for note in notes if note.start + note.length > last)
+        weights[bass % 12] += 0.1 * weights.sum()
+    return estimate_key(weights)
 
 
 def _describe(

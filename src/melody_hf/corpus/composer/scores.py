@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from melody_hf.corpus.composer.arrangements import band_passage
 from melody_hf.corpus.composer.hymns import read_hymn
 from melody_hf.corpus.composer.labels import Played
 from melody_hf.corpus.composer.lineup import Player
@@ -16,6 +17,7 @@ from melody_hf.corpus.composer.passages import (
     SIGNATURES,
     Passage,
     draw_bar_count,
+    draw_tempo,
     in_sections,
     play_passage,
 )
@@ -39,8 +41,11 @@ def arrange_score(blank: Piece, library: Library, rng: random.Random) -> Piece |
     if not files:
         return None
     source, path = rng.choice(files)
-    read = _hymn_passage if path.suffix == ".abc" else _score_passage
-    passage = read(path, rng.choice(casting["bands"]), casting.get("octave", 0), rng)
+    if path.suffix == ".mid":
+        passage = band_passage(path, rng)
+    else:
+        read = _hymn_passage if path.suffix == ".abc" else _score_passage
+        passage = read(path, rng.choice(casting["bands"]), casting.get("octave", 0), rng)
     return passage and play_passage(dataclasses.replace(blank, sources=[source]), passage, rng)
 
 
@@ -52,7 +57,7 @@ def _score_passage(path: Path, band: Band, octave: int, rng: random.Random) -> P
     run = rng.choices(runs, [len(each) for each in runs])[0]
     signature = TimeSignature(*SIGNATURES[run[0].signature])
     quarters_a_beat = run[0].length / signature.beats
-    bpm = _draw_tempo((run[0].tempo or 90) / quarters_a_beat, rng)
+    bpm = draw_tempo((run[0].tempo or 90) / quarters_a_beat, rng)
     count = min(len(run), draw_bar_count(bpm, signature, rng))
     closes = run[-1] is score[-1]
     first = len(run) - count if closes else 4 * rng.randint(0, (len(run) - count) // 4)
@@ -74,8 +79,10 @@ def _hymn_passage(path: Path, band: Band, octave: int, rng: random.Random) -> Pa
         return None
     signature = TimeSignature(*SIGNATURES[hymn.signature])
     quarters_a_beat = 4 * hymn.signature[0] / hymn.signature[1] / signature.beats
-    bpm = _draw_tempo(hymn.tempo / quarters_a_beat, rng)
+    bpm = draw_tempo(hymn.tempo / quarters_a_beat, rng)
     verses = min(MOST_VERSES, draw_bar_count(bpm, signature, rng) // hymn.bars)
+    if not verses:
+        return None
     starts = [verse * hymn.bars * signature.beats for verse in range(verses)]
     voices = [
         [_in_beats(note, quarters_a_beat, start) for start in starts for note in notes]
@@ -83,10 +90,6 @@ def _hymn_passage(path: Path, band: Band, octave: int, rng: random.Random) -> Pa
     ]
     played, sections = _cast(voices, band, octave), [("verse", hymn.bars)] * verses
     return Passage(played, bpm, signature, sections, True, rng.uniform(*LOOSENESS))
-
-
-def _draw_tempo(written: float, rng: random.Random) -> float:
-    return round(min(170, max(44, written * rng.uniform(0.85, 1.15))), 1)
 
 
 def _in_beats(note: Note, quarters_a_beat: float, first_beat: int) -> Note:
