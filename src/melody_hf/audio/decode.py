@@ -16,7 +16,7 @@ import soundfile
 
 from melody_hf.audio.markup import Markup, from_tags
 from melody_hf.audio.mp3 import FRAMES
-from melody_hf.audio.ogg import find_links
+from melody_hf.audio.ogg import find_links, find_sound
 from melody_hf.audio.resample import resample_blocks
 from melody_hf.audio.wav import is_cut_short, with_wav_chunks
 from melody_hf.files import PathLike
@@ -24,7 +24,7 @@ from melody_hf.notices import warn
 
 _BLOCK = 1 << 16
 _DTYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
-_SMALL_OGG = 1 << 17  # bytes: more than its headers and one page
+_SMALL_OGG = 1 << 17  # bytes: more than one page of sound
 _MAX_DAMAGE = 0.02  # share of packets; playable MP3s often carry a broken frame or a stray tag
 _STATE_THEIR_LENGTH = {"flac", "aiff", "mov"}  # other containers only estimate it
 LOWEST_RATE, HIGHEST_RATE = 1000, 768_000
@@ -54,6 +54,7 @@ class AudioFile:
             size = file.seek(0, io.SEEK_END)
             is_ogg = self._head.startswith(b"OggS")
             starts, self._is_cut = find_links(file) if is_ogg else ([0], is_cut_short(file, size))
+            self._is_small_ogg = is_ogg and size - find_sound(file) < _SMALL_OGG
             self._links = list(itertools.pairwise([*starts, size]))
             # FFmpeg may misread even the first link of a chained Ogg when it can see the others.
             first = io.BytesIO(self._link(0)) if len(self._links) > 1 else file
@@ -172,8 +173,8 @@ class AudioFile:
     def _decoded(self) -> Iterator[np.ndarray]:
         # FFmpeg gets the length of an Ogg Vorbis file wrong when all its sound lies on one page.
         is_vorbis = (self._container.format.name, self._codec.name) == ("ogg", "vorbis")
-        if is_vorbis and len(self._head) < _SMALL_OGG and not self._is_cut:
-            with soundfile.SoundFile(io.BytesIO(self._head)) as file:
+        if is_vorbis and self._is_small_ogg and not self._is_cut:
+            with soundfile.SoundFile(io.BytesIO(self._link(0))) as file:
                 while len(block := file.read(_BLOCK, "float32", always_2d=True)):
                     yield block
             return

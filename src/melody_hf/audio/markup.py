@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from melody_hf import __version__
 
 RECIPE_VERSION = 2
+SCORE_TAG = "melody_hf_score"
 SOFTWARE = f"melody_hf {__version__}"
 # These describe one encoding of one sound, so they would be false in any other file.
 _TECHNICAL = re.compile(
@@ -30,6 +31,7 @@ class Markup:
     loop: tuple[float, float] | None = None  # its start and its end
     markers: tuple[tuple[float, str], ...] = ()
     recipe: str | None = None  # JSON
+    score: str | None = field(default=None, repr=False)  # as music/score_tag.py packs it
     has_floats: bool = False  # whether 24 bits would round its samples
 
     def delayed(self, seconds: float) -> "Markup":
@@ -56,6 +58,7 @@ def to_tags(markup: Markup, rate: int) -> dict[str, str]:
         "initialkey": markup.key,
         "timesignature": markup.metre and "{}/{}".format(*markup.metre),
         "melody_hf": markup.recipe,
+        SCORE_TAG: markup.score,
     }
     tags |= {"software": SOFTWARE} | {name: str(text) for name, text in own.items() if text}
     return tags | {name: text for name, text in markup.tags.items() if name not in tags}
@@ -85,6 +88,7 @@ def from_tags(file_tags: Mapping[str, str], rate: int) -> Markup:
         # A start alone means that the loop runs to the end, to which `within` cuts it.
         loop=(first / rate, last / rate or math.inf) if start or last else None,
         recipe=tags.pop("melody_hf", None),
+        score=tags.pop(SCORE_TAG, None),
         tags=tags,
     )
 

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import av
 import numpy as np
 
-from melody_hf.audio.markup import Markup, picture_format, to_tags
+from melody_hf.audio.markup import SCORE_TAG, Markup, picture_format, to_tags
 
 # The frames that FFmpeg has no name for, under Vorbis's.
 FRAMES = {
@@ -19,6 +19,7 @@ FRAMES = {
     "mood": "TMOO",
     "remixer": "TPE4",
     "subtitle": "TIT3",
+    SCORE_TAG: f"id3v2_priv.{SCORE_TAG}",  # a private frame, which players do not show
 }
 _MAX_CHAPTERS = 255
 _BLOCK = 1 << 15

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 HEADER = 27
-SERIAL, NUMBER, CHECKSUM = slice(14, 18), slice(18, 22), slice(22, 26)
+POSITION, SERIAL, NUMBER, CHECKSUM = slice(6, 14), slice(14, 18), slice(18, 22), slice(22, 26)
 _FIRST_PAGE, _LAST_PAGE = 2, 4
 _BITS_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
@@ -31,6 +31,19 @@ def find_links(file: BinaryIO) -> tuple[list[int], bool]:
         flags = header[5]
         place += HEADER + header[26] + sum(file.read(header[26]))
     return starts, place > size or not flags & _LAST_PAGE
+
+
+def find_sound(file: BinaryIO) -> int:
+    """The byte at which the headers end, which tags may make long."""
+    place = file.seek(0)
+    for page in read_pages(file):
+        if (
+            not page.startswith(b"OggS")
+            or int.from_bytes(page[POSITION], "little", signed=True) > 0
+        ):
+            break
+        place += len(page)
+    return place
 
 
 def sealed(page: bytearray) -> bytearray:

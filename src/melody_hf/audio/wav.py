@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 from melody_hf.audio.markup import Markup
 
-_RECIPE = b"mlhf"
+_RECIPE, _SCORE = b"mlhf", b"mlsc"
 _SAMPLER = struct.Struct("<28xI4x8x2I8x")  # the number of loops; the first's first and last sample
 _ACID = struct.Struct("<IHHfIHHf")
 _ONE_SHOT, _HAS_ROOT, _STRETCHES = 1, 2, 4
@@ -35,10 +35,12 @@ def with_wav_chunks(markup: Markup, file: BinaryIO, rate: int) -> Markup:
     chunks = {
         name: file.read(min(size, _MAX_CHUNK_BYTES))
         for name, size in _find_chunks(file)
-        if name in (b"smpl", b"acid", _RECIPE)
+        if name in (b"smpl", b"acid", _RECIPE, _SCORE)
     }
     if _RECIPE in chunks:
         markup = replace(markup, recipe=chunks[_RECIPE].decode(errors="replace"))
+    if _SCORE in chunks:
+        markup = replace(markup, score=chunks[_SCORE].decode(errors="replace"))
     if len(chunks.get(b"smpl", b"")) >= _SAMPLER.size:
         loops, first, last = _SAMPLER.unpack_from(chunks[b"smpl"])
         if loops:
@@ -110,6 +112,8 @@ def _chunks(markup: Markup, rate: int, length: int) -> Iterator[bytes]:
         yield _chunk(b"LIST", b"adtl" + b"".join(labels))
     if markup.recipe:
         yield _chunk(_RECIPE, markup.recipe.encode())
+    if markup.score:
+        yield _chunk(_SCORE, markup.score.encode())
 
 
 def _chunk(name: bytes, content: bytes) -> bytes:

@@ -111,7 +111,8 @@ def _write(
             write_mp3(file, samples, rate, markup)
     elif kind == "WAV":
         _write_sndfile(path, kind, bits, samples, rate, _wav_tags(markup))
-        id3 = id3_tag(replace(markup, loop=None, recipe=None), rate)  # these have their own chunks
+        # These have their own chunks.
+        id3 = id3_tag(replace(markup, loop=None, recipe=None, score=None), rate)
         add_to_wav(path, markup, id3, rate, samples.shape[1])
     else:
         _write_sndfile(path, kind, bits, samples, rate, {})

@@ -13,6 +13,7 @@ from melody_hf.music.plan import MIDI_SUFFIXES, Plan
 from melody_hf.music.score_beats import beat_count, steady_beats
 from melody_hf.music.score_export import write_score
 from melody_hf.music.score_memo import MEMO_PREFIX
+from melody_hf.music.score_tag import midi_of_tag, read_score_tag
 from melody_hf.music.staves import LATEST, ScoreNote, Staff
 from melody_hf.music.tempo_map import interpolate
 
@@ -72,12 +73,14 @@ class Score:
 
     @classmethod
     def load(cls, path: PathLike, plan: Plan | None = None) -> "Score":
-        """From any MIDI file. A `plan` that is given is taken for the file's own."""
+        """From any MIDI file, or a take's. A `plan` that is given is taken for the file's own."""
         path = user_path(path)
         if not path.is_file():
             raise FileNotFoundError(f"There is no file {path}. Name a MIDI file or a take.")
+        tag = None if _is_midi(path) else read_score_tag(path)
         try:
-            return score_from_midi(read_content(path), plan, name=str(path))
+            content = read_content(path) if tag is None else midi_of_tag(tag)
+            return score_from_midi(content, plan, name=str(path))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
@@ -98,6 +101,11 @@ def score_from_midi(content: bytes, plan: Plan | None = None, name: str = "The M
 def is_saved_score(content: bytes) -> bool:
     """Whether `Score.save` wrote this MIDI file, though it may have been edited since."""
     return MEMO_PREFIX in content
+
+
+def _is_midi(path: Path) -> bool:
+    with path.open("rb") as file:
+        return path.suffix.lower() in MIDI_SUFFIXES or file.read(4) == b"MThd"
 
 
 def _check_plan(plan: Plan) -> None:

@@ -19,8 +19,9 @@ from melody_hf.audio.write import check_output, numbered, write_audio
 from melody_hf.files import PathLike, check_replaceable, note_written
 from melody_hf.music.keys import parse_key
 from melody_hf.music.metre import parse_time_signature
-from melody_hf.music.plan import Plan
-from melody_hf.music.score import Score
+from melody_hf.music.plan import Plan, sections_in_beats
+from melody_hf.music.score import Score, score_to_midi
+from melody_hf.music.score_tag import tag_of_midi
 from melody_hf.notices import warn
 
 NOTEBOOK_PLAYERS = 16
@@ -47,9 +48,7 @@ class MeLoDyPipelineOutput(BaseOutput):
     loop_starts: list[int | None] | None = None  # a loop runs from this sample to its end
     recipes: list[dict[str, Any]] | None = None  # all that made each output
     sources: list[Markup] | None = None  # of edits: the input's tags, loop points and so on
-    scores: list[Score] | None = (
-        None  # every note of each output, from a checkpoint that reads notes
-    )
+    scores: list[Score | None] | None = None  # every note, if the checkpoint reads notes
 
     def save(
         self,
@@ -62,7 +61,7 @@ class MeLoDyPipelineOutput(BaseOutput):
 
         `bits` is 16, 24, or 32 for floats. The tempo, key, sections and loop points go into the
         file, and an edit keeps its input's tags. With `recipe=False` the file does not tell how it
-        was made: it has no recipe, prompt, seed or model.
+        was made: it has no recipe, score, prompt, seed or model.
         """
         if self.sample_rate is None:
             raise ValueError('Latents cannot be saved as audio. Use output_type="np".')
@@ -102,7 +101,8 @@ class MeLoDyPipelineOutput(BaseOutput):
             return column[index] if column else None
 
         source, plan = own(self.sources) or Markup(), own(self.plans)
-        markup = _over(source, _plan_markup(plan) if plan else Markup(bpm=own(self.bpms)))
+        score = own(self.scores)
+        markup = _over(source, _plan_markup(plan, score) if plan else Markup(bpm=own(self.bpms)))
         if (loop_start := own(self.loop_starts)) is not None:
             markup = replace(markup, loop=(loop_start / self._rate(index), math.inf))
         tags = _users_tags(source)
@@ -114,7 +114,8 @@ class MeLoDyPipelineOutput(BaseOutput):
         listed = [f"{name}: {fact}" for name, fact in facts.items() if fact is not None]
         tags.setdefault("comment", ", ".join(listed))
         recipe = own(self.recipes)
-        return replace(markup, tags=tags, recipe=recipe and json.dumps(recipe))
+        packed = score and tag_of_midi(score_to_midi(score))
+        return replace(markup, tags=tags, recipe=recipe and json.dumps(recipe), score=packed)
 
     def _repr_html_(self) -> str | None:
         """A player for each output, in a notebook. MP3 keeps the notebook small."""
@@ -124,7 +125,9 @@ class MeLoDyPipelineOutput(BaseOutput):
         with tempfile.TemporaryDirectory() as folder:
             for index in range(min(len(self.audios), NOTEBOOK_PLAYERS)):
                 path, markup = Path(folder) / "clip.mp3", self._markup(index, has_recipe=True)
-                write_audio(path, self._samples(index), self._rate(index), markup)
+                write_audio(
+                    path, self._samples(index), self._rate(index), replace(markup, score=None)
+                )
                 source = f"data:audio/mpeg;base64,{base64.b64encode(path.read_bytes()).decode()}"
                 label = html.escape(self.prompts[index] if self.prompts else "")
                 parts.append(f'<p>{label}<br><audio controls src="{source}"></audio></p>')
@@ -133,9 +136,11 @@ class MeLoDyPipelineOutput(BaseOutput):
         return "\n".join(parts)
 
 
-def _plan_markup(plan: Plan) -> Markup:
+def _plan_markup(plan: Plan, score: Score | None) -> Markup:
     metre = plan.time_signature and parse_time_signature(plan.time_signature)
     placed = [(each.start, each.name) for each in plan.sections if each.start is not None]
+    if score:  # whose beats may drift from the plan's
+        placed = [(float(score.seconds_at(at)), s.name) for at, s in sections_in_beats(score.plan)]
     return Markup(
         bpm=plan.bpm,
         key=plan.key and parse_key(plan.key).symbol,
@@ -162,6 +167,7 @@ def _over(source: Markup, new: Markup) -> Markup:
         metre=source.metre or new.metre,
         markers=source.markers + added,
         recipe=None,
+        score=None,
     )
 
 
