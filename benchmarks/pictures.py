@@ -4,6 +4,7 @@
     python benchmarks/pictures.py demo
     python benchmarks/pictures.py piece CORPUS/000012-pop.flac
     python benchmarks/pictures.py losses OUT
+    python benchmarks/pictures.py roll SONG.mid ROLL.png
 
 OUT is the folder of a `melody-hf train --preset mini` run. `demo` needs Chromium.
 """
@@ -16,6 +17,7 @@ from pathlib import Path
 import numpy as np
 from harness import load_pipeline, seeded
 from matplotlib.figure import Figure
+from piano_roll import draw_score
 from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
@@ -23,6 +25,7 @@ from melody_hf import Plan
 from melody_hf.audio.read import load_audio
 from melody_hf.demo.server import serving
 from melody_hf.music.plan import PARTS, melody_in_beats
+from melody_hf.music.score import Score
 
 DOCS = Path(__file__).parents[1] / "docs"
 LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
@@ -99,6 +102,15 @@ def piece(path: Path) -> None:
     figure.savefig(DOCS / "images" / "piece.png")
 
 
+def roll(path: Path, picture: Path) -> None:
+    """The score of a MIDI file or of a take."""
+    score, figure = Score.load(path), Figure((16, 6), dpi=100, layout="constrained")
+    plan = score.plan
+    figure.suptitle(f"{path.stem}: {plan.key}, {plan.time_signature}, {plan.bpm:g} bpm")
+    draw_score(figure.subplots(), score)
+    figure.savefig(picture)
+
+
 def losses(run: Path) -> None:
     figure = Figure((13, 2.7), dpi=90, layout="tight")
     panels = figure.subplots(1, len(LOSSES))
@@ -118,7 +130,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    makers = {maker.__name__: maker for maker in (samples, demo, piece, losses)}
+    makers = {maker.__name__: maker for maker in (samples, demo, piece, roll, losses)}
     parser.add_argument("what", choices=makers)
     parser.add_argument("source", type=Path, nargs="*")
     args = parser.parse_args()
