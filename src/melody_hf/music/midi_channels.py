@@ -64,7 +64,7 @@ class Channels:
         by_track = self._changes.get((self._ports[track], channel, controller), {})
         changes = [
             change
-            for other, own in by_track.items()
+            for other, own in sorted(by_track.items(), key=lambda item: item[0] == track)
             if other == track or track not in by_track or channel not in self._playing[other]
             for change in own
         ]

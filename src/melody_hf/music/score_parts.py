@@ -17,9 +17,17 @@ from melody_hf.music.plan import Plan, Section
 from melody_hf.music.score_beats import signature_of
 from melody_hf.music.score_memo import EARLY, Line, pitched_rows
 from melody_hf.music.tunes import TuneNote, excerpt, format_tune
-from melody_hf.music.voices import Voice, is_a_bass, likeliest_tune, top_line, tune_voice
+from melody_hf.music.voices import (
+    Voice,
+    is_a_bass,
+    likeliest_tune,
+    plays_chords,
+    top_line,
+    tune_voice,
+)
 
 STRETCH = 8  # bars for which one player is taken to keep the tune
+HIGHEST_STAND_IN = 48  # mean pitch of an instrument that plays the bass where no bass does
 LEAST_LEAD = 0.4  # of a lead's notes lie in stretches where it has the tune
 
 
@@ -28,11 +36,17 @@ def with_parts(lines: Sequence[Line], plan: Plan, edges: Sequence[int]) -> list[
     lines = [line._replace(part=_evident_part(line)) for line in lines]
     if all(line.part for line in lines):
         return lines
+    if not any(line.part == "bass" for line in lines):
+        lowest = min((line for line in lines if not line.part), key=_height)
+        if _height(lowest) < HIGHEST_STAND_IN and sum(each.part != "drums" for each in lines) > 1:
+            lines = [line._replace(part="bass") if line is lowest else line for line in lines]
     rivals = [line for line in lines if line.part in ("", "lead")]
     leading = dict.fromkeys(map(id, rivals), 0)
     for start, end in _stretches(plan, edges):
         voices = _voices(rivals, plan, start, end, origin=start)
-        if chosen := tune_voice(list(voices.values()), signature_of(plan).beats):
+        # In a band, the top of a rhythm player's chords is no tune.
+        heard = [each for each in voices.values() if len(rivals) < 3 or not plays_chords(each)]
+        if chosen := tune_voice(heard, signature_of(plan).beats):
             leading[next(key for key in voices if voices[key] is chosen)] += len(chosen.notes)
     placed = []
     for line in lines:
@@ -75,6 +89,10 @@ def _evident_part(line: Line) -> str:
         return line.part
     voice = Voice(line.name, in_beats(line.rows, 0, TICKS))
     return "bass" if is_a_bass(voice, is_usually=kind.parts[0] == "bass") else ""
+
+
+def _height(line: Line) -> float:
+    return float(line.rows[:, 2].mean())
 
 
 def _split(line: Line, plan: Plan) -> list[Line]:

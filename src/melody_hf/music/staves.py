@@ -63,6 +63,11 @@ def note_rows(staff: Staff) -> np.ndarray:
     return np.fromiter(itertools.chain.from_iterable(staff.notes), float).reshape(-1, 4)
 
 
+def with_rows(staff: Staff, rows: Any) -> Staff:
+    """With these notes, as `note_rows` gives them, in place of its own."""
+    return Staff(staff.instrument, staff.part, rows)
+
+
 def one_at_a_time(rows: np.ndarray) -> np.ndarray:
     """Sorted, with each note cut where its pitch is struck again. Of doubles, the longest stays."""
     rows = rows[np.lexsort(rows.T[[3, 1, 0, 2]])]

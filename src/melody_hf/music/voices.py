@@ -81,6 +81,13 @@ def is_a_bass(voice: Voice, is_usually: bool) -> bool:
     return _height(voice.notes) < LOWEST_TUNE and _is_a_line(voice.notes)
 
 
+def plays_chords(voice: Voice) -> bool:
+    """Whether it strikes more than two notes at a time, and is not named as the tune."""
+    pairs = itertools.pairwise(voice.notes)
+    strokes = 1 + sum(b.start - a.start >= TOGETHER for a, b in pairs)
+    return len(voice.notes) > 2.1 * strokes and _naming(voice) < 2
+
+
 def top_line(notes: Sequence[TuneNote]) -> list[TuneNote]:
     """Without the notes that sound under a higher one, or far below the line while it rests."""
     is_a_line = _is_a_line(notes)

@@ -1,0 +1,74 @@
+"""A score cut short, with fewer parts, in another key or at another tempo."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from melody_hf.music.changes import cut_to, transposed, with_only
+from melody_hf.music.instruments import INSTRUMENTS
+from melody_hf.music.keys import Key, parse_key
+from melody_hf.music.plan import SHORTEST_SECTION
+from melody_hf.music.score import Score
+from melody_hf.music.score_beats import beat_numbers, steady_beats
+from melody_hf.music.staves import Staff, moved_into, note_rows, with_rows
+
+
+def cut_score(score: Score, seconds: float) -> Score:
+    """Its first `seconds`, with no ending. Staves that have not begun by then are left out."""
+    if seconds >= score.duration:
+        return score
+    bars = float(score.beats_at(seconds)) / (score.plan.beats_per_bar or 4)
+    plan = replace(cut_to(score.plan, max(round(bars, 3), SHORTEST_SECTION)), ending="none")
+    staves = []
+    for staff in score.staves:
+        rows = note_rows(staff)
+        rows = rows[rows[:, 0] < seconds]
+        rows[:, 1] = np.minimum(rows[:, 1], seconds - rows[:, 0])
+        staves += [with_rows(staff, rows)] if len(rows) else []
+    left = {(staff.part, staff.instrument) for staff in staves}
+    gone = {(staff.part, staff.instrument) for staff in score.staves} - left
+    sections = list(plan.sections)
+    if last := sections[-1].parts:
+        kept = {part: [n for n in names if (part, n) not in gone] for part, names in last.items()}
+        parts = {part: names for part, names in kept.items() if names or not last[part]}
+        sections[-1] = replace(sections[-1], parts=parts)
+    return Score(staves, replace(plan, sections=sections), score.beats[: len(beat_numbers(plan))])
+
+
+def score_with_only(score: Score, parts: Collection[str]) -> Score:
+    staves = [staff for staff in score.staves if staff.part in parts]
+    return replace(score, staves=staves, plan=with_only(score.plan, parts))
+
+
+def transposed_score(score: Score, key: Key) -> Score:
+    """By the smallest step. A score with no key is taken to be in this one already."""
+    own = parse_key(score.plan.key) if score.plan.key else key
+    if own.mode != key.mode:
+        raise ValueError(
+            f"The score is in {own.name}, and its notes cannot be moved to {key.name}. "
+            f"Give a {own.mode} key."
+        )
+    step = (key.tonic - own.tonic + 6) % 12 - 6
+    staves = [_transposed_staff(staff, step) for staff in score.staves]
+    return replace(score, staves=staves, plan=transposed(score.plan, key))
+
+
+def at_tempo(score: Score, bpm: float) -> Score:
+    """All of it faster or slower, so that a tempo that drifts still does."""
+    plan = replace(score.plan, bpm=bpm)
+    scale = (score.plan.bpm or bpm) / bpm
+    staves = [with_rows(each, note_rows(each) * [scale, scale, 1, 1]) for each in score.staves]
+    is_steady = np.array_equal(score.beats, steady_beats(score.plan))
+    beats = () if is_steady else [beat * scale for beat in score.beats]
+    return Score(staves, replace(plan, first_beat=plan.first_beat * scale), beats)
+
+
+def _transposed_staff(staff: Staff, step: int) -> Staff:
+    """A note that the step takes out of the instrument's reach comes back by an octave."""
+    kind, rows = INSTRUMENTS[staff.instrument], note_rows(staff)
+    if kind.is_kit or not len(rows):
+        return staff
+    low, high = min(kind.low, rows[:, 2].min()), max(kind.high, rows[:, 2].max())
+    rows[:, 2] = moved_into(rows[:, 2] + step, low, high)
+    return with_rows(staff, rows)
