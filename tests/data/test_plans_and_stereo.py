@@ -113,5 +113,6 @@ def test_a_version_1_data_set_opens_and_can_be_added_to(music, tmp_path):
     table = datasets.Dataset.from_file(str(shard))
     assert table.column_names == layout.SCHEMA.names and set(entries) == set(table["recording"])
     assert (
-        table.remove_columns(["plan", "stereo"]).to_list() == datasets.load_from_disk(old).to_list()
+        table.remove_columns(["plan", "stereo", "score"]).to_list()
+        == datasets.load_from_disk(old).to_list()
     )

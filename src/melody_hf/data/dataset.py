@@ -12,8 +12,10 @@ import pyarrow as pa
 from melody_hf.analysis.beats import Beat
 from melody_hf.data.layout import FULL_SCALE, SAMPLE_RATE, read_manifest
 from melody_hf.data.stereo import decode_stereo
+from melody_hf.data.stored_scores import StoredScore, from_cell
 from melody_hf.files import PathLike
 from melody_hf.music.plan import Plan, plan_from_text
+from melody_hf.music.score import Score
 
 _VALIDATION_SHARE = 0.03
 
@@ -35,11 +37,14 @@ class PreparedDataset:
         clips = itertools.chain.from_iterable(table["audio"].chunks)
         waves = [clip.values.to_numpy(zero_copy_only=True) for clip in clips]
         self._stereo = table["stereo"] if "stereo" in table.column_names else None
-        names = [name for name in table.column_names if name not in ("audio", "stereo")]
+        names = [name for name in table.column_names if name not in ("audio", "stereo", "score")]
         labels = table.select(names).combine_chunks()
         self._labels = {name: labels[name] for name in names}
         # Sorted, so that a clip's index does not depend on the order in which files were added.
         keys = list(zip(table["recording"].to_pylist(), table["start"].to_pylist(), strict=True))
+        self._scores = table["score"] if "score" in table.column_names else pa.nulls(0)
+        scored = np.flatnonzero(self._scores.is_valid().to_numpy(zero_copy_only=False))
+        self._score_rows = {keys[row][0]: int(row) for row in scored}
         self._rows = sorted(range(len(keys)), key=keys.__getitem__)
         self._waves = [waves[row] for row in self._rows]
         self._held_out = _held_out([keys[row][0] for row in self._rows])
@@ -92,6 +97,21 @@ class PreparedDataset:
             return None
         plan, start = plan_from_text(self._label("plan", index)), self.start(index)
         return dataclasses.replace(plan, first_beat=plan.first_beat - start) if plan.bpm else plan
+
+    def has_score(self, index: int) -> bool:
+        return self.recording(index) in self._score_rows
+
+    def score(self, index: int) -> Score | None:
+        """Of the clip's whole recording, and timed from its start. It needs a plan with bars."""
+        if not (self.has_plan(index) and (stored := self.stored_score(index))):
+            return None
+        plan = plan_from_text(self._label("plan", index))
+        return None if plan.duration is None else stored.with_plan(plan)
+
+    def stored_score(self, index: int) -> StoredScore | None:
+        """The same notes and beats as arrays, also where no bars are known."""
+        row = self._score_rows.get(self.recording(index))
+        return None if row is None else from_cell(self._scores[row].as_py())
 
     def has_stereo(self, index: int) -> bool:
         return self._stereo is not None and self._stereo[self._rows[index]].is_valid

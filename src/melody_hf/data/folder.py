@@ -12,13 +12,13 @@ from pathlib import Path
 
 from melody_hf.data.labels import Labels
 from melody_hf.data.layout import MANIFEST
-from melody_hf.data.plans import PLAN_SUFFIXES
 from melody_hf.data.sheets import SHEET_NAMES, read_captions, read_sheet
 from melody_hf.data.source import Recording, Source
 from melody_hf.music.plan import MIDI_SUFFIXES
 
 logger = logging.getLogger(__name__)
 
+PLAN_SUFFIXES = (".plan.toml", ".mid", ".midi")
 # A file with such a name is meant as audio, and is reported if it is not. Any other is judged by
 # its first bytes.
 _AUDIO_NAME = re.compile(
@@ -70,10 +70,11 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
         labels = listed.pop(name)
         shown = os.fsencode(name).decode(errors="backslashreplace")  # Arrow holds only valid UTF-8
         beside = (plans.get(_loose(_stem(name) + suffix)) for suffix in PLAN_SUFFIXES)
-        plan_file = next((folder / plan for plan in beside if plan), None)
-        stamp = _stamp(folder / name, labels, plan_file)
-        recordings.append(Recording(shown, folder / name, labels, stamp, shown, plan_file))
-    used = {recording.plan_file for recording in recordings}
+        plan_file, *midi_files = (folder / plan if plan else None for plan in beside)
+        own = plan_file, next(filter(None, midi_files), None)
+        stamp = _stamp(folder / name, labels, *own)
+        recordings.append(Recording(shown, folder / name, labels, stamp, shown, *own))
+    used = {file for each in recordings for file in (each.plan_file, each.midi_file)}
     unused = [name for name in plans.values() if folder / name not in used]
     _warn_of(unused, "no recording has their name")
     recordings += [Recording(name, None, labels) for name, labels in listed.items()]
@@ -144,7 +145,7 @@ def _is_audio(path: Path) -> bool:
         return _AUDIO_START.match(file.read(16)) is not None
 
 
-def _stamp(path: Path, labels: Labels, plan_file: Path | None) -> str:
+def _stamp(path: Path, labels: Labels, plan_file: Path | None, midi_file: Path | None) -> str:
     def state(file: Path) -> tuple[int, int] | None:
         status = file.stat() if os.access(file, os.R_OK) else None  # a chmod counts as a change
         return status and (status.st_size, status.st_mtime_ns)
@@ -152,6 +153,8 @@ def _stamp(path: Path, labels: Labels, plan_file: Path | None) -> str:
     facts: tuple[object, ...] = (state(path), labels)
     if labels.key or labels.chords or plan_file:
         facts += (labels.key, labels.chords, labels.time_signature, plan_file and state(plan_file))
+    if midi_file:
+        facts += (state(midi_file), labels.time_signature)
     return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]
 
 

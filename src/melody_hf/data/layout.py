@@ -7,9 +7,10 @@ from typing import Any
 import pyarrow as pa
 
 from melody_hf.audio.rates import ANALYSIS_RATE
+from melody_hf.data.stored_scores import SCORE_TYPE
 from melody_hf.files import replacing
 
-VERSION = 2  # version 1 has no `plan` and no `stereo`
+VERSION = 3  # version 2 has no `score`, and version 1 no `plan` or `stereo` either
 MANIFEST = "melody_dataset.json"
 SAMPLE_RATE = ANALYSIS_RATE
 FULL_SCALE = 32768
@@ -25,6 +26,7 @@ SCHEMA = pa.schema(
         "first_beat": pa.float64(),
         "plan": pa.string(),  # of the whole recording, as in a plan file; or null
         "stereo": pa.binary(),  # the clip at the recording's own rate, as FLAC; or null
+        "score": SCORE_TYPE,  # of the whole recording, in its first row only; or null
     }
 )
 

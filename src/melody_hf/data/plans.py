@@ -6,19 +6,32 @@ from dataclasses import replace
 from pathlib import Path
 
 from melody_hf.data.labels import Labels
+from melody_hf.data.scores import keeps_time
+from melody_hf.data.source import Recording
 from melody_hf.music.chords import MAX_BARS, parse_chords
 from melody_hf.music.keys import parse_key
 from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.plan import MIDI_SUFFIXES, Plan, Section, plan_from_midi
+from melody_hf.music.score import Score
 
 logger = logging.getLogger(__name__)
 
-PLAN_SUFFIXES = (".plan.toml", ".mid", ".midi")  # the first that is there counts
+
+def plan_of(
+    recording: Recording, score: Score | None, seconds: float
+) -> tuple[Plan | None, Labels]:
+    """The plan, and the labels with the beat that it gives. A sheet outranks the files."""
+    file = recording.plan_file or recording.midi_file
+    if score and not recording.plan_file:
+        plan = score.plan if keeps_time(score) else None
+    else:
+        plan = _load(file) if file else None
+    return _with_labels(plan, file, recording.labels, seconds)
 
 
-def plan_of(labels: Labels, file: Path | None, seconds: float) -> tuple[Plan | None, Labels]:
-    """The plan, and the labels with the beat that it gives. A sheet outranks the file."""
-    plan = _load(file) if file else None
+def _with_labels(
+    plan: Plan | None, file: Path | None, labels: Labels, seconds: float
+) -> tuple[Plan | None, Labels]:
     if plan is None and not (labels.key or labels.chords):
         return None, labels
     own = plan or Plan()
@@ -37,7 +50,7 @@ def plan_of(labels: Labels, file: Path | None, seconds: float) -> tuple[Plan | N
     except ValueError as error:
         unused = file or f"The chart {labels.chords!r}"
         logger.warning("%s does not fit its row in the sheet, and is not used. %s", unused, error)
-        return plan_of(labels if file else replace(labels, chords=None), None, seconds)
+        return _with_labels(None, None, labels if file else replace(labels, chords=None), seconds)
     if plan.bpm:
         labels = replace(labels, bpm=bpm, beats_per_bar=plan.beats_per_bar, first_beat=first_beat)
     return plan, labels

@@ -19,9 +19,11 @@ from melody_hf.data.dataset import PreparedDataset
 from melody_hf.data.folder import folder_source, list_files
 from melody_hf.data.labels import own_tags
 from melody_hf.data.plans import plan_of
+from melody_hf.data.scores import drifting_beats, read_played_score, steady_beat
 from melody_hf.data.shards import Entry, ShardWriter, read_journals, remove_others, upgrade_shards
 from melody_hf.data.source import Recording, Source
 from melody_hf.data.stereo import StereoSpool, spooled_stereo
+from melody_hf.data.stored_scores import to_cell
 from melody_hf.data.stream import holds_audio, hub_source, parquet_source
 from melody_hf.files import PathLike, explaining_full_disk, locked
 from melody_hf.music.plan import plan_to_text
@@ -243,7 +245,10 @@ def _rows(
     recording: Recording, audio: Decoded, stereo: StereoSpool | None, steps: _Steps
 ) -> Iterator[dict[str, Any]]:
     seconds = audio.length / layout.SAMPLE_RATE
-    plan, labels = plan_of(recording.labels, recording.plan_file, seconds)
+    score = read_played_score(recording.midi_file, seconds) if recording.midi_file else None
+    plan, labels = plan_of(recording, score, seconds)
+    beats = drifting_beats(score, plan) if score else []
+    score_cell = score and to_cell(score, beats)
     plan_text = plan and plan_to_text(plan)
     captions = labels.captions
     tags = labels.tags or (() if captions else own_tags(recording.path, audio.file_tags))
@@ -252,11 +257,16 @@ def _rows(
             continue
         if steps.caption and tags and not captions:
             captions = (steps.caption(tags),)
-        beat = clip_beat(samples, start, labels)
+        if plan and beats:
+            span = start / layout.SAMPLE_RATE, (start + len(samples)) / layout.SAMPLE_RATE
+            beat = steady_beat(plan, beats, *span)
+        else:
+            beat = clip_beat(samples, start, labels)
         timing = dataclasses.asdict(beat) if beat else dict.fromkeys(Beat.__dataclass_fields__)
         row = {"start": start, "audio": samples, "captions": captions, "tags": tags, **timing}
         flac = stereo and stereo.clip(start, len(samples), audio.gain, audio.downmix)
-        yield row | {"plan": plan_text, "stereo": flac}
+        yield row | {"plan": plan_text, "stereo": flac, "score": score_cell}
+        score_cell = None
 
 
 def _finish(source: Source, settings: dict[str, Any], output: Path) -> dict[str, Entry]:

@@ -20,7 +20,7 @@ import pyarrow as pa
 from melody_hf.data.layout import FULL_SCALE, SCHEMA, write_json
 from melody_hf.files import replacing
 
-ADDED_COLUMNS = ("plan", "stereo")  # since version 1
+ADDED_COLUMNS = ("plan", "stereo", "score")  # since version 1
 SHARD_BYTES = 256 << 20
 SHARD_SECONDS = 300  # of work: the most that a power cut can cost
 
@@ -59,17 +59,17 @@ def remove_others(folder: Path, kept: Iterable[Path]) -> None:
 
 
 def upgrade_shards(shards: Iterable[Path]) -> None:
-    """Give version 1's shards the added columns, empty, so that new shards can join them."""
+    """Give older shards the added columns, empty, so that new shards can join them."""
     for shard in filter(Path.exists, shards):
         with pa.OSFile(str(shard)) as old:
             reader = pa.ipc.open_stream(old)
             if reader.schema == SCHEMA:
                 continue
-            batches = list(reader)
+            batches, lacking = list(reader), list(SCHEMA)[len(reader.schema) :]
         with replacing(shard) as draft, draft.open("wb") as new:
             new.write(SCHEMA.serialize())
             for batch in batches:
-                empty = [pa.nulls(len(batch), SCHEMA.field(name).type) for name in ADDED_COLUMNS]
+                empty = [pa.nulls(len(batch), field.type) for field in lacking]
                 new.write(pa.record_batch([*batch.columns, *empty], schema=SCHEMA).serialize())
         journal = shard.with_suffix(".json")
         write_json(journal, json.loads(journal.read_bytes()) | {"bytes": shard.stat().st_size})

@@ -17,7 +17,8 @@ class Recording:
     labels: Labels
     stamp: str = ""  # changes when the file or its labels do
     path: str = ""  # its folders and file name, which may say something about the music
-    plan_file: Path | None = None  # a plan or a MIDI file beside it
+    plan_file: Path | None = None  # a plan beside it
+    midi_file: Path | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,14 +4,14 @@ A row is a note, with the columns below. Times are in milliseconds from the wind
 row of zeros is padding.
 """
 
-from collections.abc import Collection, Sequence
-from typing import Self
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.plan import PARTS
-from melody_hf.music.score import Score, Staff
+from melody_hf.music.staves import moved_into
 
 START, END, KEY, VELOCITY, INSTRUMENT, PART = range(6)
 NOTE_SIZE = 6
@@ -25,16 +25,14 @@ RELEASE = 2.0  # seconds for which the models read a note after its end
 class NoteTable:
     """A score's notes, in seconds, to be cut into windows."""
 
-    def __init__(self, rows: np.ndarray, players: Sequence[str]) -> None:
-        self.rows = rows  # (notes, NOTE_SIZE), whose instruments count through `players`
-        self.players = players
-
-    @classmethod
-    def of_score(cls, score: Score, parts: Collection[str] = PARTS) -> Self:
-        staves = [staff for staff in score.staves if staff.part in parts]
-        tables = [_staff_rows(staff, number) for number, staff in enumerate(staves)]
-        rows = np.concatenate([np.zeros((0, NOTE_SIZE)), *tables])
-        return cls(rows, [staff.instrument for staff in staves])
+    def __init__(self, staves: Iterable[tuple[str, str, ArrayLike]]) -> None:
+        """Each staff is an instrument, its part and its notes."""
+        self.players: list[str] = []
+        tables = [np.zeros((0, NOTE_SIZE))]
+        for number, (instrument, part, notes) in enumerate(staves):
+            self.players.append(instrument)
+            tables.append(_staff_rows(number, instrument, part, notes))
+        self.rows = np.concatenate(tables)  # whose instruments count through `players`
 
     def struck(self, first: float, last: float, instruments: Sequence[str]) -> np.ndarray:
         """The notes that start from `first` up to `last`, for a model that knows `instruments`."""
@@ -53,13 +51,10 @@ def notes_in_window(rows: np.ndarray, start: float, end: float) -> np.ndarray:
     return rows.round().astype(np.int32)
 
 
-def _staff_rows(staff: Staff, number: int) -> np.ndarray:
-    starts, lengths, pitches, velocities = np.array(staff.notes, float).reshape(-1, 4).T
-    kind = INSTRUMENTS.get(staff.instrument)
-    is_kit = kind.is_kit if kind else staff.part == "drums"
+def _staff_rows(number: int, instrument: str, part: str, notes: ArrayLike) -> np.ndarray:
+    starts, lengths, pitches, velocities = np.array(notes, float).reshape(-1, 4).T
+    is_kit = INSTRUMENTS[instrument].is_kit
     ends = starts + (STROKE if is_kit else lengths.clip(SHORTEST_NOTE))
-    # Notes beyond the piano's are moved by octaves.
-    keys = pitches - LOWEST_KEY
-    keys = keys.clip(keys % 12, KEYS - 1 - (KEYS - 1 - keys) % 12) + is_kit * KEYS
-    columns = starts, ends, keys, velocities, number, PARTS.index(staff.part)
+    keys = moved_into(pitches - LOWEST_KEY, 0, KEYS - 1) + is_kit * KEYS
+    columns = starts, ends, keys, velocities, number, PARTS.index(part)
     return np.stack(np.broadcast_arrays(*columns), 1)

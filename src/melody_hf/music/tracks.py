@@ -26,6 +26,7 @@ from melody_hf.music.plan import (
     sections_in_beats,
 )
 from melody_hf.music.score import Score
+from melody_hf.music.staves import note_rows
 
 Players = Mapping[str, Sequence[str]]  # the instruments of each part
 
@@ -102,7 +103,8 @@ class Tracks:
         """
         tracks = cls(score.plan, shows_form)
         tracks.score, tracks.known_parts = score, known_parts
-        tracks.notes = NoteTable.of_score(score, known_parts)
+        staves = [staff for staff in score.staves if staff.part in known_parts]
+        tracks.notes = NoteTable((each.instrument, each.part, note_rows(each)) for each in staves)
         return tracks
 
     def played_at(self, seconds: float) -> float:

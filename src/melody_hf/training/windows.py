@@ -1,4 +1,4 @@
-"""What the LM and DPD both train on: windows of a clip's tokens, with its prompt and its plan."""
+"""What the LM and DPD both train on: windows of tokens, with their prompt, plan and notes."""
 
 from typing import Any
 
@@ -11,9 +11,11 @@ from melody_hf.audio.rates import TOKEN_HOP, TOKEN_RATE
 from melody_hf.models.clock import clock_at
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.mulan import MuLanTokens
+from melody_hf.models.notes import WARNING
 from melody_hf.models.tokens import pack, unpack
 from melody_hf.models.tracks import plan_clock, token_times
-from melody_hf.training.plans import ClipPlans, partly_hidden
+from melody_hf.music.note_tracks import NoteTable, notes_in_window
+from melody_hf.training.plans import NO_NAMES, ClipPlans, known_parts, partly_hidden
 from melody_hf.training.stage import Batch, Draw, Stage
 
 UNCONDITIONAL = 0.1
@@ -46,6 +48,7 @@ class Windows:
         self.vocabulary = config.vocab_size, config.token_streams
         text_share, estimates = stage.options["text_share"], stage.options["estimate_plans"]
         self.plans = ClipPlans(stage.data, estimates) if config.plan_tracks else None
+        self.has_notes = config.note_tracks
         self.instruments = config.instruments or (self.plans and self.plans.instruments()) or None
         self.data, self.mulan, self.text_share = stage.data, stage.pipe.mulan, text_share
         self.unconditional_share = stage.options.get("unconditional_share", UNCONDITIONAL)
@@ -92,17 +95,30 @@ class Windows:
         return clock
 
     def _planned(self, draw: Draw, start: int, window: Batch) -> Batch:
-        """The tracks, and a clock for each token."""
+        """The tracks, a clock for each token, and the notes if the model reads them."""
         assert self.plans is not None
         tracks, offset = self.plans.of(draw.clip)
         count, real = len(window["real"]), int(window["real"].sum())
         times = np.resize(token_times(offset + start / TOKEN_RATE, real), count)
         rows = tracks.at(times, self.instruments or ()) if tracks else None
-        hidden = partly_hidden(draw, rows, count, bool(window["conditioned"]))
+        hidden, known_from = partly_hidden(draw, rows, count, bool(window["conditioned"]))
         clock = window["clock"].expand(count, -1)
         if tracks and tracks.beat_seconds and hidden.any() and not draw.chance(NO_CLOCK / 4):
             clock = plan_clock(tracks, times)
-        return {"tracks": hidden, "clock": clock}
+        planned = {"tracks": hidden, "clock": clock}
+        if not self.has_notes:
+            return planned
+        known = known_parts(draw, window["real"], known_from, bool(window["conditioned"]))
+        return planned | self._scored(draw, offset + start / TOKEN_RATE, known)
+
+    def _scored(self, draw: Draw, start: float, known: Tensor) -> Batch:
+        """The notes from the recording's second `start`, for the models to read where `known`."""
+        stored = self.data.stored_score(draw.clip) if known.any() else None
+        table = NoteTable(stored.staves if stored else ())
+        names = () if draw.chance(NO_NAMES) else self.instruments or ()
+        end = start + len(known) / TOKEN_RATE + WARNING
+        notes = notes_in_window(table.struck(-np.inf, end, names), start, end)
+        return {"notes": torch.from_numpy(notes), "known_parts": known & (stored is not None)}
 
     def corrupted(self, draw: Draw, tokens: Tensor, share: float) -> Tensor:
         """(1, T) with a share of its choices swapped for others of the window."""
