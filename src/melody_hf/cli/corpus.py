@@ -57,12 +57,18 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
         metavar="SECONDS",
         help="render only so much of each piece, to get more plans and captions in the same hours",
     )
+    parser.add_argument(
+        "--no-audio",
+        dest="audio",
+        action="store_false",
+        help="write only scores, plans and captions, which is all that the arranger learns from",
+    )
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
     from melody_hf.corpus import write_corpus
 
-    names = ("seed", "workers", "styles", "sources", "stereo", "excerpt")
+    names = ("seed", "workers", "styles", "sources", "stereo", "excerpt", "audio")
     options = {name: getattr(args, name) for name in names}
     print(write_corpus(args.output, args.hours, soundfonts=args.soundfont, **options))

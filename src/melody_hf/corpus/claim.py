@@ -8,7 +8,7 @@ from typing import Any
 
 from melody_hf.files import check_writable, locked, replacing
 
-VERSION = 1
+VERSION = 2
 METADATA = "metadata.jsonl"
 RECIPE = ".recipe"
 LOCK = ".lock"
@@ -47,11 +47,23 @@ def _check_recipe(folder: Path, recipe: dict[str, Any]) -> None:
             f"{folder} holds a corpus of 20 s clips, and melody_hf now composes whole pieces. "
             "Name a new folder. `melody-hf prepare` still reads that one."
         )
+    if stored["version"] == 1:
+        stored = _from_version_1(stored, recipe)
     if stored["version"] != VERSION:
         raise ValueError(f"{folder} has format version {stored['version']}. Upgrade melody_hf.")
     if stored != recipe:
         raise ValueError(
             f"{folder} was made with another seed, other styles, other soundfonts or sources, or "
-            f"another --stereo or --excerpt. Repeat those in {folder / RECIPE}, or name a new "
-            "folder."
+            f"another --stereo, --excerpt or --no-audio. Repeat those in {folder / RECIPE}, or "
+            "name a new folder."
         )
+
+
+def _from_version_1(stored: dict[str, Any], recipe: dict[str, Any]) -> dict[str, Any]:
+    """Its pieces stay, with no scores. The same command now finds more styles and sources."""
+    grown = {
+        field: recipe[field]
+        for field in ("styles", "sources")
+        if field in stored and set(stored[field]) <= set(recipe[field])
+    }
+    return stored | grown | {"version": VERSION}

@@ -1,4 +1,4 @@
-"""Writing a corpus: audio, a plan beside each piece, metadata and credits."""
+"""Writing a corpus: audio, a plan and a score beside each piece, metadata and credits."""
 
 import dataclasses
 import io
@@ -22,6 +22,7 @@ from melody_hf.corpus.claim import METADATA, VERSION, claim_folder
 from melody_hf.corpus.composer.compose import compose_piece
 from melody_hf.corpus.composer.excerpt import ENDING_SECONDS, draw_excerpt
 from melody_hf.corpus.composer.form import MAX_SECONDS
+from melody_hf.corpus.composer.rubato import with_rubato
 from melody_hf.corpus.genre import genre_of
 from melody_hf.corpus.piece import Piece
 from melody_hf.corpus.sources.manifest import Library, load_sources, write_credits
@@ -33,9 +34,10 @@ from melody_hf.corpus.sources.recordings import (
 from melody_hf.corpus.studio.banks import build_banks
 from melody_hf.corpus.studio.mixing import record
 from melody_hf.corpus.studio.soundfont import REMEDY, find_soundfonts
-from melody_hf.corpus.style import SYNTHESIZED, Style, rotation, select_styles, table
+from melody_hf.corpus.style import SYNTHESIZED, Style, load_instruments, rotation, select_styles
 from melody_hf.corpus.vorbis import encode_vorbis
 from melody_hf.files import PathLike, replacing, user_path
+from melody_hf.music.score import score_to_midi
 
 logger = logging.getLogger(__name__)
 
@@ -46,6 +48,8 @@ MAX_HOURS = 5000  # keeps the pieces' numbers within six digits
 MAX_RECORDED_SHARE = 0.2
 MIN_EXCERPT = 2  # seconds
 BATCH = 1000
+SOUND_SOURCES = ("instruments", "responses")  # the kinds that any rendered piece may use
+GENERAL_MIDI = Path("General MIDI")  # in place of a soundfont: a score may name any instrument
 Row = dict[str, Any]
 
 
@@ -58,6 +62,7 @@ class _Corpus:
     stereo: float
     excerpt: float | None
     library: Library
+    audio: bool
 
 
 def write_corpus(
@@ -72,6 +77,7 @@ def write_corpus(
     sources: PathLike | None = None,
     stereo: float = 0.04,
     excerpt: float | None = None,
+    audio: bool = True,
 ) -> Path:
     """Fill `folder` with at least `hours` of whole pieces, keeping those that are finished.
 
@@ -79,7 +85,8 @@ def write_corpus(
     are kept in stereo at 48 kHz; the others are mono at 24 kHz. Naming `styles` leaves out the
     recordings, and `styles="synthesized"` needs neither FluidSynth nor a soundfont. With `excerpt`,
     only so many seconds of each piece are rendered, beside its whole plan, so that the same hours
-    hold many more pieces.
+    hold many more pieces. With `audio=False`, a piece is only its score and its plan, which need no
+    soundfont in any style.
     """
     if not 0 < hours <= MAX_HOURS:
         raise ValueError(f"hours must be above 0 and at most {MAX_HOURS}, not {hours}.")
@@ -89,13 +96,17 @@ def write_corpus(
         raise ValueError(f"stereo is a share from 0 to 1, not {stereo}.")
     if excerpt is not None and not MIN_EXCERPT <= excerpt <= MAX_SECONDS:
         raise ValueError(f"excerpt is from {MIN_EXCERPT} to {MAX_SECONDS} seconds, not {excerpt}.")
+    if not audio and (excerpt or soundfonts):
+        raise ValueError("A corpus with no audio takes neither an excerpt nor soundfonts.")
     chosen = select_styles(styles)
-    library = _open_library(sources, soundfonts, chosen)
+    library = _open_library(sources, soundfonts, chosen if audio else [])
+    if not audio:
+        library = dataclasses.replace(library, fonts=(GENERAL_MIDI,))
     if sources or styles is None:
-        _warn_of_missing_sources(library)
+        _warn_of_missing_sources(library, audio)
     if not library.fonts:
         chosen = _without_soundfonts(chosen, were_named=styles is not None)
-    corpus = _Corpus(user_path(folder), seed, stereo, excerpt, library)
+    corpus = _Corpus(user_path(folder), seed, stereo, excerpt, library, audio)
     recipe = {
         "version": VERSION,
         "seed": seed,
@@ -106,15 +117,18 @@ def write_corpus(
     }
     if excerpt is not None:
         recipe["excerpt"] = float(excerpt)
+    if not audio:
+        recipe["audio"] = False
     with claim_folder(corpus.folder, recipe), _mapper(workers) as run:
         (corpus.folder / ROWS).mkdir(exist_ok=True)
-        build_banks(library, _possible_players(chosen), workers)
+        if audio:
+            build_banks(library, set(load_instruments()), workers)
         rows = _finished_rows(corpus.folder)
         total = round(hours * 3600)
         with tqdm(
             total=total, desc="Composing", unit="s", disable=None if progress else True
         ) as bar:
-            if styles is None:
+            if styles is None and audio:
                 _add_recordings(corpus, MAX_RECORDED_SHARE * hours * 3600, rows, run, bar)
             _add_pieces(corpus, hours * 3600, chosen, rows, run, bar)
         _write_index(corpus, rows)
@@ -138,9 +152,10 @@ def _open_library(
         return library
 
 
-def _warn_of_missing_sources(library: Library) -> None:
+def _warn_of_missing_sources(library: Library, audio: bool) -> None:
     missing = [source for source in load_sources().values() if source.name not in library.names]
-    if missing := [source for source in missing if source.kind != "soundfonts"]:
+    unused = ("soundfonts",) if audio else ("soundfonts", "recordings", *SOUND_SOURCES)
+    if missing := [source for source in missing if source.kind not in unused]:
         kinds = ", ".join(dict.fromkeys(source.kind for source in missing))
         names = f": {', '.join(source.name for source in missing)}" if library.names else ""
         logger.warning(
@@ -157,16 +172,6 @@ def _without_soundfonts(styles: list[Style], were_named: bool) -> list[Style]:
         logger.warning("Left out: %d styles that need a soundfont. %s", len(sampled), REMEDY)
         return select_styles(SYNTHESIZED)
     return styles
-
-
-def _possible_players(styles: list[Style]) -> set[str]:
-    parts = [
-        part
-        for style in styles
-        for part in (*style.parts, *genre_of(style).layers, *genre_of(style).backing)
-    ]
-    kits = ("kit",)  # a borrowed groove brings its own
-    return {name for part in parts for name in part.play} | {*table("arranging")["guests"], *kits}
 
 
 @contextmanager
@@ -216,26 +221,24 @@ def _add_pieces(
     """Pieces 0, 1, 2 and so on, until the folder holds `seconds`."""
     order = rotation([dataclasses.replace(s, weight=s.weight * genre_of(s).weight) for s in styles])
     seconds -= sum(row["seconds"] for row in rows.values() if "style" not in row)
+    # By number, since a folder of version 1 had other styles at the same numbers.
+    finished = {int(stem.split("-")[0]): row for stem, row in rows.items() if "style" in row}
     first, longest = 0, corpus.excerpt + ENDING_SECONDS if corpus.excerpt else MAX_SECONDS
     while seconds > 0:
         # No piece is longer, so a batch never holds one that is not needed.
         count = min(BATCH, int(seconds // longest) + 1)
         batch = [(n, order[n % len(order)]) for n in range(first, first + count)]
         # Pieces of one style share their rendered notes, so they are made together.
-        missing = [each for each in batch if _stem(*each) not in rows]
+        missing = [(number, style) for number, style in batch if number not in finished]
         waiting = sorted(missing, key=lambda each: each[1].name)
-        made = run(partial(_write_piece, corpus), waiting)
-        for each in [each for each in batch if _stem(*each) in rows] + waiting:
-            row = rows[_stem(*each)] = rows.get(_stem(*each)) or next(made)
+        kept = [finished[number] for number, _ in batch if number in finished]
+        for row in itertools.chain(kept, run(partial(_write_piece, corpus), waiting)):
+            rows[Path(row["file_name"]).stem] = row
             seconds -= row["seconds"]
             bar.update(round(row["seconds"]))
         first += count
         if count == BATCH:
             _write_index(corpus, rows)
-
-
-def _stem(number: int, style: Style) -> str:
-    return f"{number:06d}-{style.name}"
 
 
 def _write_piece(corpus: _Corpus, numbered: tuple[int, Style]) -> Row:
@@ -245,13 +248,21 @@ def _write_piece(corpus: _Corpus, numbered: tuple[int, Style]) -> Row:
         for stream in ("notes", "sound", "words", "layout")
     )
     piece = compose_piece(style, corpus.library, notes)
+    if not corpus.excerpt:  # an excerpt is placed in its plan by the steady tempo
+        piece = with_rubato(piece, notes)
     channels, rate = (2, STEREO_RATE) if layout.random() < corpus.stereo else (1, MONO_RATE)
     heard, start = draw_excerpt(piece, corpus.excerpt, layout) if corpus.excerpt else (piece, 0.0)
-    audio = record(heard, corpus.library, channels, rate, sound)
-    stem, plan = _stem(number, style), dataclasses.replace(piece.plan, first_beat=0.0 - start)
+    stem = f"{number:06d}-{style.name}"
+    plan = dataclasses.replace(piece.plan, first_beat=0.0 - start)
     plan.save(corpus.folder / f"{stem}.plan.toml")
     row = _describe(piece, words)
     row |= {"first_beat": plan.first_beat, "seconds": round(heard.seconds, 3)}
+    midi = score_to_midi(heard.score)
+    if not corpus.audio:
+        return _store(corpus.folder / f"{stem}.mid", midi, row)
+    with replacing(corpus.folder / f"{stem}.mid") as draft:
+        draft.write_bytes(midi)
+    audio = record(heard, corpus.library, channels, rate, sound)
     if channels == 1:  # as FLAC, these would take as much room as all else together
         return _store(corpus.folder / f"{stem}.ogg", encode_vorbis(audio, rate), row)
     flac = io.BytesIO()
@@ -295,7 +306,7 @@ def _write_index(corpus: _Corpus, rows: dict[str, Row]) -> None:
         name
         for name, source in load_sources().items()
         if name in recorded
-        or (source.kind in ("instruments", "responses") and corpus.library.files(name))
+        or (corpus.audio and source.kind in SOUND_SOURCES and corpus.library.files(name))
         or (source.kind == "soundfonts" and source.title.split()[0] in fonts)
     ]
     with replacing(corpus.folder / CREDITS) as draft:

@@ -7,8 +7,9 @@ rests, `-` holds, `|` is ignored.
 
 from typing import NamedTuple
 
-PITCHED_SYMBOLS = frozenset(" |.-123456789vw>rabcdefghxXmDU")
+PITCHED_SYMBOLS = frozenset(" |.-123456789vw>prabcdefghxXmDU")
 DRUM_SYMBOLS = frozenset(" |.-Xxo?")
+ARPEGGIO, CHORD_STROKES = "abcdefgh", "xXmDU"
 
 
 class Step(NamedTuple):
@@ -44,10 +45,9 @@ def read_steps(pattern: str, start: int, stop: int) -> list[Step]:
     return steps
 
 
-def swung(beat: float, swing: float, unit: float) -> float:
-    """Delay the second half of each `unit` of beats. Triplets are already where they belong."""
-    if beat % 1 > 0.01 and abs(beat * 3 - round(beat * 3)) < 1e-6:
-        return beat
-    whole, phase = divmod(beat / unit, 1)
-    late = (swing - 0.5) * 2 * min(phase, 1 - phase)
-    return (whole + phase + late) * unit
+def in_triplets(beat: str) -> str:
+    """A beat of eighths or sixteenths, for a compound metre."""
+    if len(beat) == 2:
+        is_running = "." not in beat and "-" not in beat
+        return beat + beat[1] if is_running else f"{beat[0]}-{beat[1]}"
+    return beat[0] + beat[2:] if len(beat) == 4 else beat

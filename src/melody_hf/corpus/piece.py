@@ -9,6 +9,7 @@ from melody_hf.corpus.theory import Note
 from melody_hf.music.plan import PARTS, Plan
 from melody_hf.music.score import Score, ScoreNote, Staff
 
+SHORTEST = 0.01  # seconds between two strokes of one note
 MUTED_SECONDS = 0.06  # how long a muted string sounds
 UNISON_SECONDS = 0.07  # two players who strike one pitch within this time play one note
 
@@ -42,6 +43,7 @@ class Piece:
     groove_of: Style | None = None  # the style whose drum part it borrows
     layers: Sequence[str] = ()  # instruments that joined the style's own band
     sources: Sequence[str] = ()  # that its notes come from
+    ring_beats: float = 0.0  # from its final chord to its end
     beats: Sequence[float] = ()  # as in a `Score`. They end where the plan does.
 
     @property
@@ -69,20 +71,15 @@ class Piece:
 
 
 def _merged(tracks: Sequence[Track], end: float) -> list[ScoreNote]:
-    """As on one keyboard, where a key is released before it is struck again."""
+    """Of a note that several of them play, only the first stays."""
     played = [(note, place) for place, track in enumerate(tracks) for note in track.notes]
-    notes: list[ScoreNote] = []
-    latest: dict[int, tuple[int, int]] = {}  # of each pitch: its index in `notes`, and its track
-    for note, place in sorted(each for each in played if each[0].start < end):
-        if note.pitch in latest:
-            index, other = latest[note.pitch]
-            gap = note.start - notes[index].start
-            if gap < (0.01 if other == place else UNISON_SECONDS):
-                continue
-            if gap < notes[index].length:
-                notes[index] = notes[index]._replace(length=gap)
-        length = min(note.length, MUTED_SECONDS) if note.muted else note.length
-        velocity = min(127, max(1, round(127 * note.velocity)))
-        latest[note.pitch] = len(notes), place
-        notes.append(ScoreNote(note.start, min(length, end - note.start), note.pitch, velocity))
+    notes = []
+    latest: dict[int, tuple[float, int]] = {}  # of each pitch: its start, and its track
+    for note, place in sorted(each for each in played if each[0].start < end - SHORTEST):
+        start, other = latest.get(note.pitch, (-1.0, place))
+        if note.start - start >= (SHORTEST if other == place else UNISON_SECONDS):
+            length = min(note.length, end - note.start, MUTED_SECONDS if note.muted else end)
+            velocity = min(127, max(1, round(127 * note.velocity)))
+            notes.append(ScoreNote(note.start, length, note.pitch, velocity))
+            latest[note.pitch] = note.start, place
     return notes

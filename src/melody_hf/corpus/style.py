@@ -8,7 +8,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from melody_hf.corpus.notation import DRUM_SYMBOLS, PITCHED_SYMBOLS, fits
+from melody_hf.corpus.notation import ARPEGGIO, CHORD_STROKES, DRUM_SYMBOLS, PITCHED_SYMBOLS, fits
+from melody_hf.music.keys import parse_key
+from melody_hf.music.metre import parse_time_signature
 
 SYNTHESIZED = "synthesized"  # stands for every style that needs no soundfont
 HOME = Path(__file__).parent
@@ -74,6 +76,10 @@ class Part:
     echo: float = 0.0
     send: float = 1.0
 
+    @property
+    def plays_chords(self) -> bool:
+        return bool(set("".join(self.patterns)) & set(ARPEGGIO + CHORD_STROKES))
+
 
 @dataclass(frozen=True)
 class Style:
@@ -86,6 +92,10 @@ class Style:
     weight: int = 1
     minor: float = 0.4
     waltz: float = 0.0
+    metres: Sequence[str] = ()
+    modes: Sequence[str] = ()
+    keys: Sequence[str] = ()
+    form: str = ""
     swing: float = 0.5
     swing_unit: float = 1.0
     looseness: float = 4.0
@@ -97,6 +107,12 @@ class Style:
     room: float = 1.1
     guests: float = 0.0
     duet: bool = False
+    recast: float = 0.0
+
+    @property
+    def is_genre(self) -> bool:
+        """The other styles are named after their instruments, and so keep them."""
+        return self.kind in ("bands", "electronic")
 
     @property
     def needs_soundfont(self) -> bool:
@@ -129,7 +145,13 @@ def read_style(name: str, kind: str, fields: dict[str, Any]) -> Style:
         style = Style(name, kind, **{**fields, "parts": parts})
         if not parts or style.harmony not in table("harmony"):
             raise ValueError(f"it needs parts, and a harmony out of {', '.join(table('harmony'))}")
-        for metre in [3] * (style.waltz > 0) + [4] * (style.waltz < 1):
+        if style.form and style.form not in table("arranging")["forms"]:
+            raise ValueError(f"arranging.toml has no form {style.form!r}")
+        for key in (*style.keys, *(f"C {mode}" for mode in style.modes)):
+            parse_key(key)
+        listed = [parse_time_signature(metre).beats for metre in style.metres]
+        usual = [3] * (style.waltz > 0) + [4] * (style.waltz < 1)
+        for metre in [3 if beats == 3 else 4 for beats in listed] or usual:
             if stuck := [part for part in parts if not _can_play(part, metre)]:
                 raise ValueError(
                     f"the part for {stuck[0].play[0]} has nothing that fits a bar of {metre} beats"

@@ -4,9 +4,11 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from melody_hf.corpus.composer.form import COMPOUND_TEMPO
+from melody_hf.corpus.composer.form import tempo_factor
 from melody_hf.corpus.piece import Piece
 from melody_hf.corpus.style import load_instruments, table
+from melody_hf.music.keys import parse_key
+from melody_hf.music.metre import parse_time_signature
 
 Facts = dict[str, list[str]]
 PACES = ((78, "slow"), (100, "relaxed"), (122, "medium"), (148, "quick"), (float("inf"), "fast"))
@@ -35,7 +37,7 @@ def facts_of(piece: Piece) -> Facts:
 def pace_of(piece: Piece) -> str:
     """Slow and fast are for the style: slow techno is quicker than a fast ballad."""
     bpm, (low, high) = piece.plan.bpm or 0, piece.style.bpm
-    bpm /= COMPOUND_TEMPO if (piece.plan.time_signature or "").endswith("/8") else 1
+    bpm /= tempo_factor(piece.style, parse_time_signature(piece.plan.time_signature or "4/4"))
     if not low * 0.92 <= bpm <= high * 1.06:
         return "slower" if bpm < low else "faster"
     return next(name for limit, name in PACES if bpm * piece.style.felt < limit)
@@ -43,7 +45,7 @@ def pace_of(piece: Piece) -> str:
 
 def _pace_and_mood(piece: Piece) -> Facts:
     wording, own = table("wording"), table("captions")
-    pace, mode = pace_of(piece), (piece.plan.key or "major").split()[-1]
+    pace, mode = pace_of(piece), parse_key(piece.plan.key or "C").quality
     is_slow, is_fast = pace in ("slower", "slow", "relaxed"), pace in ("faster", "quick", "fast")
     usual = piece.style.energy or ENERGY_OF_PACE.get(pace, "easy")
     step = (pace == "faster") - (pace == "slower") - ("drums" in piece.left_out)
@@ -118,7 +120,8 @@ def _everyone(names: list[str]) -> list[str]:
 def _harmony_and_metre(piece: Piece) -> Facts:
     plan = piece.plan
     metres = table("captions")["metres"][plan.time_signature]
-    is_usual = plan.time_signature == ("3/4" if piece.style.waltz > 0.5 else "4/4")
+    usual = piece.style.metres or ["3/4" if piece.style.waltz > 0.5 else "4/4"]
+    is_usual = plan.time_signature in usual
     return {
         "key": [plan.key] if plan.key else [],
         "mode": plan.key.split()[1:] if plan.key else [],

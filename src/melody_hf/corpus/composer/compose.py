@@ -3,22 +3,24 @@
 import dataclasses
 import random
 
+from melody_hf.corpus.composer.band import Band
 from melody_hf.corpus.composer.drummers import Drummer, find_drummer
 from melody_hf.corpus.composer.form import Outline, draw_outline
 from melody_hf.corpus.composer.intensity import draw_intensities, intensity_of_density
 from melody_hf.corpus.composer.labels import describe_section
-from melody_hf.corpus.composer.lineup import Lineup, Player, draw_lineup, who_plays
+from melody_hf.corpus.composer.lineup import Lineup, draw_lineup, staggered
 from melody_hf.corpus.composer.metres import pattern_beats
 from melody_hf.corpus.composer.performance import Feel, perform, swing_at
+from melody_hf.corpus.composer.playable import within_voices
+from melody_hf.corpus.composer.players import Player
 from melody_hf.corpus.composer.progressions import write_chords
 from melody_hf.corpus.composer.scores import arrange_score
-from melody_hf.corpus.composer.writing import SectionDraft, closing_notes, with_fill, write_notes
 from melody_hf.corpus.genre import Genre, genre_of, load_era
 from melody_hf.corpus.piece import Piece, Track
 from melody_hf.corpus.sources.manifest import Library
 from melody_hf.corpus.style import Style, table
-from melody_hf.corpus.theory import Harmony, Note, ScaleChord
-from melody_hf.music.plan import Plan
+from melody_hf.corpus.theory import Note
+from melody_hf.music.plan import Plan, Section
 
 HUMAN_DRUMMERS = 0.35  # of the pieces whose style has any
 ROOMS, DRY_ROOMS = (0.4, 1, 1, 1.4, 2.2), (0.3, 0.6, 0.6, 1, 1.4)  # factors on a style's reverb
@@ -34,8 +36,9 @@ def compose_piece(style: Style, library: Library, rng: random.Random) -> Piece:
     if piece := arrange_score(blank, library, rng):
         return _with_intensities(piece)
 
-    outline = draw_outline(style, genre, rng)
     lineup = draw_lineup(style, genre, bool(library.fonts), rng)
+    instruments = dict.fromkeys(player.instrument for player in lineup.players)
+    outline = draw_outline(style, genre, instruments, library, rng)
     feel = Feel(
         outline.bpm,
         swing=0.5 if outline.signature.is_compound else swing_at(style, outline.bpm),
@@ -46,41 +49,57 @@ def compose_piece(style: Style, library: Library, rng: random.Random) -> Piece:
     drummer = _draw_drummer(style, lineup, outline, feel, library, rng)
     if drummer and feel.swing_unit == 1:  # the band follows the drummer
         feel = dataclasses.replace(feel, swing=drummer.beat.swing)
-
+    chords = write_chords(outline, style, genre, rng)
     intensities = draw_intensities([name for name, _ in outline.sections], rng)
-    band = _Band(outline, intensities, lineup.players, drummer, seed=rng.getrandbits(64))
-    sections, first_beat = [], 0
-    notes_of: list[list[Note]] = [[] for _ in lineup.players]
-    for index, chords in enumerate(write_chords(outline, style, genre, rng)):
-        played = band.play_section(index, chords)
-        for place, notes in played.items():
-            notes_of[place] += [note._replace(start=first_beat + note.start) for note in notes]
-        heard = [(lineup.players[place], notes) for place, notes in played.items()]
-        name = outline.sections[index][0]
-        beats, intensity = outline.signature.beats, intensities[index]
-        sections.append(describe_section(name, chords, heard, beats, outline.key, intensity))
-        first_beat += len(chords)
+    players = staggered(lineup.players, style, max(intensities), rng)
+    band = Band(outline, chords, intensities, players, drummer, seed=rng.getrandbits(64))
+    sections, notes_of = _play(band)
 
-    tracks: list[Track] = []
-    for player, notes in zip(lineup.players, notes_of, strict=True):
-        is_take = drummer and player is band.kit  # its timing is the drummer's own
-        own_feel = Feel(feel.bpm) if is_take else feel
-        for take, pan in enumerate(_pans(player, genre, len(tracks), rng) if notes else ()):
-            performed = perform(notes, player.part, own_feel, rng)
-            tracks.append(Track(player.role, player.part, player.name, performed, pan, take > 0))
-    silent = {player.role for player in lineup.players} - {track.role for track in tracks}
-    key = outline.key.name if any(track.role != "drums" for track in tracks) else None
+    heard = [player for player, notes in zip(players, notes_of, strict=True) if notes]
+    roles = {player.role for player in heard}
+    key = outline.key.name if roles != {"drums"} else None
+    sources = ["groove"] if drummer and band.kit in heard else []
     return dataclasses.replace(
         blank,
         plan=Plan(outline.bpm, key, str(outline.signature), sections, outline.ending),
-        tracks=tracks,
+        tracks=_perform(band, notes_of, feel, genre, rng),
         swing=feel.swing,
-        guest=lineup.guest if any(track.role == "lead" for track in tracks) else None,
-        left_out=sorted({*lineup.left_out, *silent}),
-        groove_of=None if "drums" in silent else lineup.groove_of,
-        layers=[track.player for track in tracks if any(track.part is p for p in genre.layers)],
-        sources=["groove"] if drummer and "drums" not in silent else [],
+        guest=lineup.guest if "lead" in roles else None,
+        left_out=sorted({*lineup.left_out, *(player.role for player in players)} - roles),
+        groove_of=lineup.groove_of if band.kit in heard else None,
+        layers=[player.name for player in heard if player.is_extra],
+        sources=[*sources, outline.borrowed.source] if outline.borrowed else sources,
+        ring_beats=len(chords[-1]) - outline.final_beat if outline.final_beat else 0,
     )
+
+
+def _play(band: Band) -> tuple[list[Section], list[list[Note]]]:
+    """The plan's sections, and each player's notes in beats from the start of the piece."""
+    sections, first_beat, outline = [], 0, band.outline
+    notes_of: list[list[Note]] = [[] for _ in band.players]
+    for index, chords in enumerate(band.chords):
+        played = band.play_section(index)
+        for place, notes in played.items():
+            notes_of[place] += [Note(first_beat + note.start, *note[1:]) for note in notes]
+        heard = [(band.players[place], notes) for place, notes in played.items()]
+        name, beats = outline.sections[index][0], outline.signature.beats
+        section = describe_section(name, chords, heard, beats, outline.key, band.intensities[index])
+        sections.append(section)
+        first_beat += len(chords)
+    return sections, notes_of
+
+
+def _perform(
+    band: Band, notes_of: list[list[Note]], feel: Feel, genre: Genre, rng: random.Random
+) -> list[Track]:
+    tracks: list[Track] = []
+    for player, notes in zip(band.players, notes_of, strict=True):
+        is_take = band.drummer and player is band.kit  # its timing is the drummer's own
+        own_feel = Feel(feel.bpm) if is_take else feel
+        for take, pan in enumerate(_pans(player, genre, len(tracks), rng) if notes else ()):
+            played = within_voices(perform(notes, player.part, own_feel, rng), player.kind)
+            tracks.append(Track(player.role, player.part, player.name, played, pan, take > 0))
+    return tracks
 
 
 def _with_intensities(piece: Piece) -> Piece:
@@ -98,7 +117,8 @@ def _draw_drummer(
     style: Style, lineup: Lineup, outline: Outline, feel: Feel, library: Library, rng: random.Random
 ) -> Drummer | None:
     styles = table("arranging")["drummers"].get((lineup.groove_of or style).name)
-    has_kit = any(player.part.grooves for player in lineup.players)
+    kit = next((player for player in lineup.players if player.part.grooves), None)
+    has_kit = kit and kit.instrument not in ("hand drums", "percussion")
     if styles and has_kit and str(outline.signature) == "4/4" and rng.random() < HUMAN_DRUMMERS:
         swing = feel.swing if feel.swing_unit == 1 else 0.5
         return find_drummer(library, styles, outline.bpm, swing, rng)
@@ -112,55 +132,3 @@ def _pans(player: Player, genre: Genre, place: int, rng: random.Random) -> list[
     if genre.double_tracks and player.name in GUITARS:
         return [-0.75, 0.75]
     return [(-1) ** place * rng.uniform(0.1, 0.5)]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Band:
-    outline: Outline
-    intensities: list[float]
-    players: list[Player]
-    drummer: Drummer | None
-    seed: int
-
-    @property
-    def kit(self) -> Player | None:
-        return next((player for player in self.players if player.part.grooves), None)
-
-    def _rng(self, *labels: object) -> random.Random:
-        """The same labels give the same draws, which is how a section comes back."""
-        return random.Random("/".join(map(str, (self.seed, *labels))))
-
-    def play_section(self, index: int, chords: list[ScaleChord]) -> dict[int, list[Note]]:
-        """The notes of those who play, by their place in the lineup."""
-        outline, (name, _) = self.outline, self.outline.sections[index]
-        is_last = index == len(outline.sections) - 1
-        end = outline.final_beat if is_last and outline.final_beat else len(chords)
-        intensity = self.intensities[index]
-        harmony = Harmony(outline.key, pattern_beats(outline.signature), tuple(chords[:end]))
-        section = SectionDraft(name, harmony, outline.signature, intensity)
-        present = who_plays(self.players, name, intensity, self._rng(name))
-        played = {}
-        for place, player in enumerate(self.players):
-            if player in present:
-                notes = self._write(place, section, index)
-                if end < len(chords):
-                    closing = dataclasses.replace(harmony, chords=tuple(chords[end:]))
-                    last = closing_notes(player, closing, notes, outline.bpm)
-                    notes += [note._replace(start=end + note.start) for note in last]
-                played[place] = notes
-        return played
-
-    def _write(self, place: int, section: SectionDraft, index: int) -> list[Note]:
-        player, rng = self.players[place], self._rng(section.name, place)
-        if player is self.kit and self.drummer and section.intensity > 0.35:
-            notes = self.drummer.beat.play(section.beats, section.intensity, rng)
-        else:
-            notes = write_notes(player, section, rng)
-        if player is self.kit and player.part.fills:
-            if index < len(self.outline.sections) - 1 or self.outline.final_beat:
-                notes = with_fill(notes, section, self.drummer, self._rng("fill", index))
-            if index and section.intensity > 0.6:
-                notes.append(Note(0, 1, table("drums")["keys"]["crash"], 0.8))
-        rise = 0.3 / section.beats if section.name == "build" else 0
-        strength = 0.6 + 0.5 * section.intensity - rise * section.beats / 2
-        return [n._replace(velocity=n.velocity * (strength + rise * n.start)) for n in notes]

@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 
-from melody_hf.corpus.notation import beats_of
+from melody_hf.corpus.notation import ARPEGGIO, CHORD_STROKES, beats_of
 
-ARPEGGIO = "abcdefgh"
-CHORD_STROKES = "xXmDU"
 # The intensities under which a part only holds notes, loses its weakest strokes, and takes its
 # simpler patterns; and those over which it takes its busier patterns, and adds strokes.
 HOLDS, THINS, SIMPLER, BUSIER, FILLS_IN = 0.17, 0.38, 0.55, 0.72, 0.85

@@ -3,8 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 
-from melody_hf.corpus.composer.lineup import Player
-from melody_hf.corpus.style import load_instruments
+from melody_hf.corpus.composer.players import Player
 from melody_hf.corpus.theory import Note, ScaleChord
 from melody_hf.music.chords import NO_CHORD, QUALITY_OF, Bar, Chord, Slot, format_chords
 from melody_hf.music.keys import Key
@@ -28,7 +27,7 @@ def describe_section(
 def parts_of(played: Played) -> Mapping[str, list[str]]:
     parts: dict[str, list[str]] = {}
     for player, notes in played:
-        name = load_instruments()[player.name].name
+        name = player.instrument
         if notes and name not in parts.get(player.role, ()):
             parts.setdefault(player.role, []).append(name)
     return parts
@@ -56,9 +55,11 @@ def _as_played(chord: ScaleChord, start: int, end: int, played: Played) -> Slot:
         for note in notes
         if start <= note.start < end - 0.5
     }
-    if heard == {0, 7}:
+    voicings = {player.part.voicing for player, _ in played}
+    if chord.is_drone or (heard == {0, 7} and "power" in voicings):
         return Chord(chord.root, "5")
     written = set(chord.intervals)
-    with_ninth = QUALITY_OF.get(tuple(sorted(written | heard & {2})))
+    ninth = heard & {2} if "rootless" in voicings else set()
+    with_ninth = QUALITY_OF.get(tuple(sorted(written | ninth)))
     quality = QUALITY_OF[tuple(sorted(written))] if with_ninth is None else with_ninth
-    return Chord(chord.root, quality)
+    return Chord(chord.root, quality, chord.bass_class if chord.bass else None)

@@ -10,6 +10,7 @@ from melody_hf.corpus.theory import Harmony, Note, nearest, pitches_in
 
 # One letter a bar. Equal letters share rhythm and contour, and `z` is a cadence.
 FORMS = ("abazabcz", "aabzaacz", "abacabaz", "aabzccaz", "ababcdaz")
+TWELVE_BAR_FORMS = ("abazabazcdcz", "aabzaabzccbz", "azazazazcdaz")  # a line, its repeat, an answer
 Motif = list[tuple[Step, int]]  # each step with its distance, in scale steps, from the note before
 
 
@@ -20,7 +21,8 @@ def write_tune(
     metre = harmony.beats_per_bar
     cells = [cell for cell in rhythms["cells"] if len(cell.split()) == metre]
     endings = [cell for cell in rhythms["cadences"] if len(cell.split()) == metre]
-    form = rng.choice(FORMS)
+    bars = len(harmony.chords) // metre
+    form = rng.choice(TWELVE_BAR_FORMS if bars == 12 else FORMS)
     motifs = {
         letter: _motif(rng.choice(endings if letter == "z" else cells), metre, rhythms, rng)
         for letter in sorted(set(form))
@@ -28,8 +30,8 @@ def write_tune(
     span = part.high - part.low
     openings = {letter: part.low + span * rng.uniform(0.25, 0.75) for letter in motifs}
     notes: list[Note] = []
-    for bar in range(len(harmony.chords) // metre):
-        letter = form[bar % len(form)]
+    for bar in range(bars):
+        letter = "z" if 0 < bar == bars - 1 else form[bar % len(form)]
         # The main motif returns to its own register, so that it is heard as a repeat; the others
         # join on.
         opening = openings[letter]
@@ -58,10 +60,9 @@ def _realise(
         start = first + step.start
         # A note tied over a change belongs to the new chord.
         chord = harmony.at(start + min(step.length / 2, 0.5))
-        is_diatonic = part.scale == "diatonic"
-        classes = chord.above_root(chord.scale) if is_diatonic else harmony.key.classes(part.scale)
-        ladder = pitches_in(classes, part.low, part.high)
-        stable = [pitch for pitch in ladder if pitch % 12 in chord.classes] or ladder
+        ladder = pitches_in(harmony.scale_over(chord, part.scale), part.low, part.high)
+        resting = chord.above_root(chord.scale[:5:2]) if chord.is_drone else chord.classes
+        stable = [pitch for pitch in ladder if pitch % 12 in resting] or ladder
         if i == 0:
             pitch = nearest(stable, opening)
         else:
@@ -87,6 +88,7 @@ def _ornament(
     for note, following in zip(notes, [*notes[1:], notes[-1]], strict=True):
         is_before_beat = following.start % 1 == 0 and 0 < following.start - note.start <= 0.5
         leads_on = note.length <= 0.5 and is_before_beat
+        leads_on = leads_on and following.pitch > part.low
         if leads_on and abs(following.pitch - note.pitch) <= 3 and rng.random() < part.chromatic:
             note = note._replace(pitch=following.pitch - 1)
         if part.tremolo and note.length >= 1:
@@ -97,6 +99,8 @@ def _ornament(
             continue
         played.append(note)
         if note.length >= 1 and rng.random() < part.double_stops:
-            below = pitches_in(harmony.at(note.start + 0.5).classes, note.pitch - 9, note.pitch - 3)
-            played.append(note._replace(pitch=below[-1], velocity=note.velocity * 0.8))
+            below = pitches_in(
+                harmony.at(note.start + 0.5).classes, max(part.low, note.pitch - 9), note.pitch - 3
+            )
+            played += [note._replace(pitch=p, velocity=note.velocity * 0.8) for p in below[-1:]]
     return played

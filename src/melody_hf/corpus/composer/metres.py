@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from melody_hf.corpus.notation import beats_of
+from melody_hf.corpus.notation import beats_of, in_triplets
 from melody_hf.corpus.style import Part, table
 from melody_hf.music.metre import TimeSignature
 
@@ -24,9 +24,8 @@ def pattern_beats(signature: TimeSignature) -> int:
 
 def fit_part(part: Part, signature: TimeSignature) -> Part:
     grooves = [{drum: _fit(line, signature) for drum, line in g.items()} for g in part.grooves]
-    fills = "triplets" if part.fills and signature.is_compound else part.fills
     patterns = _fit_all(part.patterns, signature)
-    return dataclasses.replace(part, patterns=patterns, grooves=grooves, fills=fills)
+    return dataclasses.replace(part, patterns=patterns, grooves=grooves)
 
 
 def fit_rhythms(tune: str, signature: TimeSignature) -> dict[str, Any]:
@@ -49,11 +48,4 @@ def _fit(pattern: str, signature: TimeSignature) -> str:
     beats *= max(1, written // len(beats))
     taken = BEATS_TAKEN.get((written, pattern_beats(signature)), range(written))
     fitted = [beats[(bar + i) % len(beats)] for bar in range(0, len(beats), written) for i in taken]
-    return " ".join(map(_in_triplets, fitted) if signature.is_compound else fitted)
-
-
-def _in_triplets(beat: str) -> str:
-    if len(beat) == 2:
-        is_running = "." not in beat and "-" not in beat
-        return beat + beat[1] if is_running else f"{beat[0]}-{beat[1]}"
-    return beat[0] + beat[2:] if len(beat) == 4 else beat
+    return " ".join(map(in_triplets, fitted) if signature.is_compound else fitted)

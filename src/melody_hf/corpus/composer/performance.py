@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from melody_hf.corpus.composer.drummers import ACCENTS, SWING_TEMPI, SWINGS
-from melody_hf.corpus.notation import swung
 from melody_hf.corpus.style import Part, Style
 from melody_hf.corpus.theory import Note
+from melody_hf.music.swing import swung
 
 
 @dataclass(frozen=True)

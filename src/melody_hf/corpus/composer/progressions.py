@@ -1,76 +1,108 @@
 """The chords of each section."""
 
 import dataclasses
+import itertools
 import random
 
 from melody_hf.corpus.composer.form import Outline
 from melody_hf.corpus.genre import Genre
+from melody_hf.corpus.harmony import HarmonyFamily, in_mode, load_family
 from melody_hf.corpus.style import Style, table
-from melody_hf.corpus.theory import ScaleChord, parse_chord
+from melody_hf.corpus.theory import ScaleChord, chord_in_key, parse_chord
 from melody_hf.music.keys import Key
 
-BORROWED, INVENTED = 0.15, 0.3  # shares of pieces, and of progressions
-LENDERS = ("pop", "pop", "folk", "classical", "soul", "jazz", "rock")
-# These are what their styles are known by, so nothing is invented for them.
-FIXED = ("blues", "hijaz", "sinister", "jazz")
+BORROWED = 0.15  # the share of pieces that take another family's harmony
 # A section that has no progression of its own takes that of another.
 TAKES_AFTER = {"intro": "chorus", "outro": "chorus", "drop": "chorus", "solo": "verse"}
+Progression = list[list[ScaleChord]]  # the chords of a bar share it evenly
 
 
 def write_chords(
     outline: Outline, style: Style, genre: Genre, rng: random.Random
 ) -> list[list[ScaleChord]]:
     """For each section, one chord a beat. A section that comes back has the same ones."""
+    family = load_family(style.harmony)
+    if family.borrows and rng.random() < BORROWED:
+        family = load_family(rng.choice(family.borrows))
     key, beats = outline.key, outline.signature.beats
-    family = rng.choice(LENDERS) if rng.random() < BORROWED else style.harmony
-    bars_a_chord = 2 if outline.bar_seconds < rng.uniform(0.9, 1.6) and family != "blues" else 1
-    progressions: dict[str, list[list[ScaleChord]]] = {}
-    written: dict[str, list[ScaleChord]] = {}
+    cadence = [parse_chord(c, key) for c in rng.choice(in_mode(family.cadences, key)).split()]
+    themes = _draw_themes(outline, family, genre, rng)
+    turnarounds = family.turnarounds * (0.4 if genre.loops else 1)
+    inverts = rng.random() < family.inversions
+    written: dict[tuple[str, int], list[ScaleChord]] = {}
     sections = []
     for index, (name, bars) in enumerate(outline.sections):
         final_beat = outline.final_beat if index == len(outline.sections) - 1 else None
-        theme = TAKES_AFTER.get(name, name)
-        if theme not in progressions:
-            # A vamp alone is monotonous and leaves the key open, so other sections move more.
-            moves_on = family in ("drone", "vamp") and theme != "verse" and rng.random() < 0.7
-            own = ("soul" if family == "drone" else "pop") if moves_on else family
-            draws = [_draw_progression(own, key, genre.colour, rng) for _ in range(3)]
-            # The first theme sets the key. Later ones may wander, or only hint at it.
-            sets_key = not progressions or rng.random() < 0.4
-            clearest = max(draws, key=lambda bars: _key_clarity(bars, key))
-            progressions[theme] = clearest if sets_key else draws[0]
-        if name not in written:
-            loop = [bar for bar in progressions[theme] for _ in range(bars_a_chord)]
-            looped = [loop[bar % len(loop)] for bar in range(bars)]
+        count = -(-final_beat // beats) if final_beat else bars
+        if (name, count) not in written:
+            theme = themes[name]
+            # In a set form, an intro or an outro is the end of the tune.
+            first = -count if outline.has_set_form and name in ("intro", "outro") else 0
+            looped = [theme[bar % len(theme)] for bar in range(first, first + count)]
             chords = [bar[beat * len(bar) // beats] for bar in looped for beat in range(beats)]
-            if bars >= 4 and rng.random() < (0.3 if genre.loops else 0.7):
-                chords[-beats:] = [_dominant(key, family, rng)] * beats
-            written[name] = chords
-        chords = list(written[name])
+            if count >= 4 and name not in outline.song and rng.random() < turnarounds:
+                chords[-beats:] = [cadence[1]] * beats
+            written[name, count] = _inverted(chords) if inverts else chords
+        chords = list(written[name, count])
         if final_beat is not None:
-            approach = min(beats, final_beat)
-            cadence = [_dominant(key, family, rng)] * approach
-            if family != "blues":
-                cadence[: approach // 2] = [_subdominant(key, family)] * (approach // 2)
-            chords = chords[: final_beat - approach] + cadence
-            chords += [_tonic(key, family)] * (bars * beats - final_beat)
+            chords = _closed(chords[:final_beat], cadence, beats, outline.has_set_form)
+            chords += [cadence[2]] * (bars * beats - final_beat)
         sections.append(chords)
     return sections
 
 
+def _draw_themes(
+    outline: Outline, family: HarmonyFamily, genre: Genre, rng: random.Random
+) -> dict[str, Progression]:
+    """By the name of each section."""
+    key = outline.key
+    is_hurried = outline.bar_seconds < rng.uniform(0.9, 1.6) and not outline.has_set_form
+    themes = {
+        name: [[chord_in_key(chord, key) for chord in bar] for bar in bars]
+        for name, bars in outline.song.items()
+    }
+    for name, bars in outline.sections:
+        theme = TAKES_AFTER.get(name, name)
+        if outline.form == "blues" and themes:  # every chorus of a blues has the same changes
+            theme = next(iter(themes))
+        if name not in themes and theme not in themes:
+            # A vamp alone is monotonous and leaves the key open, so other sections move more.
+            moves_on = family.moves_on_to and theme != "verse" and rng.random() < 0.7
+            own = load_family(family.moves_on_to) if moves_on else family
+            draws = [_draw_progression(own, key, genre.colour, rng) for _ in range(3)]
+            # The first theme sets the key. Later ones may wander, or only hint at it.
+            sets_key = not themes or rng.random() < 0.4
+            drawn = max(draws, key=lambda bars: _key_clarity(bars, key)) if sets_key else draws[0]
+            is_doubled = is_hurried and bars >= 2 * len(drawn)
+            themes[theme] = [bar for bar in drawn for _ in range(1 + is_doubled)]
+        themes.setdefault(name, themes.get(theme, []))
+    return themes
+
+
+def _closed(
+    chords: list[ScaleChord], cadence: list[ScaleChord], beats: int, has_set_form: bool
+) -> list[ScaleChord]:
+    """Leading to the final chord. A set form that has come home already needs no approach."""
+    if has_set_form and chords[-1].root == cadence[2].root:
+        return chords
+    approach = min(beats, len(chords))
+    before = [cadence[0]] * (approach // 2) + [cadence[1]] * (approach - approach // 2)
+    return chords[:-approach] + before
+
+
 def _draw_progression(
-    family: str, key: Key, colour: float, rng: random.Random
-) -> list[list[ScaleChord]]:
-    if family not in FIXED and rng.random() < INVENTED:
-        numerals = _invent(key.mode, rng)
-        colour = 0.9 if family in ("soul", "drone") else colour
+    family: HarmonyFamily, key: Key, colour: float, rng: random.Random
+) -> Progression:
+    if rng.random() < family.invents:
+        numerals, colour = _invent(key.quality, rng), max(colour, family.sevenths)
     else:
-        numerals = rng.choice(table("harmony")[family][key.mode]).split()
+        numerals = rng.choice(in_mode(family.progressions, key)).split()
+    colour *= family.colours
     bars = [[parse_chord(numeral, key) for numeral in bar.split(",")] for bar in numerals]
     return [[_coloured(c, rng) if rng.random() < colour else c for c in bar] for bar in bars]
 
 
-def _key_clarity(bars: list[list[ScaleChord]], key: Key) -> int:
+def _key_clarity(bars: Progression, key: Key) -> int:
     """How many notes of the scale the chords sound, less those from outside it."""
     heard = {note for bar in bars for chord in bar for note in chord.classes}
     return len(heard & set(key.classes())) - len(heard - set(key.classes()))
@@ -98,18 +130,17 @@ def _coloured(chord: ScaleChord, rng: random.Random) -> ScaleChord:
     return dataclasses.replace(chord, intervals=rng.choice(options or [chord.intervals]))
 
 
-def _dominant(key: Key, family: str, rng: random.Random) -> ScaleChord:
-    if family in ("jazz", "blues", "classical", "andalusian"):
-        return parse_chord("V7", key)
-    choices = ("V", "V", "IV") if key.mode == "major" else ("VII", "VII", "V", "iv")
-    return parse_chord(rng.choice(choices), key)
+def _inverted(chords: list[ScaleChord]) -> list[ScaleChord]:
+    """With the third in the bass where that makes it move by step, and in a diminished triad.
 
-
-def _subdominant(key: Key, family: str) -> ScaleChord:
-    major, minor = ("ii7", "iio7") if family == "jazz" else ("IV", "VI")
-    return parse_chord(major if key.mode == "major" else minor, key)
-
-
-def _tonic(key: Key, family: str) -> ScaleChord:
-    major, minor = ("I6", "i7") if family == "jazz" else ("I", "i")
-    return parse_chord(major if key.mode == "major" else minor, key)
+    The first chord and the cadence keep their roots.
+    """
+    runs = [(chord, len(list(run))) for chord, run in itertools.groupby(chords)]
+    for index in range(1, len(runs) - 2):
+        (before, _), (chord, count), (after, _) = runs[index - 1 : index + 2]
+        third = chord.root + chord.intervals[1]
+        steps = [(third - before.bass_class + 2) % 12, (after.root - third + 2) % 12]
+        is_smooth = max(steps) <= 4 and not before.bass and chord.intervals[1] in (3, 4)
+        if is_smooth or chord.intervals == (0, 3, 6):
+            runs[index] = dataclasses.replace(chord, bass=chord.intervals[1]), count
+    return [chord for chord, count in runs for _ in range(count)]

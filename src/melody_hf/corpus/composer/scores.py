@@ -10,7 +10,6 @@ from typing import Any
 from melody_hf.corpus.composer.arrangements import band_passage
 from melody_hf.corpus.composer.hymns import read_hymn
 from melody_hf.corpus.composer.labels import Played
-from melody_hf.corpus.composer.lineup import Player
 from melody_hf.corpus.composer.musicxml import ScoreBar, read_score
 from melody_hf.corpus.composer.passages import (
     MIN_BARS,
@@ -21,6 +20,7 @@ from melody_hf.corpus.composer.passages import (
     in_sections,
     play_passage,
 )
+from melody_hf.corpus.composer.players import Player
 from melody_hf.corpus.piece import Piece
 from melody_hf.corpus.sources.manifest import Library
 from melody_hf.corpus.style import Part, table
