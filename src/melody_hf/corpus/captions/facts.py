@@ -15,6 +15,8 @@ PACES = ((78, "slow"), (100, "relaxed"), (122, "medium"), (148, "quick"), (float
 ENERGY_OF_PACE = {"slow": "calm", "relaxed": "calm", "quick": "lively", "fast": "lively"}
 ENERGIES = ("calm", "easy", "lively", "intense")
 STINGER_SECONDS, JINGLE_SECONDS = 7, 22
+SPARSE, DENSE = 0.35, 0.75  # every section's intensity is under the one, or over the other
+LIFT, STEADY = 0.25, 0.12  # a change of intensity that is heard as one, and one that is not
 _FILLERS = ("origin", "praise", "moment", "place", "person", "recording", "medium")
 _PLAIN_INSTRUMENTS = re.findall(
     r"\w+",
@@ -26,7 +28,7 @@ _PLAIN_INSTRUMENTS = re.findall(
 def facts_of(piece: Piece) -> Facts:
     """A fact that the piece lacks has no entry."""
     facts = _pace_and_mood(piece) | _players(piece) | _harmony_and_metre(piece)
-    facts |= _shape(piece) | _production(piece)
+    facts |= _shape(piece) | _intensity(piece) | _production(piece)
     facts["name"] = _names(piece, facts)
     facts |= {kind: table("wording")["fillers"][kind] for kind in _FILLERS}
     if not (facts["guest"] or facts["groove"] or piece.left_out):
@@ -43,13 +45,25 @@ def pace_of(piece: Piece) -> str:
     return next(name for limit, name in PACES if bpm * piece.style.felt < limit)
 
 
+def _intensities(piece: Piece) -> list[float]:
+    """Of each section. One that states none is neither sparse nor dense."""
+    return [0.5 if each.intensity is None else each.intensity for each in piece.plan.sections]
+
+
+def _fullness(piece: Piece) -> int:
+    """-1 if it is sparse throughout, 1 if it is dense throughout, and else 0."""
+    return (min(_intensities(piece)) > DENSE) - (max(_intensities(piece)) < SPARSE)
+
+
 def _pace_and_mood(piece: Piece) -> Facts:
     wording, own = table("wording"), table("captions")
     pace, mode = pace_of(piece), parse_key(piece.plan.key or "C").quality
     is_slow, is_fast = pace in ("slower", "slow", "relaxed"), pace in ("faster", "quick", "fast")
     usual = piece.style.energy or ENERGY_OF_PACE.get(pace, "easy")
     step = (pace == "faster") - (pace == "slower") - ("drums" in piece.left_out)
-    energy = ENERGIES[min(3, max(0, ENERGIES.index(usual) + step))]
+    step += _fullness(piece)
+    highest = ENERGIES.index("easy" if _fullness(piece) < 0 else "intense")
+    energy = ENERGIES[min(highest, max(0, ENERGIES.index(usual) + step))]
     feeling = wording["feelings"][energy][mode]
     # A minor key is heard as sad unless it is hurried, and a major key as happy unless it drags.
     plain = {"minor": "sad" * (pace != "faster"), "major": "happy" * (pace != "slower")}[mode]
@@ -101,6 +115,7 @@ def _players(piece: Piece) -> Facts:
         "absent_plural": [f"no {word}" for word in absent if word in ("drums", "chords")],
         "without": [f"{how} {word}" for word in absent for how in ("without", "with no")],
         "held_absent": absent,
+        "stem": own["stems"][min(roles)] if len(roles) == 1 and piece.left_out else [],
         "drumless": own["words"]["drumless"] if "drums" in piece.left_out else [],
         "groove": [f"a {piece.groove_of.names[0]} beat"] if piece.groove_of else [],
     }
@@ -127,18 +142,25 @@ def _harmony_and_metre(piece: Piece) -> Facts:
         "mode": plan.key.split()[1:] if plan.key else [],
         "metre": metres + (table("wording")["metres"]["swung"] if piece.swing > 0.6 else []),
         "unusual_metre": [] if is_usual else metres,
+        "rubato": table("captions")["words"]["rubato"] if len(piece.beats) else [],
     }
 
 
 def _shape(piece: Piece) -> Facts:
     own, sections = table("captions"), piece.plan.sections
     names = [section.name for section in sections if section.name]
-    sizes = [sum(map(len, (section.parts or {}).values())) for section in sections]
+    levels = _intensities(piece)
+    first, last, peak = levels[0], levels[-1], max(levels)
     holds = {
-        "builds": names[:1] == ["intro"] and sizes[0] < max(sizes),
-        "big_finish": names[-1:] in (["chorus"], ["drop"]) and sizes[0] < sizes[-1],
+        "builds": first < 0.5 and peak - first >= LIFT,
+        "big_finish": last == peak > DENSE and last - first >= LIFT,
+        "winds_down": last < 0.5 and peak - last >= LIFT,
+        "steady": len(levels) > 1 and peak - min(levels) <= STEADY,
         "drop": ("build", "drop") in itertools.pairwise(names),
-        "break": "break" in names and sizes[names.index("break")] < sizes[-1],
+        "break": any(
+            name == "break" and min(levels[at - 1], levels[at + 1]) - levels[at] > STEADY
+            for at, name in enumerate(names[1:-1], 1)
+        ),
         "returns": len(set(names)) < len(names),
         "solo": "solo" in names and "lead" in (sections[names.index("solo")].parts or {}),
     }
@@ -151,8 +173,25 @@ def _shape(piece: Piece) -> Facts:
         "ending": own["words"].get(piece.plan.ending, []) if has_chords else [],
         "held_ending": own["held_out"].get(piece.plan.ending, []),
         "length": own["words"][length] if is_short and piece.plan.ending == "final" else [],
-        "opening": [listed(opening)] if holds["builds"] and len(opening) < 4 else [],
+        "opening": [listed(opening)] if holds["builds"] and 0 < len(opening) < 4 else [],
         "form": [", ".join(names)] if len(names) > 2 else [],
+    }
+
+
+def _intensity(piece: Piece) -> Facts:
+    words, fullness = table("captions")["words"], _fullness(piece)
+    steps = [after - before for before, after in itertools.pairwise(_intensities(piece))]
+    times = [divmod(round(section.start or 0), 60) for section in piece.plan.sections[1:]]
+    return {
+        "sparse": words["sparse"] if fullness < 0 else [],
+        "bed": words["bed"] if fullness < 0 else [],
+        "fullness": {-1: words["sparse"], 0: [], 1: words["dense"]}[fullness],
+        "turn": [
+            f"{verb} at {minutes}:{seconds:02d}"
+            for step, (minutes, seconds) in zip(steps, times, strict=True)
+            if abs(step) >= LIFT and not len(piece.beats)  # rubato moves the times
+            for verb in words["lifts" if step > 0 else "falls"]
+        ],
     }
 
 
@@ -210,6 +249,9 @@ def _is_true(text: str, piece: Piece) -> bool:
         "waltz|minuet": piece.plan.time_signature == "3/4",
         "slow|ballad": pace not in ("faster", "quick", "fast"),
         "fast|quick|rapid": pace not in ("slower", "slow", "relaxed"),
+        "jigs?": (piece.plan.time_signature or "").endswith("/8"),
+        "sparse|minimal|delicate|hushed": _fullness(piece) <= 0,
+        "dense|huge|massive|pounding|thunderous|wall of": _fullness(piece) >= 0,
         "twelve-bar": 12 in bars,
         "jingle": piece.seconds < JINGLE_SECONDS,
         "solo": len(instruments_of(piece)) == 1 or "solo" not in text.split()[:1],

@@ -15,13 +15,15 @@ from melody_hf.corpus.style import table
 ROLE_WORDING = {"lead": "tune", "harmony": "chords", "bass": "bass", "drums": "beat"}
 # A phrase takes at most one fact from each of these.
 _SAME_THING = (
-    {"drumless", "absent", "without"},
+    {"drumless", "absent", "without", "stem"},
     {"key", "mode"},
     {"player", "players", "only", "stripped", "backing", "layer", "called"},
     {"guest", "lead"},
     {"pace", "unusual_pace"},
     {"metre", "unusual_metre"},
     {"era", "decade"},
+    {"sparse", "fullness", "energy"},
+    {"shape", "turn"},
 )
 _FIELD = re.compile(r"\{(\w+)\}")
 
@@ -59,6 +61,7 @@ def write_texts(piece: Piece, rng: random.Random) -> dict[str, list[str]]:
 
 def _departs(piece: Piece, facts: Facts) -> bool:
     kinds = {"guest", "backing", "layer", "groove", "unusual_pace", "unusual_metre", "length"}
+    kinds.add("sparse")
     usual = {"guest"} if piece.style.duet else set()
     return bool(piece.left_out or (kinds & facts.keys()) - usual)
 
