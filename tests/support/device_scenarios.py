@@ -23,10 +23,11 @@ import soundfile
 import torch
 import yaml
 from accelerate.state import AcceleratorState
-from tiny_models import papers_shape, planned_tiny, shaken_tiny, small_embedder
+from tiny_models import papers_shape, planned_tiny, scored_tiny, shaken_tiny, small_embedder
 
 from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
 from melody_hf.cli import main
+from melody_hf.music.score import Score, Staff
 from melody_hf.sampling.corrections.groove import groove_bias
 from melody_hf.sampling.corrections.nearness import nearness
 from melody_hf.training import run
@@ -191,7 +192,7 @@ def ablation():
 scenario("the simulation notices mistakes", mistakes_are_noticed)
 scenario("README", readme)
 GAN = ["--discriminator_width=1", "--example_seconds=0.1"]
-for model in ("spectral", "paper", "planned"):
+for model in ("spectral", "paper", "planned", "scored"):
     scenario(f"verbs, {model}", verbs, model)
 scenario("grooves", grooves)
 scenario("reprises", reprises)
@@ -205,6 +206,8 @@ for name in ("lm", "dpd", *NEWER_STAGES):
     own += ["--guidance=1.2"] * (name == "polish")
     start = "distilled" if name == "polish" else "planned"
     scenario(f"{name} stage, as in small", stage, name, start, *own)
+for name in ("lm", "dpd"):
+    scenario(f"{name} stage, as in base", stage, name, "scored", "--train_data_dir=stereo")
 scenario("vae stage, through phase recovery", stage, "vae", "tiny", "--waveform_mel=1", *GAN)
 for verb, *rest in (["extend", "--seconds=1"], ["inpaint", "--region", "1", "2"], ["vary"]):
     scenario(f"melody-hf {verb}", command, verb, "music/0.wav", *rest, "--model=spectral")
@@ -226,13 +229,15 @@ def run_all(folder, names):
     Path("wide").mkdir()
     for number in range(3):
         soundfile.write(f"wide/{number}.wav", released.chords(3, 8000 + 1000 * number, 2).T, 8000)
-        Plan(80, "C", "4/4", [Section("verse", 1, "C", "E4 G4")]).save(f"wide/{number}.plan.toml")
+        plan = Plan(80, "C", "4/4", [Section("verse", 1, "C", "E4 G4")])
+        Score([Staff("flute", "lead", [(0, 3, 64, 90)])], plan).save(f"wide/{number}.mid")
     assert main(["prepare", "wide", "-o", "stereo", "--stereo"]) == 0
     small_embedder(Path("ast"))
     pipes = {
         "spectral": shaken_tiny(),
         "paper": papers_shape(shaken_tiny()),
         "planned": planned_tiny(),
+        "scored": scored_tiny(),
         "distilled": planned_tiny(),
     }
     student = {"num_inference_steps": 1, "guidance_scale": 2.0}

@@ -51,7 +51,7 @@ class NoteEncoder(nn.Module):
         windows, instruments, parts, keys = lanes
         players = 1 + self.instruments(instruments) + self.parts(parts)
         vectors = self.keys(keys).unflatten(1, (FEATURES, -1)) * players[:, None]
-        roll = roll.to(vectors.dtype, memory_format=torch.contiguous_format)
+        roll = roll.to(vectors.dtype)
         # One product for each window, so that none pays for the densest, or depends on its batch.
         counts = F.one_hot(windows, len(notes)).sum(0).tolist()
         pairs = zip(roll.split(counts), vectors.split(counts), strict=True)
