@@ -132,6 +132,21 @@ def test_notes_chords_and_clock_line_up_with_the_audio_in_every_clip(bleeps):
     assert checked == {0, 1}
 
 
+def test_a_rendered_piece_is_struck_when_its_notes_say(planned_data):
+    data = PreparedDataset(planned_data)
+    stage = stage_on(data, LanguageModelStage, 10.0)
+    lags = np.arange(-25, 26)  # in frames of 10 ms
+    fits = np.zeros(len(lags))
+    for draw in draws(data, 8):
+        start, window = stage.windows.draw(draw, 250)
+        roll, _ = piano_roll(window["notes"], window["known_parts"].repeat_interleave(4, 1), 100)
+        audio = torch.from_numpy(data.audio(draw.clip, start * HOP, 250 * HOP))
+        levels = (torch.fft.rfft(audio.view(-1, 240) * torch.hann_window(240)).abs() + 0.01).log()
+        rises = levels.diff(dim=0, prepend=levels[:1]).clamp(min=0).mean(1)
+        fits += [float(roll[:, STRUCK].sum(0).roll(int(lag)) @ rises) for lag in lags]
+    assert abs(lags[fits.argmax()]) <= 1
+
+
 def test_any_parts_may_be_hidden_and_all_are_where_guidance_has_no_prompt_or_plan(bleeps):
     data, _ = bleeps
     windows = stage_on(data, LanguageModelStage, 1.0).windows

@@ -106,7 +106,8 @@ class AblationStage(DiffusionStage):
         tokens, latents = example["tokens"][:, :count], example["latents"][..., : count * frames]
         own = {"tokens": tokens, "latents": latents}
         if "tracks" in example:
-            own |= {name: example[name][:, :count] for name in ("tracks", "clock")}
+            by_token = example.keys() & {"tracks", "clock", "known_parts"}
+            own |= {name: example[name][:, :count] for name in by_token}
         own["angles"] = draw_angles(draw, count, frames, kind)
         own["noise"] = draw.normal(*latents.shape)
         batch = send_to_device(example | own, self.device)
