@@ -41,6 +41,11 @@ def test_a_cut_follows_the_beats_as_they_are_played():
     assert cut.staves[1].notes == ((0, 2.5, 79, 60),)
     assert pitches(cut, "harmony") == [("harp", [79])]
     assert cut.plan.sections[0].parts["harmony"] == ("harp",)
+
+
+def test_a_cut_at_the_end_stops_only_the_notes_that_ring_on():
+    cut = cut_score(SCORE, 3.99)
+    assert (cut.plan, cut.beats) == (PLAN, SCORE.beats) and cut.staves[1].notes[0].length == 3.99
     assert cut_score(SCORE, 4) == SCORE
 
 

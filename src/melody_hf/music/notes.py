@@ -1,7 +1,7 @@
 """Estimating a key and chords from written notes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _PROFILES = {
 _COMMON = ("", "m", "7", "m7", "maj7", "dim", "m7b5", "dim7", "aug", "sus4")
 _CANDIDATES = [Chord(root, quality) for root in range(12) for quality in _COMMON]
 _MEMBERS = np.array([np.isin(range(12), chord.classes) for chord in _CANDIDATES], float)
+_Namer = Callable[[np.ndarray, int], Slot]
 
 
 def class_weights(notes: Sequence[TuneNote], start: float = 0, end: float = math.inf) -> np.ndarray:
@@ -80,9 +81,26 @@ def chords_of_notes(notes: Sequence[TuneNote], bars: int, beats_per_bar: int) ->
 
 
 def _name_bar(notes: Sequence[TuneNote], first: int, beats: int) -> Bar:
+    """Power chords come last, since a broken triad has a bare fifth on some of its beats."""
+    bar = _name_slots(notes, first, beats, name_notes)
+    if UNKNOWN not in bar:
+        return bar
+    with_fifths = _name_slots(notes, first, beats, _name_notes_or_fifth)
+    return min(bar, with_fifths, key=lambda slots: slots.count(UNKNOWN) / len(slots))
+
+
+def _name_notes_or_fifth(weights: np.ndarray, bass: int) -> Slot:
+    if (slot := name_notes(weights, bass)) != UNKNOWN:
+        return slot
+    shares = np.roll(weights, -bass) / weights.sum()
+    is_fifth = min(shares[0], shares[7]) >= 0.15 and shares[0] + shares[7] >= 0.75
+    return Chord(bass, "5") if is_fifth and shares[3] + shares[4] < 0.04 else UNKNOWN
+
+
+def _name_slots(notes: Sequence[TuneNote], first: int, beats: int, name: _Namer) -> Bar:
     def divided(count: int) -> Bar:
         edges = np.linspace(first, first + beats, count + 1)
-        return tuple(_name_span(notes, edges[i], edges[i + 1]) for i in range(count))
+        return tuple(_name_span(notes, edges[i], edges[i + 1], name) for i in range(count))
 
     whole, by_beat = divided(1), divided(beats)
     if UNKNOWN not in by_beat and NO_CHORD not in by_beat:
@@ -92,11 +110,11 @@ def _name_bar(notes: Sequence[TuneNote], first: int, beats: int) -> Bar:
     return by_beat if whole == (UNKNOWN,) and set(by_beat) - {UNKNOWN, NO_CHORD} else whole
 
 
-def _name_span(notes: Sequence[TuneNote], start: float, end: float) -> Slot:
+def _name_span(notes: Sequence[TuneNote], start: float, end: float, name: _Namer) -> Slot:
     # A note that only just reaches in, as played ones do, belongs to the neighbour.
     inside = [note for note in notes if _overlap(note, start, end) > min(0.1, note.length / 2)]
     bass = min((note.pitch for note in inside), default=0) % 12
-    return name_notes(class_weights(inside, start, end), bass)
+    return name(class_weights(inside, start, end), bass)
 
 
 def _overlap(note: TuneNote, start: float, end: float) -> float:

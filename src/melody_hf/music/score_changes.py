@@ -13,19 +13,17 @@ from melody_hf.music.score import Score
 from melody_hf.music.score_beats import beat_numbers, steady_beats
 from melody_hf.music.staves import Staff, moved_into, note_rows, with_rows
 
+SLACK = 0.02  # seconds by which a take's length may miss its plan's, as both are rounded
+
 
 def cut_score(score: Score, seconds: float) -> Score:
-    """Its first `seconds`, with no ending. Staves that have not begun by then are left out."""
-    if seconds >= score.duration:
-        return score
+    """Its first `seconds`. If that cuts its bars, it has no ending, nor staves that come later."""
+    staves = [_cut_staff(staff, seconds) for staff in score.staves]
+    if seconds >= score.duration - SLACK:
+        return replace(score, staves=staves)
     bars = float(score.beats_at(seconds)) / (score.plan.beats_per_bar or 4)
     plan = replace(cut_to(score.plan, max(round(bars, 3), SHORTEST_SECTION)), ending="none")
-    staves = []
-    for staff in score.staves:
-        rows = note_rows(staff)
-        rows = rows[rows[:, 0] < seconds]
-        rows[:, 1] = np.minimum(rows[:, 1], seconds - rows[:, 0])
-        staves += [with_rows(staff, rows)] if len(rows) else []
+    staves = [staff for staff in staves if staff.notes]
     left = {(staff.part, staff.instrument) for staff in staves}
     gone = {(staff.part, staff.instrument) for staff in score.staves} - left
     sections = list(plan.sections)
@@ -62,6 +60,13 @@ def at_tempo(score: Score, bpm: float) -> Score:
     is_steady = np.array_equal(score.beats, steady_beats(score.plan))
     beats = () if is_steady else [beat * scale for beat in score.beats]
     return Score(staves, replace(plan, first_beat=plan.first_beat * scale), beats)
+
+
+def _cut_staff(staff: Staff, seconds: float) -> Staff:
+    rows = note_rows(staff)
+    rows = rows[rows[:, 0] < seconds]
+    rows[:, 1] = np.minimum(rows[:, 1], seconds - rows[:, 0])
+    return with_rows(staff, rows)
 
 
 def _transposed_staff(staff: Staff, step: int) -> Staff:

@@ -67,7 +67,7 @@ def read_score(
 
 def _all_rows(lines: Sequence[Line], counts: Counter[str]) -> np.ndarray:
     if not any(len(line.rows) for line in lines):
-        reasons = f" but those left out ({_listed(counts, LEFT_OUT)})" if counts else ""
+        reasons = f" but those left out: {_listed(counts, LEFT_OUT)}" if counts else ""
         raise ValueError(f"It has no notes{reasons}. Export the tracks that have the music.")
     return np.concatenate([line.rows for line in lines])
 
@@ -95,4 +95,4 @@ def _notice(name: str, counts: Mapping[str, int]) -> str:
 
 
 def _listed(counts: Mapping[str, int], reasons: Sequence[str]) -> str:
-    return ", ".join(f"{counts[reason]} {reason}" for reason in reasons if reason in counts)
+    return ", ".join(f"{reason} ({counts[reason]})" for reason in reasons if reason in counts)

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,17 +41,10 @@ def with_parts(lines: Sequence[Line], plan: Plan, edges: Sequence[int]) -> list[
         lowest = min((line for line in lines if not line.part), key=_height)
         if _height(lowest) < HIGHEST_STAND_IN and sum(each.part != "drums" for each in lines) > 1:
             lines = [line._replace(part="bass") if line is lowest else line for line in lines]
-    rivals = [line for line in lines if line.part in ("", "lead")]
-    leading = dict.fromkeys(map(id, rivals), 0)
-    for start, end in _stretches(plan, edges):
-        voices = _voices(rivals, plan, start, end, origin=start)
-        # In a band, the top of a rhythm player's chords is no tune.
-        heard = [each for each in voices.values() if len(rivals) < 3 or not plays_chords(each)]
-        if chosen := tune_voice(heard, signature_of(plan).beats):
-            leading[next(key for key in voices if voices[key] is chosen)] += len(chosen.notes)
+    leading = _notes_with_the_tune(lines, plan, edges)
     placed = []
-    for line in lines:
-        leads = not line.part and leading[id(line)] >= LEAST_LEAD * len(line.rows)
+    for number, line in enumerate(lines):
+        leads = leading[number] >= LEAST_LEAD * len(line.rows)
         placed.append(line._replace(part=line.part or ("lead" if leads else "harmony")))
     if any(line.part == "harmony" for line in placed):
         return placed
@@ -72,8 +66,9 @@ def with_chords_and_tune(
         chords = format_chords(bars, key)
     leads, tune = [line for line in lines if line.part == "lead"], []
     for first, last in _stretches(plan, [start, end]):
-        if voices := _voices(leads, plan, first, last, origin=start):
-            tune += top_line(likeliest_tune(list(voices.values()), beats).notes)
+        voices = _voices(leads, plan, first, last, origin=start)
+        for number in _in_turn(voices, lambda rest: likeliest_tune(rest, beats)):
+            tune += top_line(voices[number].notes)
     # A player who is a little early still plays the section's first note.
     tune = [note._replace(start=max(0.0, note.start)) for note in tune]
     melody = format_tune(excerpt(tune, 0, section.bars * beats), beats, key)
@@ -89,6 +84,36 @@ def _evident_part(line: Line) -> str:
         return line.part
     voice = Voice(line.name, in_beats(line.rows, 0, TICKS))
     return "bass" if is_a_bass(voice, is_usually=kind.parts[0] == "bass") else ""
+
+
+def _notes_with_the_tune(lines: Sequence[Line], plan: Plan, edges: Sequence[int]) -> Counter[int]:
+    """How many notes each line has in the stretches where it plays the tune, by its number."""
+    rivals = [number for number, line in enumerate(lines) if line.part in ("", "lead")]
+    counts, beats = Counter[int](), signature_of(plan).beats
+    for start, end in _stretches(plan, edges):
+        voices = {
+            rivals[at]: voice
+            for at, voice in _voices([lines[n] for n in rivals], plan, start, end, start).items()
+            # In a band, the top of a rhythm player's chords is no tune.
+            if len(rivals) < 3 or not plays_chords(voice)
+        }
+        for number in _in_turn(voices, lambda rest: tune_voice(rest, beats)):
+            counts[number] += len(voices[number].notes)
+    return counts
+
+
+def _in_turn(
+    voices: Mapping[int, Voice], choose: Callable[[list[Voice]], Voice | None]
+) -> Iterator[int]:
+    """The number of the chosen one, and of those chosen among the ones before and after it."""
+    while voices and (chosen := choose(list(voices.values()))):
+        yield next(number for number, voice in voices.items() if voice is chosen)
+        first, last = chosen.notes[0].start, chosen.notes[-1].start
+        voices = {
+            number: voice
+            for number, voice in voices.items()
+            if voice.notes[-1].start < first or voice.notes[0].start > last
+        }
 
 
 def _height(line: Line) -> float:
@@ -115,13 +140,13 @@ def _stretches(plan: Plan, edges: Sequence[int]) -> Iterator[tuple[int, int]]:
 def _voices(
     lines: Sequence[Line], plan: Plan, start: int, end: int, origin: int
 ) -> dict[int, Voice]:
-    """What those play that start notes between two ticks, by the line's id."""
+    """What those play that start notes between two ticks, by the line's number."""
     voices = {}
-    for line in lines:
+    for number, line in enumerate(lines):
         first, after = np.searchsorted(line.rows[:, 0], [start - EARLY, end - EARLY])
         if after > first:
             notes = _in_beats(line.rows[first:after], plan, origin)
-            voices[id(line)] = Voice(line.name, notes)
+            voices[number] = Voice(line.name, notes)
     return voices
 
 

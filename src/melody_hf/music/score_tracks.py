@@ -60,41 +60,45 @@ def read_lines(
 ) -> tuple[list[Line], Counter[str]]:
     """One for each instrument of each track, and how many notes were lost or changed, and why."""
     notes = list(map(read_notes, tracks))
-    channels = Channels(tracks, notes)
-    places = [(number, channel) for number, own in enumerate(notes) for channel in own]
-    gains = {at: channels.gain(*at).peaks(notes[at[0]][at[1]]) for at in places}
-    usual_gain = _usual_gain(np.concatenate([[], *gains.values()]))
+    channels, counts = Channels(tracks, notes), Counter[str]()
+    heard = _at_their_volumes(notes, channels, counts)
     # A DAW whose tracks play plug-ins writes no programs, or the first for all.
-    states_programs = any(
-        channels.curve(*at, PROGRAM).values.max() > 0 for at in places if at[1] != midi.DRUM_CHANNEL
-    )
-    lines, counts = [], Counter[str]()
+    pitched = (at for at in heard if at[1] != midi.DRUM_CHANNEL)
+    has_programs = any(channels.curve(*at, PROGRAM).values.max() > 0 for at in pitched)
+    lines = []
     for number, track in enumerate(tracks):
         name = track_name(track, names)
         labels = name, track_name(track, names, midi.INSTRUMENT_NAME)
         ours, part = _as_we_name(labels)
         if ours and not notes[number]:
             lines.append(Line(ours, part, np.zeros((0, 4), int), name))
+        # The name of a track with several channels is the piece's.
         named = [ours] if ours else _named(labels) if len(notes[number]) == 1 else []
-        for channel, rows in notes[number].items():
-            gain = gains[number, channel] / usual_gain
-            counts[MUTED] += int((gain == 0).sum())
-            rows[:, 3] = (rows[:, 3] * gain).round().clip(1, 127)
-            rows = rows[gain > 0]
-            groups = _by_instrument(
-                rows, channels, (number, channel), named, states_programs or ours
-            )
-            for instrument, own in groups:
+        is_general_midi = has_programs or bool(ours)
+        for at in ((number, channel) for channel in sorted(notes[number])):
+            for instrument, rows in _by_instrument(heard[at], channels, at, named, is_general_midi):
                 if instrument is None:
-                    counts[EFFECTS] += len(own)
+                    counts[EFFECTS] += len(rows)
                     continue
-                own = _as_played(own, instrument, channels, (number, channel), counts)
-                own = _on_keys(own, instrument, counts) if instrument != ours else own
-                kept = one_at_a_time(own)
-                counts[DOUBLES] += len(own) - len(kept)
-                if len(kept):
-                    lines.append(Line(instrument, part, kept, name))
+                rows = _as_played(rows, instrument, channels, at, counts)
+                if instrument != ours:
+                    rows = _on_keys(rows, instrument, is_general_midi, counts)
+                if len(rows):
+                    lines.append(Line(instrument, part, rows, name))
     return lines, +counts
+
+
+def _at_their_volumes(
+    notes: Sequence[Mapping[int, np.ndarray]], channels: Channels, counts: Counter[str]
+) -> dict[tuple[int, int], np.ndarray]:
+    """By track and channel, with volume and expression in the velocities."""
+    placed = {(at, channel): rows for at, own in enumerate(notes) for channel, rows in own.items()}
+    gains = {at: channels.gain(*at).peaks(rows) for at, rows in placed.items()}
+    usual = _usual_gain(np.concatenate([[], *gains.values()]))
+    for at, rows in placed.items():
+        rows[:, 3] = (rows[:, 3] * gains[at] / usual).round().clip(1, 127)
+        counts[MUTED] += int((gains[at] == 0).sum())
+    return {at: rows[gains[at] > 0] for at, rows in placed.items()}
 
 
 def _usual_gain(gains: np.ndarray) -> float:
@@ -116,8 +120,8 @@ def _named(labels: Sequence[str]) -> list[str]:
     instruments = []
     for label in labels:
         words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])|(?<=[a-z]{2})(?=\d)", " ", label).lower()
-        found = [(name, name) for name in INSTRUMENTS if f" {name} " in f" {words} "]
-        for name, pattern in _CALLED.items():
+        found = []
+        for name, pattern in [*zip(INSTRUMENTS, INSTRUMENTS, strict=True), *_CALLED.items()]:
             found += [(text, name) for text in re.findall(rf"\b(?:{pattern})s?\b", words)]
         if found:
             # "Synth" and "keys" say less than any other word, as in "synth - arp".
@@ -127,11 +131,15 @@ def _named(labels: Sequence[str]) -> list[str]:
 
 
 def _by_instrument(
-    rows: np.ndarray, channels: Channels, at: tuple[int, int], named: list[str], trusts: object
+    rows: np.ndarray,
+    channels: Channels,
+    at: tuple[int, int],
+    named: list[str],
+    is_general_midi: bool,
 ) -> Iterator[tuple[str | None, np.ndarray]]:
-    """The notes of each, where None plays sound effects. With `trusts`, program 0 is meant."""
+    """The notes of each, where None plays sound effects."""
     programs = channels.curve(*at, PROGRAM).at(rows[:, 0])
-    if not trusts and at[1] != midi.DRUM_CHANNEL:
+    if not is_general_midi and at[1] != midi.DRUM_CHANNEL:
         programs[:] = UNSTATED
     settings = list(zip(programs.tolist(), *channels.kinds(*at, rows[:, 0]), strict=True))
     instruments = {each: _instrument(*each, named) for each in dict.fromkeys(settings)}
@@ -173,17 +181,23 @@ def _sustained(ends: np.ndarray, pedal: Curve) -> np.ndarray:
     return np.where(pedal.at(ends - 1) >= 64, lifts[np.searchsorted(lifts, ends)], ends)
 
 
-def _on_keys(rows: np.ndarray, instrument: str, counts: Counter[str]) -> np.ndarray:
+def _on_keys(
+    rows: np.ndarray, instrument: str, is_general_midi: bool, counts: Counter[str]
+) -> np.ndarray:
     """Without keys that make no sound, and within a piano's range."""
     kind, pitches = INSTRUMENTS[instrument], rows[:, 2]
     if kind.is_kit:
         is_drum = (kind.low <= pitches) & (pitches <= kind.high)
         counts[NO_DRUM] += int((~is_drum).sum())
         return rows[is_drum]
+    # Only a sampler has keyswitches among the keys that could sound.
     lowest_played = min(note.pitch for note in without_keyswitches(in_beats(rows, 0, TICKS)))
-    sounding = rows[pitches >= min(lowest_played, kind.low)]
+    sounding = rows[pitches >= min(lowest_played, LOWEST if is_general_midi else kind.low)]
     counts[SWITCHES] += len(rows) - len(sounding)
     moved = moved_into(sounding[:, 2], LOWEST, HIGHEST)
-    counts[MOVED] += int((moved != sounding[:, 2]).sum())
+    count = int((moved != sounding[:, 2]).sum())
     sounding[:, 2] = moved
-    return sounding
+    single = one_at_a_time(sounding)
+    doubles = len(sounding) - len(single)  # moved onto the note an octave away
+    counts.update({DOUBLES: doubles, MOVED: count - doubles})
+    return single
