@@ -72,7 +72,7 @@ def test_a_form_is_kept_and_a_section_returns_as_it_was(plan):
     written = plan("pop", 48, form="intro verse chorus verse2 verse outro", parts=["lead"])
     assert names(written) == ["intro", "verse", "chorus", "verse2", "verse", "outro"]
     _, verse, chorus, other, again, _ = written.sections
-    assert verse == again
+    assert (verse.chords, verse.melody) == (again.chords, again.melody)
     assert len({verse.melody, chorus.melody, other.melody}) == 3
 
 
@@ -251,7 +251,12 @@ def test_a_given_plan_is_transposed_cut_and_filled_in(plan):
         ({"melody": "missing.mid"}, "no melody file"),
         ({"plan": Plan(120, "C", "4/4", [Section(None, 1)])}, "lasts 2.00 s, not 4 s"),
         ({"plan": Plan(sections=[Section(None, 9)]), "chords": "C"}, "own chords"),
-        ({"plan": Plan(60, "C", "4/4", [Section(None, 2, "C")]), "key": "Am"}, "major key"),
+        ({"intensity": 7}, "intensity must be a number from 0 to 1"),
+        ({"intensity": "high"}, "intensity must be a number"),
+        ({"intensity": {}}, "one number, or 1 to 200 by time"),
+        ({"intensity": {"0:02": 1}}, "Each time in intensity"),
+        ({"intensity": {1: 0.2, 1.2: 1}}, "0.5 s or more apart"),
+        ({"intensity": {0: 0.2, 9: 1}}, "cannot change at 9 s, since the music ends at 4 s"),
         ({"plan": Plan(60, "C", "4/4", [Section(None, 2, parts={"lead": ["pano"]})])}, "piano"),
         ({"plan": Plan(60, "C", "4/4", [Section(None, 2, "C", "C4", ["bass"])])}, "no lead"),
     ],
@@ -266,6 +271,6 @@ def test_without_a_planner_the_plan_has_only_what_was_given():
     pipe.register_modules(planner=None)
     [written] = pipe("pop", 2, chords="Dm", bpm=120, time_signature="4/4").plans
     assert dataclasses.replace(written, ending=None) == Plan(
-        120, "D minor", "4/4", [Section("chorus", 1, "Dm")]
+        120, "D minor", "4/4", [Section("chorus", 1, "Dm", intensity=0.6)]
     )
     assert pipe.plan("pop", 40).duration == pytest.approx(40, abs=0.01)

@@ -177,6 +177,8 @@ def test_the_heaviest_text_counts_and_no_text_breaks_the_reader():
         "x2",
         " chords A G77 ",
         "3/4",
+        " sparse ",
+        " waltz ",
     ]
     rng = random.Random(0)
     found = [read_facts({"".join(rng.choices(words, k=9)): 1}) for _ in range(3000)]

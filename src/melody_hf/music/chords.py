@@ -1,5 +1,6 @@
 """Chord symbols and progressions, read as people write them."""
 
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -132,6 +133,7 @@ Slot = Chord | Literal["N.C.", "?"]
 Bar = tuple[Slot, ...]  # its slots share the bar evenly
 
 
+@functools.lru_cache(maxsize=4096)
 def parse_chord(symbol: str, key: Key | None = None) -> Slot:
     """A Roman numeral needs the `key`."""
     text = plain_signs(symbol)

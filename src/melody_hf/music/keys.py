@@ -71,6 +71,10 @@ class Key:
         steps = SCALES[self.mode] if scale == "diatonic" else pentatonic
         return tuple((self.tonic + step) % 12 for step in steps)
 
+    def with_leading_note(self) -> set[int]:
+        """The pitch classes of its scale, and in minor the raised seventh too."""
+        return {*self.classes(), *[(self.tonic + 11) % 12] * (self.mode == "minor")}
+
 
 def plain_signs(text: str) -> str:
     """With ♭, ♯, dashes and superscripts in ASCII."""

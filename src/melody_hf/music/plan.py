@@ -12,10 +12,12 @@ from typing import Any
 from melody_hf.checks import MAX_BARS
 from melody_hf.files import PathLike, check_writable, note_written, replacing, user_path
 from melody_hf.music import plan_toml
-from melody_hf.music.chords import Bar, Slot, format_chords, mode_of_numerals, parse_chords
+from melody_hf.music.chords import Bar, Chord, Slot, format_chords, mode_of_numerals, parse_chords
 from melody_hf.music.keys import Key, parse_key
 from melody_hf.music.metre import MAX_BPM, MIN_BPM, TimeSignature, parse_time_signature
-from melody_hf.music.tunes import TuneNote, parse_tune
+from melody_hf.music.modes import chord_in_key, notes_in_key
+from melody_hf.music.tunes import TuneNote, format_tune, parse_tune
+from melody_hf.notices import warn
 
 PARTS = ("lead", "harmony", "bass", "drums")
 SECTION_NAMES = ("intro", "verse", "build", "chorus", "drop", "bridge", "break", "solo", "outro")
@@ -131,7 +133,7 @@ class Plan:
         if not path.is_file():
             raise FileNotFoundError(f"There is no file {path}. Name a plan's .toml or .mid file.")
         try:
-            return plan_from_midi(path) if is_midi else plan_from_text(plan_toml.read_text(path))
+            return plan_from_midi(path) if is_midi else _plan_from_file(path)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
@@ -160,7 +162,48 @@ def plan_to_text(plan: Plan) -> str:
 
 
 def plan_from_text(text: str) -> Plan:
-    return _from_fields(plan_toml.from_text(text))
+    """If its key was changed, the notes are moved there from the key that they are written in."""
+    fields, _ = plan_toml.from_text(text)
+    written_in = fields.pop("written_in", None)
+    if written_in is None or fields.get("key") in (None, written_in):
+        return _from_fields(fields)
+    from melody_hf.music.key_changes import is_rewritten  # NumPy is slow to import
+
+    old, new = parse_key(_text("written_in", written_in)), parse_key(_text("key", fields["key"]))
+    plan = _from_fields(fields | {"key": old.name})
+    if is_rewritten(old, new, *_notes(plan)):
+        raise ValueError(
+            f"The key is {new.name} and written_in is {old.name}, but the notes look as if they "
+            f'are in {new.name} already. If so, write written_in = "{new.name}". If not, put the '
+            "key back, and give the new one as an argument."
+        )
+    return transposed(plan, new)
+
+
+def _plan_from_file(path: Path) -> Plan:
+    """One that does not say which key its notes are written in is checked against them."""
+    from melody_hf.music.key_changes import other_key
+
+    text = plan_toml.read_text(path)
+    plan, (fields, version) = plan_from_text(text), plan_toml.from_text(text)
+    if "written_in" in fields or not plan.key:
+        return plan
+    if other := other_key(parse_key(plan.key), *_notes(plan)):
+        clash = (
+            f"The key is {plan.key}, but the notes seem to be in {other.name}. To transpose them, "
+            f'add written_in = "{other.name}" under the key. To keep them, add written_in = '
+            f'"{plan.key}".'
+        )
+        if version > 1:
+            raise ValueError(clash)
+        warn(f"{path}: {clash}")  # a release may have saved it so
+    return plan
+
+
+def _notes(plan: Plan) -> tuple[list[Chord], list[int]]:
+    """Its chords, and the pitches of its tune."""
+    chords = [slot for *_, slot in chords_in_beats(plan) if isinstance(slot, Chord)]
+    return chords, [note.pitch for note in melody_in_beats(plan)]
 
 
 def plan_from_midi(path: Path, in_time: bool = False) -> Plan:
@@ -184,6 +227,22 @@ def _plan_to_midi(plan: Plan) -> bytes:
     key = parse_key(plan.key) if plan.key else None
     sections = [(section.name, section.bars) for section in plan.sections]
     return to_midi(plan.bpm, signature, key, sections, chords_in_beats(plan), melody_in_beats(plan))
+
+
+def transposed(plan: Plan, key: Key) -> Plan:
+    """By the smallest step, and to its mode. A plan with no key is taken to be in this one."""
+    own, beats = parse_key(plan.key) if plan.key else key, plan.beats_per_bar or 4
+
+    def moved(section: Section) -> Section:
+        bars = parse_chords(section.chords) if section.chords else []
+        bars = [tuple(chord_in_key(chord, own, key) for chord in bar) for bar in bars]
+        notes = notes_in_key(parse_tune(section.melody or "", beats), own, key)
+        chords = section.chords and format_chords(bars, key)
+        melody = section.melody and format_tune(notes, beats, key)
+        return dataclasses.replace(section, chords=chords, melody=melody)
+
+    sections = plan.sections if own == key else list(map(moved, plan.sections))
+    return dataclasses.replace(plan, key=key.name, sections=sections)
 
 
 def next_bar_line(plan: Plan, seconds: float) -> float:

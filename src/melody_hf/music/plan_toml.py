@@ -16,12 +16,15 @@ from melody_hf.music.keys import plain_signs
 
 VERSION = 2
 MAX_BYTES = 4 << 20
-_PLAN_FIELDS = ("bpm", "key", "time_signature", "ending", "first_beat")
+_PLAN_FIELDS = ("bpm", "key", "written_in", "time_signature", "ending", "first_beat")
 _SECTION_FIELDS = ("name", "bars", "intensity", "chords", "melody", "parts")
 _CASTS_HEADING = "[casts]  # what the prompt chose; delete this to keep it under any prompt\n"
 
 
 def to_text(plan: Mapping[str, Any]) -> str:
+    """`written_in` repeats the key, so that the notes can follow when a person changes that."""
+    has_notes = any(section["chords"] or section["melody"] for section in plan["sections"])
+    plan = {**plan, "written_in": plan["key"] if has_notes else None}
     header = {"version": VERSION} | _known(plan, _PLAN_FIELDS)
     if not plan["first_beat"]:
         del header["first_beat"]
@@ -36,7 +39,8 @@ def to_text(plan: Mapping[str, Any]) -> str:
     return "\n".join(blocks)
 
 
-def from_text(text: str) -> dict[str, Any]:
+def from_text(text: str) -> tuple[dict[str, Any], int]:
+    """The fields, and the version of their format."""
     try:
         fields = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -61,7 +65,8 @@ def from_text(text: str) -> dict[str, Any]:
         _refuse_unknown(section, _SECTION_FIELDS, f"Section {number}")
         if "bars" not in section:
             raise ValueError(f"Section {number} has no length. Add a line such as bars = 8.")
-    return fields | {"sections": list(map(_from_version_1, sections)) if version == 1 else sections}
+    sections = list(map(_from_version_1, sections)) if version == 1 else sections
+    return fields | {"sections": sections}, version
 
 
 def _from_version_1(section: dict[str, Any]) -> dict[str, Any]:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from melody_hf.music.changes import cut_to, transposed, with_only
+from melody_hf.music.changes import cut_to, with_only
 from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.keys import Key, parse_key
-from melody_hf.music.plan import SHORTEST_SECTION
+from melody_hf.music.plan import SHORTEST_SECTION, transposed
 from melody_hf.music.score import Score
 from melody_hf.music.score_beats import beat_numbers, steady_beats
 from melody_hf.music.staves import Staff, moved_into, note_rows, with_rows

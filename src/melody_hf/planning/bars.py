@@ -9,7 +9,7 @@ from melody_hf.models.planner.notation import GRID, HOLD, MEMORY, REST, Heading,
 from melody_hf.music.chords import QUALITIES, Bar, Chord, Slot
 from melody_hf.music.keys import Key
 from melody_hf.music.metre import parse_time_signature
-from melody_hf.music.modes import chord_in_mode, pitch_in_mode
+from melody_hf.music.modes import chord_in_key, pitch_in_key
 from melody_hf.music.tracks import PHRASE_BARS
 from melody_hf.planning.decoding import Favour, PlannerDecoder
 
@@ -83,11 +83,11 @@ def _in_mode(written: Measure, given: Measure, key: Key) -> Measure:
     """The planner knows major and minor alone. What it added is moved to any other mode."""
     if key.mode == key.quality:
         return written
-    chords, tune = written.chords, written.tune
+    chords, tune, own = written.chords, written.tune, Key(key.tonic, key.quality)
     if chords and given.chords is None:
-        chords = tuple(chord_in_mode(c, key) if isinstance(c, Chord) else c for c in chords)
+        chords = tuple(chord_in_key(chord, own, key) for chord in chords)
     if tune and given.tune is None:
-        tune = [(pitch_in_mode(p, key) if isinstance(p, int) else p, steps) for p, steps in tune]
+        tune = [(pitch_in_key(p, own, key) if isinstance(p, int) else p, n) for p, n in tune]
     return replace(written, chords=chords, tune=tune)
 
 

@@ -6,16 +6,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from melody_hf.models.plan_sequence import PlanSequence
-from melody_hf.music.changes import transposed
-from melody_hf.music.plan import Plan, Section, chords_of_sections, nearest_bar_line, next_bar_line
+from melody_hf.music.plan import (
+    Plan,
+    Section,
+    chords_of_sections,
+    nearest_bar_line,
+    next_bar_line,
+    transposed,
+)
 from melody_hf.music.tracks import Tracks
 from melody_hf.notices import warn
-from melody_hf.planning import drafting
 from melody_hf.planning.constraints import Constraints, with_facts
-from melody_hf.planning.drafting import Stretch
-from melody_hf.planning.filling import Edges, fill
+from melody_hf.planning.filling import Edges
 from melody_hf.planning.outlines import Header
-from melody_hf.planning.pieces import completed, new_plan, plan_of
+from melody_hf.planning.pieces import completed, new_plan, next_movement
 from melody_hf.planning.prediction import PlanningContext
 from melody_hf.planning.setups import Setup, check_band, limits_for, setup_of
 from melody_hf.prompts.embeddings import Cue, EncodedPrompt
@@ -73,6 +77,7 @@ class Composer:
         plans = PlanSequence([(-math.inf, Tracks(around, shows_form=False))])
         constraints = self._with_chords_of(cues[0].prompt)
         is_free = not (cues[0].prompt.texts or constraints.melody or constraints.parts)
+        is_free = is_free and constraints.intensity is None
         if is_free and not (around.bpm or constraints.named):
             return Arrangement(cues, end, around, plans)
         setups = self._setups(cues, constraints, around)
@@ -104,13 +109,9 @@ class Composer:
             self._streaming = setup_of(self.context, prompt, constraints, kept), constraints
         assert self._streaming is not None
         setup, constraints = self._streaming
-        bars = 8 * max(1, round(drafting.MOVEMENT / 2 / setup.bar_seconds / 8))
-        if constraints.form:
-            bars = drafting.form_bars(setup, constraints.form)
-        stretch = Stretch(setup, self._streamed_bars, bars)
-        self._streamed_bars += bars
-        sections = fill(drafting.draft(stretch, constraints), setup, Edges(), stretch.first)
-        return Tracks(plan_of(setup, sections, "none", start)).played_by(setup.band)
+        plan = next_movement(setup, constraints, self._streamed_bars, start)
+        self._streamed_bars += sum(int(section.bars) for section in plan.sections)
+        return Tracks(plan).played_by(setup.band)
 
     def bands(self, cues: list[Cue]) -> PlanSequence:
         """For a variation, whose notes are its input's: only who plays."""

@@ -16,6 +16,7 @@ from melody_hf.music.plan import MIDI_SUFFIXES, PARTS, Plan, chords_of_sections
 from melody_hf.music.score import Score
 from melody_hf.music.tunes import Tune
 from melody_hf.notices import warn
+from melody_hf.planning.themes import adapted
 from melody_hf.prompts.facts import Facts
 
 ARGUMENTS = (*PLAN_ARGS, "bars")
@@ -75,7 +76,7 @@ def check_constraints(given: Mapping[str, Any]) -> Constraints:
 
 
 def with_facts(constraints: Constraints, facts: Facts, has_duration: bool) -> Constraints:
-    """With the prompt's chords and bars. An argument outranks them."""
+    """With the prompt's chords and bars, unless arguments outrank them, and the melody adapted."""
     sections = constraints.plan.sections if constraints.plan else ()
     has_length = has_duration or constraints.bars or sections
     if facts.length_notice and not has_length:
@@ -90,7 +91,13 @@ def with_facts(constraints: Constraints, facts: Facts, has_duration: bool) -> Co
     elif facts.bars and not constraints.bars:
         check_count("The prompt's bars", facts.bars, 1, MAX_BARS)
         constraints = replace(constraints, bars=facts.bars, duration_outranks_bars=has_duration)
-    return replace(constraints, chords=constraints.chords or facts.chords)
+    chords, melody = constraints.chords or facts.chords, constraints.melody
+    if melody:
+        header = constraints.plan or Plan()
+        key = constraints.key or (parse_key(header.key) if header.key else None)
+        signature = constraints.time_signature or header.time_signature
+        melody = adapted(melody, key, signature, chords, facts)
+    return replace(constraints, chords=chords, melody=melody)
 
 
 def _note_what_the_plan_lacks(plan: Plan, facts: Facts) -> None:
@@ -148,11 +155,15 @@ def _intensity(intensity: Any) -> float | dict[float, float]:
     if not isinstance(intensity, Mapping):
         check_number("intensity", intensity, 0, 1)
         return float(intensity)
-    if not intensity:
-        raise ValueError("intensity is empty. Give a number, or some by time: {0: 0.3, 20: 0.9}.")
+    if not 0 < len(intensity) <= MOST_SECTIONS:
+        raise ValueError(
+            f"Give intensity one number, or 1 to {MOST_SECTIONS} by time: {{0: 0.3, 20: 0.9}}."
+        )
     for seconds, level in intensity.items():
         check_number("Each time in intensity, in seconds,", seconds, 0, MAX_SECONDS)
         check_number(f"The intensity at {seconds:g} s", level, 0, 1)
+    if any(b - a < CLOSEST_HITS for a, b in itertools.pairwise(sorted(intensity))):
+        raise ValueError(f"Give the times in intensity {CLOSEST_HITS:g} s or more apart.")
     return {float(seconds): float(intensity[seconds]) for seconds in sorted(intensity)}
 
 

@@ -16,6 +16,7 @@ RANGE = 0.12  # how far a free tempo may move from the planner's, as a logarithm
 TOLERANCE = 0.008  # seconds by which a beat may miss its hit
 INAUDIBLE, FAR = 0.025, 0.25  # seconds of a miss: one that hardly matters, and one as bad as any
 STRENGTH = {"chorus": 2, "drop": 2, "solo": 1, "verse": 0, "build": 0, "bridge": 0}  # else -1
+MISNAMED = {1: layout.PASSING, -1: ("chorus", "drop", "build")}  # to follow a lift, and a fall
 
 
 def place_hits(setup: Setup, hits: Sequence[float], seconds: float) -> tuple[float, list[float]]:
@@ -51,15 +52,17 @@ def place_hits(setup: Setup, hits: Sequence[float], seconds: float) -> tuple[flo
 
 
 def around_hits(
-    sections: list[Section], spans: list[float], cycle: int, is_given: bool
+    sections: list[Section], spans: list[float], steps: list[int], cycle: int, is_given: bool
 ) -> list[Section]:
-    """`sections` refitted so that one starts after each of `spans` but the last, with a lift.
+    """`sections` refitted so that one starts after each of `spans` but the last.
 
-    Their bars are whole: see `short_bars`. A form that `is_given` keeps all its sections.
+    There it is stronger or weaker than the one before, as each of `steps` is 1 or -1. Their bars
+    are whole: see `short_bars`. A form that `is_given` keeps all its sections.
     """
     if is_given and len(sections) < len(spans):
         raise ValueError(
-            f"{len(spans) - 1} hits need {len(spans)} sections, and the form has {len(sections)}."
+            f"{len(spans) - 1} hits or changes of intensity need {len(spans)} sections, and the "
+            f"form has {len(sections)}."
         )
     while len(sections) < len(spans):
         name = "verse" if sections[-1].name == "chorus" else "chorus"
@@ -68,14 +71,16 @@ def around_hits(
     usual, edges = ends[-1] / len(ends), [0]
     for number, wanted in enumerate(itertools.accumulate(spans[:-1])):
         free = range(edges[-1] + 1, len(sections) - len(spans) + number + 2)
-        lifts = {edge: _strength(sections[edge]) - _strength(sections[edge - 1]) for edge in free}
+        rises = {edge: _strength(sections[edge]) - _strength(sections[edge - 1]) for edge in free}
+        lifts = {edge: rise * steps[number] for edge, rise in rises.items()}
         costs = {
             edge: abs(ends[edge - 1] - wanted) / usual - 0.5 * min(lift, 3) + 2 * (lift <= 0)
             for edge, lift in lifts.items()
         }
         edges.append(min(free, key=costs.__getitem__))
     fitted = []
-    for (first, end), span in zip(itertools.pairwise([*edges, len(sections)]), spans, strict=True):
+    groups = itertools.pairwise([*edges, len(sections)])
+    for (first, end), span, step in zip(groups, spans, [0, *steps], strict=True):
         own, bars = sections[first:end], math.ceil(span)
         if is_given and len(own) > bars:
             raise ValueError("The form has more sections than there are bars between its hits.")
@@ -83,8 +88,8 @@ def around_hits(
         if not is_given and len(own) > keep:  # those beside the hits matter most
             after_hit = (keep + 1) // 2 if first else 0
             own = own[:after_hit] + own[len(own) - keep + after_hit :]
-        if first and not is_given:  # the whole band comes in
-            own = [dataclasses.replace(own[0], parts=None), *own[1:]]
+        if not is_given and own[0].kind in MISNAMED.get(step, ()):
+            own = [dataclasses.replace(own[0], name="chorus" if step > 0 else "verse"), *own[1:]]
         fitted += layout.fitted(own, bars, cycle)[0]
     return fitted
 

@@ -7,14 +7,18 @@ import math
 from melody_hf.checks import BPMS, DEFAULT_SECONDS, MAX_BARS, SHORTEST_LOOP, check_duration
 from melody_hf.models.clock import FASTEST, SLOWEST
 from melody_hf.music.changes import cut_to, with_only
+from melody_hf.music.phrases import tune_bars
 from melody_hf.music.plan import Plan, Section
 from melody_hf.notices import warn
 from melody_hf.planning import drafting, layout
 from melody_hf.planning.constraints import Constraints
+from melody_hf.planning.courses import course_of, dynamics_of, of_timeline, on_bar_lines
 from melody_hf.planning.drafting import SECTIONS_FROM, Stretch
 from melody_hf.planning.filling import Edges, fill
 from melody_hf.planning.hits import place_hits, short_bars
+from melody_hf.planning.reshaping import reshaped
 from melody_hf.planning.setups import Setup
+from melody_hf.planning.shaping import with_plain_tune
 
 STINGER_SECONDS = 4.0
 SLACK = 0.02  # seconds by which a length may miss a bar line, and count as on it
@@ -46,48 +50,86 @@ def new_plan(
     else:
         constraints = dataclasses.replace(constraints, bars=None)
     ending = "none" if loop else setups[-1].ending
+    words = of_timeline(setups, cue_seconds)
     if seconds is None:
-        seconds = _natural_seconds(setup, constraints, ending) + early * 60 / setup.bpm
+        turns = course_of(constraints, words).times
+        seconds = _natural_seconds(setup, constraints, ending, turns) + early * 60 / setup.bpm
     check_duration("The length in the prompt", seconds, loop)
+    # A form and the turns of the intensity span all of a timeline's prompts.
+    is_timed = constraints.hits or isinstance(constraints.intensity, dict)
+    is_one = bool(constraints.form or is_timed or any(dynamics_of(each).turns for each in setups))
+    course = course_of(
+        constraints, words if is_one else dynamics_of(setup), origin, origin + seconds
+    )
     is_long = seconds >= SECTIONS_FROM
     # A closing chord would take the place of the last notes that were given.
     is_written_out = constraints.melody or (constraints.bars and setup.chords)
     if setup.key and is_whole and (is_long or constraints.form) and not is_written_out:
         ending = ending or "final"
     seconds -= early * 60 / setup.bpm
-    spans: list[float] = []  # in bars, up to each hit; the rest is timed from the last one
-    if constraints.hits:
-        bpm, spans = place_hits(setup, constraints.hits, seconds)
+    spans: list[float] = []  # in bars, up to each turn; the rest is timed from the last one
+    are_bars_fixed = loop or constraints.bars or constraints.melody or not is_whole
+    if course.turns and not are_bars_fixed:
+        bpm, spans = place_hits(setup, course.times, seconds)
         setup = setup._replace(bpm=bpm, is_tempo_free=False)
         seconds -= sum(spans) * setup.bar_seconds
-    cycle = 1 if constraints.bars else setup.cycle
-    bpm, bars, closing = _timing(setup, max(seconds, 0.1), ending, loop, cycle)
+    bpm, bars, closing = _timing(setup, max(seconds, 0.1), ending, loop, _cycle(setup, constraints))
     setups = [each._replace(bpm=bpm) for each in setups]
     setup, beats = setups[0], setup.beats
     sounding = bars - SLACK / setup.bar_seconds if closing is None else closing / beats
-    body = max(1, math.ceil(sounding))
-    total = body + sum(map(math.ceil, spans))
+    total = max(1, math.ceil(sounding)) + sum(map(math.ceil, spans))
+    bars_before = sum(map(math.ceil, spans))  # those that `bars` and `closing` count from
     _warn_if_cut(constraints, setup, total)
 
     bar_one = origin + early * 60 / bpm
-    starts = [0, *(round((each - bar_one) / setup.bar_seconds) for each in cue_seconds[1:])]
-    stretches = _stretches(setups, starts, total, is_long, is_whole and not loop)
-    if is_one := bool(constraints.form or spans):  # these span all of a timeline's prompts
-        stretches = [Stretch(setup, 0, total, opens=True, closes=ending != "none")]
+    if are_bars_fixed:
+        course, spans = on_bar_lines(course, bar_one, setup.bar_seconds, total)
+    may_open = is_whole and not loop
+    whole = Stretch(setup, course, 0, total, may_open, may_open, is_long, 0 if loop else None)
+    if is_one and (constraints.form or spans):
+        others = [part for each in setups for part in each.band or ()] if setups[1:] else None
+        whole = whole._replace(is_long=True, closes=ending != "none", other_parts=others)
+        stretches = [whole._replace(spans=spans and [*spans, total - sum(map(math.ceil, spans))])]
+    else:
+        starts = [0, *(round((each - bar_one) / setup.bar_seconds) for each in cue_seconds[1:])]
+        stretches = _stretches(whole, setups, starts, constraints)
     sections = list(opening)
     for stretch in stretches:
-        drafts = drafting.draft(stretch, constraints, spans and [*spans, body])
+        drafts = drafting.draft(stretch, constraints)
         lengths, own = short_bars(drafts, spans), edges if stretch is stretches[0] else Edges()
         if stretch is stretches[-1]:
-            first = body - int(drafts[-1].bars)
+            first = total - bars_before - int(drafts[-1].bars)
             lengths[-1] = round(bars - first, 3)
             own = own._replace(closing=None if closing is None else closing - first * beats)
         drafts = [_resized(*pair, setup) for pair in zip(drafts, lengths, strict=True)]
-        if is_one and len(setups) > 1:  # each prompt's whole band plays
-            parts = dict.fromkeys(constraints.parts, ()) if constraints.parts else None
-            drafts = [dataclasses.replace(each, parts=parts) for each in drafts]
-        sections += fill(drafts, stretch.setup, own._replace(loops=loop), stretch.first)
+        sections += _filled(drafts, stretch, own._replace(loops=loop))
     return plan_of(setup, sections, ending or "none", bar_one - len(opening) * setup.bar_seconds)
+
+
+def next_movement(setup: Setup, constraints: Constraints, first: int, start: float) -> Plan:
+    """A stream's next sections, after `first` bars, from the second `start` on."""
+    theme = drafting.theme_of(setup, constraints)
+    unit = theme.bars if theme else 8
+    bars = unit * max(1, round(drafting.MOVEMENT / 2 / setup.bar_seconds / unit))
+    if constraints.form:
+        bars = drafting.form_bars(setup, constraints)
+    course = course_of(constraints, dynamics_of(setup), start)
+    turns = tuple(each for each in course.turns if each.seconds < start + bars * setup.bar_seconds)
+    course, spans = on_bar_lines(course._replace(turns=turns), start, setup.bar_seconds, bars)
+    spans = spans and [*spans, bars - sum(spans)]
+    stretch = Stretch(setup, course, first, bars, next_bar=first + bars, spans=spans)
+    sections = _filled(drafting.draft(stretch, constraints), stretch, Edges())
+    return plan_of(setup, sections, "none", start)
+
+
+def _filled(drafts: list[Section], stretch: Stretch, edges: Edges) -> list[Section]:
+    sections = fill(drafts, stretch.setup, edges, stretch.first)
+    if not stretch.course.is_asked:
+        return sections
+    return [
+        with_plain_tune(section, stretch.setup) if draft.melody is None else section
+        for draft, section in zip(drafts, sections, strict=True)
+    ]
 
 
 def completed(
@@ -102,6 +144,7 @@ def completed(
     is_cut = seconds is not None and seconds < plan.duration - SLACK
     if seconds is not None and is_cut:
         plan = cut_to(plan, max(0.01, round((seconds - first_beat) / setup.bar_seconds, 3)))
+    plan = reshaped(plan, setup, constraints)
     if constraints.parts:
         plan = with_only(plan, constraints.parts)
     closing = None
@@ -154,18 +197,28 @@ def _tempo_for_bars(
     return None
 
 
-def _natural_seconds(setup: Setup, constraints: Constraints, ending: str | None) -> float:
-    """Long enough for all that was given."""
+def _natural_seconds(
+    setup: Setup, constraints: Constraints, ending: str | None, turns: list[float]
+) -> float:
+    """Long enough for all that was given. `turns` are when the intensity changes."""
     ring = layout.RING * (ending == "final")
     if constraints.form:
         ring = layout.RING * (ending in ("final", None))
-        return round(drafting.form_bars(setup, constraints.form) * setup.bar_seconds + ring, 2)
+        return round(drafting.form_bars(setup, constraints) * setup.bar_seconds + ring, 2)
     if constraints.melody:
-        return drafting.tune_bars(constraints.melody, setup.beats) * setup.bar_seconds + ring
-    if constraints.hits:
-        return constraints.hits[-1] + DEFAULT_SECONDS
+        return tune_bars(constraints.melody.notes, setup.beats) * setup.bar_seconds + ring
+    if turns:
+        return turns[-1] + DEFAULT_SECONDS
     usual = STINGER_SECONDS if setup.size == "stinger" else DEFAULT_SECONDS
     return max(usual, round(len(setup.chords) * setup.bar_seconds + ring, 2))
+
+
+def _cycle(setup: Setup, constraints: Constraints) -> int:
+    """The bars of which a loop is a multiple: whole phrases, and whole rounds of the chords."""
+    if constraints.bars:
+        return 1
+    theme = drafting.theme_of(setup, constraints)
+    return theme.unit if theme and setup.cycle % theme.unit else setup.cycle
 
 
 def _timing(
@@ -190,15 +243,20 @@ def _timing(
 
 
 def _stretches(
-    setups: list[Setup], starts: list[int], bars: int, is_long: bool, is_whole: bool
+    whole: Stretch, setups: list[Setup], starts: list[int], constraints: Constraints
 ) -> list[Stretch]:
     """The stretches of each prompt, which begins at its bar in `starts`."""
-    edges = [*(min(max(start, 0), bars) for start in starts), bars]
+    edges = [*(min(max(start, 0), whole.bars) for start in starts), whole.bars]
     stretches = []
     for setup, (first, end) in zip(setups, itertools.pairwise(edges), strict=True):
-        has_room = is_long and (end - first) * setup.bar_seconds > 0.7 * SECTIONS_FROM
-        opens, closes = is_whole and not first, is_whole and end == bars
-        stretches += drafting.movements(Stretch(setup, first, end - first, opens, closes, has_room))
+        own = whole._replace(setup=setup, first=first, bars=end - first)
+        if setup is not setups[0]:
+            own = own._replace(course=course_of(constraints, dynamics_of(setup))._replace(turns=()))
+        if end < whole.bars:
+            own = own._replace(closes=False, next_bar=end)
+        has_room = whole.is_long and own.bars * setup.bar_seconds > 0.7 * SECTIONS_FROM
+        own = own._replace(opens=whole.opens and not first, is_long=has_room)
+        stretches += drafting.movements(own, drafting.theme_of(setup, constraints))
     return stretches
 
 
@@ -209,8 +267,8 @@ def _resized(section: Section, bars: float, setup: Setup) -> Section:
 
 
 def _warn_if_cut(constraints: Constraints, setup: Setup, bars: int) -> None:
-    tune_bars = drafting.tune_bars(constraints.melody, setup.beats) if constraints.melody else 0
-    for name, count in (("chords", len(setup.chords)), ("melody", tune_bars)):
+    melody = tune_bars(constraints.melody.notes, setup.beats) if constraints.melody else 0
+    for name, count in (("chords", len(setup.chords)), ("melody", melody)):
         if count > bars:
             warn(
                 f"There is time for only {bars} of the {count} bars of the {name}. Ask for a "

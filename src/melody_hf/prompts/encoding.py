@@ -13,7 +13,7 @@ from melody_hf.models.mulan import MuLanModel
 from melody_hf.models.planner import Planner
 from melody_hf.notices import warn
 from melody_hf.prompts.advice import warn_of_limits
-from melody_hf.prompts.facts import without_numbers
+from melody_hf.prompts.facts import without_intensity, without_numbers
 from melody_hf.prompts.forms import Blend
 from melody_hf.prompts.tempo import split_tempo
 
@@ -97,5 +97,7 @@ class PromptEncoder:
         """The weighted mean of the texts, or zeros. Lengths and chords are left to planning."""
         total = torch.zeros(self.mulan.config.embedding_size, device=self.device)
         for text, weight in blend.items():
-            total += weight * self.text(without_numbers(text), is_wanted and weight > 0)
+            wanted = is_wanted and weight > 0
+            if words := text if wanted or not self.planner else without_intensity(text):
+                total += weight * self.text(without_numbers(words), wanted)
         return F.normalize(total, dim=0)

@@ -1,4 +1,4 @@
-"""Reading a key, a metre, a length, chords and a loop out of a prompt. The rest is learned."""
+"""Reading a prompt's key, metre, length, chords, loop and intensity. The rest is learned."""
 
 import functools
 import re
@@ -8,6 +8,7 @@ from melody_hf.durations import plain_numbers
 from melody_hf.music.chords import parse_chords
 from melody_hf.music.keys import Key, parse_key, plain_signs
 from melody_hf.prompts.forms import Blend
+from melody_hf.prompts.intensity import Dynamics, read_dynamics, read_unwanted
 from melody_hf.prompts.lengths import Reading, read_bars, read_seconds
 
 _SIGN = r"(?:#|b|[\s-]?(?ai:sharp|flat))"
@@ -24,6 +25,9 @@ _KEY = (
     rf"|{_IN}([A-G]{_SIGN}?m?){_STOP}"  # in Eb
 )
 _SIGNATURE = r"(?<![\d/.])(?:[2-7]/4|(?:[35679]|1[12])/8|[23]/2)(?![\d/]|\.\d|[ -]minute)"
+_MODE_ALONE = rf"\b({_MODES})\b|(?i:\b(major|minor)[ -](?:key|mode)\b|\bin (major|minor){_STOP})"
+_NOT = r"\b(?:not|no|never|avoid|without)(?: in)?(?: an?| the)? $"
+_DANCES = {r"waltz|minuet|mazurka": "3/4", r"slip jig": "9/8", r"jig|tarantella": "6/8"}
 
 # Stricter than a chart's symbols, since "Go", "As" and "ago" would be chords there.
 _QUALITY = r"(?:maj|min|dim|aug|sus|add|alt|[mM+°øΔ]|[#b]?\d|\([#b\w,]+\))*"
@@ -48,7 +52,9 @@ class Facts(NamedTuple):
     bars: int | None = None
     chords: str | None = None
     mode: str | None = None  # such as "dorian", if it is named with no tonic
+    dance_metre: str | None = None  # that of a dance which it names, such as a waltz
     loop: bool = False
+    dynamics: Dynamics | None = None
     length_notice: str | None = None  # how a time that could mean two things was read
     chords_notice: str | None = None  # why its chords could not be read
 
@@ -64,12 +70,35 @@ def read_facts(blend: Blend) -> Facts:
 
 
 def without_numbers(text: str) -> str:
-    """Without its lengths and chords: the planner would take the 3 of "3 minutes" for a metre."""
+    """Without its lengths, chords and turns: the planner takes the 3 of "3 minutes" for a metre."""
     plain = _plain(text)
+    turns = read_dynamics(plain)[1]
+    plain = _without(plain, turns)
     spans = [reading.span for reading in (*read_seconds(plain), *read_bars(plain))]
     spans += [chords.span() for chords in [_find_chords(plain)] if chords]
-    rest = "".join(c for at, c in enumerate(plain) if not any(a <= at < b for a, b in spans))
-    return text if rest == plain else " ".join(rest.split()).strip(" ,").removeprefix("of ") or text
+    rest = _without(plain, spans).removeprefix("of ")
+    return rest if rest and (turns or spans) else text
+
+
+def without_intensity(unwanted: str) -> str:
+    """What is left of a negative prompt once the plan has followed "busy" and the like.
+
+    No caption taught MuLan those words, so steering away from them changes the music at random.
+    """
+    plain = _plain(unwanted)
+    spans = read_unwanted(plain)[1]
+    rest = re.sub(r"(?i)^(?:(?:and|or|music)\b[ ,]*)+", "", _without(plain, spans))
+    return rest if spans else unwanted
+
+
+def unwanted_dynamics(unwanted: str) -> Dynamics:
+    return read_unwanted(_plain(unwanted))[0]
+
+
+def _without(text: str, spans: list[tuple[int, int]]) -> str:
+    hidden = {at for span in spans for at in range(*span)}
+    rest = "".join(character for at, character in enumerate(text) if at not in hidden)
+    return " ".join(rest.split()).strip(" ,")
 
 
 def _plain(text: str) -> str:
@@ -88,8 +117,11 @@ def _facts_of(text: str) -> Facts:
         except ValueError as error:
             chords, chords_notice = None, f"The prompt's chords are not played. {error}"
     key, signature = re.search(_KEY, text), re.search(_SIGNATURE, text)
-    mode = None if key else re.search(rf"\b{_MODES}\b", text)
-    times = read_seconds(text)
+    modes = [] if key else list(re.finditer(_MODE_ALONE, text))
+    mode = next((each for each in modes if not re.search(_NOT, text[: each.start()], re.I)), None)
+    dances = (metre for name, metre in _DANCES.items() if re.search(rf"(?i)\b(?:{name})\b", text))
+    dynamics, spans = read_dynamics(text)
+    times = read_seconds(_without(text, spans))
     loops = re.finditer(_LOOP, text, re.I)
     return Facts(
         key=parse_key(key[key.lastindex or 0]) if key else None,
@@ -97,7 +129,9 @@ def _facts_of(text: str) -> Facts:
         seconds=next((time.length for time in times if time.length), None),
         bars=next((int(bars.length) for bars in read_bars(text) if bars.length), None),
         chords=chords,
-        mode=parse_key(f"C {mode[0]}").mode if mode else None,
+        mode=parse_key(f"C {mode[mode.lastindex or 0]}").mode if mode else None,
+        dance_metre=next(dances, None),
+        dynamics=None if dynamics == Dynamics() else dynamics,
         loop=any(not re.search(_NO_LOOP, text[: loop.start()], re.I) for loop in loops),
         length_notice=_length_notice(times),
         chords_notice=chords_notice,

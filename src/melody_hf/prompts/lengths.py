@@ -1,4 +1,4 @@
-"""Which of the times and bar counts in a prompt is the length of the music."""
+"""Which of the times and bar counts in a prompt is the length of the music, and which a moment."""
 
 import re
 from typing import NamedTuple
@@ -16,6 +16,10 @@ _NEVER_PIECES = r"fade|delay|reverb|tail|decay|phrases?|form|progression|cycle"
 _PREPOSITIONS = r"for|of|to|under|behind|during|about|from|with|in|on|at|that|and|then"
 _DETERMINERS = r"an?|the|my|our|your|this|his|her|their"
 _MOMENTS = r"at|after|before|every|first|last|final|until|to|per|in|beats|past"
+_LEADS_TO_MOMENT = (
+    r"(?:\b|(?=@))(at|@|after|from|until|till|(?:for|in) the first|around|by) ?"
+    r"(?:about |around |roughly |exactly )?(?:the )?((?:\d+(?:,|,? and) )*)$"
+)
 # "The kick plays for two bars", as against "The song lasts for two bars".
 _TELLS_OF_A_PLAYER = r"\b(?:is|are|plays|rings|starts|lasts)\b[^.;]*\b(?:for|with) (?:\w+ )?$"
 _TELLS_OF_THE_PIECE = (
@@ -29,6 +33,48 @@ class Reading(NamedTuple):
     span: tuple[int, int]
     length: float | None  # None if it is not the music's
     notice: str | None = None  # if it could be read another way
+
+
+class Moment(NamedTuple):
+    """Such as "at 0:20", or "at 12 and 24 seconds"."""
+
+    span: tuple[int, int]
+    times: list[float]
+    is_an_end: bool  # "until 0:20"
+    is_rough: bool  # "around 0:20", which could as well be a length
+
+
+def read_moments(text: str) -> list[Moment]:
+    moments: list[Moment] = []
+    # "At 45 s, 60 seconds" has two times, though "1 minute, 30 seconds" is one.
+    for found in find_lengths(re.sub(r"(?i)(?<=[sc]|(?<=secon)d),", ";", text)):
+        before, after = text[max(0, found.start() - 60) : found.start()], text[found.end() :]
+        seconds = seconds_of(found[0])
+        if seconds is None or _only_looks_like_a_time(found[0], seconds, after):
+            continue
+        tail = re.match(r"(?i)[ -]mark\b| in(?=$|[,.;)]| (?:and|then|it|the)\b)", after)
+        end = found.end() + (tail.end() if tail else 0)
+        if moments and _goes_on_a_list(text[moments[-1].span[1] : found.start()], after):
+            last = moments.pop()
+            moments.append(last._replace(span=(last.span[0], end), times=[*last.times, seconds]))
+            continue
+        lead = re.search(_LEADS_TO_MOMENT, before, re.I)
+        is_decade = re.fullmatch(r"[2-9]0s", found[0]) and _has(r"\b(?:from|the) $", before)
+        if tail or (lead and not is_decade and not _has(r"^[ -]long\b", after)):
+            word, others = (lead[1].lower(), lead[2]) if lead else ("at", "")
+            unit = 60 if _has(r"\d ?min", found[0]) else 1
+            times = [*(float(each) * unit for each in re.findall(r"\d+", others)), seconds]
+            span = found.start() - len(lead[0] if lead else ""), end
+            is_an_end = word in ("until", "till") or "first" in word
+            moments.append(Moment(span, times, is_an_end, word in ("around", "by") and not tail))
+    return moments
+
+
+def _goes_on_a_list(between: str, after: str) -> bool:
+    """In "lifts at 0:20, 60 seconds", the second time is the length."""
+    if between == ", ":
+        return _has(r"^,? and \d|^, \d", after)
+    return _has(r"^,? (?:and|&) (?:again at )?$", between)
 
 
 def read_seconds(text: str) -> list[Reading]:

@@ -1,0 +1,65 @@
+"""A given plan at another intensity."""
+
+from dataclasses import replace
+
+from melody_hf.music.changes import split_at
+from melody_hf.music.plan import PARTS, Plan, Section, nearest_bar_line
+from melody_hf.notices import warn
+from melody_hf.planning.constraints import Constraints
+from melody_hf.planning.courses import course_of, dynamics_of, note_moved
+from melody_hf.planning.setups import Setup
+from melody_hf.planning.shaping import players_of, playing_at, shaped
+from melody_hf.prompts.intensity import Dynamics
+
+FAR = 0.3  # from the prompt's intensity to the plan's, beyond which they disagree
+
+
+def reshaped(plan: Plan, setup: Setup, constraints: Constraints) -> Plan:
+    """The argument outranks the plan's own intensities, and those outrank the words."""
+    words, players = dynamics_of(setup), players_of(setup, constraints)
+    if constraints.intensity is None and any(s.intensity is not None for s in plan.sections):
+        _note_outranked(plan, words, setup.bar_seconds)
+        return replace(plan, sections=[_with_parts(s, players.parts) for s in plan.sections])
+    course = course_of(constraints, words, end=plan.duration)
+    if not course.is_asked:
+        return plan
+    turns = {}
+    for turn in course.turns:
+        plan, index = split_at(plan, nearest_bar_line(plan, turn.seconds))
+        note_moved(turn, plan.sections[index].start or 0.0)
+        turns[index] = turn
+    if 0 in turns:
+        course = course._replace(levels=(turns.pop(0).level or 0.0,))
+    names = {part: own for s in plan.sections for part, own in (s.parts or {}).items() if own}
+    heard = {*players.parts, *(part for s in plan.sections for part in s.parts or ())}
+    players = players._replace(parts=tuple(part for part in PARTS if part in heard))
+    everyone = dict.fromkeys(players.parts, ())
+    sections = [replace(s, parts=everyone) if s.parts is None else s for s in plan.sections]
+    sections = shaped(sections, course, turns, players)
+    for index, (old, new) in enumerate(zip(plan.sections, sections, strict=True)):
+        own = names | dict(old.parts or {})
+        sections[index] = replace(new, parts={part: own.get(part, ()) for part in new.parts or ()})
+    return replace(plan, sections=sections)
+
+
+def _with_parts(section: Section, parts: tuple[str, ...]) -> Section:
+    """Where a section leaves its parts open, its intensity chooses them."""
+    if section.parts is not None or section.intensity is None:
+        return section
+    playing = playing_at(section.intensity, parts)
+    if len(playing) == len(parts):
+        return section
+    return replace(section, parts=dict.fromkeys([*playing, *["lead"] * bool(section.melody)], ()))
+
+
+def _note_outranked(plan: Plan, words: Dynamics, bar_seconds: float) -> None:
+    levels = [section.intensity for section in plan.sections if section.intensity is not None]
+    starts = [section.start or 0.0 for section in plan.sections]
+    times = [turn.seconds for turn in words.turns if turn.seconds < (plan.duration or 0)]
+    lacks_level = any(min(abs(own - level) for own in levels) > FAR for level in words.levels)
+    lacks_turn = any(min(abs(start - time) for start in starts) > bar_seconds for time in times)
+    if lacks_level or lacks_turn:
+        warn(
+            "The prompt asks for another intensity, but that of the plan counts. To change it, "
+            "give intensity."
+        )
