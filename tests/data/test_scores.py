@@ -9,7 +9,7 @@ import mido
 import numpy as np
 import pytest
 
-from melody_hf.data import PreparedDataset, layout, prepare, shards
+from melody_hf.data import PreparedDataset, layout, open_dataset, prepare, shards
 from melody_hf.music.plan import Plan, Section
 from melody_hf.music.score import Score, Staff
 from melody_hf.music.staves import note_rows
@@ -140,3 +140,26 @@ def test_a_version_2_data_set_has_no_scores_and_can_be_added_to(tmp_path):
     table = datasets.Dataset.from_file(str(shard))
     assert table.column_names == layout.SCHEMA.names
     assert table.remove_columns("score").to_list() == datasets.load_from_disk(old).to_list()
+
+
+def test_midi_files_alone_make_a_data_set_without_audio(music, record, tmp_path, caplog):
+    def opened():
+        return open_dataset(music, tmp_path / "data", needs_audio=False)
+
+    record("song.wav")
+    with pytest.raises(ValueError, match="no MIDI file"):
+        opened()
+    score_of().save(music / "song.mid")
+    (music / "metadata.csv").write_text("file_name,caption\nsong.wav,a flute\n")
+    write_tracks(music / "sheet.MID", TUNE, BLOCKS)
+    write_tracks(music / "free.mid", [(beat * 0.913, 0.4, 60) for beat in range(80)])
+    (music / "broken.mid").write_bytes(b"MThd")
+    data = opened()
+    assert [(data.texts(n), data.lengths[n]) for n in range(len(data))] == [
+        (["sheet"], 0),
+        (["a flute"], 0),
+    ]
+    assert data.score(1).plan == PLAN
+    assert all(name in caplog.text for name in ("free.mid", "broken.mid"))
+    score_of(plan=replace(PLAN, bpm=100)).save(music / "song.mid")
+    assert opened().fingerprint != data.fingerprint

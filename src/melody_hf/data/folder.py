@@ -64,11 +64,11 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
     plans = {_loose(name): name for name in files if name.lower().endswith(PLAN_SUFFIXES)}
     others = sorted(set(files) - set(audio) - set(plans.values()))
     _warn_of([name for name in others if not _COMPANION_NAME.search(name)], "they are not audio")
-    listed = labels_of(folder, files, audio, encoding)
+    listed = _labels_of(folder, files, audio, encoding)
     recordings = []
     for name in audio:
         labels = listed.pop(name)
-        shown = os.fsencode(name).decode(errors="backslashreplace")  # Arrow holds only valid UTF-8
+        shown = _shown(name)
         beside = (plans.get(_loose(_stem(name) + suffix)) for suffix in PLAN_SUFFIXES)
         plan_file, *midi_files = (folder / plan if plan else None for plan in beside)
         own = plan_file, next(filter(None, midi_files), None)
@@ -82,7 +82,7 @@ def folder_source(folder: Path, files: list[str], encoding: str | None = None) -
     return Source(recordings, stamps)
 
 
-def labels_of(
+def _labels_of(
     folder: Path, files: list[str], names: list[str], encoding: str | None
 ) -> dict[str, Labels]:
     """For each of `names`, from the sheets and the .txt beside it; and the sheets' other rows."""
@@ -95,6 +95,25 @@ def labels_of(
         if text := texts.get(_loose(f"{name}.txt")) or texts.get(_loose(f"{_stem(name)}.txt")):
             listed[name] = listed[name].merged(read_captions(folder / text, encoding))
     return listed
+
+
+def midi_source(folder: Path, files: list[str], encoding: str | None = None) -> Source:
+    """The MIDI files among `files`, as recordings with no audio."""
+    names = [name for name in files if name.lower().endswith(MIDI_SUFFIXES)]
+    plans = {_loose(name): name for name in files if name.lower().endswith(PLAN_SUFFIXES[0])}
+    listed, recordings = _labels_of(folder, files, names, encoding), []
+    for name in names:
+        plan = plans.get(_loose(_stem(name) + PLAN_SUFFIXES[0]))
+        plan_file, shown = folder / plan if plan else None, _shown(name)
+        stamp = _stamp(folder / name, listed[name], plan_file, folder / name)
+        recordings.append(
+            Recording(shown, None, listed[name], stamp, shown, plan_file, folder / name)
+        )
+    return Source(recordings, {recording.name: recording.stamp for recording in recordings})
+
+
+def _shown(name: str) -> str:
+    return os.fsencode(name).decode(errors="backslashreplace")  # Arrow holds only valid UTF-8
 
 
 def _warn_of(unread: list[str], reason: str) -> None:

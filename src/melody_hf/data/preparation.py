@@ -2,13 +2,15 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tqdm.auto import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
@@ -16,7 +18,7 @@ from melody_hf.analysis.beats import Beat
 from melody_hf.data import layout
 from melody_hf.data.clips import Decoded, UnusableError, clip_beat, decoded
 from melody_hf.data.dataset import PreparedDataset
-from melody_hf.data.folder import folder_source, list_files
+from melody_hf.data.folder import folder_source, list_files, midi_source
 from melody_hf.data.labels import own_tags
 from melody_hf.data.plans import plan_of
 from melody_hf.data.scores import drifting_beats, read_played_score, steady_beat
@@ -27,11 +29,16 @@ from melody_hf.data.stored_scores import to_cell
 from melody_hf.data.stream import holds_audio, hub_source, parquet_source
 from melody_hf.files import PathLike, explaining_full_disk, locked
 from melody_hf.music.plan import plan_to_text
+from melody_hf.music.score import Score
 
 logger = logging.getLogger(__name__)
 
 _LOCK = ".lock"
 Journals = dict[Path, dict[str, Entry]]  # by shard, then by recording
+
+
+class NoScoresError(ValueError):
+    """A folder has no MIDI files."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +55,13 @@ class Report:
 class _Steps:
     """What is optional: the paper's two steps, and stereo."""
 
-    def __init__(self, tagger: str | None, threshold: float, writer: str | None, stereo: bool):
+    def __init__(
+        self,
+        tagger: str | None = None,
+        threshold: float = 0,
+        writer: str | None = None,
+        stereo: bool = False,
+    ):
         self.stereo, self.is_vocal, self.caption = stereo, None, None
         if tagger:
             from melody_hf.data.vocals import VocalDetector
@@ -89,6 +102,17 @@ def prepare(
     captions = caption_model and str(caption_model)
     settings: dict[str, Any] = {"revision": found.revision, "vocals": vocals, "captions": captions}
     settings |= {"stereo": True} if stereo else {}
+    steps = functools.partial(_Steps, vocal_tagger, vocal_threshold, caption_model, stereo)
+    return _update(output, found, settings, steps, overwrite)
+
+
+def _update(
+    output: Path,
+    found: Source,
+    settings: dict[str, Any],
+    load_steps: Callable[[], _Steps],
+    overwrite: bool,
+) -> Report:
     output.mkdir(parents=True, exist_ok=True)
     # Every process of a distributed run may come here at once.
     with locked(output / _LOCK), explaining_full_disk(output):
@@ -102,7 +126,7 @@ def prepare(
                 logger.warning("Skipped, as before: %s is %s.", name, entry.skipped)
         whole = kept.keys() == before.keys() and manifest.get("shards") == _sizes(kept)
         if not (whole and (found.stamps is None or found.stamps.keys() == done.keys())):
-            steps = _Steps(vocal_tagger, vocal_threshold, caption_model, stereo)
+            steps = load_steps()
             (output / "state.json").unlink(missing_ok=True)
             layout.write_manifest(output, manifest.get("settings", settings))
             remove_others(output, kept)
@@ -121,10 +145,25 @@ def prepare(
     )
 
 
-def open_dataset(source: PathLike, cache_folder: PathLike) -> PreparedDataset:
-    """Open a prepared data set; or prepare any other source in `cache_folder`, and open that."""
-    if (Path(source).expanduser() / layout.MANIFEST).is_file():
+def open_dataset(
+    source: PathLike, cache_folder: PathLike, needs_audio: bool = True
+) -> PreparedDataset:
+    """Open a prepared data set; or prepare any other source in `cache_folder`, and open that.
+
+    Without `needs_audio`, each MIDI file of a folder is a clip with a score and no samples. They
+    are kept beside `cache_folder`, so that the two kinds do not replace each other.
+    """
+    folder = Path(source).expanduser()
+    if (folder / layout.MANIFEST).is_file():
         return PreparedDataset(source)
+    if folder.is_dir() and not needs_audio:
+        found = midi_source(folder, list_files(folder))
+        if not found.recordings:
+            raise NoScoresError(f"Found no MIDI file in {source}. Name a folder of .mid files.")
+        output = Path(f"{Path(cache_folder).expanduser()}-midi")
+        _check_output(output)
+        _update(output, found, {"audio": False}, _Steps, overwrite=True)
+        return PreparedDataset(output)
     prepare(source, cache_folder, overwrite=True)
     return PreparedDataset(cache_folder)
 
@@ -228,6 +267,9 @@ def _add_recordings(source: Source, done: dict[str, Entry], steps: _Steps, outpu
 
 def _add_recording(recording: Recording, steps: _Steps, writer: ShardWriter, scratch: Path) -> None:
     name, source = recording.name, recording.audio
+    if source is None and recording.midi_file:
+        writer.add(name, recording.stamp, [_row_without_audio(recording, recording.midi_file)])
+        return
     if source is None:
         raise UnusableError("missing", f"{name} is listed, but its audio is not there.")
     with decoded(source, name, scratch) as audio, contextlib.ExitStack() as stack:
@@ -267,6 +309,20 @@ def _rows(
         flac = stereo and stereo.clip(start, len(samples), audio.gain, audio.downmix)
         yield row | {"plan": plan_text, "stereo": flac, "score": score_cell}
         score_cell = None
+
+
+def _row_without_audio(recording: Recording, file: Path) -> dict[str, Any]:
+    try:
+        score = Score.load(file)
+    except (ValueError, OSError) as error:
+        raise UnusableError("unreadable", str(error)) from error
+    plan, labels = plan_of(recording, score, score.duration)
+    if plan is None or plan.duration is None:
+        raise UnusableError("not in time", f"The notes of {recording.name} do not follow its bars.")
+    tags = labels.tags or (() if labels.captions else own_tags(recording.path, {}))
+    row = {"start": 0, "audio": np.zeros(0), "captions": labels.captions, "tags": tags}
+    music = {"plan": plan_to_text(plan), "score": to_cell(score, drifting_beats(score, plan))}
+    return row | dict.fromkeys(Beat.__dataclass_fields__) | music
 
 
 def _finish(source: Source, settings: dict[str, Any], output: Path) -> dict[str, Entry]:

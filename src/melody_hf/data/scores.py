@@ -56,7 +56,7 @@ def _is_lead_sheet(score: Score) -> bool:
     """Whether it has no drums, and under its tune only chords that are held."""
     if any(staff.part == "drums" for staff in score.staves):
         return False
-    backing = []
+    backing: list[ScoreNote] = []
     for staff in score.staves:
         is_tune = staff.part == "lead" or len(score.staves) == 1
         backing += _under_the_top(list(staff.notes)) if is_tune else staff.notes

@@ -97,6 +97,8 @@ class ShardWriter:
             added = {key: labels.pop(key, None) for key in ADDED_COLUMNS}
             self._write(labels | added, wave)
             digest.update(json.dumps([labels, len(wave), zlib.crc32(wave.data)]).encode())
+            if not len(wave):  # a MIDI file alone, which has nothing else to be known by
+                digest.update(repr(added).encode())
             count, samples = count + 1, samples + len(wave)
         if count:
             self._record(name, Entry(stamp, count, samples, digest.hexdigest()[:16]))
