@@ -7,10 +7,10 @@ import numpy as np
 TICKS = 24  # in a beat
 SPREAD = 0.04  # of a player's timing
 # What it costs to read a beat as divided in so many, in squared spreads.
-_SIMPLE_COSTS = {2: 0, 4: 1, 3: 3, 6: 9, 8: 13}
+_SIMPLE_COSTS = {2: 0, 4: 1, 3: 3, 6: 5, 8: 12}
 _COMPOUND_COSTS = {3: 0, 6: 2, 2: 3, 4: 6, 8: 16}
 EARLY = 0.1  # a note this far ahead of a beat belongs to that beat
-WORST_MISS = 8  # in squared spreads, so that a few stray notes decide nothing
+WORST_MISS = 14  # in squared spreads, so that a few stray notes decide nothing
 
 
 class Swing(NamedTuple):
@@ -37,7 +37,7 @@ def find_swing(onsets: np.ndarray, is_compound: bool) -> Swing:
     phases, counts = np.unique((onsets % 1).round(2), return_counts=True)
 
     def cost(swing: Swing) -> float:
-        readings = [_misses(phases, n, swing)[0] + _SIMPLE_COSTS[n] for n in (2, 4, 3)]
+        readings = [_misses(phases, n, swing)[0] + _SIMPLE_COSTS[n] for n in (2, 4, 3, 6)]
         mean = np.average(np.min(readings, 0).clip(max=WORST_MISS), weights=counts)
         return float(mean + 0.05 * (swing != SWINGS[0]))
 

@@ -16,6 +16,7 @@ from melody_hf.training.arguments import build_parser
 from melody_hf.training.checkpoints import checkpoints_of, newest_first, remove_checkpoint
 from melody_hf.training.run import open_data, train
 from melody_hf.training.stage import NothingToLearnError, Stage
+from melody_hf.training.stages.arranger import ArrangerStage
 from melody_hf.training.stages.dpd import DiffusionStage
 from melody_hf.training.stages.lm import LanguageModelStage
 from melody_hf.training.stages.mulan import MuLanStage
@@ -29,10 +30,13 @@ SHARES = {
     SemanticStage: 0.04,
     MuLanStage: 0.06,
     LanguageModelStage: 0.24,
-    DiffusionStage: 0.45,
+    DiffusionStage: 0.43,
     PlannerStage: 0.02,
+    ArrangerStage: 0.02,
     WidenerStage: 0.01,
 }
+# An optional component comes with an LM that has this field of its config.
+NEEDS = {PlannerStage: "plan_tracks", WidenerStage: "plan_tracks", ArrangerStage: "note_tracks"}
 STEPPING = 0.8  # of a stage's time; the rest is for its caches, codebooks and saving
 PROGRESS, PROGRESS_VERSION = "stages-done.json", 2  # version 1 lacks "data" and "start"
 WORK = ".unfinished"  # the pipeline and its checkpoints, until every stage is done
@@ -92,9 +96,7 @@ def default_start(output: Path) -> str:
 
 
 def _train_stage(stage: type[Stage], flags: list[str], output: Path) -> None:
-    # The optional components come with a model that follows a plan.
-    is_optional = stage in (PlannerStage, WidenerStage)
-    if is_optional and not read_json(output / WORK / "lm/config.json").get("plan_tracks"):
+    if stage in NEEDS and not read_json(output / WORK / "lm/config.json").get(NEEDS[stage]):
         return
     if stage is MuLanStage and "planner" in stored_components(read_index(output / WORK)):
         # A new MuLan would outdate a planner that may not be trained.

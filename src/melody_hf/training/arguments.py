@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from melody_hf.files import user_path
+from melody_hf.presets import PRESETS
 from melody_hf.training.stage import Recipe, Stage
 
 RECIPE_FLAGS = {
@@ -48,7 +49,7 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
     )
     start(
         "--preset",
-        choices=("paper", "small", "mini", "tiny"),
+        choices=tuple(PRESETS),
         help="start from scratch at this size; --output_dir keeps its other components",
     )
     add(

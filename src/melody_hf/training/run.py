@@ -73,7 +73,7 @@ def _trained(
     """Run the loop. On the main process, the stage that is returned holds the whole weights."""
     cache_dir = args.cache_dir or args.output_dir / "cache"
     with accelerator.main_process_first():
-        data = open_data(args, cache_dir)
+        data = open_data(args, cache_dir, stage_class.needs_audio)
     torch.manual_seed(args.seed)
     pipe = _open_pipeline(args, stage_class)
     pipe.set_progress_bar_config(disable=True)
@@ -145,7 +145,9 @@ def _accelerator(args: argparse.Namespace) -> Accelerator:
     )
 
 
-def open_data(args: argparse.Namespace, cache_dir: Path) -> PreparedDataset:
+def open_data(
+    args: argparse.Namespace, cache_dir: Path, needs_audio: bool = True
+) -> PreparedDataset:
     source = args.train_data_dir or args.dataset_name
     if args.train_data_dir and not Path(source).expanduser().is_dir():
         raise FileNotFoundError(
@@ -162,7 +164,8 @@ def open_data(args: argparse.Namespace, cache_dir: Path) -> PreparedDataset:
             args.max_train_steps = DEMO_STEPS
     name = str(Path(source).resolve() if Path(source).exists() else source)
     digest = hashlib.sha256(name.encode()).hexdigest()[:12]
-    return open_dataset(source, cache_dir / f"data-{digest}")
+    kind = "data" if needs_audio else "scores"
+    return open_dataset(source, cache_dir / f"{kind}-{digest}", needs_audio)
 
 
 def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeline:

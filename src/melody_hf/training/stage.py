@@ -69,6 +69,7 @@ class Stage(nn.Module):
     recipes: ClassVar[dict[str, Recipe]]  # by preset
     components: ClassVar[tuple[str, ...]] = ()  # of the pipeline, which it trains
     sources: ClassVar[tuple[str, ...]] = ()  # the components that make its data
+    needs_audio: ClassVar[bool] = True  # or else a folder's MIDI files are enough
     blocks: ClassVar[tuple[str, ...]] = ()  # class names of the repeated layers
     option_defaults: ClassVar[dict[str, Any]] = {}  # each becomes a flag
     fixed_options: ClassVar[dict[str, Any]] = {}  # that a base class reads, and no flag sets

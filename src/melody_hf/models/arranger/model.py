@@ -27,8 +27,8 @@ class ArrangerConfig(PreTrainedConfig):
     num_hidden_layers: int = 4
     num_attention_heads: int = 4
     text_size: int = 384  # of the text encoder's states
-    instruments: list[str] | None = None  # those that it has written for; training finds them
-    text_encoder_id: str | None = None  # names the weights of the encoder that it was trained with
+    instruments: list[str] | None = None  # in the order of its context; training sets them
+    trained_with: dict[str, str] | None = None  # its MuLan, if that trains the text encoder
 
 
 class Arranger(SentenceModel):

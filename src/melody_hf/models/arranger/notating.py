@@ -20,6 +20,7 @@ from melody_hf.models.arranger.notation import (
     Stroke,
     Word,
 )
+from melody_hf.models.arranger.pitches import ChordScale
 from melody_hf.models.arranger.playing import GATE, STRUM_GAP
 from melody_hf.models.arranger.strains import Strain, is_compound
 from melody_hf.music.instruments import INSTRUMENTS
@@ -108,7 +109,7 @@ def _countings(
     yield {"counting": "degree", "floor": floor}, by_degree
 
     on_chord = sum(pitch % 12 in scale.chord.classes for pitch, scale in pairs) / len(pairs)
-    if chair.part == "harmony" and on_chord >= LEAST_ON_CHORD:
+    if chair.part == "harmony" and on_chord >= LEAST_ON_CHORD and not _follows_roots(pairs):
         floor, by_rung = _nearest(VALUES["floor"], lowest), []
         for stroke, pitches, scale in zip(bare, chords, scales, strict=True):
             ladder = scale.ladder(floor)
@@ -119,6 +120,13 @@ def _countings(
             else:
                 by_rung.append(stroke._replace(notes=tuple(("rung", rung) for rung in rungs)))
         yield {"counting": "rung", "floor": floor}, by_rung
+
+
+def _follows_roots(pairs: list[tuple[int, ChordScale]]) -> bool:
+    """Whether every chord is in root position, which counting by rung would not keep."""
+    runs = itertools.groupby(pairs, lambda pair: pair[1].chord.root)
+    in_root_position = [min(pitch for pitch, _ in run) % 12 == root for root, run in runs]
+    return len(in_root_position) > 1 and all(in_root_position)
 
 
 def _words(strokes: list[Stroke], strain: Strain) -> Iterator[Word]:

@@ -12,7 +12,7 @@ from melody_hf.models.arranger.pitches import ChordScale
 from melody_hf.models.arranger.strains import Strain
 from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.plan import melody_in_beats
-from melody_hf.music.swing import TICKS, swung
+from melody_hf.music.swing import EARLY, TICKS, swung
 
 GATE = 0.95  # of a written length
 DRUM_TICKS = 6
@@ -28,14 +28,10 @@ def play_sentence(sentence: Sentence, chair: Chair) -> np.ndarray:
         for stroke in sorted(bar, key=lambda each: each.onset)
         if number * strain.bar_ticks + stroke.onset < strain.ticks
     ]
-    if not kind.is_kit:
-        return _played(list(_pitched(strokes, sentence, chair)), strain, sentence.manner)
-    hits = [
-        (stroke.onset, min(stroke.onset + DRUM_TICKS, strain.ticks), key, accent, 0)
-        for stroke in strokes
-        for _, (key, accent) in stroke.notes
-    ]
-    return _played(hits, strain, sentence.manner)
+    written = _drums(strokes) if kind.is_kit else _pitched(strokes, sentence, chair)
+    notes, end = _played(list(written), strain, sentence.manner), strain.ticks / TICKS
+    notes[:, 1] = np.minimum(notes[:, 1], end - notes[:, 0])
+    return notes[notes[:, 0] < end - EARLY]  # a later one would count as the next strain's
 
 
 def play_tune(strain: Strain, manner: Mapping[str, Any]) -> np.ndarray:
@@ -46,6 +42,12 @@ def play_tune(strain: Strain, manner: Mapping[str, Any]) -> np.ndarray:
         if -1e-6 <= (onset := (start - strain.first) * TICKS) < strain.ticks - 1e-6
     ]
     return _played(notes, strain, manner)
+
+
+def _drums(strokes: list[Stroke]) -> Iterator[Written]:
+    for stroke in strokes:
+        for _, (key, accent) in stroke.notes:
+            yield stroke.onset, stroke.onset + DRUM_TICKS, key, accent, 0
 
 
 def _pitched(strokes: list[Stroke], sentence: Sentence, chair: Chair) -> Iterator[Written]:
