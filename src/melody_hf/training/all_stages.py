@@ -53,16 +53,16 @@ def train_all(
     check_destination(output)
     output.mkdir(parents=True, exist_ok=True)
     data_flag = "--train_data_dir" if Path(source).expanduser().is_dir() else "--dataset_name"
-    shared = [
-        f"{data_flag}={source}",
-        f"--output_dir={output / WORK}",
-        f"--cache_dir={output / 'cache'}",
-    ]
+    shared = [f"--output_dir={output / WORK}", f"--cache_dir={output / 'cache'}"]
     refusal = f"Another run is training in {output}. Wait for it, or choose another folder."
     with locked(output / ".train.lock", refusal):
-        first = build_parser(AutoencoderStage).parse_args([*shared, *start])
+        first = build_parser(AutoencoderStage).parse_args(
+            [f"{data_flag}={source}", *shared, *start]
+        )
         _check_preset(output, first.preset)
-        plan = {"data": open_data(first, first.cache_dir).fingerprint, "start": list(start)}
+        data = open_data(first, first.cache_dir)
+        shared.append(f"--train_data_dir={data.folder}")
+        plan = {"data": data.fingerprint, "start": list(start)}
         done = _resume(output, plan)
         remaining = {stage: share for stage, share in SHARES.items() if stage.name not in done}
         deadline -= 60 * minutes * (1 - sum(remaining.values()))

@@ -25,6 +25,8 @@ from melody_hf.models.arranger.notation import CAPACITY, MANNER, PLACE_SIZES
 from melody_hf.models.arranger.strains import Strain, strains_of
 from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.score import Score
+from melody_hf.music.swing import EARLY, TICKS
+from melody_hf.music.tracks import LONGEST_CLOSE
 from melody_hf.presets import PRESETS
 from melody_hf.storage.loading import load_text_encoder
 from melody_hf.training.stage import Batch, Draw, NothingToLearnError, Recipe, Stage
@@ -40,12 +42,16 @@ CONTEXT_SCALE = 255  # a context is cached in whole numbers
 
 def examples_of(score: Score, known: Sequence[str], rng: random.Random) -> Iterator[np.ndarray]:
     """For each staff of each strain that is new: its count of tokens, its context, and those."""
-    if not score.staves:
+    if not any(staff.notes for staff in score.staves):
         return
     strains, swing = strains_of(score.plan), swing_of(score)
     last_played: dict[Chair, np.ndarray] = {}
     learned: dict[Chair, list[Strain]] = defaultdict(list)
+    last_note = max(note.start + note.length for staff in score.staves for note in staff.notes)
     for strain, played in zip(strains, notes_by_strain(score, strains), strict=True):
+        start, end = score.seconds_at([strain.first, strain.first + strain.ticks / TICKS])
+        if start < -EARLY or last_note < min(end, score.duration - LONGEST_CLOSE):
+            continue  # an excerpt has only some of its notes
         chairs = sorted(played, key=lambda chair: WRITING_ORDER.index(chair.part))
         if rng.random() < ANY_ORDER:
             rng.shuffle(chairs)
