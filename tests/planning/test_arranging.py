@@ -13,7 +13,7 @@ from melody_hf.models.arranger import ArrangerConfig
 from melody_hf.models.arranger.context import Chair, swing_of
 from melody_hf.models.arranger.notating import notate
 from melody_hf.models.arranger.notation import CAPACITY
-from melody_hf.models.arranger.pitches import scale_of
+from melody_hf.models.arranger.pitches import DEGREES, scale_of
 from melody_hf.models.arranger.playing import play_sentence
 from melody_hf.models.arranger.strains import strains_of
 from melody_hf.music.chords import QUALITIES, Chord
@@ -95,6 +95,12 @@ def test_a_bass_plays_the_bass_of_a_slash_chord():
     sentence = notate(notes, strain_of("C | G/B", 2), BASS, Swing())
     assert "again" in kinds(sentence)
     assert play_sentence(sentence, BASS)[:, 2].tolist() == [36, 47]
+
+
+def test_any_note_can_be_counted_over_any_bass():
+    for bass, pitch in itertools.product(range(12), range(24, 100)):
+        scale = scale_of(Chord(0, "7", bass), Key(5, "major")).over_its_bass()
+        assert scale.degree_of(pitch, 40) in DEGREES
 
 
 def test_chords_keep_their_register_and_a_held_one_changes_with_the_harmony():

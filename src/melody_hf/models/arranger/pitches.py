@@ -35,7 +35,7 @@ class ChordScale(NamedTuple):
     def degree_of(self, pitch: int, floor: int) -> int:
         """Within `DEGREES`, by octaves."""
         octave, interval = divmod(pitch - self._root_above(floor), 12)
-        below = max(each for each in self.steps if each <= interval)
+        below = max((each for each in self.steps if each <= interval), default=self.steps[0])
         step = next(step for step in _PLAINEST_FIRST if self.steps[step] == below)
         return 14 * min(max(octave, -1), 3) + 2 * step + (interval > below)
 
@@ -44,10 +44,11 @@ class ChordScale(NamedTuple):
         return _ladder(self.tones, floor)
 
     def over_its_bass(self) -> "ChordScale":
-        """For a bass line: the first degree of a chord such as C/E is its E."""
+        """For a bass line: in a chord such as C/E, the E and the C change places."""
         if self.chord.bass is None:
             return self
-        return self._replace(steps=((self.chord.bass - self.chord.root) % 12, *self.steps[1:]))
+        bass = (self.chord.bass - self.chord.root) % 12
+        return self._replace(steps=(bass, *(0 if step == bass else step for step in self.steps[1:])))
 
     def _root_above(self, floor: int) -> int:
         return floor + (self.chord.root - floor) % 12
