@@ -253,7 +253,7 @@ def _write_piece(corpus: _Corpus, numbered: tuple[int, Style]) -> Row:
     channels, rate = (2, STEREO_RATE) if layout.random() < corpus.stereo else (1, MONO_RATE)
     heard, start = draw_excerpt(piece, corpus.excerpt, layout) if corpus.excerpt else (piece, 0.0)
     stem = f"{number:06d}-{style.name}"
-    plan = dataclasses.replace(piece.plan, first_beat=0.0 - start)
+    plan = dataclasses.replace(piece.plan, first_beat=-start) if start else piece.plan
     plan.save(corpus.folder / f"{stem}.plan.toml")
     row = _describe(piece, words)
     row |= {"first_beat": plan.first_beat, "seconds": round(heard.seconds, 3)}

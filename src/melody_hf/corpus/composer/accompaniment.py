@@ -5,7 +5,15 @@ from collections.abc import Sequence
 
 from melody_hf.corpus.notation import ARPEGGIO, CHORD_STROKES, Step, beats_of, fits, read_steps
 from melody_hf.corpus.style import Part
-from melody_hf.corpus.theory import Harmony, Note, at_or_above, nearest, pitches_in, voice
+from melody_hf.corpus.theory import (
+    Harmony,
+    Note,
+    ScaleChord,
+    at_or_above,
+    nearest,
+    pitches_in,
+    voice,
+)
 
 STRUM_GAP = 0.018  # beats between one string and the next
 
@@ -28,7 +36,7 @@ def write_accompaniment(
             chord = harmony.at(beat)
             if line:
                 tone = line[min(int(beat), len(line) - 1)]
-                voicing = tuple(pitches_in(chord.classes, tone, tone + 11))
+                voicing = _broken_from(tone, chord, part.low)
             else:
                 voicing = voice(chord, part.voicing, part.low, voicing)
             step = step._replace(length=harmony.held_for(beat, max(step.length, part.ring)))
@@ -37,7 +45,7 @@ def write_accompaniment(
                 continue
             if step.symbol in ARPEGGIO:
                 octave, place = divmod(ARPEGGIO.index(step.symbol), len(voicing))
-                pitch = voicing[place] + 12 * octave
+                pitch = voicing[place] + (0 if line else 12 * octave)
             elif step.symbol == "p":
                 pitch = _passing(step, line or [voicing[-1]], harmony)
             elif step.symbol == "r":
@@ -54,6 +62,13 @@ def write_accompaniment(
     return notes
 
 
+def _broken_from(tone: int, chord: ScaleChord, low: int) -> tuple[int, ...]:
+    """The chord from a line's own note: upwards, or downwards if that lies high in its register."""
+    if tone < low + 7:
+        return tuple(pitches_in(chord.classes, tone, tone + 11))
+    return tuple(reversed(pitches_in(chord.classes, tone - 11, tone)))
+
+
 def _chord(step: Step, voicing: tuple[int, ...]) -> list[Note]:
     strings = voicing[:-5:-1] if step.symbol == "U" else voicing
     gap = STRUM_GAP if step.symbol in "DU" else 0.0
@@ -68,7 +83,9 @@ def _chord(step: Step, voicing: tuple[int, ...]) -> list[Note]:
 def _degree(step: Step, low: int, harmony: Harmony) -> int:
     chord = harmony.at(step.start)
     root = at_or_above(chord.root, low)
-    if chord.bass and step.symbol in "1v8":
+    # A new chord opens with its bass note, wherever the pattern has got to.
+    is_new = step.start % 1 == 0 and step.start > 0 and chord != harmony.at(step.start - 1)
+    if is_new or (chord.bass and step.symbol in "1v8"):
         return at_or_above(chord.bass_class, low) + 12 * (step.symbol == "8")
     if step.symbol == "v":
         return root + chord.scale[4] - (12 if root - 5 >= low - 2 else 0)
@@ -102,7 +119,7 @@ def _walk(step: Step, last: int, low: int, harmony: Harmony, rng: random.Random)
     A new chord gets its own root.
     """
     chord = harmony.at(step.start)
-    if step.start % 1 == 0 and chord != harmony.at(step.start - 1):
+    if step.start % 1 == 0 and chord != harmony.at(max(0, step.start - 1)):
         return at_or_above(chord.bass_class, low)
     next_bar = (step.start // harmony.beats_per_bar + 1) * harmony.beats_per_bar
     goal = at_or_above(harmony.at(next_bar).bass_class, low)

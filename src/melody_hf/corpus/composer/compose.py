@@ -83,8 +83,8 @@ def _play(band: Band) -> tuple[list[Section], list[list[Note]]]:
             notes_of[place] += [Note(first_beat + note.start, *note[1:]) for note in notes]
         heard = [(band.players[place], notes) for place, notes in played.items()]
         name, beats = outline.sections[index][0], outline.signature.beats
-        section = describe_section(name, chords, heard, beats, outline.key, band.intensities[index])
-        sections.append(section)
+        section = describe_section(name, chords, heard, band.players, beats, outline.key)
+        sections.append(dataclasses.replace(section, intensity=band.intensities[index]))
         first_beat += len(chords)
     return sections, notes_of
 

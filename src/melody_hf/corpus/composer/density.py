@@ -22,7 +22,9 @@ def pattern_at(
     if intensity < HOLDS:
         return held(pattern, beats)
     if intensity < THINS:
-        return thinned(pattern, beats)
+        thin = thinned(pattern, beats)
+        # With less than a stroke a bar, some chords would not sound at all.
+        return thin if strokes_a_beat(thin) * beats > 1 else held(pattern, beats)
     if intensity > FILLS_IN and not is_pad and strokes_a_beat(pattern) <= 1:
         return filled_in(pattern, beats)
     return pattern
@@ -100,6 +102,8 @@ def thinned(pattern: str, beats: int, gap: str = "-") -> str:
 def filled_in(pattern: str, beats: int) -> str:
     """Notes that were held over a beat are struck again. With none, its last beat is split."""
     loop, last = _whole_bars(pattern, beats), "."
+    if loop[0] == "1":  # a bass line fills its rests too
+        loop = [beat if beat != "." else "-" for beat in loop]
     filled = []
     for beat in loop:
         filled.append(last if beat == "-" else beat)

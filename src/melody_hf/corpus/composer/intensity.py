@@ -12,7 +12,7 @@ STEADY = ((0.11, 0.02, 0.3), (0.07, 0.3, 0.8), (0.07, 0.8, 1.0))
 UNLIKE_ITS_NAME = 0.25  # the share of sections, so that a verse may be the loudest
 GROWING = 0.65  # the share of pieces whose sections are more intense each time that they return
 # Notes a second, with the intensity of a passage that has so many.
-DENSITIES, INTENSITIES = (1, 4, 10, 24), (0.05, 0.3, 0.6, 0.95)
+DENSITIES, INTENSITIES = (1, 4, 10, 20, 45), (0.05, 0.25, 0.5, 0.7, 1.0)
 
 
 def draw_intensities(names: Sequence[str], rng: random.Random) -> list[float]:
@@ -42,7 +42,7 @@ def _draw_range(rng: random.Random) -> tuple[float, float]:
             return level - 0.04, level + 0.04
         draw -= share
     low = rng.uniform(0.05, 0.55)
-    return low, rng.uniform(max(0.6, low + 0.25), 1.0)
+    return low, rng.uniform(max(0.7, low + 0.3), 1.0)
 
 
 def intensity_of_density(notes_a_second: float) -> float:

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 from melody_hf.corpus.theory import ScaleChord, pitches_in
 
-SPAN = 14  # semitones, from the bottom of a line's register to its top
+SPAN = 13  # semitones, from the bottom of a line's register to its top
 # What a line pays, as in semitones of motion, for a chord's root, third, fifth and other notes.
 # The third and the seventh say what the chord is, and the bass has the root.
 COSTS = (2.5, 0.0, 1.5, 0.5, 1.5)
