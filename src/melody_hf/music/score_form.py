@@ -47,10 +47,10 @@ def read_form(
         starts[round(lines[0] - bar)] = "pickup"
     elif markers and min(markers) <= first_onset:  # the silence before it is a lead-in
         lines = lines[lines.index(min(markers)) :]
-    name = None
-    for before, line in itertools.pairwise([None, *lines[:-1]]):
+    starts[lines[0]] = name = markers.get(lines[0])
+    for before, line in itertools.pairwise(lines[:-1]):
         name = markers.get(line, name)
-        if before is None or line in markers or (line - before) % bar:
+        if line in markers or (line - before) % bar:
             starts[line] = name
     edges = itertools.pairwise([*starts, lines[-1]])
     sections = [

@@ -100,4 +100,4 @@ def _key(
     if stated and estimate:
         gain = weights[list(estimate.classes())].sum() - weights[list(stated.classes())].sum()
         return (estimate if gain > KEY_MARGIN * weights.sum() else stated).name
-    return stated and stated.name
+    return stated.name if stated else None
