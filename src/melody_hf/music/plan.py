@@ -208,7 +208,7 @@ def _notes(plan: Plan) -> tuple[list[Chord], list[int]]:
 
 def plan_from_midi(path: Path, in_time: bool = False) -> Plan:
     """With `in_time` the plan must keep time with a recording of the file, or else has no bars."""
-    from melody_hf.music.midi import read_plan_fields  # mido is slow to import
+    from melody_hf.music.midi import read_plan_fields  # which generating does not need
 
     return _from_fields(read_plan_fields(path, in_time))
 

@@ -8,6 +8,7 @@ import numpy as np
 from melody_hf.music.changes import cut_to, with_only
 from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.keys import Key, parse_key
+from melody_hf.music.modes import pitch_in_key
 from melody_hf.music.plan import SHORTEST_SECTION, transposed
 from melody_hf.music.score import Score
 from melody_hf.music.score_beats import beat_numbers, steady_beats
@@ -47,7 +48,7 @@ def transposed_score(score: Score, key: Key) -> Score:
             f"The score is in {own.name}, and its notes cannot be moved to {key.name}. "
             f"Give a {own.mode} key."
         )
-    step = (key.tonic - own.tonic + 6) % 12 - 6
+    step = pitch_in_key(60, own, key) - 60
     staves = [_transposed_staff(staff, step) for staff in score.staves]
     return replace(score, staves=staves, plan=transposed(score.plan, key))
 
