@@ -59,8 +59,9 @@ def test_a_pieces_shape_follows_its_intensities(band, intensities, shapes, turns
 def test_rubato_and_a_part_alone_are_named_only_where_they_are_so(band):
     bass = [track for track in band.tracks if track.role == "bass"]
     alone = replace(band, tracks=bass, left_out=["drums", "harmony", "lead"])
-    free = replace(band, beats=band.score.beats)
-    for piece in (band, alone, free):
+    free = replace(band, beats=[beat / 2 + beat % 2 * 0.03 for beat in range(99)])
+    drifting = replace(band, beats=[beat / 2 + beat % 2 * 0.003 for beat in range(99)])
+    for piece in (band, alone, free, drifting):
         text = "\n".join(captions_of(piece))
         assert bool(re.search("isolated .* bass", text)) == (piece is alone)
         assert ("with rubato" in text) == (piece is free)

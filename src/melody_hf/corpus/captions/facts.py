@@ -17,6 +17,7 @@ ENERGIES = ("calm", "easy", "lively", "intense")
 STINGER_SECONDS, JINGLE_SECONDS = 7, 22
 SPARSE, DENSE = 0.35, 0.75  # every section's intensity is under the one, or over the other
 LIFT, STEADY = 0.25, 0.12  # a change of intensity that is heard as one, and one that is not
+RUBATO = 1.03  # the ratio of a long beat to a short one
 _FILLERS = ("origin", "praise", "moment", "place", "person", "recording", "medium")
 _PLAIN_INSTRUMENTS = re.findall(
     r"\w+",
@@ -142,8 +143,14 @@ def _harmony_and_metre(piece: Piece) -> Facts:
         "mode": plan.key.split()[1:] if plan.key else [],
         "metre": metres + (table("wording")["metres"]["swung"] if piece.swing > 0.6 else []),
         "unusual_metre": [] if is_usual else metres,
-        "rubato": table("captions")["words"]["rubato"] if len(piece.beats) else [],
+        "rubato": table("captions")["words"]["rubato"] if _bends_time(piece) else [],
     }
+
+
+def _bends_time(piece: Piece) -> bool:
+    """A band that only drifts, or only slows down at its end, is not heard as playing rubato."""
+    lengths = sorted(after - before for before, after in itertools.pairwise(piece.beats))
+    return bool(lengths) and lengths[len(lengths) * 3 // 4] > RUBATO * lengths[len(lengths) // 10]
 
 
 def _shape(piece: Piece) -> Facts:

@@ -21,7 +21,6 @@ from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.metre import TimeSignature
 from melody_hf.music.score import Score, Staff
 from melody_hf.music.score_beats import bar_lines, signature_of
-from melody_hf.music.staves import moved_into
 from melody_hf.notices import collected
 
 LEVELS = {"lead": 0, "harmony": -4, "bass": -3, "drums": 0}  # dB, shared by a part's players
@@ -67,15 +66,12 @@ def _player(staff: Staff, score: Score) -> Player:
 
 
 def _notes(staff: Staff, score: Score, first: float, scale: float) -> list[Note]:
-    """In our beats from `first`, on keys that the player has."""
-    kind = INSTRUMENTS[staff.instrument]
+    """In our beats from `first`. A kit keeps only the drums that ours have."""
     starts, lengths, pitches, velocities = np.array(staff.notes).T
     starts, ends = scale * (score.beats_at([starts, starts + lengths]) - first)
-    if kind.is_kit:
-        pitches = np.array([NEAREST_DRUMS.get(key, key) for key in pitches])
-        has_key = np.isin(pitches, list(table("drums")["keys"].values()))
-    else:
-        pitches = moved_into(pitches, kind.low, kind.high)
-        has_key = np.ones(len(pitches), bool)
-    rows = np.stack([starts, ends - starts, pitches, velocities / 127], axis=1)[has_key]
-    return [Note(start, length, int(key), force) for start, length, key, force in rows.tolist()]
+    rows = np.stack([starts, ends - starts, pitches, velocities / 127], axis=1).tolist()
+    notes = [Note(start, length, int(key), force) for start, length, key, force in rows]
+    if not INSTRUMENTS[staff.instrument].is_kit:
+        return notes
+    hits = [note._replace(pitch=NEAREST_DRUMS.get(note.pitch, note.pitch)) for note in notes]
+    return [hit for hit in hits if hit.pitch in table("drums")["keys"].values()]

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from melody_hf.corpus.composer.form import MAX_SECONDS, RING_SECONDS
 from melody_hf.corpus.composer.labels import Played, parts_of
 from melody_hf.corpus.composer.performance import Feel, perform
+from melody_hf.corpus.composer.playable import within_range, within_voices
 from melody_hf.corpus.piece import Piece, Track
-from melody_hf.corpus.style import load_instruments
 from melody_hf.corpus.theory import Note
 from melody_hf.music.chords import Chord, format_chords
-from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.keys import Key
 from melody_hf.music.metre import TimeSignature
 from melody_hf.music.notes import chords_of_notes, class_weights, estimate_key
@@ -82,9 +81,11 @@ def play_passage(blank: Piece, passage: Passage, rng: random.Random) -> Piece | 
     tracks = []
     for place, (player, notes) in enumerate(played):
         pan = (-1) ** place * rng.uniform(0.1, 0.5) if player.role == "harmony" else 0.0
-        performed = perform(notes, player.part, feel, rng)
+        performed = within_voices(perform(notes, player.part, feel, rng), player.kind)
         tracks.append(Track(player.role, player.part, player.name, performed, pan))
-    return dataclasses.replace(blank, plan=plan, tracks=tracks)
+    last_chord = max(note.start for _, notes in played for note in notes)
+    ring_beats = first - last_chord if passage.closes else 0.0
+    return dataclasses.replace(blank, plan=plan, tracks=tracks, ring_beats=ring_beats)
 
 
 def _between(played: Played, first: float, last: float) -> Played:
@@ -105,21 +106,21 @@ def _between(played: Played, first: float, last: float) -> Played:
 
 def _transposed(played: Played, rng: random.Random) -> Played:
     """By one of the shifts that leave the fewest notes out of their instruments' ranges."""
-    kinds = [INSTRUMENTS[load_instruments()[player.name].name] for player, _ in played]
+    pitched = [(player.kind, notes) for player, notes in played if not player.kind.is_kit]
 
     def out_of_range(shift: int) -> int:
         return sum(
             not kind.low <= note.pitch + shift <= kind.high
-            for kind, (_, notes) in zip(kinds, played, strict=True)
-            if not kind.is_kit
+            for kind, notes in pitched
             for note in notes
         )
 
-    shift = min(rng.sample(SHIFTS, len(SHIFTS)), key=out_of_range)
-    return [
-        (player, notes if kind.is_kit else [n._replace(pitch=n.pitch + shift) for n in notes])
-        for kind, (player, notes) in zip(kinds, played, strict=True)
-    ]
+    shift, moved = min(rng.sample(SHIFTS, len(SHIFTS)), key=out_of_range), []
+    for player, notes in played:
+        step = 0 if player.kind.is_kit else shift
+        shifted = [note._replace(pitch=note.pitch + step) for note in notes]
+        moved.append((player, within_range(shifted, player.kind)))
+    return moved
 
 
 def _pitched(played: Played, roles: Sequence[str] = ("lead", "harmony", "bass")) -> list[TuneNote]:
