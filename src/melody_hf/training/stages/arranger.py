@@ -1,5 +1,6 @@
 """The arranger: next-token prediction on what each instrument plays in each section of a score."""
 
+import math
 import random
 import zlib
 from collections import defaultdict
@@ -35,7 +36,7 @@ TEXTS = 4  # of a score's captions, so many are read
 UNREAD = 0.1  # the share of examples with no text, as for a prompt that is a recording
 ANY_ORDER = 0.3  # the share of strains whose staves come in any order, as when one is redone
 WHOLE_TUNES = 0.08  # the planner writes most tunes, so of the others only the manner is learned
-LENGTH_GROUP = 12  # sentences of like length that the model takes at once
+LIKE_LENGTH = 1.4  # sentences within this ratio are padded to one length, and run together
 TOKEN_SIZE = 1 + len(PLACE_SIZES)
 CONTEXT_SCALE = 255  # a context is cached in whole numbers
 
@@ -173,7 +174,9 @@ class ArrangerStage(Stage):
         prompts = self.arranger.read(batch["context"], batch["text"])
         lengths = (batch["tokens"][..., 0] >= 0).sum(1).cpu()
         total = prompts.new_zeros((), dtype=torch.float32)
-        for rows in lengths.argsort(stable=True).split(LENGTH_GROUP):
+        groups = (lengths.log() / math.log(LIKE_LENGTH)).int()
+        for group in groups.unique():
+            rows = (groups == group).nonzero()[:, 0]
             tokens = batch["tokens"][rows, : int(lengths[rows].max())]
             logits = self.arranger(tokens[:, :-1].clamp(min=0), prompts[rows]).float()
             targets = tokens[:, 1:, 0].flatten()
