@@ -10,7 +10,7 @@ from melody_hf import Plan, Section, Timeline
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import PARTS, melody_in_beats
 from melody_hf.music.tunes import Tune, parse_tune
-from melody_hf.planning import pieces
+from melody_hf.planning import bands, pieces
 from melody_hf.prompts.encoding import PromptEncoder
 
 FIRST, SECOND = "D5:2 F#5 E5 | D5:2 B4:2 | A4 B4 C#5 E5 | A4:3", "G5:2 F#5:2 | E5:4 | C#5:4 | D5:3"
@@ -30,15 +30,10 @@ def plan(planned, seeded):
 @pytest.fixture
 def four_parts(monkeypatch):
     """The band has every part, and none was asked for."""
-    new_plan = pieces.new_plan
-
-    def with_band(constraints, setups, *arguments, **options):
-        names = setups[0].predictor.planner.config.instruments
-        band = dict.fromkeys(PARTS, (names[0],)) | {"lead": (names[1],)}
-        setups = [setup._replace(band=band, asked=()) for setup in setups]
-        return new_plan(constraints, setups, *arguments, **options)
-
-    monkeypatch.setattr("melody_hf.planning.composer.new_plan", with_band)
+    band = dict(zip(PARTS, [("flute",), ("piano",), ("bass guitar",), ("drums",)], strict=True))
+    write_band = bands.write_band
+    monkeypatch.setattr(bands, "write_band", lambda *arguments: write_band(*arguments) and band)
+    monkeypatch.setattr(bands, "write_full_band", lambda *arguments: None)
 
 
 def levels(plan):
@@ -81,7 +76,7 @@ def test_busy_in_a_negative_prompt_is_kept_from_mulan(planned):
     parts = planned.tokenizer, planned.text_encoder, planned.mulan, planned.device
     encoder = PromptEncoder(*parts, planned.planner, False, True)
     assert not encoder.blend({"too busy": 1}, is_wanted=False).any()
-    assert encoder.blend({"harp": 1}, is_wanted=False).any()
+    assert encoder.blend({"piano": 1}, is_wanted=False).any()
 
 
 @pytest.mark.usefixtures("four_parts")

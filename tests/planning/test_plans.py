@@ -46,7 +46,7 @@ def test_any_request_gives_a_whole_plan_of_its_length_that_survives_a_file(plan,
     assert written.duration == pytest.approx(seconds, abs=0.02)
     assert UNKNOWN not in [chord for *_, chord in chords_in_beats(written)]
     assert Plan.load(written.save(tmp_path / "a.toml")) == written
-    assert plan("techno", plan=written, bpm=None, parts=options["parts"]) == written
+    assert plan("jazz", plan=written, bpm=None, parts=options["parts"]) == written
 
 
 def test_exact_things_are_read_from_the_text_and_arguments_outrank_it(plan):
@@ -144,7 +144,7 @@ def test_numerals_and_slashes_are_played_in_the_plans_key_and_metre(plan):
 
 @pytest.mark.parametrize("mode", ["dorian", "phrygian", "lydian", "mixolydian", "locrian"])
 def test_a_mode_has_its_own_notes(plan, mode):
-    written = plan(f"guitar in F {mode}", bars=4, parts=["lead", "harmony"], ending="final")
+    written = plan(f"piano in F {mode}", bars=4, parts=["lead", "harmony"], ending="final")
     notes = {note.pitch % 12 for note in melody_in_beats(written)}
     notes |= {note for *_, chord in chords_in_beats(written) for note in chord.classes}
     assert (written.key, notes) == (f"F {mode}", set(parse_key(f"F {mode}").classes()))
@@ -185,10 +185,10 @@ def test_what_a_prompt_cannot_have_is_noted(plan):
 
 
 def test_a_timeline_starts_a_section_on_the_nearest_bar_line(plan):
-    written = plan(Timeline({0: "harp", 6.7: "techno"}), 12, time_signature="4/4")
+    written = plan(Timeline({0: "piano", 6.7: "techno"}), 12, time_signature="4/4")
     assert [section.start for section in written.sections] == [0, 6]
     with pytest.warns(UserWarning, match="one key, metre and tempo"):
-        plan(Timeline({0: "harp in C major", 4: "techno in D minor"}), 8)
+        plan(Timeline({0: "piano in C major", 4: "techno in D minor"}), 8)
 
 
 @pytest.mark.parametrize("seed", range(6))

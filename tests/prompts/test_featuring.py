@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from melody_hf import Plan, Section
-from melody_hf.planning.outlines import around_lead
 from melody_hf.prompts import featuring
 from melody_hf.prompts.featuring import named_instruments
 
@@ -21,24 +20,26 @@ KNOWN = ["electric guitar", "flute", "organ", "pan flute", "saxophone"]
     ],
 )
 def test_names_are_found_in_a_prompt(texts, names):
-    assert named_instruments(texts, KNOWN) == names
+    assert named_instruments(texts, (), KNOWN) == names
 
 
 @pytest.mark.parametrize(
-    ("parts", "is_moved"),
+    ("prompt", "options", "is_moved"),
     [
-        ({"lead": ["flute"]}, True),
-        ({"lead": ["piano"], "harmony": ["flute"]}, True),
-        ({"lead": ["piano"]}, False),
+        ("funk flute", {"parts": ["lead"]}, True),
+        ("funk flute", {"parts": ["harmony"]}, True),
+        ("funk", {"band": ["flute"]}, True),
+        ("funk flute", {"parts": ["bass"]}, False),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The flute would play")
 def test_a_named_instrument_counts_only_while_it_plays(
-    planned, seeded, monkeypatch, parts, is_moved
+    planned, seeded, monkeypatch, prompt, options, is_moved
 ):
-    plan, clips = Plan(120, "C", "4/4", [Section("verse", 1, "C", "E4:4", parts)], "none"), []
+    clips = []
     for weight in (0, 5):
         monkeypatch.setattr(featuring, "NAME_WEIGHT", weight)
-        clips.append(planned("funk flute", plan=plan, generator=seeded()).audios)
+        clips.append(planned(prompt, 1, generator=seeded(), **options).audios)
     assert np.array_equal(*clips) != is_moved
 
 
@@ -57,10 +58,3 @@ def test_a_named_instrument_still_counts_after_a_callback_changes_the_prompt(
         return planned("flute", plan=plan, generator=seeded(), callback_on_step_end=change).audios
 
     assert not np.array_equal(play(0), play(5))
-
-
-def test_a_named_lead_keeps_one_accompanist_and_those_that_are_named():
-    band = {"lead": ("flute",), "harmony": ("piano", "strings", "organ"), "bass": ("tuba",)}
-    assert around_lead(band, {"organ"}) == band
-    assert around_lead(band, {"flute", "organ"}) == band | {"harmony": ("piano", "organ")}
-    assert around_lead({"lead": ("flute",)}, {"flute"}) == {"lead": ("flute",)}

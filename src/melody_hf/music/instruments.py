@@ -55,7 +55,7 @@ def nearest_instrument(name: str, known: Collection[str]) -> str:
 
 
 def _difference(name: str, other: str) -> tuple[int, ...]:
-    """Drums stand in for drums. Then the usual part counts, and then the range."""
+    """Drums stand in for drums. Then the usual part counts, then chords, and then the range."""
     if name not in INSTRUMENTS or other not in INSTRUMENTS:
         return (2,)
     wanted, found = INSTRUMENTS[name], INSTRUMENTS[other]
@@ -63,5 +63,6 @@ def _difference(name: str, other: str) -> tuple[int, ...]:
         ("drums" in wanted.parts) != ("drums" in found.parts),
         wanted.is_kit != found.is_kit,
         wanted.parts[0] not in found.parts,
+        (wanted.voices > 2) != (found.voices > 2),
         abs(wanted.low - found.low) + abs(wanted.high - found.high),
     )

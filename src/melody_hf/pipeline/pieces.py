@@ -64,7 +64,7 @@ class PlannedPiece(NamedTuple):
 def composer_for(models: Models, row: Row) -> Composer:
     """It draws nothing from the row's generator, so a saved plan plays as it first did."""
     encoder, seed = models.encoder, row.generator.initial_seed()
-    context = PlanningContext(encoder.planner, models.lm, encoder, seed, " ".join(row.negative))
+    context = PlanningContext(encoder.planner, models.lm, encoder, seed, "; ".join(row.negative))
     return Composer(context, row.constraints)
 
 

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from melody_hf.pipeline.request import Row
+from melody_hf.planning.casting import listed_instruments
 from melody_hf.prompts.embeddings import Cue, quantize_prompt
 from melody_hf.prompts.encoding import PromptEncoder
 from melody_hf.prompts.featuring import embed_names
@@ -16,7 +17,7 @@ def encode_cues(encoder: PromptEncoder, row: Row, sound: Tensor | None = None) -
         negative = encoder.blend(row.negative, is_wanted=False)
     else:
         negative = _as_unit(encoder, row.negative_embeds)
-    cues = []
+    cues, listed = [], listed_instruments(row.constraints, encoder.instruments)
     for seconds, blend in row.texts:
         texts, spoken_bpm = encoder.split_tempo(blend)
         embeds = encoder.blend(texts) if row.embeds is None else _as_unit(encoder, row.embeds)
@@ -26,7 +27,7 @@ def encode_cues(encoder: PromptEncoder, row: Row, sound: Tensor | None = None) -
             bpm=row.constraints.bpm or spoken_bpm,
             embeds=F.normalize(embeds if sound is None else embeds + sound, dim=0),
             negative_embeds=F.normalize(negative, dim=0),
-            instruments=embed_names(texts, encoder),
+            instruments=embed_names(texts, listed, encoder),
         )
         cues.append(Cue(seconds, prompt))
     return cues

@@ -16,12 +16,14 @@ from melody_hf.music.plan import (
 )
 from melody_hf.music.tracks import Tracks
 from melody_hf.notices import warn
+from melody_hf.planning.casting import cast_band
 from melody_hf.planning.constraints import Constraints, with_facts
 from melody_hf.planning.filling import Edges
+from melody_hf.planning.lineups import note_lost_parts, under_prompt, with_bands
 from melody_hf.planning.outlines import Header
 from melody_hf.planning.pieces import completed, new_plan, next_movement
 from melody_hf.planning.prediction import PlanningContext
-from melody_hf.planning.setups import Setup, check_band, limits_for, setup_of
+from melody_hf.planning.setups import Setup, setup_of
 from melody_hf.prompts.embeddings import Cue, EncodedPrompt
 from melody_hf.prompts.facts import read_facts
 
@@ -64,7 +66,8 @@ class Composer:
             edges = Edges(familiar=chords_of_sections(like.sections))
             starts = [cue.seconds for cue in cues]
             plan = new_plan(constraints, setups, starts, 0.0, seconds, loop, True, edges)
-        return self._arranged(plan, cues, PlanSequence(), 0.0, None if loop else seconds, loop)
+        end = None if loop else seconds
+        return self._arranged(plan, cues, setups, PlanSequence(), 0.0, end, loop)
 
     def passage(
         self, cues: list[Cue], around: Plan, start: float, end: float, may_end: bool, imitates: bool
@@ -76,8 +79,8 @@ class Composer:
         """
         plans = PlanSequence([(-math.inf, Tracks(around, shows_form=False))])
         constraints = self._with_chords_of(cues[0].prompt)
-        is_free = not (cues[0].prompt.texts or constraints.melody or constraints.parts)
-        is_free = is_free and constraints.intensity is None
+        has_players = constraints.melody or constraints.parts or constraints.band
+        is_free = not (cues[0].prompt.texts or has_players) and constraints.intensity is None
         if is_free and not (around.bpm or constraints.named):
             return Arrangement(cues, end, around, plans)
         setups = self._setups(cues, constraints, around)
@@ -94,7 +97,7 @@ class Composer:
         starts = [cue.seconds for cue in cues]
         plan = new_plan(constraints, setups, starts, origin, end - origin, edges=edges)
         if not is_free:
-            return self._arranged(plan, cues, plans, max(start, origin), end)
+            return self._arranged(plan, cues, setups, plans, max(start, origin), end)
         sections = [replace(s, melody=None, parts=None) for s in plan.sections]
         plan = replace(plan, sections=sections)
         tracks = Tracks(plan, shows_form=bool(constraints.form))
@@ -110,6 +113,7 @@ class Composer:
         assert self._streaming is not None
         setup, constraints = self._streaming
         plan = next_movement(setup, constraints, self._streamed_bars, start)
+        plan = with_bands(plan, [setup.cast], [start])
         self._streamed_bars += sum(int(section.bars) for section in plan.sections)
         return Tracks(plan).played_by(setup.band)
 
@@ -117,7 +121,8 @@ class Composer:
         """For a variation, whose notes are its input's: only who plays."""
         plans, blank = PlanSequence(), Tracks(Plan(sections=[Section(None, 1)]))
         for seconds, prompt, _ in cues:
-            band = self.context.predictor(prompt).band({}) if prompt.texts else None
+            predictor = self.context.predictor(prompt)
+            band = cast_band(predictor, self.constraints).band if prompt.texts else None
             plans = plans.then(seconds, blank.played_by(band))
         return plans
 
@@ -141,33 +146,34 @@ class Composer:
                     "extend a clip."
                 )
             predictor = self.context.predictor(prompt)
-            band = predictor.band(limits_for(constraints))
+            cast = cast_band(predictor, constraints)
             mode = first.key.quality if first.key else None
             given = Header("piece", constraints.ending, mode, first.signature, first.bpm)
             ending = predictor.header(given).ending if first.key else None
-            setups.append(first._replace(predictor=predictor, band=band, ending=ending))
+            setups.append(first._replace(predictor=predictor, cast=cast, ending=ending))
         return setups
 
     def _arranged(
         self,
         plan: Plan,
         cues: list[Cue],
+        setups: list[Setup],
         plans: PlanSequence,
         start: float,
         end: float | None,
         loop: bool = False,
     ) -> Arrangement:
-        """With each prompt's band. They are found anew, so that a saved plan plays the same."""
-        constraints = replace(self.constraints, plan=plan)
+        """With each prompt's band."""
         starts = [start, *(nearest_bar_line(plan, cue.seconds) for cue in cues[1:])]
         for cue, (first, following) in zip(cues, itertools.pairwise(starts), strict=False):
             if following <= first and not plans.entries:
                 warn(f"The prompt at {cue.seconds:g} s has less than a bar, and is not played.")
-        tracks, is_given = Tracks(plan), self.constraints.plan is not None and len(cues) == 1
-        for cue, seconds in zip(cues, starts, strict=True):
-            band = self.context.predictor(cue.prompt).band(limits_for(constraints))
-            check_band(plan, band, self.context.lm.config.instruments or [], is_given)
-            plans = plans.then(max(start, seconds), tracks.played_by(band))
+        uncast, plan = plan, with_bands(plan, [setup.cast for setup in setups], starts)
+        if self.constraints.plan and len(cues) == 1:
+            note_lost_parts(uncast, plan)
+        for setup, seconds in zip(setups, starts, strict=True):
+            own = under_prompt(plan, setup.cast.checksum)
+            plans = plans.then(max(start, seconds), Tracks(own).played_by(setup.band))
         starts[0] = cues[0].seconds
         cues = [Cue(at, cue.prompt, plans.beat) for at, cue in zip(starts, cues, strict=True)]
         assert plan.duration is not None

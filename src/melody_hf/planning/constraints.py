@@ -18,6 +18,7 @@ from melody_hf.music.tunes import Tune
 from melody_hf.notices import warn
 from melody_hf.planning.themes import adapted
 from melody_hf.prompts.facts import Facts
+from melody_hf.prompts.instruments import GivenBand, check_band
 
 ARGUMENTS = (*PLAN_ARGS, "bars")
 CLOSEST_HITS = 0.5  # seconds
@@ -35,7 +36,7 @@ class Constraints:
     form: list[str] | None = None
     ending: str | None = None
     parts: tuple[str, ...] | None = None
-    band: Sequence[str] | Mapping[str, Sequence[str]] | None = None
+    band: GivenBand | None = None
     intensity: float | dict[float, float] | None = None  # of the whole, or from each second on
     hits: tuple[float, ...] | None = None
     plan: Plan | None = None
@@ -64,7 +65,7 @@ def check_constraints(given: Mapping[str, Any]) -> Constraints:
         form=None if form is None else parse_form(_text("form", form, '"intro verse chorus"')),
         ending=header.ending,
         parts=None if parts is None else _parts(parts),
-        band=band,
+        band=None if band is None else check_band(band),
         intensity=None if intensity is None else _intensity(intensity),
         hits=None if hits is None else _hits(hits),
         plan=None if plan is None else _plan(plan),

@@ -129,7 +129,7 @@ def _written(
     beats, key, given = setup.beats, setup.key, chords_of_bars(section)
     body = measures if closing is None else measures[:-1]
     chords = [measure.chords or (UNKNOWN,) for measure in body]
-    is_known = section.melody is not None or setup.band is not None
+    is_known = section.melody is not None or isinstance(setup.predictor, PlanPredictor)
     notes = parse_tune(section.melody or "", beats)
     if section.melody is None and _has_tune(section, setup):
         notes = notes_of(measure.tune or [] for measure in body)

@@ -1,37 +1,24 @@
-"""What the planner makes of a prompt: the band, the header and the form."""
+"""What the planner makes of a prompt after its band: the header and the form."""
 
-import re
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 from melody_hf.models.clock import tempo_of
 from melody_hf.models.planner import notation
 from melody_hf.models.planner.notation import VALUES, Token, known
 from melody_hf.music.keys import Key
-from melody_hf.music.plan import PARTS, SECTION_NAMES, Section
+from melody_hf.music.plan import SECTION_NAMES, Section
 from melody_hf.planning.decoding import PlannerDecoder
 
 Band = dict[str, tuple[str, ...]]  # the instruments of each part that plays
 Chances = dict[str | None, float]
 
 CAPACITY = 128
-MOST_PLAYERS = {"lead": 1, "harmony": 3, "bass": 1, "drums": 2}
 MOST_SECTIONS = 12
 # A choice must be this likely, beside the likeliest: a bare name asks for a typical piece.
 USUAL, TYPICAL, VARIED = 0.7, 0.35, 0.15
-# A part is left out if the chance that the prompt's band lacks it is above its limit.
-INSISTED, EXPECTED, EXCLUDED = 1.0, 0.8, -1.0
-FREE_LIMITS = (0.3, 0.7)
-# The planner is sure where words or style rule drums out. Where it is in doubt, they mostly belong.
-DRUMS_LIMIT = 0.7
 # An ending was asked for if it is this likely, and the words make the others this much less so.
 ASKED_CHANCE, ASKED_RATIO = 0.6, 0.4
-PART_WORDS = {
-    "lead": "lead|melody|tune",
-    "harmony": "harmony|chords",
-    "bass": "bass|bassline",
-    "drums": "drums?|beats?|percussion",
-}
 
 
 class Header(NamedTuple):
@@ -40,61 +27,6 @@ class Header(NamedTuple):
     mode: str | None = None
     signature: str | None = None
     bpm: float | None = None
-
-
-def write_band(decoder: PlannerDecoder, limits: Mapping[str, float], unwanted: str) -> Band:
-    """`unwanted` is the negative prompt: the parts and instruments that it names stay out."""
-    band, absences = _draw_band(decoder, limits, unwanted)
-    if not band:  # each part may be in doubt, but someone must play
-        decoder.rewind(0)
-        band, _ = _draw_band(decoder, {min(absences, key=absences.__getitem__): INSISTED}, unwanted)
-    return band
-
-
-def _draw_band(
-    decoder: PlannerDecoder, limits: Mapping[str, float], unwanted: str
-) -> tuple[Band, dict[str, float]]:
-    """The band, and each part's chance of being left out."""
-    names = decoder.planner.config.instruments or []
-    words = set(re.findall(r"\w+", unwanted.lower()))
-    words |= {word.removesuffix("s") for word in words}
-    usable = [i for i, name in enumerate(names) if name.rpartition(" ")[2] not in words]
-    band: Band = {}
-    absences: dict[str, float] = {}
-    decoder.append(Token("start", "outline"))
-    # Each part has its own draws, so that insisting on one changes no other.
-    draws = decoder.rng.spawn(len(PARTS))
-    for part, following, rng in zip(PARTS, VALUES["part"][1:], draws, strict=True):
-        decoder.append(Token("part", part))
-        decoder.rng, free = rng, rng.uniform(*FREE_LIMITS, MOST_PLAYERS[part])
-        is_unwanted = any(re.fullmatch(PART_WORDS[part], word) for word in words)
-        first = limits.get(part, DRUMS_LIMIT if part == "drums" else free[0])
-        first = EXCLUDED if is_unwanted and first < INSISTED else first
-        chosen: list[int | None] = []
-        for limit in (first, *free[1:]):
-            allowed: list[int | None] = [index for index in usable if index not in chosen]
-            allowed = allowed or [None]
-            options = [("part", following), *(("instrument", index) for index in allowed)]
-            absence, *others = decoder.chances(options)
-            # Many unlikely instruments do not add up to a typical accompanist.
-            if chosen or (part == "harmony" and part not in limits):
-                absence /= absence + max(others)
-            absences.setdefault(part, absence + is_unwanted)
-            if absence > limit:
-                break
-            chosen.append(decoder.choose("instrument", TYPICAL, allowed))
-        if chosen:
-            band[part] = tuple(names[index] for index in chosen if index is not None)
-    decoder.append(Token("part", None))
-    return band, absences
-
-
-def around_lead(band: Band, named: Container[str]) -> Band:
-    """A lead that the prompt names gets room: of the other harmony, only the first plays."""
-    if "harmony" not in band or not any(name in named for name in band.get("lead", ())):
-        return band
-    harmony = band["harmony"]
-    return band | {"harmony": (*harmony[:1], *(name for name in harmony[1:] if name in named))}
 
 
 def ending_chances(decoder: PlannerDecoder) -> Chances:

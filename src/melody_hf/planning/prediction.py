@@ -1,7 +1,6 @@
 """What the models predict for one prompt. With no planner, there is only the LM's tempo."""
 
 import zlib
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from melody_hf.models.clock import class_beat
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.planner import Planner
 from melody_hf.music.plan import Section
-from melody_hf.planning import bars, outlines
+from melody_hf.planning import bands, bars, outlines
 from melody_hf.planning.decoding import PlannerDecoder
 from melody_hf.planning.outlines import Band, Header
 from melody_hf.prompts.embeddings import EncodedPrompt
@@ -31,6 +30,11 @@ class PlanningContext:
     seed: int
     unwanted: str = ""  # the negative prompt
 
+    @property
+    def instruments(self) -> list[str]:
+        """Those that the checkpoint knows by name."""
+        return (self.planner or self.lm).config.instruments or []
+
     def rng(self, *labels: object) -> np.random.Generator:
         """Each decision has its own draws, so that giving one leaves the others' as they were."""
         return np.random.default_rng([self.seed, zlib.crc32(repr(labels).encode())])
@@ -45,9 +49,14 @@ class Predictor:
     def __init__(self, context: PlanningContext, prompt: EncodedPrompt) -> None:
         self.context, self.prompt = context, prompt
 
-    def band(self, limits: Mapping[str, float]) -> Band | None:
-        """`limits` are as for `write_band`. None if it is not known."""
-        return None
+    @property
+    def is_guessing(self) -> bool:
+        """Whether its choice of instruments is better not shown to the LM."""
+        return False
+
+    def band(self, vacancies: bands.Vacancies, setting: str | None) -> Band | None:
+        """None if it is not known. `setting` is the prompt's style, without its instruments."""
+        return bands.first_choices(vacancies.seats) if vacancies.is_whole else None
 
     def header(self, given: Header) -> Header:
         """After `band`."""
@@ -71,21 +80,33 @@ class PlanPredictor(Predictor):
         self.style = planner.embed_style(prompt.target[None])
         self.embedding = self.style.clone()
         for text, weight in prompt.texts.items():
-            states = context.encoder.words(without_numbers(text))
-            self.embedding += weight * planner.read(states, states.new_ones(states.shape[:2]))
+            self.embedding += weight * self._read(text)
+
+    def _read(self, text: str) -> Tensor:
+        states = self.context.encoder.words(without_numbers(text))
+        return self.planner.read(states, states.new_ones(states.shape[:2]))
 
     def _decoder_for(self, prompt: Tensor, capacity: int, *labels: object) -> PlannerDecoder:
         self.planner.embed_style(self.prompt.target[None])  # brings an offloaded planner back
         return PlannerDecoder(self.planner, prompt, capacity, self.context.rng(*labels))
 
-    def band(self, limits: Mapping[str, float]) -> Band:
-        self.decoder = self._decoder_for(self.embedding, outlines.CAPACITY, "band")
-        band = outlines.write_band(self.decoder, limits, self.context.unwanted)
-        band = outlines.around_lead(band, self.prompt.featured)
-        # Guessed instruments would work against a LoRA that knows the words.
+    @property
+    def is_guessing(self) -> bool:
+        """A guess would work against a LoRA that knows the words. A score needs names, though."""
         texts, encoder = self.prompt.texts, self.context.encoder
-        is_guess = encoder.is_adapted and texts and not any(map(encoder.is_familiar, texts))
-        return dict.fromkeys(band, ()) if is_guess else band
+        is_adapted = encoder.is_adapted and not self.context.lm.config.note_tracks
+        return is_adapted and bool(texts) and not any(map(encoder.is_familiar, texts))
+
+    def band(self, vacancies: bands.Vacancies, setting: str | None) -> Band:
+        self.decoder = self._decoder_for(self.embedding, outlines.CAPACITY, "band")
+        if setting:
+            target = self.context.encoder.blend({setting: 1.0}, is_wanted=False)
+            embedding = self.planner.embed_style(target[None]) + self._read(setting)
+            plain = self._decoder_for(embedding, outlines.CAPACITY, "band")
+            if band := bands.write_full_band(plain, vacancies):
+                self.decoder.append(*plain.tokens)
+                return band
+        return bands.write_band(self.decoder, vacancies)
 
     def header(self, given: Header) -> Header:
         self.decoder.rng = self.context.rng("header")
@@ -108,4 +129,4 @@ class PlanPredictor(Predictor):
     def lead(self, band: Band | None) -> int | None:
         """The planner's number for the band's lead."""
         names = (band or {}).get("lead")
-        return (self.planner.config.instruments or []).index(names[0]) if names else None
+        return self.context.instruments.index(names[0]) if names else None

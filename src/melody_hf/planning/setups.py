@@ -1,30 +1,34 @@
 """Settling a piece's band, key, metre and tempo. An argument outranks the text."""
 
-import difflib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from melody_hf.music.chords import Bar, Chord, mode_of_numerals, parse_chords
-from melody_hf.music.keys import Key, parse_key
+from melody_hf.music.instruments import INSTRUMENTS
+from melody_hf.music.keys import NOTE_NAMES, Key, parse_key
 from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.notes import key_of_chords
-from melody_hf.music.plan import PARTS, Plan, chords_of_sections
+from melody_hf.music.plan import Plan, chords_of_sections
 from melody_hf.notices import warn
+from melody_hf.planning.casting import Cast, cast_band
 from melody_hf.planning.constraints import Constraints
-from melody_hf.planning.outlines import EXPECTED, INSISTED, Band, Header
+from melody_hf.planning.outlines import Band, Header
 from melody_hf.planning.prediction import PlanningContext, Predictor
 from melody_hf.prompts.embeddings import EncodedPrompt
 from melody_hf.prompts.facts import Facts, read_facts
 
 LEAST_IN_KEY = 0.5  # of the given notes; fewer contradict the key
 LEAST_IN_PROMPTS_KEY = 0.9  # with fewer, their own key outranks the prompt's
+KEY_FAVOUR = 3.0  # a key is this much likelier for each instrument that it suits
 
 
 class Setup(NamedTuple):
     """The band, key, metre and tempo that hold while one prompt plays."""
 
     predictor: Predictor
-    band: Band | None
+    cast: Cast
     key: Key | None
     signature: str
     bpm: float
@@ -32,7 +36,15 @@ class Setup(NamedTuple):
     ending: str | None  # only if it was asked for
     size: str
     chords: Sequence[Bar] = ()  # those that were given
-    asked: tuple[str, ...] = ()  # the parts of the instruments that were asked for by name
+
+    @property
+    def band(self) -> Band | None:
+        return self.cast.band
+
+    @property
+    def asked(self) -> tuple[str, ...]:
+        """The parts that were asked for by name, or whose instruments were."""
+        return tuple(self.cast.asked)
 
     @property
     def cycle(self) -> int:
@@ -53,7 +65,7 @@ def setup_of(
 ) -> Setup:
     """`around` has what the music so far suggests, and counts least."""
     predictor, facts = context.predictor(prompt), read_facts(prompt.texts)
-    band = predictor.band(limits_for(constraints))
+    cast = cast_band(predictor, constraints)
     bpm = _bpm(constraints, prompt.bpm) or around.bpm
     signature = _signature(constraints, facts.signature) or around.time_signature
     key = _key(constraints, facts)
@@ -65,12 +77,12 @@ def setup_of(
     given = Header("piece", ending, mode, signature or _metre_of_slashes(constraints), bpm)
     header = predictor.header(given)
     if key is None and (header.mode or header.ending == "final"):
-        key = Key(int(context.rng("key").integers(12)), header.mode or "major")
+        key = _suited_key(header.mode or "major", cast.band or {}, context.rng("key"))
     assert header.signature and header.bpm
     metre = parse_time_signature(signature) if signature else None
     return Setup(
         predictor,
-        band,
+        cast,
         key,
         header.signature,
         header.bpm,
@@ -81,33 +93,14 @@ def setup_of(
     )
 
 
-def limits_for(constraints: Constraints) -> dict[str, float]:
-    """How firmly each part is wanted, for `write_band`."""
-    sections = constraints.plan.sections if constraints.plan else ()
-    limits = {part: EXPECTED for section in sections for part in section.parts or ()}
-    named = [part for s in sections for part, names in (s.parts or {}).items() if names]
-    has_tune = constraints.melody or any(section.melody for section in sections)
-    insisted = [*(constraints.parts or ()), *named, *["lead"] * bool(has_tune)]
-    return limits | {part: INSISTED for part in PARTS if part in insisted}
-
-
-def check_band(plan: Plan, band: Band | None, known: list[str], is_given: bool) -> None:
-    """Say which of a given plan's instruments and parts will not be heard."""
-    sections = [section.parts or {} for section in plan.sections]
-    for name in {name for parts in sections for names in parts.values() for name in names}:
-        if name not in known:
-            near = difflib.get_close_matches(name, known, 3, 0.4)
-            raise ValueError(
-                f"The plan names {name!r}, which this checkpoint does not know. Choose from "
-                f"{', '.join(near or known) or 'none: it has no names'}; or name it in the prompt."
-            )
-    lacking = [part for part in PARTS if any(part in parts for parts in sections)]
-    lacking = [part for part in lacking if band is not None and part not in band]
-    if lacking and is_given:
-        warn(
-            f"The prompt's band has no {' or '.join(lacking)}, so that part of the plan is left "
-            "out. To hear it, name an instrument for it in the prompt or the plan."
-        )
+def _suited_key(mode: str, band: Band, rng: np.random.Generator) -> Key:
+    """One that lies well on the first instrument that has favourites, and rather on the others."""
+    names = [name for own in band.values() for name in own if name in INSTRUMENTS]
+    favourites = [INSTRUMENTS[name].keys for name in dict.fromkeys(names) if INSTRUMENTS[name].keys]
+    keys = [Key(tonic, mode) for tonic in range(12)]
+    suits = np.array([[NOTE_NAMES[key.major_tonic] in own for key in keys] for own in favourites])
+    weights = suits[0] * KEY_FAVOUR ** suits.sum(0) if favourites else np.ones(len(keys))
+    return keys[rng.choice(len(keys), p=weights / weights.sum())]
 
 
 def _note_outranked(what: str, argument: str, prompted: Any, from_notes: Any) -> None:

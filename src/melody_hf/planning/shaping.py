@@ -1,7 +1,6 @@
 """Giving each section its intensity, and choosing who plays at that intensity."""
 
 import itertools
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,9 +10,9 @@ from melody_hf.music.tunes import TuneNote, format_tune, parse_tune
 from melody_hf.notices import warn
 from melody_hf.planning.constraints import Constraints
 from melody_hf.planning.courses import LEAST_CHANGE, USUAL, Course
-from melody_hf.planning.outlines import PART_WORDS
 from melody_hf.planning.setups import Setup
 from melody_hf.prompts.intensity import Turn
+from melody_hf.prompts.vocabulary import find_mentions
 
 BY_NAME = {"intro": 0.35, "break": 0.3, "outro": 0.4, "verse": 0.5, "bridge": 0.55}
 BY_NAME |= {"build": 0.65, "solo": 0.7, "chorus": 0.75, "drop": 0.85}
@@ -212,11 +211,12 @@ def _lift(
 
 def _subject_parts(turn: Turn, players: Players) -> list[str]:
     """Those that "the drums and the piano" stands for. None, if that is the whole band."""
-
-    def is_named(part: str) -> bool:
-        names = [re.escape(name.split()[-1]) for name in players.band.get(part, ())]
-        words = "|".join([PART_WORDS[part], *names])
-        return bool(re.search(rf"\b(?:{words})s?\b", turn.subject, re.I))
-
-    named = list(filter(is_named, players.parts))
+    meanings = [each for mention in find_mentions(turn.subject) for each in mention.meanings]
+    parts = {meaning.silences for meaning in meanings}
+    names = {name for meaning in meanings for name in (*meaning.names, *meaning.also)}
+    named = [
+        part
+        for part in players.parts
+        if part in parts or not names.isdisjoint(players.band.get(part, ()))
+    ]
     return named if len(named) < len(players.parts) else []

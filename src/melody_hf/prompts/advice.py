@@ -5,14 +5,8 @@ import unicodedata
 from collections.abc import Callable
 
 from melody_hf.notices import warn
+from melody_hf.prompts.singing import asks_for_singing
 
-_SINGING = re.compile(
-    r"(?P<denied>\b(?:no|not|non|without|zero|minus|free of|remove|wordless|instead of)\b"
-    r"[^,.;]{0,24}?)?"
-    r"\b(?:vocals?|vocalists?|sing(?:s|ers?|ing)?|sung|lyrics|rapp(?:ers?|ing)|a ?capp?ella"
-    r"|(?:fe)?male voices?|spoken word)\b(?![\s-](?:bowls?|saw|songwriter|free|less|tone))",
-    re.IGNORECASE,
-)
 # Common in prompts of other languages that use our alphabet, and no English words.
 _FOREIGN = re.compile(
     r"\b(?:m[uú]sica|musique|musik|muziek|muzyka|müzik|canci[oó]n|chanson|canzone|trauriges?r?"
@@ -24,8 +18,8 @@ _FOREIGN = re.compile(
 
 def warn_of_limits(text: str, pieces_of: Callable[[str], list[str]]) -> bool:
     """Returns whether the text is in English. `pieces_of` is the tokenizer's `tokenize`."""
-    if any(not found["denied"] for found in _SINGING.finditer(text)):
-        warn("The prompt asks for singing, but these models play only instruments.")
+    if asks_for_singing(text):
+        warn("The prompt asks for singing or a voice, but these models play only instruments.")
     if _is_foreign(text, pieces_of):
         warn(
             f"The prompt {text!r:.80} does not seem to be in English, which is all that these "
