@@ -8,9 +8,11 @@ from melody_hf.corpus.composer.accompaniment import write_accompaniment
 from melody_hf.corpus.composer.drums import write_drums
 from melody_hf.corpus.composer.melody import write_tune
 from melody_hf.corpus.composer.performance import Feel, perform
+from melody_hf.corpus.harmony import in_mode, load_family
 from melody_hf.corpus.notation import Step, fits, read_steps
 from melody_hf.corpus.style import Part, table
 from melody_hf.corpus.theory import Harmony, Key, Note, parse_chord, voice
+from melody_hf.music.keys import SCALES
 
 C_MAJOR, A_MINOR = Key(0, "major"), Key(9, "minor")
 SONG = table("rhythms")["song"]
@@ -124,8 +126,9 @@ def test_swing_delays_off_beats_and_looseness_is_slight():
 
 
 def test_every_progression_can_be_read():
-    for family in table("harmony").values():
-        for key in (C_MAJOR, A_MINOR):
-            for symbol in " ".join(family[key.mode]).replace(",", " ").split():
+    for family in map(load_family, table("harmony")):
+        for key in (Key(2, mode) for mode in SCALES if mode != "locrian"):
+            numerals = [*in_mode(family.progressions, key), *in_mode(family.cadences, key)]
+            for symbol in " ".join(numerals).replace(",", " ").split():
                 chord = parse_chord(symbol, key)
                 assert set(chord.intervals) <= set(chord.scale)

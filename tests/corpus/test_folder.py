@@ -9,10 +9,11 @@ import soundfile
 
 from melody_hf import Plan
 from melody_hf.cli import main
-from melody_hf.corpus import gather_sources, write_corpus
+from melody_hf.corpus import gather_sources, load_styles, write_corpus
 from melody_hf.corpus.sources import manifest
 from melody_hf.corpus.sources.manifest import CorpusSource, Library, load_sources
 from melody_hf.data import PreparedDataset, prepare
+from melody_hf.music.score import Score
 
 SMALL = {"styles": "techno,trap", "stereo": 0.3, "progress": False}
 PIECE = 1e-4  # hours
@@ -145,6 +146,8 @@ def test_excerpts_keep_their_whole_plans_and_captions(tmp_path, caplog):
     plans = {data.recording(clip): data.plan(clip) for clip in range(len(data))}
     for row in short:
         assert plans[row["file_name"]].first_beat == pytest.approx(row["first_beat"])
+        score = Score.load((tmp_path / "short" / row["file_name"]).with_suffix(".mid"))
+        assert score.duration == pytest.approx(row["seconds"], abs=0.01)
     assert plans[short[0]["file_name"]].sections == Plan.load(min(whole.glob("*.toml"))).sections
 
     with pytest.raises(ValueError, match="--excerpt"):
@@ -152,6 +155,39 @@ def test_excerpts_keep_their_whole_plans_and_captions(tmp_path, caplog):
     for seconds in (0, -1, 1e9, float("nan")):
         with pytest.raises(ValueError, match="excerpt is from 2 to"):
             write_corpus(tmp_path / "new", 0.001, excerpt=seconds, **SMALL)
+
+
+def test_a_corpus_with_no_audio_has_scores_and_needs_no_soundfont(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "fluidsynth", None)
+    folder = tmp_path / "scores"
+    assert main(["corpus", "-o", str(folder), "--hours=0.05", "--no-audio"]) == 0
+    assert {path.suffix for path in folder.glob("0*")} == {".mid", ".toml"}
+    assert any(load_styles()[row["style"]].needs_soundfont for row in rows(folder))
+    for row in rows(folder):
+        score = Score.load(folder / row["file_name"])
+        assert score.plan == Plan.load((folder / row["file_name"]).with_suffix(".plan.toml"))
+        assert score.duration == pytest.approx(row["seconds"], abs=0.01) and row["captions"]
+        played = {(staff.part, staff.instrument) for staff in score.staves}
+        parts = [section.parts for section in score.plan.sections]
+        assert played == {(part, name) for each in parts for part in each for name in each[part]}
+    with pytest.raises(ValueError, match="--no-audio"):
+        write_corpus(folder, PIECE)
+
+
+def test_a_folder_of_version_1_keeps_its_pieces_and_goes_on_after_them(tmp_path):
+    row = {"file_name": "000000-techno.ogg", "style": "techno", "seconds": 3.0, "sources": []}
+    recipe = {"version": 1, "seed": 0, "styles": ["techno"], "soundfonts": [], "sources": {}}
+    (tmp_path / ".rows").mkdir()
+    (tmp_path / ".rows/000000-techno.json").write_text(json.dumps(row))
+    (tmp_path / ".recipe").write_text(json.dumps(recipe | {"stereo": 0, "excerpt": 2.0}))
+    (tmp_path / row["file_name"]).write_bytes(b"as it was")
+    settings = {"styles": "techno,trap,edm", "stereo": 0, "excerpt": 2}
+    with pytest.raises(ValueError, match="another seed"):
+        write_corpus(tmp_path, 4 / 3600, seed=1, **settings)
+    for _ in range(2):
+        old, new = rows(write_corpus(tmp_path, 4 / 3600, **settings))
+        assert old == row and new["file_name"].startswith("000001-")
+    assert [path.read_bytes() for path in tmp_path.glob("000000*")] == [b"as it was"]
 
 
 def test_other_files_are_left_alone(tmp_path):
@@ -169,6 +205,7 @@ def test_other_files_are_left_alone(tmp_path):
         (["--hours", "0"], "hours must be"),
         (["--hours", "nan"], "hours must be"),
         (["--hours", "inf"], "hours must be"),
+        (["--no-audio", "--excerpt=4"], "neither an excerpt"),
         (["--workers", "0"], "workers must be"),
         (["--styles", "jazz,polkacore"], "no style 'polkacore'. Choose from"),
         (["--soundfont", "absent.sf2"], "no soundfont at absent.sf2"),
@@ -216,7 +253,7 @@ def test_another_seed_gives_other_music(tmp_path):
     ("recipe", "message"),
     [
         ('{"seed": 0, "styles": ["techno", "trap"], "soundfonts": []}', "20 s clips"),
-        ('{"version": 2}', "Upgrade"),
+        ('{"version": 3}', "Upgrade"),
         ('{"vers', "damaged"),
     ],
 )

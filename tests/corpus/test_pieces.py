@@ -19,8 +19,10 @@ from melody_hf.corpus.genre import load_genres
 from melody_hf.corpus.sources.manifest import Library
 from melody_hf.corpus.style import load_instruments, table
 from melody_hf.music.chords import Chord
+from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import chords_in_beats, melody_in_beats, nearest_bar_line
+from melody_hf.music.staves import note_rows
 
 ANY_FONT = Library(fonts=("composing only asks whether there is one",))
 
@@ -255,6 +257,17 @@ def test_every_note_can_be_played_and_percussion_is_given_no_key(pieces):
     [rattle] = [piece for piece in pieces if piece.style.name == "maracas"]
     text = " ".join(write_texts(rattle, random.Random(0))["captions"])
     assert rattle.plan.key is None and "major" not in text
+
+
+def test_each_staff_stays_in_its_instruments_range_and_voices(pieces):
+    for piece in pieces:
+        assert all(0 <= section.intensity <= 1 for section in piece.plan.sections)
+        for staff in piece.score.staves:
+            kind, (starts, lengths, pitches, _) = INSTRUMENTS[staff.instrument], note_rows(staff).T
+            assert kind.low <= pitches.min() and pitches.max() <= kind.high
+            ended = np.searchsorted(np.sort(starts + lengths), starts + 1e-6)
+            sounding = np.arange(1, len(starts) + 1) - ended
+            assert kind.is_kit or sounding.max() <= kind.voices, (piece.style.name, staff)
 
 
 def test_moods_and_tempo_words_follow_the_music():

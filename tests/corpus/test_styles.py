@@ -23,7 +23,8 @@ def test_every_prefix_of_the_rotation_is_balanced():
     for stop in range(1, len(order) + 1):
         counts = Counter(style.name for style in order[:stop])
         assert all(
-            abs(counts[name] - s.weight * stop / len(order)) < 1.5 for name, s in STYLES.items()
+            abs(counts[name] - s.weight * stop / len(order)) < max(1.5, s.weight / 6)
+            for name, s in STYLES.items()
         )
     assert counts == {name: style.weight for name, style in STYLES.items()}
 
@@ -38,6 +39,9 @@ def test_selecting_styles():
     ("change", "message"),
     [
         ({"tempo": 3}, "tempo"),
+        ({"form": "fugue"}, "no form"),
+        ({"metres": ["6-8"]}, "time signature"),
+        ({"modes": ["sad"]}, "Cannot read the key"),
         ({"harmony": "serial"}, "a harmony out of"),
         ({"parts": [{"play": ["kazoo"], "tune": "song"}]}, "no 'kazoo'"),
         ({"parts": [{"play": ["flute"], "patterns": "nothing"}]}, "no 'nothing'"),

@@ -44,7 +44,11 @@ class Band:
         end = outline.final_beat if is_last and outline.final_beat else len(chords)
         harmony = Harmony(outline.key, pattern_beats(outline.signature), tuple(chords[:end]))
         section = SectionDraft(name, harmony, outline.signature, intensity)
-        present = who_plays(self.players, name, intensity, self._rng(name))
+        # Nobody rests in the most intense kind of section, so that every part is heard somewhere.
+        peak = outline.sections[self.intensities.index(max(self.intensities))][0]
+        present = who_plays(
+            self.players, None if name == peak else name, intensity, self._rng(name)
+        )
         transition = self._transition(index, section, present)
         played = {}
         for place, player in enumerate(self.players):

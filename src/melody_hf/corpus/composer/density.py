@@ -27,6 +27,9 @@ def pattern_at(
         return thin if strokes_a_beat(thin) * beats > 1 else held(pattern, beats)
     if intensity > FILLS_IN and not is_pad and strokes_a_beat(pattern) <= 1:
         return filled_in(pattern, beats)
+    if intensity > FILLS_IN and set(pattern) <= set(ARPEGGIO + " "):
+        # A broken chord is busy already, so it opens with the whole chord.
+        return "x" + pattern[1:]
     return pattern
 
 

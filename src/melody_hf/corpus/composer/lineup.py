@@ -148,10 +148,10 @@ def _draw_newcomer(role: str, band: list[Player], style: Style, rng: random.Rand
 
 
 def who_plays(
-    players: Sequence[Player], section: str, intensity: float, rng: random.Random
+    players: Sequence[Player], section: str | None, intensity: float, rng: random.Random
 ) -> list[Player]:
-    """Never nobody, and never only drums if the piece has more."""
-    resting = rng.choice(RESTS.get(section, [()]))
+    """Never nobody, and never only drums if the piece has more. No `section`, no rests."""
+    resting = rng.choice(RESTS.get(section or "", [()]))
     if intensity > FULL_BAND:
         resting = tuple(role for role in resting if role == "lead")
     joined = [player for player in players if player.joins_at <= intensity]

@@ -9,7 +9,11 @@ from melody_hf.corpus.composer.playable import suited
 from melody_hf.corpus.style import Part, load_instruments, read_part, table
 from melody_hf.music.instruments import INSTRUMENTS, InstrumentKind
 
-UNUSUAL_PART, OTHER_WORLD = 0.5, 0.15  # factors on the chance that an instrument is drawn
+COMMON, UNUSUAL_PART, OTHER_WORLD = (
+    3,
+    0.5,
+    0.15,
+)  # factors on the chance that an instrument is drawn
 IN_THE_STYLES_RHYTHM = 0.6  # the share of stand-ins that play the style's patterns, not their own
 
 
@@ -51,6 +55,7 @@ def draw_instrument(
     names = [name for name in _candidates(role) if instruments[name].name not in taken]
     chances = [
         (1 if _kind(name).parts[0] == role else UNUSUAL_PART)
+        * (COMMON if name in table("arranging")["common"] else 1)
         * (OTHER_WORLD if instruments[name].program is None and not is_electronic else 1)
         for name in names
     ]

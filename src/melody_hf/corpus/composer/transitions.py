@@ -11,6 +11,7 @@ from melody_hf.corpus.style import table
 from melody_hf.corpus.theory import Note, ScaleChord, at_or_above, pitches_in
 
 LIFT, FALL = 0.15, -0.25  # the changes of intensity that count as such
+LOUD = 0.55  # the least intensity that a stop or a roll announces
 STOPS, HOLDS = 0.2, 0.4  # the shares of lifts, and of falls
 
 
@@ -33,7 +34,7 @@ def draw_transition(
 ) -> Transition:
     rise, beats = intensity - section.intensity, section.signature.beats
     stop = hold = 0
-    if rise > LIFT and intensity > 0.55 and has_beat and rng.random() < STOPS:
+    if rise > LIFT and intensity > LOUD and has_beat and rng.random() < STOPS:
         stop = rng.choice((1, beats - 1, beats // 2))
     elif rise < FALL and rng.random() < HOLDS:
         hold = beats
@@ -57,7 +58,9 @@ def lead_in(
     if transition.stop:
         notes = _until(notes, section.beats - transition.stop) or notes
         is_urged = is_urged and bool(player.part.fills) and rng.random() < 0.5
-    if player.part.fills and (is_urged or (section.name == "build" and not transition.stop)):
+    elif section.name == "build" and transition.intensity > LOUD and player.part.fills:
+        is_urged = True
+    if is_urged and player.part.fills:
         return _with_fill(notes, player, section, transition, drummer, rng)
     if is_urged and player.role == "bass" and section.has_changes:
         beats = 2 if transition.rise > LIFT and section.signature.beats > 2 else 1
@@ -132,7 +135,7 @@ def _with_fill(
         bar, transition.stop or rng.choice((2, 4) if transition.rise > LIFT else (1, 1, 2))
     )
     is_roll = section.name == "build" and player.part.fills == "machine" and not transition.stop
-    if is_roll and not drummer:
+    if is_roll and transition.intensity > LOUD and not drummer:
         length, snare = min(end, 2 * section.harmony.beats_per_bar), table("drums")["keys"]["snare"]
         fill = [
             Note(beat + stroke / count, 1 / count, snare, 0.4 + 0.55 * beat / length)
