@@ -89,6 +89,14 @@ def planned():
     return planned_tiny()
 
 
+@pytest.fixture(scope="session")
+def arranging():
+    """Shared too."""
+    from tiny_models import arranging_tiny
+
+    return arranging_tiny()
+
+
 @pytest.fixture(scope="module")
 def small():
     return load_shipped("melody-small")

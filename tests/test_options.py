@@ -25,10 +25,6 @@ ALL = OPTIONS | VERB_OPTIONS | {"seed": SEED}
         ("loudness", "−16 LUFS", -16.0),
         ("sample_rate", "44,100 Hz", 44_100),
         ("seed", str(2**63 - 1), 2**63 - 1),
-        ("band", "Flute, slap  bass and drums", ["flute", "slap bass", "drums"]),
-        ("band", "flute; drums;", ["flute", "drums"]),
-        ("band", "Lead: sax; bass: tuba, cello", {"lead": ["sax"], "bass": ["tuba", "cello"]}),
-        ("band", "lead=flute, bass=slap bass", {"lead": ["flute"], "bass": ["slap bass"]}),
         ("intensity", "0,3", 0.3),
         ("intensity", "30 %", 0.3),
         ("intensity", "0 0.3; 0:20 0.9", {0.0: 0.3, 20.0: 0.9}),
@@ -52,9 +48,6 @@ def test_typed_text_is_read(name, text, value):
         ("seed", "1,234", "Give a number"),
         ("bpm", "nan", "from 30 to 300"),
         ("guidance_scale", "1e12", "from 0 to"),
-        ("band", "piano, lead: flute", "a part for each"),
-        ("band", "lead: ; bass: tuba", "a part for each"),
-        ("band", " , ", "a part for each"),
         ("intensity", "30", "from 0 to 1"),
         ("intensity", "0.3; 0.9", "one for each time"),
         ("intensity", "0 0.3; 0:00 0.9", "one for each time"),
@@ -87,13 +80,10 @@ def test_a_comma_that_may_part_two_times_is_noted():
         assert OPTIONS["hits"].read("hits", "2,4") == [2.4]
 
 
-def test_typed_levels_and_bands_come_back():
-    rng, names = random.Random(0), ["flute", "slap bass", "grand piano", "hand drums"]
+def test_typed_levels_come_back():
+    rng = random.Random(0)
     for _ in range(100):
         levels = {float(at): rng.randint(0, 100) / 100 for at in rng.sample(range(600), 3)}
         gap, between = rng.choice([" ", ": ", "=", " = "]), rng.choice([";", "; ", ", "])
         text = between.join(f"{at // 60:g}:{at % 60:02g}{gap}{x}" for at, x in levels.items())
         assert OPTIONS["intensity"].read("intensity", text) == levels
-        band = {part: rng.sample(names, 2) for part in rng.sample(["lead", "bass", "drums"], 2)}
-        text = between.join(f"{part}: {', '.join(own)}" for part, own in band.items())
-        assert OPTIONS["band"].read("band", text) == band

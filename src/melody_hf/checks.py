@@ -26,6 +26,7 @@ PLAN_ARGS = (
     *("key", "time_signature", "chords", "melody", "form", "ending"),
     *("parts", "band", "intensity", "hits", "plan", "score"),
 )
+NOTE_FILES = ("melody", "plan", "score")  # those of them that may be files
 
 Region = tuple[float, float]
 

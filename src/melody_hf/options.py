@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
 StepCallback = Callable[..., "dict[str, Tensor] | None"]
 Kind = Literal[
-    "text", "words", "names", "number", "levels", "whole", "time", "times", "pairs", "file",
-    "folder", "switch",
+    "text", "words", "number", "levels", "whole", "time", "times", "pairs", "file", "folder",
+    "switch",
 ]  # fmt: skip
 YES, NO = ("yes", "y", "true", "1", "x", "✓"), ("no", "n", "false", "0", "-")
 
@@ -51,8 +51,6 @@ class Option(NamedTuple):
                 return [_seconds(name, each) for each in _split_times(name, text)]
             case "pairs":
                 return _pairs(name, text)
-            case "names":
-                return _names(name, text)
             case "levels":
                 return _levels(name, text)
             case "time" | "number" | "whole":
@@ -113,25 +111,6 @@ def _pairs(name: str, text: str) -> list[list[str]]:
     return pairs
 
 
-def _names(name: str, text: str) -> list[str] | dict[str, list[str]]:
-    """Of "flute, drums", or by part of "lead: flute; harmony: piano, organ"."""
-
-    def listed(text: str) -> list[str]:
-        names = (" ".join(each.split()) for each in re.split(r"[,;+&\n]|\band\b", text))
-        return [each for each in names if each]
-
-    first, *rest = re.split(r"\b(\w+)\s*[:=]", unicodedata.normalize("NFKC", text).lower())
-    by_part: dict[str, list[str]] = {}
-    for part, own in zip(rest[::2], rest[1::2], strict=True):
-        by_part.setdefault(part, []).extend(listed(own))
-    if bool(by_part) == bool(listed(first)) or not all(by_part.values()):
-        raise ValueError(
-            f'{name} is {text!r}. Write "flute, tuba", or with a part for each, '
-            '"lead: flute; bass: tuba".'
-        )
-    return by_part or listed(first)
-
-
 def _levels(name: str, text: str) -> float | dict[float, float]:
     """Of "0.3" or "30%", or by time of "0 0.3; 0:20 0.9"."""
 
@@ -187,8 +166,8 @@ class Options(TypedDict, total=False):
         Sequence[str] | None, Option("Only these of lead, harmony, bass and drums.", "words")
     ]
     band: Annotated[
-        Sequence[str] | Mapping[str, Sequence[str]] | None,
-        Option('Exactly these, as in "flute, drums" or "lead: flute; bass: tuba".', "names"),
+        str | Sequence[str] | Mapping[str, Sequence[str]] | None,
+        Option('Exactly these, as in "flute, drums" or "lead: flute; bass: tuba".', "text"),
     ]
     intensity: Annotated[
         float | Mapping[float, float] | None,

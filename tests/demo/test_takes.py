@@ -11,15 +11,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from tunes import write_midi
+from tunes import duet, write_midi
 from visitor import Visitor
 
+from melody_hf import Score
 from melody_hf.audio.decode import AudioFile
 from melody_hf.audio.mastering import loudness_of
 from melody_hf.audio.resample import resample
 from melody_hf.cli import main
 from melody_hf.demo import limits, takes
+from melody_hf.demo.contents import write_outputs
+from melody_hf.demo.downloads import write_download
 from melody_hf.demo.orders import FIELDS
+from melody_hf.demo.store import Take
 
 STEREO = {"sample_rate": 48000, "channels": 2}
 BIT = 2**-15
@@ -81,6 +85,13 @@ def test_a_download_can_be_made_again_by_the_command(visitor, planned_pipe, tmp_
     first, second = (soundfile.read(tmp_path / name)[0].T for name in ("take.flac", "b.wav"))
     assert loudness_of(first, 48000) == pytest.approx(-23, abs=0.1)
     np.testing.assert_allclose(first, second, atol=1e-3)
+
+
+def test_the_midi_of_a_take_is_its_score(arranging, tmp_path):
+    take, downloads = Take(tmp_path, {}), tmp_path / "downloads"
+    downloads.mkdir()
+    write_outputs(take, {"mix": arranging(score=duet())})
+    assert Score.load(write_download(take, "mid", None, False, downloads)) == duet()
 
 
 def test_layers_sum_to_their_take(visitor):

@@ -29,7 +29,7 @@ from diffusers.configuration_utils import register_to_config
 from doc_examples import commands, fenced_blocks, recorded_pages, user_docs
 from tiny_models import papers_shape, planned_tiny, shaken_tiny, small_captioner, small_tagger
 
-from melody_hf import Codec, MeLoDyPipeline, Plan
+from melody_hf import Codec, MeLoDyPipeline, Plan, Score
 from melody_hf.audio.mastering import loudness_of
 from melody_hf.cli import main
 from melody_hf.data import PreparedDataset
@@ -347,6 +347,16 @@ def test_every_release_is_tried_and_every_upgrade_step_is_in_the_changelog():
 def test_todays_examples_of_generating_run_on_the_shipped_model(page, reader):
     reader.follow(fenced_blocks(TODAYS[page]))
     check_sounds(page, quietest=0.003)
+
+
+@pytest.mark.slow
+def test_todays_examples_of_scores_run_on_a_tiny_model(reader, arranging):
+    arranging.save_pretrained("my-model")
+    reader.follow(fenced_blocks(TODAYS["scores.md"]))
+    assert Score.load("song.mid") == Score.load("song.flac")
+    assert Score.load("funk.mid") == Score.load("funk.wav")
+    assert {staff.instrument for staff in Score.load("piano.wav").staves} == {"piano"}
+    assert soundfile.info("scale.wav").duration == 2
 
 
 def test_todays_other_commands_are_understood():

@@ -4,6 +4,7 @@ import torch
 from transformers import ASTConfig, ASTFeatureExtractor, ASTForAudioClassification, ASTModel
 
 from melody_hf import (
+    Arranger,
     AudioAutoencoderKL,
     DualPathDiffusionModel,
     MeLoDyPipeline,
@@ -12,6 +13,7 @@ from melody_hf import (
     SemanticTokenizer,
     Widener,
 )
+from melody_hf.models.arranger import ArrangerConfig
 from melody_hf.models.lm import SemanticLMConfig
 from melody_hf.models.planner import PlannerConfig
 from melody_hf.models.semantic import SemanticTokenizerConfig
@@ -61,6 +63,14 @@ def planned_tiny(seed=0, note_tracks=False):
 def scored_tiny(seed=0):
     """`planned_tiny` with the code paths of the `base` preset: it plays a score's notes."""
     return planned_tiny(seed, note_tracks=True)
+
+
+def arranging_tiny(seed=0):
+    """`scored_tiny` with an arranger, so that it writes the notes too."""
+    pipe = scored_tiny(seed)
+    config = ArrangerConfig(**TINY["arranger"], text_size=16, instruments=INSTRUMENTS)
+    pipe.register_modules(arranger=shake(Arranger(config)))
+    return pipe
 
 
 def papers_shape(pipe):

@@ -1,10 +1,22 @@
-"""Tunes as MIDI files, and as an unsteady singer hums them."""
+"""Tunes as scores and MIDI files, and as an unsteady singer hums them."""
 
 import mido
 import numpy as np
 from scipy.signal import lfilter
 
+from melody_hf.music.plan import Plan, Section
+from melody_hf.music.score import Score, Staff
+
 RATE = 24_000
+
+
+def duet(lead="flute"):
+    """A score of two bars in C major, which lasts 2 s."""
+    tune = [(at / 4, 0.25, pitch, 90) for at, pitch in enumerate((72, 74, 76, 77, 79, 77, 76, 74))]
+    bass = [(0, 1, 36, 100), (1, 1, 43, 100)]
+    section = Section("verse", 2, "C | G", parts={"lead": [lead], "bass": ["bass guitar"]})
+    plan = Plan(240, "C major", "4/4", [section], "none")
+    return Score([Staff(lead, "lead", tune), Staff("bass guitar", "bass", bass)], plan)
 
 
 def write_midi(path, notes, bpm):

@@ -13,10 +13,11 @@ from melody_hf.demo import limits
 from melody_hf.demo.picture import strip
 from melody_hf.demo.playback import player_frames
 from melody_hf.demo.runner import Outputs
-from melody_hf.demo.store import PICTURE, Take
+from melody_hf.demo.store import PICTURE, SCORE, Take
 from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import Plan, chords_in_beats, plan_to_text
+from melody_hf.music.score import score_to_midi
 from melody_hf.pipeline.sources import known_plan
 from melody_hf.planning.constraints import check_constraints
 
@@ -28,6 +29,8 @@ def write_outputs(draft: Take, outputs: Outputs) -> None:
     audio = Audio(np.asarray(mix.audios[0]), mix["sample_rate"])
     [loop_start], [bpm] = mix.loop_starts or [None], mix.bpms or [None]
     _describe(draft, audio, mix.plans[0] if mix.plans else Plan(bpm=bpm))
+    if score := mix.scores and mix.scores[0]:
+        (draft.folder / SCORE).write_bytes(score_to_midi(score))
     draft.facts["loop_start"] = loop_start and player_frames(loop_start, audio.sample_rate)
     draft.facts["layers"] = [name for name in outputs if name != "mix"]
 

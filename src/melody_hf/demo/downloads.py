@@ -12,7 +12,7 @@ from melody_hf.audio.mastering import gain_to_loudness
 from melody_hf.audio.read import load_audio
 from melody_hf.audio.write import write_audio
 from melody_hf.checks import check_loudness
-from melody_hf.demo.store import Take
+from melody_hf.demo.store import SCORE, Take
 from melody_hf.music.plan import plan_from_text
 from melody_hf.notices import warn
 
@@ -24,6 +24,8 @@ def write_download(
 ) -> Path:
     """`target` is an empty folder. Layers come as a ZIP, all with the gain of their sum."""
     check_loudness(loudness)
+    if kind == "mid" and (take.folder / SCORE).is_file():
+        return shutil.copyfile(take.folder / SCORE, target / "take.mid")
     if kind in PLAN_KINDS and "plan" in take.facts:
         return plan_from_text(take.facts["plan"]).save(target / f"take.{kind}")
     if kind not in AUDIO_KINDS or (as_layers and not take.facts.get("layers")):

@@ -1,8 +1,9 @@
 """Finished takes on disk, each in a folder that is named by its id.
 
 Version 1 of a folder has `take.json` and `picture.jpg`, with the sound in `mix.wav` and a WAV for
-each layer; or `take.json` and a tune. A folder appears whole and is never changed, so servers can
-share a store, and no file is replaced while it is read, which Windows forbids.
+each layer, and perhaps `score.mid`; or `take.json` and a tune. A folder appears whole and is never
+changed, so servers can share a store, and no file is replaced while it is read, which Windows
+forbids.
 """
 
 import contextlib
@@ -23,7 +24,7 @@ from melody_hf.files import check_writable, drafting_folder, seal
 
 VERSION = 1
 TAKE_ID = "^[0-9a-f]{32}$"
-FACTS, PICTURE = "take.json", "picture.jpg"
+FACTS, PICTURE, SCORE = "take.json", "picture.jpg", "score.mid"
 DRAFT = ".partial-"
 
 

@@ -24,18 +24,19 @@ class Targets(NamedTuple):
     takes: list[Path]
     layers: list[Path]
     plans: list[tuple[int, Path]]  # each with the number of its take
+    midis: list[tuple[int, Path]]  # likewise, for the score, or else the plan
 
     @property
     def paths(self) -> list[Path]:
-        return self.takes + self.layers + [path for _, path in self.plans]
+        return self.takes + self.layers + [path for _, path in self.plans + self.midis]
 
 
 def targets_of(flags: Flags, name: Path) -> Targets:
     count = flags.get("count", 1)
     layers = [layer_path(name, part) for part in PARTS if "layers" in flags]
-    plan_names = [flags.get("save_plan"), "midi" in flags and name.with_suffix(".mid")]
-    plans = [each for plan in plan_names if plan for each in enumerate(numbered(plan, count))]
-    return Targets(numbered(name, count), layers, plans)
+    plans = numbered(flags["save_plan"], count) if flags.get("save_plan") else []
+    midis = numbered(name.with_suffix(".mid"), count) if "midi" in flags else []
+    return Targets(numbered(name, count), layers, [*enumerate(plans)], [*enumerate(midis)])
 
 
 def layer_path(name: Path, part: str) -> Path:
@@ -48,7 +49,7 @@ def check_targets(flags: Flags, other_inputs: Sequence[Path] = ()) -> None:
     targets = targets_of(flags, name)
     for path in targets.takes + targets.layers:
         check_output(path, flags.get("bits"))
-    for _, path in targets.plans:
+    for _, path in targets.plans + targets.midis:
         check_plan_name(path)
         check_writable(path)
     for path in filter(Path.exists, targets.paths):
@@ -71,15 +72,18 @@ def deliver(flags: Flags, music: Music) -> list[Path]:
         layers = [layer_path(name, part) for part in music.layers]
         for path, layer in zip(layers, music.layers.values(), strict=True):
             layer.save(path, overwrite_input=True, bits=bits, recipe=has_recipe)
-        plans = targets_of(flags, name).plans
-        for index, path in plans:
-            (music.output.plans or [])[index].save(path)
+        targets, plans = targets_of(flags, name), music.output.plans or []
+        for index, path in targets.plans:
+            plans[index].save(path)
             if path != flags.get("save_plan") and not is_ours(path):
                 note_written(path)
+        for index, path in targets.midis:
+            score = music.output.scores and music.output.scores[index]
+            (score or plans[index]).save(path)
         if layers:
             remove_layers(name, keep=layers + inputs_of(flags))
         takes = music.output.save(name, overwrite_input=True, bits=bits, recipe=has_recipe)
-    return takes + layers + [path for _, path in plans]
+    return takes + layers + [path for _, path in targets.plans + targets.midis]
 
 
 def remove_layers(name: Path, keep: Sequence[Path]) -> None:

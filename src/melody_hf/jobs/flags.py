@@ -7,7 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from melody_hf.audio.rates import ANALYSIS_RATE
-from melody_hf.checks import DEFAULT_SECONDS, PLAN_ARGS, check_duration, check_output_size
+from melody_hf.checks import (
+    DEFAULT_SECONDS,
+    NOTE_FILES,
+    PLAN_ARGS,
+    check_duration,
+    check_output_size,
+)
 from melody_hf.options import OPTIONS, SEED, VERB_OPTIONS, Option, dashed
 from melody_hf.prompts.forms import Prompt, Timeline, as_blend, as_cues
 from melody_hf.storage.defaults import DEFAULT_MODEL
@@ -67,7 +73,7 @@ def arguments_of(flags: Flags) -> dict[str, Any]:
         from melody_hf.planning.constraints import check_constraints
 
         constraints = check_constraints(arguments)
-        for name in flags.keys() & {"melody", "plan", "score"}:
+        for name in flags.keys() & {*NOTE_FILES, "band"}:
             arguments[name] = getattr(constraints, name)
     return arguments
 

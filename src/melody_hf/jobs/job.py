@@ -44,8 +44,9 @@ def generator_of(seed: int | None, stream: int | None = None) -> "torch.Generato
 
 
 def check_model(pipe: "MeLoDyPipeline", job: Job) -> None:
-    from melody_hf.pipeline.compatibility import check_follows_plan
+    from melody_hf.pipeline.compatibility import check_follows_plan, check_reads_notes
 
+    check_reads_notes(pipe.lm.config, ["--score"] * ("score" in job.flags))
     planned = (*PLAN_ARGS, "midi", "save_plan", "layers")
     check_follows_plan(pipe.lm.config, [dashed(flag) for flag in planned if flag in job.flags])
 
@@ -61,18 +62,23 @@ def play(pipe: "MeLoDyPipeline", job: Job) -> Music:
     else:
         verb: Any = pipe if job.verb == "generate" else getattr(pipe, job.verb)
         music = Music(verb(**arguments), {})
-    add_to_recipes(music, inputs=inputs)  # the pipeline got no path of a melody or a plan
+    add_to_recipes(music, inputs=inputs)  # the pipeline got no paths of the files of notes
     return music
 
 
 def mix_layers(layers: dict[str, "MeLoDyPipelineOutput"]) -> "MeLoDyPipelineOutput":
-    """Their sum, with a recipe that names them."""
+    """Their sum, with a recipe that names them, and all their staves."""
     from melody_hf.pipeline.recipes import fingerprint
 
     first = next(iter(layers.values()))
     total: Any = sum(layer.audios for layer in layers.values())
     own = {"layer": None, "layers": list(layers), "fingerprint": fingerprint(total[0])}
-    return replace(first, audios=total, recipes=[(first.recipes or [{}])[0] | own])
+    mix = replace(first, audios=total, recipes=[(first.recipes or [{}])[0] | own])
+    scores = [score for layer in layers.values() for score in layer.scores or () if score]
+    if not (scores and first.plans):
+        return mix
+    staves = [staff for score in scores for staff in score.staves]
+    return replace(mix, scores=[replace(scores[0], staves=staves, plan=first.plans[0])])
 
 
 def input_hashes(flags: Flags) -> list[str]:

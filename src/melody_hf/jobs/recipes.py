@@ -7,6 +7,7 @@ from typing import Any
 
 from melody_hf.audio.markup import RECIPE_VERSION
 from melody_hf.jobs.flags import ARGUMENT_OF_FLAG, FLAGS
+from melody_hf.music.score import Score
 from melody_hf.sampling.settings import Settings
 
 FIELDS: dict[str, Any] = {
@@ -47,6 +48,15 @@ def find_recipe(path: Path) -> dict[str, Any] | None:
             f"The recipe in {path} is damaged. Use the file as it was saved."
         ) from error
     return recipe
+
+
+def find_score(path: Path) -> Score | None:
+    """None if the take's file has none."""
+    from melody_hf.audio.decode import AudioFile
+
+    with AudioFile(path, str(path)) as file:
+        has_score = file.read_markup().score is not None
+    return Score.load(path) if has_score else None
 
 
 def read_recipe(path: Path) -> dict[str, Any]:

@@ -11,8 +11,10 @@ from melody_hf.audio.loudness import rms
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio, load_audio
 from melody_hf.audio.resample import fit_length
+from melody_hf.checks import PLAN_ARGS
 from melody_hf.jobs.flags import FORMAT_FLAGS, INPUT_FLAGS, Flags, prompt_of
 from melody_hf.jobs.job import Job, Music, input_hashes, job_of
+from melody_hf.jobs.recipes import find_score
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import Plan, plan_from_text
 from melody_hf.notices import warn
@@ -123,6 +125,8 @@ def _inherited_flags(flags: Flags, recipe: Recipe) -> Flags:
 
 def _still_valid(earlier: Recipe, given: Recipe, recipe: Recipe, source: Path) -> dict[str, Any]:
     """Those of the `earlier` arguments that go with the `given`, and the plan if that does."""
+    if "score" in given or "score" in recipe["also"]:
+        return _valid_with_score(earlier, given, recipe, source)
     plan = plan_from_text(recipe["plan"]) if recipe["plan"] else None
     kept, stale, missing = {}, set(), set(recipe["also"]) - given.keys()
     if given.keys() & {*LENGTHS, "plan"}:
@@ -134,12 +138,35 @@ def _still_valid(earlier: Recipe, given: Recipe, recipe: Recipe, source: Path) -
     if "plan" in kept or "plan" in given:
         stale |= {*IN_THE_PLAN}
         missing -= {"plan", "melody"}
+    _check_nothing_is_missing(source, missing)
+    return {name: value for name, value in earlier.items() if name not in stale} | kept
+
+
+def _valid_with_score(
+    earlier: Recipe, given: Recipe, recipe: Recipe, source: Path
+) -> dict[str, Any]:
+    """The score in a file is as it was played: cut, moved and recast."""
+    kept, stale = {}, {*PLAN_ARGS, *LENGTHS, "bpm"}
+    missing = set(recipe["also"]) - given.keys() - {"plan", "melody"}
+    if "score" not in given:
+        # A layer's file has only its own staves.
+        if score := None if recipe.get("layer") else find_score(source):
+            kept["score"] = score
+            missing.remove("score")
+    elif "score" in recipe["also"]:
+        stale = {*LENGTHS} if given.keys() & LENGTHS else set()
+    if kept and not given.keys() & {"bpm", "bars"}:
+        stale.remove("audio_duration")  # to the sample
+    _check_nothing_is_missing(source, missing)
+    return {name: value for name, value in earlier.items() if name not in stale} | kept
+
+
+def _check_nothing_is_missing(source: Path, missing: set[str]) -> None:
     if missing:
         raise ValueError(
             f"{source} was made with {' and '.join(sorted(missing))}, which it does not hold. "
             "Give that again, if there is a flag for it."
         )
-    return {name: value for name, value in earlier.items() if name not in stale} | kept
 
 
 def _needs_new_plan(given: Recipe, earlier: Recipe, plan: Plan) -> bool:

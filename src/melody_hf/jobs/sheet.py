@@ -13,9 +13,10 @@ from melody_hf.jobs.cues import NOT_WITH_A_SHEET, read_cues
 from melody_hf.jobs.delivery import check_targets, deliver, layer_path, remove_layers, targets_of
 from melody_hf.jobs.flags import FORMAT_FLAGS, INPUT_FLAGS, Flags, inputs_of
 from melody_hf.jobs.job import Job, Music, add_to_recipes, check_model, generator_of, job_of, play
-from melody_hf.jobs.recipes import find_recipe
+from melody_hf.jobs.recipes import find_recipe, find_score
 from melody_hf.jobs.replay import is_same_music
 from melody_hf.music.plan import Plan, plan_from_text
+from melody_hf.music.score import Score
 from melody_hf.notices import collected, warn
 from melody_hf.options import dashed
 
@@ -166,21 +167,27 @@ def _is_redelivery(contents: Flags, recipe: dict[str, Any]) -> bool:
 
 
 def _export_midi(row: Flags, inputs: list[Path]) -> list[Path]:
-    """Of a row that is up to date, from the plans in its files."""
+    """Of a row that is up to date, from the scores or plans in its files."""
     targets, written = targets_of(row, row["output"]), []
-    for index, path in targets.plans:
-        if not (text := _marked_recipe(targets.takes[index])["plan"]):
-            raise ValueError("Its model follows no plan, so it takes no --midi.")
-        plan = plan_from_text(text)
+    for index, path in targets.midis:
+        notes = _notes_in(targets.takes[index])
         if path.exists():
             with tempfile.TemporaryDirectory() as folder, contextlib.suppress(ValueError):
-                if Plan.load(plan.save(Path(folder, path.name))) == Plan.load(path):
+                if notes.load(notes.save(Path(folder, path.name))) == notes.load(path):
                     continue
             if not is_ours(path) or any(map(path.samefile, inputs)):
-                warn(f"{path} is kept, though it is not its take's plan. Move it away.")
+                warn(f"{path} is kept, though it is not its take's MIDI. Move it away.")
                 continue
-        written.append(plan.save(path))
+        written.append(notes.save(path))
     return written
+
+
+def _notes_in(take: Path) -> Score | Plan:
+    if score := find_score(take):
+        return score
+    if not (text := _marked_recipe(take)["plan"]):
+        raise ValueError("Its model follows no plan, so it takes no --midi.")
+    return plan_from_text(text)
 
 
 def _rehearse(pipe: "MeLoDyPipeline", job: Job) -> None:

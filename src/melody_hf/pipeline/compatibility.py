@@ -66,6 +66,15 @@ def check_request_fits(lm_config: Any, request: Request) -> None:
             warn(f"This checkpoint follows no plan, so the {name} in the prompt have no effect.")
 
 
+def check_reads_notes(lm_config: Any, asked: Sequence[str]) -> None:
+    if asked and not lm_config.note_tracks:
+        advice = "Give the file as the plan, for its tune and chords, or load"
+        raise ValueError(
+            f"This checkpoint reads no notes, so it takes no {', '.join(asked)}. "
+            f"{advice if lm_config.plan_tracks else 'Load'} one trained with --note_tracks."
+        )
+
+
 def check_follows_plan(lm_config: Any, asked: Sequence[str]) -> None:
     if asked and not lm_config.plan_tracks:
         raise ValueError(

@@ -45,21 +45,23 @@ def play_layers(
     mix = play(prompt, seconds, loop=loop, **given)
     [recipe], [plan], rate = mix.recipes, mix.plans, mix.sample_rate
     shared = {name: value for name, value in given.items() if name not in (*ARGUMENTS, "bpm")}
-    shared |= {"plan": plan, "generator": Replay.of(recipe["seed"], recipe["stream"])}
+    [score] = mix.scores or [None]
+    shared |= {"score": score} if score else {"plan": plan}
+    shared["generator"] = Replay.of(recipe["seed"], recipe["stream"])
     loop = bool(mix.loop_starts)
     length = None if loop else mix.audios.shape[-1] / rate
     with collected():  # the mix has given the same warnings
-        solos = {
-            part: play(prompt, length, loop=loop, parts=[part], **shared).audios[0]
+        takes = {
+            part: play(prompt, length, loop=loop, parts=[part], **shared)
             for part in recipe["band"] or given.get("parts") or PARTS
         }
-    solos = {part: fit_length(solo, mix.audios.shape[-1]) for part, solo in solos.items()}
+    solos = {part: fit_length(take.audios[0], mix.audios.shape[-1]) for part, take in takes.items()}
     layers = balanced(solos, mix.audios[0], rate, loudness, mix.loop_starts and mix.loop_starts[0])
     recipe["arguments"] |= {} if loudness is None else {"loudness": loudness}
     outputs = {}
     for part, audio in layers.items():
         own = recipe | {"layer": part, "fingerprint": fingerprint(audio)}
-        outputs[part] = replace(mix, audios=audio[None], recipes=[own])
+        outputs[part] = replace(mix, audios=audio[None], recipes=[own], scores=takes[part].scores)
     return outputs
 
 

@@ -1,10 +1,10 @@
-"""The pipeline. A request flows one way: arguments, prompt embeddings, plan, conditions, tokens,
-latents, samples, output.
+"""The pipeline. A request flows one way: arguments, prompt embeddings, plan, score, conditions,
+tokens, latents, samples, output.
 """
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Unpack
 
@@ -30,8 +30,14 @@ from melody_hf.notices import warn
 from melody_hf.options import Options
 from melody_hf.pipeline import edits, pieces
 from melody_hf.pipeline.batches import render_in_batches
-from melody_hf.pipeline.compatibility import check_fit, check_follows_plan, check_request_fits
+from melody_hf.pipeline.compatibility import (
+    check_fit,
+    check_follows_plan,
+    check_reads_notes,
+    check_request_fits,
+)
 from melody_hf.pipeline.formats import DEFAULT_RATE, Format, output_format
+from melody_hf.pipeline.given_score import with_changed_score
 from melody_hf.pipeline.layers import play_layers
 from melody_hf.pipeline.options import refuse, runs_models, shows_options
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
@@ -39,6 +45,7 @@ from melody_hf.pipeline.prompting import encode_cues
 from melody_hf.pipeline.reference import Reference
 from melody_hf.pipeline.request import Request, as_list, check_request, with_loops
 from melody_hf.pipeline.results import as_output
+from melody_hf.pipeline.scoring import with_score
 from melody_hf.pipeline.streams import MusicStream
 from melody_hf.planning.constraints import ARGUMENTS
 from melody_hf.presets import build_components
@@ -136,7 +143,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
 
     @classmethod
     def from_preset(cls, name: str) -> "MeLoDyPipeline":
-        """An untrained pipeline of size "paper", "small", "mini" or "tiny", with no download."""
+        """An untrained pipeline of size "paper", "base", "small", "mini" or "tiny"; no download."""
         return cls(**build_components(name))
 
     @runs_models
@@ -155,8 +162,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
 
         Args:
             prompt: A text, a dict of texts to weights, a `Timeline`, or a list of these.
-            audio_duration: Default: that of the bars, plan, melody or form; or one that the prompt
-                states; or else 10.
+            audio_duration: Default: that of the bars, score, plan, melody or form; or one that the
+                prompt states; or else 10.
             loop: Make the end run into the start, in whole bars. At a fixed tempo, the duration
                 moves to fit. If the `form` or `plan` starts with an intro, that is played once.
                 Default: only if the prompt asks for a loop.
@@ -178,6 +185,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             checks.check_output_size(len(lengths), form.size(sum(lengths)))
             cues = encode_cues(models.encoder, row, sound)
             arrangement = pieces.plan_piece(models, row, cues, reference)
+            arrangement = with_score(models, row, arrangement)
             ready.append(pieces.condition_piece(row, arrangement, reference))
             lengths[row.index] = arrangement.seconds
         checks.check_output_size(len(lengths), form.size(sum(lengths)))
@@ -219,7 +227,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         loop: bool | None = None,
         **options: Unpack[Options],
     ) -> dict[str, MeLoDyPipelineOutput]:
-        """Each part of one plan, played alone. Together they make the piece, at its `loudness`."""
+        """Each part of one piece, played alone. Together they make the piece, at its `loudness`."""
         check_follows_plan(self.lm.config, ["layers()"])
         snapshot, fixed = self.snapshot(), copy.copy(self)
         fixed.__dict__.update(lm=snapshot.lm, dpd=snapshot.dpd)  # the same LoRAs for every part
@@ -252,7 +260,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             if self.lm.config.plan_tracks and options.get("melody") is None:
                 options["form"] = options.get("form") or "intro"
         checks.check_duration("seconds", seconds)
-        refuse(options, ["plan", "hits", "bars"], "An extension follows its input")
+        refuse(options, ["plan", "score", "hits", "bars"], "An extension follows its input")
         prepare = partial(edits.to_extend, seconds=seconds, side=side)
         return self._edit("extend", audio, prompt, options, prepare, edits.render_gaps)
 
@@ -266,7 +274,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         **options: Unpack[Options],
     ) -> Returned:
         """The input, or each of a list, with new music in each (start, end) of `regions`."""
-        unsuited = ["plan", "form", "ending", "hits", "bars"]
+        unsuited = ["plan", "score", "form", "ending", "hits", "bars"]
         refuse(options, unsuited, "Inpainting fills a gap in its input")
         regions = list(regions) if isinstance(regions, Iterable) else regions
 
@@ -299,7 +307,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     ) -> MusicStream:
         """An endless iterator of (channels, N) arrays, whose `steer` changes the prompt."""
         checks.check_number("chunk_seconds", chunk_seconds, 1, 60)
-        refuse(options, ["plan", "ending", "hits", "bars", "loudness"], "A stream never ends")
+        unsuited = ["plan", "score", "ending", "hits", "bars", "loudness"]
+        refuse(options, unsuited, "A stream never ends")
         request = self._check(prompt, options)
         if len(request.rows) != 1 or request.output_type != "np":
             raise ValueError(
@@ -350,6 +359,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     def _check(
         self, prompt: Prompts, options: Options, edited: Sequence[Any] = (), durations: Any = None
     ) -> Request:
+        check_reads_notes(self.lm.config, ["score"] * (options.get("score") is not None))
         need_plans = (*ARGUMENTS, "plan_guidance_scale")
         check_follows_plan(self.lm.config, [n for n in need_plans if options.get(n) is not None])
         defaults = defaults_of(self.config.defaults, self.dpd and self.dpd.config.student)
@@ -373,7 +383,9 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         if options.get("output_type") == "latent":
             refuse(options, ["loudness"], "A latent has no level")
         request = self._check(prompt, options, durations=durations)
-        return with_loops(request, loop, latents is not None or request.output_type == "latent")
+        request = with_loops(request, loop, latents is not None or request.output_type == "latent")
+        known = self.lm.config.instruments or []
+        return replace(request, rows=[with_changed_score(row, known) for row in request.rows])
 
     def _edit(
         self,

@@ -11,15 +11,18 @@ from torch import Tensor
 
 from melody_hf.audio.channels import with_channels
 from melody_hf.audio.read import Audio
-from melody_hf.checks import DEFAULT_SECONDS, check_duration
+from melody_hf.checks import DEFAULT_SECONDS, Region, check_duration
 from melody_hf.models.codecs import Codec
 from melody_hf.models.widener import WIDE_RATE
 from melody_hf.music.plan import Plan
+from melody_hf.music.tracks import Tracks
 from melody_hf.notices import warn
 from melody_hf.pipeline.formats import Format, converted, samples_in
+from melody_hf.pipeline.given_score import play_score
 from melody_hf.pipeline.reference import Reference
 from melody_hf.pipeline.request import Row
 from melody_hf.pipeline.results import Result
+from melody_hf.pipeline.scoring import band_of
 from melody_hf.planning.beats import loop_beat, with_beats
 from melody_hf.planning.composer import Arrangement, Composer
 from melody_hf.planning.prediction import PlanningContext
@@ -50,6 +53,11 @@ class PlannedPiece(NamedTuple):
     new_seconds: float
 
     @property
+    def tracks(self) -> Tracks | None:
+        """Of its plan or its score."""
+        return self.conditioning.plans.entries[0][1] if self.conditioning.plans else None
+
+    @property
     def intro_seconds(self) -> float | None:
         """None unless it is a loop."""
         plans = self.conditioning.plans
@@ -72,6 +80,8 @@ def plan_piece(
     models: Models, row: Row, cues: list[Cue], reference: Reference | None
 ) -> Arrangement:
     cues = cues_from(cues, 0.0)
+    if score := row.constraints.score:
+        return play_score(row, score, cues, models.lm.config.instruments or [])
     if models.lm.config.plan_tracks:
         like = reference.plan if reference and _imitates(row) else None
         return composer_for(models, row).piece(cues, row.seconds, row.loop, like)
@@ -101,7 +111,8 @@ def condition_piece(
         if reference.latents is not None:
             timbre = Timbre(reference.latents, plans, tuple(plans.band.keys() - {"lead"}))
     # Windows end just before each section, so that a change in one leaves the earlier ones.
-    stops = [(section.start or 0) - STOP_SECONDS for section in plan.sections[1:]]
+    starts = [plans.entries[0][1].played_at(section.start or 0) for section in plan.sections[1:]]
+    stops = [start - STOP_SECONDS for start in starts]
     conditioning = Conditioning(cues, plans, stops, texture, groove, timbre)
     return PlannedPiece(row, plan, conditioning, seconds)
 
@@ -132,7 +143,8 @@ def render_pieces(
         music = fade_edges(converted(music, rate, form, samples_in(seconds, form.sample_rate)))
     results = []
     for piece, audio in zip(pieces, music, strict=True):
-        _mute_rests(audio, form.sample_rate, piece.plan)
+        for rest in _rests(piece.tracks) if piece.tracks else ():
+            _mute(audio, form.sample_rate, rest)
         results.append(_result(piece, audio, form.sample_rate, Audio(audio, form.sample_rate)))
     return results
 
@@ -183,18 +195,30 @@ def _result(piece: PlannedPiece, audio: np.ndarray, rate: int, new_music: Audio 
     cue = [cue for cue in piece.conditioning.cues if cue.seconds < piece.new_seconds][-1]
     bpm, band = cue.beat.bpm if cue.beat else None, plans.band if plans else None
     loop_start = None if intro is None else round(intro * rate)
-    return Result(piece.row, audio, rate, cue.prompt, new_music, bpm, piece.plan, band, loop_start)
+    result = Result(
+        piece.row, audio, rate, cue.prompt, new_music, bpm, piece.plan, band, loop_start
+    )
+    score = piece.tracks.score if piece.tracks else None
+    return result._replace(score=score, band=band_of(score)) if score else result
 
 
-def _mute_rests(audio: np.ndarray, rate: int, plan: Plan | None) -> None:
-    """In place, where no part plays. The music before dies away, and the next attack is kept."""
-    for is_silent, run in itertools.groupby(plan.sections if plan else (), lambda s: s.parts == {}):
+def _rests(tracks: Tracks) -> Iterator[Region]:
+    """Where no part plays. A score's notes may ring on into such a section, or lead out of it."""
+    staves = tracks.score.staves if tracks.score else ()
+    for is_silent, run in itertools.groupby(tracks.plan.sections, lambda s: s.parts == {}):
         if is_silent:
             sections = list(run)
-            start = max(0, round((sections[0].start or 0) * rate))
-            end = max(0, round((sections[-1].end or 0) * rate))
-            rest = audio[:, start:end]
-            seconds = np.arange(rest.shape[-1], dtype=np.float32) / rate
-            tail = (start > 0) * (1 - seconds / RELEASE_SECONDS)
-            lead = (end < audio.shape[-1] - 1) * (1 - seconds[::-1] / ATTACK_SECONDS)
-            rest *= np.maximum(tail, lead).clip(0) ** 2
+            first, last = map(tracks.played_at, (sections[0].start or 0, sections[-1].end or 0))
+            notes = [note for staff in staves for note in staff.notes]
+            start = max([first, *(n.start + n.length for n in notes if n.start < first)])
+            yield start, min([last, *(n.start for n in notes if n.start >= first)])
+
+
+def _mute(audio: np.ndarray, rate: int, region: Region) -> None:
+    """In place. The music before dies away, and the next attack is kept."""
+    start, end = (max(0, round(seconds * rate)) for seconds in region)
+    rest = audio[:, start:end]
+    seconds = np.arange(rest.shape[-1], dtype=np.float32) / rate
+    tail = (start > 0) * (1 - seconds / RELEASE_SECONDS)
+    lead = (end < audio.shape[-1] - 1) * (1 - seconds[::-1] / ATTACK_SECONDS)
+    rest *= np.maximum(tail, lead).clip(0) ** 2

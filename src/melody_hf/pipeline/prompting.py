@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from melody_hf.pipeline.request import Row
+from melody_hf.pipeline.scoring import band_of
 from melody_hf.planning.casting import listed_instruments
 from melody_hf.prompts.embeddings import Cue, quantize_prompt
 from melody_hf.prompts.encoding import PromptEncoder
@@ -17,6 +18,9 @@ def encode_cues(encoder: PromptEncoder, row: Row, sound: Tensor | None = None) -
         negative = encoder.blend(row.negative, is_wanted=False)
     else:
         negative = _as_unit(encoder, row.negative_embeds)
+    if (score := row.constraints.score) and sound is None and not row.has_prompt:
+        names = dict.fromkeys(name for own in band_of(score).values() for name in own)
+        sound = encoder.text(", ".join(names), is_wanted=False)
     cues, listed = [], listed_instruments(row.constraints, encoder.instruments)
     for seconds, blend in row.texts:
         texts, spoken_bpm = encoder.split_tempo(blend)

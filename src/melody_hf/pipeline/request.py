@@ -11,8 +11,16 @@ import torch
 from torch import Tensor
 
 from melody_hf.audio.read import Audio, AudioInput, load_audio
-from melody_hf.checks import check_bpm, check_count, check_format, check_loudness, check_output_size
+from melody_hf.checks import (
+    NOTE_FILES,
+    check_bpm,
+    check_count,
+    check_format,
+    check_loudness,
+    check_output_size,
+)
 from melody_hf.files import named_by_hash
+from melody_hf.music.score_changes import SLACK
 from melody_hf.notices import warn
 from melody_hf.options import Options, StepCallback
 from melody_hf.pipeline.options import with_defaults
@@ -45,7 +53,9 @@ class Row:
     @property
     def stated_seconds(self) -> float | None:
         """Its length, if that is known before it is planned."""
-        plan = self.constraints.plan
+        plan, score = self.constraints.plan, self.constraints.score
+        if score:
+            return self.seconds or score.duration
         if plan and plan.sections:
             return self.seconds or plan.duration
         return self.seconds or (None if self.constraints.bars else self.facts.seconds)
@@ -104,7 +114,7 @@ def check_request(
     if (output_type := given["output_type"]) not in ("np", "pt", "latent"):
         raise ValueError(f'output_type must be "np", "pt" or "latent", not {output_type!r}.')
     reference = given["reference_audio"]
-    sources = (*edited, reference, given["melody"])
+    sources = (*edited, reference, given["melody"], given["score"])
     paths = [each for each in sources if isinstance(each, str | os.PathLike)]
     files = [Path(path).expanduser().absolute() for path in paths]
     return Request(
@@ -148,6 +158,11 @@ def _obstacle_to_loop(row: Row, has_latents: bool) -> str | None:
         return "A loop is whole bars, so it takes no hits. Leave that out."
     if row.constraints.ending not in (None, "none"):
         return "A loop never ends, so it takes no ending. Leave that out."
+    if score := row.constraints.score:
+        is_cut = row.seconds or row.constraints.bars
+        has_whole_bars = is_cut or not sum(section.bars for section in score.plan.sections) % 1
+        if abs(score.beats[0]) > SLACK or not has_whole_bars:
+            return "A loop needs a score of whole bars from 0 s. Give bars, if it starts with one."
     plan = row.constraints.plan
     if plan and plan.sections:
         is_whole = not plan.first_beat and not sum(section.bars for section in plan.sections) % 1
@@ -182,10 +197,10 @@ def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
         own = {name: values[index % len(values)] for name, values in lists.items()}
         check_bpm(own["bpm"])
         constraints = check_constraints(given | own)
-        given = given | {"melody": constraints.melody, "plan": constraints.plan}  # read files once
+        given = given | {name: getattr(constraints, name) for name in NOTE_FILES}  # read them once
         text, embeds = prompts[index % len(prompts)]
         negative, negative_embeds = negatives[index % len(negatives)]
-        texts = as_cues(text, has_audio or embeds is not None)
+        texts = as_cues(text, has_audio or embeds is not None or bool(constraints.score))
         facts = read_facts(texts[0][1])
         rows += [
             Row(

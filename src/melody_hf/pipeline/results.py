@@ -11,6 +11,7 @@ from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import resample
 from melody_hf.music.plan import Plan, plan_to_text
+from melody_hf.music.score import Score
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 from melody_hf.pipeline.recipes import fingerprint, recipe_of
 from melody_hf.pipeline.request import Request, Row
@@ -31,6 +32,7 @@ class Result(NamedTuple):
     band: dict[str, list[str]] | None = None
     loop_start: int | None = None  # the loop runs from this sample to the end
     source: Markup | None = None  # of an edit's input
+    score: Score | None = None  # if every note is known
 
 
 def as_output(
@@ -59,6 +61,7 @@ def as_output(
         model=models.name,
         inputs=request.files,
         plans=_unless_all_none([each.plan for each in results]),
+        scores=_unless_all_none([each.score for each in results]),
         loop_starts=_unless_all_none([each.loop_start for each in results]),
         sources=_unless_all_none([each.source for each in results]),
         recipes=[recipe_of(verb, request, models, each.row) | _outcome(each) for each in results],

@@ -15,6 +15,7 @@ from melody_hf.pipeline.pieces import composer_for
 from melody_hf.pipeline.prompting import encode_cues
 from melody_hf.pipeline.reference import Reference
 from melody_hf.pipeline.request import Row
+from melody_hf.pipeline.scoring import movement_with_score
 from melody_hf.planning.beats import with_beats
 from melody_hf.planning.constraints import Constraints
 from melody_hf.prompts.embeddings import Cue, cues_from
@@ -105,4 +106,6 @@ class MusicStream(Iterator[np.ndarray]):
                 self._cues.append(Cue(start, prompt))
             elif start >= seconds:
                 return
-            self._plans = self._plans.then(start, self._composer.movement(prompt, start))
+            tracks = self._composer.movement(prompt, start)
+            tracks = movement_with_score(self._session.models, self._row, tracks, self._cues[-1])
+            self._plans = self._plans.then(start, tracks)

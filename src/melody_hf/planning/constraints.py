@@ -201,7 +201,23 @@ def _melody(melody: Any, bpm: float | None) -> Tune:
     return transcribe(load_audio(melody), bpm)
 
 
+def _check_with_score(constraints: Constraints, score: Score) -> None:
+    for name in ("plan", "chords", "melody", "form", "hits", "intensity"):
+        if name in constraints.named:
+            raise ValueError(
+                f"A score is played note for note, so it takes no {name}. Edit the score, or give "
+                "it as plan= to have its tune and chords arranged anew."
+            )
+    if constraints.time_signature not in (None, score.plan.time_signature):
+        raise ValueError(
+            f"The score is in {score.plan.time_signature}, so it cannot be played in "
+            f"{constraints.time_signature}. Leave time_signature out."
+        )
+
+
 def _check_together(constraints: Constraints) -> None:
+    if constraints.score:
+        _check_with_score(constraints, constraints.score)
     if constraints.melody and constraints.parts and "lead" not in constraints.parts:
         raise ValueError('The melody is played by the lead. Add "lead" to parts.')
     if constraints.parts == ("drums",) and constraints.chords:
