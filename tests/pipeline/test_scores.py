@@ -58,6 +58,18 @@ def test_a_saved_score_or_plan_plays_the_same_take(arranging, seeded, tmp_path, 
         np.testing.assert_array_equal(again.audios, take.audios)
 
 
+def test_a_score_that_was_cut_to_bars_plays_the_same_take_from_its_file(
+    arranging, seeded, tmp_path
+):
+    early = Staff("piano", "harmony", [(0, 0.5, 60, 90), (0.99999, 0.5, 62, 90)])
+    score = replace(duet(), staves=[*duet().staves, early])
+    for bpm in (131, 200):
+        take = arranging(score=score, bars=1, bpm=bpm, generator=seeded())
+        again = arranging(score=take.save(tmp_path / "take.wav")[0], generator=seeded())
+        np.testing.assert_array_equal(again.audios, take.audios)
+        assert again.scores == take.scores and take.plans[0].sections[0].bars == 1
+
+
 def test_each_section_is_arranged_with_the_prompt_that_holds_there(arranging):
     plan = Plan(240, "C major", "4/4", [Section("verse", 1, "C"), Section("chorus", 1, "G")])
     with mock.patch.object(scoring, "write_score", wraps=scoring.write_score) as write:

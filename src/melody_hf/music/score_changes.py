@@ -15,6 +15,7 @@ from melody_hf.music.score_beats import beat_numbers, steady_beats
 from melody_hf.music.staves import Staff, moved_into, note_rows, with_rows
 
 SLACK = 0.02  # seconds by which a take's length may miss its plan's, as both are rounded
+SHORTEST_CUT = 0.005  # seconds; less of a note is not heard, and MIDI may round it past the end
 
 
 def cut_score(score: Score, seconds: float) -> Score:
@@ -65,7 +66,7 @@ def at_tempo(score: Score, bpm: float) -> Score:
 
 def _cut_staff(staff: Staff, seconds: float) -> Staff:
     rows = note_rows(staff)
-    rows = rows[rows[:, 0] < seconds]
+    rows = rows[rows[:, 0] < seconds - SHORTEST_CUT]
     rows[:, 1] = np.minimum(rows[:, 1], seconds - rows[:, 0])
     return with_rows(staff, rows)
 

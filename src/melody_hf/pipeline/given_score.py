@@ -47,7 +47,8 @@ def play_score(row: Row, score: Score, cues: list[Cue], known: list[str]) -> Arr
     for cue in cues:
         _note_what_is_outranked(row, cue.prompt, score)
         _note_other_instruments(row, cue.prompt, band_of(score), known)
-    return performance_of(score, cues, _length(row, score), row.loop)
+    seconds = round(score.duration, 9) if row.loop else row.seconds or round(score.duration, 2)
+    return performance_of(score, cues, seconds, row.loop)
 
 
 def _length(row: Row, score: Score) -> float:
@@ -62,9 +63,9 @@ def _length(row: Row, score: Score) -> float:
             f"The score lasts {score.duration:.2f} s, or {own:g} bars. Ask for no more than that, "
             "or play it as a loop."
         )
-    seconds = asked or round(score.duration, 2)
+    seconds = asked or score.duration
     if row.loop:
-        seconds = _on_bar_line(score, asked or score.duration)
+        seconds = _on_bar_line(score, seconds)
     check_duration("The score's length", seconds, row.loop)
     return seconds
 
@@ -78,7 +79,7 @@ def _on_bar_line(score: Score, seconds: float) -> float:
             f"A loop is whole bars, and {seconds:g} s of the score are {bars:.2f}. Give bars in "
             "place of the duration."
         )
-    return round(line, 9)
+    return line
 
 
 def _with_ending(score: Score, ending: str | None) -> Score:

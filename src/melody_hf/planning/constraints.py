@@ -206,7 +206,7 @@ def _check_with_score(constraints: Constraints, score: Score) -> None:
         if name in constraints.named:
             raise ValueError(
                 f"A score is played note for note, so it takes no {name}. Edit the score, or give "
-                "it as plan= to have its tune and chords arranged anew."
+                "its MIDI as plan= to have its tune and chords arranged anew."
             )
     if constraints.time_signature not in (None, score.plan.time_signature):
         raise ValueError(
