@@ -138,10 +138,11 @@ def test_a_text_that_does_not_say_what_it_is_written_in_is_checked(tmp_path, key
     path.write_text(text.replace("version = 2", "version = 1"))
     with pytest.warns(UserWarning, match="seem to be in D major"):
         assert Plan.load(path).sections == SONG.sections
+    assert plan_from_text(text).sections == SONG.sections  # as in a recipe or a prepared data set
 
 
 @pytest.mark.parametrize(
-    "chords", ["C Ab Bb C", "C7 F7 C7 G7", "Dm7 Db7 Cmaj7 A7", "F G Em Am", "Fm7 Bb7 Ebmaj7 C"]
+    "chords", ["C Ab Bb C", "C7#9 Eb F C7#9", "Dm7 Db7 Cmaj7 A7", "F G Em Am", "Fm7 Bb7 Ebmaj7 C"]
 )
 def test_chromatic_chords_are_no_other_key(tmp_path, chords, recwarn):
     path = tmp_path / "song.toml"

@@ -9,6 +9,7 @@ import pytest
 from melody_hf import Plan, Section, Timeline
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import PARTS, melody_in_beats
+from melody_hf.music.score import Score, Staff
 from melody_hf.music.tunes import Tune, parse_tune
 from melody_hf.planning import bands, pieces
 from melody_hf.prompts.encoding import PromptEncoder
@@ -196,3 +197,28 @@ def test_a_loop_holds_whole_phrases_and_ends_in_the_first_pickup(plan, seconds, 
     assert sum(section.bars for section in written.sections) == bars
     assert written.sections[0].melody.startswith(FIRST)
     assert written.sections[-1].melody.endswith(":3 A4")
+
+
+def test_a_loops_last_pickup_leads_past_its_intro(plan):
+    written = plan("pop", 16, melody=THEME, form="intro verse", loop=True)
+    assert written.sections[1].melody == f"{SECOND} B4"
+
+
+def test_with_no_duration_a_theme_repeats_until_after_the_last_change(plan):
+    written = plan("pop", melody=THEME, intensity={0: 0.3, 24.5: 0.9}, ending="none")
+    assert [section.bars for section in written.sections] == [1, 8, 4, 4]
+
+
+def test_a_pickup_and_an_ending_leave_the_length_exact(plan):
+    for seed in range(4):
+        options = {"melody": THEME._replace(bpm=None), "ending": "final", "bpm": None}
+        with warnings.catch_warnings(action="ignore"):  # the theme may be cut
+            assert plan("pop", 9, seed=seed, **options).duration == pytest.approx(9, abs=0.005)
+
+
+def test_the_midi_of_a_score_gives_its_exact_plan(plan, tmp_path):
+    own = Plan(120, "D", "4/4", [Section("verse", 2, "D69 | G/B", "", ["bass"], intensity=0.4)])
+    path = Score([Staff("tuba", "bass", [(0, 1, 38, 90)])], own).save(tmp_path / "song.mid")
+    with warnings.catch_warnings(action="ignore"):  # the random band may lack a part
+        [verse] = plan("pop", plan=path).sections
+    assert (verse.chords, verse.intensity) == ("D69 | G/B", 0.4)

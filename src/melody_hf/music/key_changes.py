@@ -16,11 +16,10 @@ def other_key(key: Key, chords: Sequence[Chord], pitches: Sequence[int]) -> Key 
     Music that starts or ends at home, or is often there, is in its key however far it strays.
     """
     classes = _classes(chords, pitches)
-    foreign_third = (key.tonic + (4 if key.quality == "minor" else 3)) % 12
-    at_home = [chord.root == key.tonic and foreign_third not in chord.classes for chord in chords]
-    at_home = at_home or [
-        pitch % 12 == key.tonic and foreign_third not in classes for pitch in pitches
-    ]
+    if chords:
+        at_home = [c.root == key.tonic and not _is_other_mode(key, c.classes) for c in chords]
+    else:
+        at_home = [c == key.tonic and not _is_other_mode(key, classes) for c in classes]
     if len(classes) < FEWEST_NOTES or at_home[0] or at_home[-1] or 4 * sum(at_home) > len(at_home):
         return None
     best = _likeliest(chords, classes)
@@ -30,9 +29,16 @@ def other_key(key: Key, chords: Sequence[Chord], pitches: Sequence[int]) -> Key 
 def is_rewritten(old: Key, new: Key, chords: Sequence[Chord], pitches: Sequence[int]) -> bool:
     """Whether notes that are said to be in the `old` key look moved to the `new` one already."""
     classes = _classes(chords, pitches)
-    if not classes or _outside(new, classes) >= _outside(old, classes):
+    gain = _outside(old, classes) - _outside(new, classes) if classes else 0
+    if gain <= 0:
         return False
-    return not chords or _likeliest(chords, classes) == Key(new.tonic, new.quality)
+    return gain > MOST_OUTSIDE or _likeliest(chords, classes) == Key(new.tonic, new.quality)
+
+
+def _is_other_mode(key: Key, classes: Sequence[int]) -> bool:
+    """Whether they have the other mode's third, and not its own. A blues has both."""
+    minor, major = ((key.tonic + third) % 12 in classes for third in (3, 4))
+    return minor != major and minor != (key.quality == "minor")
 
 
 def _classes(chords: Sequence[Chord], pitches: Sequence[int]) -> list[int]:

@@ -12,8 +12,9 @@ from melody_hf.files import user_path
 from melody_hf.music.chords import parse_chords
 from melody_hf.music.forms import MOST_SECTIONS, parse_form
 from melody_hf.music.keys import Key, parse_key
+from melody_hf.music.midi_file import read_content
 from melody_hf.music.plan import MIDI_SUFFIXES, PARTS, Plan, chords_of_sections
-from melody_hf.music.score import Score
+from melody_hf.music.score import Score, is_saved_score
 from melody_hf.music.tunes import Tune
 from melody_hf.notices import warn
 from melody_hf.planning.themes import adapted
@@ -178,7 +179,11 @@ def _score(score: Any) -> Score:
 
 def _plan(plan: Any) -> Plan:
     if isinstance(plan, str | os.PathLike):
-        return Plan.load(plan)
+        path = user_path(plan)
+        is_midi = path.suffix.lower() in MIDI_SUFFIXES and path.is_file()
+        # A score that we saved holds its plan, so its chords need not be estimated.
+        is_score = is_midi and is_saved_score(read_content(path))
+        return Score.load(path).plan if is_score else Plan.load(path)
     if not isinstance(plan, Plan):
         raise ValueError(f"plan must be a Plan or the path of one, not {plan!r:.80}.")
     return plan

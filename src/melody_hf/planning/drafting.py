@@ -36,7 +36,7 @@ class Stretch(NamedTuple):
     is_long: bool = True  # false for one plain section, as in a short clip
     next_bar: int | None = None  # the bar that follows it, if one does: in a loop, the first
     around: tuple[int, int] = (0, 0)  # the bars of its course before it and after it
-    spans: Sequence[float] = ()  # the bars up to each turn of its course, and after the last
+    spans: Sequence[float] = ()  # the bars up to each turn of its course
     other_parts: Sequence[str] | None = None  # of the later prompts, if it spans several
 
 
@@ -92,19 +92,22 @@ def pickup(tune: Tune, setup: Setup) -> tuple[list[Section], float]:
 
 
 def _form(stretch: Stretch, constraints: Constraints, theme: Theme | None) -> list[Section]:
-    spans, cycle = list(stretch.spans), theme.phrase(0).bars if theme else stretch.setup.cycle
+    spans = [*stretch.spans, stretch.bars - sum(map(math.ceil, stretch.spans))]
+    cycle = theme.phrase(0).bars if theme else stretch.setup.cycle
     if constraints.form:
         form = _given_form(stretch, constraints.form, cycle if theme else 1)
-    elif theme:  # a section holds the whole theme, or one phrase where the intensity must move
-        length = cycle if _moves(stretch.course) and stretch.bars < 2 * theme.bars else theme.bars
-        lengths = [int(span) for span in spans] or [stretch.bars]
-        return [
-            Section("chorus", min(length, n - at)) for n in lengths for at in range(0, n, length)
-        ]
+    elif theme:
+        return [section for span in spans for section in _rounds(theme, int(span), stretch.course)]
     else:
         form = _long_form(stretch) if stretch.is_long else _short_form(stretch)
     steps = [turn.step for turn in stretch.course.turns]
-    return around_hits(form, spans, steps, cycle, bool(constraints.form)) if spans else form
+    return around_hits(form, spans, steps, cycle, bool(constraints.form)) if steps else form
+
+
+def _rounds(theme: Theme, bars: int, course: Course) -> list[Section]:
+    """A section holds the whole theme; or a phrase, if a short piece is to build."""
+    length = theme.unit if _moves(course) and bars < 2 * theme.bars else theme.bars
+    return [Section("chorus", min(length, bars - first)) for first in range(0, bars, length)]
 
 
 def _moves(course: Course) -> bool:
@@ -166,7 +169,7 @@ def _cast(form: list[Section], stretch: Stretch, constraints: Constraints) -> li
     sections = [dataclasses.replace(s, parts=each) for s, each in zip(form, lineups, strict=True)]
 
     starts = list(itertools.accumulate((section.bars for section in form), initial=0))
-    edges = itertools.accumulate(map(math.ceil, stretch.spans[:-1]))
+    edges = itertools.accumulate(map(math.ceil, stretch.spans))
     turns = dict(zip(map(starts.index, edges), stretch.course.turns, strict=True))
     may_split = not (constraints.form or constraints.melody)
     sections = shaped(sections, stretch.course, turns, players, stretch.around, may_split)

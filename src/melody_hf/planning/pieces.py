@@ -11,8 +11,8 @@ from melody_hf.music.phrases import tune_bars
 from melody_hf.music.plan import Plan, Section
 from melody_hf.notices import warn
 from melody_hf.planning import drafting, layout
-from melody_hf.planning.constraints import Constraints
-from melody_hf.planning.courses import course_of, dynamics_of, of_timeline, on_bar_lines
+from melody_hf.planning.constraints import CLOSEST_HITS, Constraints
+from melody_hf.planning.courses import Course, course_of, dynamics_of, of_timeline, on_bar_lines
 from melody_hf.planning.drafting import SECTIONS_FROM, Stretch
 from melody_hf.planning.filling import Edges, fill
 from melody_hf.planning.hits import place_hits, short_bars
@@ -50,35 +50,31 @@ def new_plan(
     else:
         constraints = dataclasses.replace(constraints, bars=None)
     ending = "none" if loop else setups[-1].ending
-    words = of_timeline(setups, cue_seconds)
     if seconds is None:
-        turns = course_of(constraints, words).times
+        turns = course_of(constraints, of_timeline(setups, cue_seconds)).times
         seconds = _natural_seconds(setup, constraints, ending, turns) + early * 60 / setup.bpm
     check_duration("The length in the prompt", seconds, loop)
-    # A form and the turns of the intensity span all of a timeline's prompts.
-    is_timed = constraints.hits or isinstance(constraints.intensity, dict)
-    is_one = bool(constraints.form or is_timed or any(dynamics_of(each).turns for each in setups))
-    course = course_of(
-        constraints, words if is_one else dynamics_of(setup), origin, origin + seconds
-    )
+    course = _course(constraints, setups, cue_seconds, origin, origin + seconds)
     is_long = seconds >= SECTIONS_FROM
     # A closing chord would take the place of the last notes that were given.
     is_written_out = constraints.melody or (constraints.bars and setup.chords)
     if setup.key and is_whole and (is_long or constraints.form) and not is_written_out:
         ending = ending or "final"
-    seconds -= early * 60 / setup.bpm
-    spans: list[float] = []  # in bars, up to each turn; the rest is timed from the last one
+    if early:  # the pickup's seconds are taken off at this tempo
+        setup = setup._replace(is_tempo_free=False)
+        seconds -= early * 60 / setup.bpm
+    spans: list[float] = []  # in bars, up to each turn
     are_bars_fixed = loop or constraints.bars or constraints.melody or not is_whole
     if course.turns and not are_bars_fixed:
         bpm, spans = place_hits(setup, course.times, seconds)
         setup = setup._replace(bpm=bpm, is_tempo_free=False)
         seconds -= sum(spans) * setup.bar_seconds
+    timed_from = sum(map(math.ceil, spans))  # the bar from which `bars` and `closing` count
     bpm, bars, closing = _timing(setup, max(seconds, 0.1), ending, loop, _cycle(setup, constraints))
     setups = [each._replace(bpm=bpm) for each in setups]
     setup, beats = setups[0], setup.beats
     sounding = bars - SLACK / setup.bar_seconds if closing is None else closing / beats
-    total = max(1, math.ceil(sounding)) + sum(map(math.ceil, spans))
-    bars_before = sum(map(math.ceil, spans))  # those that `bars` and `closing` count from
+    total = timed_from + max(1, math.ceil(sounding))
     _warn_if_cut(constraints, setup, total)
 
     bar_one = origin + early * 60 / bpm
@@ -86,10 +82,10 @@ def new_plan(
         course, spans = on_bar_lines(course, bar_one, setup.bar_seconds, total)
     may_open = is_whole and not loop
     whole = Stretch(setup, course, 0, total, may_open, may_open, is_long, 0 if loop else None)
-    if is_one and (constraints.form or spans):
+    if constraints.form or spans:  # these span all of a timeline's prompts
         others = [part for each in setups for part in each.band or ()] if setups[1:] else None
-        whole = whole._replace(is_long=True, closes=ending != "none", other_parts=others)
-        stretches = [whole._replace(spans=spans and [*spans, total - sum(map(math.ceil, spans))])]
+        whole = whole._replace(is_long=True, closes=ending != "none")
+        stretches = [whole._replace(spans=spans, other_parts=others)]
     else:
         starts = [0, *(round((each - bar_one) / setup.bar_seconds) for each in cue_seconds[1:])]
         stretches = _stretches(whole, setups, starts, constraints)
@@ -98,12 +94,21 @@ def new_plan(
         drafts = drafting.draft(stretch, constraints)
         lengths, own = short_bars(drafts, spans), edges if stretch is stretches[0] else Edges()
         if stretch is stretches[-1]:
-            first = total - bars_before - int(drafts[-1].bars)
+            first = total - timed_from - int(drafts[-1].bars)
             lengths[-1] = round(bars - first, 3)
             own = own._replace(closing=None if closing is None else closing - first * beats)
         drafts = [_resized(*pair, setup) for pair in zip(drafts, lengths, strict=True)]
         sections += _filled(drafts, stretch, own._replace(loops=loop))
     return plan_of(setup, sections, ending or "none", bar_one - len(opening) * setup.bar_seconds)
+
+
+def _course(
+    constraints: Constraints, setups: list[Setup], starts: list[float], start: float, end: float
+) -> Course:
+    """The first prompt's; or all of a timeline's, if a form or a turn makes them one stretch."""
+    words = [dynamics_of(setup) for setup in setups]
+    is_one = constraints.form or constraints.hits or any(each.turns for each in words)
+    return course_of(constraints, of_timeline(setups, starts) if is_one else words[0], start, end)
 
 
 def next_movement(setup: Setup, constraints: Constraints, first: int, start: float) -> Plan:
@@ -116,7 +121,6 @@ def next_movement(setup: Setup, constraints: Constraints, first: int, start: flo
     course = course_of(constraints, dynamics_of(setup), start)
     turns = tuple(each for each in course.turns if each.seconds < start + bars * setup.bar_seconds)
     course, spans = on_bar_lines(course._replace(turns=turns), start, setup.bar_seconds, bars)
-    spans = spans and [*spans, bars - sum(spans)]
     stretch = Stretch(setup, course, first, bars, next_bar=first + bars, spans=spans)
     sections = _filled(drafting.draft(stretch, constraints), stretch, Edges())
     return plan_of(setup, sections, "none", start)
@@ -136,7 +140,7 @@ def completed(
     plan: Plan, setup: Setup, constraints: Constraints, seconds: float | None, loop: bool
 ) -> Plan:
     """The user's plan, as the other arguments change it."""
-    first_beat = plan.first_beat * (plan.bpm or setup.bpm) / setup.bpm
+    first_beat = plan.first_beat * ((plan.bpm or setup.bpm) / setup.bpm)
     own_ending, ending = plan.ending, constraints.ending or plan.ending or "none"
     plan = plan_of(setup, list(plan.sections), ending, first_beat)
     assert plan.duration is not None
@@ -202,13 +206,16 @@ def _natural_seconds(
 ) -> float:
     """Long enough for all that was given. `turns` are when the intensity changes."""
     ring = layout.RING * (ending == "final")
+    least = turns[-1] + DEFAULT_SECONDS if turns else 0
     if constraints.form:
         ring = layout.RING * (ending in ("final", None))
-        return round(drafting.form_bars(setup, constraints) * setup.bar_seconds + ring, 2)
+        seconds = round(drafting.form_bars(setup, constraints) * setup.bar_seconds + ring, 2)
+        return seconds if seconds > max(turns, default=0) + CLOSEST_HITS else least
     if constraints.melody:
-        return tune_bars(constraints.melody.notes, setup.beats) * setup.bar_seconds + ring
+        once = tune_bars(constraints.melody.notes, setup.beats) * setup.bar_seconds
+        return once * math.floor(max(turns, default=0) / once + 1.25) + ring
     if turns:
-        return turns[-1] + DEFAULT_SECONDS
+        return least
     usual = STINGER_SECONDS if setup.size == "stinger" else DEFAULT_SECONDS
     return max(usual, round(len(setup.chords) * setup.bar_seconds + ring, 2))
 

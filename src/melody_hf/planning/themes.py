@@ -98,8 +98,11 @@ class Theme:
         notes: list[TuneNote] = []
         openings: dict[str | None, int] = {}
         number, bar, written = self.number_at(first), 0, []
+        following = None if next_bar is None else self.number_at(next_bar)
         for index, section in enumerate(sections):
             number = openings.setdefault(section.name, number) if by_name else number
+            if index == 1 and next_bar == 0 and sections[0].kind == "intro":
+                following = number  # a loop plays its intro only once
             if chords:
                 places = range(self.bar_of(number), self.bar_of(number) + int(section.bars))
                 own = [chords[place % len(chords)] for place in places]
@@ -113,8 +116,8 @@ class Theme:
                     self._add(notes, phrase, bar, min(room, phrase.bars))
                     number += 1
                 bar = min(end, bar + phrase.bars)
-        if next_bar is not None:
-            self._add(notes, self.phrase(self.number_at(next_bar)), bar, 0)
+        if following is not None:
+            self._add(notes, self.phrase(following), bar, 0)
         edges = itertools.accumulate((self.beats * each.bars for each in sections), initial=0)
         return [
             replace(section, melody=format_tune(excerpt(notes, *span), self.beats, key))
