@@ -11,6 +11,7 @@ from pathlib import Path
 LICENCES = {
     "public domain": "https://creativecommons.org/publicdomain/mark/1.0/",
     "CC0-1.0": "https://creativecommons.org/publicdomain/zero/1.0/",
+    "Unlicense": "https://unlicense.org/",
     "CC-BY-3.0": "https://creativecommons.org/licenses/by/3.0/",
     "CC-BY-4.0": "https://creativecommons.org/licenses/by/4.0/",
     "MIT": "https://opensource.org/license/mit",
@@ -35,6 +36,7 @@ class CorpusSource:
     debian: str = ""
     root: str = ""
     tags: Sequence[str] = ()  # true of all of its recordings
+    catalogue: str = ""  # the source that describes its recordings
 
     def __post_init__(self) -> None:
         if self.licence not in LICENCES:
@@ -83,7 +85,8 @@ class Library:
         return _gathered_files(self.folder, source) if self.folder else ()
 
     def find(self, source: str, pattern: str) -> list[Path]:
-        return [path for path in self.files(source) if fnmatch.fnmatchcase(path.name, pattern)]
+        """Those whose paths end in `pattern`."""
+        return [path for path in self.files(source) if path.match(pattern)]
 
     @property
     def names(self) -> list[str]:

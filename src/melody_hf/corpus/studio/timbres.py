@@ -21,7 +21,6 @@ from melody_hf.corpus.style import Instrument, table
 from melody_hf.corpus.theory import Note
 from melody_hf.music.keys import parse_key
 
-SAMPLED_HITS = 0.25  # of a machine's drums; a stranger's hit is less true to a style than its own
 TAKES = 8  # variations of each synthesized patch and drum
 
 
@@ -48,13 +47,9 @@ def draw_track_sound(
 
 def _draw_sound(track: Track, library: Library, rng: random.Random) -> TrackSound:
     instrument, keys = track.instrument, table("drums")["keys"]
+    hits = _draw_hits(instrument.machine or track.player, library, rng)
     if instrument.machine:
-        hits, share = [], 1 if instrument.machine == "tabla" else SAMPLED_HITS
-        for drum, patterns in table("samples")["hits"].get(instrument.machine, {}).items():
-            files = library.find(*rng.choice(patterns).split("/"))
-            if files and rng.random() < share:
-                hits.append((keys[drum], rng.choice(files)))
-        return TrackSound(instrument, hits=tuple(hits), take=rng.randrange(TAKES))
+        return TrackSound(instrument, hits=hits, take=rng.randrange(TAKES))
     if instrument.program is None:
         return TrackSound(_varied(instrument, rng.randrange(TAKES)))
     font = rng.choice([f for f in library.fonts if instrument.prefer in f.name] or library.fonts)
@@ -63,13 +58,23 @@ def _draw_sound(track: Track, library: Library, rng: random.Random) -> TrackSoun
         bank
         for bank in available_banks(library)
         if track.player in bank.instruments
+        and max(note.length for note in track.notes) <= bank.longest
         and (bank.drums or bank.low <= min(pitches) <= max(pitches) <= bank.high)
     ]
     bank = rng.choice(banks) if banks else None
     if bank is None or rng.random() >= bank.share:
-        return TrackSound(instrument, font)
+        return TrackSound(instrument, font, hits=hits)
     drums = tuple(keys[drum] for drum in bank.drums)
     return TrackSound(instrument, font if drums else None, bank.path(library), bank.low, drums)
+
+
+def _draw_hits(kit: str, library: Library, rng: random.Random) -> tuple[tuple[int, Path], ...]:
+    samples, hits = table("samples"), []
+    for drum, patterns in samples["hits"].get(kit, {}).items():
+        files = library.find(*rng.choice(patterns).split("/", 1))
+        if files and rng.random() < samples["hit_shares"][kit]:
+            hits.append((table("drums")["keys"][drum], rng.choice(files)))
+    return tuple(hits)
 
 
 def _varied(patch: Instrument, take: int) -> Instrument:

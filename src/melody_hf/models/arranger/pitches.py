@@ -48,7 +48,9 @@ class ChordScale(NamedTuple):
         if self.chord.bass is None:
             return self
         bass = (self.chord.bass - self.chord.root) % 12
-        return self._replace(steps=(bass, *(0 if step == bass else step for step in self.steps[1:])))
+        return self._replace(
+            steps=(bass, *(0 if step == bass else step for step in self.steps[1:]))
+        )
 
     def _root_above(self, floor: int) -> int:
         return floor + (self.chord.root - floor) % 12
