@@ -98,6 +98,12 @@ def test_a_bands_file_keeps_its_players_and_says_when_each_joins(tmp_path):
     assert "flute" not in " ".join(write_texts(piece, random.Random(0))["captions"])
 
 
+def test_a_file_with_no_music_gives_way_to_a_composed_piece(tmp_path):
+    library = library_with(tmp_path, "freedoom", "a.mid", lambda p: p.write_bytes(b"MThd"))
+    piece = compose_piece(load_styles()["game-music"], library, random.Random(1))
+    assert "freedoom" not in piece.sources and piece.score.staves
+
+
 def test_the_table_of_scores_names_only_sources_and_players_that_exist():
     for casting in table("scores").values():
         assert set(casting["sources"]) <= set(load_sources())

@@ -9,7 +9,9 @@ import torch
 from transformers import ASTConfig, ASTModel
 
 from melody_hf import MeLoDyPipeline
+from melody_hf.audio.phase import reconstruct
 from melody_hf.models.codebook import nearest
+from melody_hf.models.codecs.spectral import FFT_HOP, expanded
 from melody_hf.training.augment import in_a_room
 from melody_hf.training.discriminators import Discriminators
 from melody_hf.training.kmeans import fit_centres
@@ -179,8 +181,11 @@ def test_the_waveform_loss_asks_for_more_of_what_phase_recovery_cancels(seeded):
     # The right level on average.
     smooth = (true ** (1 / 0.3)).mean().pow(0.3).expand_as(true).clone().requires_grad_()
     noise = torch.rand(true.shape, generator=seeded())
-    loss = waveform_mel_loss(audio, smooth, 8, noise)
-    assert waveform_mel_loss(audio, true, 8, noise) < loss / 2
+    loss, least = (
+        waveform_mel_loss(audio, reconstruct(expanded(spectra), FFT_HOP, 8, noise))
+        for spectra in (smooth, true)
+    )
+    assert least < loss / 2
     assert torch.autograd.grad(loss, smooth)[0].sum() < 0
 
 

@@ -28,19 +28,23 @@ class KnownAudio(NamedTuple):
 def reconstruct(
     magnitude: Tensor, hop: int, rounds: int, noise: Tensor, known: KnownAudio | None = None
 ) -> Tensor:
-    """(B, frames, bins) -> (B, frames * hop). `noise` is uniform in [0, 1), of the first shape."""
+    """(B, frames, bins) -> (B, frames * hop). `noise` is uniform in [0, 1), of the first shape.
+
+    Its gradient takes the phase as given.
+    """
     size = 2 * (magnitude.shape[-1] - 1)
-    phase = estimate_phase(magnitude, hop, noise, known)
-    audio = istft(torch.complex(magnitude * phase.cos(), magnitude * phase.sin()), hop)
-    previous = None
-    # Fast Griffin-Lim (Perraudin et al. 2013), whose momentum is cheaper on the samples.
-    for _ in range(rounds):
-        current = known.impose(audio) if known else audio
-        pushed = current if previous is None else current - MOMENTUM / (1 + MOMENTUM) * previous
-        ahead = stft(pushed, size, hop)
-        gain = magnitude * (power(ahead) + 1e-20).rsqrt()
-        audio, previous = istft(ahead * gain, hop), current
-    return audio
+    with torch.no_grad():
+        phase = estimate_phase(magnitude, hop, noise, known)
+        spectrum, scale = torch.complex(phase.cos(), phase.sin()), torch.ones(())
+        previous = None
+        # Fast Griffin-Lim (Perraudin et al. 2013), whose momentum is cheaper on the samples.
+        for _ in range(rounds):
+            audio = istft(spectrum * (magnitude * scale), hop)
+            audio = known.impose(audio) if known else audio
+            pushed = audio if previous is None else audio - MOMENTUM / (1 + MOMENTUM) * previous
+            spectrum, previous = stft(pushed, size, hop), audio
+            scale = (power(spectrum) + 1e-20).rsqrt()
+    return istft(spectrum * (magnitude * scale), hop)
 
 
 def estimate_phase(

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from melody_hf.checks import check_count
 from melody_hf.data import PreparedDataset
 from melody_hf.models.conditions import joined_rows
 from melody_hf.pipeline.melody import MeLoDyPipeline
@@ -85,6 +86,10 @@ class Stage(nn.Module):
         self.pipe, self.data, self.recipe, self.cache = pipe, data, recipe, cache
         self.options = self.fixed_options | self.option_defaults | recipe.options
         self.training_clips = data.indices("train")
+        if (repeats := self.options.get("repeat_unplanned", 1)) != 1:
+            check_count("--repeat_unplanned", repeats)
+            counts = [1 if data.has_plan(clip) else repeats for clip in self.training_clips]
+            self.training_clips = self.training_clips.repeat(counts)
 
     @property
     def is_fine_tuning(self) -> bool:

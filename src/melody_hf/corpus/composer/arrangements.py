@@ -29,8 +29,11 @@ NEAREST_DRUMS = {35: 36, 40: 38, 43: 41, 47: 45, 50: 48, 52: 49, 53: 51, 55: 49,
 
 
 def band_passage(path: Path, rng: random.Random) -> Passage | None:
-    with collected():  # what a file loses, such as its pitch bends, is nothing to act on here
-        score = Score.load(path)
+    try:
+        with collected():  # what a file loses, such as its pitch bends, is nothing to act on here
+            score = Score.load(path)
+    except ValueError:  # such as a game's silent placeholder
+        return None
     written = signature_of(score.plan)
     runs = _steady_runs(score)
     if not runs or (written.count, written.unit) not in SIGNATURES:

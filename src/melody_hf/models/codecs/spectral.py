@@ -1,4 +1,4 @@
-"""The codec of `mini` and `small`: ConvNeXt on compressed spectra. A CPU trains it in minutes."""
+"""The codec of the small presets: ConvNeXt on compressed spectra, which a CPU can train."""
 
 import torch
 import torch.nn.functional as F
@@ -19,6 +19,11 @@ def compressed_magnitudes(audio: Tensor) -> Tensor:
     return magnitudes(audio, FFT_SIZE, FFT_HOP).log().mul(COMPRESSION).exp()  # faster than `pow`
 
 
+def expanded(compressed: Tensor) -> Tensor:
+    """The magnitudes themselves."""
+    return compressed.clamp(min=1e-4).log().div(COMPRESSION).exp()
+
+
 def recover_audio(
     decoded: Tensor, rounds: int, known: KnownAudio | None, generator: torch.Generator | None
 ) -> Tensor:
@@ -27,8 +32,7 @@ def recover_audio(
         decoded = carry_residual(decoded, compressed_magnitudes(known.samples), known.weight)
     device = generator.device if generator else None
     noise = torch.rand(decoded.shape, generator=generator, device=device).to(decoded.device)
-    magnitude = decoded.clamp(min=1e-4).log().div(COMPRESSION).exp()
-    return reconstruct(magnitude, FFT_HOP, rounds, noise, known)
+    return reconstruct(expanded(decoded), FFT_HOP, rounds, noise, known)
 
 
 def carry_residual(decoded: Tensor, known: Tensor, weight: Tensor) -> Tensor:

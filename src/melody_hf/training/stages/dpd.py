@@ -126,12 +126,7 @@ class DiffusionStage(Stage):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        for name in ("whole_every", "repeat_unplanned"):
-            check_count(f"--{name}", self.options[name])
-        if (repeats := self.options["repeat_unplanned"]) > 1:
-            self.training_clips = self.training_clips.repeat(
-                [1 if self.data.has_plan(clip) else repeats for clip in self.training_clips]
-            )
+        check_count("--whole_every", self.options["whole_every"])
         if self.options["plain_blocks"] and self.pipe.dpd.config.near_identity:
             self.check_untrained("--plain_blocks")
             self.pipe.register_modules(dpd=rebuilt(self.pipe.dpd.config, near_identity=False))

@@ -9,10 +9,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from melody_hf.audio.phase import reconstruct
-from melody_hf.audio.spectra import istft, log_mel, mel_filters, project, stft
+from melody_hf.audio.spectra import log_mel, mel_filters, project
 from melody_hf.data.layout import SAMPLE_RATE
 from melody_hf.models.codecs.base import LatentDistribution
-from melody_hf.models.codecs.spectral import COMPRESSION, FFT_HOP, FFT_SIZE
+from melody_hf.models.codecs.spectral import FFT_HOP, FFT_SIZE, compressed_magnitudes, expanded
 from melody_hf.sampling.listening import for_analysis
 from melody_hf.training.augment import in_a_room, recolour, transpose
 from melody_hf.training.cache import codec_input, weights_id
@@ -31,9 +31,11 @@ WAVEFORM_WEIGHTS = {
 SPECTRAL_WEIGHTS = {"magnitude": 1.0, "log_mel": 0.4, "kl": 3e-3}
 SPECTRAL_GAN_WEIGHTS = {"feature_matching": 0.05, "adversarial": 0.005, "discriminator": 0.05}
 MEL_FILTERS = mel_filters(FFT_SIZE, 80, SAMPLE_RATE)
+SHORT_MELS = 480, 120, 40  # the window, the hop and the bands
 STATISTICS_CLIPS = 400
 BASS_HERTZ = 300.0
 SMALL_OPTIONS = {"augment": 0.25, "bass_emphasis": 3.0, "latent_noise": 0.4}
+BASE_OPTIONS = SMALL_OPTIONS | {"waveform_mel": 0.5, "repeat_unplanned": 4}
 
 
 def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
@@ -51,7 +53,7 @@ def multi_resolution_stft_loss(real: Tensor, fake: Tensor) -> Tensor:
 
 def log_mel_of(spectra: Tensor) -> Tensor:
     """Compressed magnitudes (..., bins) -> (..., bands)."""
-    return (project(spectra.clamp(min=1e-3) ** (1 / COMPRESSION), MEL_FILTERS) + 0.02).log()
+    return (project(expanded(spectra), MEL_FILTERS) + 0.02).log()
 
 
 def spectral_losses(real: Tensor, fake: Tensor, bass_emphasis: float = 0.0) -> dict[str, Tensor]:
@@ -63,18 +65,9 @@ def spectral_losses(real: Tensor, fake: Tensor, bass_emphasis: float = 0.0) -> d
     return {"magnitude": errors.mean(), "log_mel": F.l1_loss(log_mel_of(real), log_mel_of(fake))}
 
 
-def waveform_mel_loss(audio: Tensor, fake: Tensor, rounds: int, noise: Tensor) -> Tensor:
-    """The log-mel error after phase recovery, which cancels part of any magnitudes that no signal
-    could have.
-
-    The phase is taken as given, so the gradient tells the decoder where that happens and by how
-    much.
-    """
-    magnitude = fake.clamp(min=1e-3) ** (1 / COMPRESSION)
-    with torch.no_grad():
-        phase = stft(reconstruct(magnitude, FFT_HOP, rounds - 1, noise), FFT_SIZE, FFT_HOP).sgn()
-    decoded = istft(magnitude * phase, FFT_HOP)
-    return F.l1_loss(log_mel(decoded, SAMPLE_RATE), log_mel(audio, SAMPLE_RATE))
+def waveform_mel_loss(real: Tensor, fake: Tensor) -> Tensor:
+    """Between samples (B, N), under a window so short that a smeared attack shows."""
+    return F.l1_loss(*(log_mel(audio, SAMPLE_RATE, *SHORT_MELS) for audio in (real, fake)))
 
 
 class AutoencoderStage(Stage):
@@ -83,9 +76,11 @@ class AutoencoderStage(Stage):
     alternating: update the discriminators first, then the VAE against the updated ones.
     augment: the share of clips that are transposed, mixed, equalised and put in a room.
     decoder_only: leave the encoder as it is, which keeps DPD valid.
-    waveform_mel: for a codec of magnitudes, the weight of its error after phase recovery.
+    waveform_mel: above 0, a codec of magnitudes is judged after phase recovery, which cancels part
+        of any magnitudes that no signal could have. This is the weight of its attacks' error.
     bass_emphasis: for the same, the extra weight of the few bins that hold the bass.
     latent_noise: the most noise that is added to the latents, so that DPD's slips do little harm.
+    repeat_unplanned: draw clips with no plan, such as a corpus's recordings, so much more often.
     """
 
     name = "vae"
@@ -95,7 +90,7 @@ class AutoencoderStage(Stage):
         "paper": Recipe(32, 2e-4, 1_000_000, 0.512, options={"discriminator_width": 32}),
         "mini": Recipe(48, 4e-3, 2500, 0.8, "muon", options={"augment": 0.7}),
         "small": Recipe(48, 3e-3, 3000, 1.28, "muon", options=SMALL_OPTIONS),
-        "base": Recipe(48, 3e-3, 3000, 1.28, "muon", options=SMALL_OPTIONS),
+        "base": Recipe(32, 2.5e-3, 8000, 1.28, "muon", options=BASE_OPTIONS),
         "tiny": Recipe(4, 5e-3, 20, 0.4, warmup_steps=2),
     }
     option_defaults: ClassVar = {
@@ -106,6 +101,7 @@ class AutoencoderStage(Stage):
         "bass_emphasis": 0.0,
         "latent_noise": 0.0,
         "alternating": False,
+        "repeat_unplanned": 1,
     }
     published: ClassVar = {"alternating": True, "augment": 0.0}
     adversarial_losses = ("feature_matching", "adversarial", "discriminator")
@@ -158,13 +154,23 @@ class AutoencoderStage(Stage):
         if vae.has_phase:
             losses = {"stft": multi_resolution_stft_loss(real, fake)}
             real, fake = (audio.flatten(0, 1)[:, None] for audio in (real, fake))  # by channel
+        elif "audio" in batch:
+            losses = self._recovered_losses(real, fake, batch)
         else:
             losses = self.spectral_losses(real, fake, self.options["bass_emphasis"])
         losses["kl"] = posterior.kl().mean() / latents[0].numel()
-        if "audio" in batch:
-            rounds, noise = vae.config.phase_rounds, batch["phase_noise"]
-            losses["waveform_mel"] = waveform_mel_loss(batch["audio"], fake, rounds, noise)
         return losses | (self.discriminators.losses(real, fake) if self.discriminators else {})
+
+    def _recovered_losses(self, real: Tensor, fake: Tensor, batch: Batch) -> dict[str, Tensor]:
+        """Half of the magnitudes' error is from before the recovery, whose gradient is noisier."""
+        rounds, emphasis = self.vae.config.phase_rounds, self.options["bass_emphasis"]
+        audio = reconstruct(expanded(fake), FFT_HOP, rounds, batch["phase_noise"])
+        before = self.spectral_losses(real, fake, emphasis)
+        after = self.spectral_losses(real, compressed_magnitudes(audio), emphasis)
+        return after | {
+            "magnitude": (before["magnitude"] + after["magnitude"]) / 2,
+            "waveform_mel": waveform_mel_loss(batch["audio"], audio),
+        }
 
     def compile_parts(self) -> None:
         self.vae.encoder.compile(dynamic=False)
