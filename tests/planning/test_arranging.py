@@ -21,6 +21,7 @@ from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.keys import Key
 from melody_hf.music.score import Staff
 from melody_hf.music.swing import SWINGS, Swing, swung
+from melody_hf.planning import arranging
 from melody_hf.planning.arranging import rewrite_score, write_score
 
 BAND = {"lead": ["flute"], "harmony": ["piano", "oboe"], "bass": ["tuba"], "drums": ["drums"]}
@@ -207,3 +208,26 @@ def test_the_band_closes_on_the_last_chord_or_else_near_the_end(chords, bar):
     plan = Plan(120, "C major", "4/4", [Section("outro", 8, chords)], "final")
     [strain] = strains_of(plan)
     assert strain.closing == bar * strain.bar_ticks
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_closing_chord_has_time_to_die_away(arranger, seed):
+    plan = Plan(120, "C major", "4/4", [Section("verse", 3.25, "F | G | C | C", "", BAND)], "final")
+    notes = [note for staff in arranged(arranger, plan, seed).staves for note in staff.notes]
+    assert 3 < max(note.start for note in notes) < 6.5 - 1.7
+    assert max(note.start + note.length for note in notes) <= 6.5 - 0.9 + 1e-6
+
+
+def test_an_inner_voice_that_doubles_another_is_written_again(arranger, monkeypatch):
+    clarinet, oboe = Chair("harmony", "clarinet"), Chair("harmony", "oboe")
+    line, other = np.array([[0, 2, 60, 80], [2, 2, 62, 80]]), np.array([[0, 4, 60, 80]])
+    assert arranging.doubling(line, oboe, {clarinet: other}) == 0.5
+    assert arranging.doubling(line, oboe, {PIANO: other}) == 0
+
+    shares, drafts = iter([0.9, 0.5, 0.7, 0.6]), []
+    monkeypatch.setattr(
+        arranging, "doubling", lambda notes, *_: drafts.append(notes) or next(shares)
+    )
+    plan = Plan(120, "C major", "4/4", [Section("verse", 1, "C", "", {"harmony": ["oboe"]})])
+    (staff,) = arranged(arranger, plan).staves
+    assert len(drafts) == 4 and [note.pitch for note in staff.notes] == drafts[1][:, 2].tolist()

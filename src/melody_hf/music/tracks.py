@@ -34,6 +34,7 @@ MAX_INSTRUMENTS = 96
 LOWEST_PITCH, PITCHES = 36, 72  # a tune's other notes are moved by octaves
 LOOK_AHEAD = 0.08  # seconds; a spectrum shows a note this long before it is struck
 LONGEST_CLOSE = 6.0  # seconds for which a closing chord may ring
+DYING_SECONDS, LAST_STRIKE_SECONDS = 0.9, 1.7  # before the end: it is let go, and is last struck
 PHRASE_BARS = 4
 _SIZES = {
     "chords": 1 + 4 * 12 + 5,

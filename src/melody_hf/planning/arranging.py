@@ -15,6 +15,7 @@ from torch import Tensor
 from melody_hf.models.arranger import Arranger
 from melody_hf.models.arranger.context import (
     Chair,
+    Played,
     chairs_of,
     context_of,
     notes_by_strain,
@@ -31,6 +32,7 @@ from melody_hf.music.score import Score, ScoreNote, Staff
 from melody_hf.planning.staves import StaffWriter, first_bars
 
 Styles = Sequence[Tensor | None]  # for each section, the text encoder's mean state of its prompt
+MOST_DRAFTS, MOST_DOUBLING = 4, 0.25
 
 
 def write_score(
@@ -78,21 +80,33 @@ class _Band:
         self.sentences: dict[Chair, list[Sentence]] = defaultdict(list)
 
     def write(self, number: int, chair: Chair) -> np.ndarray:
-        strain, kind = self.strains[number], INSTRUMENTS[chair.instrument]
+        """An inner voice that mostly doubles another is written again, and the freest one kept."""
         label = zlib.crc32(repr(("arranger", number, *chair)).encode())
-        rng = np.random.default_rng([self.seed, label])
-        writer = StaffWriter(self.arranger, self._prompt(number, chair), strain, kind, rng)
-        earlier, shared = self._returning(strain, chair)
-        writer.write_manner(self.swing, earlier)
-        self.swing = writer.sentence.manner["swing"]
-        if chair.part == "lead" and strain.section.melody is not None:
-            notes = play_tune(strain, writer.sentence.manner)
-        else:
-            writer.write_bars(first_bars(earlier, shared) if earlier else ())
-            self.sentences[chair].append(writer.sentence)
-            notes = play_sentence(writer.sentence, chair)
-        self.played[number][chair] = notes
+        rng, prompt = np.random.default_rng([self.seed, label]), self._prompt(number, chair)
+        drafts = []
+        for _ in range(MOST_DRAFTS):
+            sentence, notes = self._draft(self.strains[number], chair, prompt, rng)
+            drafts.append((doubling(notes, chair, self.played[number]), sentence, notes))
+            if drafts[-1][0] <= MOST_DOUBLING:
+                break
+        _, sentence, notes = min(drafts, key=lambda draft: draft[0])
+        self.swing, self.played[number][chair] = sentence.manner["swing"], notes
+        if sentence.bars:
+            self.sentences[chair].append(sentence)
         return notes
+
+    def _draft(
+        self, strain: Strain, chair: Chair, prompt: Tensor, rng: np.random.Generator
+    ) -> tuple[Sentence, np.ndarray]:
+        writer = StaffWriter(self.arranger, prompt, strain, INSTRUMENTS[chair.instrument], rng)
+        earlier, shared = self._returning(strain, chair)
+        bass_lines = self.sentences[chair] if chair.part == "bass" else []  # keep their register
+        floor = bass_lines[0].manner.get("floor") if bass_lines else None
+        writer.write_manner(self.swing, earlier, floor)
+        if chair.part == "lead" and strain.section.melody is not None:
+            return writer.sentence, play_tune(strain, writer.sentence.manner)
+        writer.write_bars(first_bars(earlier, shared) if earlier else ())
+        return writer.sentence, play_sentence(writer.sentence, chair)
 
     def _returning(self, strain: Strain, chair: Chair) -> tuple[Sentence | None, int]:
         """What this player played when the same music came before, and how many bars return."""
@@ -118,6 +132,21 @@ class _Band:
         style = torch.zeros(config.text_size) if style is None else style
         device = self.arranger.device
         return self.arranger.read(context[None].to(device), style[None].to(device))
+
+
+def doubling(notes: np.ndarray, chair: Chair, others: Played) -> float:
+    """The share of an inner voice's notes that another inner voice is playing too."""
+    voices = [theirs for other, theirs in others.items() if _is_inner_voice(other)]
+    if not (voices and len(notes) and _is_inner_voice(chair)):
+        return 0.0
+    starts, lengths, pitches, _ = np.concatenate(voices).T
+    middles = notes[:, :1] + notes[:, 1:2] / 2
+    is_doubled = (notes[:, 2:3] == pitches) & (starts <= middles) & (middles < starts + lengths)
+    return float(is_doubled.any(1).mean())
+
+
+def _is_inner_voice(chair: Chair) -> bool:
+    return chair.part == "harmony" and INSTRUMENTS[chair.instrument].voices <= 2
 
 
 def _is_same(style: Tensor | None, other: Tensor | None) -> bool:

@@ -26,6 +26,7 @@ from melody_hf.planning.decoding import SentenceDecoder, draw_likely
 LIKELY, TYPICAL = 0.15, 0.4
 LAST_WORDS = 8  # kept free for the end of a stroke
 MOST_NOTES = 6  # of a stroke
+NEAR_FLOOR = 5  # semitones
 BAR: Word = "bar", None
 
 
@@ -41,14 +42,18 @@ class StaffWriter:
         self.sentence, self.strain, self.kind, self.rng = Sentence(strain), strain, kind, rng
         self.decoder = SentenceDecoder(arranger, prompt, CAPACITY)
 
-    def write_manner(self, swing: Swing | None, earlier: Sentence | None = None) -> None:
-        """`swing` is the band's, if it has one yet. A return keeps the `earlier` register."""
-        lowest = self.kind.low
+    def write_manner(
+        self, swing: Swing | None, earlier: Sentence | None, floor: int | None
+    ) -> None:
+        """`swing` is the band's, if it has one yet. A return keeps the `earlier` register, and any
+        other strain stays near `floor`, if that is given.
+        """
+        lowest, highest = self.kind.low, max(self.kind.low, self.kind.high - 12)
+        if floor is not None:
+            lowest, highest = max(lowest, floor - NEAR_FLOOR), min(highest, floor + NEAR_FLOOR)
         options = {
             "swing": [swing] if swing else SWINGS[: 1 if is_compound(self.strain.plan) else None],
-            "floor": [
-                p for p in VALUES["floor"] if lowest <= p <= max(lowest, self.kind.high - 12)
-            ],
+            "floor": [pitch for pitch in VALUES["floor"] if lowest <= pitch <= highest],
         }
         for kind in KIT_MANNER if self.kind.is_kit else MANNER:
             values = options.get(kind) or VALUES[kind]

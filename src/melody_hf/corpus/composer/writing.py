@@ -24,6 +24,7 @@ from melody_hf.corpus.theory import (
     voice,
 )
 from melody_hf.music.metre import TimeSignature
+from melody_hf.music.tracks import DYING_SECONDS, LAST_STRIKE_SECONDS
 
 BUSIER = {"long": "lyrical", "lyrical": "song", "song": "running", "hook": "song"}
 CALMER = {
@@ -38,7 +39,6 @@ FILLS_FROM, DOUBLES_FROM = 0.45, 0.8  # intensities
 # The share of pentatonic parts that use the whole scale in a section. A tune that never sounds the
 # fourth or the seventh cannot make a cadence.
 WHOLE_SCALE = 0.75
-DYING_SECONDS, LAST_STRIKE_SECONDS = 0.9, 1.7  # before the end of a piece
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,10 +154,11 @@ def closing_notes(
     """The final chord, from beat 0 of `harmony` for as long as leaves it time to die away."""
     remaining = len(harmony.chords)
     length = max(remaining / 3, remaining - DYING_SECONDS * bpm / 60)
-    # A plucked or struck chord would be gone long before the end, so it is struck once more.
-    again = remaining - math.ceil(LAST_STRIKE_SECONDS * bpm / 60)
+    # In a long close, a plucked or struck chord would be gone early, so it is struck once more.
+    ring = math.ceil(LAST_STRIKE_SECONDS * bpm / 60)
+    again = remaining - ring
     strikes = [(0, again, 1.0), (again, length - again, 0.8)]
-    if player.part.grooves or again < 1 or load_instruments()[player.name].swell:
+    if player.part.grooves or again < ring or load_instruments()[player.name].swell:
         strikes = [(0, length, 1.0)]
     return [
         Note(

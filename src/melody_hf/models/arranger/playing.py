@@ -13,6 +13,7 @@ from melody_hf.models.arranger.strains import Strain
 from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.plan import melody_in_beats
 from melody_hf.music.swing import EARLY, TICKS, swung
+from melody_hf.music.tracks import DYING_SECONDS, LAST_STRIKE_SECONDS
 
 GATE = 0.95  # of a written length
 DRUM_TICKS = 6
@@ -31,7 +32,17 @@ def play_sentence(sentence: Sentence, chair: Chair) -> np.ndarray:
     written = _drums(strokes) if kind.is_kit else _pitched(strokes, sentence, chair)
     notes, end = _played(list(written), strain, sentence.manner), strain.ticks / TICKS
     notes[:, 1] = np.minimum(notes[:, 1], end - notes[:, 0])
-    return notes[notes[:, 0] < end - EARLY]  # a later one would count as the next strain's
+    notes = notes[notes[:, 0] < end - EARLY]  # a later one would count as the next strain's
+    return notes if strain.closing is None else _dying_away(notes, strain, strain.closing)
+
+
+def _dying_away(notes: np.ndarray, strain: Strain, closing: int) -> np.ndarray:
+    """The arranger counts bars and not seconds, so it cannot tell how long a close has to ring."""
+    last_strike = max(closing + TICKS / 4, strain.tick_before_the_end(LAST_STRIKE_SECONDS))
+    release = max(last_strike + TICKS / 4, strain.tick_before_the_end(DYING_SECONDS))
+    notes = notes[notes[:, 0] < last_strike / TICKS]
+    notes[:, 1] = np.minimum(notes[:, 1], release / TICKS - notes[:, 0])
+    return notes
 
 
 def play_tune(strain: Strain, manner: Mapping[str, Any]) -> np.ndarray:

@@ -69,6 +69,11 @@ class Strain:
     def is_closing(self, tick: int) -> bool:
         return self.closing is not None and tick >= self.closing
 
+    def tick_before_the_end(self, seconds: float) -> float:
+        """So long before the piece's end."""
+        beats = ((self.plan.duration or 0) - self.plan.first_beat - seconds) * (self.plan.bpm or 0)
+        return (beats / 60 - self.first) * TICKS
+
     def bars_shared_with(self, earlier: "Strain") -> int:
         """How many of its first bars return from `earlier`. The last leads on, so it never does."""
         own, other = self.section, earlier.section

@@ -87,7 +87,7 @@ class ArrangerStage(Stage):
     recipes: ClassVar = {
         **dict.fromkeys(
             ("paper", "base", "small", "mini"),
-            Recipe(72, 4e-3, 2600, 0.0, "muon", weight_decay=0.05),
+            Recipe(72, 4e-3, 3000, 0.0, "muon", weight_decay=0.05),
         ),
         "tiny": Recipe(4, 5e-3, 20, 0.0, warmup_steps=2),
     }

@@ -25,6 +25,8 @@ TEXT_NOISE = 0.8
 NEARNESS_WIDTH = 0.3  # of cosine: a clip that is much further off hardly pulls its text
 FROZEN_TEXTS = 8  # for each clip of a batch: with cached states they cost next to nothing
 RVQ_CLIPS, RVQ_BATCHES = 5000, 15
+SMALL_OPTIONS = {"paraphrase": 0.3, "same_clip": 0.5, "augment": 0.25}
+BASE_OPTIONS = SMALL_OPTIONS | {"nearness": 2.0, "text_noise": 0.5, "misspelt": 4}
 
 
 def gather_with_gradient(x: Tensor) -> Tensor:
@@ -81,22 +83,8 @@ class MuLanStage(Stage):
             96, 4e-5, 200_000, 10.24, warmup_steps=2000, options={"audio_encoder": AUDIOSET_AST}
         ),
         "mini": Recipe(64, 2e-3, 1200, 3.84, "muon", options={"paraphrase": 0.5}),
-        "small": Recipe(
-            64,
-            2e-3,
-            1500,
-            3.84,
-            "muon",
-            options={"paraphrase": 0.3, "same_clip": 0.5, "augment": 0.25},
-        ),
-        "base": Recipe(
-            64,
-            2e-3,
-            1500,
-            3.84,
-            "muon",
-            options={"paraphrase": 0.3, "same_clip": 0.5, "augment": 0.25},
-        ),
+        "small": Recipe(64, 2e-3, 1500, 3.84, "muon", options=SMALL_OPTIONS),
+        "base": Recipe(64, 2e-3, 2500, 3.84, "muon", weight_decay=0.05, options=BASE_OPTIONS),
         "tiny": Recipe(8, 3e-3, 20, 0.64, warmup_steps=2),
     }
     option_defaults: ClassVar = {

@@ -90,7 +90,7 @@ class AutoencoderStage(Stage):
         "paper": Recipe(32, 2e-4, 1_000_000, 0.512, options={"discriminator_width": 32}),
         "mini": Recipe(48, 4e-3, 2500, 0.8, "muon", options={"augment": 0.7}),
         "small": Recipe(48, 3e-3, 3000, 1.28, "muon", options=SMALL_OPTIONS),
-        "base": Recipe(32, 2.5e-3, 8000, 1.28, "muon", options=BASE_OPTIONS),
+        "base": Recipe(32, 2.5e-3, 9000, 1.28, "muon", options=BASE_OPTIONS),
         "tiny": Recipe(4, 5e-3, 20, 0.4, warmup_steps=2),
     }
     option_defaults: ClassVar = {
