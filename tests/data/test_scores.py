@@ -163,3 +163,17 @@ def test_midi_files_alone_make_a_data_set_without_audio(music, record, tmp_path,
     assert all(name in caplog.text for name in ("free.mid", "broken.mid"))
     score_of(plan=replace(PLAN, bpm=100)).save(music / "song.mid")
     assert opened().fingerprint != data.fingerprint
+
+
+@pytest.mark.parametrize(
+    ("text", "cause", "count"), [("bpm = fast", "is not TOML", 2), ('key = "C"', "needs a bpm", 1)]
+)
+def test_a_bad_plan_beside_a_midi_file_is_named(music, tmp_path, caplog, text, cause, count):
+    music.mkdir(exist_ok=True)
+    for name in ("good", "song"):
+        score_of().save(music / f"{name}.mid")
+    (music / "song.plan.toml").write_text(text)
+    data = open_dataset(music, tmp_path / "data", needs_audio=False)
+    assert [data.plan(clip) for clip in range(len(data))] == [PLAN] * count
+    assert cause in caplog.text
+    assert "follow its bars" not in caplog.text

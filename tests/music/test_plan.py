@@ -105,3 +105,9 @@ def test_a_damaged_file_opens_or_is_refused_with_its_name(tmp_path, name):
             assert name in str(error)
             refused += 1
     assert 0 < refused < 200
+
+
+@pytest.mark.parametrize("chords", ["C/E|G/B", "|C/E|G/B|", "[C/E][G/B]"])
+def test_slash_chords_with_no_space_between_them_stay_whole(chords):
+    bars = chords_of_bars(Section(None, 2, chords))
+    assert [[chord.name() for chord in bar] for bar in bars] == [["C/E"], ["G/B"]]

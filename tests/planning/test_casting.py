@@ -175,6 +175,10 @@ def test_the_key_suits_the_lead_unless_one_is_given(plan):
         ("cello with a band", {"cello", "drums"}, set()),
         ("Hammond organ", {"organ"}, {"pipe organ"}),
         ("rock with tambourine", {"drums", "percussion"}, set()),
+        ("metal without guitars", {"bass guitar", "drums"}, {"distorted guitar"}),
+        ("rock, no guitar", {"bass guitar", "drums"}, {"electric guitar"}),
+        ("funk, I don't want any horns", {"drums"}, {"brass"}),
+        ("rock band, no percussion", {"bass guitar"}, {"drums"}),
         ("techno with drums", {"drum machine"}, {"drums"}),
     ],
 )

@@ -8,7 +8,7 @@ import pytest
 
 from melody_hf import Plan, Section, Timeline
 from melody_hf.music.keys import parse_key
-from melody_hf.music.plan import PARTS, melody_in_beats
+from melody_hf.music.plan import PARTS, chords_of_sections, melody_in_beats
 from melody_hf.music.score import Score, Staff
 from melody_hf.music.tunes import Tune, parse_tune
 from melody_hf.planning import bands, pieces
@@ -146,6 +146,12 @@ def test_a_given_plan_keeps_its_notes_at_another_intensity(plan):
         assert levels(plan("sparse pop", plan=own)) == [0.8]
 
 
+def test_nobody_joins_a_plans_own_band_at_another_intensity(plan, four_parts):
+    own = {"harmony": ("piano",), "drums": ("drums",)}
+    given = Plan(120, "D", "4/4", [Section("verse", 1, "D", "", own, intensity=0.3)])
+    assert plan("funk", plan=given, intensity=0.9).sections[0].parts == own
+
+
 def test_a_stream_changes_its_intensity_too(planned, seeded, monkeypatch):
     plans, next_movement = [], pieces.next_movement
 
@@ -166,6 +172,14 @@ def test_a_theme_moves_to_the_mode_that_is_asked_for(plan, prompt, key):
     written = plan(prompt, melody=THEME, key=key, ending="none")
     assert written.key == "D minor"
     assert written.sections[1].melody.startswith("D5:2 F5 E5 | D5:2 Bb4:2 | A4 Bb4 C5 E5 |")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_chord_has_a_leading_note_under_a_tunes_flat_seventh(plan, seed):
+    tune = THEME._replace(notes=parse_tune(" | ".join(["C#5:2 A4:2"] * 8), 4))
+    piece = plan("jazz", melody=tune, key="D minor", ending="none", seed=seed)
+    bars = chords_of_sections(piece.sections)
+    assert not [chord for bar in bars for chord in bar if 1 in chord.classes]
 
 
 def test_a_theme_that_is_in_the_key_already_stays(plan):
@@ -197,6 +211,11 @@ def test_a_loop_holds_whole_phrases_and_ends_in_the_first_pickup(plan, seconds, 
     assert sum(section.bars for section in written.sections) == bars
     assert written.sections[0].melody.startswith(FIRST)
     assert written.sections[-1].melody.endswith(":3 A4")
+
+
+def test_a_loop_that_misses_its_length_by_more_than_a_bar_says_so(plan):
+    with pytest.warns(UserWarning, match="it lasts 16 s, and not 19 s"):
+        assert plan("jazz", 19, melody=THEME, loop=True).duration == 16
 
 
 def test_a_loops_last_pickup_leads_past_its_intro(plan):

@@ -144,6 +144,8 @@ def test_a_length_is_the_musics_own_and_a_doubtful_one_is_noted(text, seconds, n
         ("guitar in D A D G A D tuning, A A B A form", {}),
         ("chords a guitar plays, R&B A side", {}),
         ("a dorian guitar riff", {"mode": "dorian"}),
+        ("dark and sad, minor", {"mode": "minor"}),
+        ("a hit, major label sound", {}),
     ],
 )
 def test_bars_loops_chords_and_modes(text, stated):

@@ -36,6 +36,7 @@ def test_the_words_stand_for_instruments_of_the_table_and_each_name_for_itself()
         ("bass clarinet with cajón", ["clarinet", "hand drums"]),
         ("a pianist's blues harp", ["piano", "harmonica"]),
         ("piano, vibes and upright", ["piano", "vibraphone", "double bass"]),
+        ("a synth lead melody", ["synth lead"]),
         ("fretless bass", ["fretless bass"]),
         ("organic drum & bass in F sharp, chill vibes", []),
         ("a flute-like tone in minor keys, with car horns", []),
@@ -50,6 +51,11 @@ def test_the_words_stand_for_instruments_of_the_table_and_each_name_for_itself()
         ("congas, no drums", ["hand drums"]),
         ("a band with no drums, just claps", []),
         ("cello with a band but no drums", ["cello", "bass guitar"]),
+        ("rock band, no percussion", ["bass guitar"]),
+        ("no percussion, just a kick drum", ["drums"]),
+        ("two violins and percussive elements", ["violin", "percussion"]),
+        ("swap the guitar for a violin", ["violin"]),
+        ("replace the piano with a harp", ["harp"]),
     ],
 )
 def test_instruments_are_found_however_they_are_named(text, names):
@@ -68,6 +74,8 @@ def test_instruments_are_found_however_they_are_named(text, names):
         ("rock with the drums muted", ["drums"]),
         ("a backing track for sax", ["saxophone"]),
         ("anything but banjo", ["banjo"]),
+        ("orchestral, hold the brass", ["brass", "tuba"]),
+        ("jazz without wind instruments", ["trumpet", "saxophone"]),
         ("There is no percussion in this song.", ["maracas"]),
     ],
 )
@@ -105,6 +113,18 @@ def test_a_negative_prompt_outranks_the_prompt_unless_that_is_more_exact():
 )
 def test_a_text_may_say_that_nobody_else_plays(text, is_whole):
     assert read_wishes({text: 1}).is_whole == is_whole
+
+
+@pytest.mark.parametrize(
+    ("text", "rest"),
+    [
+        ("Guitar-free rock", "rock"),
+        ("no piano or organ, smooth jazz with sax", "smooth jazz with sax"),
+        ("jazz, no drums", None),
+    ],
+)
+def test_the_band_is_chosen_without_the_words_that_rule_a_player_out(text, rest):
+    assert read_wishes({text: 1}).undenied == rest
 
 
 def test_words_give_an_instrument_its_part():
@@ -181,6 +201,11 @@ def test_a_bad_band_is_named(band, message):
         "a soft voice over a piano",
         "no drums, a man sings",
         "a man singing guitar blues",
+        "opera",
+        "female-fronted rock",
+        "a duet between a man and a woman",
+        "a man talks over a beat",
+        "[Verse 1]\nWalking down the road",
     ],
 )
 def test_a_wish_for_a_voice_is_seen(text):
@@ -204,6 +229,9 @@ def test_a_wish_for_a_voice_is_seen(text):
         "birds singing, singing bowls",
         "singer-songwriter guitar",
         "wordless vocals",
+        "a beat to rap over",
+        "four-voice fugue",
+        "space opera",
     ],
 )
 def test_what_is_no_wish_for_a_voice_is_not(text):

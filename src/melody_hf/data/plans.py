@@ -21,11 +21,13 @@ def plan_of(
     recording: Recording, score: Score | None, seconds: float
 ) -> tuple[Plan | None, Labels]:
     """The plan, and the labels with the beat that it gives. A sheet outranks the files."""
-    file = recording.plan_file or recording.midi_file
-    if score and not recording.plan_file:
-        plan = score.plan if keeps_time(score) else None
-    else:
-        plan = _load(file) if file else None
+    file = recording.plan_file
+    plan = _load(file) if file else None
+    if plan is None and (file := recording.midi_file):
+        if score is None:
+            plan = _load(file)
+        elif keeps_time(score):
+            plan = score.plan
     return _with_labels(plan, file, recording.labels, seconds)
 
 

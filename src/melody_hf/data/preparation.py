@@ -21,7 +21,7 @@ from melody_hf.data.dataset import PreparedDataset
 from melody_hf.data.folder import folder_source, list_files, midi_source
 from melody_hf.data.labels import own_tags
 from melody_hf.data.plans import plan_of
-from melody_hf.data.scores import drifting_beats, read_played_score, steady_beat
+from melody_hf.data.scores import drifting_beats, keeps_time, read_played_score, steady_beat
 from melody_hf.data.shards import Entry, ShardWriter, read_journals, remove_others, upgrade_shards
 from melody_hf.data.source import Recording, Source
 from melody_hf.data.stereo import StereoSpool, spooled_stereo
@@ -318,7 +318,10 @@ def _row_without_audio(recording: Recording, file: Path) -> dict[str, Any]:
         raise UnusableError("unreadable", str(error)) from error
     plan, labels = plan_of(recording, score, score.duration)
     if plan is None or plan.duration is None:
-        raise UnusableError("not in time", f"The notes of {recording.name} do not follow its bars.")
+        cause = f"The notes of {recording.name} do not follow its bars."
+        if keeps_time(score):
+            cause = f"The plan of {recording.name} needs a bpm, a time_signature and sections."
+        raise UnusableError("not in time", cause)
     tags = labels.tags or (() if labels.captions else own_tags(recording.path, {}))
     row = {"start": 0, "audio": np.zeros(0), "captions": labels.captions, "tags": tags}
     music = {"plan": plan_to_text(plan), "score": to_cell(score, drifting_beats(score, plan))}

@@ -10,7 +10,9 @@ from melody_hf.music.metre import TimeSignature
 SLASHES = ("/", ".")  # each stands for the chord before
 _TIMES = r"[xX×] ?\d{1,4}|\d{1,4}[xX×]"
 _GROUP_START, _GROUP_END = "\x02", "\x03"  # of what a repeat applies to
-_JOINED_BY_SLASHES = r"(?<![^\s/])[^\s/]+(?:/[A-Ha-h][^\s/]*){2,}"  # "Am/F/C/G", but not "C6/9/E"
+_IN_SYMBOL = r"[^\s/|\[\]]"
+# "Am/F/C/G", but not "C6/9/E" or "C/E|G/B"
+_JOINED_BY_SLASHES = rf"(?<!{_IN_SYMBOL}){_IN_SYMBOL}+(?:/[A-Ha-h]{_IN_SYMBOL}*){{2,}}"
 _REWRITES = (
     (r"->", " "),
     (rf"[(\[]({_TIMES})[)\]]", r" \1"),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 TICKS = 960  # in a quarter note, of the files that we write and of all once they are read
 DRUM_CHANNEL = 9
 # The upper half of a message's status. The lower half is its channel.
-NOTE_OFF, NOTE_ON, CONTROL, PROGRAM, PRESSURE, BEND = 0x80, 0x90, 0xB0, 0xC0, 0xD0, 0xE0
+NOTE_OFF, NOTE_ON, CONTROL, PROGRAM, BEND = 0x80, 0x90, 0xB0, 0xC0, 0xE0
 # The kinds of `Meta`.
 TEXT, TRACK_NAME, INSTRUMENT_NAME, MARKER, PORT, END = 0x01, 0x03, 0x04, 0x06, 0x21, 0x2F
 TEMPO, TIME_SIGNATURE, KEY_SIGNATURE, PRIVATE, SYSTEM_EXCLUSIVE = 0x51, 0x58, 0x59, 0x7F, 0xF0

@@ -36,7 +36,8 @@ def phrases_of(notes: Sequence[TuneNote], beats: int) -> list[Phrase]:
     edges.append(total + (total > length and total % length == length - 1))
     starts = [-math.inf, *(_breath(notes, bar * beats, beats)[1] for bar in edges[1:-1]), math.inf]
     phrases = []
-    for (first, end), (start, stop) in zip(*map(itertools.pairwise, (edges, starts)), strict=True):
+    spans = zip(itertools.pairwise(edges), itertools.pairwise(starts), strict=True)
+    for (first, end), (start, stop) in spans:
         own = [note for note in notes if start <= note.start < stop]
         own = [note._replace(start=note.start - first * beats) for note in own]
         phrases.append(Phrase(end - first, own))

@@ -125,14 +125,11 @@ def _note_other_instruments(
 ) -> None:
     wishes = read_wishes(prompt.texts, " ".join(row.negative), known)
     playing = dict.fromkeys(name for names in band.values() for name in names)
-    absent = [
-        wish.words for wish in wishes.wanted if wish.names and not playing.keys() & wish.names
-    ]
     unwanted = [each for each in (*playing, *band) if each in wishes.banned | wishes.silenced]
-    if absent:
+    if absent := wishes.unmet(playing):
         warn(
-            f"The prompt names {', '.join(dict.fromkeys(absent))}, but the score is played by "
-            f"{', '.join(playing)}. To change that, give band."
+            f"The prompt names {absent}, but the score is played by {', '.join(playing)}. To "
+            "change that, give band."
         )
     if unwanted:
         warn(

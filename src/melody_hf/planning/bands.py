@@ -179,14 +179,22 @@ class _BandWriter:
         if not names:  # the part plays, on instruments that are not known
             self.decoder.append(Token("instrument", None))
             return False
-        drawn = self.decoder.draw("instrument", TYPICAL, list(map(self.known.index, names)))
-        name = self._as_named(self.known[drawn], names, part)
+        name = self._as_named(self._draw(names), names, part)
         if name in players:
             return False
         if len(players) < MOST_READ:
-            self.decoder.append(Token("instrument", self.known.index(name)))
+            self.decoder.append(Token("instrument", self.known.index(self._as_read(name, part))))
         players.append(name)
         return True
+
+    def _draw(self, names: list[str]) -> str:
+        numbers = list(map(self.known.index, names))
+        return self.known[self.decoder.draw("instrument", TYPICAL, numbers)]
+
+    def _as_read(self, name: str, part: str) -> str:
+        """The banned player that `name` stands in for, if any, so that others keep the style."""
+        banned = [each for each in self._able(part) if each in self.vacancies.banned]
+        return self._draw([name, *banned]) if banned else name
 
     def _as_named(self, drawn: str, names: list[str], part: str) -> str:
         """The variant of `drawn` that was asked for: with a Hammond organ, no pipe organ plays."""

@@ -16,6 +16,7 @@ from melody_hf.planning.decoding import Favour, PlannerDecoder
 CHORD_FLOOR, NOTE_FLOOR = 0.08, 0.04  # the least chance of a choice, beside the likeliest
 SMOOTHING = 0.01  # added to the share of each chord that is favoured, so that others can come
 SHORTEST_NOTE = 2  # steps
+LEADING_NOTE = 11  # semitones above the tonic
 Bars = Sequence[Bar]
 
 
@@ -67,7 +68,7 @@ def write_bars(
         decoder.append(Token("bar", left if left <= notation.MOST_BARS else (left - 1) % 8 + 9))
         for line in lines:
             if line == "c" and measure.chords is None:
-                chords = _write_chords(decoder, heading, measure.on_tonic, not left, familiar)
+                chords = _write_chords(decoder, heading, measure, not left, familiar)
                 measure = replace(measure, chords=chords)
             elif line == "t" and measure.tune is None:
                 measure = replace(measure, tune=_write_tune(decoder, key, beats, is_held=not left))
@@ -92,20 +93,26 @@ def _in_mode(written: Measure, given: Measure, key: Key) -> Measure:
 
 
 def _write_chords(
-    decoder: PlannerDecoder, heading: Heading, on_tonic: bool, is_held: bool, familiar: Bars
+    decoder: PlannerDecoder, heading: Heading, given: Measure, is_held: bool, familiar: Bars
 ) -> Bar:
     """One for each beat."""
     beats, key = parse_time_signature(heading.signature).beats, heading.key
     by_root, by_quality = _favours(familiar, key)
+    # The planner likes a minor key's major dominant, which would clash with a tune's flat seventh.
+    tune = {(p - key.tonic) % 12 for p, _ in given.tune or () if isinstance(p, int)}
+    has_flat_seventh = key.quality == "minor" and tune & {10, LEADING_NOTE} == {10}
     slots: list[Slot] = []
     while len(slots) < beats:
         place, left = len(slots) * GRID, beats - len(slots)
-        roots, qualities = range(12), None
-        if is_held or (on_tonic and not slots):
+        roots, qualities = range(LEADING_NOTE if has_flat_seventh else 12), list(QUALITIES)
+        if is_held or (given.on_tonic and not slots):
             third = 3 if key.quality == "minor" else 4
             roots = range(1)
             qualities = [name for name, notes in QUALITIES.items() if {third, 7} <= set(notes)]
         root = decoder.choose("root", CHORD_FLOOR, roots, place, by_root)
+        if has_flat_seventh:
+            clash = LEADING_NOTE - root
+            qualities = [name for name in qualities if clash not in QUALITIES[name]]
         quality = decoder.choose("quality", CHORD_FLOOR, qualities, place, by_quality[root])
         longest = min(left * GRID, notation.LONGEST)
         lengths = range(longest if is_held else GRID, longest + 1, GRID)

@@ -46,8 +46,8 @@ def cast_band(predictor: Predictor, constraints: Constraints) -> Cast:
         kept = _kept(plan, checksum, wishes, known)
         vacancies, kept = _for_new_prompt(constraints, wishes, kept, known)
     wanted = [seat for seat in vacancies.seats if seat.part in vacancies.heard]
-    setting = None if constraints.band else _setting(wishes)
-    band = predictor.band(_with_settled(vacancies, plan, kept), setting)
+    setting, undenied = (None, None) if constraints.band else (_setting(wishes), wishes.undenied)
+    band = predictor.band(_with_settled(vacancies, plan, kept), setting, undenied)
     asked = _asked(band or {}, wanted, vacancies.heard)
     if band and not vacancies.is_whole:
         named = {name for wish, _ in wanted for name in wish.names} | set(kept.values())
@@ -63,9 +63,7 @@ def cast_band(predictor: Predictor, constraints: Constraints) -> Cast:
 
 def chosen_by_others(plan: Plan, checksum: str) -> set[str]:
     """The plan's instruments that give way to the prompt with this checksum."""
-    return {name for names in plan.casts.values() for name in names} - {
-        *plan.casts.get(checksum, ())
-    }
+    return _chosen_by_prompts(plan).difference(plan.casts.get(checksum, ()))
 
 
 def exact_band(band: GivenBand, known: Sequence[str], parts: Collection[str] = PARTS) -> Band:
@@ -78,8 +76,12 @@ def listed_instruments(constraints: Constraints, known: Sequence[str]) -> list[s
     if constraints.band and known and not constraints.score:  # which is recast already
         return [name for wish in wishes_of_band(constraints.band, known) for name in wish.names]
     plan = constraints.score.plan if constraints.score else constraints.plan or Plan()
-    chosen = {name for names in plan.casts.values() for name in names}
+    chosen = _chosen_by_prompts(plan)
     return [name for _, name in _players_in(plan) if name in known and name not in chosen]
+
+
+def _chosen_by_prompts(plan: Plan) -> set[str]:
+    return {name for names in plan.casts.values() for name in names}
 
 
 def _checksum(prompt: EncodedPrompt) -> str:
@@ -208,10 +210,8 @@ def _check_against_texts(seats: Sequence[Seat], prompted: Wishes, avoided: Wishe
             raise ValueError(f"band has {wish.words}, which negative_prompt rules out. Drop one.")
         if _rules_out(prompted, wish.names, part):
             warn(f"The prompt rules out {wish.words}, but band counts.")
-    playing = {name for wish, _ in seats for name in wish.names}
-    lacking = [w.words for w in prompted.wanted if w.names and playing.isdisjoint(w.names)]
-    if lacking:
-        warn(f"The prompt names {', '.join(dict.fromkeys(lacking))}, but only band plays.")
+    if lacking := prompted.unmet({name for wish, _ in seats for name in wish.names}):
+        warn(f"The prompt names {lacking}, but only band plays.")
 
 
 def _rules_out(wishes: Wishes, names: Collection[str], part: str) -> bool:
@@ -262,7 +262,7 @@ def _kept(plan: Plan, checksum: str, wishes: Wishes, known: Sequence[str]) -> Ke
 
 def _chosen(band: Band, plan: Plan, kept: Kept) -> list[str]:
     """All who play, but for those that the user wrote into the plan."""
-    prompted = {name for names in plan.casts.values() for name in names}
+    prompted = _chosen_by_prompts(plan)
     written = {player for (_, name), player in kept.items() if name not in prompted}
     names = [*(name for own in band.values() for name in own), *kept.values()]
     return [name for name in dict.fromkeys(names) if name not in written]

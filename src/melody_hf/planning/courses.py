@@ -65,8 +65,8 @@ def course_of(
     given = constraints.intensity
     if given is not None:
         by_time = given if isinstance(given, dict) else {0.0: given}
-        turns = tuple(Turn(seconds, 0, level) for seconds, level in by_time.items())
-        words = Dynamics((), turns, True, words.is_under_speech)
+        changes = tuple(Turn(seconds, 0, level) for seconds, level in by_time.items())
+        words = Dynamics((), changes, True, words.is_under_speech)
     hits = [Turn(hit, 1) for hit in constraints.hits or ()]
     if words == Dynamics() and not hits:
         return UNASKED

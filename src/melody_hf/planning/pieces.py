@@ -49,7 +49,7 @@ def new_plan(
         check_duration(f"The length of {constraints.bars} bars", seconds, loop)
     else:
         constraints = dataclasses.replace(constraints, bars=None)
-    ending = "none" if loop else setups[-1].ending
+    ending, asked_seconds = "none" if loop else setups[-1].ending, seconds
     if seconds is None:
         turns = course_of(constraints, of_timeline(setups, cue_seconds)).times
         seconds = _natural_seconds(setup, constraints, ending, turns) + early * 60 / setup.bpm
@@ -76,6 +76,11 @@ def new_plan(
     sounding = bars - SLACK / setup.bar_seconds if closing is None else closing / beats
     total = timed_from + max(1, math.ceil(sounding))
     _warn_if_cut(constraints, setup, total)
+    if loop and asked_seconds and abs(bars - asked_seconds / setup.bar_seconds) > 1:
+        warn(
+            f"A loop holds whole phrases and rounds of the chords, so at {bpm:g} bpm it lasts "
+            f"{bars * setup.bar_seconds:.4g} s, and not {asked_seconds:g} s."
+        )
 
     bar_one = origin + early * 60 / bpm
     if are_bars_fixed:

@@ -54,8 +54,14 @@ class Predictor:
         """Whether its choice of instruments is better not shown to the LM."""
         return False
 
-    def band(self, vacancies: bands.Vacancies, setting: str | None) -> Band | None:
-        """None if it is not known. `setting` is the prompt's style, without its instruments."""
+    def band(
+        self, vacancies: bands.Vacancies, setting: str | None, undenied: str | None
+    ) -> Band | None:
+        """None if it is not known.
+
+        `setting` is the prompt's style, without its instruments. `undenied` is the prompt without
+        those that it rules out, for which the planner would leave out whole parts.
+        """
         return bands.first_choices(vacancies.seats) if vacancies.is_whole else None
 
     def header(self, given: Header) -> Header:
@@ -97,13 +103,15 @@ class PlanPredictor(Predictor):
         is_adapted = encoder.is_adapted and not self.context.lm.config.note_tracks
         return is_adapted and bool(texts) and not any(map(encoder.is_familiar, texts))
 
-    def band(self, vacancies: bands.Vacancies, setting: str | None) -> Band:
+    def band(self, vacancies: bands.Vacancies, setting: str | None, undenied: str | None) -> Band:
         self.decoder = self._decoder_for(self.embedding, outlines.CAPACITY, "band")
-        if setting:
-            target = self.context.encoder.blend({setting: 1.0}, is_wanted=False)
-            embedding = self.planner.embed_style(target[None]) + self._read(setting)
+        for text, write in ((setting, bands.write_full_band), (undenied, bands.write_band)):
+            if not text:
+                continue
+            target = self.context.encoder.blend({text: 1.0}, is_wanted=False)
+            embedding = self.planner.embed_style(target[None]) + self._read(text)
             plain = self._decoder_for(embedding, outlines.CAPACITY, "band")
-            if band := bands.write_full_band(plain, vacancies):
+            if band := write(plain, vacancies):
                 self.decoder.append(*plain.tokens)
                 return band
         return bands.write_band(self.decoder, vacancies)

@@ -31,7 +31,9 @@ def reshaped(plan: Plan, setup: Setup, constraints: Constraints) -> Plan:
     if 0 in turns:
         course = course._replace(levels=(turns.pop(0).level or 0.0,))
     names = {part: own for s in plan.sections for part, own in (s.parts or {}).items() if own}
-    heard = {*players.parts, *(part for s in plan.sections for part in s.parts or ())}
+    heard = {part for s in plan.sections for part in s.parts or ()}
+    if constraints.band or constraints.parts or not _has_own_band(constraints.plan or plan):
+        heard.update(players.parts)
     players = players._replace(parts=tuple(part for part in PARTS if part in heard))
     everyone = dict.fromkeys(players.parts, ())
     sections = [replace(s, parts=everyone) if s.parts is None else s for s in plan.sections]
@@ -40,6 +42,12 @@ def reshaped(plan: Plan, setup: Setup, constraints: Constraints) -> Plan:
         own = names | dict(old.parts or {})
         sections[index] = replace(new, parts={part: own.get(part, ()) for part in new.parts or ()})
     return replace(plan, sections=sections)
+
+
+def _has_own_band(plan: Plan) -> bool:
+    """Whether it names all who play, and no prompt chose them. Then nobody joins."""
+    is_named = all(s.parts is not None and all(s.parts.values()) for s in plan.sections)
+    return is_named and not any(plan.casts.values())
 
 
 def _with_parts(section: Section, parts: tuple[str, ...]) -> Section:

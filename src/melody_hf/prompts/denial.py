@@ -8,6 +8,7 @@ _DENIAL = (
     r"|exclud(?:e|es|ing)|lack(?:s|ing)?|remove|omit(?:ting)?|skip|lose|ditch|mute|instead of"
     r"|rather than|(?:free|devoid|absence|lack|rid) of|(?:leave|leaving|take|cut) out"
     r"|(?:any|every)thing (?:but|except)(?: for)?|(?:backing|jam|practice) track for"
+    r"|hold(?= the)|(?:swap|replace)(?: out)?|in place of"
 )
 # A denial does not reach across these: "no vocals just piano", "not too much bass".
 _BREAK = (
@@ -52,6 +53,15 @@ def is_denied(before: str, after: str) -> bool:
     if _FOR_A_WHILE.match(after):
         return False
     return bool(_BEFORE.search(before) or _AFTER.match(after)) or _is_in_denied_list(before, after)
+
+
+def denial_span(before: str, words: str, after: str) -> tuple[int, int]:
+    """Of `words` that are denied, with those that deny them."""
+    start, end = len(before), len(before + words)
+    if found := _AFTER.match(after):
+        return start, end + found.end()
+    denials = re.finditer(rf"\b(?:{_DENIAL}) ", before)
+    return max((found.start() for found in denials), default=start), end
 
 
 def _is_in_denied_list(before: str, after: str) -> bool:

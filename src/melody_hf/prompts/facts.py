@@ -26,6 +26,7 @@ _KEY = (
 )
 _SIGNATURE = r"(?<![\d/.])(?:[2-7]/4|(?:[35679]|1[12])/8|[23]/2)(?![\d/]|\.\d|[ -]minute)"
 _MODE_ALONE = rf"\b({_MODES})\b|(?i:\b(major|minor)[ -](?:key|mode)\b|\bin (major|minor){_STOP})"
+_MODE_ALONE += r"|(?i:(?:^|[,;(] ?)(major|minor)(?= ?(?:$|[,;.)])))"  # "piano, slow, minor"
 _NOT = r"\b(?:not|no|never|avoid|without)(?: in)?(?: an?| the)? $"
 _DANCES = {r"waltz|minuet|mazurka": "3/4", r"slip jig": "9/8", r"jig|tarantella": "6/8"}
 
@@ -73,10 +74,10 @@ def without_numbers(text: str) -> str:
     """Without its lengths, chords and turns: the planner takes the 3 of "3 minutes" for a metre."""
     plain = _plain(text)
     turns = read_dynamics(plain)[1]
-    plain = _without(plain, turns)
+    plain = without_spans(plain, turns)
     spans = [reading.span for reading in (*read_seconds(plain), *read_bars(plain))]
     spans += [chords.span() for chords in [_find_chords(plain)] if chords]
-    rest = _without(plain, spans).removeprefix("of ")
+    rest = without_spans(plain, spans).removeprefix("of ")
     return rest if rest and (turns or spans) else text
 
 
@@ -87,7 +88,7 @@ def without_intensity(unwanted: str) -> str:
     """
     plain = _plain(unwanted)
     spans = read_unwanted(plain)[1]
-    rest = re.sub(r"(?i)^(?:(?:and|or|music)\b[ ,]*)+", "", _without(plain, spans))
+    rest = re.sub(r"(?i)^(?:(?:and|or|music)\b[ ,]*)+", "", without_spans(plain, spans))
     return rest if spans else unwanted
 
 
@@ -95,7 +96,7 @@ def unwanted_dynamics(unwanted: str) -> Dynamics:
     return read_unwanted(_plain(unwanted))[0]
 
 
-def _without(text: str, spans: list[tuple[int, int]]) -> str:
+def without_spans(text: str, spans: list[tuple[int, int]]) -> str:
     hidden = {at for span in spans for at in range(*span)}
     rest = "".join(character for at, character in enumerate(text) if at not in hidden)
     return " ".join(rest.split()).strip(" ,")
@@ -121,7 +122,7 @@ def _facts_of(text: str) -> Facts:
     mode = next((each for each in modes if not re.search(_NOT, text[: each.start()], re.I)), None)
     dances = (metre for name, metre in _DANCES.items() if re.search(rf"(?i)\b(?:{name})\b", text))
     dynamics, spans = read_dynamics(text)
-    times = read_seconds(_without(text, spans))
+    times = read_seconds(without_spans(text, spans))
     loops = re.finditer(_LOOP, text, re.I)
     return Facts(
         key=parse_key(key[key.lastindex or 0]) if key else None,

@@ -3,11 +3,12 @@
 import difflib
 import functools
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from melody_hf.music.plan import PARTS
-from melody_hf.prompts.denial import is_denied, spaced
+from melody_hf.prompts.denial import denial_span, is_denied, spaced
+from melody_hf.prompts.facts import without_spans
 from melody_hf.prompts.forms import Blend
 from melody_hf.prompts.vocabulary import Meaning, Mention, all_phrases, find_mentions
 
@@ -67,6 +68,12 @@ class Wishes(NamedTuple):
     overruled: tuple[str, ...] = ()  # the words for what one text asks for and another rules out
     parts: frozenset[str] = frozenset()  # those named as such, as in "trap beat"
     setting: str | None = None  # "country" in "country with fiddle and banjo"
+    undenied: str | None = None  # "metal" in "metal without guitars"
+
+    def unmet(self, playing: Container[str]) -> str:
+        """The words for the wanted instruments that are not `playing`."""
+        absent = (w for w in self.wanted if w.names and not any(n in playing for n in w.names))
+        return ", ".join(dict.fromkeys(wish.words for wish in absent))
 
 
 def read_wishes(texts: Blend, unwanted: str = "", known: Sequence[str] = ()) -> Wishes:
@@ -90,6 +97,7 @@ def read_wishes(texts: Blend, unwanted: str = "", known: Sequence[str] = ()) -> 
         overruled=tuple(wish.words for wish in overruled),
         parts=frozenset().union(*(own.parts for own in stated)),
         setting=stated[0].setting if len(stated) == 1 else None,
+        undenied=stated[0].undenied if len(stated) == 1 else None,
     )
 
 
@@ -164,30 +172,45 @@ def _mentions_in_entry(entry: str, known: Sequence[str], source: str) -> list[Me
 def _wishes_of(text: str, known: tuple[str, ...]) -> Wishes:
     named: list[Mention] = []
     denied: list[Meaning] = []
+    denials = []
     parts: set[str] = set()
     mentions = find_mentions(text, known)
     for mention in mentions:
         if is_denied(mention.before, mention.after):
             denied += _deniable(mention)
+            denials.append(denial_span(mention.before, mention.words, mention.after))
         elif not any(each.names for each in mention.meanings):
             parts.update(each.part for each in mention.meanings if each.part)
         elif not _is_comparison(mention):
             named.append(mention)
     banned, silenced = _ruled_out(denied)
-    wishes = [_wish(mention, meaning) for mention in named for meaning in mention.meanings]
-    # "A band with no drums" has none, and "no drums, just claps" must not bring a kit.
-    implied = [
+    wishes = [
         _wish(mention, meaning)
         for mention in named
         for meaning in mention.meanings
-        if meaning.names and (meaning.is_piece or len(mention.meanings) > 1)
+        if not _gives_way(meaning, len(mention.meanings) > 1, banned, silenced)
     ]
-    wishes = [wish for wish in wishes if not (wish in implied and banned.issuperset(wish.names))]
     is_whole = bool(wishes) and _is_whole(named, wishes)
     setting = re.match(_SETTING, mentions[0].before) if mentions else None
+    bans_a_player = any(not meaning.silences for meaning in denied)
     return Wishes(
-        tuple(wishes), banned, silenced, is_whole, (), frozenset(parts), setting and setting[1]
+        tuple(wishes),
+        banned,
+        silenced,
+        is_whole,
+        parts=frozenset(parts),
+        setting=setting[1] if setting else None,
+        undenied=without_spans(spaced(text), denials) if bans_a_player else None,
     )
+
+
+def _gives_way(
+    meaning: Meaning, is_member: bool, banned: frozenset[str], silenced: frozenset[str]
+) -> bool:
+    """A "band with no percussion" has no kit, and "no drums, just claps" must not bring one."""
+    if is_member and meaning.is_piece and "drums" in silenced:
+        return True
+    return bool(meaning.names) and (is_member or meaning.is_piece) and banned >= set(meaning.names)
 
 
 def _is_comparison(mention: Mention) -> bool:

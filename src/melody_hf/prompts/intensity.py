@@ -13,7 +13,8 @@ EMPHASIS = 0.1  # what "very" adds
 _SPEECH = r"voice[ -]?overs?|narrations?|narrator|dialog(?:ue)?|speech|commentary|talking|vo"
 _UNDER_SPEECH = (
     rf"(?:under(?:neath)?|behind|beneath|below|for) (?:(?:an?|the|my|our) )?(?:\w+ )?(?:{_SPEECH})"
-    rf"|(?:{_SPEECH}) (?:bed|music|track)|to (?:talk|speak) over"
+    rf"|(?:{_SPEECH}) (?:bed|music|track|background)|to (?:talk|speak) over"
+    r"|podcast (?:bed|background)"
 )
 _BACKGROUND = (
     r"(?<!in the )background(?! (?:vocal|voice|sing|noise|hum|hiss|chatter))"
@@ -24,9 +25,10 @@ _LEVELS = {
     r"sparse(?:ly)?|stripped[ -](?:back|down)|bare[ -]bones|skeletal|uncluttered": 0.2,
     r"low[ -]intensity": 0.25,
     _UNDER_SPEECH: UNDER_SPEECH,
-    rf"minimal(?:ist(?:ic)?)?|unobtrusive|understated|{_BACKGROUND}": 0.35,
+    rf"minimal(?:ist(?:ic)?)?|unobtrusive|understated|low-key|{_BACKGROUND}": 0.35,
     r"(?:medium|moderate)[ -]intensity": MIDDLE,
-    r"busy|dense|cluttered|intense|high[ -]intensity|wall of sound|full(?:[ -](?:on|blown))?": 0.85,
+    r"busy|dense|cluttered|distracting|intense|high[ -]intensity|wall of sound": 0.85,
+    r"full(?:[ -](?:on|blown))?": 0.85,
 }
 _SLOWLY = r"(?:slow|gradual|steady|steadi)(?:ly)?"
 _STEPS = {
@@ -36,7 +38,8 @@ _STEPS = {
     r"(?:calm|wind|die|quiet|quieten|settle)(?:s|ing)? down|thin(?:s|ning)? out|diminuendo"
     r"|(?:gets?|getting|grows?|becomes?) (?:calmer|quieter|softer|sparser|thinner)": -1,
 }
-# These say something about the intensity only beside a time: "lifts the mood" does not.
+# These say something about the intensity only beside a time, or after "starts" or "ends":
+# "lifts the mood" does not.
 _LEAVES = r"(?:drop|cut|fall)(?:s|ping|ting|ing)?[ -]?(?:outs?|away|off)|stops?|leaves?"
 _ENTERS = r"(?:kick|com)(?:e|es|s|ing)? (?:back in|in|back)|enter(?:s|ing)?|joins?|returns?"
 _FALLS = r"(?:drop|pull|fall|come)s? (?:back|down)|eases?(?: off)?|calm(?:s|er)|breakdown"
@@ -48,7 +51,7 @@ _TIMED = {  # each with its level and its step
     _ENTERS: (None, 1),
     _FALLS: (None, -1),
     _LIFTS: (None, 1),
-    r"quiet|calm|soft|gentle": (LOW, 0),
+    r"(?:quiet|calm|soft)(?:ly)?|gentl[ey]": (LOW, 0),
     r"loud|big|huge": (HIGH, 0),
 }
 _WHOLE = r"arrangement|texture|sound(?:ing|track)?|mix|band|orchestra|ensemble|instrumentation"
@@ -60,7 +63,10 @@ _NEGATION = (
     rf"\b(?:not|no|non|never|nothing|without|avoid|less|nor|\w+n['’]t)[ -](?:(?:{_FILLERS}) )*$"
 )
 _CLAUSE_END = r"[,;!?()]|\.(?!\d)|\b(?:then|but|before)\b"
-_LATER = r"\b(?:then|later|finally|eventually|ends?|ending|into|becomes?|turns?|before)\b"
+_EDGE = r"(?i)\b(?:(start|begin|open)|end|finish)(?:e?s|n?ing)? (?:off |out )?(?:very )?$"
+_LATER = (
+    r"\b(?:then|later|finally|eventually|ends?|ending|finish(?:es)?|into|becomes?|turns?|before)\b"
+)
 
 
 class Turn(NamedTuple):
@@ -94,7 +100,11 @@ def read_dynamics(text: str) -> tuple[Dynamics, list[tuple[int, int]]]:
     turns, untimed, spans = _turns(text, terms)
     spans += [(term.start, term.end) for term in untimed if term.is_negated]
     is_under_speech = any(term.level == UNDER_SPEECH and not term.is_negated for term in untimed)
-    return Dynamics(_levels(text, untimed), turns, _is_steady(untimed), is_under_speech), spans
+    levels = _levels(text, untimed)
+    edge = re.search(_EDGE, _before(text, untimed[0].start)) if untimed else None
+    if edge and len(levels) == 1 and not turns:  # "ends big" says nothing of the start
+        levels = (*levels, MIDDLE) if edge[1] else (MIDDLE, *levels)
+    return Dynamics(levels, turns, _is_steady(untimed), is_under_speech), spans
 
 
 def read_unwanted(text: str) -> tuple[Dynamics, list[tuple[int, int]]]:
@@ -145,7 +155,8 @@ def _candidates(text: str) -> Iterator[_Term]:
                 yield _Term(*found.span(), level, 0)
     for pattern, (own, step) in _TIMED.items():
         for found in matches(pattern):
-            yield _Term(*found.span(), own, step, needs_time=True)
+            is_at_an_edge = not step and re.search(_EDGE, _before(text, found.start()))
+            yield _Term(*found.span(), own, step, needs_time=not is_at_an_edge)
 
 
 def _is_of_the_music(text: str, found: re.Match[str]) -> bool:

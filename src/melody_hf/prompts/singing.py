@@ -18,9 +18,12 @@ _VOICE = (
     r"|(?:mezzo|soprano|contralto|baritone|tenor|countertenor)s?(?! (?:\w+ )?"
     r"(?:sax|horn|guitar|uk[ue]|recorder|trombone|banjo|drum|clarinet|viol|range))"
     r"|belt(?:s|ing|ed)? (?:out|the|a)|spit(?:s|ting)? (?:\w+ )?(?:bars|rhymes|verses?)"
+    r"|(?<!space )(?<!soap )opera|vocoder|toasting|narrated|voiced by|(?:death|with) growls"
+    r"|(?:backing|doo wop) harmonies|(?:fe)?male (?:lead|fronted|duet)"
+    rf"|duet (?:between|for|of) (?:an? |two )?{_PERSON}"
     r"|(?:song|verses?|chorus|ballad) (?:about|that (?:says|goes))"
     rf"|{_PERSON} (?:(?:is|are|\w+ly) )?(?:belt|hum|humm|rap|wail|scream|shout|growl|whisper|recit"
-    r"|serenad|harmoni[sz])(?:e?s|e|ing)?"
+    r"|talk|speak|serenad|harmoni[sz])(?:e?s|e|ing)?"
 )
 # The voice is the user's to add, or is not a person's.
 _ELSEWHERE = (
@@ -28,11 +31,14 @@ _ELSEWHERE = (
     r"|wordless|synth|(?:will|to) add) (?:(?:a|an|the|my|our|your) )?(?:(?!with|and)\w+ )?$"
     r"|\b(?:birds?|whales?|crickets?|melody|line|fugue in \w+) (?:that |is |are )?$"
 )
-_OTHER_SENSE = r" (?:leading|like(?! a)|songwriter|bowls?|saw|tones?|quality|birds?)\b"
+_OTHER_SENSE = r" (?:leading|fugue|like(?! a)|songwriter|bowls?|saw|tones?|quality|birds?)\b"
+_LYRICS = r"(?i)\[(?:verse|chorus)[ \d]*\](?:\W+\w+){3}"  # as other generators take them
 _VOICE_OVER = r"\bvoice overs?\b(?! (?:a|an|the|some)\b)"
 
 
 def asks_for_singing(text: str) -> bool:
+    if re.search(_LYRICS, text):
+        return True
     plain = re.sub(_VOICE_OVER, "voiceover", spaced(text))
     has_no_voice = False
     for found in re.finditer(rf"\b(?:{_VOICE})\b", plain):
@@ -51,7 +57,8 @@ def _follows_voice(before: str) -> bool:
 def _is_no_wish(before: str, word: str, after: str) -> bool:
     if re.search(_ELSEWHERE, before[-80:]) or re.match(_OTHER_SENSE, after):
         return True
-    if re.search(r"\b(?:to|can|could) $", before) and re.match(r" (?:over|along|on|to)\b", after):
+    is_of_the_user = re.search(r"\b(?:to|can|could) $", before)
+    if is_of_the_user and re.match(r"\w+ (?:over|along|on|to)\b", word + after):
         return True
     return word in ("sing", "sings", "singing", "voice") and _is_of_an_instrument(before, after)
 
