@@ -166,7 +166,14 @@ def test_info_shows_what_made_a_file(expected):
 )
 def test_like_makes_the_same_piece(expected, name, flags):
     command(f"generate --like recordings/{name} {flags} -o again.wav")
-    assert recipe_of("again.wav") == expected["recordings"][name]
+    recipe = recipe_of("again.wav")
+    for section in recipe["plan"]["sections"] if recipe["plan"] else ():
+        section[-1] = {part: [] for part in section[-1]}  # that release's plans named nobody
+    assert recipe == expected["recordings"][name]
+    if name != "lora.ogg":  # its harp, which the model lacks, now gets the nearest instrument
+        files = f"recordings/{name}", "again.wav"
+        old, new = (json.loads(command(f"info --json {file}"))["band"] for file in files)
+        assert old.items() <= new.items() if old else not new
     (before, rate), (again, new_rate) = map(soundfile.read, (f"recordings/{name}", "again.wav"))
     assert new_rate == rate
     assert len(again) == pytest.approx(len(before), abs=0.2 * rate * name.endswith(".mp3"))
