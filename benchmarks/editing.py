@@ -1,4 +1,4 @@
-"""Do extensions fit their recordings? Are loops seamless, hits on time and layers in step?
+"""Do extensions fit their recordings? Are loops seamless and layers in step? Do hits land and lift?
 
     python benchmarks/editing.py --music FOLDER... --embedder yamnet.onnx [--only loops hits]
 
@@ -20,6 +20,7 @@ from scipy.signal import find_peaks, welch
 from melody_hf import MeLoDyPipeline
 from melody_hf.analysis.beats import estimate_beat
 from melody_hf.audio.channels import to_mono
+from melody_hf.audio.mastering import loudness_of
 from melody_hf.audio.read import Audio, load_audio
 from melody_hf.audio.resample import resample
 from melody_hf.audio.spectra import log_mel
@@ -27,6 +28,11 @@ from melody_hf.evaluation.embedders import load_embedder
 from melody_hf.evaluation.musicality import scale_shares
 
 PROMPTS = ("funk", "deep house", "boss fight, rock", "uplifting pop", "reggae", "synthwave")
+LIFT_PROMPTS = (
+    *PROMPTS,
+    *("epic orchestral trailer", "gentle piano", "lo-fi hip hop", "bluegrass", "ambient"),
+    *("string quartet", "swing jazz", "bossa nova", "trap", "acoustic guitar ballad"),
+)
 START, CUT, END = 20, 40, 50  # a recording is given from START to CUT, in seconds
 OCTAVES = 62.5 * 2.0 ** np.arange(9)
 ONSET_STEP = 0.005  # seconds
@@ -158,6 +164,29 @@ def hits(pipe: MeLoDyPipeline, args: argparse.Namespace) -> None:
     report("Other times within 40 ms of an onset", f"{np.mean(np.array(by_chance) <= 0.04):.2f}")
 
 
+def level(audio: np.ndarray, start: float, end: float) -> tuple[float, float]:
+    """The loudness in LUFS, and the mean level of the mel bands in dB, which rises as they fill."""
+    excerpt = audio[:, round(start * RATE) : round(end * RATE)]
+    fullness = log_mel(torch.from_numpy(excerpt[0]), RATE).mean() * 20 / np.log(10)
+    return loudness_of(excerpt, RATE), float(fullness)
+
+
+def lifts(pipe: MeLoDyPipeline, args: argparse.Namespace) -> None:
+    """The 3 s after a hit against those before it, and the same seconds of a take with no hit."""
+    changes = defaultdict(list)
+    for seed, prompt in enumerate(LIFT_PROMPTS[: args.limit]):
+        for name, times in (("With a hit", [6.0]), ("With none", None)):
+            audio = pipe(prompt, 10, hits=times, sample_rate=RATE, generator=seeded(seed)).audios[0]
+            changes[name].append(np.subtract(level(audio, 6, 9), level(audio, 3, 6)))
+    for name, rows in changes.items():
+        louder, fuller = np.transpose(rows)
+        counts = np.sum(louder >= 1), np.sum(fuller >= 1), np.sum(np.maximum(louder, fuller) >= 1)
+        report(
+            f"{name}: 1 dB louder, fuller, either", "{}, {}, {} of {}".format(*counts, len(rows))
+        )
+        report(f"{name}: the medians", f"{np.median(louder):.1f} and {np.median(fuller):.1f} dB")
+
+
 def layers(pipe: MeLoDyPipeline, args: argparse.Namespace) -> None:
     shifts = np.arange(-10, 11)  # up to less than half a sixteenth note
     lags, bass_shares = [], defaultdict(list)
@@ -177,7 +206,7 @@ def layers(pipe: MeLoDyPipeline, args: argparse.Namespace) -> None:
         report(f"Share of the energy under 300 Hz: {part}", f"{np.median(shares):.2f}")
 
 
-MEASURES = {measure.__name__: measure for measure in (recordings, loops, hits, layers)}
+MEASURES = {measure.__name__: measure for measure in (recordings, loops, hits, lifts, layers)}
 
 
 def main() -> None:
