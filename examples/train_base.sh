@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# The recipe of melody-base: bash examples/train_base.sh [FOLDER [SHARE [STEP...]]]
+# The recipe of melody-base: bash examples/train_base.sh [FOLDER [SHARE [STAGE...]]]
 # Run it again to go on after an interruption. SHARE scales the corpora and every stage's steps: 0.002
-# tries it out. With STEPs named, only those run, so that each core can take its own.
+# tries it out. With STAGEs named, only those run, so that each core can take its own.
 # Needs the train extra, a C++ compiler, and what docs/corpus.md lists.
 set -euo pipefail
 examples=$(dirname "$0")
@@ -13,28 +13,25 @@ mkdir -p "$out/done"
 export MALLOC_MMAP_THRESHOLD_=2000000000 MALLOC_TRIM_THRESHOLD_=4000000000
 
 scaled() { python -c 'import sys; print(float(sys.argv[1]) * float(sys.argv[2]))' "$1" "$share"; }
-is_due() { [[ ! -e $out/done/$1 && ($chosen == "  " || $chosen == *" $1 "*) ]]; }
-corpus() { # name, hours, flags
-  is_due "$1" || return 0
+corpus() { # name, hours, flags; it is made when a stage first needs it
+  [[ ! -e $out/done/$1 ]] || return 0
   melody-hf sources -o "$out/sources"
   melody-hf corpus -o "$out/$1" --hours "$(scaled "$2")" --sources "$out/sources" "${@:3}"
-  [[ ${*:3} == *--no-audio* ]] || melody-hf prepare "$out/$1" -o "$out/$1-prepared"
   touch "$out/done/$1"
 }
-train() { # stage, steps, data, flags
-  is_due "$1" || return 0
+train() { # stage, steps, corpus, flags
+  [[ ! -e $out/done/$1 && ($chosen == "  " || $chosen == *" $1 "*) ]] || return 0
+  "$3"
   steps=$(scaled "$2")
   python "$examples/train_$1.py" --preset base --output_dir "$out/pipeline" --train_data_dir "$out/$3" \
     --max_train_steps "${steps%.*}" --lr_scheduler linear --resume_from_checkpoint latest "${@:4}"
   touch "$out/done/$1"
 }
 
-# What the LM and DPD read. Short excerpts give these stages many sounds in few hours.
-corpus excerpts 40 --excerpt 12
-train vae 9000 excerpts-prepared --compile
-train semantic 1500 excerpts-prepared
-train mulan 2500 excerpts-prepared --compile
+excerpts() { corpus excerpts 40 --excerpt 12; } # many sounds in few hours
+scores() { corpus scores 200 --no-audio --seed 1; }
 
-# What writes the notes.
-corpus scores 200 --no-audio --seed 1
+train vae 9000 excerpts --compile
+train semantic 1500 excerpts
+train mulan 2500 excerpts --compile
 train arranger 3000 scores

@@ -87,7 +87,7 @@ SMALL: Preset = {
 BASE: Preset = SMALL | {
     "vae": SMALL["vae"] | {"phase_rounds": 2},
     "lm": SMALL["lm"] | {"note_tracks": True},
-    "dpd": SMALL["dpd"] | {"note_tracks": True},
+    "dpd": SMALL["dpd"] | {"note_tracks": True, "timbre_reference": True},
     "arranger": {},
 }
 

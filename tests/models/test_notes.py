@@ -8,8 +8,8 @@ import torch
 from tiny_models import INSTRUMENTS, scored_tiny
 
 from melody_hf.models.clock import clock_features
-from melody_hf.models.conditions import Conditions
-from melody_hf.models.notes import NoteEncoder, joined_notes, piano_roll
+from melody_hf.models.conditions import Conditions, joined_rows
+from melody_hf.models.notes import NoteEncoder, piano_roll
 from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.music.note_tracks import END, INSTRUMENT, KEY, KEYS, START, UNNAMED
 from melody_hf.music.plan import PARTS, Plan, Section
@@ -109,7 +109,7 @@ def test_each_instrument_and_part_sounds_different(encoder):
     players = [("flute", "lead"), ("piano", "lead"), ("flute", "bass"), ("oboe", "lead")]
     windows = [window(played(Staff(*player, [(1, 1, 60, 90)]))) for player in players]
     notes, known = zip(*windows, strict=True)
-    assert len(encoder(joined_notes(notes), torch.cat(known))[:, 30].unique(dim=0)) == 4
+    assert len(encoder(joined_rows("notes", notes), torch.cat(known))[:, 30].unique(dim=0)) == 4
     assert notes[-1][0, 0, INSTRUMENT] == UNNAMED
 
 

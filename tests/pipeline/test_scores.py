@@ -46,7 +46,8 @@ def notes_read(embed):
     ],
 )
 def test_a_saved_score_or_plan_plays_the_same_take(arranging, seeded, tmp_path, prompt, options):
-    take = arranging(prompt, band=BAND, bpm=131, generator=seeded(), **options)
+    metre = {"bpm": 131, "time_signature": "4/4"}
+    take = arranging(prompt, band=BAND, generator=seeded(), **metre, **options)
     [score], [path] = take.scores, take.save(tmp_path / "take.flac")
     assert score.plan == take.plans[0] and take.recipes[0]["band"] == scoring.band_of(score)
     ends = [note.start + note.length for staff in score.staves for note in staff.notes]
@@ -233,4 +234,11 @@ def test_components_that_disagree_about_notes_are_refused(arranging, planned):
     arranger = copy.deepcopy(arranging.arranger)
     arranger.config.text_size = 384
     with pytest.raises(ValueError, match="text encoder of width 384"):
+        MeLoDyPipeline(**arranging.components | {"arranger": arranger})("funk")
+
+
+def test_an_arranger_that_read_another_text_encoder_is_refused(arranging):
+    arranger = copy.deepcopy(arranging.arranger)
+    arranger.config.trained_with = {"mulan": "another"}
+    with pytest.raises(ValueError, match="arranger was trained with another mulan"):
         MeLoDyPipeline(**arranging.components | {"arranger": arranger})("funk")

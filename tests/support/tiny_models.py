@@ -49,10 +49,11 @@ def planned_tiny(seed=0, note_tracks=False):
     planned["note_tracks"] = note_tracks
     sizes = {"style_size": 8, "text_size": 16, "instruments": INSTRUMENTS}
     tokenizer = TINY["semantic_tokenizer"] | {"front_end": "registers", "num_streams": 4}
+    dpd = TINY["dpd"] | planned | {"token_attention": False}
     pipe.register_modules(
         semantic_tokenizer=SemanticTokenizer(SemanticTokenizerConfig(**tokenizer)).eval(),
         lm=shake(SemanticLM(SemanticLMConfig(**TINY["lm"] | planned))),
-        dpd=shake(DualPathDiffusionModel(**TINY["dpd"] | planned, token_attention=False)),
+        dpd=shake(DualPathDiffusionModel(**dpd, timbre_reference=note_tracks)),
         widener=shake(Widener(**TINY["widener"])),
         planner=shake(Planner(PlannerConfig(**TINY["planner"] | sizes))),
     )

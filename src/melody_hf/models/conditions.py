@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from melody_hf.models.mulan import MuLanTokens
-from melody_hf.models.notes import joined_notes
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Conditions:
     tracks: Tensor | None = None  # (B, T, TRACKS_SIZE): the plan; see `music/tracks.py`
     notes: Tensor | None = None  # (B, notes, NOTE_SIZE): the score; see `music/note_tracks.py`
     known_parts: Tensor | None = None  # (B, T, parts): where `notes` has all that a part plays
+    timbre: Tensor | None = None  # (B, frames, D): normalised latents whose sound DPD keeps
     as_student: Tensor | None = None  # (B,): a distilled DPD takes one of its long steps
 
     @classmethod
@@ -62,5 +63,8 @@ class Conditions:
 
 
 def joined_rows(name: str, batches: Sequence[Tensor]) -> Tensor:
-    """Batches of the field `name` as one. Windows differ in the number of their notes."""
-    return joined_notes(batches) if name.endswith("notes") else torch.cat(list(batches))
+    """Batches of the field `name` as one. Notes and a timbre's frames are padded with zeros."""
+    if name.endswith(("notes", "timbre")):
+        longest = max(batch.shape[1] for batch in batches)
+        batches = [F.pad(batch, (0, 0, 0, longest - batch.shape[1])) for batch in batches]
+    return torch.cat(list(batches))

@@ -121,9 +121,3 @@ def _unflat_index(flat: Tensor) -> list[Tensor]:
         indices.append(flat % size)
         flat = flat // size
     return [flat, *reversed(indices)]
-
-
-def joined_notes(tables: Sequence[Tensor]) -> Tensor:
-    """Batches (B, notes, NOTE_SIZE) as one, padded to the longest."""
-    longest = max(table.shape[1] for table in tables)
-    return torch.cat([F.pad(table, (0, 0, 0, longest - table.shape[1])) for table in tables])

@@ -19,7 +19,7 @@ def check_fit(components: Mapping[str, Any], advice: str = "") -> None:
             f"DPD is trained on angles, which {type(scheduler).__name__} does not use. "
             'Set pipe.scheduler = melody_hf.AngleScheduler("linear" or "uniform", solver_order).'
         )
-    names = ("vae", "semantic_tokenizer", "mulan", "lm", "dpd", "planner")
+    names = ("vae", "semantic_tokenizer", "mulan", "lm", "dpd", "planner", "arranger")
     configs = {name: components[name].config for name in names if components.get(name) is not None}
     if outdated := outdated_component(configs):
         user, source = outdated

@@ -187,7 +187,7 @@ def _sample(
     if noise is not None:
         noise = noise.cpu()[[piece.row.index for piece in pieces]].to(models.device, torch.float32)
     passages = Sampler(session).generate(batch, count, noise=noise)
-    return with_timbres(passages, [row.timbre for row in batch], 0.0)
+    return with_timbres(models, passages, [row.timbre for row in batch], 0.0)
 
 
 def _result(piece: PlannedPiece, audio: np.ndarray, rate: int, new_music: Audio | None) -> Result:

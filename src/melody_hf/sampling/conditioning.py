@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from melody_hf.models.clock import clock_at
-from melody_hf.models.conditions import Conditions
+from melody_hf.models.conditions import Conditions, joined_rows
 from melody_hf.models.mulan import MuLanTokens
-from melody_hf.models.notes import joined_notes
 from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.music.tracks import foreground
 from melody_hf.prompts.embeddings import Cue
@@ -64,10 +63,19 @@ def window_conditions(
         clock=torch.stack(clocks).to(device),
         tracks=torch.stack(tracks).to(device) if batch[0].plans else None,
     )
+    if getattr(config, "timbre_reference", False):  # DPD's alone
+        timbres = _timbres(batch, config.latent_channels).repeat(1 + guided, 1, 1)
+        conditions = replace(conditions, timbre=timbres.to(device))
     if not (config.note_tracks and batch[0].plans):
         return conditions
     notes, known_parts = _notes(batch, start, count, config.instruments or (), guided)
     return replace(conditions, notes=notes.to(device), known_parts=known_parts.to(device))
+
+
+def _timbres(batch: Sequence[Conditioning], channels: int) -> Tensor:
+    none = torch.zeros(1, channels)
+    rows = [row.timbre.latents.T if row.timbre else none for row in batch]
+    return joined_rows("timbre", [row[None] for row in rows])
 
 
 def _notes(
@@ -82,7 +90,7 @@ def _notes(
     if guided:
         rows += [(notes[:0], torch.zeros_like(known)) for notes, known in rows]
     tables, known_parts = zip(*rows, strict=True)
-    return joined_notes([table[None] for table in tables]), torch.stack(known_parts)
+    return joined_rows("notes", [table[None] for table in tables]), torch.stack(known_parts)
 
 
 def _row(

@@ -79,7 +79,7 @@ def fill_gap(
     form, before, after = context.format, context.before, context.after
     sampler = Sampler(session, gap.first, before.passage if before else None)
     passages = sampler.generate(batch, gap.tokens, after.passage if after else None)
-    passages = with_timbres(passages, [row.timbre for row in batch], gap.first)
+    passages = with_timbres(session.models, passages, [row.timbre for row in batch], gap.first)
     joined = before if context.adjoins else None
     new = decode_passages(session, passages, gap.tokens * form.codec.token_length, joined, after)
 

@@ -96,7 +96,7 @@ def pipeline_files(folder: Path) -> dict[str, Path]:
 def outdated_component(configs: Mapping[str, Any]) -> tuple[str, str] | None:
     """A model that was trained on the tokens or latents of other weights, and their component."""
     fields = {name: c if isinstance(c, Mapping) else vars(c) for name, c in configs.items()}
-    for user in ("lm", "dpd", "planner"):
+    for user in ("lm", "dpd", "planner", "arranger"):
         for source, expected in (fields.get(user, {}).get("trained_with") or {}).items():
             if fields[source].get("weights_id") != expected:
                 return user, source

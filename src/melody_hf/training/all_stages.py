@@ -37,6 +37,7 @@ SHARES = {
 }
 # An optional component comes with an LM that has this field of its config.
 NEEDS = {PlannerStage: "plan_tracks", WidenerStage: "plan_tracks", ArrangerStage: "note_tracks"}
+WRITERS = {"planner", "arranger"}  # a new MuLan would outdate these, and they may not be trained
 STEPPING = 0.8  # of a stage's time; the rest is for its caches, codebooks and saving
 PROGRESS, PROGRESS_VERSION = "stages-done.json", 2  # version 1 lacks "data" and "start"
 WORK = ".unfinished"  # the pipeline and its checkpoints, until every stage is done
@@ -98,8 +99,7 @@ def default_start(output: Path) -> str:
 def _train_stage(stage: type[Stage], flags: list[str], output: Path) -> None:
     if stage in NEEDS and not read_json(output / WORK / "lm/config.json").get(NEEDS[stage]):
         return
-    if stage is MuLanStage and "planner" in stored_components(read_index(output / WORK)):
-        # A new MuLan would outdate a planner that may not be trained.
+    if stage is MuLanStage and WRITERS & {*stored_components(read_index(output / WORK))}:
         flags = [*flags, "--text_only"]
     args = build_parser(stage).parse_args(flags)
     args.logs = output / "logs"

@@ -54,7 +54,8 @@ def draw_bar_count(bpm: float, signature: TimeSignature, rng: random.Random) -> 
 def in_sections(bars: int) -> list[tuple[str | None, int]]:
     """Of equal length but for the last, since the true form is not known."""
     count = max(1, round(bars / SECTION_BARS))
-    return [(None, SECTION_BARS)] * (count - 1) + [(None, bars - SECTION_BARS * (count - 1))]
+    lengths = [SECTION_BARS] * (count - 1) + [bars - SECTION_BARS * (count - 1)]
+    return [(None, length) for length in lengths]
 
 
 def play_passage(blank: Piece, passage: Passage, rng: random.Random) -> Piece | None:

@@ -46,7 +46,9 @@ def arrange_score(blank: Piece, library: Library, rng: random.Random) -> Piece |
     else:
         read = _hymn_passage if path.suffix == ".abc" else _score_passage
         passage = read(path, rng.choice(casting["bands"]), casting.get("octave", 0), rng)
-    return passage and play_passage(dataclasses.replace(blank, sources=[source]), passage, rng)
+    if passage is None:
+        return None
+    return play_passage(dataclasses.replace(blank, sources=[source]), passage, rng)
 
 
 def _score_passage(path: Path, band: Band, octave: int, rng: random.Random) -> Passage | None:

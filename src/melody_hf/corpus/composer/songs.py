@@ -51,7 +51,8 @@ def _read_billboard(path: Path) -> Iterator[Song]:
     """Without the sections that have an odd bar or a pause, and all after a change of metre."""
     text = path.read_text(encoding="utf-8")
     metre, text = re.split(r"# metre: *(\S+)", text)[1:3]
-    tonic, sections, tempos = 0, [], []
+    tonic, tempos = 0, []
+    sections: list[tuple[str, list[tuple[Chord, ...]]]] = []
     lines = [line.partition("\t")[::2] for line in text.splitlines() if line.strip()]
     for (time, line), (next_time, _) in itertools.pairwise(lines):
         if time.startswith("# tonic:"):

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from melody_hf.models.arranger.strains import Strain, is_compound
 from melody_hf.music.plan import ENDINGS, PARTS, SECTION_NAMES, Section
@@ -52,7 +53,7 @@ def context_of(
     plan = strain.plan
     band = {name for s in plan.sections for names in (s.parts or {}).values() for name in names}
     names = [*known, *[None] * (MAX_INSTRUMENTS - len(known))]
-    facts = [
+    facts: list[ArrayLike] = [
         [name == chair.instrument for name in names],
         [name in band for name in names],
         [part == chair.part for part in PARTS],

@@ -42,6 +42,7 @@ def notate(notes: np.ndarray, strain: Strain, chair: Chair, swing: Swing) -> Sen
     manner |= {"swing": swing, "strums": _is_strummed(notes, is_new)}
     rows = zip(ticks.tolist(), notes[:, 1].tolist(), notes[:, 2].tolist(), accents, strict=True)
     groups = [list(group) for _, group in itertools.groupby(rows, lambda row: row[0])]
+    choices: list[tuple[dict[str, Any], list[Stroke]]]
     if INSTRUMENTS[chair.instrument].is_kit:
         choices = [({}, [_drum_stroke(group) for group in groups])]
     else:
@@ -134,9 +135,9 @@ def _words(strokes: list[Stroke], strain: Strain) -> Iterator[Word]:
     beats = strain.bar_ticks // TICKS
     bars: list[list[list[Stroke]]] = [[[] for _ in range(beats)] for _ in range(strain.bars)]
     for stroke in strokes:
-        bar, onset = divmod(stroke.onset, strain.bar_ticks)
+        number, onset = divmod(stroke.onset, strain.bar_ticks)
         if stroke.notes:
-            bars[bar][onset // TICKS].append(stroke._replace(onset=onset))
+            bars[number][onset // TICKS].append(stroke._replace(onset=onset))
     spelled: list[Stroke] = []
     sources: list[int] = []  # the bars that are not a plain repeat
     for number, bar in enumerate(bars):

@@ -102,7 +102,8 @@ def _within(pitch: int, low: int, high: int) -> int:
 
 def _played(written: list[Written], strain: Strain, manner: Mapping[str, Any]) -> np.ndarray:
     """With the swing, the strum and the dynamics. A key is let go before it is struck again."""
-    rows, struck_next = [], {}
+    rows = []
+    struck_next: dict[int, float] = {}
     gap = STRUM_GAP if manner.get("strums") else 0.0
     for onset, end, pitch, accent, place in reversed(written):
         start, stop = (swung(tick / TICKS, *manner["swing"]) for tick in (onset, end))

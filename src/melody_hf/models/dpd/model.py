@@ -25,6 +25,7 @@ from melody_hf.models.dpd.segments import (
     sandglass_stride,
     segment,
 )
+from melody_hf.models.dpd.timbre import TimbreEncoder
 from melody_hf.models.notes import NoteEncoder
 from melody_hf.models.tokens import table_rows
 from melody_hf.models.tracks import TrackEncoder
@@ -93,6 +94,7 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         # Of a distilled model: the `num_inference_steps` and `guidance_scale` that it has learned.
         student: dict[str, float] | None = None,
         note_tracks: bool = False,  # play a score's notes; needs `plan_tracks`
+        timbre_reference: bool = False,  # keep the sound of a reference, or of what is edited
     ) -> None:
         super().__init__()
         if segment_size % 2 or hidden_size % (2 * num_heads):
@@ -122,6 +124,7 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         self.output_projection = nn.Linear(size, latent_channels, bias=False)
         self.track_encoder = TrackEncoder(size) if plan_tracks else None
         self.note_encoder = NoteEncoder(size) if note_tracks else None
+        self.timbre_encoder = TimbreEncoder(latent_channels, size) if timbre_reference else None
         self.student_mark = nn.Parameter(torch.zeros(size)) if student else None
 
     @apply_forward_hook
@@ -139,6 +142,9 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
             timbre = self.style_mlp(style.to(self.dtype) * self.config.style_size**0.5)[:, None]
             frames = frames + timbre
             pooled = pooled + timbre
+        if self.timbre_encoder is not None and conditions.timbre is not None:
+            timbre = self.timbre_encoder(conditions.timbre)
+            frames, pooled = frames + timbre, pooled + timbre
         if self.track_encoder is not None and conditions.tracks is not None:
             planned = self.track_encoder(conditions.tracks)
             frames = frames + planned.repeat_interleave(self.config.frames_per_token, 1)

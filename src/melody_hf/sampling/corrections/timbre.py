@@ -20,6 +20,7 @@ from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.music.plan import PARTS
 from melody_hf.music.tracks import COLUMNS
 from melody_hf.sampling.corrections.texture import NEAR_THE_END
+from melody_hf.sampling.session import Models
 from melody_hf.sampling.windows import Passage
 
 STRENGTH = 0.75  # at 1 the likeness is greater, but the new notes blur far more
@@ -45,13 +46,13 @@ class Timbre(NamedTuple):
 
 
 def with_timbres(
-    passages: Iterable[Passage], timbres: Sequence[Timbre | None], start: float
+    models: Models, passages: Iterable[Passage], timbres: Sequence[Timbre | None], start: float
 ) -> Iterator[Passage]:
     """Passages from the second `start` on. DPD never sees the change: it follows its own sound."""
     transfers = {
         row: (timbre.plans, TimbreTransfer(timbre.latents, timbre.parts))
         for row, timbre in enumerate(timbres)
-        if timbre
+        if timbre and not models.dpd.config.timbre_reference  # or else DPD has kept it
     }
     for passage in passages:
         latents = passage.latents.clone()

@@ -19,6 +19,7 @@ from melody_hf.training.windows import Windows, added_tracks, embed_centres, mas
 
 CHUNKS = 4
 SHORT_CROPS = 3
+TIMBRE_SHARE, TIMBRE_TOKENS = 0.4, (25, 200)  # of the windows; the least and the most of one
 MINI_WINDOWS = {"text_share": 0.6, "whole_every": 4}
 SMALL_WINDOWS = MINI_WINDOWS | {"corruption": 0.04}
 # Four independent angles almost never give what sampling meets, so these are mixed in.
@@ -174,7 +175,21 @@ class DiffusionStage(Stage):
         if share := self.options["corruption"]:
             share *= draw.rng.random()
             window["tokens"] = self.windows.corrupted(draw, window["tokens"], share)
+        if self.dpd.config.timbre_reference:
+            window["timbre"] = self._timbre(draw)
         return window | {"latents": latents, "angles": angles, "noise": draw.normal(*latents.shape)}
+
+    def _timbre(self, draw: Draw) -> Tensor:
+        """(1, frames, D), from this clip or the next or last of its recording; or else zeros."""
+        if not draw.chance(TIMBRE_SHARE):
+            return torch.zeros(1, 1, self.dpd.config.latent_channels)
+        clip = int(np.clip(draw.clip + draw.rng.choice((-1, 1)), 0, len(self.data) - 1))
+        is_same = self.data.recording(clip) == self.data.recording(draw.clip)
+        stored = self.latents[clip if is_same else draw.clip]
+        count = int(draw.rng.integers(*TIMBRE_TOKENS)) * self.dpd.config.frames_per_token
+        start = draw.start(len(stored), count)
+        means = stored[start : start + count, : self.dpd.config.latent_channels]
+        return self.pipe.vae.normalize(torch.from_numpy(means).float().T[None]).mT
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         scheduler, angles, noise = self.pipe.scheduler, batch["angles"], batch["noise"]

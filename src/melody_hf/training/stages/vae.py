@@ -67,7 +67,8 @@ def spectral_losses(real: Tensor, fake: Tensor, bass_emphasis: float = 0.0) -> d
 
 def waveform_mel_loss(real: Tensor, fake: Tensor) -> Tensor:
     """Between samples (B, N), under a window so short that a smeared attack shows."""
-    return F.l1_loss(*(log_mel(audio, SAMPLE_RATE, *SHORT_MELS) for audio in (real, fake)))
+    wanted, made = (log_mel(audio, SAMPLE_RATE, *SHORT_MELS) for audio in (real, fake))
+    return F.l1_loss(made, wanted)
 
 
 class AutoencoderStage(Stage):
