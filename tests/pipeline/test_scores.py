@@ -41,13 +41,12 @@ def notes_read(embed):
     ("prompt", "options"),
     [
         ("funk", {"audio_duration": 2.37, "ending": "final"}),
-        ("funk", {"bars": 1, "loop": True}),
+        ("funk", {"bars": 1, "loop": True, "time_signature": "4/4"}),
         (Timeline({0: "funk", 1.1: "jazz"}), {"audio_duration": 2.5, "time_signature": "2/4"}),
     ],
 )
 def test_a_saved_score_or_plan_plays_the_same_take(arranging, seeded, tmp_path, prompt, options):
-    metre = {"bpm": 131, "time_signature": "4/4"}
-    take = arranging(prompt, band=BAND, generator=seeded(), **metre, **options)
+    take = arranging(prompt, band=BAND, bpm=131, generator=seeded(), **options)
     [score], [path] = take.scores, take.save(tmp_path / "take.flac")
     assert score.plan == take.plans[0] and take.recipes[0]["band"] == scoring.band_of(score)
     ends = [note.start + note.length for staff in score.staves for note in staff.notes]
