@@ -57,11 +57,11 @@ def estimate_beat(
     if len(mono) < _MIN_SECONDS * rate or level < SILENCE:
         return None
     samples = resample(mono, rate, _RATE) / level
-    flux = _rise(np.log1p(_bands(samples, _FFT, _HOP, _BAND_EDGES)), frames=2)
-    notes = _bands(resample(samples, _RATE, _NOTE_RATE), _NOTE_FFT, _NOTE_HOP, _NOTE_EDGES)
+    flux = rise(np.log1p(band_levels(samples, _FFT, _HOP, _BAND_EDGES)), frames=2)
+    notes = band_levels(resample(samples, _RATE, _NOTE_RATE), _NOTE_FFT, _NOTE_HOP, _NOTE_EDGES)
     onsets = _peaks(flux.mean(axis=1))
     if bpm is None:
-        new_notes = _rise(np.log1p(notes / 5), frames=3).mean(axis=1)
+        new_notes = rise(np.log1p(notes / 5), frames=3).mean(axis=1)
         places = np.arange(len(flux)) * _NOTE_FPS / _FPS
         rhythm = onsets + _peaks(np.interp(places, np.arange(len(notes)), new_notes))
         rough, pulse = _rough_tempo(rhythm)
@@ -74,7 +74,7 @@ def estimate_beat(
     return Beat(float(bpm), metre, float((halves[downbeat] + _ONSET_LEAD) % (metre * 60 / bpm)))
 
 
-def _bands(samples: np.ndarray, size: int, hop: int, edges: np.ndarray) -> np.ndarray:
+def band_levels(samples: np.ndarray, size: int, hop: int, edges: np.ndarray) -> np.ndarray:
     """(frames, bands): magnitudes between the bins `edges`. Frame i is centred on i * hop."""
     frames = sliding_window_view(np.pad(samples, size // 2, mode="reflect"), size)[::hop]
     window, bins = np.hanning(size).astype(np.float32), np.arange(size // 2 + 1)[:, None]
@@ -85,7 +85,7 @@ def _bands(samples: np.ndarray, size: int, hop: int, edges: np.ndarray) -> np.nd
     return np.sqrt(np.concatenate(powers))
 
 
-def _rise(levels: np.ndarray, frames: int) -> np.ndarray:
+def rise(levels: np.ndarray, frames: int) -> np.ndarray:
     return np.pad(np.maximum(levels[frames:] - levels[:-frames], 0), ((frames - 1, 1), (0, 0)))
 
 

@@ -11,6 +11,7 @@ from melody_hf.audio.decode import AudioFile, check_finite, check_sample_rate, f
 from melody_hf.audio.markup import Markup, within
 from melody_hf.files import PathLike
 
+MAX_INPUT_SECONDS = 7200
 MAX_SAMPLES = 2**31  # over all channels: 8 GB in memory
 _MAX_CHANNELS = 8  # of an array: an axis longer than this is taken for time
 
@@ -40,7 +41,7 @@ class AudioDecoder(Protocol):
 AudioInput: TypeAlias = PathLike | Audio | tuple[int, Any] | Mapping[str, Any] | AudioDecoder
 
 
-def load_audio(source: AudioInput, max_seconds: float = 7200) -> Audio:
+def load_audio(source: AudioInput, max_seconds: float = MAX_INPUT_SECONDS) -> Audio:
     """Read a path, a `(sample_rate, array)` pair or a `datasets` audio row, as it is."""
     if isinstance(source, str | os.PathLike):
         return _from_file(AudioFile(source), max_seconds)
@@ -79,11 +80,11 @@ def split_inputs(sources: AudioInput | Sequence[AudioInput]) -> list[Any]:
 def _from_file(file: AudioFile, max_seconds: float) -> Audio:
     with file:
         max_seconds = min(max_seconds, MAX_SAMPLES // (file.sample_rate * file.channels))
-        _check_length(file.stated_seconds, max_seconds, file.name)
+        check_length(file.stated_seconds, max_seconds, file.name)
         blocks, length = [], 0
         for block in file.blocks():
             length += block.shape[1]
-            _check_length(length / file.sample_rate, max_seconds, file.name)
+            check_length(length / file.sample_rate, max_seconds, file.name)
             blocks.append(block)
         markup = within(file.read_markup(), length / file.sample_rate)
     return Audio(np.concatenate(blocks, axis=1), file.sample_rate, markup)
@@ -101,7 +102,7 @@ def _from_array(array: Any, rate: Any, max_seconds: float, channels_first: bool 
     if samples.size == 0:
         raise ValueError("The audio is empty: its array has no samples.")
     samples = samples if channels_first and samples.ndim == 2 else _channels_first(samples)
-    _check_length(samples.shape[1] / rate, max_seconds, "the audio")
+    check_length(samples.shape[1] / rate, max_seconds, "the audio")
     check_finite(samples, "the audio")
     return Audio(np.ascontiguousarray(samples), rate)
 
@@ -137,7 +138,7 @@ def _channels_first(samples: np.ndarray) -> np.ndarray:
     )
 
 
-def _check_length(seconds: float, max_seconds: float, name: str) -> None:
+def check_length(seconds: float, max_seconds: float, name: str) -> None:
     if seconds > max_seconds:
         raise ValueError(
             f"Cannot read {name}: it is longer than the limit of {max_seconds:g} s. Cut it shorter."

@@ -42,6 +42,15 @@ def check_output(path: PathLike, bits: int | None = None) -> None:
     check_writable(path)
 
 
+def warn_of_lost_loop(path: Path) -> None:
+    """For music with loop points that is written to `path`."""
+    if path.suffix.lower() == ".mp3":
+        warn(
+            "An MP3 has no loop points that players follow, and they leave a gap. "
+            "Use .ogg, .flac or .wav."
+        )
+
+
 def numbered(path: Path, count: int) -> list[Path]:
     """Where a batch goes: `name.wav` for one clip, else `name-0.wav`, `name-1.wav` and so on."""
     if count == 1:
@@ -96,7 +105,7 @@ def write_audio(
             "would clip. A .wav of floats keeps the level."
         )
     if kind in _BITS and bits is None:
-        bits = 16 if _fits_16_bits(samples) else 24
+        bits = 16 if fits_16_bits(samples) else 24
     with replacing(path) as draft:
         _write(draft, kind, bits, samples, rate, markup)
 
@@ -147,7 +156,7 @@ def _supported_rate(kind: str, rate: int) -> int:
     return min(max(rate, 8000), 192_000) if kind == "OGG" else rate
 
 
-def _fits_16_bits(samples: np.ndarray) -> bool:
+def fits_16_bits(samples: np.ndarray) -> bool:
     blocks = np.array_split(samples, 1 + samples.shape[1] // _BLOCK, axis=1)
     return not any((block * 2**15 % 1).any() for block in blocks)
 

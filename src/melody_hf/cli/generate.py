@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> None:
     if "sheet" in flags:
         from melody_hf.jobs.sheet import run_sheet
 
-        for paths, music in run_sheet(flags, lambda: _load(flags), _say):
+        for paths, music in run_sheet(flags, lambda: load(flags), _say):
             _report(paths, music)
     elif "stream" in flags:
         _stream(flags)
@@ -95,12 +95,12 @@ def _make(job: Job, review: Callable[[Music], None] = lambda _: None) -> None:
     from melody_hf.jobs.delivery import check_targets, deliver
 
     check_targets(job.flags)
-    music = play(_load(job.flags), job)
+    music = play(load(job.flags), job)
     review(music)
     _report(deliver(job.flags, music), music)
 
 
-def _load(flags: Flags) -> "MeLoDyPipeline":
+def load(flags: Flags) -> "MeLoDyPipeline":
     with _collector_paused():
         from melody_hf.cli.loading import load_pipeline
 
@@ -160,7 +160,7 @@ def _stream(flags: Flags) -> None:
             "-nodisp -`."
         )
     seconds = arguments.pop("audio_duration", None)
-    stream = _load(flags).stream(**arguments, generator=generator_of(flags.get("seed")))
+    stream = load(flags).stream(**arguments, generator=generator_of(flags.get("seed")))
     remaining = sys.maxsize if seconds is None else round(seconds * stream.sample_rate)
     try:
         sys.stdout.buffer.write(endless_wav_header(stream.sample_rate, stream.channels))

@@ -36,6 +36,7 @@ from melody_hf.pipeline.compatibility import (
     check_reads_notes,
     check_request_fits,
 )
+from melody_hf.pipeline.fits import fit_each
 from melody_hf.pipeline.formats import DEFAULT_RATE, Format, output_format
 from melody_hf.pipeline.given_score import with_changed_score
 from melody_hf.pipeline.layers import play_layers
@@ -299,6 +300,28 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         refuse(options, ARGUMENTS, "A variation keeps its input's notes")
         render = partial(edits.render_variations, strength=strength)
         return self._edit("vary", audio, prompt, options, edits.to_vary, render)
+
+    def fit(
+        self,
+        audio: Inputs,
+        seconds: float | None = None,
+        *,
+        loop: bool = False,
+        bridge: bool = True,
+        generator: torch.Generator | None = None,
+    ) -> MeLoDyPipelineOutput:
+        """The input, or each of a list, cut from its own bars to exactly `seconds`.
+
+        Args:
+            loop: Make a seamless loop, of about `seconds` if given.
+            bridge: Let the model replace the second before a join, where no clean one exists.
+            generator: For those bridges. Nothing else is random.
+        """
+
+        def inpainted(clip: Audio, region: checks.Region) -> Any:
+            return self.inpaint(clip, [region], generator=generator)[0][0]
+
+        return fit_each(split_inputs(audio), seconds, loop, inpainted if bridge else None)
 
     @runs_models
     @shows_options

@@ -15,14 +15,14 @@ import torch
 from diffusers.utils import BaseOutput
 
 from melody_hf.audio.markup import Markup
-from melody_hf.audio.write import check_output, numbered, write_audio
+from melody_hf.audio.write import check_output, numbered, warn_of_lost_loop, write_audio
 from melody_hf.files import PathLike, check_replaceable, note_written
+from melody_hf.fitting.report import Fit
 from melody_hf.music.keys import parse_key
 from melody_hf.music.metre import parse_time_signature
 from melody_hf.music.plan import Plan, sections_in_beats
 from melody_hf.music.score import Score, score_to_midi
 from melody_hf.music.score_tag import tag_of_midi
-from melody_hf.notices import warn
 
 NOTEBOOK_PLAYERS = 16
 _PROMPT_TAG = "melody_hf_prompt"  # repeats a title that is a prompt, to tell it from the user's own
@@ -49,6 +49,7 @@ class MeLoDyPipelineOutput(BaseOutput):
     recipes: list[dict[str, Any]] | None = None  # all that made each output
     sources: list[Markup] | None = None  # of edits: the input's tags, loop points and so on
     scores: list[Score | None] | None = None  # every note, if the checkpoint reads notes
+    fits: list[Fit] | None = None  # where `fit` cut each input
 
     def save(
         self,
@@ -77,11 +78,8 @@ class MeLoDyPipelineOutput(BaseOutput):
             if are_numbered:
                 check_replaceable(target)
         markups = [self._markup(index, recipe) for index in range(len(paths))]
-        if paths[0].suffix.lower() == ".mp3" and any(markup.loop for markup in markups):
-            warn(
-                "An MP3 has no loop points that players follow, and they leave a gap. "
-                "Use .ogg, .flac or .wav."
-            )
+        if any(markup.loop for markup in markups):
+            warn_of_lost_loop(paths[0])
         for index, target in enumerate(paths):
             write_audio(target, self._samples(index), self._rate(index), markups[index], bits)
             # The command line derives a layer's name too, and may then replace this file.
@@ -108,6 +106,8 @@ class MeLoDyPipelineOutput(BaseOutput):
         tags = _users_tags(source)
         if not has_recipe:
             return replace(markup, tags=tags)
+        if self.fits:  # which has no prompt or seed of its own
+            return markup
         if "title" not in tags:
             tags["title"] = tags[_PROMPT_TAG] = source.tags.get("title") or own(self.prompts) or ""
         facts = {"seed": own(self.seeds), "model": self.model}
