@@ -19,6 +19,6 @@ if __name__ == "__main__":
     args = parser.parse_args()
     pipe = MeLoDyPipeline.from_pretrained(args.pipeline, dtype=torch.float16)
     pipe.check_components()
-    if pipe.mulan.config.freeze_text_encoder:
+    if pipe.mulan.config.freeze_text_encoder and pipe.mulan.config.text_encoder_name:
         pipe.register_modules(text_encoder=None, tokenizer=None)
     pipe.save_pretrained(args.output)

@@ -41,5 +41,5 @@ def test_paper_components_agree_on_their_rates(paper):
 
 
 def test_an_unknown_preset_lists_the_known_ones():
-    with pytest.raises(ValueError, match="paper, base, small, mini, tiny"):
+    with pytest.raises(ValueError, match="large, paper, base, small, mini, tiny"):
         build_components("huge")

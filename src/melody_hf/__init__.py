@@ -28,9 +28,11 @@ _HOMES = {
     "Timeline": "melody_hf.prompts.forms",
     "Widener": "melody_hf.models.widener",
 }
-# diffusers looks for a component's base class in the module that model_index.json names, which is
-# this one.
-_BASES = {
+# diffusers looks for a component's class, and for its base class, in the module that
+# model_index.json names, which is this one.
+_FOR_LOADING = {
+    "ClapMuLan": "melody_hf.models.clap",
+    "StockCodec": "melody_hf.models.codecs",
     "ModelMixin": "diffusers",
     "SchedulerMixin": "diffusers",
     "PreTrainedModel": "transformers",
@@ -40,7 +42,7 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    home = _HOMES.get(name) or _BASES.get(name)
+    home = _HOMES.get(name) or _FOR_LOADING.get(name)
     if home is None:
         raise AttributeError(f"module 'melody_hf' has no attribute {name!r}")
     return getattr(importlib.import_module(home), name)

@@ -186,10 +186,10 @@ class Options(TypedDict, total=False):
     ]
     sample_rate: Annotated[
         int | None,
-        Option("Default: 24000, or for an edit the input's.", "whole", checks.OUTPUT_RATES, "hz"),
+        Option("Default: the model's, or an edit's input's.", "whole", checks.OUTPUT_RATES, "hz"),
     ]
     channels: Annotated[
-        int | None, Option("1 or 2. Default: 1, or for an edit the input's.", "whole", (1, 2))
+        int | None, Option("1 or 2. Default: the model's, or an edit's input's.", "whole", (1, 2))
     ]
     loudness: Annotated[
         float | None,

@@ -91,6 +91,16 @@ BASE: Preset = SMALL | {
     "arranger": {},
 }
 
+# For about 1,000 hours on one GPU. A stock codec and a CLAP change the shapes of its inputs.
+LARGE: Preset = SMALL | {
+    "mulan": SMALL["mulan"] | {"codebook_size": 1024},
+    "lm": SMALL["lm"] | _transformer(1024, 12, 16, 2816) | {"plan_tracks": False},
+    "dpd": SMALL["dpd"]
+    | {"hidden_size": 1024, "num_blocks": 10, "num_heads": 16, "feed_forward_size": 2816}
+    | {"sru_size": 512, "plan_tracks": False},
+    "pipeline": {"num_inference_steps": 20, "lm_guidance_scale": 2.0, "top_p": 0.95},
+}
+
 TINY: Preset = {
     "vae": _SPECTRAL_CODEC
     | {"latent_channels": 8, "encoder_context": 4, "decoder_context": 6, "phase_rounds": 2}
@@ -112,7 +122,8 @@ TINY: Preset = {
     "pipeline": {"num_inference_steps": 2, "lm_guidance_scale": 2.0},
 }
 
-PRESETS = {"paper": PAPER, "base": BASE, "small": SMALL, "mini": MINI, "tiny": TINY}
+PRESETS = {"large": LARGE, "paper": PAPER, "base": BASE, "small": SMALL, "mini": MINI, "tiny": TINY}
+USUAL_RECIPES = {"large": "small"}  # for the stages that have no recipe of a preset's own
 
 
 def build_components(name: str) -> dict[str, Any]:

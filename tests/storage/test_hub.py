@@ -154,8 +154,17 @@ def test_a_training_folder_gives_up_only_the_pipeline(hub, pipe, tmp_path):
     assert {path.split("/")[0] for path in hub.files("me/run")} == {
         *(name for name, part in pipe.components.items() if part is not None),
         "model_index.json",
+        "config.json",
         "README.md",
     }
+
+
+def test_the_hub_can_count_downloads_and_the_card_says_how_to_install(hub, pipe):
+    pipe.push_to_hub("me/tunes")
+    assert "```sh\npip install .\n```" in hub.files("me/tunes")["README.md"].decode()
+    assert json.loads(hub.files("me/tunes")["config.json"])
+    MeLoDyPipeline.from_pretrained("me/tunes")
+    assert hub.downloaded.count("config.json") == 1
 
 
 def test_a_card_edited_on_the_hub_stays(hub, pipe):
@@ -291,10 +300,11 @@ def test_a_pushed_space_serves_its_model_and_cleans_up(hub, stored, tmp_path):
 
 
 def test_a_push_leaves_a_users_own_files_on_the_hub(hub, pipe):
+    own = {"lm/notes.txt": b"mine", "config.json": b"mine too"}
     pipe.push_to_hub("me/tunes")
-    hub.commit("me/tunes", hub.files("me/tunes") | {"lm/notes.txt": b"mine"})
+    hub.commit("me/tunes", hub.files("me/tunes") | own)
     pipe.push_to_hub("me/tunes")
-    assert hub.files("me/tunes")["lm/notes.txt"] == b"mine"
+    assert hub.files("me/tunes").items() >= own.items()
 
 
 def test_a_free_account_is_pointed_to_zero_gpu(hub, stored, capsys):

@@ -23,6 +23,7 @@ import soundfile
 import torch
 import yaml
 from accelerate.state import AcceleratorState
+from stock_models import save_clap, save_codec
 from tiny_models import papers_shape, planned_tiny, scored_tiny, shaken_tiny, small_embedder
 
 from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
@@ -167,6 +168,12 @@ def command(*arguments):
     assert main(list(arguments)) == 0
 
 
+def public_parts():
+    parts = [f"--vae={save_codec('dac-44khz', 'dac')}", f"--clap={save_clap('clap')}"]
+    command("train", "stereo", "-o", "public", "--preset=tiny", "--minutes=0.01", *parts)
+    verbs("public")
+
+
 def demo():
     """What the page calls. Gradio's own threads do not have the device."""
     from melody_hf.cli.loading import load_pipeline
@@ -194,6 +201,7 @@ scenario("README", readme)
 GAN = ["--discriminator_width=1", "--example_seconds=0.1"]
 for model in ("spectral", "paper", "planned", "scored"):
     scenario(f"verbs, {model}", verbs, model)
+scenario("public parts", public_parts)
 scenario("grooves", grooves)
 scenario("reprises", reprises)
 for name in released.STAGES:

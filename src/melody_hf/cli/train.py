@@ -9,10 +9,12 @@ from melody_hf.options import Option
 OPTIONS = {
     "output": Option("Where to write the pipeline.", "folder"),
     "minutes": Option("For all stages together. Default: 60.", "number", (0.01, math.inf)),
+    "vae": Option("A stock Oobleck, DAC or EnCodec codec: a folder or a Hub id.", "text"),
+    "clap": Option("A CLAP model, to stand in for MuLan: a folder or a Hub id.", "text"),
     "compile": Option("Use torch.compile, which pays in long runs.", "switch"),
     "seed": Option("Default: 0.", "whole", (0, math.inf)),
 }
-PRESETS = ("paper", "base", "small", "mini", "tiny")
+PRESETS = ("large", "paper", "base", "small", "mini", "tiny")
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -34,4 +36,4 @@ def run(args: argparse.Namespace) -> None:
     else:
         start = f"--pretrained_model_name_or_path={args.model or default_start(args.output)}"
     shared = [f"--seed={args.seed}", *["--compile"] * args.compile]
-    train_all(args.source, args.output, args.minutes, [start], shared)
+    train_all(args.source, args.output, args.minutes, [start], shared, args.vae, args.clap)

@@ -31,6 +31,7 @@ class PreparedDataset:
         if "fingerprint" not in manifest:
             raise ValueError(f"{folder} is not finished. Run the same `melody-hf prepare` again.")
         self.fingerprint: str = manifest["fingerprint"]
+        self.keeps_stereo: bool = manifest["settings"].get("stereo", False)
         table = pa.concat_tables(
             _map_shard(self.folder / name, size) for name, size in manifest["shards"].items()
         )

@@ -146,7 +146,7 @@ def _update(
 
 
 def open_dataset(
-    source: PathLike, cache_folder: PathLike, needs_audio: bool = True
+    source: PathLike, cache_folder: PathLike, needs_audio: bool = True, stereo: bool = False
 ) -> PreparedDataset:
     """Open a prepared data set; or prepare any other source in `cache_folder`, and open that.
 
@@ -164,7 +164,7 @@ def open_dataset(
         _check_output(output)
         _update(output, found, {"audio": False}, _Steps, overwrite=True)
         return PreparedDataset(output)
-    prepare(source, cache_folder, overwrite=True)
+    prepare(source, cache_folder, overwrite=True, stereo=stereo)
     return PreparedDataset(cache_folder)
 
 

@@ -50,7 +50,8 @@ def build_page(queue: TakeQueue, radio: Radio) -> gr.Blocks:
 def _settings(runner: PipelineRunner, expires: bool) -> dict[str, Any]:
     """What the page needs to know of the model and the limits."""
     pipe = runner.pipe
-    sound = "Instrumental music" if pipe.widener else "Mono instrumental music"
+    has_stereo = pipe.widener or pipe.vae.channels > 1
+    sound = "Instrumental music" if has_stereo else "Mono instrumental music"
     about = f"{sound} from a prompt or a clip, played by {pipe.name or 'an untrained model'}"
     return {
         "markup": (STATIC / "page.html").read_text(encoding="utf-8"),

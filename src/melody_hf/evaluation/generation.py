@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.write import write_audio
 from melody_hf.evaluation.clips import Clip, ClipRequest
 from melody_hf.files import drafting_folder
@@ -29,7 +30,10 @@ def generate_clips(
     **options: Any,
 ) -> Iterator[Clip]:
     """A clip's tokens and starting noise depend on its seed, not on `steps` or `scheduler`."""
-    own, options = pipe.scheduler, options | {"num_inference_steps": steps}
+    own, options = (
+        pipe.scheduler,
+        options | {"num_inference_steps": steps, "sample_rate": ANALYSIS_RATE},
+    )
     pipe.register_modules(scheduler=scheduler)
     try:
         for number, (caption, seed) in enumerate(requests):
@@ -69,7 +73,7 @@ def keeping(clips: Iterable[Clip], folder: Path) -> Iterator[Clip]:
     with drafting_folder(folder, ".partial-") as draft:
         with (draft / SHEET).open("w", encoding="utf-8") as sheet:
             for clip in clips:
-                write_audio(draft / clip.name, clip.audio, MeLoDyPipeline.sample_rate)
+                write_audio(draft / clip.name, clip.audio, ANALYSIS_RATE)
                 print(json.dumps({"file_name": clip.name, "caption": clip.caption}), file=sheet)
                 yield clip
         for old in folder.glob("*.flac"):  # an earlier run's; a user's own files stay

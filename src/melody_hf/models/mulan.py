@@ -126,7 +126,14 @@ class MuLanModel(LocalKernelsModel):
 
 
 def pool_text(text_encoder: nn.Module, input_ids: Tensor, attention_mask: Tensor) -> Tensor:
-    """(B, text_size): the mean of the encoder's states over each text's real tokens."""
-    hidden = text_encoder(input_ids, attention_mask=attention_mask).last_hidden_state.float()
-    mask = attention_mask[..., None].to(hidden.device)
-    return (hidden * mask).sum(1) / mask.sum(1)
+    """(B, text_size): one state for each text."""
+    states = text_encoder(input_ids, attention_mask=attention_mask).last_hidden_state
+    return pool_states(text_encoder, states, attention_mask)
+
+
+def pool_states(text_encoder: Any, states: Tensor, attention_mask: Tensor) -> Tensor:
+    """The mean over each text's real tokens. CLAP was trained on the first token's state."""
+    if text_encoder.config.model_type == "clap_text_model":
+        return states[:, 0].float()
+    mask = attention_mask[..., None].to(states.device)
+    return (states.float() * mask).sum(1) / mask.sum(1)

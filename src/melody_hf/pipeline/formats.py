@@ -8,6 +8,7 @@ from melody_hf.audio.channels import find_downmix, with_channels
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length, resample
+from melody_hf.models.codecs import Codec, StockCodec
 from melody_hf.models.widener import WIDE_RATE
 from melody_hf.notices import warn
 from melody_hf.pipeline.request import Request
@@ -25,9 +26,16 @@ class Format(NamedTuple):
         return seconds * self.sample_rate * self.channels
 
 
+def default_format(codec: Codec) -> Format:
+    """Mono at 24 kHz, or a stock codec's own."""
+    if isinstance(codec, StockCodec):
+        return Format(codec.native_rate, codec.channels)
+    return Format(DEFAULT_RATE, 1)
+
+
 def output_format(request: Request, models: Models, edited: Audio | None = None) -> Format:
-    """What was asked for; or else an edit's own format; or else mono at 24 kHz."""
-    rate, channels = DEFAULT_RATE, 1
+    """What was asked for; or else an edit's own format; or else the default."""
+    rate, channels = default_format(models.codec)
     if edited is not None:
         rate, channels = edited.sample_rate, len(edited.samples)
     most = Format(models.codec.sample_rate, models.codec.channels)

@@ -37,7 +37,7 @@ from melody_hf.pipeline.compatibility import (
     check_request_fits,
 )
 from melody_hf.pipeline.fits import fit_each
-from melody_hf.pipeline.formats import DEFAULT_RATE, Format, output_format
+from melody_hf.pipeline.formats import Format, default_format, output_format
 from melody_hf.pipeline.given_score import with_changed_score
 from melody_hf.pipeline.layers import play_layers
 from melody_hf.pipeline.options import refuse, runs_models, shows_options
@@ -85,7 +85,6 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     model_cpu_offload_seq = (
         "text_encoder->mulan->planner->arranger->semantic_tokenizer->lm->dpd->vae->widener"
     )
-    sample_rate = DEFAULT_RATE
     precision = "auto"
     _callback_tensor_inputs: ClassVar = list(STEP_TENSORS)
 
@@ -137,6 +136,11 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         return super().components
 
     @property
+    def sample_rate(self) -> int:
+        """Of new music, unless a call asks for another."""
+        return default_format(self.vae).sample_rate
+
+    @property
     def _execution_device(self) -> torch.device:
         """diffusers' own searches every layer for kinds of offloading that are not offered here."""
         hook = getattr(self.lm, "_hf_hook", None)
@@ -144,7 +148,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
 
     @classmethod
     def from_preset(cls, name: str) -> "MeLoDyPipeline":
-        """An untrained pipeline of size "paper", "base", "small", "mini" or "tiny"; no download."""
+        """An untrained pipeline of size "paper", "large", "base", "small", "mini" or "tiny"."""
         return cls(**build_components(name))
 
     @runs_models

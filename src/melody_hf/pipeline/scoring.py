@@ -68,10 +68,9 @@ def _arranged(models: Models, row: Row, plan: Plan, cues: list[Cue]) -> Score:
 
 
 def _style(encoder: PromptEncoder, prompt: EncodedPrompt) -> Tensor | None:
-    """The text encoder's mean state (text_size,). None for a prompt with no words."""
+    """The text encoder's pooled state (text_size,). None for a prompt with no words."""
     states = [
-        weight * encoder.words(without_numbers(text))[0].mean(0)
-        for text, weight in prompt.texts.items()
+        weight * encoder.pooled(without_numbers(text))[0] for text, weight in prompt.texts.items()
     ]
     return sum(states[1:], states[0]) if states else None
 

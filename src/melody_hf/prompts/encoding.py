@@ -9,7 +9,7 @@ from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from melody_hf.audio.loudness import gain_to_working_level
-from melody_hf.models.mulan import MuLanModel
+from melody_hf.models.mulan import MuLanModel, pool_states
 from melody_hf.models.planner import Planner
 from melody_hf.notices import warn
 from melody_hf.prompts.advice import warn_of_limits
@@ -50,7 +50,7 @@ class PromptEncoder:
     def text(self, text: str, is_wanted: bool = True) -> Tensor:
         """Texts go one at a time: padding would make a text's embedding depend on its batch."""
         if text not in self._texts:
-            pooled = self._pooled(text)
+            pooled = self.pooled(text)
             is_english = is_wanted and warn_of_limits(text, self.tokenizer.tokenize)
             if is_english and not self.is_adapted and not self.is_familiar(text):
                 warn(
@@ -62,12 +62,13 @@ class PromptEncoder:
 
     def is_familiar(self, text: str) -> bool:
         """Whether it is like some training caption. An untrained planner, or none, cannot tell."""
-        likeness = float(self.planner.familiarity(self._pooled(text))) if self.planner else 0
+        likeness = float(self.planner.familiarity(self.pooled(text))) if self.planner else 0
         return not 0 < abs(likeness) < LEAST_FAMILIAR
 
-    def _pooled(self, text: str) -> Tensor:
+    def pooled(self, text: str) -> Tensor:
+        """The text encoder's one state (1, text_size) for the whole text."""
         words = self.words(text)
-        return words.sum(1) / words.shape[1]
+        return pool_states(self.text_encoder, words, torch.ones_like(words[..., 0]))
 
     def words(self, text: str) -> Tensor:
         """The text encoder's states (1, tokens, text_size)."""

@@ -10,13 +10,21 @@ from typing import Any
 from huggingface_hub import ModelCardData
 from safetensors import safe_open
 
-from melody_hf.storage.layout import weight_files
+from melody_hf.storage.layout import PUBLIC_PARTS, read_json, stored_components, weight_files
 
 CARD = "README.md"
 PAPER = "[MeLoDy](https://arxiv.org/abs/2305.15719) (Lam et al., 2023)"
 _STAMP = re.compile(r"\n<!-- (Generated|Copied) by melody_hf \((\w{16})\)[^\n]*-->\s*\Z")
 _FRONT_MATTER = re.compile(r"\A---\n.*?\n---", re.DOTALL)
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
+
+_INSTALLING = """\
+This needs the `melody_hf` package, since `DiffusionPipeline` cannot load it. That is not on PyPI,
+so install it from a clone of its repository, with Python 3.11 or newer:
+
+```sh
+pip install {}
+```"""
 
 _CLOSING = """\
 ## Data and licence
@@ -99,8 +107,15 @@ def pipeline_card(folder: Path, index: Mapping[str, Any], name: str) -> str:
     figures = f"{sizes}\n\nDefault settings: {settings or 'those of the paper'}."
     preset = _code(index.get("preset"))
     summary = f"A {PAPER} text-to-music pipeline, built on the {preset} preset of `melody_hf`."
+    sources = [read_json(folder / part / "config.json").get("source") for part in _public(index)]
+    if credits := " and ".join(_code(source or "a public model") for source in sources):
+        summary += f" It holds the weights of {credits}, which keep their own licences."
     loading = f"pipe = MeLoDyPipeline.from_pretrained({_literal(name)})"
     return _card(name, summary, loading, figures, ["diffusion"])
+
+
+def _public(index: Mapping[str, Any]) -> list[str]:
+    return [part for part in stored_components(index) if index[part][1] in PUBLIC_PARTS]
 
 
 def lora_card(weights: Path, base_model: str, name: str) -> str:
@@ -143,7 +158,8 @@ def _card(
     sections = [
         f"---\n{metadata.to_yaml()}\n---",
         f"# {_code(name)}\n\n{summary}",
-        "## Usage\n\nWith `melody_hf` installed (`DiffusionPipeline` cannot load it):",
+        "## Usage",
+        _INSTALLING.format('".[train]"' if "lora" in tags else "."),  # that extra has peft
         f"```python\n{usage}\n```",
         f"## Figures\n\n{figures}",
         _CLOSING,

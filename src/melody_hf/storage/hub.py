@@ -25,7 +25,15 @@ from melody_hf.storage.card import (
     pipeline_card,
     read_card,
 )
-from melody_hf.storage.layout import SHIPPED, current, is_ours, pipeline_files, read_index
+from melody_hf.storage.layout import (
+    COUNTED,
+    INDEX,
+    SHIPPED,
+    current,
+    is_ours,
+    pipeline_files,
+    read_index,
+)
 from melody_hf.storage.lora import WEIGHT_NAME
 
 PUSH_OPTIONS = ("private", "token", "commit_message", "create_pr")
@@ -81,6 +89,8 @@ def upload(
         may_be_edited = not space and CARD in present and is_replaceable(text)
         if not (may_be_edited and _has_edited_card(api, repo.repo_id)):
             files = {**files, CARD: text.encode()}
+        if INDEX in files and COUNTED not in present:
+            files = {**files, COUNTED: b'{"library_name": "melody-hf"}\n'}
         operations: list[Any] = [CommitOperationAdd(path, files[path]) for path in files]
         operations += [CommitOperationDelete(path) for path in _outdated(present, files)]
         commit = api.create_commit(

@@ -9,7 +9,9 @@ from typing import Any
 import melody_hf
 
 FORMAT_VERSION = 3
-VERSION_WITHOUT_NOTES = 2  # of a pipeline with no arranger, whose models read no notes
+EARLIER_VERSION = 2  # of a pipeline with no arranger or public part, whose models read no notes
+PUBLIC_PARTS = ("StockCodec", "ClapMuLan")  # classes
+COUNTED = "config.json"  # the Hub counts a model's downloads by the requests for this file
 INDEX = "model_index.json"
 LOCK = ".melody.lock"
 PENDING = ".melody-saved"  # a complete save that is still being moved into place

@@ -18,6 +18,7 @@ from melody_hf.storage.card import CARD, tensor_shapes
 from melody_hf.storage.defaults import SHIPPED_MODELS
 from melody_hf.storage.hub import first_line
 from melody_hf.storage.layout import (
+    COUNTED,
     INDEX,
     LOCK,
     SHIPPED,
@@ -69,7 +70,7 @@ def download_pipeline(repo_id: str, **options: Any) -> str:
 
     index = read_index(Path(fetch(INDEX)), repo_id)  # refuse before the weights are downloaded
     parts = [f"{name}/*{suffix}" for name in stored_components(index) for suffix in SUFFIXES]
-    return fetch(INDEX, CARD, *parts)
+    return fetch(INDEX, COUNTED, CARD, *parts)
 
 
 @contextlib.contextmanager
@@ -121,11 +122,17 @@ def load_own_codec(folder: Path, entry: list[str], **options: Any) -> Codec:
 def text_encoder_name(folder: Path) -> str:
     path = folder / "mulan" / "config.json"
     try:
-        return str(read_json(path)["text_encoder_name"])
+        name = read_json(path)["text_encoder_name"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise OSError(
             f"{path} is damaged or missing. Copy or download the checkpoint again."
         ) from error
+    if name is None:
+        raise OSError(
+            f"{folder} was saved without its text encoder, which has no name to load it by. Pass "
+            "text_encoder= and tokenizer= to from_pretrained."
+        )
+    return str(name)
 
 
 def check_tensors(model: Any, folder: Path, variant: str | None) -> None:

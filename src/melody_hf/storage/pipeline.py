@@ -16,10 +16,11 @@ from melody_hf.files import PathLike
 from melody_hf.storage import card, loading
 from melody_hf.storage.hub import PUSH_OPTIONS, check_repo_id, first_line, is_hub_id, push_folder
 from melody_hf.storage.layout import (
+    EARLIER_VERSION,
     FORMAT_VERSION,
     INDEX,
+    PUBLIC_PARTS,
     SHIPPED,
-    VERSION_WITHOUT_NOTES,
     pipeline_files,
     read_index,
     stored_components,
@@ -154,7 +155,9 @@ class StoredPipeline(DiffusionPipeline):
     def _format_version(self) -> int:
         """The lowest that holds it, so that older releases open what they can play."""
         reads_notes = any(getattr(model.config, "note_tracks", False) for model in self._models())
-        return FORMAT_VERSION if reads_notes or self.arranger is not None else VERSION_WITHOUT_NOTES
+        has_parts = any(type(model).__name__ in PUBLIC_PARTS for model in self._models())
+        is_newer = reads_notes or has_parts or self.arranger is not None
+        return FORMAT_VERSION if is_newer else EARLIER_VERSION
 
     def _models(self) -> list[torch.nn.Module]:
         return [part for part in self.components.values() if isinstance(part, torch.nn.Module)]

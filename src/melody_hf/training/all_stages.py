@@ -1,5 +1,6 @@
 """Every stage in turn, within a time limit: `melody-hf train`."""
 
+import argparse
 import json
 import shutil
 import time
@@ -8,12 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from melody_hf.files import locked, replacing
+from melody_hf.notices import collected
+from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.storage.defaults import DEFAULT_MODEL, FIRST_MODEL
 from melody_hf.storage.layout import LOCK, has_pipeline, read_index, read_json, stored_components
 from melody_hf.storage.previous import advice_on_previous, copy_pipeline, keep_pipeline
 from melody_hf.storage.saving import check_destination
 from melody_hf.training.arguments import build_parser
 from melody_hf.training.checkpoints import checkpoints_of, newest_first, remove_checkpoint
+from melody_hf.training.public_parts import adopt_parts, needs_stereo
 from melody_hf.training.run import open_data, train
 from melody_hf.training.stage import NothingToLearnError, Stage
 from melody_hf.training.stages.arranger import ArrangerStage
@@ -44,7 +48,13 @@ WORK = ".unfinished"  # the pipeline and its checkpoints, until every stage is d
 
 
 def train_all(
-    source: str, output: Path, minutes: float, start: Sequence[str], flags: Sequence[str] = ()
+    source: str,
+    output: Path,
+    minutes: float,
+    start: Sequence[str],
+    flags: Sequence[str] = (),
+    vae: str | None = None,
+    clap: str | None = None,
 ) -> None:
     """`start` are the flags that name the first pipeline. After an interruption, it goes on.
 
@@ -61,9 +71,11 @@ def train_all(
             [f"{data_flag}={source}", *shared, *start]
         )
         _check_preset(output, first.preset)
-        data = open_data(first, first.cache_dir)
+        data = open_data(first, first.cache_dir, stereo=_needs_stereo(first, vae, clap))
         shared.append(f"--train_data_dir={data.folder}")
-        plan = {"data": data.fingerprint, "start": list(start)}
+        named = {AutoencoderStage: ("vae", vae), MuLanStage: ("clap", clap)}
+        parts = {stage: f"--{flag}={name}" for stage, (flag, name) in named.items() if name}
+        plan = {"data": data.fingerprint, "start": [*start, *parts.values()]}
         done = _resume(output, plan)
         remaining = {stage: share for stage, share in SHARES.items() if stage.name not in done}
         deadline -= 60 * minutes * (1 - sum(remaining.values()))
@@ -71,7 +83,9 @@ def train_all(
             share = STEPPING * remaining[stage] / sum(remaining.values())
             seconds = max(1, share * (deadline - time.monotonic()))
             own = [f"--minutes={seconds / 60}", "--resume_from_checkpoint=latest"]
-            _train_stage(stage, [*shared, *own, *(() if done else start), *flags], output)
+            own += [] if done and has_pipeline(output / WORK) else start
+            own += [parts[stage]] if stage in parts else []
+            _train_stage(stage, [*shared, *own, *flags], output)
             done.append(stage.name)
             del remaining[stage]
             _note_progress(output, plan, done)
@@ -96,12 +110,23 @@ def default_start(output: Path) -> str:
     return FIRST_MODEL if is_first else DEFAULT_MODEL
 
 
+def _needs_stereo(args: argparse.Namespace, vae: str | None, clap: str | None) -> bool:
+    """It loads both parts, so that a wrong one is refused before any work."""
+    start = args.pretrained_model_name_or_path
+    # Every preset's own codec is mono at 24 kHz.
+    pipe = MeLoDyPipeline.from_pretrained(start) if start else MeLoDyPipeline.from_preset("tiny")
+    with collected():  # their stages will warn
+        adopt_parts(pipe, vae, clap)
+    return needs_stereo(pipe)
+
+
 def _train_stage(stage: type[Stage], flags: list[str], output: Path) -> None:
     if stage in NEEDS and not read_json(output / WORK / "lm/config.json").get(NEEDS[stage]):
         return
-    if stage is MuLanStage and WRITERS & {*stored_components(read_index(output / WORK))}:
-        flags = [*flags, "--text_only"]
     args = build_parser(stage).parse_args(flags)
+    trains_mulan = stage is MuLanStage and not args.clap
+    if trains_mulan and WRITERS & {*stored_components(read_index(output / WORK))}:
+        args.text_only = True
     args.logs = output / "logs"
     try:
         train(stage, args, is_final=False)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from melody_hf.files import user_path
-from melody_hf.presets import PRESETS
+from melody_hf.presets import PRESETS, USUAL_RECIPES
 from melody_hf.training.stage import Recipe, Stage
 
 RECIPE_FLAGS = {
@@ -17,6 +17,11 @@ RECIPE_FLAGS = {
     "lr_warmup_steps": "warmup_steps",
     "weight_decay": "weight_decay",
     "ema_decay": "ema_decay",
+}
+# The flags that name a public part: the stages that take each, and its help.
+PART_FLAGS = {
+    "vae": (("vae", "dpd"), "a stock AutoencoderOobleck, DacModel or EncodecModel"),
+    "clap": (("mulan",), "a ClapModel, to stand in for MuLan"),
 }
 
 
@@ -52,6 +57,10 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
         choices=tuple(PRESETS),
         help="start from scratch at this size; --output_dir keeps its other components",
     )
+    parser.set_defaults(**dict.fromkeys(PART_FLAGS))
+    for name, (stages, part) in PART_FLAGS.items():
+        if stage.name in stages:
+            add(f"--{name}", help=f"{part}, by folder or Hub id; it stays frozen")
     add(
         "--output_dir",
         type=user_path,
@@ -119,7 +128,7 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
 
 
 def chosen_recipe(stage: type[Stage], preset: str, args: argparse.Namespace) -> Recipe:
-    recipe = stage.recipes[preset]
+    recipe = stage.recipes.get(preset) or stage.recipes[USUAL_RECIPES[preset]]
     given = {name: value for name, value in vars(args).items() if value is not None}
     options = recipe.options | (stage.published if given.get("as_published") else {})
     options |= {name: given[name] for name in stage.option_defaults if name in given}

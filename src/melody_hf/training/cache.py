@@ -41,10 +41,15 @@ def weights_id(*modules: nn.Module) -> str:
     return digest.hexdigest()[:16]
 
 
-def codec_input(codec: Codec, mono: np.ndarray, rate: int) -> Tensor:
-    """(1, channels, N) at the codec's rate."""
-    samples = with_channels(resample(mono, rate, codec.sample_rate)[None], codec.channels)
-    return torch.from_numpy(samples)[None]
+def codec_input(codec: Codec, audio: np.ndarray, rate: int) -> Tensor:
+    """(N,) or (C, N) -> (1, channels, N) at the codec's rate."""
+    samples = resample(np.atleast_2d(audio), rate, codec.sample_rate)
+    return torch.from_numpy(with_channels(samples, codec.channels))[None]
+
+
+def is_wide(codec: Codec) -> bool:
+    """Whether it holds more than a data set's mono clips do."""
+    return codec.channels > 1 or codec.sample_rate > PreparedDataset.sample_rate
 
 
 def _write_shard(path: Path, arrays: list[np.ndarray]) -> None:
@@ -102,18 +107,24 @@ class FeatureCache:
     def latents(self, with_variance: bool = False) -> Features:
         """Each clip's means (L, D), before `normalize`; or (L, 2D), with the log-variances."""
         vae = self.pipe.vae
+        reads_stereo = is_wide(vae) and self.data.keeps_stereo
 
         def compute(clips: range) -> list[Tensor]:
             encoded = []
             for clip in clips:
-                audio = codec_input(vae, self.data.audio(clip), self.data.sample_rate)
+                stereo = self.data.stereo(clip) if reads_stereo else None
+                rate, samples = stereo or (self.data.sample_rate, self.data.audio(clip))
+                audio = codec_input(vae, samples, rate)
                 with autocast(self.device, "auto"):
                     posterior = vae.encode(audio.to(self.device)).latent_dist
                 moments = [posterior.mean, posterior.logvar] if with_variance else [posterior.mean]
                 encoded.append(torch.cat(moments, 1)[0].T.half())
             return encoded
 
-        return self.features("moments" if with_variance else "latents", vae, vae.encoder, compute)
+        kind = "moments" if with_variance else "latents"
+        if reads_stereo:  # the data's fingerprint is that of its mono
+            kind += f"-stereo-{vae.sample_rate}"
+        return self.features(kind, vae, vae.encoder, compute)
 
     def audio_embeddings(self) -> Features:
         """(1, E) for each clip."""

@@ -1,5 +1,6 @@
 """A run's output folder, which other stages may be training into at the same time."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from melody_hf.files import locked
@@ -19,11 +20,14 @@ class OutputFolder:
         self.path, self.keeps_previous = path, keeps_previous
         self._stamp_at_start = self._stamp()
 
-    def save(self, stage: Stage, repo_id: str | None) -> str:
-        """Save the stage's result. Returns what the user should know, as sentences."""
+    def save(self, stage: Stage, repo_id: str | None, replaced: Collection[str] = ()) -> str:
+        """Save the stage's result. Returns what the user should know, as sentences.
+
+        `replaced` are the components that the run changed besides the stage's own.
+        """
         with locked(self.path / LOCK):
             if stage.components and self._stamp() != self._stamp_at_start:
-                self._take_other_stages_work(stage)
+                self._take_other_stages_work(stage, replaced)
             if stage.components and self.keeps_previous:
                 keep_pipeline(self.path)
             stage.save(self.path, repo_id)
@@ -39,7 +43,7 @@ class OutputFolder:
         status = (current(self.path) / INDEX).stat()
         return status.st_ino, status.st_mtime_ns
 
-    def _take_other_stages_work(self, stage: Stage) -> None:
+    def _take_other_stages_work(self, stage: Stage, replaced: Collection[str]) -> None:
         if not has_pipeline(self.path):
             return
         saved = MeLoDyPipeline.from_pretrained(self.path)
@@ -49,10 +53,11 @@ class OutputFolder:
                 "so nothing was replaced. To save this one, give --resume_from_checkpoint its "
                 "newest checkpoint there, with another --output_dir."
             )
-        adopt_other_components(stage.pipe, saved, type(stage))
+        adopt_other_components(stage.pipe, saved, {*stage.components, *replaced})
 
 
-def adopt_other_components(pipe: MeLoDyPipeline, saved: MeLoDyPipeline, stage: type[Stage]) -> None:
-    """All that `stage` does not train."""
-    others = saved.components.keys() - stage.components
+def adopt_other_components(
+    pipe: MeLoDyPipeline, saved: MeLoDyPipeline, own: Collection[str]
+) -> None:
+    others = saved.components.keys() - own
     pipe.register_modules(**{name: getattr(saved, name) for name in others})

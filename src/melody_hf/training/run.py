@@ -24,6 +24,7 @@ from melody_hf.kernels.precision import fast_dtype
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.storage.defaults import DEFAULT_MODEL, FIRST_MODEL
 from melody_hf.storage.layout import has_pipeline
+from melody_hf.training import public_parts
 from melody_hf.training.arguments import build_parser, chosen_recipe
 from melody_hf.training.cache import FeatureCache
 from melody_hf.training.checkpoints import Checkpoint, newest_first, read_checkpoint
@@ -46,6 +47,10 @@ def main(stage: type[Stage], argv: Sequence[str] | None = None) -> None:
 
 def train(stage_class: type[Stage], args: argparse.Namespace, is_final: bool = True) -> None:
     """A run that is not final is one stage of several, whose result is not for use yet."""
+    if (source := args.train_data_dir) and not Path(source).expanduser().is_dir():
+        raise FileNotFoundError(
+            f"--train_data_dir {source} is not a folder. For a Hub data set use --dataset_name."
+        )
     accelerator = _accelerator(args)
     output = OutputFolder(args.output_dir, keeps_previous=is_final)
     with contextlib.ExitStack() as stack:
@@ -55,27 +60,48 @@ def train(stage_class: type[Stage], args: argparse.Namespace, is_final: bool = T
                 "Wait for it, or choose another --output_dir."
             )
             stack.enter_context(locked(output.path / f".{stage_class.name}.lock", refusal))
-        loop, stage = _trained(stage_class, accelerator, args)
+        torch.manual_seed(args.seed)
+        pipe = _open_pipeline(args, stage_class)
+        replaced = public_parts.adopt_parts(pipe, args.vae, args.clap)
+        frozen = public_parts.frozen_stage(stage_class, pipe, args)
+        cache = _open_cache(stage_class, pipe, accelerator, args)
+        if frozen:
+            recipe = chosen_recipe(stage_class, pipe.config.preset, args)
+            stage = frozen(pipe, cache.data, recipe, cache).to(accelerator.device)
+            length = "without a step, since the part is frozen."
+        else:
+            loop, stage = _trained(stage_class, cache, accelerator, args)
+            length = f"after {loop.step} steps in {loop.seconds / 60:.1f} minutes."
         if accelerator.is_main_process:
             with torch.no_grad():
                 stage.eval().finish(np.random.default_rng([args.seed, 2]))
             repo = args.hub_model_id or output.path.resolve().name
-            advice = output.save(stage, repo if args.push_to_hub else None)
-            length = f"after {loop.step} steps in {loop.seconds / 60:.1f} minutes."
+            advice = output.save(stage, repo if args.push_to_hub else None, replaced)
             saved = f"Saved {output.path} {length}{advice}"
             print(saved if is_final else f"{stage.name}: done {length}")
     accelerator.wait_for_everyone()
 
 
+def _open_cache(
+    stage: type[Stage], pipe: MeLoDyPipeline, accelerator: Accelerator, args: argparse.Namespace
+) -> FeatureCache:
+    cache_dir, stereo = args.cache_dir or args.output_dir / "cache", public_parts.needs_stereo(pipe)
+    with accelerator.main_process_first():
+        data = open_data(args, cache_dir, stage.needs_audio, stereo)
+    cache = FeatureCache(cache_dir, pipe, data)
+    if "vae" in (*stage.sources, *stage.components):
+        public_parts.fit_codec(cache)
+    return cache
+
+
 def _trained(
-    stage_class: type[Stage], accelerator: Accelerator, args: argparse.Namespace
+    stage_class: type[Stage],
+    cache: FeatureCache,
+    accelerator: Accelerator,
+    args: argparse.Namespace,
 ) -> tuple[Loop, Stage]:
     """Run the loop. On the main process, the stage that is returned holds the whole weights."""
-    cache_dir = args.cache_dir or args.output_dir / "cache"
-    with accelerator.main_process_first():
-        data = open_data(args, cache_dir, stage_class.needs_audio)
-    torch.manual_seed(args.seed)
-    pipe = _open_pipeline(args, stage_class)
+    pipe, data = cache.pipe, cache.data
     pipe.set_progress_bar_config(disable=True)
     recipe = chosen_recipe(stage_class, pipe.config.preset, args)
     # A compiled or sharded model cannot be saved, so its weights go to an untouched copy.
@@ -83,7 +109,7 @@ def _trained(
     needs_copy = accelerator.is_main_process and (args.compile or may_shard)
     untouched, random_state = copy.deepcopy(pipe) if needs_copy else None, torch.get_rng_state()
 
-    stage = stage_class(pipe, data, recipe, FeatureCache(cache_dir, pipe, data))
+    stage = stage_class(pipe, data, recipe, cache)
     if untrained := [name for name, weights in stage.provenance().items() if weights is None]:
         message = f"Untrained, so the result will not be music: {', '.join(untrained)}."
         warnings.warn(message, stacklevel=2)
@@ -111,7 +137,7 @@ def _trained(
         weights = loop.final_weights()
         if untouched is not None:
             torch.set_rng_state(random_state)
-            cache = FeatureCache(cache_dir, untouched, data, is_complete=True)
+            cache = FeatureCache(cache.folder, untouched, data, is_complete=True)
             stage = stage_class(untouched, data, recipe, cache)
             stage.begin()
             stage.load_state_dict(weights, strict=False)
@@ -146,26 +172,22 @@ def _accelerator(args: argparse.Namespace) -> Accelerator:
 
 
 def open_data(
-    args: argparse.Namespace, cache_dir: Path, needs_audio: bool = True
+    args: argparse.Namespace, cache_dir: Path, needs_audio: bool = True, stereo: bool = False
 ) -> PreparedDataset:
     source = args.train_data_dir or args.dataset_name
-    if args.train_data_dir and not Path(source).expanduser().is_dir():
-        raise FileNotFoundError(
-            f"--train_data_dir {source} is not a folder. For a Hub data set use --dataset_name."
-        )
     if source is None:
         source = cache_dir / "corpus"
         print(f"No --train_data_dir: training on a small synthesized corpus in {source}.")
         cache_dir.mkdir(parents=True, exist_ok=True)
         with locked(cache_dir / ".corpus.lock"):
             if not (source / METADATA).is_file():  # a finished one is what checkpoints resume on
-                write_corpus(source, DEMO_HOURS, styles="synthesized", stereo=0)
+                write_corpus(source, DEMO_HOURS, styles="synthesized", stereo=int(stereo))
         if args.max_train_steps is None and args.minutes is None:
             args.max_train_steps = DEMO_STEPS
     name = str(Path(source).resolve() if Path(source).exists() else source)
     digest = hashlib.sha256(name.encode()).hexdigest()[:12]
-    kind = "data" if needs_audio else "scores"
-    return open_dataset(source, cache_dir / f"{kind}-{digest}", needs_audio)
+    kind = "scores" if not needs_audio else "stereo" if stereo else "data"
+    return open_dataset(source, cache_dir / f"{kind}-{digest}", needs_audio, stereo)
 
 
 def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeline:
@@ -181,7 +203,9 @@ def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeli
                 f"{args.output_dir} holds a {earlier.config.preset} pipeline. Choose another "
                 "--output_dir."
             )
-        adopt_other_components(pipe, earlier, stage)
+        adopt_other_components(pipe, earlier, stage.components)
+        if public_parts.has_public_parts(pipe):  # the preset's shapes are those of its own parts
+            public_parts.start_afresh(pipe, stage.components)
     return pipe
 
 

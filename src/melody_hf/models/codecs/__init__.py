@@ -1,4 +1,5 @@
 from melody_hf.models.codecs.autoencoder import AudioAutoencoderKL
 from melody_hf.models.codecs.base import Codec
+from melody_hf.models.codecs.stock import StockCodec
 
-__all__ = ["AudioAutoencoderKL", "Codec"]
+__all__ = ["AudioAutoencoderKL", "Codec", "StockCodec"]

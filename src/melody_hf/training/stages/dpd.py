@@ -95,6 +95,9 @@ class DiffusionStage(Stage):
     blocks = ("FinePath", "SelfAttention", "FeedForward")
     recipes: ClassVar = {
         "paper": Recipe(96, 5e-4, 400_000, 10.0, warmup_steps=2000, ema_decay=0.9999),
+        "large": Recipe(
+            64, 3e-4, 200_000, 10.0, warmup_steps=2000, ema_decay=0.9995, options=SMALL_WINDOWS
+        ),
         "mini": Recipe(5, 3e-3, 6000, 10.0, "muon", options=MINI_WINDOWS),
         "small": Recipe(
             12, 2e-3, 50_000, 10.0, "muon", options=SMALL_WINDOWS | {"lean_to_noise": 0.5}

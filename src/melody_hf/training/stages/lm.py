@@ -48,6 +48,9 @@ class LanguageModelStage(Stage):
     blocks = ("LlamaDecoderLayer",)
     recipes: ClassVar = {
         "paper": Recipe(96, 3e-4, 400_000, 10.0, warmup_steps=2000, weight_decay=0.1),
+        "large": Recipe(
+            128, 4e-4, 25_000, 10.0, warmup_steps=2000, weight_decay=0.1, options=SMALL_WINDOWS
+        ),
         "mini": Recipe(16, 3e-3, 3500, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
         "small": Recipe(24, 2.5e-3, 30_000, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
         "base": Recipe(24, 2.5e-3, 30_000, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
@@ -119,5 +122,7 @@ class LanguageModelStage(Stage):
     def samples(self, clip: int) -> dict[str, np.ndarray]:
         if not self.pipe.dpd.config.trained_with:
             return {}
-        music = self.pipe(self.data.texts(clip)[0], 5, generator=torch.Generator().manual_seed(0))
+        mono = {"sample_rate": self.data.sample_rate, "channels": 1}
+        generator = torch.Generator().manual_seed(0)
+        music = self.pipe(self.data.texts(clip)[0], 5, generator=generator, **mono)
         return {"from_text": np.asarray(music[0])[0, 0]}

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from melody_hf.models.mulan import pool_states
 from melody_hf.models.planner import Planner, PlannerConfig
 from melody_hf.models.planner.notation import Token
 from melody_hf.music.plan import Plan
@@ -164,7 +165,7 @@ class PlannerStage(Stage):
         return F.normalize(style + batch["jitter"], dim=-1)
 
     def _read(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Each text's mean state, for MuLan, and the planner's own reading of it."""
+        """Each text's pooled state, for MuLan, and the planner's own reading of it."""
         ids, mask = batch["input_ids"], batch["attention_mask"]
         encoder, lengths = self.pipe.text_encoder.to(ids.device), mask.sum(1).cpu()
         order, pooled, readings = lengths.argsort(stable=True), [], []
@@ -173,7 +174,7 @@ class PlannerStage(Stage):
             own = mask[rows, :longest]
             with torch.no_grad():
                 states = encoder(ids[rows, :longest], attention_mask=own).last_hidden_state
-            pooled.append((states.float() * own[..., None]).sum(1) / own.sum(1, keepdim=True))
+            pooled.append(pool_states(encoder, states, own))
             states = F.dropout(states, self.options["word_dropout"], self.training)
             readings.append(self.planner.read(states, own))
         return torch.cat(pooled)[order.argsort()], torch.cat(readings)[order.argsort()]
