@@ -119,7 +119,7 @@ def test_a_clap_stays_frozen_and_every_reader_of_it_trains_and_plays(root, train
     assert embeds.shape == (2, 12) and error.max() < 0.1
     for stage in (LanguageModelStage, DiffusionStage, PlannerStage, ArrangerStage):
         train(stage)
-    pipe = train(MuLanStage, f"--clap={root / 'clap'}", "--seed=1")  # changes nothing
+    pipe = train(MuLanStage, f"--clap={root / 'clap'}", "--preset=tiny", "--seed=1")  # changes nothing
     assert pipe.lm.config.trained_with["mulan"] == first.mulan.config.weights_id
     assert torch.equal(pipe.encode_prompt(texts)[0], embeds)
     assert pipe("harp", 2).scores[0].staves
@@ -138,6 +138,8 @@ def test_a_run_resumes_and_another_codec_starts_dpd_afresh(root, train, tmp_path
     for start in ("start", None):  # as if it had been killed, and as if it had finished
         again = train(DiffusionStage, codec, "--resume_from_checkpoint=latest", start=start)
         torch.testing.assert_close(again.dpd.state_dict(), first.dpd.state_dict(), atol=0, rtol=0)
+    kept = train(AutoencoderStage, codec, "--preset=tiny")
+    assert kept.dpd.config.trained_with == first.dpd.config.trained_with
     assert train(DiffusionStage, "--preset=tiny").dpd.config.latent_channels == 2
     with pytest.warns(UserWarning, match="left untrained or out: dpd"):
         other = train(AutoencoderStage, f"--vae={root / 'stable-audio'}")

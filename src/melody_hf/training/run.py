@@ -203,7 +203,9 @@ def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeli
                 f"{args.output_dir} holds a {earlier.config.preset} pipeline. Choose another "
                 "--output_dir."
             )
-        adopt_other_components(pipe, earlier, stage.components)
+        # A public part has no scratch to start from, and the folder may hold that very one.
+        is_public = args.clap or (args.vae and "vae" in stage.components)
+        adopt_other_components(pipe, earlier, () if is_public else stage.components)
         if public_parts.has_public_parts(pipe):  # the preset's shapes are those of its own parts
             public_parts.start_afresh(pipe, stage.components)
     return pipe
