@@ -119,7 +119,7 @@ def test_a_clap_stays_frozen_and_every_reader_of_it_trains_and_plays(root, train
     assert embeds.shape == (2, 12) and error.max() < 0.1
     for stage in (LanguageModelStage, DiffusionStage, PlannerStage, ArrangerStage):
         train(stage)
-    pipe = train(MuLanStage, f"--clap={root / 'clap'}", "--preset=tiny", "--seed=1")  # changes nothing
+    pipe = train(MuLanStage, f"--clap={root / 'clap'}", "--preset=tiny", "--seed=1")
     assert pipe.lm.config.trained_with["mulan"] == first.mulan.config.weights_id
     assert torch.equal(pipe.encode_prompt(texts)[0], embeds)
     assert pipe("harp", 2).scores[0].staves

@@ -30,10 +30,8 @@ def generate_clips(
     **options: Any,
 ) -> Iterator[Clip]:
     """A clip's tokens and starting noise depend on its seed, not on `steps` or `scheduler`."""
-    own, options = (
-        pipe.scheduler,
-        options | {"num_inference_steps": steps, "sample_rate": ANALYSIS_RATE},
-    )
+    own = pipe.scheduler
+    options |= {"num_inference_steps": steps, "sample_rate": ANALYSIS_RATE}
     pipe.register_modules(scheduler=scheduler)
     try:
         for number, (caption, seed) in enumerate(requests):

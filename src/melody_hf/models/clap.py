@@ -1,16 +1,22 @@
 """A frozen CLAP in MuLan's place. Only the RVQ is ours."""
 
+import copy
 from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from transformers import ClapAudioModel, ClapConfig, ClapFeatureExtractor, ClapModel
+from transformers import (
+    ClapAudioModel,
+    ClapConfig,
+    ClapFeatureExtractor,
+    ClapModel,
+    PreTrainedModel,
+)
 from transformers.models.clap.modeling_clap import ClapProjectionLayer
 
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.spectra import power, project
-from melody_hf.models.base import LocalKernelsModel
 from melody_hf.models.mulan import MuLanConfig, MuLanModel
 
 
@@ -28,7 +34,7 @@ class ClapMuLan(MuLanModel):
     config_class = ClapMuLanConfig
 
     def __init__(self, config: ClapMuLanConfig) -> None:
-        LocalKernelsModel.__init__(self, config)  # without MuLan's towers
+        PreTrainedModel.__init__(self, config)  # without MuLan's towers
         clap, size = ClapConfig(**config.clap or {}), config.text_size
         self.extractor = ClapFeatureExtractor(**config.features or {})
         self.audio_tower = ClapAudioModel(clap.audio_config)
@@ -61,9 +67,8 @@ class ClapMuLan(MuLanModel):
         )
         model = cls(config)
         model.audio_tower, model.audio_projection = clap.audio_model, clap.audio_projection
-        pooler = clap.text_model.pooler
-        model.text_projection[0].load_state_dict(pooler.dense.state_dict())
-        model.text_projection[2] = clap.text_projection
+        pooler = copy.deepcopy(clap.text_model.pooler.dense), nn.Tanh()
+        model.text_projection = nn.Sequential(*pooler, clap.text_projection)
         return model.eval()
 
     @property

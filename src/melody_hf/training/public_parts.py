@@ -148,6 +148,7 @@ def frozen_stage(
     stage: type[Stage], pipe: MeLoDyPipeline, args: argparse.Namespace
 ) -> type[Stage] | None:
     """What takes the place of `stage`, if its component is a public part."""
+    frozen: type[Stage]
     if stage.name == "vae" and isinstance(pipe.vae, StockCodec):
         frozen, is_named, what = StockCodecStage, args.vae, "A stock codec"
     elif stage.name == "mulan" and isinstance(pipe.mulan, ClapMuLan):

@@ -183,7 +183,7 @@ class _DacSum(nn.Module):
 
     def forward(self, vectors: Tensor) -> Tensor:
         pairs = zip(self.levels, vectors.chunk(len(self.levels), 1), strict=True)
-        return sum(level(own) for level, own in pairs)
+        return torch.stack([level(own) for level, own in pairs]).sum(0)
 
 
 class _EncodecQuantized(nn.Module):

@@ -122,7 +122,6 @@ class LanguageModelStage(Stage):
     def samples(self, clip: int) -> dict[str, np.ndarray]:
         if not self.pipe.dpd.config.trained_with:
             return {}
-        mono = {"sample_rate": self.data.sample_rate, "channels": 1}
-        generator = torch.Generator().manual_seed(0)
-        music = self.pipe(self.data.texts(clip)[0], 5, generator=generator, **mono)
+        text, generator = self.data.texts(clip)[0], torch.Generator().manual_seed(0)
+        music = self.pipe(text, 5, generator=generator, sample_rate=self.data.sample_rate)
         return {"from_text": np.asarray(music[0])[0, 0]}
