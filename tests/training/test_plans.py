@@ -37,7 +37,7 @@ def root(tmp_path_factory):
     write_corpus(root / "music", 0.04, styles="synthesized", stereo=0.5, progress=False)
     prepare(root / "music", root / "data", stereo=True)
     shutil.copytree(
-        root / "music", root / "bare", ignore=shutil.ignore_patterns("*.toml", "*.jsonl")
+        root / "music", root / "bare", ignore=shutil.ignore_patterns("*.toml", "*.jsonl", "*.mid")
     )
     prepare(root / "bare", root / "no-plans")
     planned_tiny().save_pretrained(root / "start")
