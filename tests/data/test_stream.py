@@ -1,6 +1,7 @@
 import hashlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -39,13 +40,14 @@ def parquet(music, record):
 @pytest.fixture
 def hub(music):
     """A stand-in Hub on loopback that serves the `music` folder as the data set me/music, and its
-    folder `plain` as me/plain.
+    folders `plain` and `ready` as me/plain and me/ready.
     """
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             path = unquote(urlparse(self.path).path)
-            repo, folder = ("me/plain", music / "plain") if "plain" in path else ("me/music", music)
+            inner = next((name for name in ("plain", "ready") if f"me/{name}" in path), "")
+            repo, folder = f"me/{inner or 'music'}", music / inner
             files = {file.name: file.read_bytes() for file in folder.glob("*.*")}
             listing = [
                 {"type": "file", "path": name, "size": len(data), "oid": COMMIT}
@@ -139,13 +141,17 @@ def test_decoded_arrays_and_tables_without_audio(tmp_path):
         prepare(tmp_path / "b.parquet", tmp_path / "other")
 
 
-def test_a_streamed_a_plain_and_an_unknown_data_set_of_the_hub(parquet, record, hub, tmp_path):
+def test_streamed_plain_prepared_and_unknown_data_sets_of_the_hub(parquet, record, hub, tmp_path):
     """In one new process, because the libraries read their endpoint when they are imported."""
     record("plain/a.wav").with_name("metadata.csv").write_text("file_name,caption\na.wav,Two")
+    shutil.copy(parquet, parquet.with_name("train-1.parquet"))
+    prepare(parquet.parent, parquet.with_name("ready"))
     script = (
         "import sys, datasets.config; from melody_hf.cli import main;"
         # Other hosts.
         "datasets.config.USE_PARQUET_EXPORT = datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = False;"
+        "from melody_hf.data import open_dataset; ready = open_dataset('me/ready', 'unused');"
+        "print(ready.folder, ready.texts(4), len(ready.audio(2)));"
         "print([main(['prepare', f'me/{name}', '-o', f'{name}-out']) for name in sys.argv[1:]])"
     )
     environment = {name: value for name, value in os.environ.items() if not name.startswith("HF_")}
@@ -155,12 +161,15 @@ def test_a_streamed_a_plain_and_an_unknown_data_set_of_the_hub(parquet, record, 
         "HF_HUB_DISABLE_TELEMETRY": "1",
         "USE_TORCH": "0",
     }
-    command = [sys.executable, "-c", script, "music", "plain", "typo"]
+    command = [sys.executable, "-c", script, "music", "plain", "typo", "ready"]
     run = subprocess.run(
         command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120
     )
-    assert run.stdout.endswith("[0, 0, 1]\n"), run.stderr
+    assert run.stdout.endswith("[0, 0, 1, 1]\n"), run.stderr
+    assert run.stdout.startswith(f"hf://datasets/me/ready@{COMMIT} ['folk'] 48000")
+    assert "me/ready is already prepared" in run.stderr
+    assert PreparedDataset(tmp_path / "music-out").recording(2) == "000000004/a.flac"
     assert PreparedDataset(tmp_path / "music-out").texts(0) == ["One", "jazz"]
-    assert not list((tmp_path / "home").rglob("*.parquet"))
+    assert not [*(tmp_path / "home").rglob("*.parquet"), *(tmp_path / "home").rglob("*.arrow")]
     assert PreparedDataset(tmp_path / "plain-out").texts(0) == ["Two"]
     assert "me/typo is no folder here" in run.stderr

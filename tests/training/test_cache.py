@@ -7,27 +7,32 @@ from accelerate import PartialState
 from open_files import files_in_use
 
 from melody_hf.data import PreparedDataset
+from melody_hf.training import cache
 from melody_hf.training.cache import SHARD_CLIPS, FeatureCache, Features
 
 
-def test_more_shards_than_files_may_be_open_are_read_right(tmp_path):
+def test_more_shards_than_files_may_be_open_are_read_right(tmp_path, monkeypatch):
     resource = pytest.importorskip("resource")
-    rng, shards, expected = np.random.default_rng(0), [], {}
+    monkeypatch.setattr(cache, "KNOWN_SHARDS", 100)
+    rng, expected, lengths = np.random.default_rng(0), {}, []
     for number in range(600):  # each has two files
         edges = np.cumsum([0, *rng.integers(4, size=SHARD_CLIPS)])
         values = rng.standard_normal((edges[-1], 3)).astype(np.float16)
-        shards.append(tmp_path / f"{number:09d}")
-        shards[-1].mkdir()
-        np.save(shards[-1] / "edges.npy", edges)
-        np.save(shards[-1] / "values.npy", np.asfortranarray(values) if number % 2 else values)
+        (shard := tmp_path / f"{number * SHARD_CLIPS:09d}").mkdir()
+        np.save(shard / "edges.npy", edges)
+        np.save(shard / "values.npy", np.asfortranarray(values) if number % 2 else values)
+        lengths += np.diff(edges).tolist()
         row = rng.integers(SHARD_CLIPS)
         expected[number * SHARD_CLIPS + row] = values[edges[row] : edges[row + 1]]
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(1024, limits[1]), limits[1]))
     try:
-        features = pickle.loads(pickle.dumps(Features(shards)))  # as a worker gets it
+        features = pickle.loads(pickle.dumps(Features(tmp_path, len(lengths))))  # as a worker
         for clip, array in expected.items():
             np.testing.assert_array_equal(features[clip], array, strict=True)
+        np.testing.assert_array_equal(features.are_empty(), np.array(lengths) == 0)
+        with pytest.raises(FileNotFoundError, match="every machine sees"):
+            features[len(lengths)]
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 

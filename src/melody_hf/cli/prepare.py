@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import os
 
 from melody_hf.cli.flags import add_flags
 from melody_hf.options import Option
@@ -32,13 +33,29 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser.set_defaults(run=run, split="train", vocal_threshold=0.2)
 
 
+def _join_launch(uses_models: bool) -> int:
+    """Returns this process's rank. They talk on the CPU, so there may be more of them than GPUs."""
+    import torch
+    from accelerate import PartialState
+
+    from melody_hf.data.processes import PATIENCE
+
+    state = PartialState(cpu=True, timeout=PATIENCE)
+    if uses_models and torch.cuda.is_available():
+        torch.cuda.set_device(state.local_process_index % torch.cuda.device_count())
+    return state.process_index
+
+
 def run(args: argparse.Namespace) -> None:
     from melody_hf.data import prepare
 
+    tagger = args.tagger or (AUDIOSET_AST if args.drop_vocals else None)
+    is_launched = "LOCAL_RANK" in os.environ
+    rank = _join_launch(bool(tagger or args.caption_model)) if is_launched else 0
     report = prepare(
         args.source,
         args.output,
-        vocal_tagger=args.tagger or (AUDIOSET_AST if args.drop_vocals else None),
+        vocal_tagger=tagger,
         vocal_threshold=args.vocal_threshold,
         caption_model=args.caption_model,
         config=args.config,
@@ -46,7 +63,10 @@ def run(args: argparse.Namespace) -> None:
         encoding=args.encoding,
         overwrite=args.overwrite,
         stereo=args.stereo,
+        together=is_launched,
     )
+    if rank:
+        return
     minutes = report.seconds / 60
     length = f"{minutes / 60:.1f} hours" if minutes >= 60 else f"{minutes:.1f} minutes"
     reused = f" ({report.reused} from an earlier run)" if report.reused else ""

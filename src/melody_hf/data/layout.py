@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from melody_hf.audio.rates import ANALYSIS_RATE
+from melody_hf.data.reading import Folder, read_whole
 from melody_hf.data.stored_scores import SCORE_TYPE
 from melody_hf.files import replacing
 
@@ -31,17 +32,23 @@ SCHEMA = pa.schema(
 )
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
-    if not (folder / MANIFEST).is_file():
+def schema_of(version: int) -> pa.Schema:
+    return pa.schema(list(SCHEMA)[: {1: -3, 2: -1}.get(version)])
+
+
+def read_manifest(folder: Folder) -> dict[str, Any]:
+    try:
+        content = read_whole(folder, MANIFEST)
+    except (FileNotFoundError, NotADirectoryError):
         raise FileNotFoundError(
             f"{folder} is not a prepared data set. Make one: melody-hf prepare SOURCE -o FOLDER"
-        )
+        ) from None
     try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
+        manifest = json.loads(content)
         newer = manifest["version"] > VERSION
     except (ValueError, KeyError, TypeError) as error:
         advice = "Delete the folder and prepare it again."
-        raise ValueError(f"{folder / MANIFEST} is damaged. {advice}") from error
+        raise ValueError(f"{folder}/{MANIFEST} is damaged. {advice}") from error
     if newer:
         raise ValueError(
             f"{folder} has format version {manifest['version']}, and this melody-hf reads up to "
@@ -51,7 +58,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def write_manifest(folder: Path, settings: dict[str, Any], **finished: Any) -> None:
-    """Without `finished` (the shards and the fingerprint), the data set counts as under way."""
+    """Without `finished` (the files and the fingerprint), the data set counts as under way."""
     manifest = {"version": VERSION, "sample_rate": SAMPLE_RATE, "settings": settings, **finished}
     write_json(folder / MANIFEST, manifest)
 

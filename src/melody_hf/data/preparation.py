@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import logging
 import re
 from collections.abc import Callable, Iterator
@@ -21,12 +20,15 @@ from melody_hf.data.dataset import PreparedDataset
 from melody_hf.data.folder import folder_source, list_files, midi_source
 from melody_hf.data.labels import own_tags
 from melody_hf.data.plans import plan_of
+from melody_hf.data.processes import Processes
+from melody_hf.data.reading import is_address
 from melody_hf.data.scores import drifting_beats, keeps_time, read_played_score, steady_beat
-from melody_hf.data.shards import Entry, ShardWriter, read_journals, remove_others, upgrade_shards
+from melody_hf.data.shards import ShardWriter
 from melody_hf.data.source import Recording, Source
 from melody_hf.data.stereo import StereoSpool, spooled_stereo
 from melody_hf.data.stored_scores import to_cell
-from melody_hf.data.stream import holds_audio, hub_source, parquet_source
+from melody_hf.data.stream import PreparedError, holds_audio, hub_source, parquet_source
+from melody_hf.data.update import Job, Report, Update
 from melody_hf.files import PathLike, explaining_full_disk, locked
 from melody_hf.music.plan import plan_to_text
 from melody_hf.music.score import Score
@@ -34,22 +36,10 @@ from melody_hf.music.score import Score
 logger = logging.getLogger(__name__)
 
 _LOCK = ".lock"
-Journals = dict[Path, dict[str, Entry]]  # by shard, then by recording
 
 
 class NoScoresError(ValueError):
     """A folder has no MIDI files."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Report:
-    """What the prepared data set holds, including what earlier runs put there."""
-
-    recordings: int
-    clips: int
-    seconds: float
-    reused: int  # recordings that an earlier run had finished
-    skipped: dict[str, str]  # name -> "unreadable", "missing", "silent" or "vocal"
 
 
 class _Steps:
@@ -85,6 +75,7 @@ def prepare(
     encoding: str | None = None,
     overwrite: bool = False,
     stereo: bool = False,
+    together: bool = False,
 ) -> Report:
     """Prepare a folder of audio, Parquet files or a Hub data set, doing only what is not done.
 
@@ -92,61 +83,64 @@ def prepare(
     `config` and `split` choose within a Hub data set. `encoding` is for text files that are not
     Unicode. With `overwrite`, a data set made from another source or with other models is replaced,
     and not refused. With `stereo`, recordings that have two channels are also kept as they are.
+    With `together`, every process of an `accelerate launch` makes this call, and does a share.
     """
     if not 0 < vocal_threshold < 1:
         raise ValueError(f"The vocal threshold must be between 0 and 1, not {vocal_threshold}.")
-    output = Path(output).expanduser()
-    _check_output(output)
-    found = _open_source(str(source), config, split, encoding)
+    if is_address(output):
+        raise ValueError(f"Cannot prepare into {output}. Name a folder, and then copy it there.")
     vocals = vocal_tagger and [str(vocal_tagger), vocal_threshold]
     captions = caption_model and str(caption_model)
-    settings: dict[str, Any] = {"revision": found.revision, "vocals": vocals, "captions": captions}
-    settings |= {"stereo": True} if stereo else {}
+
+    def find() -> tuple[Source, dict[str, Any]]:
+        found = _open_source(str(source), config, split, encoding)
+        settings = {"revision": found.revision, "vocals": vocals, "captions": captions}
+        return found, settings | ({"stereo": True} if stereo else {})
+
     steps = functools.partial(_Steps, vocal_tagger, vocal_threshold, caption_model, stereo)
-    return _update(output, found, settings, steps, overwrite)
+    return _update(source, Path(output).expanduser(), find, steps, overwrite, Processes(together))
 
 
 def _update(
+    source: PathLike,
     output: Path,
-    found: Source,
-    settings: dict[str, Any],
+    find: Callable[[], tuple[Source, dict[str, Any]]],
     load_steps: Callable[[], _Steps],
     overwrite: bool,
+    processes: Processes,
 ) -> Report:
-    output.mkdir(parents=True, exist_ok=True)
-    # Every process of a distributed run may come here at once.
-    with locked(output / _LOCK), explaining_full_disk(output):
-        manifest = layout.read_manifest(output) if (output / layout.MANIFEST).exists() else {}
-        before = read_journals(output)
-        kept = _reusable(before, found, manifest.get("settings") == settings, output, overwrite)
-        done = _current(kept, found)
-        reused = sum(not entry.skipped for entry in done.values())
-        for name, entry in done.items():
-            if entry.skipped and entry.skipped != "vocal":
-                logger.warning("Skipped, as before: %s is %s.", name, entry.skipped)
-        whole = kept.keys() == before.keys() and manifest.get("shards") == _sizes(kept)
-        if not (whole and (found.stamps is None or found.stamps.keys() == done.keys())):
+    """`find` gives the source's recordings, and the settings that they are prepared with."""
+    update: Update  # only the first process has one
+
+    def divide() -> list[Job | None]:
+        nonlocal update
+        _check_output(output)
+        found, settings = find()
+        output.mkdir(parents=True, exist_ok=True)
+        stack.enter_context(locked(output / _LOCK))
+        for other in output.glob(f"{_LOCK}-*"):
+            with locked(other):  # a failed launch's other machines may still be at work
+                pass
+        update = Update(output, found, settings, overwrite)
+        return update.jobs(processes.count)
+
+    with contextlib.ExitStack() as stack, explaining_full_disk(output):
+        if job := processes.deal(divide):
+            _check_shared([Path(source).expanduser(), output], processes)
+            stack.enter_context(locked(output / f"{_LOCK}-{processes.rank}"))
             steps = load_steps()
-            (output / "state.json").unlink(missing_ok=True)
-            layout.write_manifest(output, manifest.get("settings", settings))
-            remove_others(output, kept)
-            upgrade_shards(kept)
-            # Only now is all that remains made with these settings.
-            layout.write_manifest(output, settings)
-            _add_recordings(found, done, steps, output)
-            done = _finish(found, settings, output)
-    entries = done.values()
-    return Report(
-        recordings=sum(not entry.skipped for entry in entries),
-        clips=sum(entry.clips for entry in entries),
-        seconds=sum(entry.samples for entry in entries) / layout.SAMPLE_RATE,
-        reused=reused,
-        skipped={name: entry.skipped for name, entry in sorted(done.items()) if entry.skipped},
-    )
+            processes.once(lambda: update.begin())
+            added = processes.total(_add_recordings(job, steps, output, processes.rank))
+            processes.once(lambda: update.finish(added))
+        return processes.once(lambda: update.report())
 
 
 def open_dataset(
-    source: PathLike, cache_folder: PathLike, needs_audio: bool = True, stereo: bool = False
+    source: PathLike,
+    cache_folder: PathLike,
+    needs_audio: bool = True,
+    stereo: bool = False,
+    together: bool = False,
 ) -> PreparedDataset:
     """Open a prepared data set; or prepare any other source in `cache_folder`, and open that.
 
@@ -154,18 +148,31 @@ def open_dataset(
     are kept beside `cache_folder`, so that the two kinds do not replace each other.
     """
     folder = Path(source).expanduser()
-    if (folder / layout.MANIFEST).is_file():
+    if is_address(source) or (folder / layout.MANIFEST).is_file():
         return PreparedDataset(source)
-    if folder.is_dir() and not needs_audio:
+
+    def find_scores() -> tuple[Source, dict[str, Any]]:
         found = midi_source(folder, list_files(folder))
         if not found.recordings:
             raise NoScoresError(f"Found no MIDI file in {source}. Name a folder of .mid files.")
+        return found, {"audio": False}
+
+    if folder.is_dir() and not needs_audio:
         output = Path(f"{Path(cache_folder).expanduser()}-midi")
-        _check_output(output)
-        _update(output, found, {"audio": False}, _Steps, overwrite=True)
+        _update(source, output, find_scores, _Steps, overwrite=True, processes=Processes(together))
         return PreparedDataset(output)
-    prepare(source, cache_folder, overwrite=True, stereo=stereo)
+    try:
+        prepare(source, cache_folder, overwrite=True, stereo=stereo, together=together)
+    except PreparedError as prepared:
+        return PreparedDataset(prepared.address)
     return PreparedDataset(cache_folder)
+
+
+def _check_shared(paths: list[Path], processes: Processes) -> None:
+    """Or else a machine would note its whole share as missing."""
+    for path in processes.once(lambda: list(filter(Path.exists, paths))):
+        if processes.total(not path.exists()):
+            raise FileNotFoundError(f"Not every machine sees {path}. Put it on a shared disk.")
 
 
 def _check_output(output: Path) -> None:
@@ -184,6 +191,8 @@ def _open_source(source: str, config: str | None, split: str, encoding: str | No
         raise ValueError(
             f"There is no encoding {encoding!r}. Name one such as cp1251 or shift_jis."
         ) from error
+    if is_address(source):
+        raise ValueError(f"Cannot prepare from {source}. Copy it to a folder, or mount it as one.")
     path = Path(source).expanduser()
     if (path / layout.MANIFEST).is_file():
         raise ValueError(f"{source} is already prepared. Give it to training as it is.")
@@ -213,56 +222,21 @@ def _open_source(source: str, config: str | None, split: str, encoding: str | No
     )
 
 
-def _reusable(
-    journals: Journals, source: Source, same_settings: bool, output: Path, overwrite: bool
-) -> Journals:
-    """The shards in which no recording has since changed or gone."""
-    stamps = source.stamps
-    stored = {name for each in journals.values() for name in each if not each[name].skipped}
-    is_same_data = same_settings and (stamps is None or stored & stamps.keys())
-    if stored and not is_same_data and not overwrite:
-        raise FileExistsError(
-            f"{output} was prepared from other data or with other models or settings. Name a new "
-            "folder, or pass --overwrite."
-        )
-
-    def holds(name: str, entry: Entry) -> bool:
-        return stamps is None or bool(entry.skipped) or stamps.get(name) == entry.stamp
-
-    return {
-        shard: entries
-        for shard, entries in journals.items()
-        if same_settings and all(holds(name, entry) for name, entry in entries.items())
-    }
-
-
-def _current(journals: Journals, source: Source) -> dict[str, Entry]:
-    return {
-        name: entry
-        for entries in journals.values()
-        for name, entry in entries.items()
-        if source.stamps is None or source.stamps.get(name) == entry.stamp
-    }
-
-
-def _sizes(journals: Journals) -> dict[str, int]:
-    return {shard.name: shard.stat().st_size for shard in journals if shard.exists()}
-
-
-def _add_recordings(source: Source, done: dict[str, Entry], steps: _Steps, output: Path) -> None:
-    total = None if source.stamps is None else len(source.stamps) - len(done)
-    waiting = (recording for recording in source.recordings if recording.name not in done)
-    writer = ShardWriter(output)
+def _add_recordings(job: Job, steps: _Steps, output: Path, rank: int) -> int:
+    """Returns how many were stored or skipped. Only the first process shows its progress."""
+    writer, count = ShardWriter(output, job.shard_numbers), 0
     try:
         with logging_redirect_tqdm():
-            for recording in tqdm(waiting, "Preparing", total, unit="file", disable=None):
+            for recording in tqdm(job.recordings, "Preparing", unit="file", disable=rank or None):
                 try:
                     _add_recording(recording, steps, writer, output)
                 except UnusableError as error:
                     logger.warning("Skipped: %s", error)
                     writer.skip(recording.name, recording.stamp, error.reason)
+                count += 1
     finally:
         writer.commit()
+    return count
 
 
 def _add_recording(recording: Recording, steps: _Steps, writer: ShardWriter, scratch: Path) -> None:
@@ -326,19 +300,3 @@ def _row_without_audio(recording: Recording, file: Path) -> dict[str, Any]:
     row = {"start": 0, "audio": np.zeros(0), "captions": labels.captions, "tags": tags}
     music = {"plan": plan_to_text(plan), "score": to_cell(score, drifting_beats(score, plan))}
     return row | dict.fromkeys(Beat.__dataclass_fields__) | music
-
-
-def _finish(source: Source, settings: dict[str, Any], output: Path) -> dict[str, Entry]:
-    journals = read_journals(output)
-    done = _current(journals, source)
-    digests = [entry.digest for _, entry in sorted(done.items()) if not entry.skipped]
-    if not digests:
-        remove_others(output, ())
-        raise ValueError(
-            f"None of the {len(done)} recordings could be used. The warnings above name each cause."
-        )
-    fingerprint = hashlib.sha256("".join(digests).encode()).hexdigest()[:16]
-    shards = _sizes(journals)
-    layout.write_datasets_index(output, list(shards), fingerprint)
-    layout.write_manifest(output, settings, shards=shards, fingerprint=fingerprint)
-    return done

@@ -1,7 +1,7 @@
 """Writing clips into Arrow shards so that a run can stop anywhere and go on later.
 
-A shard holds whole recordings. Its journal, written after it, lists them, and the files skipped
-meanwhile. A shard with no journal does not count.
+A shard holds whole recordings. Its journal, written after it, lists them, their clips and the files
+skipped meanwhile. A shard with no journal does not count.
 """
 
 import dataclasses
@@ -17,6 +17,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
+from melody_hf.data.index import Listing, list_clips
 from melody_hf.data.layout import FULL_SCALE, SCHEMA, write_json
 from melody_hf.files import replacing
 
@@ -50,6 +51,21 @@ def read_journals(folder: Path) -> dict[Path, dict[str, Entry]]:
     return journals
 
 
+def read_listing(shard: Path) -> Listing:
+    """From the journal, which spares a pass over the audio. An earlier version's has none."""
+    return json.loads(shard.with_suffix(".json").read_bytes()).get("clips") or _listed(shard)
+
+
+def _listed(shard: Path) -> Listing:
+    with pa.memory_map(str(shard)) as file:
+        return list_clips(file.read_buffer())
+
+
+def next_number(folder: Path) -> int:
+    numbers = [int(path.stem.removeprefix("shard-")) for path in folder.glob("shard-*.json")]
+    return max(numbers, default=-1) + 1
+
+
 def remove_others(folder: Path, kept: Iterable[Path]) -> None:
     """Delete outdated shards, and the drafts of a run that was killed."""
     stems, drafts = {shard.stem for shard in kept}, folder.glob(".*.partial*")
@@ -76,13 +92,14 @@ def upgrade_shards(shards: Iterable[Path]) -> None:
 
 
 class ShardWriter:
-    """Appends recordings. `commit` at the end, also after an error, keeps the complete ones."""
+    """Appends recordings. `commit` at the end, also after an error, keeps the complete ones.
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._draft = folder / ".shard.partial"
-        numbers = [int(path.stem.removeprefix("shard-")) for path in folder.glob("shard-*.json")]
-        self._number = max(numbers, default=-1) + 1
+    Each shard takes the next of `numbers`, which no other writer may have.
+    """
+
+    def __init__(self, folder: Path, numbers: range) -> None:
+        self._folder, self._numbers = folder, iter(numbers)
+        self._draft = folder / f".shard-{numbers.start}.partial"
         self._file: BinaryIO | None = None
         self._entries: dict[str, tuple[Entry, int]] = {}  # with the size of the shard up to there
         self._began = time.monotonic()
@@ -108,9 +125,9 @@ class ShardWriter:
         self._record(name, Entry(stamp, skipped=reason))
 
     def commit(self) -> None:
-        entries, file, number = self._entries, self._file, self._number
+        entries, file, number = self._entries, self._file, next(self._numbers)
         self._entries, self._file = {}, None
-        self._number, self._began = number + 1, time.monotonic()
+        self._began = time.monotonic()
         size = max((end for _, end in entries.values()), default=0)
         shard = self._folder / f"shard-{number:05d}.arrow"
         if file is not None:
@@ -122,7 +139,9 @@ class ShardWriter:
             self._draft.unlink(missing_ok=True)
         if entries:
             recordings = {name: dataclasses.asdict(entry) for name, (entry, _) in entries.items()}
-            write_json(shard.with_suffix(".json"), {"bytes": size, "recordings": recordings})
+            clips = _listed(shard) if size else None
+            journal = {"bytes": size, "recordings": recordings, "clips": clips}
+            write_json(shard.with_suffix(".json"), journal)
 
     def _write(self, labels: Mapping[str, Any], wave: np.ndarray) -> None:
         if self._file is None:

@@ -1,9 +1,12 @@
 """Recordings streamed from Parquet files or from a data set on the Hub."""
 
+import collections
+import dataclasses
 import hashlib
+import itertools
 import logging
 import posixpath
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +15,66 @@ import pyarrow.parquet as pq
 
 from melody_hf.data.folder import folder_source, list_files
 from melody_hf.data.labels import Labels, column_role, labels_from_row, warn_of_unread_columns
+from melody_hf.data.layout import MANIFEST
 from melody_hf.data.source import Recording, Source
 
 logger = logging.getLogger(__name__)
 
 _ROWS_IN_MEMORY = 8
+
+
+class PreparedError(ValueError):
+    """A data set of the Hub is a prepared one."""
+
+    address: str  # of its newest commit
+
+
+@dataclasses.dataclass(frozen=True)
+class _Share:
+    """One process's rows of a stream. A row is named by its number in the whole."""
+
+    rows: Any  # an `IterableDataset`
+    origin: str
+    files: dict[int, int]  # the number of each one's first row
+    file_count: int
+    done: set[int]
+    turn: int  # of every `turns` rows, where processes share a file
+    turns: int
+
+    def __iter__(self) -> Iterator[Recording]:
+        for file, first in self.files.items():
+            rows = self.rows.shard(self.file_count, file)
+            yield from _recordings(rows, self.origin, first, self._takes)
+
+    def _takes(self, number: int) -> bool:
+        return number % self.turns == self.turn and number not in self.done
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Stream(Source):
+    origin: str
+    # An `IterableDataset`, and the rows of each of its files if they can be counted unread.
+    open: Callable[[], tuple[Any, list[int] | None]]
+
+    def shares(self, done: Collection[str], count: int) -> Sequence[Iterable[Recording]]:
+        """A file is read by as few processes as will do, and not at all if it is done."""
+        rows, lengths = self.open()
+        numbers = {int(name.partition("/")[0]) for name in done}
+        edges = list(itertools.accumulate(lengths or [1 << 62], initial=0))
+        waiting = {
+            file: first
+            for file, (first, end) in enumerate(itertools.pairwise(edges))
+            if not all(number in numbers for number in range(first, end))
+        }
+        teams = max(1, min(len(waiting), count))
+        sizes, shares = collections.Counter(rank % teams for rank in range(count)), []
+        for rank in range(count):
+            turn, team = divmod(rank, teams)
+            files = dict(list(waiting.items())[team::teams])
+            spans = (range(first, edges[file + 1]) for file, first in files.items())
+            own = numbers.intersection(itertools.chain(*spans)) if lengths else numbers
+            shares.append(_Share(rows, self.origin, files, len(edges) - 1, own, turn, sizes[team]))
+        return shares
 
 
 def holds_audio(parquet: Path) -> bool:
@@ -31,14 +89,15 @@ def holds_audio(parquet: Path) -> bool:
 def parquet_source(files: list[Path]) -> Source:
     stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
 
-    def recordings() -> Iterator[Recording]:
+    def open_rows() -> tuple[Any, list[int]]:
         import datasets
 
         names = [str(file) for file in files]
         rows = datasets.IterableDataset.from_parquet(names, batch_size=_ROWS_IN_MEMORY)
-        yield from _recordings(rows, names[0])
+        return rows, [pq.read_metadata(file).num_rows for file in files]
 
-    return Source(recordings(), revision=hashlib.sha256(ascii(stamps).encode()).hexdigest()[:16])
+    revision = hashlib.sha256(ascii(stamps).encode()).hexdigest()[:16]
+    return _Stream(revision=revision, origin=str(files[0]), open=open_rows)
 
 
 def hub_source(repo: str, config: str | None, split: str, encoding: str | None) -> Source:
@@ -54,29 +113,51 @@ def hub_source(repo: str, config: str | None, split: str, encoding: str | None) 
             "login` if it is private."
         ) from error
     files = [sibling.rfilename for sibling in info.siblings or ()]
+    if MANIFEST in files:
+        refusal = PreparedError(f"{repo} is already prepared. Give it to training as it is.")
+        refusal.address = f"hf://datasets/{repo}@{info.sha}"
+        raise refusal
     tables = [name for name in files if name.endswith((".parquet", ".arrow", ".tar"))]
     if all("metadata." in name for name in tables):
         # `datasets` cannot open the audiofolder layout without torchcodec.
         path = huggingface_hub.snapshot_download(repo, repo_type="dataset", revision=info.sha)
         return folder_source(Path(path), list_files(Path(path)), encoding)
 
-    def recordings() -> Iterator[Recording]:
+    def open_rows() -> tuple[Any, list[int] | None]:
         import datasets
 
-        rows = datasets.load_dataset(repo, config, split=split, revision=info.sha, streaming=True)
-        yield from _recordings(rows, repo)
+        builder = datasets.load_dataset_builder(repo, config, revision=info.sha)
+        rows = builder.as_streaming_dataset(split)
+        names = builder.config.data_files.get(split, ())
+        if builder.name != "parquet" or builder.config.filters or rows.num_shards != len(names):
+            return rows, None
+        return rows, [_count_rows(name) for name in names]
 
-    return Source(recordings(), revision=f"{repo}@{info.sha}/{config or ''}/{split}")
+    revision = f"{repo}@{info.sha}/{config or ''}/{split}"
+    return _Stream(revision=revision, origin=repo, open=open_rows)
 
 
-def _recordings(dataset: Any, origin: str) -> Iterator[Recording]:
+def _count_rows(address: str) -> int:
+    import fsspec
+
+    files, path = fsspec.url_to_fs(address)
+    with files.open(path) as file:
+        return pq.read_metadata(file).num_rows
+
+
+def _recordings(
+    dataset: Any, origin: str, first: int, takes: Callable[[int], bool]
+) -> Iterator[Recording]:
     features = dataset.features or {}
     # As Arrow, audio stays in its encoded bytes, so it needs no torchcodec.
     batches = dataset.with_format("arrow").iter(batch_size=_ROWS_IN_MEMORY)
     column = None
-    for number, row in enumerate(row for batch in batches for row in batch.to_pylist()):
+    for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), first):
         if column is None:
             column = _audio_column(row, features, origin)
+        if not takes(number):
+            continue
+        if number == 0:
             warn_of_unread_columns(row.keys() - {column}, origin)
         audio = row.pop(column) or {}
         audio = {"bytes": audio} if isinstance(audio, bytes) else audio

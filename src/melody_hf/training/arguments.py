@@ -44,7 +44,8 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
     source = parser.add_mutually_exclusive_group().add_argument
     source(
         "--train_data_dir",
-        help="a folder of music, raw or prepared; without data, a small corpus is synthesized",
+        help="a folder of music, raw or prepared, or a prepared one's address; without data, a "
+        "small corpus is synthesized",
     )
     source("--dataset_name", help="a Hub data set's id, or Parquet files")
     start = parser.add_mutually_exclusive_group().add_argument

@@ -1,6 +1,7 @@
 """Which examples make up each step, as a pure function of the seed."""
 
 import functools
+import math
 import pickle
 
 import numpy as np
@@ -9,17 +10,35 @@ import torch
 from melody_hf.training.stage import Batch, Draw, Stage, collate
 from melody_hf.training.workers import pickle_for_workers
 
+PILE = 1 << 21  # clips, the most that are shuffled at once
 
-@functools.lru_cache(maxsize=4)
-def _shuffled(seed: int, epoch: int, count: int) -> np.ndarray:
-    return np.random.default_rng([seed, 0, epoch]).permutation(count)
+
+@functools.lru_cache(maxsize=8)
+def _shuffled(seed: int, round_number: int, count: int) -> np.ndarray:
+    return np.random.default_rng([seed, 0, round_number]).permutation(count)
+
+
+def shuffled_at(position: int, seed: int, count: int) -> int:
+    """Which of `count` clips is at `position` of endless shuffled epochs.
+
+    A large set is dealt into piles like cards, so that each pile samples all of it. An epoch goes
+    through them one by one, and holds only one's order in memory.
+    """
+    epoch, index = divmod(position, count)
+    piles = math.ceil(count / PILE)
+    for pile in _shuffled(seed, epoch, piles).tolist():
+        clips = range(pile, count, piles)
+        if index < len(clips):
+            break
+        index -= len(clips)
+    return clips[_shuffled(seed, epoch * piles + pile, len(clips))[index]]
 
 
 class Batches(torch.utils.data.Dataset[list[Batch]]):
     """Item n is this process's share of step n: a batch for each round of accumulation.
 
     The clips run through in shuffled epochs that ignore the edges of batches, so fewer clips than a
-    batch will do.
+    batch will do. A process reads only the clips of its own places in each batch.
     """
 
     def __init__(
@@ -50,7 +69,6 @@ class Batches(torch.utils.data.Dataset[list[Batch]]):
         return collate([self._example(0, index * self.total + place) for place in self.places[0]])
 
     def _example(self, step: int, place: int) -> Batch:
-        epoch, index = divmod(step * self.total + place, len(self.clips))
-        clip = int(self.clips[_shuffled(self.seed, epoch, len(self.clips))[index]])
+        clip = int(self.clips[shuffled_at(step * self.total + place, self.seed, len(self.clips))])
         rng = np.random.default_rng([self.seed, 1, step, place])
         return self.stage.example(Draw(clip, step, rng))

@@ -21,7 +21,7 @@ from melody_hf.audio.channels import with_channels
 from melody_hf.audio.resample import resample
 from melody_hf.corpus.captions.slips import misspelt_copies
 from melody_hf.data import PreparedDataset
-from melody_hf.files import drafting_folder
+from melody_hf.files import drafting_folder, seal
 from melody_hf.kernels.precision import autocast
 from melody_hf.models.codecs import Codec
 from melody_hf.models.mulan import pool_text
@@ -29,6 +29,7 @@ from melody_hf.pipeline.melody import MeLoDyPipeline
 
 CACHE_VERSION = 1  # raise it when the code behind a feature changes, `corpus/captions/slips.py` too
 SHARD_CLIPS = 256
+KNOWN_SHARDS = 4096  # whose edges and headers are kept, at 2 kB each
 TEXT_BATCH, TEXT_TOKENS = 64, 128
 
 
@@ -59,6 +60,7 @@ def _write_shard(path: Path, arrays: list[np.ndarray]) -> None:
             content = io.BytesIO()  # NumPy's own error for a full disk does not say so
             np.save(content, array)
             (draft / f"{name}.npy").write_bytes(content.getbuffer())
+            seal(draft / f"{name}.npy")
         try:
             draft.rename(path)
         except OSError:
@@ -66,18 +68,42 @@ def _write_shard(path: Path, arrays: list[np.ndarray]) -> None:
                 raise
 
 
-class Features:
-    """An array for each clip. No file stays open: a large set has more shards than may be."""
+def _shard_name(first: int) -> str:
+    return f"{first:09d}"
 
-    def __init__(self, shards: list[Path]) -> None:
-        self._edges = [np.load(shard / "edges.npy") for shard in shards]
-        self._mappers = [_mapper(shard / "values.npy") for shard in shards]
+
+class Features:
+    """An array for each of `count` clips. A shard is open only while it is read."""
+
+    def __init__(self, folder: Path, count: int) -> None:
+        self._folder, self._count = folder, count
+        self._known: dict[int, tuple[np.ndarray, Callable[[], np.ndarray]]] = {}
 
     def __getitem__(self, clip: int) -> np.ndarray:
-        shard, row = divmod(clip, SHARD_CLIPS)
-        start, stop = self._edges[shard][row : row + 2]
-        values = self._mappers[shard]()
-        return np.array(values[start:stop])
+        row = clip % SHARD_CLIPS
+        if (first := clip - row) not in self._known:
+            if len(self._known) >= KNOWN_SHARDS:
+                self._known.clear()
+            self._known[first] = self._edges(first), _mapper(self._shard(first) / "values.npy")
+        edges, mapper = self._known[first]
+        return np.array(mapper()[edges[row] : edges[row + 1]])
+
+    def are_empty(self) -> np.ndarray:
+        """For each clip."""
+        firsts = range(0, self._count, SHARD_CLIPS)
+        return np.concatenate([np.diff(self._edges(first)) == 0 for first in firsts])
+
+    def _edges(self, first: int) -> np.ndarray:
+        try:
+            return np.load(self._shard(first) / "edges.npy")
+        except FileNotFoundError:
+            raise FileNotFoundError(
+                f"{self._shard(first)} is missing. Run the command again, with a --cache_dir that "
+                "every machine sees."
+            ) from None
+
+    def _shard(self, first: int) -> Path:
+        return self._folder / _shard_name(first)
 
 
 def _mapper(path: Path) -> Callable[[], np.ndarray]:
@@ -189,15 +215,16 @@ class FeatureCache:
         name = f"{kind}-v{CACHE_VERSION}-{self.data.fingerprint[:16]}-{weights_id(source)}"
         folder = self.folder / name
         folder.mkdir(parents=True, exist_ok=True)
-        shards = {first: folder / f"{first:09d}" for first in range(0, len(self.data), SHARD_CLIPS)}
-        mine = list(shards)[state.process_index :: state.num_processes]
-        if missing := [first for first in mine if not shards[first].is_dir()]:
+        mine = range(0, len(self.data), SHARD_CLIPS)[state.process_index :: state.num_processes]
+        finished = {path.name for path in folder.iterdir()}
+        if missing := [first for first in mine if _shard_name(first) not in finished]:
             home = next(model.parameters()).device
             model.to(self.device).eval()
             for first in tqdm(missing, desc=f"Caching {kind}", disable=not state.is_main_process):
                 clips = range(first, min(first + SHARD_CLIPS, len(self.data)))
-                _write_shard(shards[first], [each.cpu().numpy() for each in compute(clips)])
+                arrays = [each.cpu().numpy() for each in compute(clips)]
+                _write_shard(folder / _shard_name(first), arrays)
             model.to(home)
         if not self.is_complete:
             state.wait_for_everyone()
-        return Features(list(shards.values()))
+        return Features(folder, len(self.data))

@@ -6,7 +6,7 @@ import math
 import sys
 import time
 from collections import UserDict, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from melody_hf.training.batches import Batches
 from melody_hf.training.checkpoints import write_checkpoint
 from melody_hf.training.monitor import Monitor
 from melody_hf.training.muon import build_optimizer
-from melody_hf.training.sharding import is_sharded, like, whole
+from melody_hf.training.sharding import gathered, is_sharded, like, whole
 from melody_hf.training.stage import Batch, Stage
 from melody_hf.training.workers import leave_process_group
 
@@ -215,12 +215,13 @@ class Loop:
         return stack
 
     def save(self) -> None:
-        tensors = {f"weights/{name}": whole(tensor) for name, tensor in self.trained.items()}
-        tensors |= {f"average/{name}": whole(tensor) for name, tensor in self.average.items()}
-        tensors |= {f"running/{name}": whole(tensor) for name, tensor in self._running().items()}
+        tensors: dict[str, Tensor] = {f"weights/{name}": p for name, p in self.trained.items()}
+        tensors |= {f"average/{name}": tensor for name, tensor in self.average.items()}
+        tensors |= {f"running/{name}": tensor for name, tensor in self._running().items()}
         for name, parameter in self.trained.items():
             for field, tensor in self.optimizer.state.get(parameter, {}).items():
-                tensors[f"optimizer/{name}/{field}"] = whole(tensor)
+                tensors[f"optimizer/{name}/{field}"] = tensor
+        tensors = self._on_main_host(tensors)
         state = {
             "stage": self.stage.name,
             "preset": self.stage.pipe.config.preset,
@@ -266,7 +267,15 @@ class Loop:
             self.trained[name].copy_(average)
 
     def final_weights(self) -> dict[str, Tensor]:
-        return {name: whole(tensor) for name, tensor in (self.trained | self._running()).items()}
+        return self._on_main_host(self.trained | self._running())
+
+    def _on_main_host(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The other processes only send their parts of a sharded tensor, and get nothing."""
+        if self.accelerator.is_main_process:
+            return {name: whole(tensor) for name, tensor in tensors.items()}
+        for tensor in tensors.values():
+            gathered(tensor)
+        return {}
 
     def _running(self) -> dict[str, Tensor]:
         """BatchNorm's statistics, which change in training though they are not parameters."""

@@ -1,7 +1,6 @@
 """The plans and scores of the training clips, as the LM and DPD get them."""
 
 import dataclasses
-from collections import Counter
 
 import numpy as np
 import torch
@@ -22,7 +21,6 @@ LATE_PLAN = 0.08  # only the window's later part has a tune and players, as in a
 NO_SCORE, SOME_PARTS, EARLY_SCORE = 0.1, 0.15, 0.04
 NO_NAMES = 0.03  # of its instruments, as for one that the model lacks
 REMEMBERED = 20_000  # recordings
-SURVEYED = 10_000  # for their instruments
 
 
 class ClipPlans:
@@ -30,7 +28,7 @@ class ClipPlans:
 
     def __init__(self, data: PreparedDataset, estimates: bool = False) -> None:
         self.data, self.estimates = data, estimates
-        self._known: dict[str | int, Tracks | None] = {}
+        self._known: dict[int, Tracks | None] = {}
 
     def __reduce__(self) -> tuple[type, tuple[PreparedDataset, bool]]:
         return type(self), (self.data, self.estimates)
@@ -39,19 +37,17 @@ class ClipPlans:
         """The tracks, and the time in them at which the clip starts."""
         if len(self._known) >= REMEMBERED:
             self._known.clear()
-        tracks, start = self._given(clip), self.data.start(clip)
-        if tracks is None and self.estimates:
-            if clip not in self._known:
-                plan = plan_on_beat(self.data.audio(clip), self.data.beat(clip))
-                self._known[clip] = Tracks(_from_recordings_start(plan, start))
-            tracks = self._known[clip]
-        return tracks, start
+        # Always from the same clip, so that no rounding depends on which one was drawn first.
+        known_by = self.data.first_clip(clip) if self.data.has_plan(clip) else clip
+        if known_by not in self._known:
+            self._known[known_by] = self._parsed(known_by) or self._estimated(known_by)
+        return self._known[known_by], self.data.start(clip)
 
-    def _given(self, clip: int) -> Tracks | None:
-        name = self.data.recording(clip)
-        if name not in self._known:
-            self._known[name] = self._parsed(clip)
-        return self._known[name]
+    def _estimated(self, clip: int) -> Tracks | None:
+        if not self.estimates:
+            return None
+        plan = plan_on_beat(self.data.audio(clip), self.data.beat(clip))
+        return Tracks(_from_recordings_start(plan, self.data.start(clip)))
 
     def _parsed(self, clip: int) -> Tracks | None:
         """With the score's beats, but not its notes, which are too many to keep."""
@@ -67,16 +63,7 @@ class ClipPlans:
 
     def instruments(self) -> list[str]:
         """The commonest of the plans and scores, in alphabetical order."""
-        firsts = {self.data.recording(clip): clip for clip in self.data.indices("train")[::-1]}
-        clips = sorted(firsts.values())
-        counts: Counter[str] = Counter()
-        for clip in clips[:: 1 + len(clips) // SURVEYED]:
-            tracks, stored = self._given(clip), self.data.stored_score(clip)
-            parts = [section.parts or {} for section in tracks.plan.sections] if tracks else []
-            names = {name for each in parts for players in each.values() for name in players}
-            names |= {staff.instrument for staff in stored.staves} if stored else set()
-            counts.update(sorted(names))
-        return sorted(name for name, _ in counts.most_common(MAX_INSTRUMENTS))
+        return sorted(self.data.instruments()[:MAX_INSTRUMENTS])
 
 
 def _from_recordings_start(plan: Plan, start: float) -> Plan:

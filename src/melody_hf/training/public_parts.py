@@ -93,7 +93,7 @@ def check_stereo(data: PreparedDataset) -> None:
             f"{data.folder} holds only mono at 24 kHz, so the model would learn no more, whatever "
             "its codec. Prepare the music with --stereo."
         )
-    if not any(map(data.has_stereo, range(len(data)))):
+    if not data.has_stereo(np.arange(len(data))).any():
         warn("No recording has two channels, so the model will learn only mono at 24 kHz.")
 
 

@@ -9,7 +9,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +18,8 @@ from accelerate import Accelerator, InitProcessGroupKwargs
 from melody_hf.corpus import write_corpus
 from melody_hf.corpus.claim import METADATA
 from melody_hf.data import PreparedDataset, open_dataset
+from melody_hf.data.processes import PATIENCE
+from melody_hf.data.reading import is_address
 from melody_hf.files import locked
 from melody_hf.kernels.precision import fast_dtype
 from melody_hf.pipeline.melody import MeLoDyPipeline
@@ -34,7 +35,6 @@ from melody_hf.training.stage import Stage
 
 WORST_RISE = 2.0  # a run whose loss ends this many times higher than it began has failed
 DEMO_HOURS, DEMO_STEPS = 0.1, 50
-PATIENCE = timedelta(days=1)  # other processes wait while the first prepares the data
 
 
 def main(stage: type[Stage], argv: Sequence[str] | None = None) -> None:
@@ -47,7 +47,8 @@ def main(stage: type[Stage], argv: Sequence[str] | None = None) -> None:
 
 def train(stage_class: type[Stage], args: argparse.Namespace, is_final: bool = True) -> None:
     """A run that is not final is one stage of several, whose result is not for use yet."""
-    if (source := args.train_data_dir) and not Path(source).expanduser().is_dir():
+    source = args.train_data_dir
+    if source and not (is_address(source) or Path(source).expanduser().is_dir()):
         raise FileNotFoundError(
             f"--train_data_dir {source} is not a folder. For a Hub data set use --dataset_name."
         )
@@ -64,7 +65,7 @@ def train(stage_class: type[Stage], args: argparse.Namespace, is_final: bool = T
         pipe = _open_pipeline(args, stage_class)
         replaced = public_parts.adopt_parts(pipe, args.vae, args.clap)
         frozen = public_parts.frozen_stage(stage_class, pipe, args)
-        cache = _open_cache(stage_class, pipe, accelerator, args)
+        cache = _open_cache(stage_class, pipe, args)
         if frozen:
             recipe = chosen_recipe(stage_class, pipe.config.preset, args)
             stage = frozen(pipe, cache.data, recipe, cache).to(accelerator.device)
@@ -82,12 +83,9 @@ def train(stage_class: type[Stage], args: argparse.Namespace, is_final: bool = T
     accelerator.wait_for_everyone()
 
 
-def _open_cache(
-    stage: type[Stage], pipe: MeLoDyPipeline, accelerator: Accelerator, args: argparse.Namespace
-) -> FeatureCache:
+def _open_cache(stage: type[Stage], pipe: MeLoDyPipeline, args: argparse.Namespace) -> FeatureCache:
     cache_dir, stereo = args.cache_dir or args.output_dir / "cache", public_parts.needs_stereo(pipe)
-    with accelerator.main_process_first():
-        data = open_data(args, cache_dir, stage.needs_audio, stereo)
+    data = open_data(args, cache_dir, stage.needs_audio, stereo)
     cache = FeatureCache(cache_dir, pipe, data)
     if "vae" in (*stage.sources, *stage.components):
         public_parts.fit_codec(cache)
@@ -187,7 +185,7 @@ def open_data(
     name = str(Path(source).resolve() if Path(source).exists() else source)
     digest = hashlib.sha256(name.encode()).hexdigest()[:12]
     kind = "scores" if not needs_audio else "stereo" if stereo else "data"
-    return open_dataset(source, cache_dir / f"{kind}-{digest}", needs_audio, stereo)
+    return open_dataset(source, cache_dir / f"{kind}-{digest}", needs_audio, stereo, together=True)
 
 
 def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeline:

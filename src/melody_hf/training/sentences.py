@@ -19,11 +19,6 @@ TUNE_FIRST = 0.3  # of the sections, to learn to find chords for a given tune
 STINGER_SECONDS, JINGLE_SECONDS = notation.LENGTHS[:2]
 
 
-def is_complete(plan: Plan) -> bool:
-    """Whether the planner can learn from it."""
-    return bool(plan.bpm and plan.time_signature and plan.sections)
-
-
 class PlanHeader(NamedTuple):
     """The start of an outline, which is all that a prompt settles."""
 

@@ -7,10 +7,14 @@ def is_sharded(tensor: Tensor) -> bool:
     return hasattr(tensor, "full_tensor")
 
 
-def whole(tensor: Tensor) -> Tensor:
+def gathered(tensor: Tensor) -> Tensor:
     """Under FSDP every process must call this for the same tensors in the same order."""
-    gathered = tensor.full_tensor() if is_sharded(tensor) else tensor  # type: ignore[attr-defined]
-    return gathered.detach().cpu().contiguous()
+    return tensor.full_tensor() if is_sharded(tensor) else tensor  # type: ignore[attr-defined]
+
+
+def whole(tensor: Tensor) -> Tensor:
+    """Gathered, and copied to the host."""
+    return gathered(tensor).detach().cpu().contiguous()
 
 
 def like(tensor: Tensor, model: Tensor) -> Tensor:

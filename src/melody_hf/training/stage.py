@@ -88,7 +88,7 @@ class Stage(nn.Module):
         self.training_clips = data.indices("train")
         if (repeats := self.options.get("repeat_unplanned", 1)) != 1:
             check_count("--repeat_unplanned", repeats)
-            counts = [1 if data.has_plan(clip) else repeats for clip in self.training_clips]
+            counts = np.where(data.has_plan(self.training_clips), 1, repeats)
             self.training_clips = self.training_clips.repeat(counts)
 
     @property

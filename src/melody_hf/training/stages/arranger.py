@@ -94,8 +94,8 @@ class ArrangerStage(Stage):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        clips = {self.data.recording(clip): clip for clip in range(len(self.data))}
-        self.scored = {clip for clip in clips.values() if self.data.has_score(clip)}
+        lasts, self.is_scored = self.data.last_clips(), np.zeros(len(self.data), bool)
+        self.is_scored[lasts] = self.data.has_score(lasts)  # one clip stands for its recording
         if self.pipe.lm.config.trained_with and not self.pipe.lm.config.note_tracks:
             raise NothingToLearnError(
                 "This pipeline's LM reads no notes, so an arranger would be of no use. Start a "
@@ -107,8 +107,8 @@ class ArrangerStage(Stage):
         self.instruments = self.arranger.config.instruments or list(INSTRUMENTS)
         name = f"sentences-{zlib.crc32(repr(self.instruments).encode())}"
         self.examples = self.cache.features(name, self.arranger, nn.Identity(), self._notated)
-        self.scored = {clip for clip in self.scored if len(self.examples[clip])}
-        self.training_clips = np.array([c for c in self.training_clips if c in self.scored])
+        self.is_scored &= ~self.examples.are_empty()
+        self.training_clips = self.training_clips[self.is_scored[self.training_clips]]
         if not len(self.training_clips):
             raise NothingToLearnError(
                 "No recording has a score, so the arranger has nothing to learn. Give it a folder "
@@ -137,13 +137,13 @@ class ArrangerStage(Stage):
         """Each clip's examples, end to end."""
         rows = []
         for clip in clips:
-            score = self.data.score(clip) if clip in self.scored else None
+            score = self.data.score(clip) if self.is_scored[clip] else None
             examples = examples_of(score, self.instruments, random.Random(clip)) if score else ()
             rows.append(torch.from_numpy(np.concatenate([np.zeros(0, np.int16), *examples])))
         return rows
 
     def _texts(self, clip: int) -> list[str]:
-        texts = self.data.texts(clip) if clip in self.scored else [""]
+        texts = self.data.texts(clip) if self.is_scored[clip] else [""]
         return random.Random(clip).sample(texts, min(TEXTS, len(texts)))
 
     def begin(self) -> None:
@@ -151,7 +151,7 @@ class ArrangerStage(Stage):
         self.arranger.config.trained_with = self.provenance()
 
     def example(self, draw: Draw) -> Batch:
-        clip = draw.clip if draw.clip in self.scored else int(draw.rng.choice(self.training_clips))
+        clip = draw.clip if self.is_scored[draw.clip] else int(draw.rng.choice(self.training_clips))
         rest, examples = self.examples[clip], []
         while len(rest):
             own, rest = np.split(rest, [1 + CONTEXT_SIZE + int(rest[0]) * TOKEN_SIZE])

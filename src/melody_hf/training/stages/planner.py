@@ -18,7 +18,7 @@ from melody_hf.training.cache import TEXT_TOKENS
 from melody_hf.training.kmeans import fit_centres
 from melody_hf.training.plans import ClipPlans
 from melody_hf.training.requests import Requests
-from melody_hf.training.sentences import header_of, is_complete, outline_tokens, section_tokens
+from melody_hf.training.sentences import PlanHeader, header_of, outline_tokens, section_tokens
 from melody_hf.training.stage import Batch, Draw, NothingToLearnError, Recipe, Stage, collate
 from melody_hf.training.windows import masked_mean
 
@@ -29,6 +29,8 @@ UNREAD = 0.05  # the share that reach the planner through MuLan alone
 STYLE_NOISE = 0.25
 WORD_GROUP = 24  # texts of like length that the text encoder takes at once
 TOPIC_CLIPS = 4000
+SURVEYED = 10_000  # recordings, the most that made-up requests draw on
+KNOWN_HEADERS = 100_000
 
 
 def padded(tokens: Iterable[Token], count: int) -> Tensor:
@@ -66,14 +68,14 @@ class PlannerStage(Stage):
                 "melody-small, or train the LM and DPD with --preset and --plan_tracks first."
             )
         self.plans = ClipPlans(self.data)
-        self.training_clips = np.array([c for c in self.training_clips if self._has_plan(c)])
+        self.training_clips = self.training_clips[self.data.has_whole_plan(self.training_clips)]
         if not len(self.training_clips):
             raise NothingToLearnError(
                 "No recording has a plan with a tempo and sections, so the planner has nothing to "
                 "learn. Put a MIDI or .plan.toml file beside each, and prepare them again."
             )
-        by_recording = {self.data.recording(clip): clip for clip in self.training_clips}
-        self.recordings = list(by_recording.values())
+        lasts = self.data.last_clips()
+        self.recordings = lasts[np.isin(lasts, self.training_clips, kind="table")]
         if not self.is_fine_tuning:
             mulan = self.pipe.mulan.config
             sizes = {"style_size": mulan.embedding_size, "text_size": mulan.text_size}
@@ -83,20 +85,27 @@ class PlannerStage(Stage):
         self.instruments = self.planner.config.instruments or self.plans.instruments()
         self.audio_embeddings = self.cache.audio_embeddings()
         self.text_states = self.cache.text_states()
-        self.headers = {clip: header_of(self._plan(clip)) for clip in self.recordings}
-        self.requests = Requests((self.data.texts(c), self.headers[c]) for c in self.recordings)
+        self.headers: dict[int, PlanHeader] = {}
+        places = np.unique(np.linspace(0, len(self.recordings) - 1, SURVEYED).round().astype(int))
+        surveyed = self.recordings[places].tolist()
+        self.requests = Requests((self.data.texts(c), self._header(c)) for c in surveyed)
         self.loss_weights = {"header": 2.0, "outline": 0.5, "section": 1.0}
 
-    def _has_plan(self, clip: int) -> bool:
-        tracks = self.plans.of(clip)[0]
-        return tracks is not None and is_complete(tracks.plan)
+    def _header(self, clip: int) -> PlanHeader:
+        if clip not in self.headers:
+            if len(self.headers) >= KNOWN_HEADERS:
+                self.headers.clear()
+            plan = self.data.plan(clip)
+            assert plan is not None
+            self.headers[clip] = header_of(plan)
+        return self.headers[clip]
 
     def begin(self) -> None:
         self.planner.config.instruments = self.instruments
         self.planner.config.trained_with = self.provenance()
 
     def example(self, draw: Draw) -> Batch:
-        if not self._has_plan(draw.clip):  # a held-out one
+        if not self.data.has_whole_plan(draw.clip):  # a held-out one
             draw = draw._replace(clip=int(draw.rng.choice(self.training_clips)))
         plan = self._plan(draw.clip)
         outline = padded(outline_tokens(plan, self.instruments), OUTLINE_TOKENS)
@@ -104,7 +113,7 @@ class PlannerStage(Stage):
         prompts, headers = [self._caption(draw)], []
         clips = draw.rng.choice(self.recordings, HEADERS + self.options["requests"]).tolist()
         for number, clip in enumerate(clips):
-            header = self.headers[clip]
+            header = self._header(clip)
             if number < HEADERS:
                 prompts.append(self._caption(draw._replace(clip=clip)))
             else:

@@ -39,7 +39,7 @@ class WidenerStage(Stage):
         super().__init__(*arguments)
         if (self.pipe.vae.sample_rate, self.pipe.vae.channels) != (NARROW_RATE, 1):
             raise NothingToLearnError("A widener follows a codec that is mono at 24 kHz.")
-        self.training_clips = np.array([c for c in self.training_clips if self.data.has_stereo(c)])
+        self.training_clips = self.training_clips[self.data.has_stereo(self.training_clips)]
         if not len(self.training_clips):
             raise NothingToLearnError(
                 "The data has no stereo, so the widener has nothing to learn. Prepare stereo "
