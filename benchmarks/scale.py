@@ -61,13 +61,18 @@ def write_small(root: Path) -> None:
     pipe.save_pretrained(root / "start")
 
 
+def link_all(folder: Path, names: list[str], target: Path) -> None:
+    """Through the first, since a short link takes no block of the disk."""
+    for name in names:
+        (folder / name).symlink_to(target if name == names[0] else names[0])
+
+
 def write_large(root: Path, copies: int) -> None:
     (large := root / "large").mkdir()
     manifest = layout.read_manifest(root / "small")
     [(shard, size)] = manifest["shards"].items()
     shards = {f"shard-{number:05d}.arrow": size for number in range(copies)}
-    for name in shards:
-        (large / name).symlink_to(root / "small" / shard)
+    link_all(large, list(shards), root / "small" / shard)
     small = pa.ipc.open_file(root / "small" / INDEX).get_batch(0)
     columns = {name: np.tile(small[name].to_numpy(False), copies) for name in small.column_names}
     columns["shard"] = np.arange(copies, dtype=np.int32).repeat(SHARD_CLIPS)
@@ -77,8 +82,8 @@ def write_large(root: Path, copies: int) -> None:
     for cached in list((root / "cache").iterdir()):
         linked = cached.with_name(cached.name.replace(manifest["fingerprint"], LARGE))
         linked.mkdir()
-        for number in range(copies):
-            (linked / f"{number * SHARD_CLIPS:09d}").symlink_to(cached / f"{0:09d}")
+        names = [f"{number * SHARD_CLIPS:09d}" for number in range(copies)]
+        link_all(linked, names, cached / names[0])
 
 
 def train_until(method: str, root: Path, stage: str, data: str) -> None:

@@ -1,4 +1,5 @@
-# On each node, add --machine_rank N --main_process_ip ADDRESS. All must see the same --output_dir and data.
+# On each node, add --machine_rank N --main_process_ip ADDRESS. For another cluster, add --num_machines and --num_processes.
+# All nodes must see the same --output_dir, --cache_dir and data. It launches `-m melody_hf prepare` too.
 compute_environment: LOCAL_MACHINE
 distributed_type: MULTI_GPU
 main_process_port: 29500

@@ -84,7 +84,8 @@ class Features:
         if (first := clip - row) not in self._known:
             if len(self._known) >= KNOWN_SHARDS:
                 self._known.clear()
-            self._known[first] = self._edges(first), _mapper(self._shard(first) / "values.npy")
+            values = self._folder / _shard_name(first) / "values.npy"
+            self._known[first] = self._edges(first), _mapper(values)
         edges, mapper = self._known[first]
         return np.array(mapper()[edges[row] : edges[row + 1]])
 
@@ -94,16 +95,15 @@ class Features:
         return np.concatenate([np.diff(self._edges(first)) == 0 for first in firsts])
 
     def _edges(self, first: int) -> np.ndarray:
+        """From the file's end, since parsing its header takes far longer."""
         try:
-            return np.load(self._shard(first) / "edges.npy")
+            content = Path(self._folder, _shard_name(first), "edges.npy").read_bytes()
         except FileNotFoundError:
             raise FileNotFoundError(
-                f"{self._shard(first)} is missing. Run the command again, with a --cache_dir that "
+                f"{self._folder} lacks a shard. Run the command again, with a --cache_dir that "
                 "every machine sees."
             ) from None
-
-    def _shard(self, first: int) -> Path:
-        return self._folder / _shard_name(first)
+        return np.frombuffer(content, np.int64)[-1 - min(SHARD_CLIPS, self._count - first) :]
 
 
 def _mapper(path: Path) -> Callable[[], np.ndarray]:
