@@ -3,6 +3,7 @@
 import diffusers
 import transformers
 
+from melody_hf.kernels.placement import place
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.storage.defaults import default_model
 from melody_hf.storage.loading import available_device
@@ -17,4 +18,7 @@ def load_pipeline(
     pipe = MeLoDyPipeline.from_pretrained(model or default_model(lora))
     if lora:
         pipe.load_lora_weights(lora)
-    return pipe.to(target)
+    if device:
+        return pipe.to(target)
+    place(pipe.components, target)
+    return pipe

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import gradio as gr
+import torch
 
 from melody_hf.demo import limits, zero_gpu
 from melody_hf.demo.page import build_page
@@ -20,6 +21,7 @@ from melody_hf.demo.runner import PipelineRunner
 from melody_hf.demo.store import TakeStore
 from melody_hf.demo.takes import TakeQueue
 from melody_hf.demo.web import page_routes
+from melody_hf.kernels.placement import place
 from melody_hf.pipeline.melody import MeLoDyPipeline
 
 CSS = """
@@ -49,7 +51,8 @@ def serving(
         if spaces is not None:
             # The GPU is lent for one short call at a time, on the visitor's quota: not for a radio.
             radio = Radio(copy.deepcopy(pipe))
-            runner = PipelineRunner(pipe.to("cuda"), lora, spaces.GPU)
+            place(pipe.components, torch.device("cuda"))
+            runner = PipelineRunner(pipe, lora, spaces.GPU)
         else:
             radio, runner = Radio(pipe), PipelineRunner(pipe, lora)
         queue = TakeQueue(runner, store)

@@ -1,6 +1,6 @@
 """The LM over a preallocated key-value cache: `generate()` is nearly all overhead at this size."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -45,7 +45,8 @@ class Decoder:
         self.cos = torch.stack([cos, cos, torch.ones_like(cos)], 2)  # (B, T, 3, 1, 2, size / 2)
         self.sin = torch.stack([sin, sin, torch.zeros_like(sin)], 2)
         heads = lm.config.num_attention_heads
-        self.cache = gain.new_empty(len(self.layers), 3, batch, heads, slots, size)
+        # Zeros, since a mask does not hide a NaN.
+        self.cache = gain.new_zeros(len(self.layers), 3, batch, heads, slots, size)
         self.slots = self.cache.unflatten(-1, (2, -1)).permute(0, 2, 4, 1, 3, 5, 6)  # like `cos`
 
     def _unit(self, x: Tensor) -> Tensor:
@@ -61,14 +62,42 @@ class Decoder:
         queries = self.cache[:, 0, :, :, start:end].unbind()
         keys = self.cache[:, 1, :, :, :end].unbind()
         values = self.cache[:, 2, :, :, :end].unbind()
-        hidden, mask = inputs.flatten(0, 1), None
+        mask = None
         if start and count > 1:
             mask = inputs.new_ones(count, end, dtype=torch.bool).tril(start)
-        layers = zip(self.layers, new_slots, queries, keys, values, strict=True)
-        for (to_qkv, to_out, to_inner, from_inner), slot, query, key, value in layers:
-            parts = to_qkv(self._unit(hidden)).view(slot.shape)
-            slot.copy_((parts * cos).addcmul_(parts.flip(-2), sin))
-            read = F.scaled_dot_product_attention(query, key, value, mask, is_causal=start == 0)
+
+        def attend(layer: int, parts: Tensor) -> Tensor:
+            new_slots[layer].copy_(parts)
+            own = queries[layer], keys[layer], values[layer]
+            return F.scaled_dot_product_attention(*own, mask, is_causal=start == 0)
+
+        return self._logits(inputs, cos, sin, attend)
+
+    def advance_at(self, inputs: Tensor, slot: Tensor) -> Tensor:
+        """Logits after one input (B, 1, hidden) in `slot` (1,), with no regard to `filled`.
+
+        It reads the whole cache through a mask. So its operations and their shapes are the same in
+        every slot, as a CUDA graph needs.
+        """
+        is_later = torch.arange(self.cos.shape[1], device=slot.device)[None] > slot
+        mask = self.gain.new_zeros(is_later.shape).masked_fill_(is_later, -torch.inf)
+
+        def attend(layer: int, parts: Tensor) -> Tensor:
+            self.slots[layer].index_copy_(1, slot, parts)
+            query = parts[:, :, 0].flatten(-2).transpose(1, 2)
+            return F.scaled_dot_product_attention(query, *self.cache[layer, 1:], mask)
+
+        return self._logits(inputs, self.cos[:, slot], self.sin[:, slot], attend)
+
+    def _logits(
+        self, inputs: Tensor, cos: Tensor, sin: Tensor, attend: Callable[[int, Tensor], Tensor]
+    ) -> Tensor:
+        """`attend` stores a layer's new queries, keys and values, and returns what they read."""
+        batch, count, _ = inputs.shape
+        hidden, shape = inputs.flatten(0, 1), (batch, count, *self.slots.shape[3:])
+        for layer, (to_qkv, to_out, to_inner, from_inner) in enumerate(self.layers):
+            parts = to_qkv(self._unit(hidden)).view(shape)
+            read = attend(layer, (parts * cos).addcmul_(parts.flip(-2), sin))
             hidden = hidden + to_out(read.transpose(1, 2).reshape(hidden.shape))
             gate, inner = to_inner(self._unit(hidden)).chunk(2, -1)
             hidden += from_inner(F.silu(gate).mul_(inner))

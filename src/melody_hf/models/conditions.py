@@ -52,6 +52,9 @@ class Conditions:
     def rows(self, index: Tensor) -> Self:
         return replace(self, **{name: value[index] for name, value in self._known().items()})
 
+    def to(self, device: torch.device) -> Self:
+        return replace(self, **{name: value.to(device) for name, value in self._known().items()})
+
     def followed_by(self, other: Self) -> Self:
         """The rows of both, in one batch."""
         known = self._known()

@@ -143,8 +143,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     @property
     def _execution_device(self) -> torch.device:
         """diffusers' own searches every layer for kinds of offloading that are not offered here."""
-        hook = getattr(self.lm, "_hf_hook", None)
-        return torch.device(hook.execution_device) if hook else self.lm.device
+        hook = getattr(self.mulan, "_hf_hook", None)
+        return torch.device(hook.execution_device) if hook else self.mulan.device
 
     @classmethod
     def from_preset(cls, name: str) -> "MeLoDyPipeline":

@@ -1,9 +1,13 @@
 """Eq. 1: sampling semantic tokens from the LM."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from melody_hf.kernels.lm_decoder import Decoder
 from melody_hf.kernels.lm_runtime import open_decoder
+from melody_hf.models import capture
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.tokens import pack as pack_streams
@@ -35,33 +39,53 @@ def write_window(
     # A slot holds the token before its own, so the last of `after` needs one more slot.
     window = torch.cat([before, blank, after, blank[:, :1]], 1).repeat(passes, 1)
     prefix, offsets = lm.embed(conditions, window.shape[1])
+    device = offsets.device  # a small LM may be on the CPU, and the other models on a GPU
+    window = window.to(device)
     inputs, times = lm.arrange(window, prefix, offsets, window.new_full((len(window),), ahead))
-    slot_offsets = offsets.unflatten(0, (passes, batch)).unbind(2)
+    next_offsets = offsets.unflatten(0, (passes, batch))[:, :, known + 1 :]
 
     scale = settings.lm_guidance_scale
     streams, vocab_size = lm.config.token_streams, lm.config.vocab_size
-    if streams > 1:
-        gumbel = gumbel.unflatten(-1, (streams, -1))
-        firsts = torch.arange(0, vocab_size, vocab_size // streams, device=gumbel.device)
+    gumbel = gumbel.to(device).unflatten(-1, (streams, -1))
+    bias = None if bias is None else bias.to(device).unflatten(-1, (streams, -1))
+    firsts = torch.arange(0, vocab_size, vocab_size // streams, device=device)
+    written = window.new_zeros(batch, count, streams)
 
-    decoder = open_decoder(lm, lm.positions(times), is_fast)
-    unread = inputs[:, : lm.config.num_quantizers + ahead + known + 1]
-    written = []
-    for step in range(count):
-        logits = decoder.advance(unread)
+    def write(logits: Tensor, step: slice | Tensor) -> Tensor:
+        """Sample one step's tokens into `written`, and return the next slot's input."""
         if passes == 2:
             logits = guided_logits(logits[:batch], logits[batch:], scale, streams)
+        logits = logits.view(batch, 1, streams, -1)
         if bias is not None:
             logits = logits + bias[:, step]
-        if streams == 1:
-            choice = sample(logits, gumbel[:, step], settings)
-            embedded = lm.llama.embed_tokens(choice)
-        else:
-            choice = sample(logits.view(batch, streams, -1), gumbel[:, step], settings)
-            embedded = lm.llama.embed_tokens(choice + firsts).sum(1)
-        written.append(choice)
-        unread = (embedded + slot_offsets[known + step + 1]).view(len(window), 1, -1)
-    return pack_streams(torch.stack(written, 1).view(batch, count, streams), vocab_size)
+        written[:, step] = choice = sample(logits, gumbel[:, step], settings)
+        embedded = lm.llama.embed_tokens(choice + firsts).sum(2)
+        return (embedded + next_offsets[:, :, step]).flatten(0, 1)
+
+    unread = inputs[:, : lm.config.num_quantizers + ahead + known + 1]
+    if capture.is_capturing() and count > 1:
+        _write_captured(Decoder(lm, lm.positions(times)), write, unread, count)
+    else:
+        decoder = open_decoder(lm, lm.positions(times), is_fast)
+        for step in range(count):
+            unread = write(decoder.advance(unread), slice(step, step + 1))
+    return pack_streams(written, vocab_size).to(before.device)
+
+
+def _write_captured(
+    decoder: Decoder, write: Callable[[Tensor, slice | Tensor], Tensor], first: Tensor, count: int
+) -> None:
+    """All but the first of `count` steps are one graph, which counts them on the device."""
+    unread = write(decoder.advance(first), slice(0, 1))
+    step = torch.ones(1, dtype=torch.long, device=unread.device)
+
+    def write_next() -> None:
+        unread.copy_(write(decoder.advance_at(unread, step + (decoder.filled - 1)), step))
+        step.add_(1)
+
+    replay = capture.run_and_capture(write_next, unread.device)
+    for _ in range(2, count):
+        replay()
 
 
 def guided_logits(wanted: Tensor, avoided: Tensor, scale: float, streams: int) -> Tensor:

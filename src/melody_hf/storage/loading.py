@@ -174,7 +174,7 @@ def mapped_device(device_map: Any) -> torch.device:
     """The one device that diffusers' `device_map` stands for."""
     if device_map == "balanced":
         device = available_device()
-        warnings.warn(f"MeLoDy runs on one device, so all of it goes to {device}.", stacklevel=3)
+        warnings.warn(f"MeLoDy is not spread over GPUs, so it uses {device} alone.", stacklevel=3)
         return device
     try:
         return available_device(torch.device(device_map))

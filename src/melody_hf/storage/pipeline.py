@@ -13,6 +13,7 @@ from safetensors import SafetensorError, safe_open
 
 import melody_hf
 from melody_hf.files import PathLike
+from melody_hf.kernels.placement import place
 from melody_hf.storage import card, loading
 from melody_hf.storage.hub import PUSH_OPTIONS, check_repo_id, first_line, is_hub_id, push_folder
 from melody_hf.storage.layout import (
@@ -50,7 +51,8 @@ class StoredPipeline(DiffusionPipeline):
     def from_pretrained(cls, pretrained_model_name_or_path: PathLike, **kwargs: Any) -> Self:
         """Load "melody-small", "melody-mini", a folder or a Hub id.
 
-        `dtype=torch.float32` also sets `precision` to "fp32". `device_map` names one device.
+        `dtype=torch.float32` also sets `precision` to "fp32". `device_map` names one device, or is
+        "balanced" for the best one, with small LMs on the CPU.
         """
         name = os.fspath(pretrained_model_name_or_path)
         device_map = kwargs.pop("device_map", None)
@@ -71,7 +73,11 @@ class StoredPipeline(DiffusionPipeline):
         pipe.folder = source.absolute()
         if dtype == torch.float32:
             pipe.precision = "fp32"
-        return pipe if device is None else pipe.to(device)
+        if device is not None and device_map == "balanced":
+            place(pipe.components, device)
+        elif device is not None:
+            pipe.to(device)
+        return pipe
 
     @classmethod
     def _load(cls, folder: Path, name: str, dtype: torch.dtype, kwargs: dict[str, Any]) -> Self:

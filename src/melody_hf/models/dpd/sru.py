@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from melody_hf.models.capture import captured
+
 
 def _now_and_before(states: Tensor, reverse: bool) -> tuple[Tensor, Tensor]:
     """c_t and c_{t-1} out of K + 1 states. The first, or in reverse the last, is zero."""
@@ -30,6 +32,7 @@ def _steps(*tensors: Tensor) -> list[tuple[Tensor, ...]]:
 
 
 @torch.library.custom_op("melody_hf::sru_states", mutates_args=())
+@captured
 def sru_states(candidate: Tensor, forget: Tensor, peephole: Tensor, reverse: bool) -> Tensor:
     """The cell states, in at least fp32, from W x, W_f x + b_f and v_f."""
     states = _empty_states(candidate)
@@ -43,6 +46,7 @@ def sru_states(candidate: Tensor, forget: Tensor, peephole: Tensor, reverse: boo
 
 
 @torch.library.custom_op("melody_hf::accumulate", mutates_args=())
+@captured
 def _accumulate(gradient: Tensor, carry: Tensor, reverse: bool) -> Tensor:
     """Back through time: each state's gradient gains the next one's, times ∂c_t / ∂c_{t-1}."""
     total = gradient.clone(memory_format=torch.contiguous_format)

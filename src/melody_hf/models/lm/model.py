@@ -116,6 +116,7 @@ class SemanticLM(LocalKernelsModel):
     @apply_forward_hook
     def embed_prefix(self, prompt: MuLanTokens, conditioned: Tensor | None = None) -> Prefix:
         """Rows where `conditioned` (B,) is false get a blank prefix, for guidance."""
+        prompt = MuLanTokens(*(part.to(self.device) for part in prompt))
         if self.style_projection is None:
             tables = torch.arange(self.config.num_quantizers, device=prompt.codes.device)
             rows = self.start_token + 1 + tables * self.config.codebook_size + prompt.codes
@@ -127,7 +128,7 @@ class SemanticLM(LocalKernelsModel):
             style = styles[:, -1:]
         if conditioned is None:
             conditioned = inputs.new_ones(1, dtype=torch.bool)
-        kept = conditioned[:, None, None]
+        kept = conditioned.to(self.device)[:, None, None]
         return Prefix(torch.where(kept, inputs, self.marks.weight[0]), style * kept)
 
     def slot_offsets(self, prefix: Prefix, clock: Tensor | None, count: int) -> Tensor:
@@ -139,8 +140,12 @@ class SemanticLM(LocalKernelsModel):
         return offsets + self.clock_projection(clock_features(clock, seconds).to(self.dtype))
 
     def embed(self, conditions: Conditions, count: int) -> tuple[Prefix, Tensor]:
-        """The prefix, and what each of `count` slots gets besides its token."""
+        """The prefix, and what each of `count` slots gets besides its token.
+
+        They are on the LM's device, which need not be that of the other models.
+        """
         prefix = self.embed_prefix(conditions.prompt, conditions.conditioned)
+        conditions = conditions.to(self.device)
         offsets = self.slot_offsets(prefix, conditions.clock, count)
         if self.track_encoder is not None and conditions.tracks is not None:
             offsets = offsets + self.track_encoder(conditions.tracks)
@@ -158,7 +163,8 @@ class SemanticLM(LocalKernelsModel):
     def expert_logits(self, conditions: Conditions, count: int) -> Tensor:
         """(B, count, vocab_size), with no regard to other tokens. Needs `plan_tracks`."""
         assert self.expert is not None
-        return self.expert(self.embed(conditions, count)[1]).float()
+        logits = self.expert(self.embed(conditions, count)[1])
+        return logits.to(conditions.prompt.codes.device, torch.float32)
 
     def arrange(
         self, tokens: Tensor, prefix: Prefix, offsets: Tensor, ahead: Tensor
@@ -190,7 +196,7 @@ class SemanticLM(LocalKernelsModel):
     def beat_logits(self, prompt: MuLanTokens) -> Tensor:
         """(B, BEAT_CLASSES): the tempo and metre that suit a prompt. Needs `beat_clock`."""
         assert self.beat_head is not None
-        hidden = self._run(self.embed_prefix(prompt).inputs, prompt.codes[:, :0])
+        hidden = self._run(self.embed_prefix(prompt).inputs, prompt.codes[:, :0].to(self.device))
         return self.beat_head(hidden[:, -1]).float()
 
     def forward(

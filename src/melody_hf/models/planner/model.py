@@ -70,12 +70,12 @@ class Planner(SentenceModel):
     @apply_forward_hook
     def read(self, states: Tensor, mask: Tensor) -> Tensor:
         """Text states (B, words, text_size) -> (B, hidden). Zeros for a prompt with no words."""
-        return self.reader(states.to(self.dtype), mask.bool())
+        return self.reader(states.to(self.device, self.dtype), mask.to(self.device, torch.bool))
 
     @apply_forward_hook
     def embed_style(self, style: Tensor) -> Tensor:
         """MuLan's embeddings (B, E) -> (B, hidden). With a reading added, it is the prompt."""
-        return self.style_projection(4 * style.to(self.dtype))
+        return self.style_projection(4 * style.to(self.device, self.dtype))
 
     def embed(self, tokens: Tensor, prompt: Tensor) -> Tensor:
         """(B, T, 2) pairs of `Token.ids`, and (B, hidden) -> (B, T, hidden)."""

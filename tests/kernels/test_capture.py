@@ -1,0 +1,72 @@
+"""The steps that CUDA graphs repeat, against the plain ones.
+
+A trace stands in for the graph. It too repeats the operations and none of the Python, and it
+refuses to hand a value to the host.
+"""
+
+import numpy as np
+import pytest
+import torch
+from tiny_models import papers_shape, planned_tiny, shaken_tiny
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from melody_hf.kernels import placement
+from melody_hf.models import capture
+from melody_hf.models.dpd.sru import SRULayer
+
+
+@pytest.fixture
+def traced(monkeypatch):
+    """Turns capture on, and returns the list of the work that was captured."""
+    names = []
+
+    def trace(work, device):
+        names.append(work.__name__)
+        return make_fx(work)()
+
+    def turn_on():
+        monkeypatch.setenv(capture.SWITCH, "1")
+        monkeypatch.setattr(capture, "run_and_capture", trace)
+        return names
+
+    yield turn_on
+    capture._graph.cache_clear()
+
+
+@pytest.mark.parametrize("build", [planned_tiny, lambda: papers_shape(shaken_tiny())])
+def test_a_batch_and_a_gap_come_out_the_same(build, traced, seeded, tune):
+    pipe, clip = build(), (24_000, tune(2))
+
+    def play():
+        batch = pipe(["harp", "flute"], 1, top_p=0.9, generator=seeded(), output_type="latent")
+        return batch.audios, pipe.inpaint(clip, [(1, 1.2)], "harp", generator=seeded()).audios
+
+    expected, names = play(), traced()
+    for result, plain in zip(play(), expected, strict=True):
+        np.testing.assert_allclose(result, plain, atol=1e-5)
+    assert set(names) == {"write_next", "<lambda>"}
+
+
+def test_the_sru_gives_the_same_gradients_from_graphs_that_its_layers_share(traced):
+    layers, x = torch.nn.Sequential(SRULayer(6, 3), SRULayer(6, 3)), torch.randn(2, 5, 3, 6)
+
+    def gradients():
+        with torch.inference_mode():
+            y = layers(x)
+        return y, *torch.autograd.grad(layers(x).square().sum(), list(layers.parameters()))
+
+    expected, names = gradients(), traced()
+    torch.testing.assert_close(gradients(), expected)
+    assert len(names) == 2 * 3  # each direction: in inference mode, forward and backward
+
+
+@pytest.mark.parametrize(
+    ("switch", "size", "kept"),
+    [("0", 20e6, {"lm", "planner"}), ("1", 20e6, {"planner"}), ("0", 1000, set())],
+)
+def test_only_small_models_that_launch_each_token_stay_on_the_cpu(switch, size, kept, monkeypatch):
+    monkeypatch.setenv(capture.SWITCH, switch)
+    monkeypatch.setattr(placement, "WORTH_LAUNCHING", size)
+    models = {n: m for n, m in planned_tiny().components.items() if isinstance(m, torch.nn.Module)}
+    placement.place(models, torch.device("meta"))
+    assert {name for name, model in models.items() if model.device.type == "cpu"} == kept
