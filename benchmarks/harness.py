@@ -1,7 +1,9 @@
 """What the benchmarks share: their flags, the pipeline, and one line of output for each figure."""
 
 import argparse
-from collections.abc import Iterable
+import statistics
+import timeit
+from collections.abc import Callable, Iterable
 
 import torch
 
@@ -28,6 +30,12 @@ def load_pipeline(model: str) -> MeLoDyPipeline:
 
 def seeded(seed: int) -> torch.Generator:
     return torch.Generator().manual_seed(seed)
+
+
+def median_time(work: Callable[[], object], repeats: int) -> float:
+    """After one run that warms up. `work` must end with a result on the host, to wait for a GPU."""
+    times = timeit.repeat(work, setup="gc.enable()", number=1, repeat=1 + repeats)
+    return statistics.median(times[1:])
 
 
 def report(name: str, figure: str) -> None:

@@ -7,26 +7,18 @@ Each time is a median, after one run that warms up. The long piece runs once.
 
 import argparse
 import resource
-import statistics
 import subprocess
 import sys
 import tempfile
 import timeit
 import warnings
-from collections.abc import Callable
 
 import torch
-from harness import load_pipeline, make_parser, report
+from harness import load_pipeline, make_parser, median_time, report
 
 from melody_hf import MeLoDyPipeline
 
 PROMPT, SECONDS = "jazz piano", 10
-
-
-def median_time(work: Callable[[], object], repeats: int) -> float:
-    """All the work here ends with samples on the host, so a GPU needs no further wait."""
-    times = timeit.repeat(work, setup="gc.enable()", number=1, repeat=1 + repeats)
-    return statistics.median(times[1:])
 
 
 def peak_gigabytes() -> float:

@@ -1,6 +1,7 @@
 """Runs every verb, stage and command on the simulated device: `python device_scenarios.py FOLDER`.
 
 It writes each scenario's error, and the operations that MPS lacks, to `FOLDER/results.json`.
+`tests/on_a_gpu.py` runs the same scenarios on a real device, which `SCENARIO_DEVICE` names.
 """
 
 import gc
@@ -24,26 +25,47 @@ import torch
 import yaml
 from accelerate.state import AcceleratorState
 from stock_models import save_clap, save_codec
-from tiny_models import papers_shape, planned_tiny, scored_tiny, shaken_tiny, small_embedder
+from tiny_models import (
+    arranging_tiny,
+    papers_shape,
+    planned_tiny,
+    random_twin,
+    scored_tiny,
+    shaken_tiny,
+    small_embedder,
+)
 
 from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
+from melody_hf.audio.spectra import magnitudes
 from melody_hf.cli import main
+from melody_hf.cli.loading import load_pipeline
+from melody_hf.models import capture
 from melody_hf.music.score import Score, Staff
 from melody_hf.sampling.corrections.groove import groove_bias
 from melody_hf.sampling.corrections.nearness import nearness
 from melody_hf.training import run
+from melody_hf.training.stages.arranger import ArrangerStage
 from melody_hf.training.stages.distill import DistillationStage
 from melody_hf.training.stages.dpd import with_student
 from melody_hf.training.stages.planner import PlannerStage
 from melody_hf.training.stages.polish import PolishingStage
 from melody_hf.training.stages.widener import WidenerStage
 
+DEVICE = os.environ.get("SCENARIO_DEVICE", simulated_device.NAME)
 ROOT = Path(__file__).parents[2]
 STEPS = ["--train_data_dir=music", "--cache_dir=cache", "--max_train_steps=2"]
 STEPS += ["--train_batch_size=2", "--example_seconds=0.5"]
 ONE_GPU = yaml.safe_load((ROOT / "examples/accelerate/one_gpu.yaml").read_text())
 NEWER_STAGES = {"planner": PlannerStage, "widener": WidenerStage, "distill": DistillationStage}
-NEWER_STAGES["polish"] = PolishingStage
+NEWER_STAGES |= {"polish": PolishingStage, "arranger": ArrangerStage}
+GAN = ["--discriminator_width=1", "--example_seconds=0.1"]
+STEREO = "--train_data_dir=stereo"
+# The arguments of `stage`, for the code paths of the `paper`, `small` and `base` presets.
+PAPERS = {name: [name, "paper", *GAN * (name == "vae")] for name in released.STAGES}
+PLANNED = {name: [name, "planned", STEREO] for name in ("lm", "dpd", "planner", "widener")}
+PLANNED["distill"] = ["distill", "planned", STEREO, "--heard=1"]
+PLANNED["polish"] = ["polish", "distilled", STEREO, "--guidance=1.2"]
+SCORED = {name: [name, "scored", STEREO] for name in ("lm", "dpd", "arranger")}
 SCENARIOS = {}
 
 
@@ -71,49 +93,143 @@ def mistakes_are_noticed():
 
 def readme():
     """Its Python, with the pipeline moved to the device, and its first command."""
+    small_at_hand()
     text = (ROOT / "README.md").read_text(encoding="utf-8")
     code = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1]
-    code, moves = re.subn(r"(from_pretrained\(.*\))", r'\1.to("sim")', code)
+    code, moves = re.subn(r"(from_pretrained\(.*\))", r"\1.to(DEVICE)", code)
     assert moves == 1
-    exec(code, {})
+    exec(code, {"DEVICE": DEVICE})
     assert main(shlex.split(re.search(r"melody-hf (generate .*)", text)[1])) == 0
     for name in re.findall(r'save\("(.*?)"', code):
         assert soundfile.read(name)[0].std() > 0.01
 
 
-def verbs(model):
-    clip = (16_000, released.chords(3.5, 16_000, 2))
+def small_at_hand():
+    """Without `melody-small`'s weights or its text encoder, a folder here takes its name."""
+    try:
+        MeLoDyPipeline.from_pretrained("melody-small", local_files_only=True)
+    except OSError as error:
+        print(f"melody-small has random weights. {error}")
+        random_twin("melody-small").save_pretrained("melody-small")
+    return "melody-small"
+
+
+def has_bf16():
+    return DEVICE != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
+
+
+def distance(result, expected):
+    return float(np.linalg.norm(result - expected) / np.linalg.norm(expected))
+
+
+def agreement(model, precision="fp32"):
+    """A batch's latents and spectra against the CPU's in fp32. Recovered phases may differ."""
+
+    def play():
+        latents, audio = (
+            pipe(["harp", "flute"], 1, generator=released.seeded(0), output_type=kind).audios
+            for kind in ("latent", "pt")
+        )
+        return latents, magnitudes(audio[:, 0], 1024, 256).numpy()
+
     pipe = MeLoDyPipeline.from_pretrained(model, dtype=torch.float32)
-    expected = pipe("harp", 1, generator=released.seeded(0), output_type="latent").audios
-    pipe.to("sim")
-    latents = pipe("harp", 1, generator=released.seeded(0), output_type="latent").audios
-    torch.testing.assert_close(latents, expected, atol=1e-3, rtol=0)
-    embeds, negative = pipe.encode_prompt("harp", "drums")
-    stream = pipe.stream("harp", 1, sample_rate=24_000)
-    stream.steer("flute")
-    results = [
-        pipe(["harp", {"a": 1, "b": 2}], 1, negative_prompt="drums", top_k=5, top_p=0.9).audios,
-        pipe(Timeline({0: "harp", 1: "flute"}), 2, reference_audio=clip).audios,
-        pipe(None, 1, prompt_embeds=embeds, negative_prompt_embeds=negative.cpu()).audios,
-        pipe("harp", 1, latents=torch.randn(latents.shape), output_type="pt").audios.numpy(),
-        pipe("harp", 1, loop=True, num_waveforms_per_prompt=2).audios,
-        pipe.extend(clip, seconds=0.5).audios,
-        pipe.inpaint(clip, [(1, 1.5)], "harp").audios,
-        pipe.vary(clip, callback_on_step_end=lambda *step: step[-1]).audios,
-        pipe.vary(clip, "harp").audios,
-        next(stream),
+    expected = play()
+    pipe.to(DEVICE).precision = precision
+    latents, spectra = map(distance, play(), expected)
+    assert latents < (1e-4 if precision == "fp32" else 0.03), (latents, spectra)
+    assert spectra < 0.1, (latents, spectra)
+
+
+def verbs(model, device=DEVICE):
+    """With no `device`, we pick it. Each verb runs, whichever of the others fail."""
+    clip = (16_000, released.chords(3.5, 16_000, 2))
+    pipe = load_pipeline(model, device=device)
+    writers = [each for each in (pipe.lm, pipe.planner, pipe.arranger) if each]
+    assert {each.device.type for each in writers} == {device or "cpu"}
+    assert pipe.dpd.device.type == DEVICE
+
+    def from_embeds():
+        embeds, negative = pipe.encode_prompt("harp", "drums")
+        return pipe(None, 1, prompt_embeds=embeds, negative_prompt_embeds=negative.cpu()).audios
+
+    def from_noise():
+        noise = torch.randn(pipe("harp", 1, output_type="latent").audios.shape)
+        return pipe("harp", 1, latents=noise, output_type="pt").audios.numpy()
+
+    def steered():
+        stream = pipe.stream("harp", 1, sample_rate=24_000)
+        stream.steer("flute")
+        return next(stream)
+
+    def offloaded():
+        pipe.save_pretrained(tempfile.mkdtemp(dir="."))
+        pipe.to("cpu").enable_model_cpu_offload(device=DEVICE)
+        return pipe.extend(clip, "harp", 0.5).audios
+
+    sampling = {"negative_prompt": "drums", "top_k": 5, "top_p": 0.9}
+    calls = [
+        lambda: pipe(["harp", {"a": 1, "b": 2}], 1, **sampling).audios,
+        lambda: pipe(Timeline({0: "harp", 1: "flute"}), 2, reference_audio=clip).audios,
+        from_embeds,
+        from_noise,
+        lambda: pipe("harp", 1, loop=True, num_waveforms_per_prompt=2).audios,
+        lambda: pipe.extend(clip, seconds=0.5).audios,
+        lambda: pipe.inpaint(clip, [(1, 1.5)], "harp").audios,
+        lambda: pipe.vary(clip, callback_on_step_end=lambda *step: step[-1]).audios,
+        lambda: pipe.vary(clip, "harp").audios,
+        steered,
     ]
-    # Loops at different tempi differ in length, so a result may be a list.
-    assert all(np.isfinite(row).all() and row.any() for result in results for row in result)
-    pipe.save_pretrained("from-device")
-    pipe.to("cpu").enable_model_cpu_offload(device="sim")
-    assert pipe.extend(clip, "harp", 0.5).audios.any()
+    if pipe.planner:
+        calls += [
+            lambda: pipe("harp", plan=pipe.plan("harp", 1), sample_rate=48_000, channels=2).audios,
+            lambda: [sum(take.audios for take in pipe.layers("harp", 1, band=["flute"]).values())],
+        ]
+    errors = []
+    for call in [*calls, offloaded]:
+        try:
+            # Loops at different tempi differ in length, so a result may be a list.
+            assert all(np.isfinite(row).all() and row.any() for row in call())
+        except Exception as error:
+            errors.append(error)
+    if errors:
+        raise ExceptionGroup("verbs that failed", errors)
+
+
+def device_map():
+    named = MeLoDyPipeline.from_pretrained("planned", device_map=DEVICE, dtype=torch.float32)
+    picked = MeLoDyPipeline.from_pretrained("planned", device_map="balanced", dtype=torch.float32)
+    assert [pipe.lm.device.type for pipe in (named, picked)] == [DEVICE, "cpu"]
+    assert [pipe.dpd.device.type for pipe in (named, picked)] == [DEVICE, DEVICE]
+    takes = [
+        pipe("harp", 1, generator=released.seeded(0), output_type="latent").audios
+        for pipe in (named, picked)
+    ]
+    assert distance(*takes) < 1e-4
+
+
+def cuda_graphs(model):
+    """Sampling and the SRU's gradients, against the plain path."""
+    pipe = MeLoDyPipeline.from_pretrained(model, dtype=torch.float32).to(DEVICE)
+    sru = pipe.dpd.blocks[0].fine.sru
+    x = torch.randn(2, 8, 3, pipe.dpd.config.hidden_size).to(DEVICE).requires_grad_()
+
+    def results():
+        take = pipe(["harp", "flute"], 1, generator=released.seeded(0), output_type="latent")
+        return take.audios, torch.autograd.grad(sru(x).square().sum(), x)[0].cpu().numpy()
+
+    expected = results()
+    with (
+        mock.patch.dict(os.environ, {capture.SWITCH: "1"}),
+        mock.patch.object(capture, "run_and_capture", wraps=capture.run_and_capture) as captures,
+    ):
+        distances = list(map(distance, results(), expected))
+    assert captures.called and all(each < 1e-4 for each in distances), distances
 
 
 def grooves():
     """They need a recording with a beat."""
     clip = (16_000, released.chords(6, 16_000))
-    pipe = MeLoDyPipeline.from_pretrained("planned", dtype=torch.float32).to("sim")
+    pipe = MeLoDyPipeline.from_pretrained("planned", dtype=torch.float32).to(DEVICE)
     with mock.patch("melody_hf.sampling.bias.groove_bias", wraps=groove_bias) as biased:
         pipe.extend(clip, seconds=0.5)
         pipe(None, 1, reference_audio=clip)
@@ -121,7 +237,7 @@ def grooves():
 
 
 def reprises():
-    pipe = MeLoDyPipeline.from_pretrained("planned", dtype=torch.float32).to("sim")
+    pipe = MeLoDyPipeline.from_pretrained("planned", dtype=torch.float32).to(DEVICE)
     verse = Section("verse", 1, "Dm", "A4:4")
     with mock.patch("melody_hf.sampling.corrections.reprise.nearness", wraps=nearness) as biased:
         pipe("harp", plan=Plan(200, "D minor", "4/4", [verse] * 3, ending="none"))
@@ -138,9 +254,9 @@ def stage(name, model, *flags):
         for more in ([], ["--max_train_steps=3", "--resume_from_checkpoint=latest"]):
             AcceleratorState._reset_state(reset_partial_state=True)
             run.main(NEWER_STAGES.get(name) or released.stage_class(name), flags + more)
-            assert AcceleratorState().device.type == "sim"
+            assert AcceleratorState().device.type == DEVICE
     assert (output / "checkpoint-3").is_dir()
-    pipe = MeLoDyPipeline.from_pretrained(model if name == "lora" else output).to("sim")
+    pipe = MeLoDyPipeline.from_pretrained(model if name == "lora" else output).to(DEVICE)
     if name == "lora":
         pipe.load_lora_weights(output)
     if name in ("lm", "dpd", "lora"):
@@ -148,18 +264,19 @@ def stage(name, model, *flags):
     return output
 
 
-def stage_on_one_gpu(name, *flags):
-    """With `one_gpu.yaml`'s precision and loss scaling. That is for CUDA, so MPS is not asked."""
+def stage_in(precision, name, model, *flags):
+    """In half precision. That is for CUDA, so MPS is not asked."""
 
-    def scaler(*args, **kwargs):
-        return torch.amp.GradScaler("sim", init_scale=8.0)
+    def scaler(*args, **kwargs):  # from the usual start, a short run would skip every step
+        return torch.amp.GradScaler(DEVICE, init_scale=8.0)
 
     with (
         mock.patch("accelerate.accelerator.get_grad_scaler", scaler),
         mock.patch.object(simulated_device, "like_cuda", True),
     ):
-        output = stage(name, "paper", f"--mixed_precision={ONE_GPU['mixed_precision']}", *flags)
-    assert json.loads((output / "checkpoint-3/state.json").read_text())["scaler"]["scale"] == 8
+        output = stage(name, model, f"--mixed_precision={precision}", *flags)
+    if precision == "fp16":  # a skipped step would halve it
+        assert json.loads((output / "checkpoint-3/state.json").read_text())["scaler"]["scale"] == 8
     simulated_device.lacking_on_mps()
 
 
@@ -171,18 +288,18 @@ def command(*arguments):
 def public_parts():
     parts = [f"--vae={save_codec('dac-44khz', 'dac')}", f"--clap={save_clap('clap')}"]
     command("train", "stereo", "-o", "public", "--preset=tiny", "--minutes=0.01", *parts)
+    agreement("public")
     verbs("public")
 
 
 def demo():
     """What the page calls. Gradio's own threads do not have the device."""
-    from melody_hf.cli.loading import load_pipeline
     from melody_hf.demo.api import make_clip
     from melody_hf.demo.runner import PipelineRunner
     from melody_hf.demo.store import TakeStore
 
     pipe = load_pipeline("spectral")
-    assert pipe.device.type == "sim"
+    assert (pipe.dpd.device.type, pipe.lm.device.type) == (DEVICE, "cpu")
     runner, store = PipelineRunner(pipe), TakeStore(Path(tempfile.mkdtemp(dir=".")))
     given = {"prompt": "harp", "audio_duration": 1}
     path, _, _ = make_clip("generate", given, runner, store, progress=lambda share: None)
@@ -196,11 +313,16 @@ def ablation():
     ablate([*STEPS, "--pretrained_model_name_or_path=spectral", "--rows", "dpd", "unet-2d"])
 
 
-scenario("the simulation notices mistakes", mistakes_are_noticed)
+if DEVICE == simulated_device.NAME:
+    scenario("the simulation notices mistakes", mistakes_are_noticed)
 scenario("README", readme)
-GAN = ["--discriminator_width=1", "--example_seconds=0.1"]
 for model in ("spectral", "paper", "planned", "scored"):
+    scenario(f"agreement, {model}", agreement, model)
     scenario(f"verbs, {model}", verbs, model)
+for model in ("spectral", "arranging"):
+    scenario(f"verbs, {model}, on the device that we pick", verbs, model, None)
+scenario("device_map", device_map)
+scenario("CUDA graphs", cuda_graphs, "planned")
 scenario("public parts", public_parts)
 scenario("grooves", grooves)
 scenario("reprises", reprises)
@@ -208,14 +330,11 @@ for name in released.STAGES:
     scenario(f"{name} stage", stage, name, "spectral", "--optimizer=muon")
     own = GAN * (name == "vae") + ["--no-plain_blocks"] * (name == "dpd")
     scenario(f"{name} stage, as published", stage, name, "paper", "--as_published", *own)
-    scenario(f"{name} stage, one_gpu.yaml", stage_on_one_gpu, name, *GAN * (name == "vae"))
-for name in ("lm", "dpd", *NEWER_STAGES):
-    own = ["--train_data_dir=stereo"] + ["--heard=1"] * (name == "distill")
-    own += ["--guidance=1.2"] * (name == "polish")
-    start = "distilled" if name == "polish" else "planned"
-    scenario(f"{name} stage, as in small", stage, name, start, *own)
-for name in ("lm", "dpd"):
-    scenario(f"{name} stage, as in base", stage, name, "scored", "--train_data_dir=stereo")
+    scenario(f"{name} stage, one_gpu.yaml", stage_in, ONE_GPU["mixed_precision"], *PAPERS[name])
+for name, start in PLANNED.items():
+    scenario(f"{name} stage, as in small", stage, *start)
+for name, start in SCORED.items():
+    scenario(f"{name} stage, as in base", stage, *start)
 scenario("vae stage, through phase recovery", stage, "vae", "tiny", "--waveform_mel=1", *GAN)
 for verb, *rest in (["extend", "--seconds=1"], ["inpaint", "--region", "1", "2"], ["vary"]):
     scenario(f"melody-hf {verb}", command, verb, "music/0.wav", *rest, "--model=spectral")
@@ -229,7 +348,8 @@ scenario("melody-hf demo", demo)
 scenario("ablate_architectures.py", ablation)
 
 
-def run_all(folder, names):
+def set_up(folder):
+    """Go to `folder`, and fill it with music and tiny models."""
     os.chdir(folder)
     Path("music").mkdir()
     for number in range(4):
@@ -246,6 +366,7 @@ def run_all(folder, names):
         "paper": papers_shape(shaken_tiny()),
         "planned": planned_tiny(),
         "scored": scored_tiny(),
+        "arranging": arranging_tiny(),
         "distilled": planned_tiny(),
     }
     student = {"num_inference_steps": 1, "guidance_scale": 2.0}
@@ -255,9 +376,14 @@ def run_all(folder, names):
         pipe.save_pretrained(name)
     mock.patch.multiple("melody_hf.training.loop", PROBE_EXAMPLES=4, VALIDATION_EXAMPLES=2).start()
     mock.patch("melody_hf.evaluation.intervals.BOOTSTRAP_ROUNDS", 20).start()
-    simulated_device.install()
-    os.environ["ACCELERATE_TORCH_DEVICE"] = simulated_device.NAME
+    if DEVICE == simulated_device.NAME:
+        simulated_device.install()
+        os.environ["ACCELERATE_TORCH_DEVICE"] = DEVICE
     gc.freeze()  # as conftest.py does
+
+
+def run_all(folder, names):
+    set_up(folder)
     results = {}
     for name in names or SCENARIOS:
         error, started = "", time.monotonic()

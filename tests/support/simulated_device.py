@@ -5,6 +5,7 @@ records each operation that it runs. A backend cannot be unregistered, so `insta
 of its own.
 """
 
+import collections
 import functools
 import types
 from pathlib import Path
@@ -30,7 +31,7 @@ AUTOCAST = (
     "scaled_dot_product_attention",
 )
 
-operations = set()
+operations = collections.Counter()
 waits = []  # each operation for which a real device would make the host wait
 like_cuda = False  # allows float64, which loss scaling uses
 _libraries = []
@@ -109,7 +110,7 @@ def run(operation, args, kwargs):
     writes_device = reads_device
     if kwargs.get("device") is not None:
         writes_device, host_kwargs["device"] = kwargs["device"].type == NAME, torch.device("cpu")
-    operations.add(operation)
+    operations[operation] += 1
     _check(operation, args, values, reads_device)
 
     result = operation(*host_args, **host_kwargs)
@@ -192,7 +193,9 @@ def _install_autocast():
 
     def in_half(name, *args, **kwargs):
         def cast(tensor):
-            return tensor.half() if tensor.is_floating_point() else tensor
+            return (
+                tensor.to(torch.get_autocast_dtype(NAME)) if tensor.is_floating_point() else tensor
+            )
 
         with torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(key)):
             args, kwargs = _pytree.tree_map_only(torch.Tensor, cast, (args, kwargs))

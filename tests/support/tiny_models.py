@@ -1,8 +1,10 @@
 """Untrained models that are small enough for tests."""
 
 import torch
+from diffusers import ConfigMixin
 from transformers import ASTConfig, ASTFeatureExtractor, ASTForAudioClassification, ASTModel
 
+import melody_hf
 from melody_hf import (
     Arranger,
     AudioAutoencoderKL,
@@ -17,7 +19,8 @@ from melody_hf.models.arranger import ArrangerConfig
 from melody_hf.models.lm import SemanticLMConfig
 from melody_hf.models.planner import PlannerConfig
 from melody_hf.models.semantic import SemanticTokenizerConfig
-from melody_hf.presets import TINY
+from melody_hf.presets import TINY, build_components
+from melody_hf.storage.layout import SHIPPED, read_index, stored_components
 
 INSTRUMENTS = ["bass guitar", "drums", "flute", "piano"]
 
@@ -74,14 +77,14 @@ def arranging_tiny(seed=0):
     return pipe
 
 
-def papers_shape(pipe):
+def papers_shape(pipe, **codec_options):
     """`pipe` with the code paths of the `paper` preset, at tiny sizes."""
     narrow = {"stack_kernels": [3], "dilations": [1], "widths": [4] * 4}
     layers = {"num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
     sizes = {"hidden_size": 8, "vocab_size": 32}
     conformer = layers | {"hidden_size": 32, "conv_dim": [8] * 8}
     pipe.register_modules(
-        vae=AudioAutoencoderKL(encoder_options=narrow, decoder_options=narrow),
+        vae=AudioAutoencoderKL(encoder_options=narrow, decoder_options=narrow, **codec_options),
         semantic_tokenizer=SemanticTokenizer(
             SemanticTokenizerConfig(conformer=conformer, num_clusters=32)
         ).eval(),
@@ -91,6 +94,21 @@ def papers_shape(pipe):
         ),
     )
     return pipe
+
+
+def random_twin(name):
+    """A shipped checkpoint's shapes and settings with random weights. It reads only its configs."""
+    torch.manual_seed(0)
+    index = read_index(SHIPPED / name)
+    parts = build_components(index["preset"]) | {"defaults": index["defaults"]}
+    for component in stored_components(index):
+        kind, folder = getattr(melody_hf, index[component][1]), SHIPPED / name / component
+        if issubclass(kind, ConfigMixin):
+            parts[component] = kind.from_config(kind.load_config(folder))
+        else:
+            parts[component] = kind(kind.config_class.from_pretrained(folder))
+    shake(parts["dpd"], 0.01)
+    return MeLoDyPipeline(**parts)
 
 
 def small_embedder(folder):
