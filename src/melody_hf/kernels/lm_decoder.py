@@ -85,7 +85,8 @@ class Decoder:
         def attend(layer: int, parts: Tensor) -> Tensor:
             self.slots[layer].index_copy_(1, slot, parts)
             query = parts[:, :, 0].flatten(-2).transpose(1, 2)
-            return F.scaled_dot_product_attention(query, *self.cache[layer, 1:], mask)
+            _, keys, values = self.cache[layer]
+            return F.scaled_dot_product_attention(query, keys, values, mask)
 
         return self._logits(inputs, self.cos[:, slot], self.sin[:, slot], attend)
 
