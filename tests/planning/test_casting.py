@@ -8,8 +8,9 @@ from melody_hf import Plan, Section, Timeline
 from melody_hf.music.keys import NOTE_NAMES, parse_key
 from melody_hf.music.tunes import Tune, TuneNote
 from melody_hf.notices import collected
-from melody_hf.planning.bands import around_lead
+from melody_hf.planning.bands import around_lead, at_most
 from melody_hf.planning.casting import exact_band
+from melody_hf.prompts.instruments import read_wishes
 
 TUNE = Tune([TuneNote(0, 1, 60), TuneNote(1, 1, 64)], None, None, None)
 
@@ -187,3 +188,14 @@ def test_melody_small_fills_in_a_typical_band(small, seeded, prompt, playing, ab
         found = players(small.plan(prompt, 2, generator=seeded()))
     assert not notices
     assert found == playing if absent is None else found >= playing and found.isdisjoint(absent)
+
+
+def test_a_trio_or_a_quartet_has_no_more_players_than_that(plan):
+    strings = {"lead": ("violin",), "harmony": ("violin", "viola", "cello"), "bass": ("cello",)}
+    assert at_most(strings, 4, {"violin", "viola", "cello"})["harmony"] == ("violin", "viola")
+    jazz = {"lead": ("flute",), "harmony": ("piano",), "bass": ("tuba",), "drums": ("drums",)}
+    assert at_most(jazz, 4, ()) == jazz and at_most(jazz, 3, ()) == jazz | {"lead": ("piano",)}
+    assert list(at_most(jazz, 3, {"flute"})) == ["lead", "harmony", "bass"]
+    for guest in ("pop with a string trio", "a brass trio over a beat", "vocal trio", "pop duo"):
+        assert read_wishes({guest: 1}).size is None
+    assert all(len(players(plan("jazz trio", seed=seed))) <= 3 for seed in range(6))

@@ -11,7 +11,7 @@ from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import PARTS, chords_of_sections, melody_in_beats
 from melody_hf.music.score import Score, Staff
 from melody_hf.music.tunes import Tune, parse_tune
-from melody_hf.planning import bands, pieces
+from melody_hf.planning import bands, composer, pieces
 from melody_hf.prompts.encoding import PromptEncoder
 
 FIRST, SECOND = "D5:2 F#5 E5 | D5:2 B4:2 | A4 B4 C#5 E5 | A4:3", "G5:2 F#5:2 | E5:4 | C#5:4 | D5:3"
@@ -241,3 +241,20 @@ def test_the_midi_of_a_score_gives_its_exact_plan(plan, tmp_path):
     with warnings.catch_warnings(action="ignore"):  # the random band may lack a part
         [verse] = plan("pop", plan=path).sections
     assert (verse.chords, verse.intensity) == ("D69 | G/B", 0.4)
+
+
+@pytest.mark.usefixtures("four_parts")
+def test_the_drums_rest_under_a_voice_until_a_lift(plan):
+    before, after = around(plan("pop under a voice-over, lifts at 0:04", 8), 4)
+    assert set(before.parts) == {"harmony", "bass"} and "drums" in after.parts
+    assert set(plan("pop under a voice-over", 4).sections[0].parts) == {"harmony", "bass"}
+
+
+@pytest.mark.filterwarnings("ignore:There is time")
+@pytest.mark.parametrize(("seconds", "ending"), [(8.5, "none"), (13, "final"), (37, "final")])
+def test_a_theme_that_is_cut_in_mid_phrase_comes_to_a_close(plan, monkeypatch, seconds, ending):
+    setup_of = composer.setup_of  # the random planner may take the prompt to ask for an ending
+    monkeypatch.setattr(composer, "setup_of", lambda *x: setup_of(*x)._replace(ending=None))
+    written = plan("pop", seconds, melody=THEME)
+    assert written.ending == ending
+    assert ending == "none" or [*melody_in_beats(written)][-1].pitch % 12 == 2

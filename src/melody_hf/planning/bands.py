@@ -72,6 +72,22 @@ def around_lead(band: Band, named: Container[str]) -> Band:
     return band | {"harmony": (*harmony[:1], *(name for name in harmony[1:] if name in named))}
 
 
+def at_most(band: Band, size: int, named: Container[str]) -> Band:
+    """With `size` players, unless more are `named`. A piano in two parts is one, and a cello two."""
+    own = {part: list(band.get(part, ())) for part in PARTS}
+    harmony = own["harmony"]
+    harmony[:] = [name for name in harmony if _plays_chords(name) or name not in own["bass"]]
+    leaders = [name for name in harmony[:1] if _plays_chords(name) and "lead" in parts_of(name)]
+    extras = [(part, name) for part in ("harmony", "drums") for name in reversed(own[part][1:])]
+    firsts = [(part, name) for part in ("lead", "drums", "bass") for name in own[part][:1]]
+    for part, name in extras + firsts:
+        doubling = sum(_plays_chords(each) and each in harmony for each in own["lead"])
+        is_spare = name not in named and (part != "lead" or leaders)
+        if is_spare and sum(map(len, own.values())) - doubling > size:
+            own[part][:] = leaders if part == "lead" else [n for n in own[part] if n != name]
+    return {part: tuple(names) for part, names in own.items() if names or band.get(part) == ()}
+
+
 class _BandWriter:
     def __init__(self, decoder: PlannerDecoder, vacancies: Vacancies) -> None:
         self.decoder, self.vacancies = decoder, vacancies

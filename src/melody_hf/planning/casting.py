@@ -48,9 +48,11 @@ def cast_band(predictor: Predictor, constraints: Constraints) -> Cast:
     wanted = [seat for seat in vacancies.seats if seat.part in vacancies.heard]
     setting, undenied = (None, None) if constraints.band else (_setting(wishes), wishes.undenied)
     band = predictor.band(_with_settled(vacancies, plan, kept), setting, undenied)
+    named = {name for wish, _ in wanted for name in wish.names} | set(kept.values())
+    if band and wishes.size and not (vacancies.is_whole or constraints.parts):
+        band = bands.at_most(band, wishes.size, named)
     asked = _asked(band or {}, wanted, vacancies.heard)
     if band and not vacancies.is_whole:
-        named = {name for wish, _ in wanted for name in wish.names} | set(kept.values())
         band = bands.around_lead(band, named) if "lead" in asked else band
     if band and predictor.is_guessing:
         band = {part: asked.get(part, ()) for part in band}

@@ -60,6 +60,8 @@ def new_plan(
     is_written_out = constraints.melody or (constraints.bars and setup.chords)
     if setup.key and is_whole and (is_long or constraints.form) and not is_written_out:
         ending = ending or "final"
+    if setup.key and is_whole and _cuts_a_phrase(setup, constraints, seconds, early):
+        ending = ending or "final"
     if early:  # the pickup's seconds are taken off at this tempo
         setup = setup._replace(is_tempo_free=False)
         seconds -= early * 60 / setup.bpm
@@ -223,6 +225,16 @@ def _natural_seconds(
         return least
     usual = STINGER_SECONDS if setup.size == "stinger" else DEFAULT_SECONDS
     return max(usual, round(len(setup.chords) * setup.bar_seconds + ring, 2))
+
+
+def _cuts_a_phrase(setup: Setup, constraints: Constraints, seconds: float, early: float) -> bool:
+    """Whether the given melody, with a pickup of `early` beats, is stopped before a cadence."""
+    if not (theme := drafting.theme_of(setup, constraints)) or not constraints.melody:
+        return False
+    bars = seconds / setup.bar_seconds - early / setup.beats
+    line, length = round(bars), tune_bars(constraints.melody.notes, setup.beats)
+    is_between = theme.bar_of(theme.number_at(line)) == line or not line % length
+    return not is_between or abs(bars - line) * setup.bar_seconds > ROUNDING
 
 
 def _cycle(setup: Setup, constraints: Constraints) -> int:

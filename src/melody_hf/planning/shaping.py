@@ -20,6 +20,7 @@ BY_NAME |= {"build": 0.65, "solo": 0.7, "chorus": 0.75, "drop": 0.85}
 # because they make most of the onsets: without the lead, a take has no fewer.
 RESTS_BELOW = {"drums": 0.3, "bass": 0.2, "lead": 0.15, "harmony": 0.0}
 WHOLE_BAND = 0.7  # from this intensity up, all play
+DRUMS_UNDER_SPEECH = 0.5  # under a voice, they rest below this
 PLAIN_TUNE = 0.4  # below it, the planner's tune loses its quick notes
 ONE_LEAVES = 0.2  # the intensity that is lost when only some players drop out
 LONGEST_DIP = 4  # bars
@@ -139,8 +140,9 @@ def _parts_at(
     may_be_thin = course.variety and section.kind in _EDGES
     is_whole = is_turn or (intensity >= WHOLE_BAND and not may_be_thin)
     offered = list(players.parts if is_whole else section.parts or ())
-    if course.is_under_speech:  # a tune would compete with the voice
-        offered = [part for part in offered if part != "lead"] or offered
+    if course.is_under_speech:  # a tune competes with a voice, and drums with its consonants
+        resting = ("lead", "drums") if intensity < DRUMS_UNDER_SPEECH else ("lead",)
+        offered = [part for part in offered if part not in resting] or offered
     asked = [part for part in players.asked if is_peak and part in players.parts]
     return [*playing_at(intensity, offered), *asked]
 

@@ -69,6 +69,7 @@ class Wishes(NamedTuple):
     parts: frozenset[str] = frozenset()  # those named as such, as in "trap beat"
     setting: str | None = None  # "country" in "country with fiddle and banjo"
     undenied: str | None = None  # "metal" in "metal without guitars"
+    size: int | None = None  # the players of "a jazz trio"
 
     def unmet(self, playing: Container[str]) -> str:
         """The words for the wanted instruments that are not `playing`."""
@@ -98,6 +99,7 @@ def read_wishes(texts: Blend, unwanted: str = "", known: Sequence[str] = ()) -> 
         parts=frozenset().union(*(own.parts for own in stated)),
         setting=stated[0].setting if len(stated) == 1 else None,
         undenied=stated[0].undenied if len(stated) == 1 else None,
+        size=stated[0].size if len(stated) == 1 else None,
     )
 
 
@@ -201,7 +203,17 @@ def _wishes_of(text: str, known: tuple[str, ...]) -> Wishes:
         parts=frozenset(parts),
         setting=setting[1] if setting else None,
         undenied=without_spans(spaced(text), denials) if bans_a_player else None,
+        size=_size(spaced(text)),
     )
+
+
+def _size(text: str) -> int | None:
+    """Of a group that plays alone. A duet or a duo is as often singers or producers."""
+    found = re.search(rf"(?<!vocal )\b({'|'.join(_SIZES)})\b", text)
+    if not found or _SIZES[found[1]] < 3 or re.search(rf"{_BACKED}|\borchestra", text):
+        return None
+    is_guest = re.search(r"\b(?:with|featuring|plus|and|no|not|without)\b", text[: found.start()])
+    return None if is_guest else _SIZES[found[1]]
 
 
 def _gives_way(
