@@ -184,6 +184,14 @@ class Options(TypedDict, total=False):
         "Score | PathLike | None",
         Option("A MIDI file, or a take's file, to play note for note.", "file"),
     ]
+    like: Annotated[
+        "object | PathLike | None",
+        Option("A take, or its file, to revise. All that is not given stays as it is.", "file"),
+    ]
+    redo: Annotated[
+        str | Sequence[str] | None,
+        Option('The parts or sections of `like` to write anew: "drums", "chorus 2".', "words"),
+    ]
     sample_rate: Annotated[
         int | None,
         Option("Default: the model's, or an edit's input's.", "whole", checks.OUTPUT_RATES, "hz"),

@@ -28,7 +28,7 @@ def test_it_reports_its_choices_and_writes_the_plan_and_the_layers(run):
     flags = ["--bpm=120", "--key=Dm", "--time-signature=3/4", "--form=verse chorus", "--seed=4"]
     more = ["--duration=5", "--midi", "--save-plan=a.toml", "--layers", "--parts", "lead", "bass"]
     code, out, err = run("generate", "harp", "-o", "a.flac", *flags, *more)
-    assert (code, err) == (0, "120 bpm, D minor, 3/4, verse chorus, seed 4\n")
+    assert (code, err.splitlines()[0]) == (0, "120 bpm, D minor, 3/4, verse chorus, seed 4")
     assert out.split() == ["a.flac", "a-lead.flac", "a-bass.flac", "a.toml", "a.mid"]
     np.testing.assert_allclose(
         sound("a-lead.flac") + sound("a-bass.flac"), sound("a.flac"), atol=1e-5

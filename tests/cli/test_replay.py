@@ -36,15 +36,27 @@ def test_like_makes_the_same_samples(run, flags):
     np.testing.assert_allclose(sound(again), sound(first), atol=2e-4)
 
 
-def test_like_keeps_the_plan_unless_the_change_needs_another(run, recipe_in):
+def test_like_keeps_the_plan(run, recipe_in):
     run("generate", "harp", "-o", "a.ogg", "--duration=2", "--key=C", "--chords=C", "--bpm=90")
     changes = {"cover": ["techno"], "moved": ["--key=D"], "longer": ["--duration=3"]}
     for name, flags in changes.items():
         assert run("generate", *flags, "--like=a.ogg", "-o", f"{name}.mp3")[0] == 0
     first, cover, moved, longer = map(recipe_in, ["a.ogg", *(f"{n}.mp3" for n in changes)])
-    assert (cover["plan"], cover["prompts"]) == (first["plan"], [[0, {"techno": 1}]])
+    assert cover["plan"].split("melody")[0].split("parts")[0] in first["plan"]
+    assert cover["prompts"] == [[0, {"techno": 1}]]
     assert 'chords = "D' in moved["plan"]
     assert longer["arguments"] == first["arguments"] | {"audio_duration": 3}
+
+
+def test_redo_needs_a_take_and_info_names_the_change(run, refusal):
+    assert "Name its file with --like" in refusal("generate", "harp", "--redo", "drums")
+    run("generate", "harp", "--duration=2", "--bpm=240", "--form=verse chorus", "-o", "a.wav")
+    with pytest.warns(UserWarning, match="a.wav has no score, so the performance is new from"):
+        assert run("generate", "--like=a.wav", "--redo", "chorus", "1", "-o", "b.wav")[0] == 0
+    np.testing.assert_allclose(sound("b.wav")[:6000], sound("a.wav")[:6000], atol=1e-6)
+    assert "changed from a take: redo" in run("info", "b.wav")[1]
+    assert run("generate", "--like=b.wav", "-o", "c.wav")[0] == 0
+    np.testing.assert_allclose(sound("c.wav"), sound("b.wav"), atol=1e-6)
 
 
 def test_like_names_what_the_file_does_not_hold(run, tune):

@@ -35,7 +35,7 @@ def wav(samples, rate, **how):
 
 
 def test_eight_visitors_each_get_their_own_take_and_warnings(planned_url, planned_pipe, seeded):
-    prompts = [f"harp {number}" + " with vocals" * (number % 2) for number in range(8)]
+    prompts = [f"piano {number}" + " with vocals" * (number % 2) for number in range(8)]
 
     def ask(number):
         visitor = Visitor(planned_url)

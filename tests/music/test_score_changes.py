@@ -59,8 +59,18 @@ def test_transposing_moves_all_but_the_drums_and_stays_in_reach():
     moved = transposed_score(SCORE, parse_key("Bb major"))
     assert pitches(moved, "bass") == [("tuba", [34, 36])] and moved.staves[-1] == SCORE.staves[-1]
     assert moved.plan.sections[0].chords == "Bb | F"
-    with pytest.raises(ValueError, match="cannot be moved to C minor"):
-        transposed_score(SCORE, parse_key("C minor"))
+
+
+def test_in_another_mode_the_band_plays_the_new_chords():
+    triads = [(60, 64, 67), (62, 65, 69)]
+    chords = [(2 * bar, 2, pitch, 80) for bar, triad in enumerate(triads) for pitch in triad]
+    staves = [Staff("piano", "harmony", chords), Staff("flute", "lead", [(0, 1, 76, 90)])]
+    plan = Plan(120, "C major", "4/4", [Section("verse", 2, "C | Dm", "E5:2")])
+    minor = transposed_score(Score(staves, plan), parse_key("C minor"))
+    assert (minor.plan.sections[0].chords, minor.plan.sections[0].melody) == ("Cm | Fm", "Eb5:2")
+    assert [pitches(minor, part)[0][1] for part in ("lead", "harmony")] == [
+        [75], [60, 63, 67, 65, 68, 72],
+    ]  # fmt: skip
 
 
 def test_another_tempo_keeps_the_drift():

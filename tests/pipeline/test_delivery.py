@@ -134,7 +134,7 @@ def test_layers_have_one_length_rest_where_the_plan_does_and_sum_to_the_loudness
     assert not harmony[:, :47_000].any()
     assert min(harmony[:, 48_000:].std(), bass[:, :48_000].std()) > 0.003
     assert ffmpegs_meter(harmony + bass, 24_000)[0] == pytest.approx(-20, abs=0.5)
-    assert layers["bass"].plans == [plan]
+    assert [list(each.parts) for each in layers["bass"].plans[0].sections] == [["bass"], BAND]
 
 
 def test_a_batch_takes_lists(planned, tiny):

@@ -55,7 +55,7 @@ def test_a_callback_that_changes_the_embeddings_keeps_a_references_effect(planne
 
 def test_a_prompt_is_quantised_once(planned):
     with mock.patch.object(planned.mulan, "quantize", wraps=planned.mulan.quantize) as quantize:
-        planned("harp", 1)
+        planned("funk", 1)
     assert quantize.call_count == 1
 
 

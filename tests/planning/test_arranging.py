@@ -189,7 +189,9 @@ def test_arranging_some_again_leaves_every_other_note(arranger, sections, parts)
     steady = Score((), song())
     rubato = dataclasses.replace(steady, beats=np.array(steady.beats) ** 1.05)
     score = rewrite_score(arranger, rubato, [None] * 3, 0)
-    again = rewrite_score(arranger, score, [None] * 3, 1, sections=sections, parts=parts)
+    chairs = [Chair(staff.part, staff.instrument) for staff in score.staves if staff.part in parts]
+    places = set(itertools.product(sections or range(3), chairs))
+    again = rewrite_score(arranger, score, [None] * 3, 1, places=places)
     assert (again.plan, again.beats) == (score.plan, score.beats)
     for section, part in itertools.product(range(3), BAND):
         is_chosen = part in parts and section in (sections or range(3))

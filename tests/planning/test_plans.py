@@ -15,7 +15,6 @@ from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import chords_in_beats, chords_of_bars, melody_in_beats
 from melody_hf.music.tracks import Tracks
 from melody_hf.planning.hits import place_hits
-from melody_hf.planning.setups import Setup
 
 TUNE = [(64, 1), (67, 0.5), (69, 0.5), (72, 2), (71, 1), (67, 1), (62, 1), (60, 1)]
 
@@ -206,9 +205,8 @@ def test_a_section_starts_on_each_hit_and_the_piece_keeps_its_length(plan, seed)
 
 
 def test_hits_that_no_tempo_fits_do_not_come_just_after_a_bar_line():
-    setup = Setup(None, None, None, "4/4", 56, True, None, "piece")
     with pytest.warns(UserWarning, match="No tempo"):
-        _, spans = place_hits(setup, [8.8, 15.0], 20)
+        _, spans = place_hits(56, 4, True, [8.8, 15.0], 20)
     assert not [span for span in spans if 0.01 < span % 1 < 0.25]
 
 

@@ -10,7 +10,7 @@ import gc
 import math
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,9 +26,10 @@ if TYPE_CHECKING:
     from melody_hf.pipeline.melody import MeLoDyPipeline
 
 NEW_PIECE = (
-    "duration", "bars", "loop", "stream", "layers", "sheet", "like", "plan", "score", "hits",
+    "duration", "bars", "loop", "stream", "layers", "sheet", "like", "redo", "plan", "score",
+    "hits",
 )  # fmt: skip
-OF_A_PLAN = (*PLAN_ARGS, "bars", "layers", "save_plan", "midi")
+OF_A_PLAN = (*PLAN_ARGS, "bars", "redo", "layers", "save_plan", "midi")
 LISTED_SECTIONS = 10
 
 
@@ -81,22 +82,18 @@ def run(args: argparse.Namespace) -> None:
     elif "stream" in flags:
         _stream(flags)
     elif "like" in flags:
-        from melody_hf.jobs.recipes import read_recipe
-        from melody_hf.jobs.replay import job_like, warn_unless_repeated
+        from melody_hf.jobs.replay import job_like
 
-        recipe = read_recipe(flags["like"])
-        job, changed = job_like(flags, recipe)
-        _make(job, lambda music: warn_unless_repeated(music, recipe, flags["like"], changed))
+        _make(job_like(flags))
     else:
         _make(job_of(args.verb, flags))
 
 
-def _make(job: Job, review: Callable[[Music], None] = lambda _: None) -> None:
+def _make(job: Job) -> None:
     from melody_hf.jobs.delivery import check_targets, deliver
 
     check_targets(job.flags)
     music = play(load(job.flags), job)
-    review(music)
     _report(deliver(job.flags, music), music)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from melody_hf.files import user_path
-from melody_hf.jobs.recipes import read_recipe
+from melody_hf.pipeline.takes import read_recipe
 
 
 def add_commands(commands: argparse._SubParsersAction) -> None:
@@ -25,6 +25,7 @@ def run_info(args: argparse.Namespace) -> None:
         f"from {seconds:g} s: " * (len(recipe["prompts"]) > 1) + _blend(blend)
         for seconds, blend in recipe["prompts"]
     ]
+    changed = recipe.get("changed")
     lines = {
         "made by": f"{recipe.get('software')}, {recipe['verb']}",
         "model": recipe["model"],
@@ -33,6 +34,7 @@ def run_info(args: argparse.Namespace) -> None:
         "negative prompt": _blend(recipe["negative_prompt"]),
         "inputs": ", ".join(map(str, recipe["inputs"])),
         "layer": recipe.get("layer"),
+        "changed from a take": isinstance(changed, list) and ", ".join(map(str, changed)),
         "seed": str(recipe["seed"]),
         "arguments": _pairs(recipe["arguments"]),
         "settings": _pairs(recipe["settings"]),

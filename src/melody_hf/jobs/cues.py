@@ -22,7 +22,7 @@ OTHER_NAMES = {
 _ROLES = {flag.replace("_", ""): flag for flag in FLAGS if flag not in EDIT_FLAGS}
 _ROLES |= {other: name for name, others in OTHER_NAMES.items() for other in others}
 SHARED = ("model", "lora", "lora_weight", "device")
-NOT_WITH_A_SHEET = ("stream", "like", "save_plan", "no_recipe")
+NOT_WITH_A_SHEET = ("stream", "like", "redo", "save_plan", "no_recipe")
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 

@@ -15,7 +15,7 @@ from melody_hf.checks import (
     check_output_size,
 )
 from melody_hf.options import OPTIONS, SEED, VERB_OPTIONS, Option, dashed
-from melody_hf.prompts.forms import Prompt, Timeline, as_blend, as_cues
+from melody_hf.prompts.forms import Prompt, as_blend, as_cues, as_prompt
 from melody_hf.storage.defaults import DEFAULT_MODEL
 
 Flags = dict[str, Any]  # the values of those that were given
@@ -26,7 +26,6 @@ FLAGS = {flag: _TYPED[name] for flag, name in ARGUMENT_OF_FLAG.items()} | {
     "blend": Option("Mix in TEXT. The prompt weighs 1.", "pairs"),
     "at": Option("Change to TEXT at that time.", "pairs"),
     "seed": SEED,
-    "like": Option("Make that file again, with other flags changed.", "file"),
     "output": Option(".wav, .flac, .mp3 or .ogg. Default: a new WAV here.", "file"),
     "bits": Option("16, 24, or for floats in a WAV 32.", "whole", (16, 32), "bits?"),
     "layers": Option("Also write each part alone, as NAME-drums and so on.", "switch"),
@@ -45,7 +44,6 @@ MOMENT = Option("A time in a piece, or in an input.", "time", (0, math.inf))
 WEIGHT = Option("A text's share of a blend.", "number")
 EDIT_FLAGS = ("seconds", "side", "strength")
 INPUT_FLAGS = ("audio", "reference_audio", "melody", "plan", "score", "like")
-FORMAT_FLAGS = ("sample_rate", "channels", "loudness")  # which leave the music as it is
 
 
 def inputs_of(flags: Flags) -> list[Path]:
@@ -93,5 +91,4 @@ def prompt_of(flags: Flags, earlier: Mapping[float, Any]) -> Prompt:
             raise ValueError(
                 f"Two prompts start at {time:g} s. Move one, or mix them with --blend."
             )
-    cues = {time: prompt for time, prompt in (cues | dict(later)).items() if prompt}
-    return Timeline(cues) if cues.keys() - {0.0} else cues.get(0.0)
+    return as_prompt(cues | dict(later))

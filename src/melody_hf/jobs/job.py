@@ -20,7 +20,6 @@ class Job(NamedTuple):
     verb: str
     flags: Flags
     arguments: dict[str, Any]
-    stream: int | None = None  # the seed of an earlier output's own generator, to replay it
 
 
 class Music(NamedTuple):
@@ -31,16 +30,15 @@ class Music(NamedTuple):
 def job_of(verb: str, flags: Flags) -> Job:
     if "layers" in flags and flags.get("count", 1) > 1:
         raise ValueError("--layers plays one piece. Leave --count out.")
+    if "redo" in flags and "like" not in flags:
+        raise ValueError("--redo changes a take. Name its file with --like.")
     return Job(verb, flags, arguments_of(flags))
 
 
-def generator_of(seed: int | None, stream: int | None = None) -> "torch.Generator":
+def generator_of(seed: int | None) -> "torch.Generator":
     import torch
 
-    from melody_hf.sampling.seeds import Replay
-
-    seed = secrets.randbelow(2**31) if seed is None else seed
-    return torch.Generator().manual_seed(seed) if stream is None else Replay.of(seed, stream)
+    return torch.Generator().manual_seed(secrets.randbelow(2**31) if seed is None else seed)
 
 
 def check_model(pipe: "MeLoDyPipeline", job: Job) -> None:
@@ -55,7 +53,8 @@ def play(pipe: "MeLoDyPipeline", job: Job) -> Music:
     check_model(pipe, job)
     inputs = input_hashes(job.flags)
     arguments = dict(job.arguments)
-    arguments["generator"] = generator_of(job.flags.get("seed"), job.stream)
+    if "like" not in job.flags or job.flags.keys() & {"seed", "redo"}:  # or else it is the take's
+        arguments["generator"] = generator_of(job.flags.get("seed"))
     if "layers" in job.flags:
         layers = pipe.layers(**arguments)
         music = Music(mix_layers(layers), layers)

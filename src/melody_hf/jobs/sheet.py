@@ -7,18 +7,20 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from melody_hf.audio.read import load_audio
+import numpy as np
+
+from melody_hf.audio.read import Audio, load_audio
 from melody_hf.files import file_hash, is_ours, locked, real_path
 from melody_hf.jobs.cues import NOT_WITH_A_SHEET, read_cues
 from melody_hf.jobs.delivery import check_targets, deliver, layer_path, remove_layers, targets_of
-from melody_hf.jobs.flags import FORMAT_FLAGS, INPUT_FLAGS, Flags, inputs_of
+from melody_hf.jobs.flags import INPUT_FLAGS, Flags, inputs_of
 from melody_hf.jobs.job import Job, Music, add_to_recipes, check_model, generator_of, job_of, play
-from melody_hf.jobs.recipes import find_recipe, find_score
-from melody_hf.jobs.replay import is_same_music
 from melody_hf.music.plan import Plan, plan_from_text
 from melody_hf.music.score import Score
 from melody_hf.notices import collected, warn
 from melody_hf.options import dashed
+from melody_hf.pipeline.revision import FORMAT
+from melody_hf.pipeline.takes import find_recipe, find_score
 
 if TYPE_CHECKING:
     from melody_hf.pipeline.melody import MeLoDyPipeline
@@ -79,7 +81,7 @@ def _make(
         with _naming(row.where):
             music = play(pipe, job_of("generate", row.flags))
             takes = targets_of(row.flags, row.flags["output"]).takes
-            if not all(is_same_music(music.output, takes.index(x), x) for x in row.approved):
+            if not all(_holds(x, music, takes.index(x)) for x in row.approved):
                 kept += row.approved
                 continue
             add_to_recipes(music, mark=row.mark)
@@ -92,6 +94,15 @@ def _make(
             "are. Another machine or release made them, or they were edited. Delete a file to get "
             "a new take."
         )
+
+
+def _holds(path: Path, music: Music, index: int) -> bool:
+    """Whether that file has the music of that take."""
+    from melody_hf.pipeline.replays import is_same_music
+
+    samples, rate = np.asarray(music.output.audios[index]), music.output.sample_rate
+    assert isinstance(rate, int)
+    return is_same_music(Audio(samples, rate), load_audio(path))
 
 
 @contextlib.contextmanager
@@ -162,7 +173,7 @@ def _mark(contents: Flags) -> str:
 
 def _is_redelivery(contents: Flags, recipe: dict[str, Any]) -> bool:
     """Whether the row differs from the one that made a file in nothing but its format."""
-    then = contents | {name: recipe["arguments"].get(name) for name in FORMAT_FLAGS}
+    then = contents | {name: recipe["arguments"].get(name) for name in FORMAT}
     return any(_mark(then | {"bits": bits}) == recipe["mark"] for bits in (None, 16, 24, 32))
 
 

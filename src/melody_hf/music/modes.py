@@ -53,6 +53,18 @@ def chord_in_key(chord: Slot, own: Key, key: Key) -> Slot:
     return Chord(root, quality, None if bass == root else bass)
 
 
+def pitch_in_chord(pitch: int, chord: Slot, own: Key, key: Key) -> int:
+    """As `pitch_in_key`, but a note of `chord` keeps its place in the chord that replaces it."""
+    moved, new = pitch_in_key(pitch, own, key), chord_in_key(chord, own, key)
+    if not (isinstance(chord, Chord) and isinstance(new, Chord)) or pitch % 12 not in chord.classes:
+        return moved
+    is_on_its_degree = new.root == pitch_in_key(chord.root, own, key) % 12
+    if is_on_its_degree and moved % 12 in new.classes:
+        return moved
+    wanted = new.classes[min(chord.classes.index(pitch % 12), len(new.classes) - 1)]
+    return moved + (wanted - moved + 6) % 12 - 6
+
+
 def _quality_on(degree: int, chord: Chord, key: Key) -> str:
     """Of the same shape in the notes of `key`, or else a plain seventh or triad."""
     scale = SCALES[key.mode]

@@ -44,6 +44,14 @@ def phrases_of(notes: Sequence[TuneNote], beats: int) -> list[Phrase]:
     return phrases
 
 
+def pickup_beats(notes: Sequence[TuneNote], line: float, beats: int) -> float:
+    """How long before that bar line the phrase starts that goes on from it."""
+    if not any(line - EARLY <= note.start < line + 1 for note in notes):
+        return 0.0
+    early = line - _breath(notes, line, beats)[1]
+    return early if early > 2 * EARLY else 0.0
+
+
 def _breath(notes: Sequence[TuneNote], line: float, beats: int) -> tuple[float, float]:
     """The longest wait for a note in the bar before a bar `line`, and where the next phrase starts.
 

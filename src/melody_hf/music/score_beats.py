@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,6 +23,10 @@ def beat_numbers(plan: Plan) -> np.ndarray:
 def steady_beats(plan: Plan) -> np.ndarray:
     assert plan.bpm
     return plan.first_beat + beat_numbers(plan) * 60 / plan.bpm
+
+
+def is_steady(plan: Plan, beats: Sequence[float]) -> bool:
+    return np.array_equal(beats, steady_beats(plan))
 
 
 def signature_of(plan: Plan) -> TimeSignature:

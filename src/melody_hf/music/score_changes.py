@@ -8,11 +8,12 @@ import numpy as np
 from melody_hf.music.changes import cut_to, with_only
 from melody_hf.music.instruments import INSTRUMENTS
 from melody_hf.music.keys import Key, parse_key
-from melody_hf.music.modes import pitch_in_key
-from melody_hf.music.plan import SHORTEST_SECTION, transposed
+from melody_hf.music.modes import notes_in_key, pitch_in_chord
+from melody_hf.music.plan import SHORTEST_SECTION, chords_in_beats, transposed
 from melody_hf.music.score import Score
-from melody_hf.music.score_beats import beat_numbers, steady_beats
+from melody_hf.music.score_beats import beat_numbers, is_steady
 from melody_hf.music.staves import Staff, moved_into, note_rows, with_rows
+from melody_hf.music.tunes import TuneNote
 
 SLACK = 0.02  # seconds by which a take's length may miss its plan's, as both are rounded
 SHORTEST_CUT = 0.005  # seconds; less of a note is not heard, and MIDI may round it past the end
@@ -42,15 +43,9 @@ def score_with_only(score: Score, parts: Collection[str]) -> Score:
 
 
 def transposed_score(score: Score, key: Key) -> Score:
-    """By the smallest step. A score with no key is taken to be in this one already."""
+    """By the smallest step, and to its mode. A score with no key is taken to be in this one."""
     own = parse_key(score.plan.key) if score.plan.key else key
-    if own.mode != key.mode:
-        raise ValueError(
-            f"The score is in {own.name}, and its notes cannot be moved to {key.name}. "
-            f"Give a {own.mode} key."
-        )
-    step = pitch_in_key(60, own, key) - 60
-    staves = [_transposed_staff(staff, step) for staff in score.staves]
+    staves = [_transposed_staff(staff, score, own, key) for staff in score.staves]
     return replace(score, staves=staves, plan=transposed(score.plan, key))
 
 
@@ -59,8 +54,7 @@ def at_tempo(score: Score, bpm: float) -> Score:
     plan = replace(score.plan, bpm=bpm)
     scale = (score.plan.bpm or bpm) / bpm
     staves = [with_rows(each, note_rows(each) * [scale, scale, 1, 1]) for each in score.staves]
-    is_steady = np.array_equal(score.beats, steady_beats(score.plan))
-    beats = () if is_steady else [beat * scale for beat in score.beats]
+    beats = () if is_steady(score.plan, score.beats) else [beat * scale for beat in score.beats]
     return Score(staves, replace(plan, first_beat=plan.first_beat * scale), beats)
 
 
@@ -71,11 +65,20 @@ def _cut_staff(staff: Staff, seconds: float) -> Staff:
     return with_rows(staff, rows)
 
 
-def _transposed_staff(staff: Staff, step: int) -> Staff:
+def _transposed_staff(staff: Staff, score: Score, own: Key, key: Key) -> Staff:
     """A note that the step takes out of the instrument's reach comes back by an octave."""
     kind, rows = INSTRUMENTS[staff.instrument], note_rows(staff)
     if kind.is_kit or not len(rows):
         return staff
     low, high = min(kind.low, rows[:, 2].min()), max(kind.high, rows[:, 2].max())
-    rows[:, 2] = moved_into(rows[:, 2] + step, low, high)
+    starts, ends = score.beats_at(rows[:, 0]), score.beats_at(rows[:, 0] + rows[:, 1])
+    notes = list(map(TuneNote, starts, ends - starts, rows[:, 2].astype(int).tolist()))
+    if staff.part == "lead":
+        pitches = [note.pitch for note in notes_in_key(notes, own, key)]
+    else:
+        changes, _, chords = zip(*chords_in_beats(score.plan), strict=True)
+        sounding = np.searchsorted(changes[1:], starts + np.minimum(ends - starts, 1) / 2, "right")
+        pairs = zip(notes, sounding, strict=True)
+        pitches = [pitch_in_chord(note.pitch, chords[at], own, key) for note, at in pairs]
+    rows[:, 2] = moved_into(np.array(pitches), low, high)
     return with_rows(staff, rows)

@@ -29,7 +29,7 @@ from melody_hf.prompts.instruments import GivenBand, read_wishes
 def with_changed_score(row: Row, known: list[str]) -> Row:
     """With the notes that it will play. `known` are the checkpoint's instruments."""
     constraints = row.constraints
-    if (score := constraints.score) is None:
+    if (score := constraints.score) is None or constraints.plan:  # a revision's is changed already
         return row
     if constraints.bpm:
         score = at_tempo(score, constraints.bpm)
@@ -100,14 +100,14 @@ def _with_players(score: Score, constraints: Constraints, known: list[str]) -> S
             warn(fact)
         score = score_with_only(score, constraints.parts)
     if constraints.band:
-        score = recast(score, _cast(band_of(score), constraints.band, known or [*INSTRUMENTS]))
+        score = recast(score, cast_of(band_of(score), constraints.band, known or [*INSTRUMENTS]))
     score = playable_by(score, known) if known else score
     if not band_of(score):
         raise ValueError("The score has no notes to play in that time. Give one that has.")
     return score
 
 
-def _cast(own: Players, given: GivenBand, known: list[str]) -> Players:
+def cast_of(own: Players, given: GivenBand, known: list[str]) -> Players:
     """A dict changes only its parts. A list is the whole band, whose players may take several."""
     cast = dict(exact_band(given, known, own))
     if isinstance(given, dict):
@@ -116,7 +116,7 @@ def _cast(own: Players, given: GivenBand, known: list[str]) -> Players:
     for part in [part for part in own if part not in cast]:
         cast[part] = tuple(name for name in names if part in INSTRUMENTS[name].parts)[:1]
     if silent := [part for part, names in cast.items() if not names]:
-        warn(f"Nobody in band can play the score's {' or '.join(silent)}, so that is left out.")
+        warn(f"Nobody in band can play the {' or '.join(silent)}, so that is left out.")
     return cast
 
 

@@ -9,21 +9,26 @@ import torch
 
 from melody_hf.audio.loudness import rms
 from melody_hf.audio.mastering import gain_to_loudness
+from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length
 from melody_hf.audio.spectra import magnitudes, mel_filters, project
 from melody_hf.checks import check_loudness
 from melody_hf.music.plan import PARTS
-from melody_hf.notices import collected
+from melody_hf.notices import collected, warn
 from melody_hf.pipeline.options import Options
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 from melody_hf.pipeline.recipes import fingerprint
+from melody_hf.pipeline.replays import warn_unless_repeated
 from melody_hf.pipeline.request import as_list
-from melody_hf.planning.constraints import ARGUMENTS
+from melody_hf.pipeline.takes import Take, load_take
 from melody_hf.prompts.forms import Prompt
-from melody_hf.sampling.seeds import Replay
 
 QUIETEST = 0.3  # of the loudest layer's level
 PEAK = 0.98
+NOT_IN_A_RECIPE = (
+    "reference_audio", "prompt_embeds", "negative_prompt_embeds", "callback_on_step_end",
+    "callback_on_step_end_tensor_inputs",
+)  # fmt: skip
 
 
 def play_layers(
@@ -37,22 +42,25 @@ def play_layers(
     given: dict[str, Any] = dict(options)
     loudness = given.pop("loudness", None)
     check_loudness(loudness)
+    like = None if given.get("like") is None else load_take(given["like"])
+    if like:
+        loudness = like.recipe["arguments"].get("loudness") if loudness is None else loudness
+        given["like"] = _as_mix(like)
     lists = (prompt, seconds, given.get("bpm"), given.get("key"), given.get("bars"))
     is_one = given.get("num_waveforms_per_prompt", 1) == 1
     is_one &= all(len(as_list(each)) == 1 for each in lists)
     if not (is_one and given.get("output_type", "np") == "np" and given.get("return_dict", True)):
         raise ValueError("layers() plays one piece, as NumPy arrays. Call it once for each.")
     mix = play(prompt, seconds, loop=loop, **given)
-    [recipe], [plan], rate = mix.recipes, mix.plans, mix.sample_rate
-    shared = {name: value for name, value in given.items() if name not in (*ARGUMENTS, "bpm")}
-    [score] = mix.scores or [None]
-    shared |= {"score": score} if score else {"plan": plan}
-    shared["generator"] = Replay.of(recipe["seed"], recipe["stream"])
-    loop = bool(mix.loop_starts)
-    length = None if loop else mix.audios.shape[-1] / rate
+    [recipe], rate, whole = mix.recipes, mix.sample_rate, load_take(mix)
+    if not whole.score:  # its samples and its timbre are of no use to a part played from the plan
+        whole = whole.noting(layer=True)
+        if like and not like.is_of_layers:
+            warn(f"{like.name} has no score, so each layer is a new performance of its plan.")
+    shared = {name: given[name] for name in NOT_IN_A_RECIPE if name in given}
     with collected():  # the mix has given the same warnings
         takes = {
-            part: play(prompt, length, loop=loop, parts=[part], **shared)
+            part: play(like=whole, parts=[part], **shared)
             for part in recipe["band"] or given.get("parts") or PARTS
         }
     solos = {part: fit_length(take.audios[0], mix.audios.shape[-1]) for part, take in takes.items()}
@@ -62,7 +70,19 @@ def play_layers(
     for part, audio in layers.items():
         own = recipe | {"layer": part, "fingerprint": fingerprint(audio)}
         outputs[part] = replace(mix, audios=audio[None], recipes=[own], scores=takes[part].scores)
+    if like and like.is_of_layers:
+        changes = {*recipe.get("changed", ())}
+        changes |= {"loudness"} if loudness != like.recipe["arguments"].get("loudness") else set()
+        same = layers.get(str(like.recipe.get("layer")), sum(layers.values()))
+        warn_unless_repeated(Audio(np.asarray(same), rate), like, frozenset(changes))
     return outputs
+
+
+def _as_mix(take: Take) -> Take:
+    """Its own samples serve, unless they are layers. `loudness` is for the sum."""
+    arguments = {name: x for name, x in take.recipe["arguments"].items() if name != "loudness"}
+    also = [*take.recipe["also"], *["like"] * (not take.is_of_layers)]
+    return take.noting(arguments=arguments, also=also)
 
 
 def balanced(

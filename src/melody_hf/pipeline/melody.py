@@ -39,15 +39,18 @@ from melody_hf.pipeline.compatibility import (
 from melody_hf.pipeline.fits import fit_each
 from melody_hf.pipeline.formats import Format, default_format, output_format
 from melody_hf.pipeline.given_score import with_changed_score
+from melody_hf.pipeline.keeping import with_sound_of_take
 from melody_hf.pipeline.layers import play_layers
+from melody_hf.pipeline.like import inherited, with_take
 from melody_hf.pipeline.options import refuse, runs_models, shows_options
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 from melody_hf.pipeline.prompting import encode_cues
+from melody_hf.pipeline.rearranging import arrange_piece
 from melody_hf.pipeline.reference import Reference
 from melody_hf.pipeline.request import Request, as_list, check_request, with_loops
 from melody_hf.pipeline.results import as_output
-from melody_hf.pipeline.scoring import with_score
 from melody_hf.pipeline.streams import MusicStream
+from melody_hf.pipeline.takes import load_take
 from melody_hf.planning.constraints import ARGUMENTS
 from melody_hf.presets import build_components
 from melody_hf.prompts.encoding import PromptEncoder
@@ -185,13 +188,13 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         form = output_format(request, models)
         # By what was asked, before any work; and again as each length becomes known.
         lengths = [row.stated_seconds or 0.0 for row in request.rows]
-        ready = []
+        ready, has_latents = [], latents is not None or request.output_type == "latent"
         for row in request.rows:
             checks.check_output_size(len(lengths), form.size(sum(lengths)))
             cues = encode_cues(models.encoder, row, sound)
-            arrangement = pieces.plan_piece(models, row, cues, reference)
-            arrangement = with_score(models, row, arrangement)
-            ready.append(pieces.condition_piece(row, arrangement, reference))
+            arrangement = arrange_piece(models, row, cues, reference)
+            piece = pieces.condition_piece(row, arrangement, reference)
+            ready.append(with_sound_of_take(models, piece, has_latents))
             lengths[row.index] = arrangement.seconds
         checks.check_output_size(len(lengths), form.size(sum(lengths)))
         if latents is not None:
@@ -218,7 +221,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             raise ValueError("plan() writes one plan for one prompt. Call it once for each.")
         [row], (session, reference) = request.rows, self._begin(request)
         cues = encode_cues(session.models.encoder, row, reference.embedding if reference else None)
-        plan = pieces.plan_piece(session.models, row, cues, reference).plan
+        write = arrange_piece if row.revision else pieces.plan_piece
+        plan = write(session.models, row, cues, reference).plan
         self.maybe_free_model_hooks()
         assert plan is not None
         return plan
@@ -334,7 +338,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     ) -> MusicStream:
         """An endless iterator of (channels, N) arrays, whose `steer` changes the prompt."""
         checks.check_number("chunk_seconds", chunk_seconds, 1, 60)
-        unsuited = ["plan", "score", "ending", "hits", "bars", "loudness"]
+        unsuited = ["plan", "score", "ending", "hits", "bars", "loudness", "like", "redo"]
         refuse(options, unsuited, "A stream never ends")
         request = self._check(prompt, options)
         if len(request.rows) != 1 or request.output_type != "np":
@@ -409,8 +413,17 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
                 checks.check_duration("audio_duration", seconds, bool(loop))
         if options.get("output_type") == "latent":
             refuse(options, ["loudness"], "A latent has no level")
+        given, has_prompt, take = options, prompt is not None, None
+        if options.get("like") is None:
+            refuse(options, ["redo"], "Without like= there is no take to change")
+        else:
+            take = load_take(options["like"])
+            prompt, loop, options = inherited(take, prompt, loop, options, self.snapshot())
         request = self._check(prompt, options, durations=durations)
         request = with_loops(request, loop, latents is not None or request.output_type == "latent")
+        if take:
+            request = with_take(request, take, has_prompt, given, self.snapshot())
+            check_follows_plan(self.lm.config, ["like= with a plan"] * bool(take.plan))
         known = self.lm.config.instruments or []
         return replace(request, rows=[with_changed_score(row, known) for row in request.rows])
 
@@ -427,6 +440,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             raise ValueError(
                 'An edit keeps the input\'s samples, so it has no latents. Use output_type="np".'
             )
+        refuse(options, ["like", "redo"], "An edit works on its input")
         sources = split_inputs(audio)
         request = self._check(prompt, options, sources)
         session, reference = self._begin(request)

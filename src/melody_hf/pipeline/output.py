@@ -87,6 +87,16 @@ class MeLoDyPipelineOutput(BaseOutput):
                 note_written(target)
         return paths
 
+    def take(self, index: int) -> "MeLoDyPipelineOutput":
+        """One of a batch, to save or to give as `like`."""
+        if not -len(self.audios) <= index < len(self.audios):
+            raise IndexError(f"There is no take {index}. Choose 0 to {len(self.audios) - 1}.")
+        lists = {name: x for name, x in self.items() if isinstance(x, list) and name != "inputs"}
+        own: dict[str, Any] = {name: [values[index]] for name, values in lists.items()}
+        own |= {"audios": self.audios[index][None]}
+        own |= {"sample_rate": self.sample_rate and self._rate(index)}
+        return replace(self, **own)
+
     def _samples(self, index: int) -> np.ndarray:
         return torch.as_tensor(self.audios[index]).cpu().numpy()
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from melody_hf.audio.channels import with_channels
+from melody_hf.audio.loudness import soft_limit
 from melody_hf.audio.read import Audio
 from melody_hf.checks import DEFAULT_SECONDS, Region, check_duration
 from melody_hf.models.codecs import Codec
@@ -19,6 +20,7 @@ from melody_hf.music.tracks import Tracks
 from melody_hf.notices import warn
 from melody_hf.pipeline.formats import Format, converted, samples_in
 from melody_hf.pipeline.given_score import play_score
+from melody_hf.pipeline.patching import Kept, patched
 from melody_hf.pipeline.reference import Reference
 from melody_hf.pipeline.request import Row
 from melody_hf.pipeline.results import Result
@@ -32,6 +34,7 @@ from melody_hf.sampling.conditioning import Conditioning
 from melody_hf.sampling.corrections.timbre import Timbre, with_timbres
 from melody_hf.sampling.decoding import decode_passages, fade_edges
 from melody_hf.sampling.loops import sample_loop
+from melody_hf.sampling.matching import match_level
 from melody_hf.sampling.sampler import Sampler
 from melody_hf.sampling.session import Models, Session
 from melody_hf.sampling.widening import OutputStream, widen
@@ -51,6 +54,9 @@ class PlannedPiece(NamedTuple):
     plan: Plan | None
     conditioning: Conditioning
     new_seconds: float
+    # Of the take that it revises.
+    kept: Kept | None = None
+    level: float | None = None  # an RMS
 
     @property
     def tracks(self) -> Tracks | None:
@@ -65,6 +71,8 @@ class PlannedPiece(NamedTuple):
 
     @property
     def batch_key(self) -> Hashable:
+        if self.kept:
+            return self.row.index
         cue_times = tuple(cue.seconds for cue in self.conditioning.cues)
         return self.new_seconds, self.intro_seconds, cue_times, tuple(self.conditioning.stops)
 
@@ -126,9 +134,13 @@ def render_pieces(
 ) -> list[Result]:
     """Of one batch. `noise` has a row for every output of the call."""
     models, seconds = session.models, pieces[0].new_seconds
-    if pieces[0].row.loop:
+    kept, intro = pieces[0].kept, pieces[0].intro_seconds
+    if kept or pieces[0].row.loop:
         batch = [piece.conditioning for piece in pieces]
-        music = with_channels(sample_loop(session, batch, seconds, *form), form.channels)
+        if kept:
+            music = patched(session, batch[0], kept, form, seconds, intro)
+        else:
+            music = with_channels(sample_loop(session, batch, seconds, *form), form.channels)
         if on_audio:
             on_audio(music[0].copy())
     else:
@@ -145,6 +157,8 @@ def render_pieces(
     for piece, audio in zip(pieces, music, strict=True):
         for rest in _rests(piece.tracks) if piece.tracks else ():
             _mute(audio, form.sample_rate, rest)
+        if piece.level:
+            audio[:] = soft_limit(match_level(audio[None], piece.level, 0, 0)[0])
         results.append(_result(piece, audio, form.sample_rate, Audio(audio, form.sample_rate)))
     return results
 

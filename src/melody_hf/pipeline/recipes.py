@@ -10,9 +10,10 @@ import numpy as np
 from melody_hf.audio.markup import RECIPE_VERSION, SOFTWARE
 from melody_hf.pipeline.request import Request, Row
 from melody_hf.sampling.session import Models
+from melody_hf.storage.snapshot import Snapshot
 
 
-def recipe_of(verb: str, request: Request, models: Models, row: Row) -> dict[str, Any]:
+def recipe_of(verb: str, request: Request, models: Models | Snapshot, row: Row) -> dict[str, Any]:
     """What was asked of whom. Files go by their hashes, since a name may be private."""
     constraints = row.constraints
     arguments = {
@@ -28,6 +29,7 @@ def recipe_of(verb: str, request: Request, models: Models, row: Row) -> dict[str
         "band": constraints.band,
         "intensity": constraints.intensity,
         "hits": constraints.hits,
+        "redo": constraints.redo,
         "loop": row.loop or None,
         "sample_rate": request.sample_rate,
         "channels": request.channels,
@@ -56,6 +58,7 @@ def recipe_of(verb: str, request: Request, models: Models, row: Row) -> dict[str
         "also": [name for name, given in not_held.items() if given],
         "inputs": request.file_hashes,
     }
+    recipe |= row.revision.recipe if row.revision else {}
     return json.loads(json.dumps(recipe, default=np.generic.item))
 
 

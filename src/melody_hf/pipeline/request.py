@@ -24,6 +24,7 @@ from melody_hf.music.score_changes import SLACK
 from melody_hf.notices import warn
 from melody_hf.options import Options, StepCallback
 from melody_hf.pipeline.options import with_defaults
+from melody_hf.pipeline.revision import Revision
 from melody_hf.planning.constraints import Constraints, check_constraints
 from melody_hf.prompts.facts import Facts, read_facts
 from melody_hf.prompts.forms import Blend, Prompts, TextCue, as_batch, as_blend, as_cues
@@ -49,6 +50,7 @@ class Row:
     generator: torch.Generator
     seed: int
     loop: bool = False
+    revision: Revision | None = None  # if it is like a take
 
     @property
     def stated_seconds(self) -> float | None:
@@ -189,7 +191,7 @@ def _rows(prompt: Prompts, given: dict[str, Any], inputs: int) -> list[Row]:
     if len(negatives) not in (1, count):
         raise ValueError(f"There are {count} prompts. Give one negative_prompt, or one for each.")
     check_output_size(count * copies, 0)
-    has_audio = inputs > 0 or given["reference_audio"] is not None
+    has_audio = inputs > 0 or given["reference_audio"] is not None or given["like"] is not None
     generators, seeds = row_generators(given["generator"], count * copies)
 
     rows = []

@@ -14,6 +14,7 @@ from melody_hf.music.plan import Plan, plan_to_text
 from melody_hf.music.score import Score
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 from melody_hf.pipeline.recipes import fingerprint, recipe_of
+from melody_hf.pipeline.replays import warn_unless_repeated
 from melody_hf.pipeline.request import Request, Row
 from melody_hf.prompts.embeddings import EncodedPrompt
 from melody_hf.sampling.session import Models
@@ -49,6 +50,10 @@ def as_output(
         for each in results:
             gain = gain_to_loudness(each.audio, each.sample_rate, request.loudness, each.loop_start)
             np.multiply(each.audio, gain, out=each.audio)
+    for each in results:
+        revision = each.row.revision
+        if revision and each.new_music and not (revision.keeps_sound or revision.take.is_of_layers):
+            warn_unless_repeated(each.new_music, revision.take, revision.changes)
     rates: Any = [each.sample_rate for each in results]
     if len(set(rates)) == 1:
         rates = rates[0]

@@ -1,16 +1,18 @@
 """From a plan to the score that the LM and DPD play."""
 
+from collections.abc import Container
 from dataclasses import replace
 
 from torch import Tensor
 
+from melody_hf.models.arranger.context import Chair
 from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.music.plan import PARTS, Plan, nearest_bar_line
 from melody_hf.music.score import Score, score_from_midi, score_to_midi
 from melody_hf.music.score_changes import cut_score
 from melody_hf.music.tracks import Tracks
 from melody_hf.pipeline.request import Row
-from melody_hf.planning.arranging import write_score
+from melody_hf.planning.arranging import rewrite_score, write_score
 from melody_hf.planning.composer import Arrangement
 from melody_hf.prompts.embeddings import Cue, EncodedPrompt, cues_from
 from melody_hf.prompts.encoding import PromptEncoder
@@ -31,6 +33,16 @@ def movement_with_score(models: Models, row: Row, tracks: Tracks, cue: Cue) -> T
     if not _can_arrange(models, tracks.plan):
         return tracks
     return _tracks_of(_arranged(models, row, tracks.plan, [cue]))
+
+
+def rearranged(
+    models: Models, row: Row, score: Score, cues: list[Cue], places: Container[tuple[int, Chair]]
+) -> Score:
+    """With new notes, or none, for each of `places`: a section's index and a player."""
+    if models.arranger is None:
+        raise ValueError("This change needs new notes, and the checkpoint has no arranger.")
+    styles, seed = _styles(models, score.plan, cues), row.generator.initial_seed()
+    return rewrite_score(models.arranger, score, styles, seed, row.loop, places)
 
 
 def performance_of(score: Score, cues: list[Cue], seconds: float, loop: bool) -> Arrangement:
@@ -62,9 +74,13 @@ def _can_arrange(models: Models, plan: Plan) -> bool:
 def _arranged(models: Models, row: Row, plan: Plan, cues: list[Cue]) -> Score:
     """It draws nothing from the row's generator, so a saved score plays as it first did."""
     assert models.arranger is not None
-    middles = [((each.start or 0) + (each.end or 0)) / 2 for each in plan.sections]
-    styles = [_style(models.encoder, cues_from(cues, middle)[0].prompt) for middle in middles]
+    styles = _styles(models, plan, cues)
     return write_score(models.arranger, plan, styles, row.generator.initial_seed(), row.loop)
+
+
+def _styles(models: Models, plan: Plan, cues: list[Cue]) -> list[Tensor | None]:
+    middles = [((each.start or 0) + (each.end or 0)) / 2 for each in plan.sections]
+    return [_style(models.encoder, cues_from(cues, middle)[0].prompt) for middle in middles]
 
 
 def _style(encoder: PromptEncoder, prompt: EncodedPrompt) -> Tensor | None:

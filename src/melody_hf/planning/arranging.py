@@ -5,7 +5,7 @@ Each of those has its own random stream, and is told what the band already plays
 
 import zlib
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -48,23 +48,27 @@ def rewrite_score(
     styles: Styles,
     seed: int,
     loop: bool = False,
-    sections: Collection[int] | None = None,
-    parts: Collection[str] = PARTS,
+    places: Container[tuple[int, Chair]] | None = None,
 ) -> Score:
-    """With `parts` arranged anew in `sections`, by default in all. Every other note stays."""
+    """With `places` arranged anew, by default all: each a section's index and a player.
+
+    Every other note stays.
+    """
+
+    def is_chosen(number: int, chair: Chair) -> bool:
+        return places is None or (strains[number].index, chair) in places
+
     strains = strains_of(score.plan, loop)
-    is_chosen = np.array([sections is None or strain.index in sections for strain in strains])
     notes: dict[Chair, list[ScoreNote]] = defaultdict(list)
     for staff in score.staves:
         owners = strain_numbers(notes_in_beats(score, staff)[:, 0], strains)
-        goes = is_chosen[owners] & (staff.part in parts)
-        kept = [note for note, is_gone in zip(staff.notes, goes, strict=True) if not is_gone]
-        notes[Chair(staff.part, staff.instrument)] += kept
+        chair, pairs = Chair(staff.part, staff.instrument), zip(staff.notes, owners, strict=True)
+        notes[chair] += [note for note, number in pairs if not is_chosen(number, chair)]
     band = _Band(arranger, _with_notes(score, notes), strains, styles, seed)
-    for number in np.flatnonzero(is_chosen).tolist():
-        for chair in chairs_of(strains[number]):
-            if chair.part in parts:
-                notes[chair] += _in_seconds(band.write(number, chair), strains[number], score)
+    for number, strain in enumerate(strains):
+        for chair in chairs_of(strain):
+            if is_chosen(number, chair):
+                notes[chair] += _in_seconds(band.write(number, chair), strain, score)
     return _with_notes(score, notes)
 
 

@@ -73,7 +73,7 @@ def around_lead(band: Band, named: Container[str]) -> Band:
 
 
 def at_most(band: Band, size: int, named: Container[str]) -> Band:
-    """With `size` players, unless more are `named`. A piano in two parts is one, and a cello two."""
+    """With `size` players, unless more are `named`. A piano in two parts is one; a cello, two."""
     own = {part: list(band.get(part, ())) for part in PARTS}
     harmony = own["harmony"]
     harmony[:] = [name for name in harmony if _plays_chords(name) or name not in own["bass"]]

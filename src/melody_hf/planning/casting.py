@@ -41,7 +41,7 @@ def cast_band(predictor: Predictor, constraints: Constraints) -> Cast:
         vacancies, kept = _for_band(constraints, wishes, avoided, known)
     elif checksum in plan.casts:  # its wishes were met, and the user may have edited them since
         kept = _kept(plan, checksum, avoided, known)
-        vacancies = _for_same_prompt(constraints, wishes, kept, known)
+        vacancies = _for_same_prompt(constraints, wishes, kept, known, checksum)
     else:
         kept = _kept(plan, checksum, wishes, known)
         vacancies, kept = _for_new_prompt(constraints, wishes, kept, known)
@@ -123,13 +123,20 @@ def _for_band(
 
 
 def _for_same_prompt(
-    constraints: Constraints, wishes: Wishes, kept: Kept, known: Sequence[str]
+    constraints: Constraints, wishes: Wishes, kept: Kept, known: Sequence[str], checksum: str
 ) -> Vacancies:
-    """Its instruments go only to the parts that the plan leaves open."""
-    vacancies = _vacancies(constraints, wishes, kept, known)
-    settled = _settled(constraints.plan or Plan(), kept)
+    """Its instruments go only to the parts that the plan leaves open.
+
+    A part that only a timeline's other prompts play is not open.
+    """
+    plan, vacancies = constraints.plan or Plan(), _vacancies(constraints, wishes, kept, known)
+    others = chosen_by_others(plan, checksum)
+    theirs = _settled(plan, {pair: pair[1] for pair in _players_in(plan) if pair[1] in others})
+    theirs -= {part for part, _ in kept}
+    settled = _settled(plan, kept) | theirs
     seats = [s for s in vacancies.seats if s.part in vacancies.heard and s.part not in settled]
-    return vacancies._replace(seats=seats)
+    limits = {**vacancies.limits, **dict.fromkeys(theirs, EXCLUDED)}
+    return vacancies._replace(seats=seats, limits=limits)
 
 
 def _for_new_prompt(

@@ -43,6 +43,7 @@ class Constraints:
     plan: Plan | None = None
     score: Score | None = None
     bars: int | None = None
+    redo: tuple[str, ...] | None = None  # parts and sections of the take that is revised
     duration_outranks_bars: bool = False  # it is an argument, and they are the prompt's
 
     @property
@@ -72,6 +73,7 @@ def check_constraints(given: Mapping[str, Any]) -> Constraints:
         plan=None if plan is None else _plan(plan),
         score=None if score is None else _score(score),
         bars=None if bars is None else int(bars),
+        redo=None if given.get("redo") is None else _redo(given["redo"]),
     )
     _check_together(constraints)
     return constraints
@@ -140,6 +142,14 @@ def _parts(parts: Any) -> tuple[str, ...]:
             "instruments in the prompt."
         )
     return tuple(part for part in PARTS if part in names)
+
+
+def _redo(redo: Any) -> tuple[str, ...]:
+    names = sorted(redo, key=str) if isinstance(redo, set) else redo
+    _text("redo", names, '["drums"] or ["chorus"]')
+    text = names if isinstance(names, str) else ",".join(names)
+    text = re.sub(r",(?=[0-9]+(?:,|$))", " ", text.lower())  # as in `--redo chorus 2`
+    return tuple(" ".join(each.split()) for each in re.split("[,;]", text) if each.strip())
 
 
 def _hits(hits: Any) -> tuple[float, ...] | None:

@@ -10,7 +10,6 @@ import numpy as np
 from melody_hf.music.plan import PARTS, Section
 from melody_hf.notices import warn
 from melody_hf.planning import layout
-from melody_hf.planning.setups import Setup
 
 RANGE = 0.12  # how far a free tempo may move from the planner's, as a logarithm
 TOLERANCE = 0.008  # seconds by which a beat may miss its hit
@@ -19,36 +18,38 @@ STRENGTH = {"chorus": 2, "drop": 2, "solo": 1, "verse": 0, "build": 0, "bridge":
 MISNAMED = {1: layout.PASSING, -1: ("chorus", "drop", "build")}  # to follow a lift, and a fall
 
 
-def place_hits(setup: Setup, hits: Sequence[float], seconds: float) -> tuple[float, list[float]]:
+def place_hits(
+    bpm: float, beats: int, is_tempo_free: bool, hits: Sequence[float], seconds: float
+) -> tuple[float, list[float]]:
     """The tempo, and the bars from each hit to the next, from the start on."""
     if hits[-1] > seconds - 0.5:
         raise ValueError(
             f"The hit at {hits[-1]:g} s is too late for a piece of {seconds:g} s. Leave at least "
             "half a second after it."
         )
-    tempi = np.array([setup.bpm])
-    if setup.is_tempo_free:
-        tempi = np.arange(*(round(100 * setup.bpm * math.exp(x)) for x in (-RANGE, RANGE))) / 100
+    tempi = np.array([bpm])
+    if is_tempo_free:
+        tempi = np.arange(*(round(100 * bpm * math.exp(x)) for x in (-RANGE, RANGE))) / 100
     exact = np.outer(tempi / 60, hits)
     errors = np.abs(exact - exact.round()) * 60 / tempi[:, None]
     spans = np.diff(exact.round(), prepend=0)
     is_misfit = (errors > TOLERANCE) | (spans < 1)
     # Whole phrases are best, then whole bars, half bars and beats.
     break_costs = {2: 0.3, 1: 1, 0.5: 0.5}
-    breaks = sum(cost * (spans % (bars * setup.beats) > 0) for bars, cost in break_costs.items())
+    breaks = sum(cost * (spans % (bars * beats) > 0) for bars, cost in break_costs.items())
     # A hit just after a bar line is the worst miss: the band plays its accent on that line.
-    is_just_late = is_misfit & (np.diff(exact, prepend=0) % setup.beats < 1) & (errors > INAUDIBLE)
+    is_just_late = is_misfit & (np.diff(exact, prepend=0) % beats < 1) & (errors > INAUDIBLE)
     costs = (10 * is_misfit + 4 * is_just_late + breaks + 20 * errors.clip(0, FAR)).sum(1)
-    best = (costs + 8 * np.abs(np.log(tempi / setup.bpm))).argmin()
+    best = (costs + 8 * np.abs(np.log(tempi / bpm))).argmin()
     if is_misfit[best].any():
         times = ", ".join(f"{hit:g}" for hit in np.compress(is_misfit[best], hits))
         cause = "No tempo that suits the prompt puts"
         warn(
-            f"{cause if setup.is_tempo_free else 'This tempo does not put'} a beat on every hit. "
+            f"{cause if is_tempo_free else 'This tempo does not put'} a beat on every hit. "
             f"A section still starts at {times} s, but off the beat before it."
         )
-    beats = np.diff(np.where(is_misfit[best], exact[best], exact[best].round()), prepend=0)
-    return float(tempi[best]), [round(float(each) / setup.beats, 4) for each in beats]
+    lengths = np.diff(np.where(is_misfit[best], exact[best], exact[best].round()), prepend=0)
+    return float(tempi[best]), [round(float(each) / beats, 4) for each in lengths]
 
 
 def around_hits(

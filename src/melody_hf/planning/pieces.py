@@ -68,7 +68,7 @@ def new_plan(
     spans: list[float] = []  # in bars, up to each turn
     are_bars_fixed = loop or constraints.bars or constraints.melody or not is_whole
     if course.turns and not are_bars_fixed:
-        bpm, spans = place_hits(setup, course.times, seconds)
+        bpm, spans = place_hits(setup.bpm, setup.beats, setup.is_tempo_free, course.times, seconds)
         setup = setup._replace(bpm=bpm, is_tempo_free=False)
         seconds -= sum(spans) * setup.bar_seconds
     timed_from = sum(map(math.ceil, spans))  # the bar from which `bars` and `closing` count

@@ -1,14 +1,25 @@
-"""A given plan at another intensity."""
+"""A given plan at another intensity, with lifts, or with other players."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from melody_hf.music.changes import split_at
 from melody_hf.music.plan import PARTS, Plan, Section, nearest_bar_line
+from melody_hf.music.splicing import bar_seconds
 from melody_hf.notices import warn
 from melody_hf.planning.constraints import Constraints
-from melody_hf.planning.courses import course_of, dynamics_of, note_moved
+from melody_hf.planning.courses import USUAL, course_of, dynamics_of, note_moved
+from melody_hf.planning.layout import PASSING
 from melody_hf.planning.setups import Setup
-from melody_hf.planning.shaping import players_of, playing_at, shaped
+from melody_hf.planning.shaping import (
+    LONGEST_DIP,
+    added_parts,
+    first_to_leave,
+    players_of,
+    playing_at,
+    shaped,
+)
 from melody_hf.prompts.intensity import Dynamics
 
 FAR = 0.3  # from the prompt's intensity to the plan's, beyond which they disagree
@@ -41,6 +52,55 @@ def reshaped(plan: Plan, setup: Setup, constraints: Constraints) -> Plan:
     for index, (old, new) in enumerate(zip(plan.sections, sections, strict=True)):
         own = names | dict(old.parts or {})
         sections[index] = replace(new, parts={part: own.get(part, ()) for part in new.parts or ()})
+    return replace(plan, sections=sections)
+
+
+def with_lifts(plan: Plan, hits: Sequence[float]) -> Plan:
+    """A section starts at each hit. If no part comes in there, one rests for the bars before."""
+    for hit in hits:
+        plan, index = split_at(plan, nearest_bar_line(plan, hit + 0.05))
+        before, after = plan.sections[max(0, index - 1)], plan.sections[index]
+        if added_parts(before, after):
+            continue
+        [leaving] = first_to_leave(after) or ["lead"]
+        if leaving == "lead" or len(before.parts or ()) < 2:
+            warn(f"No part is left to come in at {hit:g} s, so that lift is faint.")
+            continue
+        bars = math.ceil(before.bars)
+        full = bars - min(LONGEST_DIP, math.ceil(bars / 2))
+        plan, index = split_at(plan, (before.start or 0) + full * bar_seconds(plan))
+        sections = list(plan.sections)
+        parts = {part: names for part, names in (before.parts or {}).items() if part != leaving}
+        sections[index] = replace(sections[index], parts=parts)
+        plan = replace(plan, sections=sections)
+    return plan
+
+
+def band_in(plan: Plan) -> dict[str, tuple[str, ...]]:
+    """Each part that it lists, with all the instruments that it names for that."""
+    band: dict[str, tuple[str, ...]] = {}
+    for part, names in (each for s in plan.sections for each in (s.parts or {}).items()):
+        band[part] = tuple(dict.fromkeys([*band.get(part, ()), *names]))
+    return band
+
+
+def with_players(plan: Plan, band: Mapping[str, Sequence[str]]) -> Plan:
+    """These play their parts. A new part plays at the peak, and wherever the intensity allows."""
+    new = [part for part in band if part not in band_in(plan)]
+    levels = [USUAL if s.intensity is None else s.intensity for s in plan.sections]
+    sections = []
+    for section, level in zip(plan.sections, levels, strict=True):
+        if section.parts and section.name != "pickup":
+            allowed = playing_at(level, PARTS)
+            allowed = [part for part in allowed if part != "lead" or section.kind not in PASSING]
+            joining = [part for part in new if part in allowed or level == max(levels)]
+            melody = None if "lead" in joining else section.melody
+            section = replace(
+                section, parts={**section.parts, **dict.fromkeys(joining, ())}, melody=melody
+            )
+        if section.parts:
+            section = replace(section, parts={p: band.get(p, n) for p, n in section.parts.items()})
+        sections.append(section)
     return replace(plan, sections=sections)
 
 

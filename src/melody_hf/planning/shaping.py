@@ -161,21 +161,21 @@ def _without(section: Section, resting: Collection[str]) -> Section:
     return _played_by(section, [part for part in section.parts or () if part not in resting])
 
 
-def _first_to_leave(section: Section) -> list[str]:
+def first_to_leave(section: Section) -> list[str]:
     return [part for part in RESTS_BELOW if part in (section.parts or ())][:1]
 
 
-def _added(fewer: Section, more: Section) -> set[str]:
+def added_parts(fewer: Section, more: Section) -> set[str]:
     """The parts that make `more` fuller to the ear. A lead counts where there is little else."""
     added = set(more.parts or ()) - set(fewer.parts or ())
-    return added - {"lead"} if _first_to_leave(more) != ["lead"] else added
+    return added - {"lead"} if first_to_leave(more) != ["lead"] else added
 
 
 def _fall(sections: list[Section], index: int, turns: Collection[int], movers: list[str]) -> None:
     """In place: someone leaves at `index`, until the next turn."""
-    if not movers and _added(sections[index], sections[index - 1]):
+    if not movers and added_parts(sections[index], sections[index - 1]):
         return
-    leaving = movers or _first_to_leave(sections[index])
+    leaving = movers or first_to_leave(sections[index])
     end = min((turn for turn in turns if turn > index), default=len(sections))
     sections[index:end] = [_without(section, leaving) for section in sections[index:end]]
 
@@ -193,8 +193,8 @@ def _lift(
         after = sections[index] = _played_by(after, [*(after.parts or ()), *movers])
         sections[start:index] = [_without(section, movers) for section in sections[start:index]]
     before = dip = sections[index - 1]
-    if not (movers or _added(before, after)):
-        dip = _without(before, _first_to_leave(after))
+    if not (movers or added_parts(before, after)):
+        dip = _without(before, first_to_leave(after))
         dip = _played_by(dip, [part for part in dip.parts or () if part in (after.parts or ())])
     level = after.intensity or 0.0
     highest = round(max(level - LEAST_CHANGE, level / 2), 3)

@@ -77,6 +77,16 @@ def as_cues(prompt: Prompt, has_audio: bool) -> list[TextCue]:
     return blends
 
 
+def as_prompt(cues: Mapping[float, Any]) -> Prompt:
+    """The inverse of `as_cues`, in the plainest form."""
+    own = {
+        seconds: next(iter(cue)) if isinstance(cue, Mapping) and len(cue) == 1 else cue
+        for seconds, cue in cues.items()
+        if cue
+    }
+    return Timeline(own) if own.keys() - {0.0} else own.get(0.0)
+
+
 def as_batch(prompts: Prompts) -> list[Prompt]:
     batch = list(prompts) if isinstance(prompts, list | tuple) else [prompts]
     if not batch:

@@ -32,6 +32,7 @@ class Gap(NamedTuple):
     start: float
     end: float
     kept_until: float  # where the next gap starts, or the clip ends
+    origin: float = 0.0  # from which the conditions count their time
 
     @property
     def is_at_end(self) -> bool:
@@ -67,6 +68,7 @@ class GapContext(NamedTuple):
     nearest: Audio  # the seconds whose level the new music takes
     wider: Audio  # those whose tone and width it takes
     adjoins: bool  # false if `before` is followed by a fade-out, which is skipped
+    takes_level: bool  # false if the plan says how loud the new music is
 
 
 def fill_gap(
@@ -77,9 +79,11 @@ def fill_gap(
     Returns the new music as the codec made it.
     """
     form, before, after = context.format, context.before, context.after
-    sampler = Sampler(session, gap.first, before.passage if before else None)
+    sampler = Sampler(session, gap.first - gap.origin, before.passage if before else None)
     passages = sampler.generate(batch, gap.tokens, after.passage if after else None)
-    passages = with_timbres(session.models, passages, [row.timbre for row in batch], gap.first)
+    passages = with_timbres(
+        session.models, passages, [row.timbre for row in batch], gap.first - gap.origin
+    )
     joined = before if context.adjoins else None
     new = decode_passages(session, passages, gap.tokens * form.codec.token_length, joined, after)
 
@@ -89,7 +93,11 @@ def fill_gap(
     tone_ramps = None if batch[0].cues[0].prompt.texts else ramps
     patch = fitted(session.models, form, new, length, context.wider, tone_ramps) / context.gain
     level = form.level(context.nearest)
-    if (before or after or context.nearest.seconds >= 1) and level > SILENCE:
+    if (
+        context.takes_level
+        and (before or after or context.nearest.seconds >= 1)
+        and level > SILENCE
+    ):
         patch = match_level(patch, level, *ramps)
     _splice(result, form.spread(patch, context.nearest), form.rate, gap)
     return new
@@ -114,14 +122,19 @@ def music_around(audio: Audio, regions: list[Region]) -> Audio:
     return kept if kept.samples.size else audio.excerpt(0, CONTEXT_SECONDS)
 
 
-def read_context(session: Session, rows: list[Audio], gap: Gap, beat: Beat | None) -> GapContext:
-    """What the gap holds is never read. `beat` is the recording's, if it is known."""
+def read_context(
+    session: Session, rows: list[Audio], gap: Gap, beat: Beat | None, own_gain: float | None = None
+) -> GapContext:
+    """What the gap holds is never read. `beat` is the recording's, if it is known.
+
+    A take has its `own_gain` to the working level, so that its quiet bars stay quiet.
+    """
     audio, codec = rows[0], session.models.codec
     kept_after = audio.excerpt(gap.end, gap.kept_until)
     after = kept_after.excerpt(0, CONTEXT_SECONDS)
     # With music on one side only, a fade and silence there would set the level far too low.
     end = gap.start
-    if _is_silent(after):
+    if _is_silent(after) and own_gain is None:
         skipped = ending_seconds(audio.excerpt(0, gap.start))
         bar = beat.beats_per_bar * 60 / beat.bpm if beat else math.inf
         if skipped + 2 * bar < gap.start:  # whole bars keep the music on its beat
@@ -141,7 +154,7 @@ def read_context(session: Session, rows: list[Audio], gap: Gap, beat: Beat | Non
     earlier, later = np.stack([form.to_codec(row) for row in befores]), form.to_codec(after)
     hop = codec.token_length
     encoded = [earlier[0, :, -BEFORE_TOKENS * hop :], later[:, : AFTER_TOKENS * hop]]
-    gain = gain_to_working_level(np.concatenate(encoded, -1).mean(0))
+    gain = own_gain or gain_to_working_level(np.concatenate(encoded, -1).mean(0))
     return GapContext(
         form,
         gain,
@@ -152,6 +165,7 @@ def read_context(session: Session, rows: list[Audio], gap: Gap, beat: Beat | Non
         nearest=beside(LEVEL_SECONDS),
         wider=beside(TONE_SECONDS),
         adjoins=end == gap.start,
+        takes_level=own_gain is None,
     )
 
 

@@ -34,7 +34,7 @@ def sample_loop(
     # The models work in whole tokens, so they play up to 20 ms long or short, at a tempo to match.
     count = round(length * TOKEN_RATE / rate)
     stretch = length * TOKEN_RATE / (count * rate)
-    batch = [_in_loop_time(row, intro_seconds, count / TOKEN_RATE, stretch) for row in batch]
+    batch = [in_loop_time(row, intro_seconds, count / TOKEN_RATE, stretch) for row in batch]
     lead, closing = max(LEAD_IN, math.ceil(intro * TOKEN_RATE / rate)), min(count // 2, CLOSING)
 
     sampler = Sampler(session, -lead / TOKEN_RATE)
@@ -57,13 +57,17 @@ def sample_loop(
         return loop
     opened = soft_limit(resample(before.numpy(), own_rate, rate))[..., -intro:]
     fade_edges(opened, end=False)
-    # The intro ends as the loop does, so the loop's start follows either.
-    count = min(intro, round(HANDOVER * rate))
-    opened[..., -count:] += np.linspace(0, 1, count) * (loop[..., -count:] - opened[..., -count:])
+    hand_over(opened, loop, rate)
     return np.concatenate([opened, loop], -1)
 
 
-def _in_loop_time(row: Conditioning, intro: float, period: float, stretch: float) -> Conditioning:
+def hand_over(intro: np.ndarray, loop: np.ndarray, rate: int) -> None:
+    """In place: the intro ends as the loop does, so that the loop's start follows either."""
+    if count := min(intro.shape[-1], round(HANDOVER * rate)):
+        intro[..., -count:] += np.linspace(0, 1, count) * (loop[..., -count:] - intro[..., -count:])
+
+
+def in_loop_time(row: Conditioning, intro: float, period: float, stretch: float) -> Conditioning:
     cues = [
         Cue(seconds - intro, prompt, beat and replace(beat, bpm=beat.bpm * stretch))
         for seconds, prompt, beat in row.cues

@@ -1,0 +1,88 @@
+"""What a revision keeps of its take's sound: samples, timbre and level."""
+
+from dataclasses import replace
+
+from melody_hf.audio.channels import to_mono
+from melody_hf.audio.loudness import rms
+from melody_hf.checks import Region
+from melody_hf.models.plan_sequence import PlanSequence
+from melody_hf.music.score import Score
+from melody_hf.music.score_changes import SLACK
+from melody_hf.music.score_matching import Match, matches
+from melody_hf.notices import warn
+from melody_hf.pipeline.patching import Kept
+from melody_hf.pipeline.pieces import PlannedPiece
+from melody_hf.pipeline.revision import NOTES, PLAYERS, SOUND, Revision
+from melody_hf.pipeline.takes import Take
+from melody_hf.sampling.corrections.timbre import Timbre, timbre_latents
+from melody_hf.sampling.session import Models
+
+TIMBRE_SECONDS = 24.0
+LISTED_GAPS = 4
+
+
+def with_sound_of_take(models: Models, piece: PlannedPiece, has_latents: bool) -> PlannedPiece:
+    """With `has_latents`, the call gives or returns those of the whole piece."""
+    revision, tracks, plans = piece.row.revision, piece.tracks, piece.conditioning.plans
+    if not (revision and revision.arguments is not None and tracks and plans):
+        return piece
+    take, changes = revision.take, revision.changes
+    assert take.plan
+    found: list[Match] = []
+    if revision.keeps_samples and not has_latents:
+        old = take.score if take.score and tracks.score else Score((), take.plan)
+        stale = [(tracks.played_at(a), tracks.played_at(b)) for a, b, _ in revision.redone]
+        found = matches(tracks.score or Score((), tracks.plan), old, stale)
+    if found and found[-1].end < (piece.intro_seconds or 0) + SLACK:  # a loop needs its own
+        found = []
+    gaps = _gaps(found, piece.new_seconds)
+    _note_what_is_new(revision, found, gaps, bool(take.score and tracks.score), piece.new_seconds)
+    if not revision.keeps_sound:
+        return piece
+    if "band" not in changes and piece.conditioning.timbre is None:
+        conditioning = replace(piece.conditioning, timbre=_timbre(models, take, plans))
+        piece = piece._replace(conditioning=conditioning)
+    if not found:
+        is_as_full = not changes & (PLAYERS | {"plan", "score"})
+        return piece._replace(level=rms(take.audio.samples.mean(0)) if is_as_full else None)
+    loop_start = PlanSequence([(0.0, take.tracks)]).intro_seconds if take.is_loop else None
+    return piece._replace(kept=Kept(take.audio, loop_start, found))
+
+
+def _timbre(models: Models, take: Take, plans: PlanSequence) -> Timbre | None:
+    """Of the take's fullest section and those after it that have the same parts."""
+    tracks = take.tracks
+    sections = list(tracks.plan.sections)
+    fullest = max(sections, key=lambda section: (len(section.parts or ()), section.bars))
+    start = end = fullest.start or 0.0
+    for section in sections:
+        if section.start == end and set(section.parts or ()) == set(fullest.parts or ()):
+            end = section.end or 0.0
+    start, end = tracks.played_at(start), tracks.played_at(end)
+    mono = to_mono(take.audio.excerpt(start, min(end, start + TIMBRE_SECONDS)))
+    latents = timbre_latents(models.codec, mono, models.device)
+    return None if latents is None else Timbre(latents, plans, tuple(fullest.parts or ()))
+
+
+def _gaps(found: list[Match], seconds: float) -> list[Region]:
+    starts, ends = [0.0, *(each.end for each in found)], [*(each.start for each in found), seconds]
+    return [
+        (start, end) for start, end in zip(starts, ends, strict=True) if end - start > 2 * SLACK
+    ]
+
+
+def _note_what_is_new(
+    revision: Revision, found: list[Match], gaps: list[Region], has_score: bool, seconds: float
+) -> None:
+    changes, take = revision.changes, revision.take
+    is_in_place = len(found) == 1 and abs(found[0].start - found[0].source) < SLACK
+    is_same = is_in_place and not gaps and abs(seconds - take.audio.seconds) < SLACK
+    if is_same and (idle := sorted(changes & NOTES - {"loop"})):
+        warn(f"With this {' and '.join(idle)}, the take has the same notes, so its music stays.")
+    is_replay = not changes & (NOTES | SOUND) and "like" not in take.recipe["also"]
+    if has_score or is_replay or not gaps:
+        return
+    times = [f"{start:.1f} to {end:.1f} s" for start, end in gaps[:LISTED_GAPS]]
+    where = f" from {', '.join(times)}{' and later' * (len(gaps) > LISTED_GAPS)}" * bool(found)
+    cause = "This checkpoint reads no notes" if take.score else f"{take.name} has no score"
+    warn(f"{cause}, so the performance is new{where}. It follows the take's plan.")
