@@ -50,9 +50,13 @@ def test_like_keeps_the_plan(run, recipe_in):
 
 def test_redo_needs_a_take_and_info_names_the_change(run, refusal):
     assert "Name its file with --like" in refusal("generate", "harp", "--redo", "drums")
-    run("generate", "harp", "--duration=2", "--bpm=240", "--form=verse chorus", "-o", "a.wav")
+    flags = "--duration=2", "--bpm=240", "--time-signature=4/4", "--form=verse chorus", "--seed=1"
+    assert run("generate", "harp", *flags, "--ending=none", "-o", "a.wav")[0] == 0
     with pytest.warns(UserWarning, match="a.wav has no score, so the performance is new from"):
-        assert run("generate", "--like=a.wav", "--redo", "chorus", "1", "-o", "b.wav")[0] == 0
+        assert (
+            run("generate", "--like=a.wav", "--redo", "chorus", "1", "--seed=2", "-o", "b.wav")[0]
+            == 0
+        )
     np.testing.assert_allclose(sound("b.wav")[:6000], sound("a.wav")[:6000], atol=1e-6)
     assert "changed from a take: redo" in run("info", "b.wav")[1]
     assert run("generate", "--like=b.wav", "-o", "c.wav")[0] == 0

@@ -33,6 +33,12 @@ def made(pipe, *arguments, **options):
     return take
 
 
+@pytest.fixture(autouse=True)
+def same_seeds():
+    """For the calls of `redo` that give no generator."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture(scope="module")
 def take(arranging):
     return made(arranging, "funk", plan=SONG)
@@ -166,9 +172,18 @@ def test_a_section_is_written_anew_and_the_others_keep_their_samples(arranging, 
     old, new = (each.plans[0].sections for each in (take, out))
     assert new[1].melody != old[1].melody and new[1].melody == new[3].melody
     assert new[::2] == old[::2] and notes(out, 2, 4) != notes(take, 2, 4)
-    for start in (0, 4, 8):
-        assert notes(out, start, start + 2) == notes(take, start, start + 2)
-        assert same(out, take, start, start + 1.8)
+    for start in (0, 4, 8):  # the random tune may end in a note that runs into the next bar
+        assert set(notes(out, start, start + 2)) >= set(notes(take, start, start + 2))
+        assert notes(out, start + 0.5, start + 2) == notes(take, start + 0.5, start + 2)
+        assert same(out, take, start + 0.5, start + 1.8)
+
+
+def test_a_new_lead_is_a_new_tune_that_still_closes_on_the_tonic(arranging, take, seeded):
+    out = arranging(like=take, redo="lead", generator=seeded())
+    band = ["harmony", "bass", "drums"]
+    assert notes(out, parts=band) == notes(take, parts=band) and out.plans[0].ending == "final"
+    tune = list(melody_in_beats(out.plans[0]))
+    assert tune != list(melody_in_beats(SONG)) and tune[-1].pitch % 12 == 0
 
 
 def test_one_part_of_one_section_is_named_in_words(arranging, take):

@@ -56,7 +56,7 @@ def with_revised_notes(row: Row, revision: Revision, config: Any) -> Row:
         plan = with_lifts(plan, hits)
     plan, redone = _without_redone(plan, row, revision)
     ending = given.ending or (not row.loop and take.plan.ending) or plan.ending
-    plan, closing = _with_ending(plan, ending)
+    plan, closing = _with_ending(plan, ending, score.plan.sections[-1])
 
     is_own_prompt = "prompt" not in changes  # whose tempo and key need no notice
     constraints = Constraints(
@@ -247,13 +247,18 @@ def _named(name: str, sections: Sequence[Section]) -> list[int]:
     return called(numbered[1])[int(numbered[2]) - 1 :][:1]
 
 
-def _with_ending(plan: Plan, ending: str | None) -> tuple[Plan, list[Redone]]:
-    """A plan that lacks its closing chord says "none", so that the planner writes one."""
+def _with_ending(plan: Plan, ending: str | None, was: Section) -> tuple[Plan, list[Redone]]:
+    """A plan that lacks its closing chord says "none", so that the planner writes one.
+
+    `was` is the last section before any of it became unknown.
+    """
     last = plan.sections[-1]
     if ending != "final":
         return replace(plan, ending=ending), []
     if plan.ending == "final":
-        is_open = not last.chords or (last.melody is None and "lead" in (last.parts or ()))
+        is_open = (was.chords and not last.chords) or (
+            last.melody is None and was.melody is not None
+        )
         return replace(plan, ending="none" if is_open else ending), []
     end = plan.duration or 0
     start = max(last.start or 0, end - RING - CADENCE * bar_seconds(plan))
