@@ -64,8 +64,8 @@ def test_smalls_verbs(device):
     scenarios.verbs(scenarios.small_at_hand(), device)
 
 
-def test_the_arranger_writes_on_the_device():
-    assert load_pipeline("arranging", device=DEVICE)("harp", 2).scores[0].staves
+def test_verbs_with_the_arranger_on_the_device():
+    scenarios.verbs("arranging")
 
 
 @pytest.mark.parametrize("model", ["paper", "scored", SMALL])

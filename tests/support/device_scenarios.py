@@ -184,6 +184,8 @@ def verbs(model, device=DEVICE):
             lambda: pipe("harp", plan=pipe.plan("harp", 1), sample_rate=48_000, channels=2).audios,
             lambda: [sum(take.audios for take in pipe.layers("harp", 1, band=["flute"]).values())],
         ]
+    if pipe.arranger:
+        calls.append(lambda: pipe(like=pipe("harp", 2), redo="lead").audios)
     errors = []
     for call in [*calls, offloaded]:
         try:
