@@ -115,7 +115,7 @@ def test_captions_are_true_and_avoid_the_held_out_wordings(pieces):
             r"\bstinger": piece.seconds < 7,
             r"in a minor key": "minor" in (plan.key or ""),
             r"(with|featuring) trumpet\b": "trumpet" in " ".join(instruments_of(piece)),
-            r"programmed drums": "drum machine" in instruments_of(piece),
+            r"(programmed|electronic|digital) drums": "drum machine" in instruments_of(piece),
             r"on its own\.|No other instrument joins": len(instruments_of(piece)) == 1,
         }
         for claim, is_true in claims.items():

@@ -49,12 +49,12 @@ def test_tiles_and_chunks_leave_no_seam_and_a_loop_stays_one(planned, noise, mon
 def test_each_verb_gives_two_different_channels_with_no_warning(planned):
     with warnings.catch_warnings(action="error", category=UserWarning):
         results = [
-            planned("harp", 1, **WIDE).audios[0],
-            planned("harp", 2, loop=True, sample_rate=44_100, channels=2).audios[0],
-            next(planned.stream("harp", 1, parts=["drums"], **WIDE)),
+            planned("jazz", 1, **WIDE).audios[0],
+            planned("jazz", 2, loop=True, sample_rate=44_100, channels=2).audios[0],
+            next(planned.stream("jazz", 1, parts=["drums"], **WIDE)),
         ]
     assert all(len(each) == 2 and not np.allclose(*each) for each in results)
-    assert planned("harp", 1).audios.shape == (1, 1, 24_000)
+    assert planned("jazz", 1).audios.shape == (1, 1, 24_000)
 
 
 @pytest.mark.parametrize("width", [0, 0.3])

@@ -100,7 +100,7 @@ def test_the_error_that_is_heard_is_learned_too(train):
 
     folder = train(OnlyWhatIsHeard, "teacher", "heard", 40, "--heard=1", "--learning_rate=0.005")
     lines = map(json.loads, (folder / "logs/distill/losses.jsonl").read_text().splitlines())
-    first, last = (line["heard"] for line in lines)
+    first, last = (line["heard"] for line in lines if line["split"] == "train")
     assert last < 0.8 * first
 
 

@@ -43,6 +43,7 @@ def test_every_stage_trains_with_scores_without_and_with_both(
     train_all(str(data), tmp_path / "out", 0.01, flags, ["--max_train_steps=1"])
     flags = [f"--pretrained_model_name_or_path={tmp_path / 'out'}", f"--train_data_dir={data}"]
     flags += [f"--cache_dir={tmp_path / 'out/cache'}", "--max_train_steps=1"]
+    flags += ["--learning_rate=1e-4"]
     for stage, output in ((DistillationStage, "out"), (PolishingStage, "out"), (LoraStage, "lora")):
         workshop_class.run(stage, *flags, f"--output_dir={tmp_path / output}")
 

@@ -186,7 +186,7 @@ def test_any_size_can_turn_the_notes_on_and_be_distilled_polished_and_adapted(
         train(DiffusionStage, "--note_tracks")
     train(DiffusionStage, "--preset=tiny", "--note_tracks")
     train(DistillationStage, "--whole_every=2")
-    train(PolishingStage, "--guidance=1.2")
+    train(PolishingStage, "--guidance=1.2", "--learning_rate=1e-4")
     train(LoraStage, f"--pretrained_model_name_or_path={tmp_path / 'out'}", output="lora")
     pipe = MeLoDyPipeline.from_pretrained(tmp_path / "out")
     pipe.load_lora_weights(tmp_path / "lora")
