@@ -1,6 +1,6 @@
 """Does the arranger write as the corpus does?
 
-    melody-hf corpus -o held-out --no-audio --hours 12 --seed 99
+    melody-hf corpus -o held-out --no-audio --hours 12 --seed 100 --sources sources
     python benchmarks/arranging.py held-out --arranger FOLDER
 
 Each piece's plan is arranged anew, from a wording of its caption that training never sees. For each

@@ -24,9 +24,9 @@ from melody_hf.planning.decoding import SentenceDecoder, draw_likely
 
 # A word must be this likely, beside the likeliest. One slip would be heard in every repeat.
 LIKELY, TYPICAL = 0.15, 0.4
+LIKELY_DRUM = 0.075  # a drum's chance is divided among its accents
 LAST_WORDS = 8  # kept free for the end of a stroke
 MOST_NOTES = 6  # of a stroke
-NEAR_FLOOR = 5  # semitones
 BAR: Word = "bar", None
 
 
@@ -45,15 +45,12 @@ class StaffWriter:
     def write_manner(
         self, swing: Swing | None, earlier: Sentence | None, floor: int | None
     ) -> None:
-        """`swing` is the band's, if it has one yet. A return keeps the `earlier` register, and any
-        other strain stays near `floor`, if that is given.
-        """
+        """`swing` and `floor` may be settled already. A return keeps the `earlier` register."""
         lowest, highest = self.kind.low, max(self.kind.low, self.kind.high - 12)
-        if floor is not None:
-            lowest, highest = max(lowest, floor - NEAR_FLOOR), min(highest, floor + NEAR_FLOOR)
+        floors = [pitch for pitch in VALUES["floor"] if lowest <= pitch <= highest]
         options = {
             "swing": [swing] if swing else SWINGS[: 1 if is_compound(self.strain.plan) else None],
-            "floor": [pitch for pitch in VALUES["floor"] if lowest <= pitch <= highest],
+            "floor": [floor] if floor else floors,
         }
         for kind in KIT_MANNER if self.kind.is_kit else MANNER:
             values = options.get(kind) or VALUES[kind]
@@ -66,7 +63,7 @@ class StaffWriter:
         for word in [*kept, BAR]:
             self.sentence.add(*word)
         while len(self.sentence.bars) <= self.strain.bars:
-            self._choose(self._options(), LIKELY)
+            self._choose(self._options(), LIKELY_DRUM if self.kind.is_kit else LIKELY)
 
     def _choose(self, options: Sequence[Word], floor: float) -> None:
         index = 0
