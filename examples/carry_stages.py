@@ -12,6 +12,7 @@ import shutil
 from pathlib import Path
 
 import torch
+from diffusers import ConfigMixin
 
 import melody_hf
 from melody_hf import MeLoDyPipeline
@@ -26,7 +27,10 @@ def keep(run: Path, store: Path) -> None:
     pipe = MeLoDyPipeline.from_pretrained(run / "pipeline", dtype=torch.float16)
     for stage, component in COMPONENTS.items():
         if (run / "done" / stage).exists():
-            pipe.components[component].save_pretrained(store / component)
+            model = pipe.components[component]
+            if isinstance(model, ConfigMixin):  # which would record the folder that it came from
+                model.register_to_config(_name_or_path=component)
+            model.save_pretrained(store / component)
             shutil.copy(run / "pipeline/logs" / stage / "losses.jsonl", store / component)
 
 
