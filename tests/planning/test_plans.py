@@ -15,7 +15,6 @@ from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import chords_in_beats, chords_of_bars, melody_in_beats
 from melody_hf.music.tracks import Tracks
 from melody_hf.planning.hits import place_hits
-from melody_hf.planning.layout import with_edges_in_place
 
 TUNE = [(64, 1), (67, 0.5), (69, 0.5), (72, 2), (71, 1), (67, 1), (62, 1), (60, 1)]
 
@@ -273,16 +272,3 @@ def test_without_a_planner_the_plan_has_only_what_was_given():
         120, "D minor", "4/4", [Section("chorus", 1, "Dm", intensity=0.6)]
     )
     assert pipe.plan("pop", 40).duration == pytest.approx(40, abs=0.01)
-
-
-@pytest.mark.parametrize(
-    ("proposed", "form"),
-    [
-        ("verse outro verse", "verse bridge verse"),
-        ("intro verse intro chorus outro outro", "intro verse bridge chorus outro outro"),
-        ("intro outro", "intro outro"),
-    ],
-)
-def test_an_intro_or_an_outro_is_never_in_the_middle(proposed, form):
-    sections = with_edges_in_place([Section(name, 4) for name in proposed.split()])
-    assert [section.name for section in sections] == form.split()

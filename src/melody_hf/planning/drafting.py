@@ -147,8 +147,7 @@ def _long_form(stretch: Stretch) -> list[Section]:
     fits = []
     for attempt in range(FORMS_TRIED):
         proposed = setup.predictor.form(seconds, None, (stretch.first, attempt))
-        proposed = [section for section in proposed if section.name not in barred] or proposed
-        proposed = layout.with_return(layout.with_edges_in_place(proposed))
+        proposed = layout.with_return([s for s in proposed if s.name not in barred] or proposed)
         sections, cost = layout.fitted(layout.shortened(proposed, bars), bars, cycle)
         fits.append((not layout.has_return(sections), cost, attempt, sections))
     return min(fits)[-1]

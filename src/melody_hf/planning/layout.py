@@ -34,16 +34,6 @@ def closing_beat(bpm: float, beats: int, seconds: float) -> int:
     return min(range(max(0, last - 2 * beats), last + 1), key=cost)
 
 
-def with_edges_in_place(sections: list[Section]) -> list[Section]:
-    """An intro or an outro that lies between other sections is a bridge."""
-    inner = [n for n, section in enumerate(sections) if section.name not in ("intro", "outro")]
-    middle = range(inner[0], inner[-1]) if inner else ()
-    return [
-        dataclasses.replace(section, name="bridge") if n in middle and n not in inner else section
-        for n, section in enumerate(sections)
-    ]
-
-
 def has_return(sections: Sequence[Section]) -> bool:
     """Whether a theme comes back after something else."""
     names = [section.name for section in sections]
