@@ -104,7 +104,7 @@ def test_chords_in_a_prompt_reach_a_piece_an_edit_and_a_stream(planned, tune):
         return [bar for section in plan.sections for bar in chords_of_bars(section)][:4]
 
     prompt, wanted = "pop piano, chord progression Am F C G", parse_chords("Am | F | C | G")
-    assert first_chords(planned.plan(prompt, 20)) == wanted
+    assert first_chords(planned.plan(prompt, 20, bpm=120, time_signature="4/4")) == wanted
     extended = planned.extend(
         (24_000, tune(4)), prompt, 5, bpm=300, time_signature="4/4", ending="none"
     )
