@@ -214,7 +214,7 @@ class Options(TypedDict, total=False):
     guided_share: Annotated[float | None, Option("The share of DPD's steps that are guided.")]
     lm_guidance_scale: Annotated[float | None, Option("Guidance on the LM; 1 is none.")]
     plan_guidance_scale: Annotated[
-        float | None, Option("How strongly the LM is biased to the plan's notes; 1 is not at all.")
+        float | None, Option("Guidance on the LM for the plan's notes alone; 1 is none.")
     ]
     temperature: Annotated[float | None, Option("Of the LM's sampling.", "number", (0, math.inf))]
     top_k: Annotated[int | None, Option("The LM samples from so many tokens; 0 is all.")]

@@ -81,7 +81,7 @@ SMALL: Preset = {
     | {"sru_size": 160, "style_size": 96, "context_tokens": 75},
     "scheduler": {"solver_order": 2},
     "pipeline": {"num_inference_steps": 3, "guidance_scale": 2.4, "guided_share": 0.3}
-    | {"lm_guidance_scale": 2.2, "plan_guidance_scale": 2.0, "temperature": 0.8, "top_p": 0.9},
+    | {"lm_guidance_scale": 2.2, "temperature": 0.8, "top_p": 0.9},
 }
 
 BASE: Preset = SMALL | {

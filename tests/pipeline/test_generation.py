@@ -289,7 +289,7 @@ def test_a_negative_prompt_is_taken_out_of_the_prompt(mini):
         ["violin and piano"] * 3, [None, "violin", "violin and piano"]
     )
     plain, without, itself = (
-        quantize_prompt(mini.mulan, {}, None, *pair, {}).target
+        quantize_prompt(mini.mulan, {}, None, *pair).target
         for pair in zip(prompts, negatives, strict=True)
     )
     violin, piano = encoder.text("violin"), encoder.text("piano")

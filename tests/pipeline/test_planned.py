@@ -169,9 +169,7 @@ def test_an_extension_plays_on_with_no_new_section_unless_asked(planned, tune, o
     assert tracks[:, COLUMNS["form"]].any() == is_shown
 
 
-def test_a_long_variation_with_a_prompt_keeps_near_the_inputs_tokens(planned, tune, monkeypatch):
-    monkeypatch.setattr("melody_hf.sampling.bias.NEARNESS", 1e9)
-
+def test_a_long_variation_with_a_prompt_keeps_the_inputs_tokens(planned, tune):
     def tokens_given_to_dpd(prompt):
         with mock.patch("melody_hf.sampling.sampler.guided_velocity", wraps=guided_velocity) as dpd:
             planned.vary((24_000, tune(12)), prompt)
@@ -180,5 +178,3 @@ def test_a_long_variation_with_a_prompt_keeps_near_the_inputs_tokens(planned, tu
     own = tokens_given_to_dpd(None)
     assert own.shape[1] > planned.lm.config.window_tokens
     assert tokens_given_to_dpd("harp").equal(own)
-    monkeypatch.setattr("melody_hf.sampling.bias.NEARNESS", 0)
-    assert not tokens_given_to_dpd("harp").equal(own)

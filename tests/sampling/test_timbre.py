@@ -1,88 +1,149 @@
-"""Lending a recording's timbre to a reference's piece, and to an extension."""
+"""Whose sound DPD is asked to keep, in each task."""
 
+import contextlib
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from tiny_models import papers_shape, shaken_tiny
 
+from melody_hf import Plan, Section, Timeline
 from melody_hf.audio.read import Audio
-from melody_hf.music.plan import PARTS
-from melody_hf.music.tracks import COLUMNS, TRACKS_SIZE
-from melody_hf.sampling.corrections import timbre
-from melody_hf.sampling.corrections.timbre import TimbreTransfer, timbre_latents, transport
+from melody_hf.sampling import sampler
+from melody_hf.sampling.timbre import timbre_of
 
+pytestmark = pytest.mark.filterwarnings("ignore")
 RATE = 24_000
+SOLO = {"harmony": ["piano"]}
+BAND = SOLO | {"bass": ["bass guitar"], "drums": ["drums"]}
+VERSE, CHORUS = Section("verse", 1, "C", "", SOLO), Section("chorus", 1, "F", "", BAND)  # of 2 s
+SONG = Plan(120, "C", "4/4", [VERSE, CHORUS, VERSE, CHORUS], "none")
 
 
-def cloud(seed, frames=500, size=6):
-    generator = torch.Generator().manual_seed(seed)
-    mixing, centre = torch.randn(size, size + 1, generator=generator).split(size, 1)
-    return mixing @ torch.randn(size, frames, generator=generator) + 3 * centre
+@contextlib.contextmanager
+def timbres():
+    """Yields a list that gains each window's (frames, D), or None."""
+    found, predict = [], sampler.guided_velocity
+
+    def noting(models, tokens, conditions, scale):
+        found.append(conditions.timbre[0] if conditions.timbre.any() else None)
+        return predict(models, tokens, conditions, scale)
+
+    with mock.patch.object(sampler, "guided_velocity", noting):
+        yield found
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_the_map_gives_the_targets_mean_and_covariance(seed, monkeypatch):
-    monkeypatch.setattr(timbre, "FLOOR", 0)
-    source, target = cloud(seed).double(), cloud(seed + 100).double()
-    moved = source + transport(source, target)(source)
-    torch.testing.assert_close(moved.mean(1), target.mean(1))
-    torch.testing.assert_close(moved.cov(), target.cov())
-    assert transport(source, source)(source).abs().max() < 1e-6
+def heard(found):
+    return [each is not None for each in found]
 
 
-def test_a_few_frames_of_one_note_are_moved_little_and_stay_finite():
-    held = torch.ones(6, 5)
-    change = TimbreTransfer(cloud(0)).apply(held, torch.zeros(5, TRACKS_SIZE)) - held
-    assert 0 < change.abs().max() < 0.5
+def timbre(pipe, mono):
+    return timbre_of(mock.Mock(dpd=pipe.dpd, codec=pipe.vae, device=pipe.device), mono)
 
 
-def test_a_thin_section_and_an_ending_are_left_alone():
-    latents, tracks = cloud(1, 300), torch.zeros(300, TRACKS_SIZE)
-    tracks[50:, COLUMNS["parts"].start + 1 + PARTS.index("drums")] = 1
-    tracks[250:, COLUMNS["ending"]] = 1
-    is_moved = (TimbreTransfer(cloud(0), ("drums",)).apply(latents, tracks) != latents).any(0)
-    assert is_moved.nonzero()[:, 0].tolist() == list(range(50, 250))
+@pytest.fixture(scope="module")
+def clip(tune):
+    return Audio(tune(3), RATE)
 
 
-def test_the_map_does_not_jump_between_windows():
-    lender, tracks = TimbreTransfer(cloud(0)), torch.zeros(200, TRACKS_SIZE)
-    first, second = cloud(1, 200), cloud(2, 200)
-    second[:, 0] = first[:, -1]
-    torch.testing.assert_close(
-        lender.apply(first, tracks)[:, -1], lender.apply(second, tracks)[:, 0]
-    )
+@pytest.fixture(scope="module")
+def take(arranging):
+    return arranging("funk", plan=SONG, generator=torch.Generator().manual_seed(0))
 
 
-def test_silence_and_latents_with_phase_have_none(planned, tune):
-    cpu = torch.device("cpu")
-    assert (
-        timbre_latents(planned.vae, tune(1)[0], cpu).shape[0] == planned.vae.config.latent_channels
-    )
-    assert timbre_latents(planned.vae, np.zeros(RATE, np.float32), cpu) is None
-    assert timbre_latents(papers_shape(shaken_tiny()).vae, tune(1)[0], cpu) is None
+def test_each_line_up_keeps_the_sound_that_it_first_had(arranging):
+    with timbres() as found:
+        latents = arranging("funk", plan=SONG, output_type="latent").audios
+    assert heard(found) == [False, False, True, True]
+    frames = arranging.vae.normalize(latents)[0].T
+    torch.testing.assert_close(torch.cat(found[2:]), frames[: len(found[2]) + len(found[3])])
 
 
-@pytest.mark.parametrize("options", [{}, {"prompt": "jazz"}, {"key": "E"}])
-def test_only_a_request_for_more_of_a_recording_takes_it(planned, tune, options):
-    clip = Audio(tune(3), RATE)
-    with mock.patch.object(
-        TimbreTransfer, "apply", autospec=True, side_effect=TimbreTransfer.apply
-    ) as moved:
-        planned(audio_duration=2, reference_audio=clip, **options)
-        planned.extend(clip, seconds=1, **options)
-    assert moved.call_count == (0 if options else 2)
+def test_a_new_prompt_is_not_held_to_the_old_ones_sound(arranging):
+    plan = Plan(120, "C", "4/4", [VERSE] * 4, "none")
+    with timbres() as found:
+        arranging(Timeline({0: "funk", 4: "jazz"}), plan=plan)
+    assert heard(found) == [False, True, False, True]
 
 
-def test_the_sound_of_a_piece_comes_nearer_to_its_reference(small, tune, seeded, monkeypatch):
-    def mean_latent(mono):
-        return timbre_latents(small.vae, mono, small.device).mean(1)
+@pytest.mark.parametrize(
+    ("options", "is_heard"),
+    [
+        ({}, True),
+        ({"prompt": "jazz", "key": "E"}, True),
+        ({"loop": True}, True),
+        ({"band": ["flute"]}, False),
+        ({"parts": ["bass"]}, False),
+        ({"negative_prompt": "drums"}, False),
+    ],
+)
+def test_a_reference_is_heard_unless_the_players_are_chosen(arranging, clip, options, is_heard):
+    with timbres() as found:
+        take = arranging(reference_audio=clip, audio_duration=1, **options)
+    own = timbre(arranging, clip.samples[0])
+    assert {each is not None and each.equal(own) for each in found} == {is_heard}
+    np.testing.assert_array_equal(arranging(like=take, reference_audio=clip).audios, take.audios)
 
-    def distance():
-        out = small(audio_duration=6, reference_audio=Audio(tune(8), RATE), generator=seeded())
-        return (mean_latent(out.audios[0, 0]) - mean_latent(tune(8)[0])).norm()
 
-    lent = distance()
-    monkeypatch.setattr(timbre, "STRENGTH", 0)
-    assert lent < 0.7 * distance()
+def test_a_streams_reference_ends_when_it_is_steered(arranging, clip):
+    stream = arranging.stream(chunk_seconds=1, reference_audio=clip)
+    with timbres() as found:
+        next(stream)
+        stream.steer("jazz")
+        next(stream)
+    own = timbre(arranging, clip.samples[0])
+    assert found[0].equal(own) and not any(x is not None and x.equal(own) for x in found[1:])
+
+
+@pytest.mark.parametrize(
+    ("verb", "options"),
+    [
+        ("extend", {"seconds": 1, "key": "E"}),
+        ("extend", {"seconds": 1, "side": "start"}),
+        ("vary", {}),
+    ],
+)
+def test_an_edit_keeps_its_inputs_sound_unless_asked_for_another(arranging, clip, verb, options):
+    edit, other = getattr(arranging, verb), Audio(clip.samples[:, : 2 * RATE], RATE)
+    with timbres() as found:
+        edit(clip, **options)
+        edit(clip, reference_audio=other, **options)
+        edit(clip, "jazz", **options)
+    torch.testing.assert_close(found[0], timbre(arranging, clip.samples[0]))
+    torch.testing.assert_close(found[1], timbre(arranging, other.samples[0]))
+    assert found[2:] == [None]
+
+
+def test_inpainting_does_not_hear_what_it_replaces(arranging, clip):
+    damaged = clip.samples.copy()
+    damaged[:, RATE : 2 * RATE] = 0.9
+    with timbres() as found:
+        for samples in (clip.samples, damaged):
+            arranging.inpaint((RATE, samples), [(1, 2)])
+    assert found[0].equal(found[1])
+
+
+def test_a_revision_hears_the_take_only_where_the_same_players_play(arranging, take):
+    with timbres() as found:
+        arranging(like=take, key="D")
+    assert all(heard(found)) and found[0].equal(found[2]) and not found[0].equal(found[1])
+    with timbres() as found:
+        arranging(like=take, key="D", parts=["harmony", "bass"])
+    assert heard(found)[:2] == [True, False]
+
+
+def test_a_layer_gets_nothing_of_the_bands_sound(arranging, take, clip):
+    with timbres() as found:
+        layers = arranging.layers(like=take)
+    assert heard(found[-12::4]) == [False] * 3  # each one's first window
+    own, whole = (x.audios[0, 0, 4 * RATE : 5 * RATE] for x in (layers["harmony"], take))
+    assert np.corrcoef(own, whole)[0, 1] < 0.999  # the piano is alone there, after a chorus
+    with timbres() as found:
+        arranging.layers(plan=Plan(120, "C", "4/4", [CHORUS], "none"), reference_audio=clip)
+    assert heard(found) == [True, False, False, False]
+
+
+def test_silence_a_scrap_and_a_dpd_that_reads_none_have_no_timbre(arranging, planned, clip):
+    assert timbre(arranging, np.zeros(2 * RATE, np.float32)) is None
+    assert timbre(arranging, clip.samples[0, : RATE // 2]) is None
+    assert timbre(planned, clip.samples[0]) is None

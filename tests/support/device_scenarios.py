@@ -41,8 +41,6 @@ from melody_hf.cli import main
 from melody_hf.cli.loading import load_pipeline
 from melody_hf.models import capture
 from melody_hf.music.score import Score, Staff
-from melody_hf.sampling.corrections.groove import groove_bias
-from melody_hf.sampling.corrections.nearness import nearness
 from melody_hf.training import run
 from melody_hf.training.stages.arranger import ArrangerStage
 from melody_hf.training.stages.distill import DistillationStage
@@ -228,24 +226,6 @@ def cuda_graphs(model):
     assert captures.called and all(each < 1e-4 for each in distances), distances
 
 
-def grooves():
-    """They need a recording with a beat."""
-    clip = (16_000, released.chords(6, 16_000))
-    pipe = MeLoDyPipeline.from_pretrained("planned", dtype=torch.float32).to(DEVICE)
-    with mock.patch("melody_hf.sampling.bias.groove_bias", wraps=groove_bias) as biased:
-        pipe.extend(clip, seconds=0.5)
-        pipe(None, 1, reference_audio=clip)
-    assert biased.call_count >= 2
-
-
-def reprises():
-    pipe = MeLoDyPipeline.from_pretrained("planned", dtype=torch.float32).to(DEVICE)
-    verse = Section("verse", 1, "Dm", "A4:4")
-    with mock.patch("melody_hf.sampling.corrections.reprise.nearness", wraps=nearness) as biased:
-        pipe("harp", plan=Plan(200, "D minor", "4/4", [verse] * 3, ending="none"))
-    assert biased.called
-
-
 def stage(name, model, *flags):
     """Two steps, with validation and samples; then a third after resuming."""
     output = Path(tempfile.mkdtemp(dir="."))
@@ -326,8 +306,6 @@ for model in ("spectral", "arranging"):
 scenario("device_map", device_map)
 scenario("CUDA graphs", cuda_graphs, "planned")
 scenario("public parts", public_parts)
-scenario("grooves", grooves)
-scenario("reprises", reprises)
 for name in released.STAGES:
     scenario(f"{name} stage", stage, name, "spectral", "--optimizer=muon")
     own = GAN * (name == "vae") + ["--no-plain_blocks"] * (name == "dpd")

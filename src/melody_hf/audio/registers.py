@@ -50,18 +50,6 @@ def describe(spectra: Spectra) -> Tensor:
     return torch.cat([F.pad(each, (0, STREAM_SIZE - each.shape[-1])) for each in streams], -1)
 
 
-def transposed(frames: Tensor, semitones: int) -> Tensor:
-    """(..., DESCRIPTOR_SIZE), up to an octave away. Octave jumps keep notes in their register."""
-    moved = frames.clone()
-    for stream, (low, high) in enumerate(itertools.pairwise(EDGES)):
-        size, first = high - low, stream * STREAM_SIZE
-        places = torch.arange(size, device=frames.device) + semitones
-        places += 12 * (places < 0) - 12 * (places >= size)
-        notes = frames[..., first : first + size]
-        moved[..., first : first + size] = torch.zeros_like(notes).index_add(-1, places, notes)
-    return moved
-
-
 def _rhythm(mels: Tensor) -> Tensor:
     """The onsets in five bands for each half of the frame, and the level of the lows and highs."""
     onsets = descriptors.onsets(mels, SUBFRAMES // 2).unflatten(1, (-1, 2)).flatten(2)

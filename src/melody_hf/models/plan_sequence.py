@@ -17,7 +17,7 @@ from melody_hf.models.notes import WARNING
 from melody_hf.models.tracks import plan_clock, token_times
 from melody_hf.music.note_tracks import END, NOTE_SIZE, RELEASE, START, notes_in_window
 from melody_hf.music.plan import PARTS, Plan
-from melody_hf.music.tracks import COLUMNS, TRACKS_SIZE, Tracks
+from melody_hf.music.tracks import COLUMNS, TRACKS_SIZE, Lineup, Tracks
 
 EARLY = 0.05  # seconds by which a player may be ahead of the bar line that a note belongs to
 
@@ -119,14 +119,9 @@ class PlanSequence:
         """In the plan's time, which differs from the `period` by up to half a token."""
         return self.entries[-1][1].played_at(self.plan.duration or 0) - self.intro_seconds
 
-    def since_last_played(self, start: float, count: int) -> np.ndarray:
-        """`Tracks.since_last_played` for each of `count` tokens from `start`."""
-        times, owners = self._locate(start, count)
-        seconds = np.zeros(count)
-        for owner in np.unique(owners):
-            own = owners == owner
-            seconds[own] = self.entries[owner][1].since_last_played(times[own])
-        return seconds
+    def lineup_at(self, seconds: float) -> Lineup:
+        [time], [owner] = self._locate(seconds, 1)
+        return self.entries[owner][1].lineup_at(time)
 
     def _locate(self, start: float, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Each token's time in the plans, and the number of the entry that holds then."""

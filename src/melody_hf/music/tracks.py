@@ -29,6 +29,7 @@ from melody_hf.music.score import Score
 from melody_hf.music.staves import note_rows
 
 Players = Mapping[str, Sequence[str]]  # the instruments of each part
+Lineup = frozenset[tuple[str, str]]  # each part and instrument that plays
 
 MAX_INSTRUMENTS = 96
 LOWEST_PITCH, PITCHES = 36, 72  # a tune's other notes are moved by octaves
@@ -169,25 +170,13 @@ class Tracks:
         beats = self.score.beats_at(times)
         return 1 / (self.score.seconds_at(beats + 0.5) - self.score.seconds_at(beats - 0.5))
 
-    def since_last_played(self, times: np.ndarray) -> np.ndarray:
-        """The seconds back to the same place in the last section of the same name, chords, tune and
-        players. Infinite where there is none.
-        """
-        seconds = np.full(len(times), np.inf)
-        if not self.beat_seconds:
-            return seconds
-        music = [
-            (section.name, section.chords, section.melody, players)
-            for section, players in zip(self.plan.sections, self.players, strict=True)
-        ]
-        starts, ends = self.sections.starts[1:], self.sections.ends[1:]
-        index = np.searchsorted(starts, times, "right") - 1
-        for number in np.unique(index[index >= 0]):
-            for earlier in range(number):
-                if self.plan.sections[number].name and music[earlier] == music[number]:
-                    back = starts[number] - starts[earlier]
-                    seconds[(index == number) & (times - back < ends[earlier])] = back
-        return seconds
+    def lineup_at(self, seconds: float) -> Lineup:
+        """Empty where nobody plays, or that is not known."""
+        index = bisect.bisect(self.section_starts, self._in_plan(np.array(seconds))) - 1
+        if index < 0 or self.plan.sections[index].parts == {}:
+            return frozenset()
+        players = self.players[index] or {}
+        return frozenset((part, name) for part, names in players.items() for name in names)
 
     @property
     def closing_time(self) -> float | None:
@@ -287,13 +276,6 @@ class Tracks:
                 for name in set(names).intersection(known):
                     playing[index == number, PARTS.index(part), known.index(name)] = True
         return parts, playing.reshape(len(times), -1)
-
-
-def foreground(row: np.ndarray, instruments: Sequence[str]) -> list[str]:
-    """Who plays the tune, and then the harmony, at one moment (TRACKS_SIZE,) of the tracks."""
-    playing = dict(zip(PARTS, row[COLUMNS["instruments"]].reshape(len(PARTS), -1), strict=True))
-    numbers = (np.flatnonzero(playing[part]).tolist() for part in ("lead", "harmony"))
-    return [instruments[number] for own in numbers for number in own]
 
 
 def _cast(section: Section, band: Players) -> Players:

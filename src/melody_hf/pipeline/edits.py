@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from melody_hf.analysis.beats import Beat
 from melody_hf.analysis.harmony import plan_around
@@ -20,6 +21,7 @@ from melody_hf.pipeline.prompting import encode_cues
 from melody_hf.pipeline.reference import Reference
 from melody_hf.pipeline.request import Row
 from melody_hf.pipeline.results import Result
+from melody_hf.pipeline.scoring import passage_with_score
 from melody_hf.pipeline.sources import beat_around, known_beat, known_plan, steady_beat
 from melody_hf.planning.beats import likeliest_octave, with_beats
 from melody_hf.planning.composer import Arrangement
@@ -27,10 +29,9 @@ from melody_hf.prompts.embeddings import Cue, cues_from
 from melody_hf.prompts.forms import warn_of_idle_cues
 from melody_hf.sampling import gaps
 from melody_hf.sampling.conditioning import Conditioning
-from melody_hf.sampling.corrections.groove import groove_of
-from melody_hf.sampling.corrections.timbre import Timbre, timbre_latents
 from melody_hf.sampling.gaps import Gap, GapContext, fill_gap, read_context
 from melody_hf.sampling.session import Models, Session
+from melody_hf.sampling.timbre import timbre_of
 from melody_hf.sampling.variations import sample_variation
 
 
@@ -101,7 +102,7 @@ def encode_edits(
         cues = encode_cues(models.encoder, row, reference.embedding if reference else sound)
         # A plan moves the cues to its own bar lines, so with plans each output is alone.
         times = row.index if models.lm.config.plan_tracks else tuple(c.seconds for c in cues[1:])
-        edits.append(Edit(row, source, cues, reference, (row.input, times)))
+        edits.append(Edit(row, source, cues, reference, (row.input, row.has_prompt, times)))
     return edits
 
 
@@ -120,8 +121,8 @@ def render_gaps(session: Session, edits: list[Edit]) -> list[Result]:
             beat = beat_around(context.mono_before, context.mono_after, region, source.known)
         arrangements = [_plan_gap(models, edit, gap, context, beat) for edit in edits]
         batch = [
-            _condition_gap(models, edit, gap, context, arrangement)
-            for edit, arrangement in zip(edits, arrangements, strict=True)
+            Conditioning(each.cues, each.plans, timbre=_timbre(models, edit, context.wider))
+            for edit, each in zip(edits, arrangements, strict=True)
         ]
         music.append(fill_gap(session, batch, context, result, gap))
         arranged.append(arrangements)
@@ -136,8 +137,12 @@ def render_variations(session: Session, edits: list[Edit], strength: float) -> l
     models, source = session.models, edits[0].input
     beat = known_beat(source.known, 0.0) or steady_beat(source.audio, source.known)
     arrangements = [_plan_variation(models, edit, beat) for edit in edits]
-    batch = [Conditioning(each.cues, each.plans) for each in arrangements]
-    result, new = sample_variation(session, batch, source.audio, strength)
+    batch = [
+        Conditioning(each.cues, each.plans, timbre=_timbre(models, edit, source.audio))
+        for edit, each in zip(edits, arrangements, strict=True)
+    ]
+    is_cover = edits[0].row.has_prompt or edits[0].reference is not None
+    result, new = sample_variation(session, batch, source.audio, strength, is_cover)
     outputs = converted(result, source.audio.sample_rate, source.format)
     return [
         _result(edit, audio, Audio(own, models.codec.sample_rate), [arrangement])
@@ -149,34 +154,30 @@ def _plan_gap(
     models: Models, edit: Edit, gap: Gap, context: GapContext, beat: Beat | None
 ) -> Arrangement:
     """The new music keeps the beat and the key around it, and goes on from the chords before."""
-    lm, generator, known = models.lm, edit.row.generator, edit.input.known
+    lm, row, known = models.lm, edit.row, edit.input.known
     first, *later = cues_from(edit.cues, gap.first)
     if first.prompt.bpm or not (beat or context.before or context.after):
-        [first] = with_beats(lm, [first], generator, beat)
+        [first] = with_beats(lm, [first], row.generator, beat)
     else:
         first = first._replace(beat=beat if known.bpm else likeliest_octave(lm, first, beat))
     if not lm.config.plan_tracks:
-        return Arrangement([first, *with_beats(lm, later, generator, first.beat)], gap.end)
+        return Arrangement([first, *with_beats(lm, later, row.generator, first.beat)], gap.end)
     around = plan_around(context.mono_before, context.mono_after, gap.start, first.beat)
     around = replace(around, key=known.key or around.key)
     if known.beats_per_bar == around.beats_per_bar:  # analysis takes 6/8 for 2/4
         around = replace(around, time_signature=known.time_signature)
     cues = [first, *(cue._replace(beat=first.beat) for cue in later)]
-    composer = composer_for(models, edit.row)
-    return composer.passage(cues, around, gap.start, gap.end, gap.is_at_end, _imitates(edit))
+    composer, imitates = composer_for(models, row), row.asks_for_nothing and not edit.reference
+    passage = composer.passage(cues, around, gap.start, gap.end, gap.is_at_end, imitates)
+    return passage_with_score(models, row, passage, None if gap.is_at_end else gap.end)
 
 
-def _condition_gap(
-    models: Models, edit: Edit, gap: Gap, context: GapContext, arrangement: Arrangement
-) -> Conditioning:
-    plans, before = arrangement.plans, context.mono_before
-    texture = edit.reference.texture_for(edit.row) if plans and edit.reference else None
-    groove = timbre = None
-    if plans and gap.is_at_end and _imitates(edit):
-        groove = groove_of(models.semantic_tokenizer, before, gap.start, plans)
-        if (latents := timbre_latents(models.codec, before, models.device)) is not None:
-            timbre = Timbre(latents, plans)
-    return Conditioning(arrangement.cues, plans, (), texture, groove, timbre)
+def _timbre(models: Models, edit: Edit, own: Audio) -> Tensor | None:
+    """The reference's; or else that of the input's `own` music, unless another is asked for."""
+    if edit.reference:
+        return edit.reference.timbre_for(edit.row)
+    is_other = edit.row.has_prompt or edit.row.chooses_players
+    return None if is_other else timbre_of(models, to_mono(own))
 
 
 def _plan_variation(models: Models, edit: Edit, beat: Beat | None) -> Arrangement:
@@ -190,10 +191,6 @@ def _plan_variation(models: Models, edit: Edit, beat: Beat | None) -> Arrangemen
     cues = [cue._replace(beat=beat) for cue in cues]
     plans = composer_for(models, edit.row).bands(cues) if models.lm.config.plan_tracks else None
     return Arrangement(cues, edit.input.seconds, None, plans)
-
-
-def _imitates(edit: Edit) -> bool:
-    return edit.row.asks_for_nothing and not edit.reference
 
 
 def _plan_of_result(source: EditInput, arrangements: Sequence[Arrangement]) -> Plan | None:

@@ -2,22 +2,24 @@
 
 from dataclasses import replace
 
+from torch import Tensor
+
 from melody_hf.audio.channels import to_mono
-from melody_hf.audio.loudness import rms
+from melody_hf.audio.loudness import gain_to_working_level, rms
 from melody_hf.checks import Region
 from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.music.score import Score
 from melody_hf.music.score_changes import SLACK
 from melody_hf.music.score_matching import Match, matches
+from melody_hf.music.tracks import Lineup
 from melody_hf.notices import warn
 from melody_hf.pipeline.patching import Kept
 from melody_hf.pipeline.pieces import PlannedPiece
 from melody_hf.pipeline.revision import NOTES, PLAYERS, SOUND, Revision
 from melody_hf.pipeline.takes import Take
-from melody_hf.sampling.corrections.timbre import Timbre, timbre_latents
 from melody_hf.sampling.session import Models
+from melody_hf.sampling.timbre import LONGEST, timbre_of
 
-TIMBRE_SECONDS = 24.0
 LISTED_GAPS = 4
 
 
@@ -39,9 +41,8 @@ def with_sound_of_take(models: Models, piece: PlannedPiece, has_latents: bool) -
     _note_what_is_new(revision, found, gaps, bool(take.score and tracks.score), piece.new_seconds)
     if not revision.keeps_sound:
         return piece
-    if "band" not in changes and piece.conditioning.timbre is None:
-        conditioning = replace(piece.conditioning, timbre=_timbre(models, take, plans))
-        piece = piece._replace(conditioning=conditioning)
+    conditioning = replace(piece.conditioning, earlier_timbres=_timbres(models, take))
+    piece = piece._replace(conditioning=conditioning)
     if not found:
         is_as_full = not changes & (PLAYERS | {"plan", "score"})
         return piece._replace(level=rms(take.audio.samples.mean(0)) if is_as_full else None)
@@ -49,19 +50,18 @@ def with_sound_of_take(models: Models, piece: PlannedPiece, has_latents: bool) -
     return piece._replace(kept=Kept(take.audio, loop_start, found))
 
 
-def _timbre(models: Models, take: Take, plans: PlanSequence) -> Timbre | None:
-    """Of the take's fullest section and those after it that have the same parts."""
-    tracks = take.tracks
-    sections = list(tracks.plan.sections)
-    fullest = max(sections, key=lambda section: (len(section.parts or ()), section.bars))
-    start = end = fullest.start or 0.0
-    for section in sections:
-        if section.start == end and set(section.parts or ()) == set(fullest.parts or ()):
-            end = section.end or 0.0
-    start, end = tracks.played_at(start), tracks.played_at(end)
-    mono = to_mono(take.audio.excerpt(start, min(end, start + TIMBRE_SECONDS)))
-    latents = timbre_latents(models.codec, mono, models.device)
-    return None if latents is None else Timbre(latents, plans, tuple(fullest.parts or ()))
+def _timbres(models: Models, take: Take) -> dict[Lineup, Tensor]:
+    """Of each line-up's longest section. One that the take lacks would get others' sound."""
+    tracks, gain = take.tracks, gain_to_working_level(take.audio.samples.mean(0))
+    excerpts = {}
+    for section in sorted(tracks.plan.sections, key=lambda section: section.bars):
+        start, end = tracks.played_at(section.start or 0), tracks.played_at(section.end or 0)
+        excerpts[tracks.lineup_at((start + end) / 2)] = start, min(end, start + LONGEST)
+    timbres = {
+        lineup: timbre_of(models, to_mono(take.audio.excerpt(*region)), gain)
+        for lineup, region in excerpts.items()
+    }
+    return {lineup: timbre for lineup, timbre in timbres.items() if timbre is not None}
 
 
 def _gaps(found: list[Match], seconds: float) -> list[Region]:

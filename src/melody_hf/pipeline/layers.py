@@ -53,10 +53,10 @@ def play_layers(
         raise ValueError("layers() plays one piece, as NumPy arrays. Call it once for each.")
     mix = play(prompt, seconds, loop=loop, **given)
     [recipe], rate, whole = mix.recipes, mix.sample_rate, load_take(mix)
-    if not whole.score:  # its samples and its timbre are of no use to a part played from the plan
-        whole = whole.noting(layer=True)
-        if like and not like.is_of_layers:
-            warn(f"{like.name} has no score, so each layer is a new performance of its plan.")
+    if like and not (whole.score or like.is_of_layers):
+        warn(f"{like.name} has no score, so each layer is a new performance of its plan.")
+    # A layer lends no samples or timbre. Even in a bar of one part, the whole band rings on.
+    whole = whole.noting(layer=True)
     shared = {name: given[name] for name in NOT_IN_A_RECIPE if name in given}
     with collected():  # the mix has given the same warnings
         takes = {

@@ -58,7 +58,7 @@ from melody_hf.prompts.facts import without_numbers
 from melody_hf.prompts.forms import Prompt, Prompts, as_batch, as_blend, as_cues, warn_of_idle_cues
 from melody_hf.sampling.callbacks import STEP_TENSORS
 from melody_hf.sampling.session import Models, Session
-from melody_hf.sampling.settings import defaults_of
+from melody_hf.sampling.settings import LM_SETTINGS, defaults_of
 from melody_hf.scheduler import AngleScheduler
 from melody_hf.storage.lora import MeLoDyLoraLoaderMixin
 from melody_hf.storage.pipeline import StoredPipeline
@@ -306,6 +306,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         if options.get("bpm") is not None:
             raise ValueError("A variation keeps the input's rhythm, so it takes no bpm.")
         refuse(options, ARGUMENTS, "A variation keeps its input's notes")
+        if idle := [name for name in LM_SETTINGS if options.get(name) is not None]:
+            warn(f"A variation keeps its input's tokens, so {' and '.join(idle)} can do nothing.")
         render = partial(edits.render_variations, strength=strength)
         return self._edit("vary", audio, prompt, options, edits.to_vary, render)
 

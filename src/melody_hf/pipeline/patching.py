@@ -1,7 +1,6 @@
 """A revision from its take's samples, with new music in the gaps and at the joins."""
 
 import itertools
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +52,7 @@ def patched(
         start, end, at = next(run for run in runs if run.end > intro + SLACK)
         begins, length = max(start, intro), first + period
         runs.append(Match(begins + period / rate, end + period / rate, at + begins - start))
-        conditioning = _looped(conditioning, intro, period / rate)
+        conditioning = in_loop_time(conditioning, intro, period / rate, stretch=1.0)
     result = np.zeros((1, form.channels, max(length, round(runs[-1].end * rate))), np.float32)
     regions = _lay_out(result[0], source, rate, runs, kept)
     if intro == 0 and runs[0].start > SLACK:  # the second pass plays those bars
@@ -83,12 +82,6 @@ def _in_format(models: Models, kept: Kept, form: Format) -> np.ndarray:
         narrow = converted(samples, rate, Format(NARROW_RATE, 1))
         samples, rate = widen(widener, models.device, narrow, kept.loop_start == 0), WIDE_RATE
     return converted(samples, rate, form)[0]
-
-
-def _looped(conditioning: Conditioning, intro: float, period: float) -> Conditioning:
-    looped = in_loop_time(conditioning, intro, period, stretch=1.0)
-    assert looped.plans
-    return replace(looped, timbre=looped.timbre and looped.timbre._replace(plans=looped.plans))
 
 
 def _lay_out(

@@ -31,7 +31,6 @@ from melody_hf.planning.prediction import PlanningContext
 from melody_hf.prompts.embeddings import Cue, cues_from
 from melody_hf.prompts.forms import warn_of_idle_cues
 from melody_hf.sampling.conditioning import Conditioning
-from melody_hf.sampling.corrections.timbre import Timbre, with_timbres
 from melody_hf.sampling.decoding import decode_passages, fade_edges
 from melody_hf.sampling.loops import sample_loop
 from melody_hf.sampling.matching import match_level
@@ -91,7 +90,8 @@ def plan_piece(
     if score := row.constraints.score:
         return play_score(row, score, cues, models.lm.config.instruments or [])
     if models.lm.config.plan_tracks:
-        like = reference.plan if reference and _imitates(row) else None
+        # A loop's tempo must be free to fit its length.
+        like = reference.plan if reference and row.asks_for_nothing and not row.loop else None
         return composer_for(models, row).piece(cues, row.seconds, row.loop, like)
     if row.facts.length_notice and not row.seconds:
         warn(row.facts.length_notice)
@@ -108,21 +108,15 @@ def condition_piece(
 ) -> PlannedPiece:
     cues, seconds, plan, plans = arrangement
     warn_of_idle_cues(row.texts, 0, seconds)
+    timbre = reference.timbre_for(row) if reference else None
     if plan is None or plans is None:
-        return PlannedPiece(row, None, Conditioning(cues), seconds)
+        return PlannedPiece(row, None, Conditioning(cues, timbre=timbre), seconds)
     if row.loop:
         check_duration("The loop after the intro", seconds - plans.intro_seconds, loop=True)
-    texture = reference.texture_for(row) if reference else None
-    groove = timbre = None
-    if reference and _imitates(row):
-        groove = reference.groove and reference.groove.for_piece(plans)
-        if reference.latents is not None:
-            timbre = Timbre(reference.latents, plans, tuple(plans.band.keys() - {"lead"}))
     # Windows end just before each section, so that a change in one leaves the earlier ones.
     starts = [plans.entries[0][1].played_at(section.start or 0) for section in plan.sections[1:]]
     stops = [start - STOP_SECONDS for start in starts]
-    conditioning = Conditioning(cues, plans, stops, texture, groove, timbre)
-    return PlannedPiece(row, plan, conditioning, seconds)
+    return PlannedPiece(row, plan, Conditioning(cues, plans, stops, timbre), seconds)
 
 
 def render_pieces(
@@ -187,11 +181,6 @@ def check_noise(latents: Tensor, pieces: list[PlannedPiece], codec: Codec) -> No
             )
 
 
-def _imitates(row: Row) -> bool:
-    """A loop does not, since its tempo must be free to fit its length."""
-    return row.asks_for_nothing and not row.loop
-
-
 def _sample(
     session: Session, pieces: list[PlannedPiece], length: int, noise: Tensor | None
 ) -> Iterator[Passage]:
@@ -200,8 +189,7 @@ def _sample(
     count = max(SHORTEST_WINDOW, math.ceil(length / models.codec.token_length))
     if noise is not None:
         noise = noise.cpu()[[piece.row.index for piece in pieces]].to(models.device, torch.float32)
-    passages = Sampler(session).generate(batch, count, noise=noise)
-    return with_timbres(models, passages, [row.timbre for row in batch], 0.0)
+    return Sampler(session).generate(batch, count, noise=noise)
 
 
 def _result(piece: PlannedPiece, audio: np.ndarray, rate: int, new_music: Audio | None) -> Result:

@@ -6,10 +6,8 @@ from torch import Tensor
 
 from melody_hf.pipeline.request import Row
 from melody_hf.pipeline.scoring import band_of
-from melody_hf.planning.casting import listed_instruments
 from melody_hf.prompts.embeddings import Cue, quantize_prompt
 from melody_hf.prompts.encoding import PromptEncoder
-from melody_hf.prompts.featuring import embed_names
 
 
 def encode_cues(encoder: PromptEncoder, row: Row, sound: Tensor | None = None) -> list[Cue]:
@@ -21,7 +19,7 @@ def encode_cues(encoder: PromptEncoder, row: Row, sound: Tensor | None = None) -
     if (score := row.constraints.score) and sound is None and not row.has_prompt:
         names = dict.fromkeys(name for own in band_of(score).values() for name in own)
         sound = encoder.text(", ".join(names), is_wanted=False)
-    cues, listed = [], listed_instruments(row.constraints, encoder.instruments)
+    cues = []
     for seconds, blend in row.texts:
         texts, spoken_bpm = encoder.split_tempo(blend)
         embeds = encoder.blend(texts) if row.embeds is None else _as_unit(encoder, row.embeds)
@@ -31,7 +29,6 @@ def encode_cues(encoder: PromptEncoder, row: Row, sound: Tensor | None = None) -
             bpm=row.constraints.bpm or spoken_bpm,
             embeds=F.normalize(embeds if sound is None else embeds + sound, dim=0),
             negative_embeds=F.normalize(negative, dim=0),
-            instruments=embed_names(texts, listed, encoder),
         )
         cues.append(Cue(seconds, prompt))
     return cues

@@ -67,18 +67,20 @@ class Row:
         return bool(self.texts[0][1]) or self.embeds is not None
 
     @property
-    def leaves_texture_open(self) -> bool:
-        """Whether nothing says who plays what. A reference's texture would blur that."""
-        has_negative = self.negative or self.negative_embeds is not None
-        written = {"chords", "melody", "parts", "plan", "band", "intensity", "score"}
-        has_notes = written.intersection(self.constraints.named)
-        return not (self.has_prompt or has_negative or has_notes)
+    def has_negative(self) -> bool:
+        return bool(self.negative) or self.negative_embeds is not None
+
+    @property
+    def chooses_players(self) -> bool:
+        """Whether it says who plays, or who must not. A recording's timbre would bring its own."""
+        earlier = (self.revision and self.revision.arguments) or ()
+        return self.has_negative or bool({"parts", "band"} & {*self.constraints.named, *earlier})
 
     @property
     def asks_for_nothing(self) -> bool:
         """But perhaps for a length and an ending. Such a row imitates the recording it is given."""
         has_constraints = self.constraints.bpm or set(self.constraints.named) - {"bars", "ending"}
-        return self.leaves_texture_open and not has_constraints
+        return not (self.has_prompt or self.has_negative or has_constraints)
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,18 @@ def movement_with_score(models: Models, row: Row, tracks: Tracks, cue: Cue) -> T
     return _tracks_of(_arranged(models, row, tracks.plan, [cue]))
 
 
+def passage_with_score(
+    models: Models, row: Row, arrangement: Arrangement, resumes: float | None
+) -> Arrangement:
+    """The same for an edit's new music. Where the recording `resumes`, the notes are unknown."""
+    cues, _, plan, plans = arrangement
+    if not (plan and plan.sections and plans and _can_arrange(models, plan)):
+        return arrangement
+    start, unscored = plans.entries[1][0], plans.entries[-1][1]
+    plans = plans.then(start, _tracks_of(_arranged(models, row, plan, cues)))
+    return arrangement._replace(plans=plans if resumes is None else plans.then(resumes, unscored))
+
+
 def rearranged(
     models: Models, row: Row, score: Score, cues: list[Cue], places: Container[tuple[int, Chair]]
 ) -> Score:

@@ -47,7 +47,7 @@ class MusicStream(Iterator[np.ndarray]):
         self._chunk_tokens = round(chunk_seconds * TOKEN_RATE)
         self._sampler, self._decoder = Sampler(session), open_decoder(session)
         self._output = OutputStream(models, *form)
-        self._texture = reference.texture_for(row) if reference else None
+        self._timbre = reference.timbre_for(row) if reference else None
         self._steered: list[list[Cue]] = []  # from any thread, until the next chunk
 
         cues = encode_cues(models.encoder, row, reference.embedding if reference else None)
@@ -80,10 +80,10 @@ class MusicStream(Iterator[np.ndarray]):
             while self._steered:
                 steered = self._steered.pop(0)
                 self._unplanned = [cue._replace(seconds=now + cue.seconds) for cue in steered]
-                self._cues = self._cues[:1]
+                self._cues, self._timbre = self._cues[:1], None
             self._plan_until(end + 1)
             plans = self._plans if self._composer else None
-            conditioning = Conditioning(self._cues, plans, texture=self._texture)
+            conditioning = Conditioning(self._cues, plans, timbre=self._timbre)
             latents = join(*self._sampler.generate([conditioning], self._chunk_tokens)).latents
             decoded = self._decoder.push(models.codec.denormalize(latents))
             return fade_edges(self._output.push(to_samples(decoded)), start=now == 0, end=False)

@@ -73,15 +73,6 @@ def exact_band(band: GivenBand, known: Sequence[str], parts: Collection[str] = P
     return bands.first_choices(_seats_of_band(band, known, parts, parts))
 
 
-def listed_instruments(constraints: Constraints, known: Sequence[str]) -> list[str]:
-    """Those that `band=` may mean, or else those of the score or plan that no prompt chose."""
-    if constraints.band and known and not constraints.score:  # which is recast already
-        return [name for wish in wishes_of_band(constraints.band, known) for name in wish.names]
-    plan = constraints.score.plan if constraints.score else constraints.plan or Plan()
-    chosen = _chosen_by_prompts(plan)
-    return [name for _, name in _players_in(plan) if name in known and name not in chosen]
-
-
 def _chosen_by_prompts(plan: Plan) -> set[str]:
     return {name for names in plan.casts.values() for name in names}
 

@@ -9,12 +9,11 @@ from torch import Tensor
 
 from melody_hf.analysis.beats import Beat
 from melody_hf.models.mulan import MuLanModel, MuLanTokens
-from melody_hf.prompts.featuring import featuring
 from melody_hf.prompts.forms import Blend
 
-# The share of what a prompt has in common with its negative that is taken out of it.
-# Guidance alone barely moves the music away from a negative prompt.
-AVOIDANCE = 0.6
+# The share of what a prompt has in common with its negative that is taken out of it, so that a
+# negative prompt needs no guidance. Even two that are unlike count as having a little in common.
+AVOIDANCE, LEAST_SHARED = 0.6, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +24,9 @@ class EncodedPrompt:
     bpm: float | None  # the tempo that was asked for
     embeds: Tensor  # (E,)
     negative_embeds: Tensor  # (E,): all zeros if there is no negative prompt
-    instruments: dict[str, Tensor]  # the embedding of each that the texts name
     target: Tensor  # (E,): `embeds`, moved away from the negative prompt
     tokens: MuLanTokens  # of `target`
     negative_tokens: MuLanTokens | None
-    featured: dict[str, MuLanTokens]  # the tokens that bring each of `instruments` forward
-
-    def tokens_featuring(self, players: Sequence[str]) -> MuLanTokens:
-        """Those that bring forward the first of `players` that the prompt names."""
-        return next((self.featured[name] for name in players if name in self.featured), self.tokens)
 
 
 class Cue(NamedTuple):
@@ -50,17 +43,14 @@ def quantize_prompt(
     bpm: float | None,
     embeds: Tensor,
     negative_embeds: Tensor,
-    instruments: dict[str, Tensor],
 ) -> EncodedPrompt:
-    target = embeds
-    if (shared := embeds @ negative_embeds) > 0:
+    target, negative_tokens = embeds, None
+    if negative_embeds.any():
+        shared = (embeds @ negative_embeds).clamp(min=LEAST_SHARED)
         target = F.normalize(embeds - AVOIDANCE * shared * negative_embeds, dim=0)
+        negative_tokens = mulan.quantize(negative_embeds[None])
     tokens = mulan.quantize(target[None])
-    negative_tokens = mulan.quantize(negative_embeds[None]) if negative_embeds.any() else None
-    featured = {name: featuring(mulan, target, own) for name, own in instruments.items()}
-    return EncodedPrompt(
-        texts, bpm, embeds, negative_embeds, instruments, target, tokens, negative_tokens, featured
-    )
+    return EncodedPrompt(texts, bpm, embeds, negative_embeds, target, tokens, negative_tokens)
 
 
 def cues_from(cues: Sequence[Cue], seconds: float) -> list[Cue]:

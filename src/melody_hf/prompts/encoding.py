@@ -36,11 +36,6 @@ class PromptEncoder:
         self._words: dict[str, Tensor] = {}
         self._texts: dict[str, Tensor] = {}
 
-    @property
-    def instruments(self) -> list[str]:
-        """Those that the planner knows by name."""
-        return (self.planner and self.planner.config.instruments) or []
-
     def fresh(self) -> "PromptEncoder":
         return replace(self)
 

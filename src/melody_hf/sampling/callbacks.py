@@ -29,5 +29,5 @@ def _with_embeds(session: Session, cue: Cue, embeds: Tensor, negative: Tensor) -
     if embeds.equal(old.embeds) and negative.equal(old.negative_embeds):
         return cue
     mulan = session.models.encoder.mulan
-    new = quantize_prompt(mulan, old.texts, old.bpm, embeds, negative, old.instruments)
+    new = quantize_prompt(mulan, old.texts, old.bpm, embeds, negative)
     return cue._replace(prompt=new)

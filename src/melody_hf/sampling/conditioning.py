@@ -1,7 +1,7 @@
 """All that steers an output, and the `Conditions` that it gives for each window."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -11,10 +11,8 @@ from melody_hf.models.clock import clock_at
 from melody_hf.models.conditions import Conditions, joined_rows
 from melody_hf.models.mulan import MuLanTokens
 from melody_hf.models.plan_sequence import PlanSequence
-from melody_hf.music.tracks import foreground
+from melody_hf.music.tracks import Lineup
 from melody_hf.prompts.embeddings import Cue
-from melody_hf.sampling.corrections.groove import Groove
-from melody_hf.sampling.corrections.timbre import Timbre
 
 
 @dataclass(frozen=True)
@@ -24,10 +22,9 @@ class Conditioning:
     cues: list[Cue]  # the first also holds before its time
     plans: PlanSequence | None = None  # if the models follow a plan
     stops: Sequence[float] = ()  # seconds that no window may cross
-    # Of a recording that the output imitates.
-    texture: Tensor | None = None
-    groove: Groove | None = None
-    timbre: Timbre | None = None
+    # Latents (frames, D) whose sound to keep: a recording's, or each line-up's in an earlier take.
+    timbre: Tensor | None = None
+    earlier_timbres: Mapping[Lineup, Tensor] = field(default_factory=dict)
 
 
 def window_conditions(
@@ -37,11 +34,12 @@ def window_conditions(
     count: int,
     config: Any,
     guided: bool,
+    timbres: Sequence[Tensor | None] = (),
 ) -> Conditions:
     """Of `count` tokens from the second `start`, for the model with `config`.
 
-    `cues` has the one that holds in each row. Guidance adds as many rows again, with what to steer
-    away from: no plan or notes, and the negative prompt or else none.
+    `cues` and DPD's `timbres` have the one that holds in each row. Guidance adds as many rows
+    again, with what to steer away from: no plan or notes, and the negative prompt or else none.
     """
     device = cues[0].prompt.target.device
     rows = [
@@ -63,19 +61,14 @@ def window_conditions(
         clock=torch.stack(clocks).to(device),
         tracks=torch.stack(tracks).to(device) if batch[0].plans else None,
     )
-    if getattr(config, "timbre_reference", False):  # DPD's alone
-        timbres = _timbres(batch, config.latent_channels).repeat(1 + guided, 1, 1)
-        conditions = replace(conditions, timbre=timbres.to(device))
+    if timbres:
+        heard = [torch.zeros(1, config.latent_channels) if x is None else x for x in timbres]
+        timbre = joined_rows("timbre", [each[None] for each in heard] * (1 + guided))
+        conditions = replace(conditions, timbre=timbre.to(device))
     if not (config.note_tracks and batch[0].plans):
         return conditions
     notes, known_parts = _notes(batch, start, count, config.instruments or (), guided)
     return replace(conditions, notes=notes.to(device), known_parts=known_parts.to(device))
-
-
-def _timbres(batch: Sequence[Conditioning], channels: int) -> Tensor:
-    none = torch.zeros(1, channels)
-    rows = [row.timbre.latents.T if row.timbre else none for row in batch]
-    return joined_rows("timbre", [row[None] for row in rows])
 
 
 def _notes(
@@ -101,7 +94,5 @@ def _row(
     if plans is None:
         return cue.prompt.tokens, clock, None
     tracks, planned_clock = plans.window(start, count, instruments)
-    # The window's end says who plays, since its start may lie in the section before.
-    players = foreground(tracks[-1].numpy(), instruments)
     has_tempo = planned_clock[:, 1:2] > 0
-    return cue.prompt.tokens_featuring(players), planned_clock.where(has_tempo, clock), tracks
+    return cue.prompt.tokens, planned_clock.where(has_tempo, clock), tracks

@@ -11,7 +11,6 @@ from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
-from melody_hf.sampling.corrections.timbre import with_timbres
 from melody_hf.sampling.decoding import EncodedAudio, decode_passages, fade_edges
 from melody_hf.sampling.listening import encode_recording, for_analysis
 from melody_hf.sampling.matching import InputFormat, ending_seconds, fitted, match_level
@@ -81,9 +80,6 @@ def fill_gap(
     form, before, after = context.format, context.before, context.after
     sampler = Sampler(session, gap.first - gap.origin, before.passage if before else None)
     passages = sampler.generate(batch, gap.tokens, after.passage if after else None)
-    passages = with_timbres(
-        session.models, passages, [row.timbre for row in batch], gap.first - gap.origin
-    )
     joined = before if context.adjoins else None
     new = decode_passages(session, passages, gap.tokens * form.codec.token_length, joined, after)
 

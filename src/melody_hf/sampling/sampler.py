@@ -16,10 +16,8 @@ from torch import Tensor
 
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.prompts.embeddings import Cue
-from melody_hf.sampling.bias import logit_bias
 from melody_hf.sampling.callbacks import call_step_hook
 from melody_hf.sampling.conditioning import Conditioning, window_conditions
-from melody_hf.sampling.corrections.reprise import REMEMBERED
 from melody_hf.sampling.denoising import (
     VelocityModel,
     check_finite,
@@ -28,6 +26,7 @@ from melody_hf.sampling.denoising import (
     solver_for,
 )
 from melody_hf.sampling.session import Session
+from melody_hf.sampling.timbre import TimbreMemory
 from melody_hf.sampling.tokens import write_window
 from melody_hf.sampling.windows import Passage, join, plan_windows
 
@@ -40,11 +39,10 @@ Batch = Sequence[Conditioning]
 
 
 class Original(NamedTuple):
-    """Music to start from. Its latents, noised to `angle`, replace pure noise."""
+    """Music whose tokens are kept. Its latents, noised to `angle`, replace pure noise."""
 
     passage: Passage
     angle: float
-    keeps_tokens: bool  # or else the LM writes tokens near its own
 
 
 class Sampler:
@@ -54,7 +52,7 @@ class Sampler:
         self.session = session
         self.seconds = start
         self._recent = before or session.empty_passage()  # a window's worth
-        self._written = self._recent.tokens[:, :0]  # (B, T): by the LM, under the present cue
+        self._memories: list[TimbreMemory] = []  # each row's, if DPD reads a timbre
         self._given_cue: Cue | None = None  # the first row's present one
         self._cues: list[Cue] = []  # each row's, as a callback has left it
         self._steps_taken = 0
@@ -78,11 +76,11 @@ class Sampler:
         while done < count:
             span = self._begin_span(batch, count - done)
             ahead = after if after and done + span == count else nothing
-            tokens = original.passage.tokens[:, done : done + span] if original else None
-            if tokens is None or not (original and original.keeps_tokens):
-                tokens = self._write_tokens(batch, span, ahead.tokens, near=tokens)  # Eq. 1
-            else:
+            if original:
+                tokens = original.passage.tokens[:, done : done + span]
                 self.session.progress(LM_SHARE * span / TOKEN_RATE)
+            else:
+                tokens = self._write_tokens(batch, span, ahead.tokens)  # Eq. 1
             for window in plan_windows(self._recent.length, span, ahead.length, *sizes):
                 latents = self._draw_noise(done, window.new, noise)  # z at δ_T
                 if original:
@@ -106,11 +104,14 @@ class Sampler:
         start = self.seconds - before.length / TOKEN_RATE
         first, frames = before.latents.shape[-1], latents.shape[-1]
         is_new = F.pad(latents.new_ones(frames), (first, after.latents.shape[-1]))
+        middle = self.seconds + noisy.length / TOKEN_RATE / 2
+        memories = list(zip(self._memories, batch, strict=False))
+        timbres = [memory.timbre_at(row, middle) for memory, row in memories]
 
         @functools.lru_cache(1)  # the conditions are encoded once for all steps that share them
         def velocity_model(cues: tuple[Cue, ...], scale: float) -> VelocityModel:
             count, config = tokens.shape[1], models.dpd.config
-            conditions = window_conditions(batch, cues, start, count, config, scale != 1)
+            conditions = window_conditions(batch, cues, start, count, config, scale != 1, timbres)
             if is_student:
                 marks = tokens.new_ones(len(conditions.prompt.codes), dtype=torch.bool)
                 conditions = replace(conditions, as_student=marks)
@@ -128,10 +129,12 @@ class Sampler:
             self._steps_taken += 1
             session.progress((1 - LM_SHARE) * noisy.length / TOKEN_RATE / len(scales))
         check_finite(latents)
+        for (memory, row), own in zip(memories, latents, strict=False):
+            memory.note(row, middle, own)
         return Passage(noisy.tokens, latents)
 
-    def _write_tokens(self, batch: Batch, count: int, after: Tensor, near: Tensor | None) -> Tensor:
-        """The next tokens (B, count), which lead into `after` and each keep `near` another."""
+    def _write_tokens(self, batch: Batch, count: int, after: Tensor) -> Tensor:
+        """The next tokens (B, count), which lead into `after`."""
         session, lm = self.session, self.session.models.lm
         is_guided = session.settings.lm_guidance_scale != 1
         tokens, done = self._recent.tokens, 0
@@ -140,10 +143,6 @@ class Sampler:
             start = self.seconds + (done - window.before) / TOKEN_RATE
             slots = sum(window) + 1
             conditions = window_conditions(batch, self._cues, start, slots, lm.config, is_guided)
-            targets = None if near is None else near[:, done : done + window.new]
-            bias = logit_bias(
-                session, batch, self._cues, conditions, start, window, self._written, targets
-            )
             uniform = session.draw(torch.rand, window.new, lm.config.vocab_size)
             new = write_window(
                 lm,
@@ -152,11 +151,9 @@ class Sampler:
                 after=after[:, : window.after],
                 gumbel=-(-uniform.log()).log(),
                 settings=session.settings,
-                bias=bias,
                 is_fast=session.models.precision == "auto",
             )
             tokens, done = torch.cat([tokens, new], 1), done + window.new
-            self._written = torch.cat([self._written, new], 1)[:, -REMEMBERED:]
             session.progress(LM_SHARE * window.new / TOKEN_RATE)
         return tokens[:, self._recent.length :]
 
@@ -168,7 +165,8 @@ class Sampler:
         if cues[due] is not self._given_cue:
             if self._given_cue:
                 self._recent = self._recent.tail(TOKENS_AT_CHANGE)
-                self._written = self._written[:, :0]
+            if (config := self.session.models.dpd.config).timbre_reference:
+                self._memories = [TimbreMemory(config.frames_per_token) for _ in batch]
             self._given_cue, self._cues = cues[due], [row.cues[due] for row in batch]
         limit = min([limit, *waits[due:]])
         # A stop that would leave a very short window is passed.

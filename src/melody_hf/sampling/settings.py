@@ -6,6 +6,8 @@ from typing import Any
 
 from melody_hf.checks import MAX_GUIDANCE, MAX_STEPS, check_count, check_number
 
+LM_SETTINGS = ("lm_guidance_scale", "plan_guidance_scale", "temperature", "top_k", "top_p")
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -1,6 +1,7 @@
 """Eq. 1: sampling semantic tokens from the LM."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,9 +12,8 @@ from melody_hf.models import capture
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.lm import SemanticLM
 from melody_hf.models.tokens import pack as pack_streams
+from melody_hf.music.tracks import COLUMNS, PITCH_TRACKS
 from melody_hf.sampling.settings import Settings
-
-LARGEST_GUIDANCE_GAIN = 0.4  # nats
 
 
 @torch.inference_mode()  # a step is hundreds of tiny operations, and this makes each one cheaper
@@ -24,13 +24,11 @@ def write_window(
     after: Tensor,
     gumbel: Tensor,
     settings: Settings,
-    bias: Tensor | None = None,
     is_fast: bool = False,
 ) -> Tensor:
     """Tokens (B, T) between `before` and `after`, from noise `gumbel` (B, T, V).
 
     Under guidance `conditions` has 2B rows: the prompts, then what to steer away from.
-    `bias` (B, T, V) is added to the logits.
     """
     batch, count, _ = gumbel.shape
     known, ahead = before.shape[1], after.shape[1]
@@ -47,14 +45,17 @@ def write_window(
     scale = settings.lm_guidance_scale
     streams, vocab_size = lm.config.token_streams, lm.config.vocab_size
     gumbel = gumbel.to(device).unflatten(-1, (streams, -1))
-    bias = None if bias is None else bias.to(device).unflatten(-1, (streams, -1))
+    bias = None
+    if (pull := settings.plan_guidance_scale - 1) and conditions.tracks is not None:
+        wanted = conditions.rows(torch.arange(batch, device=before.device))
+        bias = pull * plan_gains(lm, wanted)[:, known:].to(device)
     firsts = torch.arange(0, vocab_size, vocab_size // streams, device=device)
     written = window.new_zeros(batch, count, streams)
 
     def write(logits: Tensor, step: slice | Tensor) -> Tensor:
         """Sample one step's tokens into `written`, and return the next slot's input."""
         if passes == 2:
-            logits = guided_logits(logits[:batch], logits[batch:], scale, streams)
+            logits = torch.lerp(logits[batch:], logits[:batch], scale)
         logits = logits.view(batch, 1, streams, -1)
         if bias is not None:
             logits = logits + bias[:, step]
@@ -88,17 +89,16 @@ def _write_captured(
         replay()
 
 
-def guided_logits(wanted: Tensor, avoided: Tensor, scale: float, streams: int) -> Tensor:
-    """Classifier-free guidance on logits (B, V).
-
-    A stream's tokens run from faint to extreme, and a style's most telling ones are rare even in
-    that style. So there a token loses without limit but gains little.
-    """
-    if streams == 1 or scale < 1:
-        return torch.lerp(avoided, wanted, scale)
-    own, other = (each.unflatten(1, (streams, -1)).log_softmax(-1) for each in (wanted, avoided))
-    gains = (own - other).clamp(max=LARGEST_GUIDANCE_GAIN)
-    return own.add(gains, alpha=scale - 1).flatten(1)
+def plan_gains(lm: SemanticLM, conditions: Conditions) -> Tensor:
+    """(B, slots, streams, choices): how much likelier the expert finds each with the notes."""
+    assert conditions.tracks is not None
+    tracks = conditions.tracks.clone()
+    for name in PITCH_TRACKS:
+        tracks[..., COLUMNS[name]].zero_()
+    unpitched = replace(conditions, tracks=tracks, notes=None, known_parts=None)
+    logits = (lm.expert_logits(each, tracks.shape[1]) for each in (conditions, unpitched))
+    own, other = (x.unflatten(-1, (lm.config.token_streams, -1)).log_softmax(-1) for x in logits)
+    return own - other
 
 
 def sample(logits: Tensor, gumbel: Tensor, settings: Settings) -> Tensor:

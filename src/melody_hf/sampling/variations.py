@@ -16,9 +16,12 @@ from melody_hf.sampling.session import Session
 
 
 def sample_variation(
-    session: Session, batch: Batch, audio: Audio, strength: float
+    session: Session, batch: Batch, audio: Audio, strength: float, is_cover: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(B, channels, N) in the format of `audio`; and the same as the codec made it."""
+    """(B, channels, N) in the format of `audio`; and the same as the codec made it.
+
+    A cover is to have another sound than `audio`.
+    """
     codec = session.models.codec
     form = InputFormat(audio.sample_rate, find_downmix(audio.samples), codec)
     samples = form.to_codec(audio)
@@ -29,15 +32,12 @@ def sample_variation(
     passage = encode_recording(session, whole_tokens[None]).passage
 
     # Timbre changes only near π/2, so the angle rises steeply with the strength.
-    has_text = bool(batch[0].cues[0].prompt.texts)
-    # With a plan, tokens and latents hold so much of the sound that a prompt must outweigh both.
-    rewrites = has_text and batch[0].plans is not None
-    share = 1 - (1 - strength) ** 5 if rewrites else math.sin(strength * math.pi / 2)
-    original = Original(passage, share * math.pi / 2, keeps_tokens=not rewrites)
+    share = 1 - (1 - strength) ** 5 if is_cover else math.sin(strength * math.pi / 2)
+    original = Original(passage, share * math.pi / 2)
     passages = Sampler(session).generate(batch, count, original=original)
     new = decode_passages(session, passages, length)
 
-    tone_ramps = None if has_text else (0, 0)
+    tone_ramps = None if is_cover else (0, 0)
     result = fitted(session.models, form, new, audio.samples.shape[-1], audio, tone_ramps) / gain
     result = match_level(result, form.level(audio), 0, 0)
     return fade_edges(form.spread(result, audio)), new
