@@ -109,11 +109,11 @@ def paper() -> None:
         measure("paper, five guided steps", one, graphs)
 
 
-def spectrogram(audio: np.ndarray) -> np.ndarray:
+def spectrogram(audio: np.ndarray) -> torch.Tensor:
     """(L, 16) at the paper's 250 frames a second. Each band has zero mean and unit variance."""
     mels = magnitudes(torch.tensor(audio), 512, RATE // 250) @ mel_filters(512, 16, RATE, high=2000)
     levels = mels.log1p()
-    return ((levels - levels.mean(0)) / levels.std(0)).numpy()
+    return (levels - levels.mean(0)) / levels.std(0)
 
 
 def training() -> None:
@@ -127,13 +127,16 @@ def training() -> None:
     sizes = {"vocab_size": pipe.dpd.config.vocab_size} | ({} if IS_REAL else NARROW)
     pipe.register_modules(dpd=DualPathDiffusionModel(**sizes))
 
+    def spectrograms(clips: range) -> list[torch.Tensor]:
+        return [spectrogram(data.audio(clip)) for clip in clips]
+
     def open_loop(precision: str, windows: int, seconds: float) -> tuple[Loop, Batches]:
         flags = [f"--train_batch_size={windows}", f"--example_seconds={seconds}"]
         flags += ["--lr_warmup_steps=20", *["--learning_rate=0.01"] * (not IS_REAL)]
         args = build_parser(DiffusionStage).parse_args(flags)
         recipe = chosen_recipe(DiffusionStage, "paper", args)
         stage = DiffusionStage(pipe, data, recipe, FeatureCache(Path("features"), pipe, data))
-        stage.latents = [spectrogram(data.audio(clip)) for clip in range(len(data))]
+        stage.latents = stage.cache.features("spectrograms", pipe.vae, pipe.vae, spectrograms)
         AcceleratorState._reset_state(reset_partial_state=True)
         gc.collect()  # the last loop's optimizer is gigabytes
         loop = Loop(stage, Accelerator(mixed_precision=precision), args)
@@ -162,8 +165,7 @@ def training() -> None:
         return f"{seconds:.2f} s for {windows} windows in {precision}: {share} (target: 30%)"
 
     measure("paper's DPD learns four clips in fp16", learning)
-    for graphs in (False, True):
-        measure("A step of paper's DPD", step, graphs)
+    measure("A step of paper's DPD", step)
 
 
 MEASURES = {each.__name__: each for each in (default, paper, training)}

@@ -12,6 +12,8 @@ import torch
 from device_scenarios import DEVICE, GAN, PAPERS, PLANNED, SCENARIOS, SCORED, STEREO
 
 from melody_hf.cli.loading import load_pipeline
+from melody_hf.models.dpd.fused_sru import can_fuse
+from melody_hf.models.dpd.sru import SRULayer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # of untrained models
 
@@ -76,3 +78,21 @@ def test_cuda_graphs(model):
 def test_fit_bridges_a_join():
     result = load_pipeline("planned", device=DEVICE).fit((songs.RATE, songs.two_sounds()), 4)
     assert [join.kind for join in result.fits[0].joins] == ["bridged"]
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-5), (torch.float16, 1e-2)])
+@pytest.mark.parametrize("shape", [(3, 8, 5, 320, 160), (2, 64, 7, 48, 56), (1, 2, 1, 6, 3)])
+def test_the_fused_sru_agrees_with_the_loop(shape, dtype, error):
+    layer, x = SRULayer(*shape[3:]), torch.randn(shape[:4])
+    if not can_fuse(x.to(DEVICE)):
+        pytest.skip("Triton cannot run here.")
+    weights = torch.randn(*shape[:3], 2 * shape[4])
+
+    def results(*place):
+        own = x.to(*place).requires_grad_()
+        y = layer.to(*place)(own)
+        gradients = torch.autograd.grad(y, [own, *layer.parameters()], weights.to(y))
+        return [each.detach().double().cpu().numpy() for each in (y, *gradients)]
+
+    expected = results(torch.float64)
+    assert max(map(scenarios.distance, results(DEVICE, dtype), expected)) < error

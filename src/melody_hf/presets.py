@@ -86,9 +86,10 @@ SMALL: Preset = {
 
 BASE: Preset = SMALL | {
     "vae": SMALL["vae"] | {"phase_rounds": 2},
-    "lm": SMALL["lm"] | {"note_tracks": True},
+    "lm": SMALL["lm"] | _transformer(256, 3, 4, 640) | {"note_tracks": True},
     "dpd": SMALL["dpd"] | {"note_tracks": True, "timbre_reference": True},
     "arranger": {},
+    "pipeline": {"num_inference_steps": 6, "guidance_scale": 1.0, "temperature": 0.9},
 }
 
 # For about 1,000 hours on one GPU. A stock codec and a CLAP change the shapes of its inputs.

@@ -12,7 +12,6 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from melody_hf.kernels import placement
 from melody_hf.models import capture
-from melody_hf.models.dpd.sru import SRULayer
 
 
 @pytest.fixture
@@ -29,8 +28,7 @@ def traced(monkeypatch):
         monkeypatch.setattr(capture, "run_and_capture", trace)
         return names
 
-    yield turn_on
-    capture._graph.cache_clear()
+    return turn_on
 
 
 @pytest.mark.parametrize("build", [planned_tiny, lambda: papers_shape(shaken_tiny())])
@@ -44,20 +42,7 @@ def test_a_batch_and_a_gap_come_out_the_same(build, traced, seeded, tune):
     expected, names = play(), traced()
     for result, plain in zip(play(), expected, strict=True):
         np.testing.assert_allclose(result, plain, atol=1e-5)
-    assert set(names) == {"write_next", "<lambda>"}
-
-
-def test_the_sru_gives_the_same_gradients_from_graphs_that_its_layers_share(traced):
-    layers, x = torch.nn.Sequential(SRULayer(6, 3), SRULayer(6, 3)), torch.randn(2, 5, 3, 6)
-
-    def gradients():
-        with torch.inference_mode():
-            y = layers(x)
-        return y, *torch.autograd.grad(layers(x).square().sum(), list(layers.parameters()))
-
-    expected, names = gradients(), traced()
-    torch.testing.assert_close(gradients(), expected)
-    assert len(names) == 2 * 3  # each direction: in inference mode, forward and backward
+    assert set(names) == {"write_next"}
 
 
 @pytest.mark.parametrize(

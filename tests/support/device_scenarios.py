@@ -208,22 +208,20 @@ def device_map():
 
 
 def cuda_graphs(model):
-    """Sampling and the SRU's gradients, against the plain path."""
+    """Sampling, against the plain path."""
     pipe = MeLoDyPipeline.from_pretrained(model, dtype=torch.float32).to(DEVICE)
-    sru = pipe.dpd.blocks[0].fine.sru
-    x = torch.randn(2, 8, 3, pipe.dpd.config.hidden_size).to(DEVICE).requires_grad_()
 
-    def results():
-        take = pipe(["harp", "flute"], 1, generator=released.seeded(0), output_type="latent")
-        return take.audios, torch.autograd.grad(sru(x).square().sum(), x)[0].cpu().numpy()
+    def play():
+        return pipe(["harp", "flute"], 1, generator=released.seeded(0), output_type="latent").audios
 
-    expected = results()
+    with mock.patch.dict(os.environ, {capture.SWITCH: "0"}):
+        expected = play()
     with (
         mock.patch.dict(os.environ, {capture.SWITCH: "1"}),
         mock.patch.object(capture, "run_and_capture", wraps=capture.run_and_capture) as captures,
     ):
-        distances = list(map(distance, results(), expected))
-    assert captures.called and all(each < 1e-4 for each in distances), distances
+        assert distance(play(), expected) < 1e-4
+    assert captures.called
 
 
 def stage(name, model, *flags):

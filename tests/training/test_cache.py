@@ -14,13 +14,13 @@ from melody_hf.training.cache import SHARD_CLIPS, FeatureCache, Features
 def test_more_shards_than_files_may_be_open_are_read_right(tmp_path, monkeypatch):
     resource = pytest.importorskip("resource")
     monkeypatch.setattr(cache, "KNOWN_SHARDS", 100)
+    monkeypatch.setattr(cache, "seal", lambda path: None)  # it waits for the disk
     rng, expected, lengths = np.random.default_rng(0), {}, []
     for number in range(600):  # each has two files
         edges = np.cumsum([0, *rng.integers(4, size=SHARD_CLIPS)])
         values = rng.standard_normal((edges[-1], 3)).astype(np.float16)
-        (shard := tmp_path / f"{number * SHARD_CLIPS:09d}").mkdir()
-        np.save(shard / "edges.npy", edges)
-        np.save(shard / "values.npy", np.asfortranarray(values) if number % 2 else values)
+        clips = np.split(np.asfortranarray(values) if number % 2 else values, edges[1:-1])
+        cache._write_shard(tmp_path / f"{number * SHARD_CLIPS:09d}", clips)
         lengths += np.diff(edges).tolist()
         row = rng.integers(SHARD_CLIPS)
         expected[number * SHARD_CLIPS + row] = values[edges[row] : edges[row + 1]]
@@ -30,6 +30,7 @@ def test_more_shards_than_files_may_be_open_are_read_right(tmp_path, monkeypatch
         features = pickle.loads(pickle.dumps(Features(tmp_path, len(lengths))))  # as a worker
         for clip, array in expected.items():
             np.testing.assert_array_equal(features[clip], array, strict=True)
+            np.testing.assert_array_equal(features.rows(clip, 1, 5), array[1:6], strict=True)
         np.testing.assert_array_equal(features.are_empty(), np.array(lengths) == 0)
         with pytest.raises(FileNotFoundError, match="every machine sees"):
             features[len(lengths)]

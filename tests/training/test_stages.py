@@ -226,7 +226,7 @@ def test_kmeans_finds_uneven_clusters_and_leaves_no_centre_dead(seeded):
 
 def test_muon_evens_out_singular_values():
     values = torch.linalg.svdvals(
-        orthogonalize(torch.randn(96, 32) * torch.logspace(0, 1.5, 32)).float()
+        orthogonalize(torch.randn(2, 96, 32) * torch.logspace(0, 1.5, 32)).float()
     )
     assert 0.6 < values.min() <= values.max() < 1.3
 

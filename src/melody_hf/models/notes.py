@@ -7,7 +7,6 @@ which something sounds: a lane is one key of one instrument in one part.
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from melody_hf.audio.rates import TOKEN_RATE
@@ -51,12 +50,18 @@ class NoteEncoder(nn.Module):
         windows, instruments, parts, keys = lanes
         players = 1 + self.instruments(instruments) + self.parts(parts)
         vectors = self.keys(keys).unflatten(1, (FEATURES, -1)) * players[:, None]
-        roll = roll.to(vectors.dtype)
-        # One product for each window, so that none pays for the densest, or depends on its batch.
-        counts = F.one_hot(windows, len(notes)).sum(0).tolist()
-        pairs = zip(roll.split(counts), vectors.split(counts), strict=True)
-        sounds = [own.flatten(0, 1).T @ embedded.flatten(0, 1) for own, embedded in pairs]
-        return torch.stack(sounds) + self.known(known.to(vectors.dtype))
+        sounds = self.known(known.to(vectors.dtype))
+        # One product for the batch: each window's lanes are padded with silent ones.
+        slots = torch.arange(len(windows), device=windows.device)
+        slots = slots - torch.searchsorted(windows, windows)
+        width = int(slots.max()) + 1 if len(slots) else 1
+
+        def by_window(lanes: Tensor) -> Tensor:
+            padded = sounds.new_zeros(len(notes) * width, *lanes.shape[1:])
+            padded = padded.index_copy_(0, windows * width + slots, lanes.to(sounds.dtype))
+            return padded.view(len(notes), width * FEATURES, -1)
+
+        return torch.baddbmm(sounds, by_window(roll).mT, by_window(vectors))
 
 
 def piano_roll(notes: Tensor, known: Tensor, rate: int) -> tuple[Tensor, list[Tensor]]:

@@ -56,5 +56,7 @@ def _staff_rows(number: int, instrument: str, part: str, notes: ArrayLike) -> np
     is_kit = INSTRUMENTS[instrument].is_kit
     ends = starts + (STROKE if is_kit else lengths.clip(SHORTEST_NOTE))
     keys = moved_into(pitches - LOWEST_KEY, 0, KEYS - 1) + is_kit * KEYS
-    columns = starts, ends, keys, velocities, number, PARTS.index(part)
-    return np.stack(np.broadcast_arrays(*columns), 1)
+    rows = np.empty((len(starts), NOTE_SIZE))
+    for place, column in enumerate([starts, ends, keys, velocities, number, PARTS.index(part)]):
+        rows[:, place] = column
+    return rows

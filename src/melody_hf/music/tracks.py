@@ -5,6 +5,7 @@ A track that is all zeros is unknown, so any part of a plan may be missing.
 
 import bisect
 import copy
+import functools
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Self
@@ -142,7 +143,7 @@ class Tracks:
         tracks = {
             "chords": self._chords(times),
             "tune": [section[:, :1], *self._tune(times)],
-            "key": self._key(len(times)),
+            "key": [np.tile(_key_row(self.plan.key), (len(times), 1))],
             "parts": [parts],
             "form": [section[:, 1:], *self._form(len(times), since, until)],
             "opening": [opening],
@@ -235,14 +236,6 @@ class Tracks:
         coming = self.tune.at(times + LOOK_AHEAD)[0]
         return [pitch, coming, classes, _near(since, 0.04, 0.2, 1.0), _near(until, 0.08)]
 
-    def _key(self, count: int) -> list[np.ndarray]:
-        row = np.zeros(_SIZES["key"])
-        if self.plan.key:
-            key = parse_key(self.plan.key)
-            row[[key.tonic, *(12 + note for note in key.classes())]] = 1
-            row[-1] = key.quality == "minor"
-        return [np.tile(row, (count, 1))]
-
     def _form(self, count: int, since: np.ndarray, until: np.ndarray) -> list[np.ndarray]:
         metre = np.zeros(5)
         if self.plan.time_signature:
@@ -284,6 +277,16 @@ def _cast(section: Section, band: Players) -> Players:
         parts = {part: () for part in band if part != "lead" or section.melody != ""}
     cast = {part: names or band[part] for part, names in parts.items() if names or part in band}
     return cast if cast or not parts else band
+
+
+@functools.cache
+def _key_row(name: str | None) -> np.ndarray:
+    row = np.zeros(_SIZES["key"])
+    if name:
+        key = parse_key(name)
+        row[[key.tonic, *(12 + note for note in key.classes())]] = 1
+        row[-1] = key.quality == "minor"
+    return row
 
 
 def _chord_row(chord: Slot) -> np.ndarray:

@@ -3,13 +3,12 @@
 A cache's folder is named after the data and the weights that made it, so a stale one is never read.
 """
 
-import functools
 import hashlib
 import io
-import os
 import random
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,7 +26,7 @@ from melody_hf.models.codecs import Codec
 from melody_hf.models.mulan import pool_text
 from melody_hf.pipeline.melody import MeLoDyPipeline
 
-CACHE_VERSION = 1  # raise it when the code behind a feature changes, `corpus/captions/slips.py` too
+CACHE_VERSION = 2  # raise it when the code behind a feature changes, `corpus/captions/slips.py` too
 SHARD_CLIPS = 256
 KNOWN_SHARDS = 4096  # whose edges and headers are kept, at 2 kB each
 TEXT_BATCH, TEXT_TOKENS = 64, 128
@@ -56,7 +55,8 @@ def is_wide(codec: Codec) -> bool:
 def _write_shard(path: Path, arrays: list[np.ndarray]) -> None:
     with drafting_folder(path.parent, ".partial-") as draft:
         edges = np.cumsum([0, *map(len, arrays)])
-        for name, array in (("values", np.concatenate(arrays)), ("edges", edges)):
+        values = np.ascontiguousarray(np.concatenate(arrays))
+        for name, array in (("values", values), ("edges", edges)):
             content = io.BytesIO()  # NumPy's own error for a full disk does not say so
             np.save(content, array)
             (draft / f"{name}.npy").write_bytes(content.getbuffer())
@@ -72,22 +72,44 @@ def _shard_name(first: int) -> str:
     return f"{first:09d}"
 
 
+class _Shard(NamedTuple):
+    """Kept, since parsing a .npy file's header takes longer than reading a clip."""
+
+    path: str
+    offset: int  # of its first row, in bytes
+    row: np.dtype
+    edges: np.ndarray  # of its clips, in rows
+
+
 class Features:
     """An array for each of `count` clips. A shard is open only while it is read."""
 
     def __init__(self, folder: Path, count: int) -> None:
         self._folder, self._count = folder, count
-        self._known: dict[int, tuple[np.ndarray, Callable[[], np.ndarray]]] = {}
+        self._known: dict[int, _Shard] = {}
 
     def __getitem__(self, clip: int) -> np.ndarray:
-        row = clip % SHARD_CLIPS
-        if (first := clip - row) not in self._known:
+        return self.rows(clip, 0, self.length(clip))
+
+    def length(self, clip: int) -> int:
+        edges, place = self._shard(clip).edges, clip % SHARD_CLIPS
+        return int(edges[place + 1] - edges[place])
+
+    def rows(self, clip: int, start: int, count: int) -> np.ndarray:
+        """`self[clip][start : start + count]`, without reading the rest."""
+        shard, count = self._shard(clip), max(0, min(count, self.length(clip) - start))
+        offset = shard.offset + int(shard.edges[clip % SHARD_CLIPS] + start) * shard.row.itemsize
+        return np.fromfile(shard.path, shard.row, count, offset=offset)
+
+    def _shard(self, clip: int) -> _Shard:
+        if (first := clip - clip % SHARD_CLIPS) not in self._known:
             if len(self._known) >= KNOWN_SHARDS:
                 self._known.clear()
-            values = self._folder / _shard_name(first) / "values.npy"
-            self._known[first] = self._edges(first), _mapper(values)
-        edges, mapper = self._known[first]
-        return np.array(mapper()[edges[row] : edges[row + 1]])
+            edges, path = self._edges(first), self._folder / _shard_name(first) / "values.npy"
+            values = np.load(path, mmap_mode="r")
+            row = np.dtype((values.dtype, values.shape[1:]))
+            self._known[first] = _Shard(str(path), values.offset, row, edges)
+        return self._known[first]
 
     def are_empty(self) -> np.ndarray:
         """For each clip."""
@@ -104,14 +126,6 @@ class Features:
                 "every machine sees."
             ) from None
         return np.frombuffer(content, np.int64)[-1 - min(SHARD_CLIPS, self._count - first) :]
-
-
-def _mapper(path: Path) -> Callable[[], np.ndarray]:
-    """Maps a .npy file without parsing its header again, which takes longer than reading a clip."""
-    values = np.load(path, mmap_mode="r")
-    order = "F" if np.isfortran(values) else "C"
-    layout = values.dtype, "r", values.offset, values.shape, order
-    return functools.partial(np.memmap, os.fspath(path), *layout)
 
 
 class FeatureCache:

@@ -81,6 +81,7 @@ class Loop:
             sampler=steps,
             num_workers=args.dataloader_num_workers,
             worker_init_fn=leave_process_group,
+            pin_memory=self.accelerator.device.type == "cuda",
         )
         if self.step == 0:
             self.validate()
@@ -114,7 +115,8 @@ class Loop:
                     break
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        batch = send_to_device(batch, self.accelerator.device)
+        device = self.accelerator.device
+        batch = send_to_device(batch, device, non_blocking=device.type == "cuda")
         if self.is_sharded:
             # FSDP casts any tensor that it finds among the inputs to half precision, and runs no
             # autocast. Audio must reach the STFTs in fp32, and FSDP does not look in a `UserDict`.

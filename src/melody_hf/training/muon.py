@@ -4,74 +4,90 @@
 more slowly.
 """
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, distributed, nn
+from torch.optim.adamw import adamw
 
 from melody_hf.kernels.precision import fast_dtype
 from melody_hf.training.sharding import is_sharded
 
 MOMENTUM, BETAS = 0.9, (0.9, 0.98)
+PLAIN_ADAM: dict[str, Any] = {"eps": 1e-9, "amsgrad": False, "maximize": False}
 NARROWEST = 64  # input and output layers narrower than this are left to AdamW
 
 
-def orthogonalize(matrix: Tensor) -> Tensor:
-    """Push the singular values towards one, by five Newton-Schulz steps."""
-    x = (matrix / (matrix.norm() + 1e-12)).to(fast_dtype(matrix.device) or torch.float32)
-    x = x.T.contiguous() if (tall := x.shape[0] > x.shape[1]) else x
+def orthogonalize(matrices: Tensor) -> Tensor:
+    """Push each matrix's singular values towards one, by five Newton-Schulz steps."""
+    x = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
+    x = x.to(fast_dtype(x.device) or torch.float32)
+    x = x.mT.contiguous() if (tall := x.shape[1] > x.shape[2]) else x
     for _ in range(5):
-        gram = x @ x.T
-        polynomial = torch.addmm(gram, gram, gram, beta=-4.7750, alpha=2.0315)
-        x = torch.addmm(x, polynomial, x, beta=3.4445)
-    return x.T if tall else x
+        gram = x @ x.mT
+        polynomial = torch.baddbmm(gram, gram, gram, beta=-4.7750, alpha=2.0315)
+        x = torch.baddbmm(x, polynomial, x, beta=3.4445)
+    return x.mT if tall else x
 
 
-def orthogonalize_all(matrices: list[Tensor]) -> None:
+def orthogonalize_shared(matrices: Tensor) -> None:
     """In place. Processes that each hold all the matrices, alike, share the work out."""
-    is_shared = distributed.is_initialized() and not any(map(is_sharded, matrices))
-    rank, count = (distributed.get_rank(), distributed.get_world_size()) if is_shared else (0, 1)
-    matrices = sorted(matrices, key=Tensor.numel)  # so that the shares are even
-    for matrix in matrices[rank::count]:
-        matrix.copy_(orthogonalize(matrix))
-    for index, matrix in enumerate(matrices if is_shared else ()):
-        distributed.broadcast(matrix, index % count)
+    if not distributed.is_initialized() or is_sharded(matrices):
+        matrices.copy_(orthogonalize(matrices))
+        return
+    shares = matrices.chunk(distributed.get_world_size())
+    for own in shares[distributed.get_rank() :][:1]:
+        own.copy_(orthogonalize(own))
+    for rank, share in enumerate(shares):
+        distributed.broadcast(share, rank)
 
 
 class Muon(torch.optim.Optimizer):
+    """Each operation takes many weights at once, or a GPU would mostly wait for its launches."""
+
     def __init__(self, groups: Iterable[dict[str, Any]], lr: float, weight_decay: float) -> None:
         super().__init__(groups, {"lr": lr, "weight_decay": weight_decay, "orthogonal": False})
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
-            parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
-            update = self._nesterov if group["orthogonal"] else self._adam
-            updates = [update(parameter.grad, self.state[parameter]) for parameter in parameters]
-            if group["orthogonal"]:
-                orthogonalize_all([direction for direction, _ in updates])
-            for parameter, (direction, scale) in zip(parameters, updates, strict=True):
-                parameter.mul_(1 - group["lr"] * group["weight_decay"])
-                parameter.add_(direction, alpha=-group["lr"] * scale)
+            alike = defaultdict(list)
+            for weight in group["params"]:
+                if weight.grad is not None:
+                    alike[weight.shape if group["orthogonal"] else None].append(weight)
+            update = self._orthogonal if group["orthogonal"] else self._adam
+            for weights in alike.values():
+                gradients = [weight.grad for weight in weights]
+                update(weights, gradients, group["lr"], group["weight_decay"])
 
-    @staticmethod
-    def _nesterov(gradient: Tensor, state: dict[str, Tensor]) -> tuple[Tensor, float]:
-        if not state:
-            state["momentum"] = torch.zeros_like(gradient)
-        ahead = gradient.lerp(state["momentum"].lerp_(gradient, 1 - MOMENTUM), MOMENTUM)
-        return ahead, 0.2 * max(gradient.shape) ** 0.5  # once orthogonal, as large as AdamW's
+    def _orthogonal(
+        self, weights: list[Tensor], gradients: list[Tensor], lr: float, decay: float
+    ) -> None:
+        momenta = self._kept("momentum", weights)
+        torch._foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
+        ahead = torch.stack(torch._foreach_lerp(gradients, momenta, MOMENTUM))
+        orthogonalize_shared(ahead)
+        scale = 0.2 * max(weights[0].shape) ** 0.5  # once orthogonal, as large as AdamW's
+        torch._foreach_mul_(weights, 1 - lr * decay)
+        torch._foreach_add_(weights, [ahead[i] for i in range(len(ahead))], alpha=-lr * scale)
 
-    @staticmethod
-    def _adam(gradient: Tensor, state: dict[str, Tensor]) -> tuple[Tensor, float]:
-        if not state:
-            state["step"] = torch.zeros(())
-            state["mean"], state["square"] = torch.zeros_like(gradient), torch.zeros_like(gradient)
-        step = float(state["step"].add_(1))
-        state["mean"].lerp_(gradient, 1 - BETAS[0])
-        state["square"].lerp_(gradient.square(), 1 - BETAS[1])
-        correction = (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
-        return state["mean"] / state["square"].sqrt().add_(1e-9), correction
+    def _adam(
+        self, weights: list[Tensor], gradients: list[Tensor], lr: float, decay: float
+    ) -> None:
+        moments = self._kept("mean", weights), self._kept("square", weights)
+        steps = self._kept("step", weights, lambda _: torch.zeros(()))
+        rates = {"beta1": BETAS[0], "beta2": BETAS[1], "lr": lr, "weight_decay": decay}
+        adamw(weights, gradients, *moments, [], steps, **rates, **PLAIN_ADAM)
+
+    def _kept(
+        self, name: str, weights: list[Tensor], start: Callable[[Tensor], Tensor] = torch.zeros_like
+    ) -> list[Tensor]:
+        for weight in weights:
+            if name not in self.state[weight]:
+                self.state[weight][name] = start(weight)
+        return [self.state[weight][name] for weight in weights]
 
 
 def build_optimizer(

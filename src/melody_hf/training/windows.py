@@ -81,8 +81,9 @@ class Windows:
         else:
             window["embedding"] = torch.tensor(self.audio_embeddings[draw.clip][0]).float()
         if self.text_states is not None:
-            states, size = self.text_states[draw.clip], self.mulan.config.embedding_size
-            window["text_state"] = torch.tensor(states[draw.rng.integers(len(states))]).float()
+            states, size = self.text_states, self.mulan.config.embedding_size
+            state = states.rows(draw.clip, draw.start(states.length(draw.clip), 1), 1)[0]
+            window["text_state"] = torch.from_numpy(state).float()
             window["from_text"] = torch.tensor([draw.chance(self.text_share)])
             window["jitter"] = draw.normal(size) * 2 * PROMPT_NOISE * draw.rng.random() / size**0.5
         return start, {name: tensor[None] for name, tensor in window.items()}
@@ -103,9 +104,14 @@ class Windows:
         rows = tracks.at(times, self.instruments or ()) if tracks else None
         hidden, known_from = partly_hidden(draw, rows, count, bool(window["conditioned"]))
         clock = window["clock"].expand(count, -1)
-        if tracks and tracks.beat_seconds and hidden.any() and not draw.chance(NO_CLOCK / 4):
+        if (
+            tracks
+            and tracks.beat_seconds
+            and hidden.numpy().any()
+            and not draw.chance(NO_CLOCK / 4)
+        ):
             clock = plan_clock(tracks, times)
-        planned = {"tracks": hidden, "clock": clock}
+        planned = {"tracks": hidden.half(), "clock": clock}  # they are most of a batch's bytes
         if not self.has_notes:
             return planned
         known = known_parts(draw, window["real"], known_from, bool(window["conditioned"]))
@@ -128,7 +134,8 @@ class Windows:
         return pack(torch.where(swapped, others, choices), self.vocabulary[0])
 
     def conditions(self, batch: Batch) -> Conditions:
-        return Conditions.from_batch(batch, self.prompt(batch))
+        tracks = {"tracks": batch["tracks"].float()} if self.plans else {}
+        return Conditions.from_batch(batch | tracks, self.prompt(batch))
 
     @torch.no_grad()
     def prompt(self, batch: Batch) -> MuLanTokens:

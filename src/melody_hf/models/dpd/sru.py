@@ -4,7 +4,8 @@
     r_t = σ(W_r x_t + v_r ⊙ c_{t-1} + b_r)        h_t = r_t ⊙ c_t + (1 - r_t) ⊙ x_t
 
 Only c needs a loop. It is one operator with its own gradient, so that autograd records one node and
-not 3K, and `torch.compile` does not unroll it.
+not 3K, and `torch.compile` does not unroll it. A GPU takes all four equations as one kernel: see
+`fused_sru.py`.
 """
 
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from melody_hf.models.capture import captured
+from melody_hf.models.dpd.fused_sru import can_fuse, fused_sru
 
 
 def _now_and_before(states: Tensor, reverse: bool) -> tuple[Tensor, Tensor]:
@@ -32,7 +33,6 @@ def _steps(*tensors: Tensor) -> list[tuple[Tensor, ...]]:
 
 
 @torch.library.custom_op("melody_hf::sru_states", mutates_args=())
-@captured
 def sru_states(candidate: Tensor, forget: Tensor, peephole: Tensor, reverse: bool) -> Tensor:
     """The cell states, in at least fp32, from W x, W_f x + b_f and v_f."""
     states = _empty_states(candidate)
@@ -46,7 +46,6 @@ def sru_states(candidate: Tensor, forget: Tensor, peephole: Tensor, reverse: boo
 
 
 @torch.library.custom_op("melody_hf::accumulate", mutates_args=())
-@captured
 def _accumulate(gradient: Tensor, carry: Tensor, reverse: bool) -> Tensor:
     """Back through time: each state's gradient gains the next one's, times ∂c_t / ∂c_{t-1}."""
     total = gradient.clone(memory_format=torch.contiguous_format)
@@ -92,6 +91,8 @@ class SRULayer(nn.Module):
         self.peepholes = nn.Parameter(torch.empty(2, 2, size).uniform_(-0.5, 0.5))
 
     def forward(self, x: Tensor) -> Tensor:
+        if can_fuse(x):
+            return fused_sru(self.projection(x), self.highway(x), self.peepholes)[0].to(x.dtype)
         projected, highways = self.projection(x).split(self.size, -1), self.highway(x).chunk(2, -1)
         outputs = []
         for direction, reverse in enumerate((False, True)):

@@ -22,6 +22,9 @@ SHORT_CROPS = 3
 TIMBRE_SHARE, TIMBRE_TOKENS = 0.4, (25, 200)  # of the windows; the least and the most of one
 MINI_WINDOWS = {"text_share": 0.6, "whole_every": 4}
 SMALL_WINDOWS = MINI_WINDOWS | {"corruption": 0.04}
+# Where a token and the notes disagree, it must learn to follow the notes.
+BASE_WINDOWS = {"text_share": 0.6, "corruption": 0.15, "repeat_unplanned": 2}
+BASE_STUDENT = BASE_WINDOWS | {"whole_every": 2}
 # Four independent angles almost never give what sampling meets, so these are mixed in.
 SHARES = {"chunks": 0.1, "whole": 0.5, "continuation": 0.25, "inpainting": 0.15}
 
@@ -103,7 +106,7 @@ class DiffusionStage(Stage):
             12, 2e-3, 50_000, 10.0, "muon", options=SMALL_WINDOWS | {"lean_to_noise": 0.5}
         ),
         "base": Recipe(
-            12, 2e-3, 50_000, 10.0, "muon", options=SMALL_WINDOWS | {"lean_to_noise": 0.5}
+            192, 2e-3, 8000, 10.0, "muon", 100, 0.05, options=BASE_WINDOWS | {"lean_to_noise": 0.5}
         ),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
@@ -165,7 +168,7 @@ class DiffusionStage(Stage):
     def _window(self, draw: Draw, count: int) -> Batch:
         frames = self.dpd.config.frames_per_token
         start, window = self.windows.draw(draw, count)
-        stored = self.latents[draw.clip][start * frames : (start + count) * frames]
+        stored = self.latents.rows(draw.clip, start * frames, count * frames)
         repeated = np.resize(stored, (count * frames, stored.shape[1]))
         latents = torch.from_numpy(repeated).float().T[None]
         if self.options["sample_latents"]:
@@ -188,10 +191,10 @@ class DiffusionStage(Stage):
             return torch.zeros(1, 1, self.dpd.config.latent_channels)
         clip = int(np.clip(draw.clip + draw.rng.choice((-1, 1)), 0, len(self.data) - 1))
         is_same = self.data.recording(clip) == self.data.recording(draw.clip)
-        stored = self.latents[clip if is_same else draw.clip]
+        clip = clip if is_same else draw.clip
         count = int(draw.rng.integers(*TIMBRE_TOKENS)) * self.dpd.config.frames_per_token
-        start = draw.start(len(stored), count)
-        means = stored[start : start + count, : self.dpd.config.latent_channels]
+        stored = self.latents.rows(clip, draw.start(self.latents.length(clip), count), count)
+        means = stored[:, : self.dpd.config.latent_channels]
         return self.pipe.vae.normalize(torch.from_numpy(means).float().T[None]).mT
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
