@@ -23,15 +23,35 @@ train() { # stage, steps, corpus, flags
   [[ ! -e $out/done/$1 && ($chosen == "  " || $chosen == *" $1 "*) ]] || return 0
   "$3"
   steps=$(scaled "$2")
-  python "$examples/train_$1.py" --preset base --output_dir "$out/pipeline" --train_data_dir "$out/$3" \
-    --max_train_steps "${steps%.*}" --lr_scheduler linear --resume_from_checkpoint latest "${@:4}"
+  python "$examples/train_$1.py" --output_dir "$out/pipeline" --train_data_dir "$out/$3" \
+    --max_train_steps $((${steps%.*} > 0 ? ${steps%.*} : 1)) --lr_scheduler linear \
+    --resume_from_checkpoint latest "${@:4}"
   touch "$out/done/$1"
 }
 
 excerpts() { corpus excerpts 40 --excerpt 12; } # many sounds in few hours
 scores() { corpus scores 200 --no-audio --seed 1; }
+passages() { corpus passages 130 --excerpt 30 --seed 2; }
+stereo() {
+  [[ ! -e $out/done/stereo ]] || return 0
+  corpus wide 3 --excerpt 8 --seed 3 --stereo 1
+  melody-hf prepare "$out/wide" -o "$out/stereo" --stereo
+  touch "$out/done/stereo"
+}
 
-train vae 9000 excerpts --compile
-train semantic 1500 excerpts
-train mulan 2500 excerpts --compile
-train arranger 3000 scores
+# The large batches. A CPU takes the same examples in parts, to spare its memory.
+large=(--gradient_accumulation_steps 8)
+if python -c 'import sys, torch; sys.exit(not torch.cuda.is_available())'; then
+  large=(--mixed_precision bf16 --dataloader_num_workers "$(nproc)")
+fi
+
+train vae 9000 excerpts --preset base --compile
+train semantic 1500 excerpts --preset base
+train mulan 2500 excerpts --preset base --compile
+train arranger 3000 scores --preset base
+train lm 5000 passages --preset base "${large[@]}"
+train planner 2000 passages --preset base "${large[@]}"
+train dpd 8000 passages --preset base "${large[@]}"
+train distill 400 passages "${large[@]}"
+train polish 1500 passages "${large[@]}"
+train widener 1500 stereo --preset base

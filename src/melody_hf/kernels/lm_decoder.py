@@ -37,7 +37,7 @@ class Decoder:
         self.layers = [list(map(product, matrices_of(layer))) for layer in lm.llama.layers]
         gain = lm.llama.norm.weight
         self.gain = gain * len(gain) ** 0.5
-        self.floor = gain.new_full((), (lm.llama.norm.variance_epsilon * len(gain)) ** 0.5)
+        self.to_unit = torch.full_like(gain, len(gain) ** -0.5), lm.llama.norm.variance_epsilon
         # Queries, keys and values rotate in one operation, the values by no angle.
         batch, slots, size = positions[0].shape
         cos, sin = (part.to(gain.dtype).view(batch, slots, 1, 2, -1) for part in positions)
@@ -50,7 +50,7 @@ class Decoder:
         self.slots = self.cache.unflatten(-1, (2, -1)).permute(0, 2, 4, 1, 3, 5, 6)  # like `cos`
 
     def _unit(self, x: Tensor) -> Tensor:
-        return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True).hypot_(self.floor)
+        return F.rms_norm(x, x.shape[-1:], *self.to_unit)
 
     def advance(self, inputs: Tensor) -> Tensor:
         """Logits (B, V) after `inputs` (B, T, hidden). Lower `filled` to go back."""
