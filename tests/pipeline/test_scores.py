@@ -201,7 +201,7 @@ def test_a_stream_is_arranged_as_it_goes(arranging):
 def test_an_edit_with_a_prompt_is_arranged_only_within_its_gap(arranging, tune, prompt):
     with mock.patch.object(arranging.lm, "embed", wraps=arranging.lm.embed) as embed:
         arranging.inpaint((24_000, tune(8)), [(2, 6)], prompt, bpm=240)
-    conditions = embed.call_args_list[0].args[0]
+    conditions = embed.call_args.args[0]
     known = conditions.known_parts[0].all(-1).nonzero()[:, 0] / 25
     assert bool(len(known)) == bool(conditions.notes[0].any()) == bool(prompt)
     assert not prompt or (1.9 < known[0] < 3 and known[-1] == pytest.approx(6, abs=0.1))

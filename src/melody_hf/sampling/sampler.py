@@ -27,7 +27,7 @@ from melody_hf.sampling.denoising import (
 )
 from melody_hf.sampling.session import Session
 from melody_hf.sampling.timbre import TimbreMemory
-from melody_hf.sampling.tokens import write_window
+from melody_hf.sampling.tokens import plan_gains, write_window
 from melody_hf.sampling.windows import Passage, join, plan_windows
 
 # All that the models see of the past when the prompt changes. With more, they follow the past.
@@ -143,6 +143,10 @@ class Sampler:
             start = self.seconds + (done - window.before) / TOKEN_RATE
             slots = sum(window) + 1
             conditions = window_conditions(batch, self._cues, start, slots, lm.config, is_guided)
+            bias = None
+            if (pull := session.settings.plan_guidance_scale - 1) and batch[0].plans:
+                wanted = conditions.rows(torch.arange(len(batch), device=tokens.device))
+                bias = pull * plan_gains(lm, wanted).narrow(1, window.before, window.new)
             uniform = session.draw(torch.rand, window.new, lm.config.vocab_size)
             new = write_window(
                 lm,
@@ -151,6 +155,7 @@ class Sampler:
                 after=after[:, : window.after],
                 gumbel=-(-uniform.log()).log(),
                 settings=session.settings,
+                bias=bias,
                 is_fast=session.models.precision == "auto",
             )
             tokens, done = torch.cat([tokens, new], 1), done + window.new

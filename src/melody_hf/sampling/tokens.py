@@ -24,11 +24,13 @@ def write_window(
     after: Tensor,
     gumbel: Tensor,
     settings: Settings,
+    bias: Tensor | None = None,
     is_fast: bool = False,
 ) -> Tensor:
     """Tokens (B, T) between `before` and `after`, from noise `gumbel` (B, T, V).
 
     Under guidance `conditions` has 2B rows: the prompts, then what to steer away from.
+    `bias` (B, T, V) is added to the logits.
     """
     batch, count, _ = gumbel.shape
     known, ahead = before.shape[1], after.shape[1]
@@ -45,10 +47,7 @@ def write_window(
     scale = settings.lm_guidance_scale
     streams, vocab_size = lm.config.token_streams, lm.config.vocab_size
     gumbel = gumbel.to(device).unflatten(-1, (streams, -1))
-    bias = None
-    if (pull := settings.plan_guidance_scale - 1) and conditions.tracks is not None:
-        wanted = conditions.rows(torch.arange(batch, device=before.device))
-        bias = pull * plan_gains(lm, wanted)[:, known:].to(device)
+    bias = None if bias is None else bias.to(device).unflatten(-1, (streams, -1))
     firsts = torch.arange(0, vocab_size, vocab_size // streams, device=device)
     written = window.new_zeros(batch, count, streams)
 
@@ -90,7 +89,7 @@ def _write_captured(
 
 
 def plan_gains(lm: SemanticLM, conditions: Conditions) -> Tensor:
-    """(B, slots, streams, choices): how much likelier the expert finds each with the notes."""
+    """(B, slots, V): how much likelier the expert finds each token for the plan's notes."""
     assert conditions.tracks is not None
     tracks = conditions.tracks.clone()
     for name in PITCH_TRACKS:
@@ -98,7 +97,7 @@ def plan_gains(lm: SemanticLM, conditions: Conditions) -> Tensor:
     unpitched = replace(conditions, tracks=tracks, notes=None, known_parts=None)
     logits = (lm.expert_logits(each, tracks.shape[1]) for each in (conditions, unpitched))
     own, other = (x.unflatten(-1, (lm.config.token_streams, -1)).log_softmax(-1) for x in logits)
-    return own - other
+    return (own - other).flatten(-2)
 
 
 def sample(logits: Tensor, gumbel: Tensor, settings: Settings) -> Tensor:
