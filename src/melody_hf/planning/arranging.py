@@ -134,8 +134,7 @@ class _Band:
         context = torch.from_numpy(context_of(strain, chair, self.played[number], own, known))
         style = self.styles[strain.index]
         style = torch.zeros(config.text_size) if style is None else style
-        device = self.arranger.device
-        return self.arranger.read(context[None].to(device), style[None].to(device))
+        return self.arranger.read(context[None], style[None])
 
 
 def doubling(notes: np.ndarray, chair: Chair, others: Played) -> float:

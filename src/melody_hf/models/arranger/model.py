@@ -48,7 +48,8 @@ class Arranger(SentenceModel):
     @apply_forward_hook
     def read(self, context: Tensor, text: Tensor) -> Tensor:
         """The prompt (B, hidden), from a `context_of` and a text's mean state, or else zeros."""
-        text = 4 * F.normalize(text.float(), dim=-1)
+        context = context.to(self.device)  # an offloaded model has only now moved there
+        text = 4 * F.normalize(text.to(self.device).float(), dim=-1)
         both = self.from_context(context.to(self.dtype)) + self.from_text(text.to(self.dtype))
         return self.to_prompt(F.gelu(both))
 
