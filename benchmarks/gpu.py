@@ -24,7 +24,8 @@ WORKERS, LONGEST_CHECK, GRACE = 8, 120, 8
 
 def command_of(part: str, args: argparse.Namespace) -> list[str]:
     if part != "checks":
-        return [sys.executable, str(ROOT / "benchmarks/gpu_speed.py"), part]
+        model = args.model and str(Path(args.model).resolve())
+        return [sys.executable, str(ROOT / "benchmarks/gpu_speed.py"), part, model]
     workers = 1 if args.rehearse else min(WORKERS, os.cpu_count() or 1)
     words = [sys.executable, "-m", "pytest", str(ROOT / "tests/on_a_gpu.py"), "-k", args.k]
     words += ["-q", "-ra", "--tb=short", f"-n{workers}", "--dist=worksteal"]
@@ -47,6 +48,7 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="default: all")
+    parser.add_argument("--model", default="", help='a folder, for the timings of "default"')
     parser.add_argument("-k", default="", help="the checks to run, as for pytest")
     parser.add_argument(
         "--rehearse", action="store_true", help="on the simulated device, timing only tiny models"
@@ -57,7 +59,7 @@ def main() -> int:
         return 0
     os.environ["SCENARIO_DEVICE"] = "sim" if args.rehearse else "cuda"
     os.environ.update(HF_HUB_OFFLINE="1", PYTHONUNBUFFERED="1")
-    os.environ.pop("MELODY_CUDA_GRAPHS", None)  # each part runs with them and without
+    os.environ.pop("MELODY_CUDA_GRAPHS", None)  # the timings are with them and without
 
     deadline, outcomes = time.monotonic(), {}
     for part in args.only:

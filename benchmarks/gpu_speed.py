@@ -1,4 +1,4 @@
-"""The timings of gpu.py, without CUDA graphs and with them. It runs this with one part's name.
+"""The timings of gpu.py, without CUDA graphs and with them. It gives a part and a model.
 
 On the simulated device all sizes are tiny, and the figures mean nothing.
 """
@@ -68,7 +68,7 @@ def pace(seconds: float, clips: int = 1) -> str:
 
 
 def default() -> None:
-    model = scenarios.small_at_hand() if IS_REAL else "planned"
+    model = sys.argv[2] or (scenarios.small_at_hand() if IS_REAL else "planned")
     pipe = load_pipeline(model)
 
     def command(*flags: str) -> str:
@@ -177,8 +177,7 @@ def main() -> int:
     simulated_device.like_cuda = True
     with tempfile.TemporaryDirectory() as folder:
         scenarios.set_up(folder)
-        for name in sys.argv[1:]:
-            MEASURES[name]()
+        MEASURES[sys.argv[1]]()
     return len(failures)
 
 

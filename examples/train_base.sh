@@ -31,7 +31,7 @@ train() { # stage, steps, corpus, flags
 
 excerpts() { corpus excerpts 40 --excerpt 12; } # many sounds in few hours
 scores() { corpus scores 200 --no-audio --seed 1; }
-passages() { corpus passages 130 --excerpt 30 --seed 2; }
+passages() { corpus passages 111 --excerpt 30 --seed 2; }
 stereo() {
   [[ ! -e $out/done/stereo ]] || return 0
   corpus wide 3 --excerpt 8 --seed 3 --stereo 1

@@ -50,6 +50,7 @@ from melody_hf.training.stages.polish import PolishingStage
 from melody_hf.training.stages.widener import WidenerStage
 
 DEVICE = os.environ.get("SCENARIO_DEVICE", simulated_device.NAME)
+SMALL_LMS_DEVICE = "cuda" if DEVICE == "cuda" else "cpu"  # where we pick
 ROOT = Path(__file__).parents[2]
 STEPS = ["--train_data_dir=music", "--cache_dir=cache", "--max_train_steps=2"]
 STEPS += ["--train_batch_size=2", "--example_seconds=0.5"]
@@ -142,8 +143,9 @@ def verbs(model, device=DEVICE):
     """With no `device`, we pick it. Each verb runs, whichever of the others fail."""
     clip = (16_000, released.chords(3.5, 16_000, 2))
     pipe = load_pipeline(model, device=device)
-    writers = [each for each in (pipe.lm, pipe.planner, pipe.arranger) if each]
-    assert {each.device.type for each in writers} == {device or "cpu"}
+    writers = [each for each in (pipe.planner, pipe.arranger) if each]
+    assert all(each.device.type == (device or "cpu") for each in writers)
+    assert pipe.lm.device.type == (device or SMALL_LMS_DEVICE)
     assert pipe.dpd.device.type == DEVICE
 
     def from_embeds():
@@ -198,7 +200,7 @@ def verbs(model, device=DEVICE):
 def device_map():
     named = MeLoDyPipeline.from_pretrained("planned", device_map=DEVICE, dtype=torch.float32)
     picked = MeLoDyPipeline.from_pretrained("planned", device_map="balanced", dtype=torch.float32)
-    assert [pipe.lm.device.type for pipe in (named, picked)] == [DEVICE, "cpu"]
+    assert [pipe.lm.device.type for pipe in (named, picked)] == [DEVICE, SMALL_LMS_DEVICE]
     assert [pipe.dpd.device.type for pipe in (named, picked)] == [DEVICE, DEVICE]
     takes = [
         pipe("harp", 1, generator=released.seeded(0), output_type="latent").audios
@@ -279,7 +281,7 @@ def demo():
     from melody_hf.demo.store import TakeStore
 
     pipe = load_pipeline("spectral")
-    assert (pipe.dpd.device.type, pipe.lm.device.type) == (DEVICE, "cpu")
+    assert (pipe.dpd.device.type, pipe.lm.device.type) == (DEVICE, SMALL_LMS_DEVICE)
     runner, store = PipelineRunner(pipe), TakeStore(Path(tempfile.mkdtemp(dir=".")))
     given = {"prompt": "harp", "audio_duration": 1}
     path, _, _ = make_clip("generate", given, runner, store, progress=lambda share: None)

@@ -18,11 +18,12 @@ def place(components: Mapping[str, Any], device: torch.device) -> None:
     """Move the models to `device`, but for the small ones that write token by token."""
     for model in components.values():
         if isinstance(model, torch.nn.Module):
-            model.to("cpu" if _is_faster_on_cpu(model) else device)
+            model.to("cpu" if _is_faster_on_cpu(model, device) else device)
 
 
-def _is_faster_on_cpu(model: torch.nn.Module) -> bool:
-    if isinstance(model, SentenceModel) or (isinstance(model, SemanticLM) and not is_capturing()):
+def _is_faster_on_cpu(model: torch.nn.Module, device: torch.device) -> bool:
+    is_uncaptured_lm = isinstance(model, SemanticLM) and not is_capturing(device)
+    if isinstance(model, SentenceModel) or is_uncaptured_lm:
         size = sum(weight.numel() for weight in model.llama.layers.parameters())
         return size < WORTH_LAUNCHING and model.dtype == torch.float32  # which that call needs
     return False

@@ -1,6 +1,6 @@
 """CUDA graphs, which launch a loop's many small operations as one.
 
-They are off unless `MELODY_CUDA_GRAPHS=1`. Other devices then take the same steps with no graph.
+`MELODY_CUDA_GRAPHS=0` turns them off. With 1, other devices take the same steps with no graph.
 """
 
 import functools
@@ -18,8 +18,8 @@ _lock = threading.Lock()  # a process captures one graph at a time
 _side_stream = functools.cache(torch.cuda.Stream)  # cuBLAS keeps memory for each that it has seen
 
 
-def is_capturing() -> bool:
-    return os.environ.get(SWITCH) == "1"
+def is_capturing(device: torch.device) -> bool:
+    return os.environ.get(SWITCH, "1" if device.type == "cuda" else "0") == "1"
 
 
 def run_and_capture(work: Work, device: torch.device) -> Work:

@@ -63,7 +63,7 @@ def write_window(
         return (embedded + next_offsets[:, :, step]).flatten(0, 1)
 
     unread = inputs[:, : lm.config.num_quantizers + ahead + known + 1]
-    if capture.is_capturing() and count > 1:
+    if capture.is_capturing(device) and count > 1:
         _write_captured(Decoder(lm, lm.positions(times)), write, unread, count)
     else:
         decoder = open_decoder(lm, lm.positions(times), is_fast)

@@ -23,7 +23,7 @@ TIMBRE_SHARE, TIMBRE_TOKENS = 0.4, (25, 200)  # of the windows; the least and th
 MINI_WINDOWS = {"text_share": 0.6, "whole_every": 4}
 SMALL_WINDOWS = MINI_WINDOWS | {"corruption": 0.04}
 # Where a token and the notes disagree, it must learn to follow the notes.
-BASE_WINDOWS = {"text_share": 0.6, "corruption": 0.15, "repeat_unplanned": 2}
+BASE_WINDOWS = {"text_share": 0.6, "corruption": 0.15}
 BASE_STUDENT = BASE_WINDOWS | {"whole_every": 2}
 # Four independent angles almost never give what sampling meets, so these are mixed in.
 SHARES = {"chunks": 0.1, "whole": 0.5, "continuation": 0.25, "inpainting": 0.15}
