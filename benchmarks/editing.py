@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from harness import RATE, load_pipeline, make_parser, report, seeded
+from harness import MONO, RATE, load_pipeline, make_parser, report, seeded
 from scipy.signal import find_peaks, welch
 
 from melody_hf import MeLoDyPipeline
@@ -134,7 +134,7 @@ def loops(pipe: MeLoDyPipeline, args: argparse.Namespace) -> None:
             thrice = resample(np.tile(loop, 3), rate, RATE)
             looped += [seam_ratio(thrice, turn * len(loop) / rate, bar) for turn in (1, 2)]
             twice = dataclasses.replace(plan, sections=2 * plan.sections)
-            straight = pipe(prompt, plan=twice, sample_rate=RATE, generator=seeded(seed))
+            straight = pipe(prompt, plan=twice, generator=seeded(seed), **MONO)
             played_through.append(seam_ratio(straight.audios[0, 0], plan.duration, bar))
         figures = f"{np.median(looped):.2f} and {np.median(played_through):.2f}"
         report(f"Seams at {rate} Hz: looped, and played through", figures)
@@ -153,7 +153,7 @@ def hits(pipe: MeLoDyPipeline, args: argparse.Namespace) -> None:
     misses, by_chance = [], []
     for seed, prompt in enumerate(prompts[: args.limit]):
         times = np.random.default_rng(seed).uniform((5, 13), (9, 17)).round(1).tolist()
-        out = pipe(prompt, 20, hits=times, sample_rate=RATE, generator=seeded(seed))
+        out = pipe(prompt, 20, hits=times, generator=seeded(seed), **MONO)
         curve = onsets(out.audios[0, 0])
         peaks = ONSET_STEP * find_peaks(curve, np.quantile(curve, 0.9), distance=10)[0]
         misses += [np.abs(peaks - seconds).min() for seconds in times]
@@ -176,7 +176,7 @@ def lifts(pipe: MeLoDyPipeline, args: argparse.Namespace) -> None:
     changes = defaultdict(list)
     for seed, prompt in enumerate(LIFT_PROMPTS[: args.limit]):
         for name, times in (("With a hit", [6.0]), ("With none", None)):
-            audio = pipe(prompt, 10, hits=times, sample_rate=RATE, generator=seeded(seed)).audios[0]
+            audio = pipe(prompt, 10, hits=times, generator=seeded(seed), **MONO).audios[0]
             changes[name].append(np.subtract(level(audio, 6, 9), level(audio, 3, 6)))
     for name, rows in changes.items():
         louder, fuller = np.transpose(rows)
@@ -191,7 +191,7 @@ def layers(pipe: MeLoDyPipeline, args: argparse.Namespace) -> None:
     shifts = np.arange(-10, 11)  # up to less than half a sixteenth note
     lags, bass_shares = [], defaultdict(list)
     for seed, prompt in enumerate(PROMPTS[: args.limit]):
-        outputs = pipe.layers(prompt, 10, sample_rate=RATE, generator=seeded(seed))
+        outputs = pipe.layers(prompt, 10, generator=seeded(seed), **MONO)
         drums = onsets(outputs["drums"].audios[0, 0])
         for part, out in outputs.items():
             audio = out.audios[0, 0]

@@ -68,7 +68,7 @@ def pace(seconds: float, clips: int = 1) -> str:
 
 
 def default() -> None:
-    model = sys.argv[2] or (scenarios.small_at_hand() if IS_REAL else "planned")
+    model = sys.argv[2] or (scenarios.default_at_hand() if IS_REAL else "planned")
     pipe = load_pipeline(model)
 
     def command(*flags: str) -> str:

@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterable
 import torch
 
 from melody_hf import MeLoDyPipeline
+from melody_hf.storage.defaults import DEFAULT_MODEL
 
 RATE = 24_000  # every measure reads mono audio at this rate
+MONO = {"sample_rate": RATE, "channels": 1}
 
 
 def make_parser(description: str | None, measures: Iterable[str]) -> argparse.ArgumentParser:
@@ -18,11 +20,11 @@ def make_parser(description: str | None, measures: Iterable[str]) -> argparse.Ar
     )
     names = list(measures)
     parser.add_argument("--only", nargs="+", choices=names, default=names, help="default: all")
-    parser.add_argument("--model", default="melody-small", help="default: %(default)s")
+    parser.add_argument("--model", default=DEFAULT_MODEL, help="default: %(default)s")
     return parser
 
 
-def load_pipeline(model: str) -> MeLoDyPipeline:
+def load_pipeline(model: str = DEFAULT_MODEL) -> MeLoDyPipeline:
     pipe = MeLoDyPipeline.from_pretrained(model)
     pipe.set_progress_bar_config(disable=True)
     return pipe

@@ -48,9 +48,9 @@ LOSSES = {  # each stage's title and main loss
 
 def samples() -> None:
     """Seed 0 and the default settings, whatever comes out."""
-    pipe = load_pipeline("melody-small")
+    pipe = load_pipeline()
     for name, (prompt, seconds) in SAMPLES.items():
-        out = pipe(prompt, seconds, sample_rate=48_000, channels=2, generator=seeded(0))
+        out = pipe(prompt, seconds, generator=seeded(0))
         out.save(DOCS / "samples" / f"{name}.mp3")
         if name == "bossa-nova":
             out.plans[0].save(DOCS / "samples" / f"{name}.toml")
@@ -58,7 +58,7 @@ def samples() -> None:
 
 def demo() -> None:
     picture = DOCS / "images" / "demo.png"
-    with serving(load_pipeline("melody-small")) as server, sync_playwright() as playwright:
+    with serving(load_pipeline()) as server, sync_playwright() as playwright:
         browser = playwright.chromium.launch(
             executable_path=shutil.which("chromium"), args=[LOOPBACK_ONLY]
         )

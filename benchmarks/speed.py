@@ -14,7 +14,7 @@ import timeit
 import warnings
 
 import torch
-from harness import load_pipeline, make_parser, median_time, report
+from harness import MONO, load_pipeline, make_parser, median_time, report
 
 from melody_hf import MeLoDyPipeline
 
@@ -28,8 +28,8 @@ def peak_gigabytes() -> float:
 
 
 def clip(pipe: MeLoDyPipeline, args: argparse.Namespace) -> None:
-    mono = median_time(lambda: pipe(PROMPT, SECONDS), 9)
-    report("10 s of music", f"{mono:.2f} s, {peak_gigabytes():.2f} GB")
+    mono = median_time(lambda: pipe(PROMPT, SECONDS, **MONO), 9)
+    report("10 s of music, in mono at 24 kHz", f"{mono:.2f} s, {peak_gigabytes():.2f} GB")
     stereo = median_time(lambda: pipe(PROMPT, SECONDS, sample_rate=48_000, channels=2), 9)
     report("The same in stereo at 48 kHz", f"{stereo:.2f} s")
 
@@ -52,9 +52,9 @@ def busy(pipe: MeLoDyPipeline, args: argparse.Namespace) -> None:
 
 
 def long(pipe: MeLoDyPipeline, args: argparse.Namespace) -> None:
-    pipe(PROMPT, SECONDS)
+    short = pipe(PROMPT, SECONDS).audios
     seconds = timeit.timeit(lambda: pipe(PROMPT, 180), setup="gc.enable()", number=1)
-    output = 180 * pipe.sample_rate * 4 / 1e9
+    output = short.nbytes * 180 / SECONDS / 1e9
     report("180 s of music", f"{seconds:.1f} s, {peak_gigabytes() - output:.2f} GB")
 
 

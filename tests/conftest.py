@@ -98,6 +98,11 @@ def arranging():
 
 
 @pytest.fixture(scope="module")
+def base():
+    return load_shipped("melody-base")
+
+
+@pytest.fixture(scope="module")
 def small():
     return load_shipped("melody-small")
 

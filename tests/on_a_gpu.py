@@ -17,10 +17,10 @@ from melody_hf.models.dpd.sru import SRULayer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # of untrained models
 
-SMALL = "melody-small"
+BASE = "melody-base"
 STAGES = [*PAPERS.values(), *PLANNED.values(), *SCORED.values()]
 STAGES += [["vae", "spectral", *GAN], ["semantic", "planned"]]
-STAGES += [[name, SMALL, STEREO] for name in ("lm", "dpd")]  # wide enough for fused attention
+STAGES += [[name, BASE, STEREO] for name in ("lm", "dpd")]  # wide enough for fused attention
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -51,28 +51,28 @@ def test_scenario(name):
 def test_stage(start, precision):
     if precision == "bf16" and not scenarios.has_bf16():
         pytest.skip("This GPU has no bf16.")
-    if SMALL in start:
-        scenarios.small_at_hand()
+    if BASE in start:
+        scenarios.default_at_hand()
     scenarios.stage_in(precision, *start)
 
 
 @pytest.mark.parametrize("precision", ["fp32", "auto"])
-def test_small_agrees_with_the_cpu(precision):
-    scenarios.agreement(scenarios.small_at_hand(), precision)
+def test_the_default_agrees_with_the_cpu(precision):
+    scenarios.agreement(scenarios.default_at_hand(), precision)
 
 
 @pytest.mark.parametrize("device", [DEVICE, None], ids=["named", "picked"])
-def test_smalls_verbs(device):
-    scenarios.verbs(scenarios.small_at_hand(), device)
+def test_the_defaults_verbs(device):
+    scenarios.verbs(scenarios.default_at_hand(), device)
 
 
 def test_verbs_with_the_arranger_on_the_device():
     scenarios.verbs("arranging")
 
 
-@pytest.mark.parametrize("model", ["paper", "scored", SMALL])
+@pytest.mark.parametrize("model", ["paper", "scored", BASE])
 def test_cuda_graphs(model):
-    scenarios.cuda_graphs(scenarios.small_at_hand() if model == SMALL else model)
+    scenarios.cuda_graphs(scenarios.default_at_hand() if model == BASE else model)
 
 
 def test_fit_bridges_a_join():

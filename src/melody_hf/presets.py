@@ -90,6 +90,7 @@ BASE: Preset = SMALL | {
     "dpd": SMALL["dpd"] | {"note_tracks": True, "timbre_reference": True},
     "arranger": {},
     "pipeline": {"num_inference_steps": 6, "guidance_scale": 1.0, "temperature": 0.9},
+    "format": {"sample_rate": 48_000, "channels": 2},
 }
 
 # For about 1,000 hours on one GPU. A stock codec and a CLAP change the shapes of its inputs.
@@ -148,6 +149,7 @@ def build_components(name: str) -> dict[str, Any]:
         "scheduler": AngleScheduler(**preset.get("scheduler", {})),
         "preset": name,
         "defaults": preset.get("pipeline"),
+        "default_format": preset.get("format"),
     }
 
 

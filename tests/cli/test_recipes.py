@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile
 from doc_examples import commands, fenced_blocks
 
 from melody_hf import Plan, Score
@@ -27,7 +26,7 @@ def follow(tmp_path, monkeypatch):
             if language == "csv":
                 Path("cues.csv").write_text(code)
             for _, *words in commands(code) if language == "sh" else ():
-                assert main([*words, "--seed=1", "--model=melody-small"]) == 0
+                assert main([*words, "--seed=1", "--model=melody-base"]) == 0
 
     return recipe
 
@@ -38,20 +37,20 @@ def test_the_first_example(tmp_path, monkeypatch):
     assert load_take("funk.flac").plan.key == "G minor"
 
 
-def test_six_cues_on_one_theme(follow, small):
+def test_six_cues_on_one_theme(follow, base):
     def opening(plan):
         """Its first notes' degrees of the scale."""
         key, degrees = parse_key(plan.key), (0, 1, 1, 2, 2, 3, 3, 4, 5, 5, 6, 6)
         return [degrees[(note.pitch - key.tonic) % 12] for note in melody_in_beats(plan)][:5]
 
-    follow("Six cues", small)
+    follow("Six cues", base)
     cues = [load_take(path).plan for path in Path("soundtrack").glob("*.wav")]
     assert list(map(opening, cues)) == [opening(Plan.load("theme.mid"))] * 6
     assert {"3/4", "2/4", "4/4"} == {plan.time_signature for plan in cues}
 
 
-def test_a_bed_is_cut_and_then_thinned(follow, small):
-    follow("A bed", small)
+def test_a_bed_is_cut_and_then_thinned(follow, base):
+    follow("A bed", base)
     bed, cut, calm = (load_take(f"bed{name}.wav") for name in ("", "-72", "-calm"))
     assert [take.audio.seconds for take in (bed, cut, calm)] == [90, 72, 72]
     np.testing.assert_allclose(
@@ -62,13 +61,13 @@ def test_a_bed_is_cut_and_then_thinned(follow, small):
     assert "drums" in cut.recipe["band"].keys() - calm.recipe["band"].keys()
 
 
-@pytest.mark.parametrize("model", ["small", "arranging"])
+@pytest.mark.parametrize("model", ["base", "planned"])
 def test_a_loop_gets_new_drums_stems_and_midi(follow, request, model):
     follow("A loop", request.getfixturevalue(model))
     old, new = load_take("beat.wav"), load_take("beat-2.wav")
     assert new.plan == old.plan and new.audio.markup.loop == old.audio.markup.loop
-    stems = [soundfile.read(f"beat-2-{part}.wav")[0] for part in old.recipe["band"]]
-    np.testing.assert_allclose(sum(stems), new.audio.samples[0], atol=1e-5)
+    stems = [load_take(f"beat-2-{part}.wav").audio.samples for part in old.recipe["band"]]
+    np.testing.assert_allclose(sum(stems), new.audio.samples, atol=1e-5)
     assert Plan.load("beat-2.mid").bpm == pytest.approx(92, abs=0.01)
     if old.score:
         pairs = zip(old.score.staves, Score.load("beat-2.mid").staves, strict=True)

@@ -5,9 +5,10 @@ import torch
 from tiny_models import planned_tiny
 from visitor import Visitor
 
-from melody_hf import MeLoDyPipeline
+from melody_hf import MeLoDyPipeline, Widener
 from melody_hf.demo.server import serving
 from melody_hf.demo.takes import Unfinished
+from melody_hf.presets import BASE, TINY
 
 
 @pytest.fixture(scope="session")
@@ -18,6 +19,8 @@ def pipe(tmp_path_factory):
     # Or the sound ignores the prompt.
     for parameter in (*pipe.dpd.parameters(), *pipe.vae.parameters()):
         parameter.data += 0.1 * torch.randn_like(parameter)
+    pipe.register_modules(widener=Widener(**TINY["widener"]))
+    pipe.register_to_config(default_format=BASE["format"])  # which the API's routes do not follow
     pipe.save_pretrained(folder)
     return MeLoDyPipeline.from_pretrained(folder)
 

@@ -88,9 +88,8 @@ def test_eight_clients_at_once_each_get_their_own_clip(pipe, connect):
     with ThreadPoolExecutor(8) as pool:
         results = list(pool.map(ask, range(8)))
     for number, (audio, _, python) in enumerate(results):
-        expected = pipe(
-            f"tune {number}", 1 + number % 2, generator=torch.Generator().manual_seed(number)
-        )
+        options = {"generator": torch.Generator().manual_seed(number), "sample_rate": 24_000}
+        expected = pipe(f"tune {number}", 1 + number % 2, channels=1, **options)
         np.testing.assert_allclose(soundfile.read(audio)[0], expected.audios[0, 0], atol=1e-6)
         assert f"'tune {number}'" in python
 

@@ -135,7 +135,7 @@ def test_a_verb_refuses_what_makes_no_sense_for_it(planned, tune, verb, options)
 
 
 def test_a_checkpoint_without_a_plan_refuses_the_arguments_by_name(tiny):
-    with pytest.raises(ValueError, match=r"follows no plan.*key, parts.*melody-small"):
+    with pytest.raises(ValueError, match=r"follows no plan.*key, parts.*melody-base"):
         tiny("jazz", 1, key="C", parts=["bass"])
     with pytest.raises(ValueError, match="follows no plan"):
         tiny.plan("jazz")

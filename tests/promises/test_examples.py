@@ -27,7 +27,14 @@ import torch
 from accelerate.state import AcceleratorState
 from diffusers.configuration_utils import register_to_config
 from doc_examples import commands, fenced_blocks, recorded_pages, user_docs
-from tiny_models import papers_shape, planned_tiny, shaken_tiny, small_captioner, small_tagger
+from tiny_models import (
+    base_tiny,
+    papers_shape,
+    planned_tiny,
+    shaken_tiny,
+    small_captioner,
+    small_tagger,
+)
 
 from melody_hf import Codec, MeLoDyPipeline, Plan, Score
 from melody_hf.audio.mastering import loudness_of
@@ -74,24 +81,25 @@ TINY_NOISE = {"randn(1, 96, 50)": "randn(1, 8, 100)"}
 # The blocks of these pages are ways to do one thing, so each starts in a folder of its own.
 ALTERNATIVES = ("corpus.md", "data.md")
 
-# For each page, some of the files that it makes: seconds, rate and channels.
-MONO = 24_000, 1
+# For each page, some of the files that it makes, and their seconds.
+MONO, STEREO = (24_000, 1), (48_000, 2)
 SOUNDS = {
-    "README.md": {"jazz.wav": (10, *MONO)},
+    "README.md": {"jazz.wav": 10},
     "generating.md": {
-        "jazz.wav": (8, *MONO),
-        "longer.wav": (11, *MONO),
-        "mended.wav": (8, *MONO),
-        "cover.wav": (8, *MONO),
+        "jazz.wav": 8,
+        "longer.wav": 11,
+        "mended.wav": 8,
+        "cover.wav": 8,
     },
-    "plans.md": {"jingle.wav": (5, *MONO), "funk.wav": (5, *MONO), "disco.wav": (5, *MONO)},
+    "plans.md": {"jingle.wav": 5, "funk.wav": 5, "disco.wav": 5},
     "delivering.md": {
-        "video.wav": (7.5, 48_000, 2),
-        "cues/menu.ogg": (6, *MONO),
-        "cues/stings/win.wav": (3, *MONO),
+        "video.wav": 7.5,
+        "cues/menu.ogg": 6,
+        "cues/stings/win.wav": 3,
     },
 }
-
+# In the releases' pages, Python makes these, and names an earlier model.
+ONCE_MONO = {("README.md", "jazz.wav"), ("plans.md", "jingle.wav")}
 
 TODAYS = {page.name: page.read_text(encoding="utf-8") for page in user_docs(ROOT)}
 
@@ -216,13 +224,13 @@ class Reader:
 @pytest.fixture(scope="module")
 def models(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stand-ins")
-    # An untrained planner may take any prompt for a stinger, which is too short to edit.
-    candidates = map(planned_tiny, range(20))
-    small = next(pipe for pipe in candidates if pipe.plan("jazz piano").duration > 9)
-    student = {"num_inference_steps": 1, "guidance_scale": 2.0}
-    small.register_modules(dpd=with_student(small.dpd, student).eval())
-    small.register_to_config(defaults=small.config.defaults | {"num_inference_steps": 1})
-    small.save_pretrained(folder / "melody-small")
+    for name, make in {"melody-base": base_tiny, "melody-small": planned_tiny}.items():
+        # An untrained planner may take any prompt for a stinger, which is too short to edit.
+        pipe = next(each for each in map(make, range(20)) if each.plan("jazz piano").duration > 9)
+        student = {"num_inference_steps": 1, "guidance_scale": 2.0}
+        pipe.register_modules(dpd=with_student(pipe.dpd, student).eval())
+        pipe.register_to_config(defaults=pipe.config.defaults | {"num_inference_steps": 1})
+        pipe.save_pretrained(folder / name)
     shaken_tiny().save_pretrained(folder / "melody-mini")
     papers_shape(shaken_tiny()).save_pretrained(folder / "paper-shaped")
     small_tagger(folder / "tagger")
@@ -257,10 +265,10 @@ def furnish(models):
     shutil.copytree(RELEASES / "2da2b77" / "lora", "runs/my-style")
 
 
-def check_sounds(page, quietest):
-    for name, (seconds, rate, channels) in SOUNDS.get(page, {}).items():
-        found = soundfile.info(name)
-        assert (found.samplerate, found.channels) == (rate, channels), name
+def check_sounds(page, quietest, mono=()):
+    for name, seconds in SOUNDS.get(page, {}).items():
+        found, form = soundfile.info(name), MONO if (page, name) in mono else STEREO
+        assert (found.samplerate, found.channels) == form, name
         assert found.duration == pytest.approx(seconds, abs=0.01), name
     for path in Path().rglob("*"):
         if path.suffix in (".wav", ".flac", ".ogg", ".mp3"):
@@ -316,7 +324,7 @@ def test_a_releases_examples_run(page, text, reader, models, hub, monkeypatch):
         reader.names |= {"MeLoDyPipeline": MeLoDyPipeline, "pipe": pipe}
         shutil.copytree("runs/my-style", "OUT")
     reader.follow(blocks)
-    check_sounds(page, quietest=0)
+    check_sounds(page, quietest=0, mono=ONCE_MONO)
     check_results(page, reader.names, hub)
 
 
@@ -350,8 +358,7 @@ def test_todays_examples_of_generating_run_on_the_shipped_model(page, reader):
 
 
 @pytest.mark.slow
-def test_todays_examples_of_scores_run_on_a_tiny_model(reader, arranging):
-    arranging.save_pretrained("my-model")
+def test_todays_examples_of_scores_run_on_the_shipped_model(reader):
     reader.follow(fenced_blocks(TODAYS["scores.md"]))
     assert Score.load("song.mid") == Score.load("song.flac")
     assert Score.load("funk.mid") == Score.load("funk.wav")

@@ -13,7 +13,7 @@ from accelerate.state import AcceleratorState
 from browsing import chromium
 from released import command, describe_plan
 
-from melody_hf import MeLoDyPipeline, Plan
+from melody_hf import MeLoDyPipeline, Plan, Score
 from melody_hf.cli import main
 from melody_hf.corpus.sources.manifest import Library
 from melody_hf.data import PreparedDataset, prepare
@@ -178,6 +178,17 @@ def test_like_makes_the_same_piece(expected, name, flags):
     assert new_rate == rate
     assert len(again) == pytest.approx(len(before), abs=0.2 * rate * name.endswith(".mp3"))
     assert again.std() > 0.003
+
+
+@of_releases_with("recordings")
+def test_the_default_plays_a_released_takes_plan_when_asked(expected):
+    command("generate --like recordings/loop.wav --model melody-base -o new.wav")
+    files = "recordings/loop.wav", "new.wav"
+    before, after = (recipe_of(name)["plan"]["notes"] for name in files)
+    assert after == before
+    old, new = map(soundfile.info, files)
+    assert (new.samplerate, new.frames) == (old.samplerate, old.frames)
+    assert Score.load("new.wav").staves
 
 
 @of_releases_with("recordings")

@@ -179,11 +179,11 @@ def test_a_card_edited_on_the_hub_stays(hub, pipe):
 def test_the_shipped_checkpoint_carries_its_own_card(hub, stored, tmp_path, monkeypatch):
     for module in (loading, publishing):
         monkeypatch.setattr(module, "SHIPPED", tmp_path / "shipped")
-    (shutil.copytree(stored[0], tmp_path / "shipped" / "melody-small") / "README.md").write_text(
+    (shutil.copytree(stored[0], tmp_path / "shipped" / "melody-base") / "README.md").write_text(
         "# Written for it\n"
     )
     assert main(["push", "me/by-command"]) == 0
-    MeLoDyPipeline.from_pretrained("melody-small").push_to_hub("me/by-method")
+    MeLoDyPipeline.from_pretrained("melody-base").push_to_hub("me/by-method")
     for repo in ("me/by-command", "me/by-method"):
         assert hub.files(repo)["README.md"].startswith(b"# Written for it\n")
 

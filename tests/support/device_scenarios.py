@@ -92,7 +92,7 @@ def mistakes_are_noticed():
 
 def readme():
     """Its Python, with the pipeline moved to the device, and its first command."""
-    small_at_hand()
+    default_at_hand()
     text = (ROOT / "README.md").read_text(encoding="utf-8")
     code = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1]
     code, moves = re.subn(r"(from_pretrained\(.*\))", r"\1.to(DEVICE)", code)
@@ -103,14 +103,14 @@ def readme():
         assert soundfile.read(name)[0].std() > 0.01
 
 
-def small_at_hand():
-    """Without `melody-small`'s weights or its text encoder, a folder here takes its name."""
+def default_at_hand():
+    """Without `melody-base`'s weights or its text encoder, a folder here takes its name."""
     try:
-        MeLoDyPipeline.from_pretrained("melody-small", local_files_only=True)
+        MeLoDyPipeline.from_pretrained("melody-base", local_files_only=True)
     except OSError as error:
-        print(f"melody-small has random weights. {error}")
-        random_twin("melody-small").save_pretrained("melody-small")
-    return "melody-small"
+        print(f"melody-base has random weights. {error}")
+        random_twin("melody-base").save_pretrained("melody-base")
+    return "melody-base"
 
 
 def has_bf16():

@@ -85,7 +85,7 @@ def record_plans():
         text = PLAN.format(key=key, metre=metre, chords=json.dumps(chords, ensure_ascii=False))
         Path(f"plans/{name}.toml").write_text(text, encoding="utf-8")
     Plan.load("plans/slashes.toml").save("plans/slashes-saved.toml")
-    written = MeLoDyPipeline.from_pretrained("melody-small").plan(
+    written = MeLoDyPipeline.from_pretrained("melody-base").plan(
         "bossa nova", 30, generator=released.seeded(0)
     )
     written.save("plans/written.toml")
@@ -148,7 +148,7 @@ def record_unfinished_run():
 def record_shipped():
     """The configs that a user's copy of a shipped model has. Its weights are those we ship."""
     weights, networks = {}, {}
-    for name in ("melody-mini", "melody-small"):
+    for name in ("melody-mini", "melody-small", "melody-base"):
         pipe = MeLoDyPipeline.from_pretrained(name, dtype=torch.float32)
         weights[name] = released.weight_digests(pipe.folder)
         networks[name] = released.describe_networks(pipe)

@@ -19,7 +19,7 @@ from melody_hf.models.arranger import ArrangerConfig
 from melody_hf.models.lm import SemanticLMConfig
 from melody_hf.models.planner import PlannerConfig
 from melody_hf.models.semantic import SemanticTokenizerConfig
-from melody_hf.presets import TINY, build_components
+from melody_hf.presets import BASE, TINY, build_components
 from melody_hf.storage.layout import SHIPPED, read_index, stored_components
 
 INSTRUMENTS = ["bass guitar", "drums", "flute", "piano"]
@@ -74,6 +74,13 @@ def arranging_tiny(seed=0):
     pipe = scored_tiny(seed)
     config = ArrangerConfig(**TINY["arranger"], text_size=16, instruments=INSTRUMENTS)
     pipe.register_modules(arranger=shake(Arranger(config)))
+    return pipe
+
+
+def base_tiny(seed=0):
+    """`arranging_tiny` with the format of the `base` preset, to stand in for `melody-base`."""
+    pipe = arranging_tiny(seed)
+    pipe.register_to_config(default_format=BASE["format"])
     return pipe
 
 

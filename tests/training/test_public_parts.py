@@ -12,7 +12,7 @@ import torch
 from accelerate.state import AcceleratorState
 from doc_examples import commands, fenced_blocks
 from stock_models import CODECS, save_clap, save_codec
-from tiny_models import arranging_tiny, planned_tiny
+from tiny_models import arranging_tiny, base_tiny, planned_tiny
 
 from melody_hf import MeLoDyPipeline, Plan, Score, Section, presets
 from melody_hf.cli import main
@@ -190,7 +190,7 @@ def test_the_commands_of_the_docs_lead_to_a_pushed_model(root, hub, tmp_path, mo
     large = {name: sizes | narrow.get(name, {}) for name, sizes in presets.LARGE.items()}
     monkeypatch.setitem(presets.PRESETS, "large", large)
     monkeypatch.setattr(loading, "SHIPPED", tmp_path / "shipped")
-    planned_tiny().save_pretrained(tmp_path / "shipped/melody-small")
+    base_tiny().save_pretrained(tmp_path / "shipped/melody-base")
     monkeypatch.chdir(tmp_path)
     Path("music").symlink_to(root / "music")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from melody_hf.checks import check_number
 from melody_hf.files import real_path
+from melody_hf.storage.defaults import DEFAULT_MODEL
 
 EXPIRING = "Takes expire, and are deleted when the demo stops. To keep them, give --takes FOLDER."
 
@@ -18,7 +19,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add(
         "--model",
         metavar="M",
-        help="a folder or a Hub id (default: $MELODY_MODEL, or melody-small)",
+        help=f"a name, a folder or a Hub id (default: $MELODY_MODEL, or {DEFAULT_MODEL})",
     )
     add(
         "--lora",

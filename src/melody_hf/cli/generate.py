@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> None:
     if "sheet" in flags:
         from melody_hf.jobs.sheet import run_sheet
 
-        for paths, music in run_sheet(flags, lambda: load(flags), _say):
+        for paths, music in run_sheet(flags, lambda name: load(flags | {"model": name}), _say):
             _report(paths, music)
     elif "stream" in flags:
         _stream(flags)

@@ -5,8 +5,8 @@ import transformers
 
 from melody_hf.kernels.placement import place
 from melody_hf.pipeline.melody import MeLoDyPipeline
-from melody_hf.storage.defaults import default_model
 from melody_hf.storage.loading import available_device
+from melody_hf.storage.lora import default_model
 
 
 def load_pipeline(

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from melody_hf.cli.flags import add_flags
 from melody_hf.options import Option
-from melody_hf.storage.defaults import default_model
+from melody_hf.storage.defaults import DEFAULT_MODEL
 
 OPTIONS = {
-    "model": Option("The pipeline: a folder or a Hub id. Default: melody-small.", "text"),
+    "model": Option(f"The pipeline: a folder or a Hub id. Default: {DEFAULT_MODEL}.", "text"),
     "lora": Option("Publish this LoRA. With --space, apply it in the demo.", "text"),
     "space": Option("Publish the demo of the model as a Space.", "switch"),
     "hardware": Option("Of a new Space, such as cpu-basic, or zero-a10g for ZeroGPU.", "text"),
@@ -35,6 +35,7 @@ def run(args: argparse.Namespace) -> None:
         from melody_hf.demo.space import push_space
     from melody_hf.pipeline.melody import MeLoDyPipeline
     from melody_hf.storage.hub import check_repo_id, push_folder, push_lora
+    from melody_hf.storage.lora import default_model
 
     check_repo_id(args.repo_id)
     if args.lora and not args.space:

@@ -5,6 +5,7 @@ import math
 
 from melody_hf.cli.flags import add_flags
 from melody_hf.options import Option
+from melody_hf.storage.defaults import DEFAULT_MODEL
 
 OPTIONS = {
     "output": Option("Where to write the pipeline.", "folder"),
@@ -23,7 +24,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     parser.add_argument("source", help="A folder of music, raw or prepared; or a Hub data set.")
     add_flags(parser, OPTIONS, needs_output=True)
     start = parser.add_mutually_exclusive_group()
-    start.add_argument("--model", metavar="M", help="The start. Default: melody-small.")
+    start.add_argument("--model", metavar="M", help=f"The start. Default: {DEFAULT_MODEL}.")
     start.add_argument("--preset", choices=PRESETS, help="Start from scratch, at this size.")
     parser.set_defaults(run=run, minutes=60.0, seed=0)
 

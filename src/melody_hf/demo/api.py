@@ -18,6 +18,7 @@ from melody_hf.demo.orders import FIELDS, call_of
 from melody_hf.demo.picture import spectrogram
 from melody_hf.demo.runner import PipelineRunner
 from melody_hf.demo.store import TakeStore
+from melody_hf.pipeline.formats import plain_format
 
 Result = tuple[str, Image.Image, str]  # the WAV file, its picture, and Python that makes the same
 PROGRESS = gr.Progress()  # Gradio finds the request that it belongs to
@@ -79,6 +80,9 @@ def make_clip(
             seconds = given.pop("audio_duration", None)
             given["seconds"] = limits.USUAL_SECONDS if seconds in (None, "") else seconds
             given["bpm"] = given.get("bpm") or None  # 0 stands for any tempo
+            for name, plain in plain_format(runner.pipe.vae)._asdict().items():
+                if given[name] in (None, ""):  # clients rely on this, whichever model is served
+                    given[name] = plain
         call = call_of(verb, given, files, lengths.get("audio", 0))
         if verb == "generate" and (call.seconds or 0) > limits.API_SECONDS:
             raise ValueError(f"audio_duration is over the limit of {limits.API_SECONDS} s.")

@@ -16,6 +16,7 @@ import soundfile
 
 from melody_hf.demo import limits
 from melody_hf.demo.playback import CHANNELS, RATE
+from melody_hf.pipeline.formats import plain_format
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.pipeline.streams import MusicStream
 
@@ -128,7 +129,9 @@ class Radio:
 
     def _push(self, station: Station) -> Iterator[tuple[bytes, str]]:
         playing = tried = station.prompt
-        music = station.music = self.pipe.stream(playing, CHUNK_SECONDS)
+        rate = plain_format(self.pipe.vae).sample_rate
+        music = self.pipe.stream(playing, CHUNK_SECONDS, sample_rate=rate, channels=1)
+        station.music = music
         notice = ""
         while station.wait():
             if station.is_over:

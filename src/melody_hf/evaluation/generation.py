@@ -31,7 +31,7 @@ def generate_clips(
 ) -> Iterator[Clip]:
     """A clip's tokens and starting noise depend on its seed, not on `steps` or `scheduler`."""
     own = pipe.scheduler
-    options |= {"num_inference_steps": steps, "sample_rate": ANALYSIS_RATE}
+    options |= {"num_inference_steps": steps, "sample_rate": ANALYSIS_RATE, "channels": 1}
     pipe.register_modules(scheduler=scheduler)
     try:
         for number, (caption, seed) in enumerate(requests):
@@ -41,7 +41,7 @@ def generate_clips(
                 audios = pipe(caption, seconds, generator=generator, **options)[0]
                 speed = seconds / (time.perf_counter() - started)
             name = f"{number:05d}-seed{seed}.flac"
-            yield Clip(name, caption, audios[0].mean(0), {"speed": speed, **counts})
+            yield Clip(name, caption, audios[0, 0], {"speed": speed, **counts})
     finally:
         pipe.register_modules(scheduler=own)
 

@@ -1,6 +1,7 @@
-"""Running a cue sheet: many files from one model, skipping those that are up to date."""
+"""Running a cue sheet: many files in one go, skipping those that are up to date."""
 
 import contextlib
+import functools
 import hashlib
 import tempfile
 from collections.abc import Callable, Iterator
@@ -21,22 +22,24 @@ from melody_hf.notices import collected, warn
 from melody_hf.options import dashed
 from melody_hf.pipeline.revision import FORMAT
 from melody_hf.pipeline.takes import find_recipe, find_score
+from melody_hf.storage.defaults import SHIPPED_MODELS
 
 if TYPE_CHECKING:
     from melody_hf.pipeline.melody import MeLoDyPipeline
 
+Loader = Callable[[str | None], "MeLoDyPipeline"]  # by a model's name, or None for the default
 UNMARKED = ("output", "sheet", "device", "overwrite_input", "midi")
 
 
 class DueRow(NamedTuple):
     where: str
-    flags: Flags  # with the seed that its files have
+    flags: Flags  # with the seed that its files have, and their model if they must stay
     mark: str
     approved: list[Path]  # its files, if they must stay the same music
 
 
 def run_sheet(
-    flags: Flags, load: Callable[[], "MeLoDyPipeline"], say: Callable[[str], None]
+    flags: Flags, load: Loader, say: Callable[[str], None]
 ) -> Iterator[tuple[list[Path], Music | None]]:
     """Yield each row's new files. No row's inputs stay in memory, so each pass reads them anew."""
     folder = flags.get("output")
@@ -62,7 +65,7 @@ def run_sheet(
         say(f"{len(due)} of {len(rows)} rows to make.")
         if due:
             named = inputs + [row["output"] for row in rows.values()]
-            yield from _make(load(), list(due.values()), named)
+            yield from _make(functools.cache(load), list(due.values()), named)
         for where, row in rows.items():
             if where not in due:
                 with _naming(where):
@@ -70,16 +73,15 @@ def run_sheet(
                 yield written, None
 
 
-def _make(
-    pipe: "MeLoDyPipeline", due: list[DueRow], named: list[Path]
-) -> Iterator[tuple[list[Path], Music]]:
+def _make(load: Loader, due: list[DueRow], named: list[Path]) -> Iterator[tuple[list[Path], Music]]:
     for row in due:
+        pipe = load(row.flags.get("model"))
         with _naming(row.where), collected():
             _rehearse(pipe, job_of("generate", row.flags))
     kept = []
     for row in due:
         with _naming(row.where):
-            music = play(pipe, job_of("generate", row.flags))
+            music = play(load(row.flags.get("model")), job_of("generate", row.flags))
             takes = targets_of(row.flags, row.flags["output"]).takes
             if not all(_holds(x, music, takes.index(x)) for x in row.approved):
                 kept += row.approved
@@ -134,15 +136,21 @@ def _due(where: str, row: Flags) -> DueRow | None:
     takes = targets_of(row, row["output"]).takes
     recipes = {path: _marked_recipe(path) for path in takes if path.exists()}
     contents = _with_contents(row)
-    mark = _mark(contents)
     if not recipes:
-        return DueRow(where, row, mark, [])
+        return DueRow(where, row, _mark(contents), [])
     first = next(iter(recipes.values()))
+    unnamed = contents | {"model": None}
+    if row.get("model") == first["model"] and _is_redelivery(unnamed, first):
+        contents = unnamed  # to name the default that made it is no change
+    mark = _mark(contents)
     layers = [layer_path(row["output"], str(part)) for part in first.get("layers") or ()]
     if all(map(Path.exists, takes + layers)) and all(r["mark"] == mark for r in recipes.values()):
         return None
     approved = [path for path, recipe in recipes.items() if _is_redelivery(contents, recipe)]
-    return DueRow(where, {"seed": first["seed"]} | row, mark, approved)
+    kept = {"seed": first["seed"]}
+    if approved and first["model"] in SHIPPED_MODELS:  # the default may have changed since
+        kept["model"] = first["model"]
+    return DueRow(where, kept | row, mark, approved)
 
 
 def _marked_recipe(path: Path) -> dict[str, Any]:

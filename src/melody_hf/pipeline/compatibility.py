@@ -8,6 +8,7 @@ from melody_hf.models.widener import NARROW_RATE
 from melody_hf.notices import warn
 from melody_hf.pipeline.request import Request
 from melody_hf.scheduler import AngleScheduler
+from melody_hf.storage.defaults import DEFAULT_MODEL
 from melody_hf.storage.layout import outdated_component
 
 
@@ -71,7 +72,7 @@ def check_reads_notes(lm_config: Any, asked: Sequence[str]) -> None:
         advice = "Give the file as the plan, for its tune and chords, or load"
         raise ValueError(
             f"This checkpoint reads no notes, so it takes no {', '.join(asked)}. "
-            f"{advice if lm_config.plan_tracks else 'Load'} one trained with --note_tracks."
+            f'{advice if lm_config.plan_tracks else "Load"} "{DEFAULT_MODEL}".'
         )
 
 
@@ -79,5 +80,5 @@ def check_follows_plan(lm_config: Any, asked: Sequence[str]) -> None:
     if asked and not lm_config.plan_tracks:
         raise ValueError(
             f"This checkpoint follows no plan, so it takes no {', '.join(asked)}. Load "
-            '"melody-small", or leave that out.'
+            f'"{DEFAULT_MODEL}", or leave that out.'
         )

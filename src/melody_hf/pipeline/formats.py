@@ -26,16 +26,18 @@ class Format(NamedTuple):
         return seconds * self.sample_rate * self.channels
 
 
-def default_format(codec: Codec) -> Format:
+def plain_format(codec: Codec) -> Format:
     """Mono at 24 kHz, or a stock codec's own."""
     if isinstance(codec, StockCodec):
         return Format(codec.native_rate, codec.channels)
     return Format(DEFAULT_RATE, 1)
 
 
-def output_format(request: Request, models: Models, edited: Audio | None = None) -> Format:
-    """What was asked for; or else an edit's own format; or else the default."""
-    rate, channels = default_format(models.codec)
+def output_format(
+    request: Request, models: Models, default: Format, edited: Audio | None = None
+) -> Format:
+    """What was asked for; or else an edit's own format; or else the checkpoint's `default`."""
+    rate, channels = default
     if edited is not None:
         rate, channels = edited.sample_rate, len(edited.samples)
     most = Format(models.codec.sample_rate, models.codec.channels)

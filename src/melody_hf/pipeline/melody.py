@@ -37,7 +37,7 @@ from melody_hf.pipeline.compatibility import (
     check_request_fits,
 )
 from melody_hf.pipeline.fits import fit_each
-from melody_hf.pipeline.formats import Format, default_format, output_format
+from melody_hf.pipeline.formats import Format, output_format, plain_format
 from melody_hf.pipeline.given_score import with_changed_score
 from melody_hf.pipeline.keeping import with_sound_of_take
 from melody_hf.pipeline.layers import play_layers
@@ -75,6 +75,7 @@ class _Origin:
 
     preset: str = "paper"
     defaults: dict[str, Any] | None = None
+    default_format: dict[str, int] | None = None
     precision: str = "auto"
 
 
@@ -107,6 +108,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         planner: Planner | None = None,
         widener: Widener | None = None,
         arranger: Arranger | None = None,
+        default_format: dict[str, int] | None = None,
     ) -> None:
         """Without a `preset`, the settings are those of the pipeline that `dpd` comes from."""
         super().__init__()
@@ -124,9 +126,11 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             arranger=arranger,
         )
         origin = _Origin(preset) if preset else getattr(dpd, "_origin", _Origin())
-        defaults = origin.defaults if defaults is None else defaults
         self.register_to_config(
-            preset=origin.preset, defaults=defaults, format_version=format_version
+            preset=origin.preset,
+            defaults=origin.defaults if defaults is None else defaults,
+            default_format=default_format or origin.default_format,
+            format_version=format_version,
         )
         if origin.precision != "auto":
             self.precision = origin.precision
@@ -135,13 +139,20 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     def components(self) -> dict[str, Any]:
         """The models. `MeLoDyPipeline(**pipe.components)` plays as `pipe` does."""
         if self.dpd is not None:
-            self.dpd._origin = _Origin(self.config.preset, self.config.defaults, self.precision)
+            stored = self.config.preset, self.config.defaults, self.config.default_format
+            self.dpd._origin = _Origin(*stored, self.precision)
         return super().components
 
     @property
     def sample_rate(self) -> int:
         """Of new music, unless a call asks for another."""
-        return default_format(self.vae).sample_rate
+        return self._format.sample_rate
+
+    @property
+    def _format(self) -> Format:
+        """The checkpoint's own default holds only with a widener to fill it."""
+        stored = self.config.default_format
+        return Format(**stored) if stored and self.widener else plain_format(self.vae)
 
     @property
     def _execution_device(self) -> torch.device:
@@ -185,7 +196,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             raise ValueError("callback_on_audio follows one piece: no batch or latents.")
         session, reference = self._begin(request)
         models, sound = session.models, reference.embedding if reference else None
-        form = output_format(request, models)
+        form = output_format(request, models, self._format)
         # By what was asked, before any work; and again as each length becomes known.
         lengths = [row.stated_seconds or 0.0 for row in request.rows]
         ready, has_latents = [], latents is not None or request.output_type == "latent"
@@ -349,7 +360,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
             )
         warn_of_idle_cues(request.rows[0].texts, 0, float("inf"))
         session, reference = self._begin(request)
-        form = output_format(request, session.models)
+        form = output_format(request, session.models, self._format)
         return MusicStream(session, request.rows[0], reference, chunk_seconds, form)
 
     @runs_models
@@ -448,7 +459,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         session, reference = self._begin(request)
         inputs, samples = [], 0.0
         for clip in map(load_audio, sources):
-            inputs.append(own := prepare(clip, output_format(request, session.models, clip)))
+            form = output_format(request, session.models, self._format, clip)
+            inputs.append(own := prepare(clip, form))
             size = max(own.format.size(own.seconds), clip.samples.size)
             samples += size * len(request.rows) / len(sources)
             checks.check_output_size(len(request.rows), samples)

@@ -34,8 +34,8 @@ from melody_hf.storage.layout import (
 
 HUB_OPTIONS = ("cache_dir", "token", "revision", "local_files_only", "force_download")
 NAMING = (
-    'Give "melody-small", "melody-mini", a folder that save_pretrained wrote, or a Hub id such as '
-    '"user/repo".'
+    'Give "melody-base", "melody-small", "melody-mini", a folder that save_pretrained wrote, or a '
+    'Hub id such as "user/repo".'
 )
 
 

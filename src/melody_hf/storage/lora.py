@@ -27,6 +27,7 @@ from torch import Tensor, nn
 
 from melody_hf.files import PathLike, replacing
 from melody_hf.notices import warn
+from melody_hf.storage.defaults import DEFAULT_MODEL, shipped_with
 from melody_hf.storage.saving import check_destination
 from melody_hf.storage.snapshot import Snapshot, is_fused, loras_of, recipe_loras
 
@@ -80,9 +81,12 @@ def _read(
     )
 
 
-def trained_with(source: str) -> dict[str, Any]:
-    """The `weights_id` of each component whose tokens or latents a LoRA was trained on."""
-    return _read(source, WEIGHT_NAME, {})[2]
+def default_model(lora: str | None = None) -> str:
+    """The shipped model that `lora` was trained on, or else the default."""
+    if not lora:
+        return DEFAULT_MODEL
+    *_, trained_with = _read(os.path.expanduser(lora), WEIGHT_NAME, {})  # noqa: PTH111 (may be an id)
+    return shipped_with(trained_with) or DEFAULT_MODEL
 
 
 class MeLoDyLoraLoaderMixin(LoraBaseMixin):
@@ -112,8 +116,8 @@ class MeLoDyLoraLoaderMixin(LoraBaseMixin):
         for component, expected in trained_with.items():
             if getattr(getattr(self, component).config, "weights_id", None) != expected:
                 raise ValueError(
-                    f"The LoRA {source} was trained with another {component}. Load it into its "
-                    "own base model."
+                    f"The LoRA {source} was trained with another {component}. Load it into "
+                    f"{shipped_with(trained_with) or 'its own base model'}."
                 )
         is_local = Path(source).exists()  # the folders above it are private
         label = Path(source).resolve().name if is_local else source

@@ -49,7 +49,7 @@ class StoredPipeline(DiffusionPipeline):
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: PathLike, **kwargs: Any) -> Self:
-        """Load "melody-small", "melody-mini", a folder or a Hub id.
+        """Load "melody-base", "melody-small", "melody-mini", a folder or a Hub id.
 
         `dtype=torch.float32` also sets `precision` to "fp32". `device_map` names one device, or is
         "balanced" for the best one, with small LMs on the CPU.

@@ -11,7 +11,7 @@ from typing import Any
 from melody_hf.files import locked, replacing
 from melody_hf.notices import collected
 from melody_hf.pipeline.melody import MeLoDyPipeline
-from melody_hf.storage.defaults import DEFAULT_MODEL, FIRST_MODEL
+from melody_hf.storage.defaults import DEFAULT_MODEL, FIRST_MODEL, SHIPPED_MODELS
 from melody_hf.storage.layout import LOCK, has_pipeline, read_index, read_json, stored_components
 from melody_hf.storage.previous import advice_on_previous, copy_pipeline, keep_pipeline
 from melody_hf.storage.saving import check_destination
@@ -106,8 +106,10 @@ def default_start(output: Path) -> str:
         began = json.loads((output / PROGRESS).read_text()).get("start")
     except (OSError, ValueError, AttributeError):  # `train_all` says what is wrong with it
         return DEFAULT_MODEL
-    is_first = began in (None, [f"--pretrained_model_name_or_path={FIRST_MODEL}"])
-    return FIRST_MODEL if is_first else DEFAULT_MODEL
+    if began is None:
+        return FIRST_MODEL
+    named = (name for name in SHIPPED_MODELS if f"--pretrained_model_name_or_path={name}" in began)
+    return next(named, DEFAULT_MODEL)
 
 
 def _needs_stereo(args: argparse.Namespace, vae: str | None, clap: str | None) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 from melody_hf.files import user_path
 from melody_hf.presets import PRESETS, USUAL_RECIPES
+from melody_hf.storage.defaults import DEFAULT_MODEL
 from melody_hf.training.stage import Recipe, Stage
 
 RECIPE_FLAGS = {
@@ -51,7 +52,7 @@ def build_parser(stage: type[Stage]) -> argparse.ArgumentParser:
     start = parser.add_mutually_exclusive_group().add_argument
     start(
         "--pretrained_model_name_or_path",
-        help="the pipeline to start from; default: --output_dir's, else melody-small",
+        help=f"the pipeline to start from; default: --output_dir's, else {DEFAULT_MODEL}",
     )
     start(
         "--preset",

@@ -23,7 +23,7 @@ from melody_hf.data.reading import is_address
 from melody_hf.files import locked
 from melody_hf.kernels.precision import fast_dtype
 from melody_hf.pipeline.melody import MeLoDyPipeline
-from melody_hf.storage.defaults import DEFAULT_MODEL, FIRST_MODEL
+from melody_hf.storage.defaults import DEFAULT_MODEL, MODEL_OF_PRESET
 from melody_hf.storage.layout import has_pipeline
 from melody_hf.training import public_parts
 from melody_hf.training.arguments import build_parser, chosen_recipe
@@ -210,10 +210,10 @@ def _open_pipeline(args: argparse.Namespace, stage: type[Stage]) -> MeLoDyPipeli
 
 
 def _default_start(args: argparse.Namespace, stage: str) -> str:
-    """A checkpoint that does not name its preset is from the first release."""
-    checkpoint = _checkpoint_to_resume(args, stage)
-    is_first = checkpoint and checkpoint[0].get("preset", "mini") == "mini"
-    return FIRST_MODEL if is_first else DEFAULT_MODEL
+    """A checkpoint goes on from its own shipped model. The first release's name no preset."""
+    if checkpoint := _checkpoint_to_resume(args, stage):
+        return MODEL_OF_PRESET.get(checkpoint[0].get("preset", "mini"), DEFAULT_MODEL)
+    return DEFAULT_MODEL
 
 
 def _checkpoint_to_resume(args: argparse.Namespace, stage: str) -> Checkpoint | None:

@@ -123,5 +123,6 @@ class LanguageModelStage(Stage):
         if not self.pipe.dpd.config.trained_with:
             return {}
         text, generator = self.data.texts(clip)[0], torch.Generator().manual_seed(0)
-        music = self.pipe(text, 5, generator=generator, sample_rate=self.data.sample_rate)
+        rate = self.data.sample_rate
+        music = self.pipe(text, 5, generator=generator, sample_rate=rate, channels=1)
         return {"from_text": np.asarray(music[0])[0, 0]}
