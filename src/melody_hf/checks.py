@@ -27,6 +27,11 @@ PLAN_ARGS = (
     *("parts", "band", "intensity", "hits", "plan", "score"),
 )
 NOTE_FILES = ("melody", "plan", "score")  # those of them that may be files
+# What `accompany` takes from its input, and so from no argument.
+SET_BY_A_RECORDING = (
+    *("bpm", "bars"),
+    *(name for name in PLAN_ARGS if name not in ("parts", "band", "intensity")),
+)
 
 Region = tuple[float, float]
 

@@ -197,9 +197,9 @@ def test_a_stream_is_arranged_as_it_goes(arranging):
     assert len(notes_read(embed))
 
 
-def test_an_edit_has_no_score_and_takes_none(arranging, tmp_path):
+def test_an_extension_or_an_inpainting_has_no_score_and_takes_none(arranging, tmp_path):
     [path] = arranging("funk", score=duet()).save(tmp_path / "take.wav")
-    edits = {"extend": {"seconds": 1}, "inpaint": {"regions": [(0.5, 1)]}, "vary": {}}
+    edits = {"extend": {"seconds": 1}, "inpaint": {"regions": [(0.5, 1)]}}
     for verb, options in edits.items():
         edit = getattr(arranging, verb)(path, prompt="funk", **options)
         assert edit.scores is None

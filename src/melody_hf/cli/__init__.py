@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from melody_hf import __version__
 from melody_hf.cli.flags import read_flags
 
-FOR_MUSIC = ("generate", "fit", "analyze", "info")
+FOR_MUSIC = ("generate", "accompany", "fit", "analyze", "info")
 FOR_MODELS = ("sources", "corpus", "prepare", "train", "evaluate", "listen", "demo", "push")
 MODULES_OF_EXTRA = {
     "train": ("datasets", "pyarrow", "peft", "fluidsynth", "pysfizz", "tensorboard"),

@@ -3,7 +3,6 @@
 import argparse
 import functools
 import sys
-from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -70,23 +69,11 @@ def run_fit(args: argparse.Namespace) -> None:
 
 
 def _checked_targets(args: argparse.Namespace) -> list[Path]:
-    """A derived name is of a lossless file, since a second lossy coding changes every sample."""
     from melody_hf.audio.decode import AudioFile
-    from melody_hf.jobs.delivery import check_targets
+    from melody_hf.jobs.delivery import check_targets, derived_names
 
-    output = args.output or Path()
-    if output.is_dir():
-        label = "-loop" * args.loop + (f"-{args.seconds:g}s" if args.seconds else "")
-        suffixes = [".flac" if each.suffix.lower() == ".flac" else ".wav" for each in args.audio]
-        pairs = zip(args.audio, suffixes, strict=True)
-        targets = [output / f"{source.stem}{label}{suffix}" for source, suffix in pairs]
-    elif len(args.audio) == 1:
-        targets = [output]
-    else:
-        raise ValueError(f"Several inputs go to a folder, and {output} is none. Create it first.")
-    [(name, count)] = Counter(target.name.casefold() for target in targets).most_common(1)
-    if count > 1:
-        raise ValueError(f"{count} inputs would be written to {name}. Rename one of them.")
+    label = "-loop" * args.loop + (f"-{args.seconds:g}s" if args.seconds else "")
+    targets = derived_names(args.audio, args.output, label)
     for source, target in zip(args.audio, targets, strict=True):
         with AudioFile(source):
             pass

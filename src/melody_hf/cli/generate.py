@@ -56,7 +56,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add("vary", summary, (*NEW_PIECE, *OF_A_PLAN, "seconds", "side"))
 
 
-def _flags_of(args: argparse.Namespace) -> Flags:
+def flags_of(args: argparse.Namespace) -> Flags:
     values = {name: getattr(args, name, None) for name in (*FLAGS, "audio")}
     flags = {name: x for name, x in values.items() if x is not None and x is not False}
     if args.text:
@@ -73,12 +73,12 @@ def _flags_of(args: argparse.Namespace) -> Flags:
 
 
 def run(args: argparse.Namespace) -> None:
-    flags = _flags_of(args)
+    flags = flags_of(args)
     if "sheet" in flags:
         from melody_hf.jobs.sheet import run_sheet
 
         for paths, music in run_sheet(flags, lambda: load(flags), _say):
-            _report(paths, music)
+            report(paths, music)
     elif "stream" in flags:
         _stream(flags)
     elif "like" in flags:
@@ -94,7 +94,7 @@ def _make(job: Job) -> None:
 
     check_targets(job.flags)
     music = play(load(job.flags), job)
-    _report(deliver(job.flags, music), music)
+    report(deliver(job.flags, music), music)
 
 
 def load(flags: Flags) -> "MeLoDyPipeline":
@@ -128,7 +128,7 @@ def _say(line: str) -> None:
     print(line, file=sys.stderr)
 
 
-def _report(paths: list[Path], music: Music | None) -> None:
+def report(paths: list[Path], music: Music | None) -> None:
     """What was chosen for each take, and then the files, which alone go to standard output."""
     for index, recipe in enumerate(music.output.recipes or () if music else ()):
         facts = [f"{recipe['bpm']:.5g} bpm" if recipe["bpm"] else "no beat"]

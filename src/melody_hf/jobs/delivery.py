@@ -7,6 +7,7 @@ import contextlib
 import itertools
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -41,6 +42,21 @@ def targets_of(flags: Flags, name: Path) -> Targets:
 
 def layer_path(name: Path, part: str) -> Path:
     return name.with_stem(f"{name.stem}-{part}")
+
+
+def derived_names(sources: Sequence[Path], output: Path | None, label: str) -> list[Path]:
+    """`output`; or in that folder, a lossless file for each input, so that its samples stay."""
+    output = output or Path()
+    if not output.is_dir() and len(sources) == 1:
+        return [output]
+    if not output.is_dir():
+        raise ValueError(f"Several inputs go to a folder, and {output} is none. Create it first.")
+    suffixes = [".flac" if each.suffix.lower() == ".flac" else ".wav" for each in sources]
+    names = [f"{each.stem}{label}{suffix}" for each, suffix in zip(sources, suffixes, strict=True)]
+    [(name, count)] = Counter(map(str.casefold, names)).most_common(1)
+    if count > 1:
+        raise ValueError(f"{count} inputs would be written to {name}. Rename one of them.")
+    return [output / name for name in names]
 
 
 def check_targets(flags: Flags, other_inputs: Sequence[Path] = ()) -> None:

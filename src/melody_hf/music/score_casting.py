@@ -101,7 +101,7 @@ def _played_by(score: Score, cast: Sequence[Sequence[str]]) -> Score:
         successors[staff.part, staff.instrument] += names
         if staff.part == "lead" and names and names[0] != staff.instrument and staff.notes:
             pitches = note_rows(staff)[:, 2].astype(int)
-            tune_moves |= zip(pitches.tolist(), _in_reach(pitches, names[0]).tolist(), strict=True)
+            tune_moves |= zip(pitches.tolist(), in_reach(pitches, names[0]).tolist(), strict=True)
     sections = [
         _recast_section(each, successors, tune_moves, score.plan) for each in score.plan.sections
     ]
@@ -144,11 +144,12 @@ def _on(staff: Staff, name: str, plan: Plan) -> Staff:
         pitches = parse_key(plan.key or "C").tonic + 7 * np.isin(rows[:, 2], HIGH_DRUMS)
         rows[:, 2] = moved_into(pitches, new.low, new.high)
     else:
-        rows[:, 2] = _in_reach(rows[:, 2], name)
+        rows[:, 2] = in_reach(rows[:, 2], name)
     return with_rows(Staff(name, staff.part), rows)
 
 
-def _in_reach(pitches: np.ndarray, name: str) -> np.ndarray:
+def in_reach(pitches: np.ndarray, name: str) -> np.ndarray:
+    """Moved by octaves, to where that instrument can play them."""
     low, high = INSTRUMENTS[name].low, INSTRUMENTS[name].high
 
     def out_of_reach(shift: int) -> float:

@@ -15,6 +15,7 @@ from melody_hf.music.plan import Plan
 from melody_hf.music.splicing import appended, overlaid, prepended
 from melody_hf.notices import warn
 from melody_hf.pipeline.formats import Format, converted, samples_in
+from melody_hf.pipeline.lead_sheets import LeadSheet
 from melody_hf.pipeline.pieces import composer_for
 from melody_hf.pipeline.prompting import encode_cues
 from melody_hf.pipeline.reference import Reference
@@ -43,6 +44,7 @@ class EditInput(NamedTuple):
     context: Audio  # the prompt of rows that have no other
     format: Format
     side: str | None = None  # of an extension: "start" or "end"
+    sheet: LeadSheet | None = None  # of a recording that is accompanied or covered
 
     @property
     def seconds(self) -> float:

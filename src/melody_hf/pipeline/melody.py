@@ -29,6 +29,7 @@ from melody_hf.music.plan import Plan
 from melody_hf.notices import warn
 from melody_hf.options import Options
 from melody_hf.pipeline import edits, pieces
+from melody_hf.pipeline.accompaniments import check_accompanies, render_accompaniments, to_accompany
 from melody_hf.pipeline.batches import render_in_batches
 from melody_hf.pipeline.compatibility import (
     check_fit,
@@ -36,7 +37,9 @@ from melody_hf.pipeline.compatibility import (
     check_reads_notes,
     check_request_fits,
 )
+from melody_hf.pipeline.covers import render_covers, to_cover
 from melody_hf.pipeline.fits import fit_each
+from melody_hf.pipeline.following import arranges
 from melody_hf.pipeline.formats import Format, default_format, output_format
 from melody_hf.pipeline.given_score import with_changed_score
 from melody_hf.pipeline.keeping import with_sound_of_take
@@ -306,8 +309,32 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         if options.get("bpm") is not None:
             raise ValueError("A variation keeps the input's rhythm, so it takes no bpm.")
         refuse(options, ARGUMENTS, "A variation keeps its input's notes")
-        render = partial(edits.render_variations, strength=strength)
-        return self._edit("vary", audio, prompt, options, edits.to_vary, render)
+        is_cover = strength and any(as_batch(prompt)) and arranges(self.components)
+        prepare = to_cover if is_cover else edits.to_vary
+        render = partial(render_covers, strength=strength)
+        return self._edit("vary", audio, prompt, options, prepare, render)
+
+    @runs_models
+    @shows_options
+    def accompany(
+        self,
+        audio: Inputs,
+        prompt: Prompts = None,
+        *,
+        mix: bool = False,
+        **options: Unpack[Options],
+    ) -> Returned:
+        """New parts for the input, or for each of a list, on its beats and its chords.
+
+        `parts` and `band` choose who plays. By default that is the prompt's band, without its lead.
+
+        Args:
+            mix: Add the input. Otherwise the result is the new parts alone.
+        """
+        check_accompanies(self.components)
+        refuse(options, checks.SET_BY_A_RECORDING, "An accompaniment follows its input")
+        render = partial(render_accompaniments, mix=mix)
+        return self._edit("accompany", audio, prompt, options, to_accompany, render)
 
     def fit(
         self,
@@ -445,8 +472,11 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         request = self._check(prompt, options, sources)
         session, reference = self._begin(request)
         inputs, samples = [], 0.0
-        for clip in map(load_audio, sources):
-            inputs.append(own := prepare(clip, output_format(request, session.models, clip)))
+        for number, clip in enumerate(map(load_audio, sources), 1):
+            try:
+                inputs.append(own := prepare(clip, output_format(request, session.models, clip)))
+            except ValueError as error:
+                raise ValueError(f"Input {number}: {error}") if sources[1:] else error from None
             size = max(own.format.size(own.seconds), clip.samples.size)
             samples += size * len(request.rows) / len(sources)
             checks.check_output_size(len(request.rows), samples)

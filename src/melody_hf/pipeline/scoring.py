@@ -23,14 +23,14 @@ from melody_hf.sampling.session import Models
 def with_score(models: Models, row: Row, arrangement: Arrangement) -> Arrangement:
     """A planned piece with all its notes, if the models can write and read them."""
     cues, seconds, plan, _ = arrangement
-    if row.constraints.score or plan is None or not _can_arrange(models, plan):
+    if row.constraints.score or plan is None or not can_arrange(models, plan):
         return arrangement
     return performance_of(_arranged(models, row, plan, cues), cues, seconds, row.loop)
 
 
 def movement_with_score(models: Models, row: Row, tracks: Tracks, cue: Cue) -> Tracks:
     """The same for a stream's next sections."""
-    if not _can_arrange(models, tracks.plan):
+    if not can_arrange(models, tracks.plan):
         return tracks
     return _tracks_of(_arranged(models, row, tracks.plan, [cue]))
 
@@ -65,7 +65,7 @@ def band_of(score: Score) -> dict[str, list[str]]:
     return {part: names for part, names in band.items() if names}
 
 
-def _can_arrange(models: Models, plan: Plan) -> bool:
+def can_arrange(models: Models, plan: Plan) -> bool:
     """Without a planner, or under a LoRA's own words, nobody knows who plays."""
     is_cast = all(each.parts is not None and all(each.parts.values()) for each in plan.sections)
     return models.arranger is not None and models.lm.config.note_tracks and is_cast

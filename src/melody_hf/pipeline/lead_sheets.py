@@ -1,0 +1,78 @@
+"""What a band needs to know of a recording, to play along with it or to cover it."""
+
+import contextlib
+import json
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from melody_hf.analysis.hearing import hear
+from melody_hf.audio.channels import to_mono
+from melody_hf.audio.loudness import SILENCE
+from melody_hf.audio.mastering import loudness_of
+from melody_hf.audio.rates import ANALYSIS_RATE
+from melody_hf.audio.read import Audio
+from melody_hf.audio.resample import fit_length
+from melody_hf.checks import check_duration
+from melody_hf.music.score import Score, score_from_midi
+from melody_hf.music.score_changes import SLACK, cut_score
+from melody_hf.music.score_tag import midi_of_tag
+from melody_hf.music.tracks import DYING_SECONDS
+
+FRAME_SECONDS = 0.02
+FULL, SILENT = 0.4, 0.1  # of the recording's usual level
+
+
+class LeadSheet(NamedTuple):
+    score: Score  # its plan on its beats, and its tune as it was played
+    tuning: float  # in cents
+    loudness: float  # of its mono mix, in LUFS
+    presence: np.ndarray  # for each frame: it rises from 0 to 1 at the start, and falls at the end
+
+    @property
+    def start(self) -> float:
+        """The second of its first sound."""
+        return float(np.argmax(self.presence > SILENT / FULL)) * FRAME_SECONDS
+
+
+def lead_sheet(audio: Audio) -> LeadSheet:
+    """Raises a ValueError that says why, if the recording cannot be followed."""
+    check_duration("The recording's length", audio.seconds)
+    mono = to_mono(audio)
+    presence, loudness = _presence(mono), loudness_of(mono[None], ANALYSIS_RATE)
+    if not (presence.any() and np.isfinite(loudness)):
+        raise ValueError("The recording is silent, so there is nothing to follow.")
+    if score := _own_score(audio):
+        return LeadSheet(score, 0.0, loudness, presence)
+    heard = hear(mono)
+    if heard.score is None:
+        raise ValueError(
+            "The recording has no beat to follow. That takes a few bars which are played in time."
+        )
+    end = np.flatnonzero(presence > SILENT / FULL)[-1] * FRAME_SECONDS
+    score = cut_score(heard.score, min(audio.seconds, end + DYING_SECONDS))
+    dies_away = presence[-round(0.2 / FRAME_SECONDS) :].max() < 0.5
+    plan = replace(score.plan, ending="final" if dies_away else "none")
+    return LeadSheet(replace(score, plan=plan), heard.tuning, loudness, presence)
+
+
+def _presence(mono: np.ndarray) -> np.ndarray:
+    """Rests within the music do not lower it. All zeros for silence."""
+    hop = round(FRAME_SECONDS * ANALYSIS_RATE)
+    levels = fit_length(mono, hop * (len(mono) // hop + 1)).reshape(-1, hop).std(1)
+    if levels.max() < SILENCE:
+        return 0 * levels
+    usual = np.median(levels[levels > SILENT * levels.max()])
+    so_far, to_come = np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1]
+    return (np.minimum(so_far, to_come) / (FULL * usual)).clip(max=1)
+
+
+def _own_score(audio: Audio) -> Score | None:
+    """A take of ours carries its notes, which hold unless it was trimmed since."""
+    markup = audio.markup
+    with contextlib.suppress(ValueError, TypeError, KeyError, RecursionError):
+        if markup.score and json.loads(markup.recipe or "")["verb"] == "generate":
+            score = score_from_midi(midi_of_tag(markup.score))
+            return score if abs(score.duration - audio.seconds) < 2 * SLACK else None
+    return None
