@@ -182,6 +182,15 @@ def test_no_chord_has_a_leading_note_under_a_tunes_flat_seventh(plan, seed):
     assert not [chord for bar in bars for chord in bar if 1 in chord.classes]
 
 
+def test_the_chords_hold_the_notes_of_a_given_tune(plan):
+    """Even the untrained planner's, which would in a third of the bars by chance."""
+    notes = parse_tune("C5:4 | D5:4 | E5:4 | F5:4 | G5:4 | A5:4 | B4:4 | C5:4", 4)
+    tune = THEME._replace(notes=notes, key=parse_key("C"))
+    piece = plan("pop", melody=tune, key="C", ending="none")
+    pairs = zip(notes, chords_of_sections(piece.sections), strict=True)
+    assert all(note.pitch % 12 in chord.classes for note, bar in pairs for chord in bar)
+
+
 def test_a_theme_that_is_in_the_key_already_stays(plan):
     misread = THEME._replace(key=parse_key("A"))
     assert plan("pop", melody=misread, ending="none").sections[1].melody.startswith(FIRST)

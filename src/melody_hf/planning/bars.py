@@ -1,8 +1,10 @@
 """The planner's chords and tune for one section, bar by bar."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from melody_hf.models.planner import notation
 from melody_hf.models.planner.notation import GRID, HOLD, MEMORY, REST, Heading, Steps, Token
@@ -15,6 +17,9 @@ from melody_hf.planning.decoding import Favour, PlannerDecoder
 
 CHORD_FLOOR, NOTE_FLOOR = 0.08, 0.04  # the least chance of a choice, beside the likeliest
 SMOOTHING = 0.01  # added to the share of each chord that is favoured, so that others can come
+TUNE_FAVOUR = (
+    6.0  # added to the logit of a chord that holds all of a given tune, which else clashes
+)
 SHORTEST_NOTE = 2  # steps
 LEADING_NOTE = 11  # semitones above the tonic
 Bars = Sequence[Bar]
@@ -109,6 +114,8 @@ def _write_chords(
             third = 3 if key.quality == "minor" else 4
             roots = range(1)
             qualities = [name for name, notes in QUALITIES.items() if {third, 7} <= set(notes)]
+        if tune:
+            by_root, by_quality = _favours_of_tune(given.tune or [], place, key)
         root = decoder.choose("root", CHORD_FLOOR, roots, place, by_root)
         if has_flat_seventh:
             clash = LEADING_NOTE - root
@@ -137,6 +144,22 @@ def _favours(bars: Bars, key: Key) -> tuple[Favour, list[Favour]]:
         return lambda quality: own[quality] + SMOOTHING
 
     return lambda root: sum(shares[root].values()) + SMOOTHING, list(map(by_quality, shares))
+
+
+def _favours_of_tune(tune: Steps, place: int, key: Key) -> tuple[Favour, list[Favour]]:
+    """Like `_favours`, for the chords that hold a bar's tune from the step `place` on."""
+    degrees: list[int | None] = []
+    for pitch, steps in tune:
+        held = degrees[-1] if degrees and pitch == HOLD else None
+        degrees += [(pitch - key.tonic) % 12 if isinstance(pitch, int) else held] * steps
+    ahead = [degree for degree in degrees[place:] if degree is not None]
+
+    def favour(root: int, quality: str) -> float:
+        inside = sum((degree - root) % 12 in QUALITIES[quality][:3] for degree in ahead)
+        return math.exp(TUNE_FAVOUR * inside / max(1, len(ahead)))
+
+    by_quality: list[Favour] = [partial(favour, root) for root in range(12)]
+    return lambda root: max(favour(root, ""), favour(root, "m")), by_quality
 
 
 def _write_tune(decoder: PlannerDecoder, key: Key, beats: int, is_held: bool) -> Steps:
