@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+from doc_examples import fenced_blocks
 from songs import RATE, song
 
 from melody_hf import Score
@@ -43,3 +44,12 @@ def test_nothing_of_the_users_is_replaced_and_a_wrong_name_is_no_prompt(refusal)
     assert "is the input" in refusal("accompany", "a.flac", "funk", "-o", "a.flac")
     assert "lost.wav" in refusal("accompany", "a.flac", "lost.wav", "--mix")
     assert "Create it first" in refusal("accompany", "a.flac", "quiet.wav", "-o", "b.wav")
+
+
+def test_the_docs_examples_run(arranging):
+    soundfile.write("guitar.wav", song(4, tail=0.5)[0], RATE)
+    page = (Path(__file__).parents[2] / "docs" / "accompanying.md").read_text(encoding="utf-8")
+    for code in [code for language, code in fenced_blocks(page) if language == "python"][1:]:
+        exec(code, {"pipe": arranging})
+    assert Score.load("band.mid").staves and Score.load("cover.mid") == Score.load("cover.flac")
+    assert soundfile.info("song.flac").frames == soundfile.info("guitar.wav").frames
