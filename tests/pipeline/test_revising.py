@@ -193,6 +193,19 @@ def test_one_part_of_one_section_is_named_in_words(arranging, take):
     assert same(out, take, 0, 5.8) and same(out, take, 8, 10)
 
 
+def test_one_player_of_a_part_is_written_anew_and_the_other_stays(arranging):
+    pair = replace(VERSE, parts=THIN | {"harmony": ["piano", "flute"]})
+    take = made(arranging, "funk", plan=replace(SONG, sections=[pair], ending="none"))
+    old, new = (
+        {
+            (staff.part, staff.instrument): [note[::2] for note in staff.notes]
+            for staff in own.staves
+        }
+        for [own] in (take.scores, arranging(like=take, redo="harmony piano").scores)
+    )
+    assert [player for player in old if old[player] != new[player]] == [("harmony", "piano")]
+
+
 def test_a_lower_intensity_thins_the_band_under_the_same_tune(arranging, take):
     out = arranging(like=take, intensity={0: 0.5, 2: 0.25})
     assert set(band_of(out.scores[0])) == set(THIN)

@@ -84,7 +84,8 @@ def _changed_chairs(old: Section, new: Section, revision: Revision) -> set[Chair
     levels = [USUAL if each.intensity is None else each.intensity for each in (old, new)]
     if abs(levels[0] - levels[1]) > LIKE_INTENSITY:
         parts |= {"harmony", "bass", "drums"}
-    return (before ^ after) | {chair for chair in after if chair.part in parts}
+    redone = {chair for chair in after if parts & {chair.part, f"{chair.part} {chair.instrument}"}}
+    return (before ^ after) | redone
 
 
 def _at_levels_of(old: Score, new: Score) -> Score:

@@ -217,14 +217,18 @@ def _without_redone(plan: Plan, row: Row, revision: Revision) -> tuple[Plan, lis
 
 
 def _meaning(entry: str, plan: Plan) -> tuple[list[int], str | None]:
-    """The sections and the part of "drums", "chorus", "chorus 2" or "drums in the chorus"."""
-    found = re.fullmatch(rf"({'|'.join(PARTS)})(?: in (?:the )?(.+))?", entry)
+    """The sections and the part of "drums", "chorus", "chorus 2" or "drums in the chorus".
+
+    In place of a part there may be one of its players, such as "harmony piano".
+    """
+    players = [f"{part} {name}" for part, names in band_in(plan).items() for name in names]
+    choices = "|".join(map(re.escape, [*PARTS, *players]))
+    found = re.fullmatch(rf"({choices})(?: in (?:the )?(.+))?", entry)
     part, name = found.groups() if found else (None, entry)
     indexes = _named(name, plan.sections) if name else range(len(plan.sections))
-    playing = [plan.sections[index].parts for index in indexes]
-    if indexes := [
-        i for i, own in zip(indexes, playing, strict=True) if part in (None, *(own or PARTS))
-    ]:
+    if part and part.startswith("lead "):  # all of whom play one tune
+        part = "lead"
+    if indexes := [index for index in indexes if part in (None, *_playing(plan.sections[index]))]:
         return indexes, part
     parts = ", ".join(band_in(plan) or PARTS)
     names = dict.fromkeys(section.name for section in plan.sections if section.name)
@@ -232,6 +236,12 @@ def _meaning(entry: str, plan: Plan) -> tuple[list[int], str | None]:
         f"The take has no {entry!r:.80} to redo. Its parts are {parts}, "
         f"and its sections {', '.join(names) or 'have no names'}. To add a part, give parts."
     )
+
+
+def _playing(section: Section) -> list[str]:
+    """Its parts, and each player as "part instrument"."""
+    parts = section.parts or dict.fromkeys(PARTS, ())
+    return [*parts, *(f"{part} {name}" for part, names in parts.items() for name in names)]
 
 
 def _named(name: str, sections: Sequence[Section]) -> list[int]:

@@ -21,7 +21,7 @@ class Redone(NamedTuple):
 
     start: float
     end: float
-    parts: Collection[str]
+    parts: Collection[str]  # or single players, such as "harmony piano"
 
     def covers(self, section: Section) -> bool:
         return self.start < ((section.start or 0) + (section.end or 0)) / 2 < self.end
