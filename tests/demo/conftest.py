@@ -2,7 +2,7 @@ import threading
 
 import pytest
 import torch
-from tiny_models import planned_tiny
+from tiny_models import arranging_tiny, planned_tiny
 from visitor import Visitor
 
 from melody_hf import MeLoDyPipeline
@@ -33,6 +33,13 @@ def planned_pipe(tmp_path_factory):
 def planned_url(planned_pipe):
     with serving(planned_pipe) as page:
         yield page.local_url
+
+
+@pytest.fixture(scope="session")
+def scored_pipe(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("model") / "scored"
+    arranging_tiny().save_pretrained(folder)
+    return MeLoDyPipeline.from_pretrained(folder)
 
 
 @pytest.fixture

@@ -1,7 +1,9 @@
 import contextlib
 import html
+import re
 import shutil
 import time
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urljoin
 
@@ -13,10 +15,16 @@ import torch
 from gradio_client import Client, handle_file
 from gradio_client.exceptions import AppError
 from PIL import Image
+from songs import BEAT, RATE, song
+from tunes import duet
 
+from melody_hf import Plan
 from melody_hf.audio.read import load_audio
 from melody_hf.demo import limits, radio
+from melody_hf.demo.api import FILES
 from melody_hf.demo.picture import LEFT, WIDTH
+from melody_hf.demo.server import serving
+from melody_hf.options import OPTIONS
 
 
 @pytest.fixture
@@ -62,21 +70,17 @@ def listen(client, prompt="harp"):
 def test_it_listens_on_loopback_with_a_route_for_each_verb(url, connect):
     assert url.startswith("http://127.0.0.1:")
     routes = connect().view_api(return_format="dict")["named_endpoints"]
-    assert set(routes) == {
-        "/generate",
-        "/extend",
-        "/inpaint",
-        "/vary",
-        "/stream",
-        "/steer",
-        "/stop",
-    }
+    verbs = "generate extend inpaint vary fit accompany layers plan analyze stream steer stop"
+    assert set(routes) == {f"/{verb}" for verb in verbs.split()}
+    names = {each["parameter_name"] for each in routes["/generate"]["parameters"]}
+    only_in_python = r"embeds|generator|output_type|return_dict|callback"
+    assert names >= {name for name in OPTIONS if not re.search(only_in_python, name)}
     defaults = [
         each["parameter_default"]
         for route in ("/generate", "/extend", "/inpaint", "/vary")
         for each in routes[route]["parameters"]
     ]
-    assert [each for each in defaults if each] == [10, 10, 3, 6, 0.5]
+    assert [each for each in defaults if each] == [10, 3, 6, 0.5]
 
 
 def test_eight_clients_at_once_each_get_their_own_clip(pipe, connect):
@@ -125,6 +129,50 @@ def test_the_python_makes_the_same_clip_and_the_picture_marks_the_change(
     )
 
 
+@pytest.fixture
+def scored_url(scored_pipe):
+    """For one test, since Gradio's uploads go to the demo that started last."""
+    with serving(scored_pipe) as page:
+        yield page.local_url
+
+
+@pytest.mark.slow
+def test_every_option_and_verb_gives_what_the_library_does(
+    scored_pipe, scored_url, connect, seeded, tmp_path
+):
+    client = connect(scored_url)
+
+    def same(verb, **options):
+        """Returns the route's file."""
+        sent = {n: handle_file(x) if n in FILES else x for n, x in options.items()}
+        path, *_ = client.predict(**sent, seed=1, api_name=f"/{verb}")
+        method = getattr(scored_pipe, verb, scored_pipe)
+        expected = method(**options, generator=seeded(1))
+        np.testing.assert_allclose(load_audio(path).samples, expected.audios[0], atol=1e-4)
+        return path
+
+    piece = {"prompt": "funk", "audio_duration": 4, "bpm": 240, "key": "Am", "chords": "Am | F"}
+    piece |= {"band": {"lead": ["flute"], "bass": ["bass guitar"], "drums": ["drums"]}}
+    piece |= {"hits": [2], "intensity": {0: 0.5, 2: 0.9}, "loudness": -20, "top_k": 5, "top_p": 0.8}
+    take = same("generate", **piece, lm_guidance_scale=1.5, guided_share=0.5)
+    same("generate", like=take, redo=["drums"], num_waveforms_per_prompt=2)
+    same("generate", score=duet().save(tmp_path / "duet.mid"))
+    same("inpaint", audio=take, regions=[[0.5, 1], [2, 2.5]], channels=2)
+    same("extend", audio=take, seconds=1, side="start")
+    soundfile.write(recording := tmp_path / "song.wav", song(4, tail=1)[0], RATE)
+    same("fit", audio=recording, loop=True, bridge=False)
+    same("accompany", audio=recording, prompt="funk", parts=["bass"], mix=True)
+
+    plan = client.predict(**piece, seed=1, api_name="/plan")
+    assert Plan.load(plan) == scored_pipe.plan(**piece, generator=seeded(1))
+    asked = {"prompt": "funk", "plan": handle_file(plan), "parts": "bass drums"}
+    with zipfile.ZipFile(client.predict(**asked, api_name="/layers")[0]) as layers:
+        assert layers.namelist() == ["bass.wav", "drums.wav"]
+        assert soundfile.info(layers.open("bass.wav")).duration == 4
+    heard = Plan.load(client.predict(handle_file(recording), api_name="/analyze"))
+    assert heard.bpm == pytest.approx(60 / BEAT, rel=0.02)
+
+
 def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path):
     (tmp_path / "text.wav").write_text("not audio")
     soundfile.write(tmp_path / "long.flac", np.zeros(8000 * (limits.LONGEST_SECONDS + 1)), 8000)
@@ -133,7 +181,17 @@ def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path
     for route, arguments, message in [
         ("/generate", {"prompt": " "}, "The prompt is empty"),
         ("/generate", {"prompt": "a" * 501}, "Shorten it"),
-        ("/generate", {"prompt": "harp", "audio_duration": 61}, "limit of 60 s"),
+        ("/generate", {"prompt": "harp", "audio_duration": 181}, "from 1 to 180"),
+        ("/generate", {"prompt": "harp", "chords": "C"}, "follows no plan"),
+        ("/generate", {"prompt": "harp", "top_p": 2}, "top_p must be"),
+        (
+            "/generate",
+            {"prompt": "a", "audio_duration": 99, "num_waveforms_per_prompt": 2},
+            "198 s",
+        ),
+        ("/generate", {"like": handle_file(clip)}, "The file has no recipe"),
+        ("/generate", {"like": handle_file(tmp_path / "long.flac")}, "limit of 300 s"),
+        ("/analyze", {"audio": None}, "Upload one"),
         ("/generate", {"prompt": "harp", "bpm": 5}, "from 30 to 300"),
         ("/generate", {"prompt": "harp", "seed": -1}, "The seed must be"),
         ("/extend", {"audio": None}, "Upload one"),
@@ -166,6 +224,13 @@ def test_parameters_keep_their_places_and_read_typed_times(connect, clip):
     python = client.predict(handle_file(clip), "harp", "1s", 2, 7, api_name="/inpaint")[2]
     assert "regions=[(1.0, 2.0)]" in python
     assert "manual_seed(7)" in python
+
+
+def test_a_call_by_plain_http_need_not_list_the_later_options(url):
+    data = ["harp", 1, 0, False, None, 5, "", 2, 1, 1]
+    call = httpx.post(f"{url}gradio_api/call/generate", json={"data": data})
+    answer = httpx.get(f"{url}gradio_api/call/generate/{call.json()['event_id']}", timeout=60).text
+    assert "event: complete" in answer and "manual_seed(5)" in answer
 
 
 def test_generate_is_mono_at_24_khz_unless_asked(connect):

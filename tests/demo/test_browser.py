@@ -3,6 +3,7 @@
 import io
 import json
 import re
+import shutil
 import socket
 import zipfile
 
@@ -12,7 +13,9 @@ import pytest
 import soundfile
 from browsing import chromium, serious_faults
 from playwright.sync_api import expect
-from tunes import hum, write_midi
+from songs import RATE, song
+from tunes import duet, hum, write_midi
+from visitor import Visitor
 
 from melody_hf.audio.mastering import loudness_of
 from melody_hf.demo import limits, radio
@@ -88,9 +91,42 @@ class Visit:
         self.type(Prompt=prompt, **options)
         self.press("Generate")
 
-    def choose(self, button, path):
+    def adds(self, action, *given, **texts):
+        """The number of the one take that this makes, once it is done."""
+        number = self.count() + 1
+        action(*given, **texts)
+        self.done(number)
+        assert self.count() == number
+        return number
+
+    def count(self):
+        return self.page.evaluate("Number(localStorage['melody-hf/1/count'] ?? 0)")
+
+    def twice(self, name, within=None):
+        button = (within or self.page).get_by_role("button", name=name, exact=True)
+        if self.by_keyboard:
+            button.focus()
+            self.page.keyboard.type("\n\n")
+        else:
+            button.dblclick()
+
+    def lane(self, number, name):
+        return self.take(number).get_by_role("group", name=name)
+
+    def lanes(self, number):
+        """The drawn notes of each."""
+        lanes = self.take(number).locator(".lane")
+        expect(lanes.first).to_be_visible()
+        drawn = "all => all.map(x => [x.ariaLabel, x.querySelector('path').getAttribute('d')])"
+        return dict(lanes.evaluate_all(drawn))
+
+    def stored(self, number):
+        entries = map(json.loads, self.page.evaluate("Object.values(localStorage)"))
+        return next(x for x in entries if isinstance(x, dict) and x.get("number") == number)
+
+    def choose(self, button, path, within=None):
         with self.page.expect_file_chooser() as chooser:
-            self.press(button)
+            self.press(button, within)
         chooser.value.set_files(path)
 
     def save(self, number, button="Save audio"):
@@ -103,6 +139,11 @@ class Visit:
         samples, rate = soundfile.read(io.BytesIO(self.save(number).path().read_bytes()))
         assert (rate, samples.shape[1]) == (48000, 2)
         return samples.T
+
+    def runs_python(self, number):
+        """Whether its code, as it is copied, makes the same samples."""
+        exec(self.field("The same", self.tool(number, "Python")).input_value(), {})
+        return np.allclose(soundfile.read("result.wav")[0].T, self.samples(number), atol=2**-15)
 
     def hears(self, count):
         self.page.wait_for_function(f"sounding().length === {count}")
@@ -257,7 +298,7 @@ def test_errors_say_why_and_cover_nothing(visit, tmp_path):
         expect(error).to_contain_text(message)
         expect(error).to_be_in_viewport()
     (tmp_path / "notes.wav").write_text("no audio")
-    visit.choose("Upload a clip", tmp_path / "notes.wav")
+    visit.choose("Upload audio or MIDI", tmp_path / "notes.wav")
     expect(visit.page.locator("#upload-error")).to_contain_text("Cannot read the clip")
     expect(visit.page.locator("#takes > li")).to_have_count(1)
     assert visit.samples(1).any()
@@ -266,13 +307,13 @@ def test_errors_say_why_and_cover_nothing(visit, tmp_path):
     for is_dark in (False, True):
         visit.page.evaluate("dark => document.body.classList.toggle('dark', dark)", is_dark)
         assert not serious_faults(visit.page, "#melody")
-        expect(visit.take(1).locator("form:visible")).to_have_count(6)
+        expect(visit.take(1).locator("form:visible")).to_have_count(9)
 
 
 @on_both_screens(quick="desktop")
 def test_edits_keep_their_source_and_their_forms(visit, tmp_path, tune):
     soundfile.write(tmp_path / "it's mine.wav", tune(3, 48000, 2).T, 48000)
-    visit.choose("Upload a clip", tmp_path / "it's mine.wav")
+    visit.choose("Upload audio or MIDI", tmp_path / "it's mine.wav")
     first = visit.samples(1)
     visit.type(visit.tool(1, "Inpaint"), From="1s", To="0:02", New_prompt="flute", Seed=2)
 
@@ -345,7 +386,7 @@ def test_a_take_is_changed_replanned_downloaded_and_made_again(visit, visitor):
     visit.type(take, Played_as="flute")
     visit.press("Play this plan", take)
     expect(visit.done(3).locator(".spans .chord").first).to_have_text("D")
-    expect(visit.facts(3)).to_contain_text("seed 4 · from the plan of take 1")
+    expect(visit.facts(3)).to_contain_text("from the plan of take 1")
 
     visit.press("Clear all")
     visit.press("Change", take)
@@ -356,12 +397,12 @@ def test_a_take_is_changed_replanned_downloaded_and_made_again(visit, visitor):
     visit.press("New seed", visit.take(4))
     expect(visit.facts(5)).to_contain_text(re.compile(r"90 bpm.*seed \d\d+ · from take 4, with"))
 
-    stored = map(json.loads, visit.page.evaluate("Object.values(localStorage)"))
-    [lost] = (each for each in stored if isinstance(each, dict) and each.get("number") == 1)
-    visitor.remove(lost["id"])  # as a restart would
+    for number in (1, 3):
+        visitor.remove(visit.stored(number)["id"])  # as a restart would
     visit.page.reload()
     expect(take).to_contain_text("no longer has its sound")
-    visit.press("Make it again", take)
+    visit.press("Make it again", visit.take(3))  # and with it the take that it revises
+    expect(visit.take(3).locator("[data-part=state]")).to_be_empty()
     assert np.array_equal(visit.samples(1), first)
 
 
@@ -432,6 +473,179 @@ def test_the_radio_says_what_is_heard_and_stops_at_once(visit, steered, monkeypa
     visit.generate("harp", Length=6, Diffusion_steps=1)
     expect(status).to_have_text("Stopped.")
     visit.hears(1)
+
+
+@pytest.fixture(scope="module")
+def scored_url(scored_pipe):
+    with serving(scored_pipe) as page:
+        yield page.local_url
+
+
+@pytest.fixture(scope="module", params=SCREENS)
+def opened(request, context, scored_url):
+    """One visit to a checkpoint with scores, which the tests below share."""
+    page, errors = context.new_page(), []
+    page.on("pageerror", lambda error: "/ui/" in (error.stack or "") and errors.append(error))
+    page.set_viewport_size(SCREENS[request.param])
+    page.goto(scored_url)
+    visit = Visit(page, by_keyboard=request.param == "phone")
+    visit.unfold("Options")
+    yield visit
+    page.evaluate("Storage.prototype.setItem = () => {}; localStorage.clear()")
+    page.close()
+    assert not errors
+
+
+@pytest.fixture
+def studio(opened, scored_pipe, tmp_path, monkeypatch):
+    """With an empty form, in a folder where a take's Python finds the model."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(scored_pipe.folder, "scored")
+    opened.create.evaluate("form => { form.reset(); form.melody.value = '' }")
+    yield opened
+    page = opened.page
+    page.context.set_offline(False)
+    assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
+
+
+@pytest.mark.slow
+def test_each_control_of_the_score_revises_the_take_with_a_way_back(studio):
+    band = "lead: flute; harmony: piano; bass: bass guitar; drums: drums"
+    piece = {"Tempo": 240, "Form": "verse chorus", "Band": band, "Intensity": 0.9, "Seed": 1}
+    studio.field("Metre").select_option("2/4")
+    first = studio.adds(studio.generate, "funk", Length=4, **piece)
+    lanes, take = studio.lanes(first), studio.take(first)
+    assert list(lanes) == ["flute, lead", "piano, harmony", "bass guitar, bass", "drums, drums"]
+
+    def revised(action, *given):
+        number = studio.adds(action, *given)
+        own = studio.lanes(number)
+        if not studio.field("Hits", take).count():  # the pressed button has been folded away
+            expect(studio.take(number)).to_be_focused()
+        studio.press(f"Back to take {first}", studio.take(number))
+        expect(take).to_be_focused()
+        return number, own, [name for name in lanes if own.get(name) != lanes[name]]
+
+    drums, lead = studio.lane(first, "drums, drums"), studio.lane(first, "flute, lead")
+    assert revised(studio.press, "Mute", drums)[2] == ["drums, drums"]
+    assert revised(studio.press, "Solo", drums)[1] == {"drums, drums": lanes["drums, drums"]}
+    _, own, changed = revised(studio.press, "Rewrite", drums)
+    assert (changed, len(own)) == (["drums, drums"], 4)
+    lead.get_by_label("Instrument").select_option("piano")
+    _, own, changed = revised(studio.press, "Switch", lead)
+    assert (changed, "piano, lead" in own) == (["flute, lead"], True)
+    chorus = take.get_by_role("button", name=re.compile(r"^Redo chorus, intensity \d+%"))
+    redone, _, changed = revised(studio.use, chorus)
+    old, new = studio.samples(first), studio.samples(redone)
+    assert changed and np.array_equal(old[:, :24000], new[:, :24000])
+
+    studio.type(studio.tool(first, "Revise"), Length=6, Hits="0:03")
+    expect(take.locator("[data-tool=revise]")).to_be_in_viewport(ratio=0.9)
+    longer = studio.adds(studio.press, "Revise this take", take)
+    expect(studio.facts(longer)).to_contain_text(re.compile("^6 s.*length: 6, hits: 0:03"))
+    assert any(abs(start - 3) < 0.05 for start, *_ in studio.stored(longer)["sections"])
+    page = studio.page
+    page.evaluate("dark => document.body.classList.toggle('dark', dark)", studio.by_keyboard)
+    assert not serious_faults(page, "#melody")
+
+
+@pytest.mark.slow
+def test_a_take_keeps_its_music_and_the_visitor_keeps_their_text(studio, gate):
+    page, error = studio.page, studio.create.locator("[data-error]")
+    long = studio.take(studio.count() + 1)
+    studio.generate("harp", Length=180, Tempo=60)
+    expect(long).to_contain_text("Making it")
+    with page.expect_response(lambda answer: answer.request.method == "DELETE"):
+        studio.press("Cancel", long)
+    gate.set()
+    expect(long).to_contain_text("Cancelled.")
+
+    studio.type(Length=2, Tempo=240, Guidance=-1, Seed=2)
+    studio.generate("my own words")
+    expect(error).to_have_text("The guidance must be a number from 0 to 100, not -1.")
+    studio.type(Guidance="")
+    expect(error).to_be_empty()
+    for part in ("Lead", "Harmony", "Bass", "Drums"):
+        studio.use(studio.field(part))
+    first = studio.adds(studio.twice, "gentle harp")
+    studio.press("Undo: bring back what I typed")
+    expect(studio.field("Prompt")).to_have_value("my own words")
+
+    take = studio.tool(first, "Plan")
+    again = studio.adds(studio.twice, "Play this plan", take)
+    assert np.array_equal(studio.samples(again), studio.samples(first))
+    editor = studio.tool(first, "Plan").locator("[name=plan]")
+    editor.fill(text := re.sub("(?m)^chords = .*", 'chords = "D"', editor.input_value()))
+    assert studio.save(first, "Save plan").path().read_text() == text
+    edited = studio.adds(studio.press, "Play this plan", studio.tool(first, "Plan"))
+    assert studio.lanes(edited).keys() == studio.lanes(first).keys()
+    assert studio.runs_python(edited)
+    loop = studio.stored(studio.adds(studio.press, "Make a loop", studio.take(edited)))
+    assert (loop["bpm"], loop["loop_start"], loop["chords"][0][2]) == (240, 0, "D")
+
+    studio.type(Prompt="🎺🥁", Length=1)
+    expect(studio.take(studio.adds(studio.press, "Generate"))).to_contain_text("no words")
+    page.context.set_offline(True)
+    studio.press(f"Play take {again}")
+    expect(page.locator("#trouble")).to_contain_text("The server cannot be reached")
+    expect(studio.take(again)).to_contain_text("Waiting for the server")
+    page.context.set_offline(False)
+    expect(page.locator("#trouble")).to_be_empty()
+    page.context.set_offline(True)
+    studio.unfold("Radio")
+    studio.press("Start")
+    expect(page.locator("#trouble")).to_be_in_viewport()
+    studio.press("Stop")
+
+
+@pytest.mark.slow
+def test_an_upload_is_fitted_accompanied_extended_and_found_again(studio, scored_url):
+    page, upload = studio.page, "Upload audio or MIDI"
+    soundfile.write("my song.wav", song(6, tail=1)[0], RATE)
+    seconds = soundfile.info("my song.wav").duration
+    first = studio.adds(studio.choose, upload, "my song.wav")
+    studio.type(take := studio.tool(first, "Fit or loop"), Length="0:09")
+    fitted = studio.adds(studio.press, "Cut it to fit", take)
+    expect(studio.facts(fitted)).to_contain_text(re.compile("^9 s.*fitted"))
+    loop = studio.adds(studio.press, "Make a loop", studio.tool(fitted, "Download"))
+    assert studio.stored(loop)["loop_start"] == 0
+    studio.use(studio.field("Bass", studio.tool(first, "Accompany")))
+    band = studio.adds(studio.press, "Add the band", take)
+    assert [name.split(", ")[1] for name in studio.lanes(band)] == ["bass"]
+
+    studio.type(studio.tool(first, "Extend"), Seconds=1)
+    expect(take.locator("[data-tool=extend]")).to_be_in_viewport(ratio=0.9)
+    longer = studio.take(number := studio.adds(studio.twice, "Add music", take))
+    expect(longer.locator(".spans .new")).to_be_in_viewport()
+    position = float(studio.field("Position", longer).input_value())
+    assert seconds - 2.01 < position <= seconds + 1
+
+    for lost in (first, number):
+        Visitor(scored_url).remove(studio.stored(lost)["id"])
+    studio.press("Remove", take)
+    page.reload()
+    studio.press("Make it again", longer)
+    expect(longer).to_contain_text("upload it again")
+    expect(longer.locator("h3")).to_have_text(f"{number}. my song")
+    studio.choose("Upload it again", shutil.copy("my song.wav", "renamed.wav"), longer)
+    expect(longer.locator("[data-part=state]")).to_be_empty()
+
+    midi = studio.adds(studio.choose, upload, duet().save("duet.mid"))
+    expect(studio.take(midi).locator("h3")).to_have_text(f"{midi}. duet")
+    assert len(studio.lanes(midi)) == len(duet().staves)
+
+    studio.unfold("Options")
+    studio.press("Record")
+    expect(page.locator("#record")).to_have_text("Stop recording")
+    page.wait_for_timeout(2000)  # the microphone's first notes
+    heard = studio.adds(studio.press, "Stop recording")
+    assert soundfile.read(io.BytesIO((file := studio.save(heard)).path().read_bytes()))[0].any()
+    assert file.suggested_filename.startswith("your-recording")
+    studio.press("Hum a tune")
+    page.wait_for_timeout(2000)
+    studio.adds(studio.press, "Stop recording")
+    expect(page.locator("#chips")).to_contain_text("Tune: your humming")
+    assert studio.runs_python(studio.adds(studio.generate, "harp", Length=2))
 
 
 def test_takes_are_there_next_time_on_any_port_until_they_are_removed(page, pipe, tmp_path):

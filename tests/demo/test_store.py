@@ -23,6 +23,7 @@ from melody_hf.cli import build_parser, main
 from melody_hf.cli.demo import takes_folder
 from melody_hf.demo import limits
 from melody_hf.demo.server import serving
+from melody_hf.demo.takes import Unfinished
 
 LONG_AGO = time.time() - 3600 * limits.TAKE_HOURS - 60
 SHORT = {"prompt": "harp", "seconds": 1}
@@ -156,13 +157,40 @@ def test_expiring_takes_stay_under_the_cap_with_what_was_used_last(visitor, scra
     assert visitor.facts(first) is None
 
 
-def test_a_take_that_is_removed_while_it_is_made_is_not_kept(visitor, gate):
+def test_a_take_that_is_removed_while_it_is_made_stops(visitor, scratch, gate, monkeypatch):
+    shares, report = [], Unfinished.set_progress
+    monkeypatch.setattr(
+        Unfinished, "set_progress", lambda *own: shares.append(report(*own) or own[1])
+    )
     with ThreadPoolExecutor() as pool:
-        making = pool.submit(visitor.finish, take := visitor.order(**SHORT))
+        making = pool.submit(visitor.finish, take := visitor.order(prompt="harp", seconds=180))
         until(lambda: visitor.facts(take)["frames"])
         visitor.remove(take)
         gate.set()
         assert making.result() is None
+    assert 0 < max(shares) < 0.2
+    assert {path.name for path in scratch.iterdir()} == {"gradio", "takes"}
+
+
+def test_eight_visitors_cancel_and_meet_a_restart_and_lose_no_finished_take(pipe, tmp_path):
+    with another_demo(pipe, tmp_path) as page, ThreadPoolExecutor(8) as pool:
+        visitors = [Visitor(page.local_url) for _ in range(8)]
+        lengths = [1, 1, 180, 180] * 2
+        takes = [
+            visitor.order(prompt="harp", seconds=lengths[n], seed=n)
+            for n, visitor in enumerate(visitors)
+        ]
+        making = [pool.submit(visitors[n].finish, takes[n]) for n in range(4)]
+        for number in (2, 3, 6, 7):
+            visitors[number].remove(takes[number])
+        assert [bool(each.result()) for each in making] == [True, True, False, False]
+        heard = [visitors[number].download(takes[number]) for number in (0, 1)]
+    with another_demo(pipe, tmp_path) as page:  # two were still waiting, and are sent again
+        back = Visitor(page.local_url)
+        assert [back.download(take) for take in takes[:2]] == heard
+        for number in (4, 5):
+            back.make(take=takes[number], **SHORT, seed=number)
+    assert {path.name for path in tmp_path.iterdir()} == {takes[n] for n in (0, 1, 4, 5)}
 
 
 def until(condition):

@@ -3,10 +3,13 @@
 import io
 import json
 import random
+import re
+import secrets
 import shutil
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +17,7 @@ import soundfile
 from tunes import duet, write_midi
 from visitor import Visitor
 
-from melody_hf import Score
+from melody_hf import Plan, Score, Section
 from melody_hf.audio.decode import AudioFile
 from melody_hf.audio.mastering import loudness_of
 from melody_hf.audio.resample import resample
@@ -22,11 +25,17 @@ from melody_hf.cli import main
 from melody_hf.demo import limits, takes
 from melody_hf.demo.contents import write_outputs
 from melody_hf.demo.downloads import write_download
+from melody_hf.demo.lanes import lanes_of
 from melody_hf.demo.orders import FIELDS
-from melody_hf.demo.store import Take
+from melody_hf.demo.runner import PipelineRunner
+from melody_hf.demo.store import SCORE, Take, TakeStore
+from melody_hf.music.plan import plan_to_text
+from melody_hf.music.score import score_to_midi
+from melody_hf.pipeline.takes import read_recipe
 
 STEREO = {"sample_rate": 48000, "channels": 2}
 BIT = 2**-15
+NAMES = [*FIELDS, *takes.INPUTS, "verb", "mute"]
 
 
 def wav(samples, rate, **how):
@@ -64,8 +73,9 @@ def test_the_python_makes_the_same_take(visitor, planned_pipe, tmp_path, monkeyp
     shutil.copytree(planned_pipe.folder, "planned")
     if "verb" in order:
         order = order | {"source": visitor.make(prompt="flute", seconds=2)}
-        Path("source.wav").write_bytes(visitor.download(order["source"]))
     take = visitor.make(prompt="<b>'); raise SystemExit # harp", seed=3, **order)
+    for name, route in visitor.facts(take)["files"].items():  # as the page's first lines do
+        Path(name).write_bytes(visitor.http.get(f"ui{route}").content)
     exec(visitor.facts(take)["python"], {})
     np.testing.assert_allclose(visitor.samples(take), soundfile.read("result.wav")[0].T, atol=BIT)
 
@@ -94,6 +104,44 @@ def test_the_midi_of_a_take_is_its_score(arranging, tmp_path):
     assert Score.load(write_download(take, "mid", None, False, downloads)) == duet()
 
 
+def test_a_lane_is_muted_within_its_part_and_the_take_can_still_be_redone(
+    scored_pipe, tmp_path, monkeypatch
+):
+    band = {"lead": ["flute"], "harmony": ["piano", "flute"], "bass": ["bass guitar"]}
+    plan = Plan(240, "C", "2/4", [Section("verse", 4, "C | G", "E5 G5 | D5:2", band)], "none")
+    (scratch := tmp_path / "scratch").mkdir()
+    queue = takes.TakeQueue(PipelineRunner(scored_pipe), TakeStore(scratch))
+
+    def made(**order):
+        queue.accept(take := secrets.token_hex(16), {"verb": "generate"} | order, None)
+        queue.work(SimpleNamespace(take=take))
+        with queue.store.reading(take) as found:
+            assert found, queue.status(take)
+            lanes = {lane["name"]: lane["notes"] for lane in lanes_of(found)["lanes"]}
+            return take, found, lanes
+
+    first, source, before = made(prompt="piano", plan=plan_to_text(plan), loop=True, seed=1)
+    _, take, after = made(like=first, mute=["harmony piano"])
+    assert after == {name: notes for name, notes in before.items() if name != "harmony piano"}
+    assert (take.facts["loop_start"], take.facts["notices"]) == (0, [])
+    assert "score" not in read_recipe(take.sound())["also"]  # or its tune could not be redone
+    with pytest.raises(ValueError, match="mute every lane"):
+        made(like=first, mute=list(before))
+
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(scored_pipe.folder, "scored")
+    for file, name in zip([source.file, take.folder / SCORE], take.facts["files"], strict=True):
+        shutil.copy(file, name)
+    exec(take.facts["python"], {})
+    np.testing.assert_allclose(*(soundfile.read(x)[0] for x in (take.sound(), "result.wav")))
+
+
+def test_midi_is_a_plan_for_a_checkpoint_with_no_scores(visitor):
+    midi = visitor.upload(score_to_midi(duet()), "duet.mid")
+    facts = visitor.facts(visitor.make(prompt="harp", midi=midi))
+    assert (facts["bpm"], facts["key"], facts["frames"]) == (duet().plan.bpm, "C major", 96000)
+
+
 def test_layers_sum_to_their_take(visitor):
     take = visitor.make(prompt="band", seconds=2, layers=True, parts=["bass", "drums"])
     archive = zipfile.ZipFile(io.BytesIO(visitor.download(take, layers=True, loudness=-23)))
@@ -118,6 +166,7 @@ def test_whatever_was_made_can_be_edited_and_nothing_longer_is_made(
 def test_bad_orders_and_files_are_refused_by_cause_and_name_no_folder(visitor, tmp_path):
     source = visitor.make(prompt="harp", seconds=1)
     slow_loop = {"prompt": "a harp loop", "seconds": 5, "bpm": 30, "time_signature": "4/4"}
+    cut = 'bpm = 240\ntime_signature = "4/4"\n[[sections]]\nbars = 1.5'
     slow = write_midi(tmp_path / "slow.mid", [(60, 4)] * 40, 40).read_bytes()
     for order, message in [
         ({"prompt": " "}, "The prompt is empty"),
@@ -137,13 +186,38 @@ def test_bad_orders_and_files_are_refused_by_cause_and_name_no_folder(visitor, t
         ({"model": "other"}, "no option 'model'"),
         ({"reference": "../../x"}, "no longer has the reference"),
         ({"reference": "0" * 32}, "no longer has the reference"),
-        ({"melody": source}, "no longer has the tune"),
+        ({"melody": "0" * 32}, "no longer has the tune"),
+        ({"midi": source}, "must be MIDI"),
         ({"verb": "vary", "source": source}, "The strength must be"),
         ({"verb": "inpaint", "source": source, "start": 0, "end": 2}, "The end must be"),
         ({"verb": "extend", "seconds": 1}, "needs a source"),
+        ({"like": source, "bpm": 30, "bars": 99}, "would last"),
     ]:
         with pytest.raises(ValueError, match=message):
             visitor.make(**{"prompt": "harp"} | order)
+    intro = {"verb": "extend", "source": source, "seconds": 1, "side": "start"}
+    for order, message in [  # refused in the form, and in its words
+        ({"loop": True, "ending": "fade"}, "A loop never ends"),
+        ({"loop": True, "hits": "2"}, "takes no hits"),
+        ({"loop": True, "plan": cut}, "needs a plan of whole bars"),
+        ({"plan": cut, "time_signature": "3/4"}, "Leave metre out"),
+        ({"guidance_scale": "-1"}, "The guidance must be a number from 0 to 100, not -1[.]$"),
+        ({"temperature": "200"}, "temperature must be"),
+        ({"num_inference_steps": "2s"}, "The number of steps is '2s'"),
+        ({"seed": "top_k"}, "The seed is 'top_k'"),
+        ({"like": source, "redo": "bridge 9"}, "has no 'bridge 9' to redo"),
+        ({"like": source, "mute": ["bass"]}, "has no score"),
+        ({"verb": "inpaint", "source": source, "start": 1, "end": 1.04}, "The end must be"),
+        ({"verb": "inpaint", "source": source, "start": ""}, "The start must be given"),
+        (intro | {"ending": "fade"}, "An intro leads into its input"),
+        (intro | {"seconds": ""}, "The seconds to add must be given"),
+        ({"verb": "fit", "source": source, "prompt": ""}, "The length is empty"),
+        ({"verb": "fit", "source": source, "loop": True}, "takes no prompt"),
+        ({"verb": "accompany", "source": source}, "cannot accompany"),
+    ]:
+        with pytest.raises(ValueError, match=message) as refusal:
+            visitor.order(**{"prompt": "harp"} | order)
+        assert not re.search(r"\w[=(]|\w_\w+ |None|`", str(refusal.value))
     for content, is_tune, message in [
         (b"words", False, "Cannot read the clip"),
         (b"MThd broken", True, "^The file|MIDI"),
@@ -161,13 +235,12 @@ def test_bad_orders_and_files_are_refused_by_cause_and_name_no_folder(visitor, t
 def test_any_order_is_accepted_or_refused_and_never_fails_the_server(visitor):
     rng = random.Random(0)
     values = [None, "", "x", "C", "\ud800", 0, -1, 1, 2.5, 1e308, True, [], ["bass"], "0" * 32]
+    values += [{"x": 1}, {"1": None}, [[0, 1]], [None]]
     for _ in range(150):
-        order = {
-            name: rng.choice(values) for name in rng.sample([*FIELDS, *takes.INPUTS, "verb"], 2)
-        }
+        order = {name: rng.choice(values) for name in rng.sample(NAMES, 2)}
         content = json.dumps({"verb": "generate", "seed": 0, "prompt": "harp"} | order)
         address = f"ui/takes/{'1' * 32}"
-        assert visitor.http.put(address, content=content).status_code in (200, 400), order
+        assert visitor.http.put(address, content=content).status_code in (200, 400, 410), order
         visitor.http.delete(address)
 
 

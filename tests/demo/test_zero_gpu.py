@@ -12,6 +12,8 @@ from gradio_client.exceptions import AppError
 from visitor import Visitor
 
 from melody_hf.demo import space as publishing
+from melody_hf.demo.orders import call_of
+from melody_hf.demo.runner import PipelineRunner
 
 SPACES = """
 import functools, multiprocessing, pickle, sys
@@ -82,11 +84,13 @@ def test_the_space_starts_makes_takes_and_asks_for_a_duration(planned_pipe, tmp_
             assert "singing" in visitor.facts(take)["notices"][0]
             with pytest.raises(ValueError, match="mostly outside C major"):
                 visitor.make(prompt="harp", seconds=1, key="C", chords="F#")
+            upload = visitor.upload(visitor.download(take, "mp3"), "mine.mp3")
+            assert visitor.make(verb="extend", source=upload, seconds=1)
             chunk = visitor.http.post(f"ui/radio/{take}", json={"prompt": "harp"})
             assert chunk.content.startswith(b"fLaC")
 
             client = Client(url, download_files=False, analytics_enabled=False)
-            assert client.predict("harp", 12, api_name="/generate")
+            assert client.predict("harp", 12, num_inference_steps=8, api_name="/generate")
             with pytest.raises(AppError, match="bpm must be a number from 30 to 300"):
                 client.predict("harp at 999 bpm", 1, api_name="/generate")
             assert next(client.submit("harp", api_name="/stream"))[1] == "Playing: harp"
@@ -95,5 +99,21 @@ def test_the_space_starts_makes_takes_and_asks_for_a_duration(planned_pipe, tmp_
         finally:
             space.terminate()
         durations = [int(seconds) for seconds in re.findall(r"GPU for (\w+)", space.stdout.read())]
-    assert len(durations) == 4  # the radio used none of the visitor's quota
-    assert 0 < durations[0] < durations[2] <= 120
+    assert len(durations) == 4  # the radio and a refused order used none of the visitor's quota
+    assert 0 < durations[0] < durations[3] <= 8
+
+
+def test_an_anonymous_visitors_day_holds_any_one_take_and_ten_usual_ones(planned_pipe):
+    runner = PipelineRunner(planned_pipe)
+
+    def charged(**order):
+        call = runner.checked(call_of("generate", {"prompt": "harp"} | order, {}, 0))
+        return 1.5 * runner.gpu_seconds(call, print)
+
+    assert charged() <= 12
+    assert (
+        charged()
+        < charged(seconds=180)
+        < charged(seconds=180, layers=True, num_inference_steps=50)
+        == 120
+    )

@@ -53,9 +53,16 @@ class Visitor:
         return soundfile.read(io.BytesIO(content), dtype="float32")[0].T if content else None
 
     def upload(self, content, name="clip.wav", tune=False):
-        take, query = secrets.token_hex(16), {"name": name, "tune": tune}
-        _checked(self.http.put(f"ui/uploads/{take}", params=query, content=content))
+        take = secrets.token_hex(16)
+        _checked(self.http.put(f"ui/uploads/{take}", params={"name": name}, content=content))
+        if tune:
+            _checked(self.http.get(f"ui/takes/{take}/tune"))
         return take
+
+    def lanes(self, take):
+        """The notes of each, by its name."""
+        lanes = _checked(self.http.get(f"ui/takes/{take}/lanes")).json()["lanes"]
+        return {lane["name"]: lane["notes"] for lane in lanes}
 
     def download(self, take, kind="wav", **query):
         address = f"ui/takes/{take}/download"

@@ -1,57 +1,77 @@
-"""The four routes that make a clip. Their parameters are named as the pipeline's are."""
+"""The public routes, one for each verb. Their parameters are named as the pipeline's are."""
 
 import html
 import inspect
 import re
 import secrets
 import tempfile
-from collections.abc import Callable
+import zipfile
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import gradio as gr
 from PIL import Image
 
 from melody_hf.audio.read import Audio
+from melody_hf.checks import NOTE_FILES
 from melody_hf.demo import limits
-from melody_hf.demo.orders import FIELDS, call_of
+from melody_hf.demo.orders import EDITS, FIELDS, STRUCTURED, Call, call_of
 from melody_hf.demo.picture import spectrogram
-from melody_hf.demo.runner import PipelineRunner
+from melody_hf.demo.runner import Outputs, PipelineRunner, Progress
 from melody_hf.demo.store import TakeStore
+from melody_hf.music.plan import MIDI_SUFFIXES
+from melody_hf.notices import collected
+from melody_hf.options import OPTIONS
+from melody_hf.pipeline.formats import default_format
 
-Result = tuple[str, Image.Image, str]  # the WAV file, its picture, and Python that makes the same
+Clip = tuple[str, Image.Image, str]  # the file, its picture, and Python that makes the same
 PROGRESS = gr.Progress()  # Gradio finds the request that it belongs to
-FILES = ("audio", "reference_audio")
-_EDIT = {"audio": inspect.Parameter.empty, "prompt": None}
+RECORDINGS = ("audio", "reference_audio")
+FILES = (*RECORDINGS, *NOTE_FILES, "like")
+GIVE_A_LENGTH = (*NOTE_FILES, "like", "bars", "form")
+_INPUT = {"audio": inspect.Parameter.empty}
+_EDIT = {**_INPUT, "prompt": None}
 _SAMPLING = dict.fromkeys(
     ("seed", "negative_prompt", "num_inference_steps", "guidance_scale", "temperature")
 )
-# Each route's parameters with their defaults. Clients rely on the order, so add only at the end.
+_SHARED = dict.fromkeys(name for name in OPTIONS if name in (*FIELDS, *FILES))
+_PIECE = dict.fromkeys(("prompt", "audio_duration", "bpm", "loop", "reference_audio"))
+_PIECE |= {**_SAMPLING, "sample_rate": None, "channels": None} | _SHARED
+# Each route's parameters with their defaults. Clients rely on the order of those before `_SHARED`.
 ROUTES: dict[str, dict[str, Any]] = {
-    "generate": {"prompt": None, "audio_duration": 10, "bpm": None, "loop": False}
-    | {"reference_audio": None, **_SAMPLING, "sample_rate": None, "channels": None},
-    "extend": {**_EDIT, "seconds": 10, **_SAMPLING},
-    "inpaint": {**_EDIT, "start": 3, "end": 6, **_SAMPLING},
-    "vary": {**_EDIT, "strength": 0.5, **_SAMPLING},
+    "generate": _PIECE,
+    "extend": {**_EDIT, "seconds": 10, **_SAMPLING, "side": None} | _SHARED,
+    "inpaint": {**_EDIT, "start": 3, "end": 6, **_SAMPLING, "regions": None} | _SHARED,
+    "vary": {**_EDIT, "strength": 0.5, **_SAMPLING} | _SHARED,
+    "fit": _INPUT | dict.fromkeys(("seconds", "loop", "bridge", "seed")),
+    "accompany": {**_EDIT, "mix": None, **_SAMPLING} | _SHARED,
+    "layers": _PIECE,
+    "plan": _PIECE,
+    "analyze": _INPUT,
 }
+PLANNING = ("plan", "analyze")  # these return a plan's file, and the others a `Clip`
 
 
 def component_of(name: str, default: Any) -> Any:
     """A hidden input, which tells Gradio a parameter's type and default."""
     if name in FILES:
-        return gr.Audio(label=name, type="filepath")
+        return gr.Audio(label=name, type="filepath") if name in RECORDINGS else gr.File(label=name)
+    if name in STRUCTURED:
+        return gr.JSON(label=name)
     kind = FIELDS["seconds" if name == "audio_duration" else name].kind
     if kind == "switch":
-        return gr.Checkbox(label=name)
+        return gr.Checkbox(None, label=name)
     return gr.Textbox(label=name) if kind == "text" else gr.Number(default, label=name)
 
 
-def route(verb: str, runner: PipelineRunner, store: TakeStore) -> Callable[..., Result]:
+def route(verb: str, runner: PipelineRunner, store: TakeStore) -> Callable[..., Clip | str]:
     """Gradio reads the parameters' names from its signature, and fills in `progress`."""
 
-    def answer(*values: Any) -> Result:
+    def answer(*values: Any) -> Clip | str:
         given = dict(zip(ROUTES[verb], values[:-1], strict=True))
-        return make_clip(verb, given, runner, store, progress=values[-1])
+        make = make_plan if verb in PLANNING else make_clip
+        return make(verb, given, runner, store, progress=values[-1])
 
     parameters = [
         inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD, default=default)
@@ -64,31 +84,82 @@ def route(verb: str, runner: PipelineRunner, store: TakeStore) -> Callable[..., 
 
 
 def make_clip(
-    verb: str,
-    given: dict[str, Any],
-    runner: PipelineRunner,
-    store: TakeStore,
-    progress: Callable[[float], object],
-) -> Result:
-    files = {name: Path(path) for name in FILES if (path := given.pop(name, None))}
-    with limits.refusals():
-        if verb != "generate" and not files:
-            raise ValueError("There is no clip to edit. Upload one, or generate one first.")
-        lengths = {name: limits.read_upload(path).seconds for name, path in files.items()}
-        if verb == "generate":
-            seconds = given.pop("audio_duration", None)
-            given["seconds"] = limits.USUAL_SECONDS if seconds in (None, "") else seconds
-            given["bpm"] = given.get("bpm") or None  # 0 stands for any tempo
-        call = call_of(verb, given, files, lengths.get("audio", 0))
-        if verb == "generate" and (call.seconds or 0) > limits.API_SECONDS:
-            raise ValueError(f"audio_duration is over the limit of {limits.API_SECONDS} s.")
+    verb: str, given: dict[str, Any], runner: PipelineRunner, store: TakeStore, progress: Progress
+) -> Clip:
+    call = _checked_call(verb, given, runner)
     store.tidy()
     outputs, notices = runner.run(call, progress)
+    _tell(notices)
+    path, mix = _save(outputs, _new_path(store, call.arguments.get("prompt"))), outputs["mix"]
+    picture = spectrogram(Audio(mix["audios"][0], mix["sample_rate"]), call.changed)
+    names = {name: each.name for name, each in call.arguments.items() if isinstance(each, Path)}
+    return str(path), picture, runner.python(call, names)
+
+
+def make_plan(
+    verb: str, given: dict[str, Any], runner: PipelineRunner, store: TakeStore, progress: Progress
+) -> str:
+    if verb == "analyze":
+        with limits.refusals(), runner.busy:
+            plan = runner.pipe.analyze(limits.read_upload(Path(given["audio"] or _no_clip())))
+    else:
+        plan, notices = runner.plan(_checked_call(verb, given, runner), progress)
+        _tell(notices)
+    return str(plan.save(_new_path(store, given.get("prompt")).with_suffix(".toml")))
+
+
+@limits.refusals()
+def _checked_call(verb: str, given: dict[str, Any], runner: PipelineRunner) -> Call:
+    given = {name: value for name, value in given.items() if value not in (None, "")}
+    if verb in EDITS and "audio" not in given:
+        _no_clip()
+    if given.get("bpm") == 0:  # which stands for any tempo
+        del given["bpm"]
+    if verb not in EDITS:
+        given = _with_usual(given, runner)
+    files = {name: Path(given.pop(name)) for name in FILES if name in given}
+    lengths = {
+        name: limits.read_upload(path).seconds
+        for name, path in files.items()
+        if name not in NOTE_FILES or path.suffix.lower() not in (*MIDI_SUFFIXES, ".toml")
+    }
+    with collected() as notices:
+        call = call_of(verb if verb in EDITS else "generate", given, files, lengths.get("audio", 0))
+    _tell(notices)
+    return runner.checked(call._replace(method=verb) if verb in ("layers", "plan") else call)
+
+
+def _with_usual(given: dict[str, Any], runner: PipelineRunner) -> dict[str, Any]:
+    """The length and format that clients rely on, whatever the prompt and the model."""
+    own = {"seconds" if name == "audio_duration" else name: x for name, x in given.items()}
+    usual = {} if "like" in given else default_format(runner.pipe.vae)._asdict()
+    if not given.keys() & GIVE_A_LENGTH:
+        usual["seconds"] = limits.USUAL_SECONDS
+    return own | {name: value for name, value in usual.items() if name not in own}
+
+
+def _no_clip() -> NoReturn:
+    raise ValueError("There is no clip. Upload one, or generate one first.")
+
+
+def _tell(notices: Iterable[str]) -> None:
     for notice in notices:
         gr.Warning(html.escape(notice, quote=False))
-    words = re.findall(r"[a-z0-9]+", call.arguments.get("prompt", "").lower())
-    stem, output = "-".join(words)[:40].strip("-") or "music", outputs["mix"]
-    folder = tempfile.mkdtemp(dir=store.cache, prefix=secrets.token_hex(8))  # nobody can guess it
-    [path] = output.save(Path(folder, f"{stem}.wav"))
-    picture = spectrogram(Audio(output["audios"][0], output["sample_rate"]), call.changed)
-    return str(path), picture, runner.python(call, {n: file.name for n, file in files.items()})
+
+
+def _new_path(store: TakeStore, prompt: str | None) -> Path:
+    """With no suffix, in a folder that nobody can guess."""
+    words = re.findall(r"[a-z0-9]+", (prompt or "").lower())
+    folder = tempfile.mkdtemp(dir=store.cache, prefix=secrets.token_hex(8))
+    return Path(folder, "-".join(words)[:40].strip("-") or "music")
+
+
+def _save(outputs: Outputs, stem: Path) -> Path:
+    """A WAV; or of layers, a ZIP with one for each part."""
+    if len(outputs) == 1:
+        return outputs["mix"].save(stem.with_suffix(".wav"))[0]
+    with zipfile.ZipFile(path := stem.with_suffix(".zip"), "w") as archive:
+        for part in [name for name in outputs if name != "mix"]:
+            [file] = outputs[part].save(stem.with_name(f"{part}.wav"))
+            archive.write(file, file.name)
+    return path

@@ -1,5 +1,6 @@
-"""Filling a take's folder with a result, a recording or a tune, and what the page shows of it."""
+"""Filling a take's folder with a result, a recording or MIDI, and what the page shows of it."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -9,6 +10,7 @@ from melody_hf.analysis.harmony import analyze
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio
 from melody_hf.audio.write import write_audio
+from melody_hf.checks import NOTE_FILES
 from melody_hf.demo import limits
 from melody_hf.demo.picture import strip
 from melody_hf.demo.playback import player_frames
@@ -17,8 +19,9 @@ from melody_hf.demo.store import PICTURE, SCORE, Take
 from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import Plan, chords_in_beats, plan_to_text
-from melody_hf.music.score import score_to_midi
+from melody_hf.music.score import Score, score_to_midi
 from melody_hf.pipeline.sources import known_plan
+from melody_hf.pipeline.takes import Recipe, find_recipe, find_score
 from melody_hf.planning.constraints import check_constraints
 
 
@@ -33,6 +36,7 @@ def write_outputs(draft: Take, outputs: Outputs) -> None:
         (draft.folder / SCORE).write_bytes(score_to_midi(score))
     draft.facts["loop_start"] = loop_start and player_frames(loop_start, audio.sample_rate)
     draft.facts["layers"] = [name for name in outputs if name != "mix"]
+    draft.facts["revisable"] = _is_piece(mix.recipes[0] if mix.recipes else None)
 
 
 def write_recording(draft: Take, content: bytes) -> None:
@@ -41,22 +45,40 @@ def write_recording(draft: Take, content: bytes) -> None:
     write_audio(draft.sound(), *clip)
     known = known_plan(clip)  # of a take that was downloaded
     _describe(draft, clip, known if known.sections else analyze(to_mono(clip)))
+    with contextlib.suppress(ValueError, OSError):  # anyone may have written its tags
+        if known.sections and (score := find_score(draft.sound())):
+            (draft.folder / SCORE).write_bytes(score_to_midi(score))
+        recipe = find_recipe(draft.sound())
+        is_held = recipe and {*recipe["also"]} <= {"like", *NOTE_FILES}
+        draft.facts["revisable"] = bool(known.sections and is_held) and _is_piece(recipe)
 
 
-def write_tune(draft: Take, content: bytes) -> None:
-    """As it came, for the pipeline's `melody`."""
-    path = draft.folder / ("tune.mid" if b"MThd" in content[:32] else "tune.audio")
-    if path.suffix == ".audio":
-        limits.read_clip(content, "the tune")
+def write_midi(draft: Take, content: bytes) -> None:
+    """As it came, for the pipeline's `melody` or `score`."""
+    path = draft.folder / "tune.mid"
     path.write_bytes(content)
     try:
-        tune = check_constraints({"melody": path}).melody
+        draft.facts.update(tune=path.name, seconds=Score.load(path).duration)
     except ValueError as error:
         raise ValueError(limits.without_paths(str(error), path)) from None
+
+
+def count_tune(take: Take) -> int:
+    """The notes that the pipeline's `melody` finds in it."""
+    try:
+        tune = check_constraints({"melody": take.file}).melody
+    except ValueError as error:
+        raise ValueError(limits.without_paths(str(error), take.file)) from None
     assert tune is not None
-    if tune.notes[-1].start > limits.TUNE_BEATS:
-        raise ValueError(f"The tune is longer than {limits.TUNE_BEATS} beats. Cut it shorter.")
-    draft.facts.update(tune=path.name, notes=len(tune.notes))
+    limits.check_tune(tune)
+    return len(tune.notes)
+
+
+def _is_piece(recipe: Recipe | None) -> bool:
+    """Whether `like=` keeps its music: it is no edit or layer, and has a plan."""
+    return bool(
+        recipe and recipe["verb"] == "generate" and recipe["plan"] and not recipe.get("layer")
+    )
 
 
 def _describe(draft: Take, audio: Audio, plan: Plan) -> None:

@@ -12,6 +12,7 @@ from melody_hf.audio.mastering import gain_to_loudness
 from melody_hf.audio.read import load_audio
 from melody_hf.audio.write import write_audio
 from melody_hf.checks import check_loudness
+from melody_hf.demo.playback import RATE
 from melody_hf.demo.store import SCORE, Take
 from melody_hf.music.plan import plan_from_text
 from melody_hf.notices import warn
@@ -57,5 +58,6 @@ def write_download(
 
 def _gain(take: Take, loudness: float) -> np.ndarray | float:
     mix = load_audio(take.sound())
-    loop_start = take.facts.get("loop_start")  # only new pieces have one, and at the player's rate
+    loop_start = take.facts.get("loop_start")  # at the player's rate
+    loop_start = loop_start and round(loop_start * mix.sample_rate / RATE)
     return gain_to_loudness(mix.samples, mix.sample_rate, loudness, loop_start)

@@ -10,11 +10,13 @@ import gradio as gr
 
 from melody_hf.audio.decode import AudioFile
 from melody_hf.audio.read import Audio, load_audio
+from melody_hf.music.tunes import Tune
 
 PIECE_SECONDS = 180
 USUAL_SECONDS = 10
 ADDED_SECONDS = 60  # by one extension
-API_SECONDS = 60  # of new music, by one call of a route
+GUESSED_SECONDS = 60  # of a piece whose length only planning will tell
+BRIDGE_SECONDS = 4  # the most new music that fitting needs
 LONGEST_SECONDS = 300  # of an upload, and of an extended take, so that any result can be edited
 UPLOAD_MEGABYTES = 100
 UPLOAD_RATES = (8_000, 96_000)
@@ -23,6 +25,8 @@ PLAN_CHARACTERS = 50_000
 PIECE_BARS = 500  # more than fit at any tempo, and only slow planning would tell
 TUNE_BEATS = 1000
 STEPS = 50
+COPIES = 4  # of which the API returns the best
+REGIONS = 20
 QUEUE_SIZE = 32
 RADIO_LISTENERS = 3
 RADIO_MINUTES = 10
@@ -30,6 +34,7 @@ FILE_MINUTES = 60  # of the API's uploads and results
 TAKE_HOURS = 24  # since it was last used, where takes expire
 DISK_MEGABYTES = 2000  # of all that expires
 NO_STEREO = "This checkpoint's music"
+REFUSED = "Refused"  # the title of an error that the same request would meet again
 DISK_FAILED = "The server could not write to its disk, which may be full. Remove some takes."
 
 
@@ -46,7 +51,8 @@ def refusals(*files: Path) -> Iterator[None]:
     except (ValueError, FloatingPointError) as error:
         message = without_paths(str(error), *files)
         # Gradio renders the message as HTML, and it may quote the visitor.
-        raise gr.Error(html.escape(message, quote=False), print_exception=False) from error
+        text = html.escape(message, quote=False)
+        raise gr.Error(text, title=REFUSED, print_exception=False) from error
 
 
 def checked_text(
@@ -63,6 +69,11 @@ def check_length(what: str, seconds: float) -> None:
         raise ValueError(
             f"{what} would last {seconds:.0f} s, and the limit is {PIECE_SECONDS} s. Shorten it."
         )
+
+
+def check_tune(tune: Tune) -> None:
+    if tune.notes[-1].start > TUNE_BEATS:
+        raise ValueError(f"The tune is longer than {TUNE_BEATS} beats. Cut it shorter.")
 
 
 def read_upload(path: Path) -> Audio:
@@ -95,5 +106,5 @@ def for_visitors(messages: Iterable[str], *files: Path) -> list[str]:
 
 def without_paths(message: str, *files: Path) -> str:
     for path in files:
-        message = message.replace(str(path), "the file")
-    return re.sub("^the file", "The file", message)
+        message = message.replace(str(path), "the take" if path.name == "mix.wav" else "the file")
+    return re.sub("^the (?=file|take)", "The ", message)

@@ -1,5 +1,6 @@
 """The Gradio app: our own page in one component, and the API's routes on hidden ones."""
 
+import functools
 import json
 import os
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 import gradio as gr
 
 from melody_hf.demo import api, limits
+from melody_hf.demo.lanes import instruments_by_part
 from melody_hf.demo.radio import Radio
 from melody_hf.demo.runner import PipelineRunner
 from melody_hf.demo.store import TakeStore
 from melody_hf.demo.takes import TakeQueue
 from melody_hf.demo.web import STATIC
+from melody_hf.pipeline.following import arranges
 
 KEPT = "Your takes stay on the computer that runs this demo, until you remove them."
 EXPIRING = (
@@ -27,8 +30,14 @@ import(`${base}/static/main.js`).then(({ start }) =>
 """
 
 
+class _Blocks(gr.Blocks):
+    def validate_inputs(self, block_fn: Any, inputs: list[Any]) -> None:
+        """A call by plain HTTP may leave out a route's last options, as Gradio's client may."""
+        inputs += [None] * (len(block_fn.inputs) - len(inputs))
+
+
 def build_page(queue: TakeQueue, radio: Radio) -> gr.Blocks:
-    with gr.Blocks(
+    with _Blocks(
         title="MeLoDy",
         analytics_enabled=os.environ.get("GRADIO_ANALYTICS_ENABLED") == "True",
         delete_cache=(60, 60 * limits.FILE_MINUTES),
@@ -49,7 +58,7 @@ def build_page(queue: TakeQueue, radio: Radio) -> gr.Blocks:
 
 def _settings(runner: PipelineRunner, expires: bool) -> dict[str, Any]:
     """What the page needs to know of the model and the limits."""
-    pipe = runner.pipe
+    pipe, config = runner.pipe, runner.pipe.lm.config
     has_stereo = pipe.widener or pipe.vae.channels > 1
     sound = "Instrumental music" if has_stereo else "Mono instrumental music"
     about = f"{sound} from a prompt or a clip, played by {pipe.name or 'an untrained model'}"
@@ -62,7 +71,15 @@ def _settings(runner: PipelineRunner, expires: bool) -> dict[str, Any]:
             + (EXPIRING if expires else KEPT)
         ),
         "keepsTakes": not expires,
-        "has": {"plans": pipe.lm.config.plan_tracks, "tempo": pipe.lm.config.beat_clock},
+        "has": {
+            "tempo": config.beat_clock,
+            "plans": config.plan_tracks,
+            "instruments": bool(config.plan_tracks and config.instruments),
+            "scores": config.note_tracks,
+            "arranger": arranges(pipe.components),
+        },
+        "instruments": instruments_by_part(config.instruments or []),
+        "pieceSeconds": limits.PIECE_SECONDS,
         "promptCharacters": limits.PROMPT_CHARACTERS,
         "uploadMegabytes": limits.UPLOAD_MEGABYTES,
         "radioMinutes": limits.RADIO_MINUTES,
@@ -71,9 +88,12 @@ def _settings(runner: PipelineRunner, expires: bool) -> dict[str, Any]:
 
 
 def _clip_routes(runner: PipelineRunner, store: TakeStore) -> None:
-    results = [gr.Audio(label="Result"), gr.Image(label="Spectrogram"), gr.Code(label="Python")]
+    sound, file = gr.Audio(label="Result"), gr.File(label="File")
+    beside = [gr.Image(label="Spectrogram"), gr.Code(label="Python")]
+    component_of = functools.cache(api.component_of)  # each one slows the page's start
     for verb, parameters in api.ROUTES.items():
-        inputs = [api.component_of(name, default) for name, default in parameters.items()]
+        results = [file] if verb in api.PLANNING else [file if verb == "layers" else sound, *beside]
+        inputs = [component_of(name, default) for name, default in parameters.items()]
         answer = api.route(verb, runner, store)
         gr.Button().click(answer, inputs, results, api_name=verb, **ONE_AT_A_TIME)
 

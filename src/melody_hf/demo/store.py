@@ -35,6 +35,11 @@ class Take(NamedTuple):
     def sound(self, layer: str = "mix") -> Path:
         return self.folder / f"{layer}.wav"
 
+    @property
+    def file(self) -> Path:
+        """What the pipeline is given."""
+        return self.folder / self.facts["tune"] if "tune" in self.facts else self.sound()
+
 
 class TakeStore:
     def __init__(self, scratch: Path, folder: Path | None = None) -> None:

@@ -1,6 +1,7 @@
 """The routes that the page's scripts call. They are no public API: `api.py` has that."""
 
 import contextlib
+import functools
 import json
 import secrets
 import shutil
@@ -12,14 +13,16 @@ from typing import Annotated, Any
 import fastapi
 from fastapi import Body, Cookie, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import FileResponse
+from fastapi.responses import FileResponse, JSONResponse
 from pydantic import TypeAdapter
 
-from melody_hf.demo import limits, playback
+from melody_hf.demo import contents, limits, playback
 from melody_hf.demo.downloads import write_download
+from melody_hf.demo.lanes import lanes_of
 from melody_hf.demo.radio import Radio
-from melody_hf.demo.store import PICTURE, TAKE_ID, Take
-from melody_hf.demo.takes import TakeQueue
+from melody_hf.demo.store import PICTURE, SCORE, TAKE_ID, Take
+from melody_hf.demo.takes import MissingInput, TakeQueue
+from melody_hf.demo.wording import in_page_words
 from melody_hf.notices import collected
 
 STATIC = Path(__file__).parent / "static"
@@ -45,11 +48,13 @@ def page_routes(queue: TakeQueue, radio: Radio) -> list[Any]:
     router, store = fastapi.APIRouter(prefix="/ui", include_in_schema=False), queue.store
 
     @contextlib.contextmanager
-    def finished(take: str) -> Iterator[Take]:
+    def stored(take: str, with_sound: bool = False) -> Iterator[Take]:
         with _refusing(), store.reading(take) as found:
-            if found is None or "tune" in found.facts:
+            if found is None or (with_sound and "tune" in found.facts):
                 raise HTTPException(404, "The server no longer has this take. Make it again.")
             yield found
+
+    finished = functools.partial(stored, with_sound=True)
 
     @router.get("/static/{name}")
     def script(name: str) -> Response:
@@ -81,18 +86,34 @@ def page_routes(queue: TakeQueue, radio: Radio) -> list[Any]:
         return {"takes": {take: queue.status(take) for take in takes}, "idle": queue.is_idle()}
 
     @router.put("/uploads/{take}")
-    async def upload(
-        take: Id, request: Request, name: str, tune: bool = False, browser: Browser = None
-    ) -> None:
+    async def upload(take: Id, request: Request, name: str, browser: Browser = None) -> None:
         advice = f"The file is over {limits.UPLOAD_MEGABYTES} MB. Save it as FLAC or MP3."
         content = await _body(request, limits.UPLOAD_MEGABYTES * 2**20, advice)
         with _refusing():
-            await run_in_threadpool(queue.upload, take, name[:200], content, tune, browser)
+            await run_in_threadpool(queue.upload, take, name[:200], content, browser)
+
+    @router.get("/takes/{take}/tune")
+    def tune(take: Id) -> dict[str, Any]:
+        with stored(take) as found, queue.converting, collected() as notices:
+            notes = contents.count_tune(found)
+            return {"notes": notes, "notices": limits.for_visitors(notices, found.file)}
+
+    @router.get("/takes/{take}/file")
+    def file(take: Id) -> Response:
+        """For the Python of a take that was made from it."""
+        with stored(take) as found:
+            return _Download(shutil.copy(found.file, tempfile.mkdtemp(dir=store.scratch)))
 
     @router.get("/takes/{take}/picture")
     def picture(take: Id) -> Response:
         with finished(take) as found:
             return Response((found.folder / PICTURE).read_bytes(), media_type="image/jpeg")
+
+    @router.get("/takes/{take}/lanes")
+    def lanes(take: Id) -> Response:
+        with finished(take) as found:
+            has_score = (found.folder / SCORE).is_file()
+            return JSONResponse(lanes_of(found) if has_score else None)
 
     @router.get("/takes/{take}/sound")
     def sound(take: Id, start: Annotated[int, Query(ge=0)]) -> Response:
@@ -137,7 +158,8 @@ def _refusing() -> Iterator[None]:
     try:
         yield
     except (ValueError, FloatingPointError) as error:
-        raise HTTPException(400, str(error)) from None
+        status = 410 if isinstance(error, MissingInput) else 400
+        raise HTTPException(status, in_page_words(str(error))) from None
     except OSError:  # its message names the server's folders
         raise HTTPException(500, limits.DISK_FAILED) from None
 

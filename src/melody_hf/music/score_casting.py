@@ -38,6 +38,11 @@ def recast(score: Score, band: Mapping[str, Sequence[str]]) -> Score:
     return _played_by(score, cast)
 
 
+def with_staves(score: Score, staves: Collection[Staff]) -> Score:
+    """With only these of its staves, and a plan that names no others."""
+    return _played_by(score, [[each.instrument] * (each in staves) for each in score.staves])
+
+
 def playable_by(score: Score, known: Collection[str]) -> Score:
     """With the nearest `known` instrument for each other one, and a notice of them."""
     cast, changes = [], {}

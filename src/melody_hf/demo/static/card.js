@@ -1,8 +1,9 @@
 // One take in the list: what it is, how it stands, and its play button.
 
-import { isLoop, reporting, say } from "./fields.js";
+import { inputsOf, isLoop, reporting, say } from "./fields.js";
 import { NOT_YET } from "./player.js";
-import { RATE } from "./server.js";
+import { RATE, runUpTo } from "./server.js";
+import { UNFINISHED } from "./takes.js";
 import { Tools } from "./tools.js";
 
 const SECONDS_IN_HAND = 8;
@@ -12,6 +13,7 @@ export class Card {
   source = null;
   tools = null;
   playsWhenReady = false;
+  firstFrame = undefined; // where it then starts
   notices = []; // of its last download
 
   constructor(app, take) {
@@ -21,8 +23,12 @@ export class Card {
     this.parts = Object.fromEntries(parts.map((part) => [part.dataset.part, part]));
     const on = (name, action) => this.parts[name].addEventListener("click", () => this.try(action));
     on("play", () => this.playOrPause());
-    on("toggle", () => app.takes.update(take, { isOpen: !take.isOpen }));
-    on("retry", () => this.focusAfter(app.takes.sendAgain(take)));
+    on("toggle", () => {
+      app.takes.update(take, { isOpen: !take.isOpen });
+      this.element.scrollIntoView({ block: "nearest" });
+    });
+    on("retry", () => this.focusAfter(app.takes.makeAgain(take)));
+    on("upload", () => this.focusAfter(app.upload(null, take.order ? null : take.id)));
     on("cancel", () => this.focusAfter(app.takes.cancel(take)));
     on("undo", () => this.focusAfter(app.takes.update(take, { removed: false })));
     this.draw();
@@ -39,14 +45,19 @@ export class Card {
   }
 
   get title() {
-    const { order, name, origin } = this.take;
-    const source = this.app.takes.byId.get(order?.source ?? order?.reference);
-    const inherited = source && this.app.cards.get(source.id)?.title;
-    return order?.prompt ?? name?.replace(/\.\w{2,4}$/, "") ?? inherited ?? origin ?? "music";
+    const { order, name, origin, title } = this.take;
+    const file = name ?? (order?.midi && this.app.storage.get(`tune/${order.midi}`)?.replace(/, \d+ notes$/, ""));
+    const inherited = title ?? this.app.cards.get(order?.source ?? order?.like ?? order?.reference)?.title;
+    return order?.prompt ?? file?.replace(/\.\w{2,4}$/, "") ?? inherited ?? origin ?? "music";
   }
 
   get hasSound() {
     return ["working", "done"].includes(this.take.state) && this.take.frames > 0;
+  }
+
+  /** Undefined unless it is playing. */
+  get heardFrame() {
+    return this.app.player.stateOf(this.source)?.isPaused === false ? this.frame : undefined;
   }
 
   draw() {
@@ -59,19 +70,23 @@ export class Card {
     parts.toggle.ariaExpanded = !!take.isOpen;
     parts.toggle.ariaLabel = `Tools of take ${take.number}`;
     parts.progress.ariaLabel = `Progress of take ${take.number}`;
-    parts.progress.hidden = take.removed || !["sending", "waiting", "working"].includes(take.state);
+    parts.progress.hidden = take.removed || !UNFINISHED.includes(take.state);
     parts.progress.value = take.state === "working" ? (take.progress ?? 0) : 0;
-    say(parts.state, this.stateInWords());
-    parts.state.className = take.state === "failed" && !take.removed ? "error" : "";
-    parts.retry.hidden = take.removed || !take.order || !["failed", "gone"].includes(take.state);
-    parts.cancel.hidden = take.removed || !["sending", "waiting"].includes(take.state);
+    const isFailed = take.state === "failed" && !take.removed;
+    const isGone = take.state === "gone" && !take.removed;
+    parts.state.className = isFailed ? "error" : "";
+    parts.retry.hidden = !take.order || !(isGone || (isFailed && take.cause !== "refused"));
+    parts.upload.hidden = !(take.order ? isFailed && take.cause === "input" : isGone);
+    parts.cancel.hidden = take.removed || !UNFINISHED.includes(take.state);
     parts.undo.hidden = !take.removed;
     say(parts.notices, take.removed ? "" : [...(take.notices ?? []), ...this.notices].join("\n"));
     parts.body.hidden = take.removed || !take.isOpen;
     if (!parts.body.hidden) (this.tools ??= new Tools(this)).draw();
     this.drawPosition();
-    if (this.playsWhenReady && this.hasSound) {
+    const start = this.firstFrame ?? runUpTo(take.changed?.[0] ?? 0);
+    if (this.playsWhenReady && this.hasSound && (take.state === "done" || start < take.frames)) {
       this.playsWhenReady = false;
+      this.seek(start < take.frames ? start : 0);
       if (!this.app.player.isPlaying) this.play();
     }
   }
@@ -85,7 +100,7 @@ export class Card {
       time_signature,
       isLoop(this.take) && "loop",
       order?.layers && "layers",
-      order ? `seed ${order.seed}` : "uploaded",
+      order ? order.seed !== undefined && `seed ${order.seed}` : "uploaded",
       origin && `from ${origin}`,
       order?.reference && `in the style of ${this.app.nameOf(order.reference)}`,
       order?.melody && "on your tune",
@@ -94,14 +109,18 @@ export class Card {
   }
 
   stateInWords() {
-    const { state, ahead, error, order, removed } = this.take;
+    const { state, ahead, error, order, removed, cause } = this.take;
+    const inputs = inputsOf(this.take).map((id) => this.app.takes.byId.get(id));
+    const awaited = inputs.find((input) => UNFINISHED.includes(input?.state));
+    const heard = this.app.player.stateOf(this.source);
+    const isStuck = heard?.isStarved && !heard.isPaused && this.app.takes.isAway;
     if (removed) return "Removed. Its sound is deleted when you next open this page.";
     return {
       sending: "Waiting for a connection…",
       waiting: ahead ? `Waiting, with ${ahead} before it…` : "Starting…",
       working: "Making it…",
-      done: "",
-      failed: error,
+      done: isStuck ? "Waiting for the server…" : "",
+      failed: cause === "input" && awaited ? `Waiting for take ${awaited.number}…` : error,
       gone: error ?? `The server no longer has its sound.${order ? "" : " Upload it again."}`,
     }[state];
   }
@@ -110,6 +129,7 @@ export class Card {
     const state = this.app.player.stateOf(this.source);
     const isPlaying = !!state && !state.isPaused;
     if (state) this.frame = state.frame;
+    say(this.parts.state, this.stateInWords());
     this.parts.play.dataset.playing = isPlaying;
     this.parts.play.ariaLabel = `${isPlaying ? "Pause" : "Play"} take ${this.take.number}`;
     this.tools?.timeline.show(this.frame, isPlaying);
@@ -127,6 +147,7 @@ export class Card {
     this.frame = frame;
     if (state && !state.isPaused) this.play();
     this.drawPosition();
+    this.tools?.timeline.scrollToPlayhead();
   }
 
   play() {

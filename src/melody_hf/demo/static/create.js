@@ -1,8 +1,6 @@
 // The form that makes a new piece.
 
-import { fill, labelOf, orderOf, reporting, valuesFor, valuesOf } from "./fields.js";
-import { chooseFile, startRecording } from "./files.js";
-import { newId } from "./server.js";
+import { fill, labelOf, orderOf, replaceIn, reporting, valuesFor, valuesOf } from "./fields.js";
 
 export class CreateForm {
   constructor(app) {
@@ -35,55 +33,49 @@ export class CreateForm {
       event.preventDefault();
       form.requestSubmit();
     });
-    for (const example of app.find("#examples").children) {
+    const examples = Array.from(app.find("#examples").children);
+    for (const example of examples) {
       example.addEventListener("click", () => {
-        this.prompt.value = example.textContent;
+        const isOwn = this.prompt.value.trim() && !examples.some((each) => each.textContent === this.prompt.value);
+        if (isOwn) replaceIn(form, { ...valuesOf(form), prompt: [example.textContent] });
+        else this.prompt.value = example.textContent;
         this.changed();
         form.requestSubmit();
       });
     }
-    on("#choose-tune", async () => this.useTune(await chooseFile(app.settings.uploadMegabytes)));
-    on("#hum", () => this.hum());
+    on("#choose-tune", () => this.useTune());
+    on("#hum", () => app.record(app.find("#hum"), "your humming", (file) => this.useTune(file)));
     on("#choose-reference", async () => {
-      const take = await app.upload();
-      if (take) this.follow(take);
+      const take = await app.uploadClip();
+      if (take) this.add({ reference: take.id });
     });
   }
 
   /** A take's order, with its seed, ready for one change. */
   load(take) {
-    fill(this.form, valuesFor(take.order));
+    replaceIn(this.form, valuesFor(take.order));
     this.origin = take.number;
     this.changed();
     this.prompt.focus();
   }
 
-  follow(take) {
-    this.form.elements.reference.value = take.id;
+  /** These fields of an order join what is filled in. */
+  add(order) {
+    fill(this.form, { ...valuesOf(this.form), ...valuesFor(order) });
     this.changed();
     this.prompt.focus();
   }
 
+  /** A recording is listed as a take too, even if no tune is found in it. */
   async useTune(file) {
-    if (!file) return;
-    const id = newId();
-    const { notes, notices } = await this.app.takes.sendFile(id, file, true);
-    this.app.storage.set(`tune/${id}`, `${file.name}, ${notes} notes`);
-    this.form.elements.melody.value = id;
+    const upload = await this.app.upload(file);
+    if (!upload) return;
+    const { notes, notices } = await this.app.server.get(`/takes/${upload.id}/tune`);
+    this.app.storage.set(`tune/${upload.id}`, `${upload.name}, ${notes} notes`);
+    this.form.elements.melody.value = upload.id;
     this.error.textContent = notices.join(" ");
     this.changed();
-  }
-
-  async hum() {
-    if (this.recording) return this.recording.stop();
-    const button = this.app.find("#hum");
-    this.app.player.pause();
-    this.recording = await startRecording();
-    button.textContent = "Stop recording";
-    const file = await this.recording.file;
-    this.recording = null;
-    button.textContent = "Hum a tune";
-    await this.useTune(file);
+    this.app.find("#chips").scrollIntoView({ block: "nearest" });
   }
 
   changed() {
@@ -106,6 +98,7 @@ export class CreateForm {
     const field = this.form.querySelector(`[name="${name}"]`);
     if (name === "plan") return "An edited plan";
     if (name === "melody") return `Tune: ${this.app.storage.get(`tune/${values[0]}`) ?? "a file"}`;
+    if (name === "midi") return `MIDI: ${this.app.storage.get(`tune/${values[0]}`) ?? "a file"}`;
     if (name === "reference") return `Style of ${this.app.nameOf(values[0])}`;
     if (name === "parts") return `Only ${values.join(", ")}`;
     if (field.type === "checkbox") return labelOf(field);
@@ -119,8 +112,7 @@ export class CreateForm {
     chip.addEventListener("click", () => {
       const values = valuesOf(this.form);
       for (const name of names) delete values[name];
-      fill(this.form, values);
-      this.changed();
+      replaceIn(this.form, values);
       this.form.querySelector(".primary").focus();
     });
     return chip;

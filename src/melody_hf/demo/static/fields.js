@@ -1,6 +1,6 @@
 // Between a form, what is stored of it, and an order.
 
-const FLAGS = ["loop", "layers"];
+const FLAGS = ["loop", "layers", "mix"];
 
 /** {name: [value, ...]} of all that is filled in. */
 export function valuesOf(form) {
@@ -22,6 +22,13 @@ export function fill(form, values) {
 
 /** Its order may have asked for one by the checkbox, or in the prompt. */
 export const isLoop = (take) => !!take.order?.loop || Number.isInteger(take.loop_start);
+
+/** Whether `like=` keeps its music. Takes of an earlier release do not say. */
+export const isRevisable = (take) => take.revisable ?? (take.order?.verb === "generate" && !!take.plan);
+
+/** The ids of the takes and files that its order reads. */
+export const inputsOf = ({ order }) =>
+  ["source", "like", "reference", "melody", "midi"].map((name) => order?.[name]).filter(Boolean);
 
 export function labelOf(field) {
   return field.labels?.[0]?.textContent.trim().split("\n")[0] ?? "";
@@ -45,9 +52,32 @@ export function valuesFor(order) {
   );
 }
 
+/** Fills the form anew. Until the next typing, its Undo button brings back what it had. */
+export function replaceIn(form, values) {
+  const [undo, before] = [form.querySelector("[data-undo]"), valuesOf(form)];
+  const put = (values) => {
+    fill(form, values);
+    form.dispatchEvent(new Event("input", { bubbles: true }));
+  };
+  put(values);
+  if (JSON.stringify(valuesOf(form)) === JSON.stringify(before)) return;
+  undo.hidden = Object.keys(before).length === 0;
+  undo.onclick = () => {
+    put(before);
+    undo.hidden = true;
+    form.elements[0].focus();
+  };
+  form.oninput = ({ isTrusted }) => void (undo.hidden ||= isTrusted);
+}
+
+/** An error stands only until the visitor tries something else. */
+export function clearErrors(root) {
+  for (const place of root.querySelectorAll("[data-error]")) say(place, "");
+}
+
 /** Runs `action`, and shows what went wrong in `place`, which covers nothing. */
 export async function reporting(place, action) {
-  place.textContent = "";
+  clearErrors(place.getRootNode());
   try {
     await action();
   } catch (error) {

@@ -2,7 +2,7 @@
 
 import { isLoop } from "./fields.js";
 
-const LONGEST_HUM = 60; // seconds
+const LONGEST_RECORDING = 180; // seconds
 
 /** Resolves to null if nothing was chosen. */
 export async function chooseFile(megabytes) {
@@ -18,8 +18,16 @@ export async function chooseFile(megabytes) {
   return file;
 }
 
+/** Tells one file from another, whatever its name. A page with no TLS has no `crypto.subtle`. */
+export async function checksumOf(file) {
+  const bytes = new Uint8Array(await file.arrayBuffer());
+  let hash = 0x811c9dc5; // FNV-1a
+  for (let index = 0; index < bytes.length; index++) hash = Math.imul(hash ^ bytes[index], 0x01000193);
+  return `${bytes.length}-${hash >>> 0}`;
+}
+
 /** Resolves to {stop, file}, where `file` is the promise of what was recorded. */
-export async function startRecording() {
+export async function startRecording(name) {
   let stream;
   try {
     // A phone's filters for speech take a held note for noise.
@@ -33,11 +41,11 @@ export async function startRecording() {
   const file = new Promise((resolve) => {
     recorder.ondataavailable = ({ data }) => {
       for (const track of stream.getTracks()) track.stop();
-      resolve(new File([data], "your humming"));
+      resolve(new File([data], name, { type: data.type }));
     };
   });
   recorder.start();
-  setTimeout(stop, 1000 * LONGEST_HUM);
+  setTimeout(stop, 1000 * LONGEST_RECORDING);
   return { stop, file };
 }
 

@@ -1,6 +1,6 @@
 // The radio. Its status tells what is heard, which is some seconds behind what was asked for.
 
-import { say } from "./fields.js";
+import { clearErrors, say } from "./fields.js";
 import { NOT_YET } from "./player.js";
 import { Refusal, newId } from "./server.js";
 
@@ -35,7 +35,7 @@ export class RadioForm {
   }
 
   startOrSteer() {
-    this.error.textContent = "";
+    clearErrors(this.form.getRootNode());
     this.wanted = this.field.value.trim();
     if (this.source) return this.app.player.pause(false);
     const path = `/radio/${newId()}`;
@@ -83,7 +83,7 @@ export class RadioForm {
 
   inWords({ label, isPaused, isStarved }) {
     if (isPaused) return "Paused.";
-    if (label === undefined) return "Starting…";
+    if (label === undefined && !this.app.takes.isAway) return "Starting…";
     if (isStarved) return "Waiting for the server…";
     if (label !== this.wanted) return `Playing “${label}”. Turning to “${this.wanted}”…`;
     const isEdited = this.field.value.trim() !== this.wanted;

@@ -1,6 +1,10 @@
 // Calls to the routes of web.py.
 
 export const RATE = 48000;
+const RUN_UP_SECONDS = 2;
+
+/** The frame from which to hear what is new at that second. */
+export const runUpTo = (seconds) => Math.round(RATE * Math.max(0, seconds - RUN_UP_SECONDS));
 
 /** The server said no, and why. */
 export class Refusal extends Error {
@@ -25,8 +29,10 @@ export function newId() {
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
 }
 
-export class Server {
+/** It announces "away" whenever a call gets no answer. */
+export class Server extends EventTarget {
   constructor(base) {
+    super();
     this.base = base;
   }
 
@@ -43,16 +49,19 @@ export class Server {
       });
       bytes = await response.arrayBuffer();
     } catch {
+      response = null;
+    }
+    if (!response || response.status > 500) {
+      this.dispatchEvent(new Event("away")); // with a status, a proxy speaks for it
       throw new Offline();
     }
-    if (response.status > 500) throw new Offline(); // a proxy speaks for a server that is down
     if (!response.ok) throw new Refusal(reason(bytes, response.status), response.status);
     const notices = JSON.parse(response.headers.get("X-Notices") ?? "[]");
     return { bytes: response.status === 204 ? null : bytes, notices };
   }
 
-  async ownTakes() {
-    return parsed((await this.call("GET", "/takes", undefined, 60)).bytes);
+  async get(path) {
+    return parsed((await this.call("GET", path)).bytes);
   }
 
   async status(ids) {

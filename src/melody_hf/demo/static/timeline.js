@@ -9,6 +9,13 @@ const KEY_SECONDS = { ArrowLeft: -2, ArrowDown: -2, ArrowRight: 2, ArrowUp: 2 };
 const clock = (seconds) =>
   `${Math.floor(seconds / 60)}:${String(Math.floor(seconds % 60)).padStart(2, "0")}`;
 
+/** Between two seconds of a sheet that lasts `seconds`. Returns whether any of it is on it. */
+export function place(element, start, end, seconds) {
+  const [left, right] = [start, end].map((at) => 100 * Math.max(0, Math.min(1, at / seconds)));
+  Object.assign(element.style, { left: `${left}%`, width: `${right - left}%` });
+  return right > left;
+}
+
 export class Timeline {
   /** `seek(frame)` is called when the visitor picks a moment. */
   constructor(root, seek) {
@@ -23,6 +30,7 @@ export class Timeline {
       go(this.slider.valueAsNumber + KEY_SECONDS[event.key]);
     });
     this.sheet.addEventListener("click", (event) => {
+      if (event.target.closest("button, select")) return;
       const { left, width } = this.sheet.getBoundingClientRect();
       go(((event.clientX - left) / width) * this.seconds);
     });
@@ -49,13 +57,16 @@ export class Timeline {
   }
 
   span(kind, start, end, name) {
-    const [left, right] = [start, end].map((at) => 100 * Math.max(0, Math.min(1, at / this.seconds)));
-    if (right <= left) return null;
     const span = document.createElement("span");
     span.appendChild(document.createElement("b")).textContent = name;
     Object.assign(span, { className: kind, title: `${name}, from ${clock(start)}` });
-    Object.assign(span.style, { left: `${left}%`, width: `${right - left}%` });
-    return span;
+    return place(span, start, end, this.seconds) ? span : null;
+  }
+
+  /** If it is out of sight. */
+  scrollToPlayhead() {
+    const x = this.playhead.offsetLeft - this.frame.scrollLeft;
+    if (x < 0 || x > 0.9 * this.frame.clientWidth) this.frame.scrollLeft += x - 8;
   }
 
   show(frame, isPlaying) {
