@@ -61,8 +61,8 @@ def until(condition):
         time.sleep(0.05)
 
 
-def listen(client, prompt="harp"):
-    job = client.submit(prompt, api_name="/stream")
+def listen(client, prompt="harp", **options):
+    job = client.submit(prompt, **options, api_name="/stream")
     until(lambda: job.outputs() or job.done())
     return job
 
@@ -204,6 +204,7 @@ def test_bad_input_is_refused_kindly_and_names_no_folder(connect, clip, tmp_path
         ("/vary", {"audio": handle_file(tmp_path / "wide.flac")}, "mono or stereo"),
         ("/inpaint", {"audio": handle_file(clip), "start": 3, "end": 9}, "inside the clip"),
         ("/inpaint", {"audio": handle_file(clip), "start": None}, "The start must be"),
+        ("/stream", {"loudness": -16}, "A stream never ends"),
         ("/stream", {"prompt": ""}, "The prompt is empty"),
     ]:
         with pytest.raises(AppError, match=message) as refusal:
@@ -242,14 +243,14 @@ def test_generate_is_mono_at_24_khz_unless_asked(connect):
 
 def test_the_stream_is_a_playlist_of_music(connect):
     client = connect(download_files=False)
-    job = listen(client)
+    job = listen(client, channels=2, bpm=120, seed=1)
     until(lambda: len(job.outputs()) > 1)
     client.predict(api_name="/stop")
     job.result(60)
     playlist = job.outputs()[0][0]["url"]
     names = [line for line in httpx.get(playlist).text.splitlines() if not line.startswith("#")]
     heard = load_audio({"bytes": b"".join(httpx.get(urljoin(playlist, n)).content for n in names)})
-    assert (heard.sample_rate, heard.seconds > 3) == (24000, True)
+    assert (heard.sample_rate, len(heard.samples), heard.seconds > 3) == (24000, 2, True)
     assert heard.samples[0, :72000].reshape(3, -1).std(1).min() > 1e-3
 
 

@@ -204,6 +204,7 @@ def test_bad_orders_and_files_are_refused_by_cause_and_name_no_folder(visitor, t
         ({"guidance_scale": "-1"}, "The guidance must be a number from 0 to 100, not -1[.]$"),
         ({"temperature": "200"}, "temperature must be"),
         ({"num_inference_steps": "2s"}, "The number of steps is '2s'"),
+        ({"prompt": "harp at 999 bpm"}, "from 30 to 300"),
         ({"seed": "top_k"}, "The seed is 'top_k'"),
         ({"like": source, "redo": "bridge 9"}, "has no 'bridge 9' to redo"),
         ({"like": source, "mute": ["bass"]}, "has no score"),

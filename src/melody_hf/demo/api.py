@@ -6,7 +6,7 @@ import re
 import secrets
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -18,7 +18,8 @@ from melody_hf.checks import NOTE_FILES
 from melody_hf.demo import limits
 from melody_hf.demo.orders import EDITS, FIELDS, STRUCTURED, Call, call_of
 from melody_hf.demo.picture import spectrogram
-from melody_hf.demo.runner import Outputs, PipelineRunner, Progress
+from melody_hf.demo.radio import Radio
+from melody_hf.demo.runner import Outputs, PipelineRunner, Progress, generator_of
 from melody_hf.demo.store import TakeStore
 from melody_hf.music.plan import MIDI_SUFFIXES
 from melody_hf.notices import collected
@@ -50,6 +51,7 @@ ROUTES: dict[str, dict[str, Any]] = {
     "plan": _PIECE,
     "analyze": _INPUT,
 }
+STREAM = {"prompt": "lo-fi hip hop", **_SAMPLING} | _SHARED
 PLANNING = ("plan", "analyze")  # these return a plan's file, and the others a `Clip`
 
 
@@ -62,25 +64,40 @@ def component_of(name: str, default: Any) -> Any:
     kind = FIELDS["seconds" if name == "audio_duration" else name].kind
     if kind == "switch":
         return gr.Checkbox(None, label=name)
-    return gr.Textbox(label=name) if kind == "text" else gr.Number(default, label=name)
+    return gr.Textbox(default, label=name) if kind == "text" else gr.Number(default, label=name)
 
 
 def route(verb: str, runner: PipelineRunner, store: TakeStore) -> Callable[..., Clip | str]:
-    """Gradio reads the parameters' names from its signature, and fills in `progress`."""
-
     def answer(*values: Any) -> Clip | str:
         given = dict(zip(ROUTES[verb], values[:-1], strict=True))
         make = make_plan if verb in PLANNING else make_clip
         return make(verb, given, runner, store, progress=values[-1])
 
-    parameters = [
-        inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD, default=default)
-        for name, default in (ROUTES[verb] | {"progress": PROGRESS}).items()
-    ]
-    answer.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    _sign(answer, ROUTES[verb] | {"progress": PROGRESS})
     method = getattr(runner.pipe, "__call__" if verb == "generate" else verb)
     answer.__doc__ = (inspect.getdoc(method) or "").partition("\n")[0]
     return answer
+
+
+def stream_route(runner: PipelineRunner, radio: Radio) -> Callable[..., Iterator[Any]]:
+    def answer(*values: Any) -> Iterator[Any]:
+        """Play until /stop is called, the client leaves or the time is up.
+
+        Returns an HLS playlist and a status.
+        """
+        call = _checked_call("stream", dict(zip(STREAM, values[:-1], strict=True)), runner)
+        yield from radio.stream(call.arguments | {"generator": generator_of(call)}, values[-1])
+
+    _sign(answer, STREAM | {"request": None})
+    answer.__annotations__["request"] = gr.Request
+    return answer
+
+
+def _sign(answer: Any, defaults: dict[str, Any]) -> None:
+    """Gradio reads the names from the signature, and fills in a `progress` or a `request`."""
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    parameters = [inspect.Parameter(name, kind, default=x) for name, x in defaults.items()]
+    answer.__signature__ = inspect.Signature(parameters)
 
 
 def make_clip(
@@ -116,7 +133,7 @@ def _checked_call(verb: str, given: dict[str, Any], runner: PipelineRunner) -> C
     if given.get("bpm") == 0:  # which stands for any tempo
         del given["bpm"]
     if verb not in EDITS:
-        given = _with_usual(given, runner)
+        given = _with_usual(verb, given, runner)
     files = {name: Path(given.pop(name)) for name in FILES if name in given}
     lengths = {
         name: limits.read_upload(path).seconds
@@ -126,14 +143,14 @@ def _checked_call(verb: str, given: dict[str, Any], runner: PipelineRunner) -> C
     with collected() as notices:
         call = call_of(verb if verb in EDITS else "generate", given, files, lengths.get("audio", 0))
     _tell(notices)
-    return runner.checked(call._replace(method=verb) if verb in ("layers", "plan") else call)
+    return runner.checked(call if verb == "generate" else call._replace(method=verb))
 
 
-def _with_usual(given: dict[str, Any], runner: PipelineRunner) -> dict[str, Any]:
+def _with_usual(verb: str, given: dict[str, Any], runner: PipelineRunner) -> dict[str, Any]:
     """The length and format that clients rely on, whatever the prompt and the model."""
     own = {"seconds" if name == "audio_duration" else name: x for name, x in given.items()}
     usual = {} if "like" in given else default_format(runner.pipe.vae)._asdict()
-    if not given.keys() & GIVE_A_LENGTH:
+    if verb != "stream" and not given.keys() & GIVE_A_LENGTH:
         usual["seconds"] = limits.USUAL_SECONDS
     return own | {name: value for name, value in usual.items() if name not in own}
 

@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+from collections.abc import Callable
 from typing import Any
 
 import gradio as gr
@@ -51,8 +52,9 @@ def build_page(queue: TakeQueue, radio: Radio) -> gr.Blocks:
         quiet = {"api_visibility": "private", "show_progress": "hidden"}
         host.submit(queue.work, trigger_mode="multiple", **quiet, **ONE_AT_A_TIME)
         with gr.Column(visible=False):
-            _clip_routes(queue.runner, queue.store)
-            _radio_routes(radio)
+            component_of = functools.cache(api.component_of)  # each slows the page's start
+            _clip_routes(queue.runner, queue.store, component_of)
+            _radio_routes(queue.runner, radio, component_of)
     return page.queue(max_size=2 * limits.QUEUE_SIZE, api_open=False)
 
 
@@ -87,10 +89,11 @@ def _settings(runner: PipelineRunner, expires: bool) -> dict[str, Any]:
     }
 
 
-def _clip_routes(runner: PipelineRunner, store: TakeStore) -> None:
+def _clip_routes(
+    runner: PipelineRunner, store: TakeStore, component_of: Callable[..., Any]
+) -> None:
     sound, file = gr.Audio(label="Result"), gr.File(label="File")
     beside = [gr.Image(label="Spectrogram"), gr.Code(label="Python")]
-    component_of = functools.cache(api.component_of)  # each one slows the page's start
     for verb, parameters in api.ROUTES.items():
         results = [file] if verb in api.PLANNING else [file if verb == "layers" else sound, *beside]
         inputs = [component_of(name, default) for name, default in parameters.items()]
@@ -98,10 +101,11 @@ def _clip_routes(runner: PipelineRunner, store: TakeStore) -> None:
         gr.Button().click(answer, inputs, results, api_name=verb, **ONE_AT_A_TIME)
 
 
-def _radio_routes(radio: Radio) -> None:
-    prompt = gr.Textbox("lo-fi hip hop", label="What to play")
+def _radio_routes(runner: PipelineRunner, radio: Radio, component_of: Callable[..., Any]) -> None:
+    prompt, *_ = inputs = [component_of(name, default) for name, default in api.STREAM.items()]
+    stream = api.stream_route(runner, radio)
     outputs = [gr.Audio(label="Radio", streaming=True), gr.Textbox(label="Status")]
     # `Radio` counts its own listeners. The last two pass the queue, so they work when it is full.
-    gr.Button().click(radio.stream, prompt, outputs, api_name="stream", concurrency_limit=None)
+    gr.Button().click(stream, inputs, outputs, api_name="stream", concurrency_limit=None)
     gr.Button().click(radio.steer, prompt, api_name="steer", queue=False, concurrency_limit=None)
     gr.Button().click(radio.stop, api_name="stop", queue=False, concurrency_limit=None)

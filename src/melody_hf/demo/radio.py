@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import gradio as gr
 import numpy as np
@@ -85,19 +86,17 @@ class Radio:
             if station := self._stations.pop(listener, None):
                 station.stopped.set()
 
-    def stream(self, prompt: str, request: gr.Request) -> Iterator[tuple[bytes, str]]:
-        """Play until /stop is called, the client leaves or the time is up.
-
-        Returns an HLS playlist and a status.
-        """
+    def stream(self, arguments: dict[str, Any], request: gr.Request) -> Iterator[tuple[bytes, str]]:
+        """Each chunk as a WAV, with a status. `arguments` are the pipeline's, and are checked."""
         with limits.refusals():
             if not shutil.which("ffmpeg"):
                 raise ValueError(
                     "/stream needs ffmpeg, which this server lacks. Install it and restart."
                 )
-            station = self._open(request.session_hash, limits.checked_text(prompt))
+            station = self._open(request.session_hash, arguments.get("prompt"))
             try:
-                yield from self._push(station)
+                station.music = self.pipe.stream(chunk_seconds=CHUNK_SECONDS, **arguments)
+                yield from self._push(station, station.music)
             finally:  # also when the client leaves, since Gradio then closes this generator
                 with self._lock:
                     if self._stations.get(request.session_hash) is station:
@@ -126,9 +125,8 @@ class Radio:
             station = self._stations[listener] = Station(prompt, is_pulled=is_pulled)
             return station
 
-    def _push(self, station: Station) -> Iterator[tuple[bytes, str]]:
+    def _push(self, station: Station, music: MusicStream) -> Iterator[tuple[bytes, str]]:
         playing = tried = station.prompt
-        music = station.music = self.pipe.stream(playing, CHUNK_SECONDS)
         notice = ""
         while station.wait():
             if station.is_over:
@@ -143,6 +141,6 @@ class Radio:
                     notice = f" ({error})"
             # As bytes, since Gradio would level each chunk of floats on its own.
             wav = io.BytesIO()
-            soundfile.write(wav, station.next_chunk()[0], music.sample_rate, "PCM_16", format="WAV")
+            soundfile.write(wav, station.next_chunk().T, music.sample_rate, "PCM_16", format="WAV")
             yield wav.getvalue(), f"Playing: {playing}{notice}"
         yield gr.skip(), "Stopped."

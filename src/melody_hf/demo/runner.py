@@ -19,6 +19,7 @@ from melody_hf.notices import collected
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 from melody_hf.pipeline.request import Request, Row
+from melody_hf.prompts.tempo import split_tempo
 from melody_hf.sampling.settings import Settings, defaults_of
 
 # ZeroGPU charges 1.5 times the seconds that are asked for, and an anonymous visitor has 120 a day.
@@ -65,6 +66,8 @@ class PipelineRunner:
             texts = (text for _, blend in row.texts for text in blend)
             limits.checked_text("".join(texts), "The take's prompt")
             limits.checked_text("".join(row.negative), "The take's negative prompt")
+        if self.pipe.lm.config.beat_clock:
+            split_tempo(row.texts[0][1])  # which checks a tempo in the prompt
         if row.constraints.melody:
             limits.check_tune(row.constraints.melody)
         if "audio" not in call.arguments:
@@ -113,7 +116,7 @@ class PipelineRunner:
         rehearsal.__dict__["_begin"] = stop
         try:
             with collected():  # the notices come again
-                getattr(rehearsal, call.method)(**call.arguments, generator=_generator(call))
+                getattr(rehearsal, call.method)(**call.arguments, generator=generator_of(call))
         except _Checked as checked:
             return checked.args[0]
         except ValueError as error:
@@ -158,7 +161,7 @@ class PipelineRunner:
             progress(min(1, done / total))
 
         arguments = call.arguments | ({} if call.method == "fit" else {CALLBACK: report})
-        output = getattr(self.pipe, call.method)(**arguments, generator=_generator(call))
+        output = getattr(self.pipe, call.method)(**arguments, generator=generator_of(call))
         return output if call.method == "layers" else {"mix": output}
 
     def _planned_seconds(self, call: Call) -> float:
@@ -170,7 +173,7 @@ class PipelineRunner:
     def _planned(self, call: Call) -> Plan:
         unplanned = ("callback_on_audio", "num_waveforms_per_prompt")
         arguments = {name: x for name, x in call.arguments.items() if name not in unplanned}
-        plan = self.pipe.plan(**arguments, generator=_generator(call))
+        plan = self.pipe.plan(**arguments, generator=generator_of(call))
         limits.check_length("This piece", plan.duration or 0)
         return plan
 
@@ -180,5 +183,5 @@ def _check_copies(call: Call, seconds: float) -> None:
         limits.check_length(f"The {call.copies} takes together", call.copies * seconds)
 
 
-def _generator(call: Call) -> torch.Generator | None:
+def generator_of(call: Call) -> torch.Generator | None:
     return None if call.seed is None else torch.Generator().manual_seed(call.seed)

@@ -31,7 +31,7 @@ export class CreateForm {
     this.prompt.addEventListener("keydown", (event) => {
       if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
       event.preventDefault();
-      form.requestSubmit();
+      if (!event.repeat) form.requestSubmit();
     });
     const examples = Array.from(app.find("#examples").children);
     for (const example of examples) {
@@ -43,8 +43,8 @@ export class CreateForm {
         form.requestSubmit();
       });
     }
-    on("#choose-tune", () => this.useTune());
-    on("#hum", () => app.record(app.find("#hum"), "your humming", (file) => this.useTune(file)));
+    on("#choose-tune", async () => this.useTune(await app.upload()));
+    on("#hum", async () => this.useTune(await app.record(app.find("#hum"), "your humming")));
     on("#choose-reference", async () => {
       const take = await app.uploadClip();
       if (take) this.add({ reference: take.id });
@@ -67,8 +67,7 @@ export class CreateForm {
   }
 
   /** A recording is listed as a take too, even if no tune is found in it. */
-  async useTune(file) {
-    const upload = await this.app.upload(file);
+  async useTune(upload) {
     if (!upload) return;
     const { notes, notices } = await this.app.server.get(`/takes/${upload.id}/tune`);
     this.app.storage.set(`tune/${upload.id}`, `${upload.name}, ${notes} notes`);

@@ -6,7 +6,7 @@ import { clearErrors, hideUnsupported, reporting } from "./fields.js";
 import { chooseFile, saveFile, startRecording } from "./files.js";
 import { Player } from "./player.js";
 import { RadioForm } from "./radio.js";
-import { Offline, Server } from "./server.js";
+import { Server } from "./server.js";
 import { Storage } from "./storage.js";
 import { Takes } from "./takes.js";
 
@@ -44,7 +44,8 @@ class App {
     };
     root.addEventListener("click", dropSecondClick, true);
     root.addEventListener("keydown", (event) => {
-      if (event.repeat && event.key === "Enter" && !event.target.matches("[name=plan]")) event.preventDefault();
+      const isHeld = event.repeat && event.key === "Enter";
+      if (isHeld && !event.target.matches("[name=plan]")) event.preventDefault();
     });
     root.addEventListener("input", ({ isTrusted }) => isTrusted && clearErrors(root));
     const troubles = new Set();
@@ -69,7 +70,7 @@ class App {
       reporting(this.find("#upload-error"), () => this.uploadAny()),
     );
     this.find("#record").addEventListener("click", ({ target }) =>
-      reporting(this.find("#upload-error"), () => this.record(target, "your recording", (file) => this.upload(file))),
+      reporting(this.find("#upload-error"), () => this.record(target, "your recording")),
     );
   }
 
@@ -124,9 +125,9 @@ class App {
     this.find("#upload-status").textContent = `Type a prompt, and Generate plays the tune and chords of ${name}.`;
   }
 
-  /** The first press of `button` starts the microphone, and the next hands its file to `use`. */
-  async record(button, name, use) {
-    if (this.recording) return (await this.recording).stop();
+  /** The first press of `button` starts the microphone, and resolves to its take after the next. */
+  async record(button, name) {
+    if (this.recording) return void (await this.recording).stop();
     const label = button.textContent;
     this.player.pause();
     let file;
@@ -138,10 +139,9 @@ class App {
       this.recording = null;
       button.textContent = label;
     }
-    await use(file).catch((error) => {
-      if (!(error instanceof Offline)) throw error;
+    return this.upload(file).catch((error) => {
       saveFile(file, `${name}.${file.type.match(/\/(\w+)/)?.[1] ?? "webm"}`);
-      throw new Error("The server cannot be reached, so the recording was saved as a file. Upload it later.");
+      throw new Error(`${error.message} The recording was saved as a file, to upload later.`);
     });
   }
 
