@@ -7,7 +7,7 @@ import pytest
 from tunes import RATE, hum
 
 from melody_hf import MeLoDyPipeline, Plan
-from melody_hf.analysis.humming import transcribe
+from melody_hf.analysis.hearing import transcribe
 from melody_hf.audio.read import load_audio
 
 

@@ -1,1 +1,1 @@
-"""Reading a recording: its beat, its key and chords, and a hummed tune. No model is involved."""
+"""Reading a recording: its beats, key, chords, sections and tune."""

@@ -1,4 +1,4 @@
-"""Estimating a recording's tempo, metre, key and chords. No model is involved."""
+"""Estimating a recording's key and chords, from its partials."""
 
 import itertools
 import math
@@ -7,6 +7,8 @@ import numpy as np
 import torch
 
 from melody_hf.analysis.beats import Beat, estimate_beat
+from melody_hf.analysis.paths import best_path
+from melody_hf.analysis.spectrogram import tiles
 from melody_hf.audio import registers
 from melody_hf.audio.descriptors import LOWEST_NOTE
 from melody_hf.audio.loudness import gain_to_working_level
@@ -16,7 +18,7 @@ from melody_hf.music.chords import NO_CHORD, Bar, Chord, Slot, format_chords
 from melody_hf.music.keys import Key
 from melody_hf.music.plan import Plan, Section
 
-TILE, MARGIN = 1500, 3  # frames
+MARGIN = 3  # frames
 BASS_NOTES, NOTES = 24, 66  # counted from `LOWEST_NOTE`
 # What each quality must win by, since overtones and passing notes suggest the richer ones.
 PENALTIES = {"": 0.0, "m": 0.0, "7": 0.05, "m7": 0.05, "maj7": 0.07, "dim": 0.06, "sus4": 0.08}
@@ -29,10 +31,16 @@ LEAST_CLARITY = 0.2  # by which the notes must stand out more than those of nois
 
 
 def analyze(mono: np.ndarray) -> Plan:
-    """Of samples at `ANALYSIS_RATE`. With no steady beat, each chord is written as a bar."""
-    notes, beat = _notes(mono), estimate_beat(mono, ANALYSIS_RATE)
-    if beat or (tonic := _scale(notes)) is None:
-        return _plan(notes, notes, beat, 0.0, whole_bars=False)
+    """The key and the chords on one steady beat, of samples at `ANALYSIS_RATE`."""
+    beat = estimate_beat(mono, ANALYSIS_RATE)
+    return plan_on_beat(mono, beat) if beat else plan_without_beat(mono)
+
+
+def plan_without_beat(mono: np.ndarray, tuning: float = 0.0) -> Plan:
+    """Each chord is written as a bar."""
+    notes = _notes(mono, tuning)
+    if (tonic := _scale(notes)) is None:
+        return Plan()
     steps = _chords(notes, np.arange(0, len(notes) + 1, FREE_STEP), 1, tonic, FREE_COSTS)
     bars = [bar for bar, _ in itertools.groupby(steps) if bar != (NO_CHORD,)][:MAX_BARS]
     key = _key(tonic, notes, steps)
@@ -43,6 +51,17 @@ def plan_on_beat(mono: np.ndarray, beat: Beat | None) -> Plan:
     """The key, and the chords if the `beat` is known."""
     notes = _notes(mono)
     return _plan(notes, notes, beat, 0.0, whole_bars=False)
+
+
+def key_and_chords(
+    mono: np.ndarray, edges: np.ndarray, beats: int, tuning: float
+) -> tuple[Key | None, list[Bar]]:
+    """For bars of so many `beats`, between the seconds `edges`. Neither, if no notes stand out."""
+    notes = _notes(mono, tuning)
+    if (tonic := _scale(notes)) is None:
+        return None, []
+    bars = _chords(notes, edges * TOKEN_RATE, beats, tonic, CHANGE_COSTS)
+    return _key(tonic, notes, bars), bars
 
 
 def plan_around(before: np.ndarray, after: np.ndarray, start: float, beat: Beat | None) -> Plan:
@@ -75,17 +94,13 @@ def _plan(
     return Plan(bpm, key.name if key else None, f"{beats}/4", [section], first_beat=round(first, 4))
 
 
-def _notes(mono: np.ndarray) -> np.ndarray:
+def _notes(mono: np.ndarray, tuning: float = 0.0) -> np.ndarray:
     """(frames, NOTES): the partials, less a share for the overtones of lower ones."""
     frames = len(mono) // TOKEN_HOP
-    if not frames:
-        return np.zeros((0, NOTES), np.float32)
-    audio, tiles = torch.from_numpy(mono * np.float32(gain_to_working_level(mono))), []
-    for start in range(0, frames, TILE):
-        first, end = max(0, start - MARGIN), min(frames, start + TILE + MARGIN)
-        partials = registers.partials(audio[None, first * TOKEN_HOP : end * TOKEN_HOP])[0]
-        tiles.append(partials[start - first :][:TILE, :NOTES].numpy())
-    notes = np.concatenate(tiles)
+    notes, gain = np.empty((frames, NOTES), np.float32), gain_to_working_level(mono)
+    for read, kept, written in tiles(frames, MARGIN):
+        audio = torch.from_numpy(gain * mono[None, read.start * TOKEN_HOP : read.stop * TOKEN_HOP])
+        notes[written] = registers.partials(audio, tuning)[0, kept, :NOTES].numpy()
     # A note lasts; a drum's peaks do not.
     notes[1:] = np.minimum(notes[1:], 2 * notes[:-1])
     for interval, share in ((19, 0.35), (28, 0.2)):
@@ -151,23 +166,10 @@ def _chords(
     fits += BASS_WEIGHT * shares[:, [chord.root for chord in CHORDS]] + priors
     places = np.arange(len(fits)) % beats
     costs = np.select([places == 0, 2 * places == beats], change_costs[:2], change_costs[2])
-    slots: list[Slot] = [CHORDS[index] for index in _best_path(fits, costs)]
+    slots: list[Slot] = [CHORDS[index] for index in best_path(fits, costs)]
     has_frames = np.diff(frames).reshape(-1, beats).any(1)
     is_toneless = (strength.reshape(-1, beats).max(1) < LEAST_TONE * usual) & has_frames
     return [
         (NO_CHORD,) if toneless else tuple(slots[bar * beats : (bar + 1) * beats])
         for bar, toneless in enumerate(is_toneless)
     ]
-
-
-def _best_path(fits: np.ndarray, costs: np.ndarray) -> list[int]:
-    """Viterbi's, where any change at step t costs `costs[t]`."""
-    best, sources = np.zeros(fits.shape[1]), []
-    for fit, cost in zip(fits, costs, strict=True):
-        stays = best >= best.max() - cost
-        sources.append(np.where(stays, np.arange(len(best)), best.argmax()))
-        best = np.where(stays, best, best.max() - cost) + fit
-    path = [int(best.argmax())]
-    for source in sources[:0:-1]:
-        path.append(int(source[path[-1]]))
-    return path[::-1]

@@ -5,50 +5,27 @@ import itertools
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from melody_hf.audio.channels import to_mono
-from melody_hf.audio.read import Audio
+from melody_hf.analysis.paths import cheapest_cuts
 from melody_hf.music.keys import Key
-from melody_hf.music.notes import class_weights, estimate_key
-from melody_hf.music.tunes import Tune, TuneNote
 
 RATE, WINDOW, HOP = 24_000, 768, 240
 FRAME_RATE = RATE / HOP
 LOWEST_HERTZ, HIGHEST_HERTZ = 65, 3200
-MAX_SECONDS = 300
 MOST_APERIODIC = 0.4  # YIN's measure, above which a frame has no pitch
 QUIETEST = 0.1  # of the loud frames' level
 SHORTEST_NOTE = 0.07  # seconds
-NEW_NOTE_COST = 2.5  # in squared semitones, summed over frames
+NOTE_COSTS = np.full(1001, 2.5)  # by its frames: in squared semitones, summed over them
 DIP, DIP_FRAMES = 0.55, 12  # a fall to this share of the level on both sides repeats a note
 DRIFT_SECONDS = 2.5  # over which a singer's tuning is followed
 FOREIGN = 0.4  # semitones by which a note outside the scale must be the nearer one
-USUAL_BPM = 100.0
-REGISTER = (55, 86)  # a tune whose middle lies outside is moved by octaves
 
 
-def transcribe(audio: Audio, bpm: float | None = None) -> Tune:
-    """Bar 1 starts with the first note. `bpm` says near which tempo to look for the beat."""
-    if audio.seconds > MAX_SECONDS:
-        raise ValueError(f"The melody lasts {audio.seconds:.0f} s. Cut it to {MAX_SECONDS} s.")
-    pitches, levels = track_pitch(to_mono(audio, RATE))
+def hummed_notes(mono: np.ndarray) -> tuple[list[tuple[float, float, int]], float]:
+    """Each one's start, end and pitch, and the share of the sound's time that they fill."""
+    pitches, levels = track_pitch(mono)
     notes = _in_tune(_notes(pitches, levels))
     sounding = (levels > QUIETEST * np.percentile(levels, 95)).sum() / FRAME_RATE
-    if not notes or sum(end - start for start, end, _ in notes) < 0.3 * sounding:
-        raise ValueError(
-            "The melody's recording has no clear tune. Hum, whistle or play one note at a time, "
-            "with nothing else sounding; or give a MIDI file."
-        )
-    onsets = np.array([start for start, _, _ in notes])
-    tempo, origin = _beat(onsets, bpm)
-    middle = np.median([pitch for _, _, pitch in notes])
-    too_low, too_high = max(0, REGISTER[0] - middle), max(0, middle - REGISTER[1])
-    shift = 12 * (np.ceil(too_low / 12) - np.ceil(too_high / 12))
-    written = []
-    for start, end, pitch in notes:
-        first = max(0, _on_grid((start - origin) * tempo / 60))
-        last = max(0, _on_grid((end + 0.05 - origin) * tempo / 60))
-        written.append(TuneNote(first, max(0.25, last - first), int(pitch + shift)))
-    return Tune(written, round(tempo, 2), estimate_key(class_weights(written)), None)
+    return notes, sum(end - start for start, end, _ in notes) / (sounding + 1e-9)
 
 
 def track_pitch(mono: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,29 +68,13 @@ def _notes(pitches: np.ndarray, levels: np.ndarray) -> list[tuple[float, float, 
         if not sung or len(frames) < shortest:
             continue
         line, start = np.median(sliding_window_view(np.pad(pitches[frames], 2, "edge"), 5), 1), 0
-        for first, end in itertools.pairwise(_steady_edges(line)):
+        for first, end in itertools.pairwise(cheapest_cuts(line[:, None], NOTE_COSTS)):
             is_slide = end - first < 2 * shortest and np.ptp(line[first:end]) > 0.7
             if end - first >= shortest and not is_slide:
                 times = (frames[0] + start) / FRAME_RATE, (frames[0] + end) / FRAME_RATE
                 notes.append((*times, float(np.median(line[(2 * first + end) // 3 : end]))))
                 start = end
     return notes
-
-
-def _steady_edges(line: np.ndarray) -> list[int]:
-    """The cuts into stretches of steady pitch that cost least."""
-    sums = np.pad(np.cumsum(line - line[0]), (1, 0))
-    squares = np.pad(np.cumsum((line - line[0]) ** 2), (1, 0))
-    costs, sources = np.zeros(len(line) + 1), np.zeros(len(line) + 1, int)
-    for end in range(1, len(line) + 1):
-        starts = np.arange(max(0, end - 1000), end)
-        spread = squares[end] - squares[starts] - (sums[end] - sums[starts]) ** 2 / (end - starts)
-        options = costs[starts] + spread + NEW_NOTE_COST
-        costs[end], sources[end] = options.min(), starts[options.argmin()]
-    edges = [len(line)]
-    while edges[-1]:
-        edges.append(sources[edges[-1]])
-    return edges[::-1]
 
 
 def _in_tune(notes: list[tuple[float, float, float]]) -> list[tuple[float, float, int]]:
@@ -136,21 +97,3 @@ def _in_tune(notes: list[tuple[float, float, float]]) -> list[tuple[float, float
             start = tuned.pop()[0]
         tuned.append((start, end, int(pitch)))
     return tuned
-
-
-def _beat(onsets: np.ndarray, near: float | None) -> tuple[float, float]:
-    """The tempo whose beats and half beats the notes fall on, and the time of the first beat."""
-    if len(onsets) < 3:
-        return near or USUAL_BPM, onsets[0]
-    tempi = (near or USUAL_BPM) * 2 ** np.linspace(-0.75, 0.75, 1501)
-    turns = np.exp(2j * np.pi * np.outer(tempi / 60, onsets - onsets[0]))
-    fits = np.abs(turns.mean(1)) + np.abs((turns**2).mean(1)) + 0.5 * np.abs((turns**4).mean(1))
-    best = (fits - np.log2(tempi / (near or USUAL_BPM)) ** 2).argmax()
-    late = np.angle((turns[best] ** 2).mean()) / (4 * np.pi) * 60 / tempi[best]
-    return float(tempi[best]), onsets[0] + late
-
-
-def _on_grid(beats: float) -> float:
-    """A half beat if one is near, or else a quarter."""
-    half = round(2 * beats) / 2
-    return half if abs(beats - half) < 0.16 else round(4 * beats) / 4

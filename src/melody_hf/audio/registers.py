@@ -27,10 +27,10 @@ def analyse(audio: Tensor) -> Spectra:
     return Spectra(partials(audio), descriptors.subframe_mels(audio))
 
 
-def partials(audio: Tensor) -> Tensor:
-    """(B, T, NOTES): the square root of the spectral peaks in each semitone."""
-    low = _peaks(audio, 4096, LOWEST_NOTE, CROSSOVER_NOTE)
-    high = _peaks(audio, 2048, CROSSOVER_NOTE, LOWEST_NOTE + NOTES)
+def partials(audio: Tensor, tuning: float = 0.0) -> Tensor:
+    """(B, T, NOTES): the square root of the spectral peaks in each semitone, `tuning` cents up."""
+    low = _peaks(audio, 4096, LOWEST_NOTE, CROSSOVER_NOTE, tuning)
+    high = _peaks(audio, 2048, CROSSOVER_NOTE, LOWEST_NOTE + NOTES, tuning)
     return torch.cat([low, high], -1).sqrt()
 
 
@@ -71,7 +71,7 @@ def _rhythm(mels: Tensor) -> Tensor:
     return torch.cat([strokes, 0.2 * (lows - 4), 0.1 * highs], -1)
 
 
-def _peaks(audio: Tensor, size: int, lowest: int, end: int) -> Tensor:
+def _peaks(audio: Tensor, size: int, lowest: int, end: int, tuning: float) -> Tensor:
     """How far the peaks stand above their surroundings, for the notes from `lowest` up to `end`."""
     bins = int(440 * 2 ** ((end - 69) / 12) * size / ANALYSIS_RATE) + 4
     spectrum = stft(audio, size, TOKEN_HOP)[..., :bins]
@@ -80,7 +80,7 @@ def _peaks(audio: Tensor, size: int, lowest: int, end: int) -> Tensor:
     height = (centre - (far_below + far_above)).clamp(min=0) * (centre > below) * (centre >= above)
     offset = 2 * (above - below) / (below + 2 * centre + above)  # exact for a Hann window
     place = torch.arange(3, bins - 3, device=audio.device) + offset
-    note = (69 + 12 * (place * (ANALYSIS_RATE / size / 440)).log2()).round().long()
+    note = (69 - tuning / 100 + 12 * (place * (ANALYSIS_RATE / size / 440)).log2()).round().long()
     # Notes outside the range land in an extra column on either side.
     columns = height.new_zeros(*height.shape[:-1], end - lowest + 2)
     columns.scatter_add_(-1, note.clamp(lowest - 1, end) - (lowest - 1), height)

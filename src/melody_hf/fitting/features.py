@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from melody_hf.analysis.beats import band_levels, rise
 from melody_hf.audio.loudness import rms
 from melody_hf.fitting.recording import MONO_RATE
 
@@ -32,9 +31,9 @@ class Features(NamedTuple):
 
 def find_features(mono: np.ndarray) -> Features:
     gain = np.float32(1 / rms(mono))
-    bands = gain * band_levels(mono, _SHORT_FFT, MONO_RATE // FPS, _BAND_EDGES)
-    notes = gain * band_levels(mono, _LONG_FFT, MONO_RATE // SPECTRUM_FPS, _NOTE_EDGES)
-    flux = rise(np.log1p(bands), frames=2)
+    bands = gain * _band_levels(mono, _SHORT_FFT, MONO_RATE // FPS, _BAND_EDGES)
+    notes = gain * _band_levels(mono, _LONG_FFT, MONO_RATE // SPECTRUM_FPS, _NOTE_EDGES)
+    flux = _rise(np.log1p(bands), frames=2)
     registers = [_smoothed(each.mean(1), 0.09) for each in np.split(flux, _REGISTERS, axis=1)]
     attack = np.maximum(flux.mean(1) - _smoothed(flux.mean(1), 0.5), 0)
     power = np.square(bands).sum(1) + 1e-6
@@ -68,6 +67,21 @@ def find_last_note(features: Features) -> float:
 def strongest_within(curve: np.ndarray, seconds: float) -> np.ndarray:
     reach = round(seconds * FPS)
     return sliding_window_view(np.pad(curve, reach, "edge"), 2 * reach + 1).max(1)
+
+
+def _band_levels(samples: np.ndarray, size: int, hop: int, edges: np.ndarray) -> np.ndarray:
+    """(frames, bands): magnitudes between the bins `edges`. Frame i is centred on i * hop."""
+    frames = sliding_window_view(np.pad(samples, size // 2, mode="reflect"), size)[::hop]
+    window, bins = np.hanning(size).astype(np.float32), np.arange(size // 2 + 1)[:, None]
+    members = ((edges[:-1] <= bins) & (bins < edges[1:])).astype(np.float32)
+    # Small enough to stay in the processor's cache.
+    pieces = np.array_split(frames, len(frames) // 256 + 1)
+    powers = [np.abs(np.fft.rfft(piece * window)) ** 2 @ members for piece in pieces]
+    return np.sqrt(np.concatenate(powers))
+
+
+def _rise(levels: np.ndarray, frames: int) -> np.ndarray:
+    return np.pad(np.maximum(levels[frames:] - levels[:-frames], 0), ((frames - 1, 1), (0, 0)))
 
 
 def _smoothed(curve: np.ndarray, seconds: float) -> np.ndarray:

@@ -17,9 +17,10 @@ _BLOCK = 1 << 16
 
 
 class Recording:
-    """Holds only a mono copy at MONO_RATE. `copy` reads the real samples again."""
+    """Holds only a mono copy at `mono_rate`. `copy` reads the real samples again."""
 
-    def __init__(self, source: AudioInput) -> None:
+    def __init__(self, source: AudioInput, mono_rate: int = MONO_RATE) -> None:
+        self._mono_rate = mono_rate
         self._source = source if isinstance(source, str | os.PathLike) else load_audio(source)
         if isinstance(self._source, Audio):
             samples, self.rate, markup = self._source
@@ -33,6 +34,7 @@ class Recording:
         statistics = ChannelStatistics(self.channels)
         self.mono = self._resampled(self._means(statistics))
         if not (downmix := statistics.downmix()).is_plain_mean:
+            del self.mono
             self.mono = self._resampled(downmix(block) for block in self._blocks())
         self.length = statistics.count
         self.seconds = self.length / self.rate
@@ -67,4 +69,7 @@ class Recording:
             yield block.mean(0)
 
     def _resampled(self, blocks: Iterator[np.ndarray]) -> np.ndarray:
-        return np.concatenate([*resample_blocks(blocks, self.rate, MONO_RATE)])
+        content = bytearray()  # which grows in place, where joining blocks would hold them twice
+        for block in resample_blocks(blocks, self.rate, self._mono_rate):
+            content += block.tobytes()
+        return np.frombuffer(content, np.float32)

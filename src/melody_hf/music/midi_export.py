@@ -34,7 +34,7 @@ def to_midi(
         TuneNote(start, end - start, pitch)
         for start, end, chord in chords
         if isinstance(chord, Chord)
-        for pitch in _block_chord(chord)
+        for pitch in block_chord(chord)
     ]
     tempo = tempo_event(0, round(60e6 / bpm / signature.quarters_per_beat))
     form, end = form_events(sections, signature)
@@ -105,7 +105,7 @@ def note_messages(rows: np.ndarray, channel: int) -> list[Message]:
     return sorted(presses + releases)
 
 
-def _block_chord(chord: Chord) -> list[int]:
+def block_chord(chord: Chord) -> list[int]:
     bass = [] if chord.bass is None else [36 + chord.bass]
     return bass + [48 + chord.root + interval for interval in chord.intervals]
 

@@ -210,7 +210,7 @@ def _melody(melody: Any, bpm: float | None) -> Tune:
             from melody_hf.music.midi import read_tune
 
             return read_tune(path)
-    from melody_hf.analysis.humming import transcribe
+    from melody_hf.analysis.hearing import transcribe
     from melody_hf.audio.read import load_audio
 
     return transcribe(load_audio(melody), bpm)
