@@ -1,5 +1,6 @@
 """`accompany` and covers. What is heard is given here, since tests/analysis tests the hearing."""
 
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -30,11 +31,12 @@ TUNE = "r E3 G3 E3 | F3 A3 C4 A3 | G3:4"
 def hearing(monkeypatch):
     """Returns a recording after a lead-in, which is then heard as three bars that slow down."""
 
-    def recording(chords="C | F | G", tuning=0.0, rate=RATE, channels=1):
-        section = Section(None, 3, chords, TUNE)
+    def recording(is_alone=False, tuning=0.0, rate=RATE, channels=1):
+        section = Section(None, 3, "F#" if is_alone else "C | F | G", TUNE)
         plan = Plan(60 / 0.35, "C major", "4/4", [section], first_beat=BEATS[0])
         tune = Staff("piano", "lead", [(at, 0.25, 52, 90) for at in BEATS[1:-1]])
         heard = Heard(BEATS[1:], BEATS[4::4], 4, tuning, plan, Score([tune], plan, BEATS))
+        heard = replace(heard, is_alone=is_alone)
         monkeypatch.setattr(lead_sheets, "hear", lambda _: heard)
         time = np.arange(round(BEATS[-1] * rate)) / rate
         samples = 0.1 * np.sin(2 * np.pi * 165 * time) * (time > LEAD_IN)
@@ -97,10 +99,10 @@ def test_the_band_is_in_the_players_tuning_and_still_in_time(arranging, hearing,
 
 
 def test_a_lone_voice_gets_chords_and_a_lead_only_if_asked(arranging, hearing, seeded):
-    [score] = arranging.accompany(hearing(None), "funk", generator=seeded()).scores
+    [score] = arranging.accompany(hearing(is_alone=True), "funk", generator=seeded()).scores
     bars = chords_of_sections(score.plan.sections)
     assert len(bars) == 3 and all(isinstance(chord, Chord) for bar in bars for chord in bar)
-    assert "lead" not in parts_of(score)
+    assert 7 in bars[2][0].classes and "lead" not in parts_of(score)  # under the held G
     [score] = arranging.accompany(hearing(), "funk", band={"lead": ["flute"]}).scores
     assert [staff.instrument for staff in score.staves] == ["flute"]
     assert score.plan.sections[0].melody not in ("", TUNE)

@@ -54,6 +54,8 @@ def lead_sheet(audio: Audio) -> LeadSheet:
     score = cut_score(heard.score, min(audio.seconds, end + DYING_SECONDS))
     dies_away = presence[-round(0.2 / FRAME_SECONDS) :].max() < 0.5
     plan = replace(score.plan, ending="final" if dies_away else "none")
+    if heard.is_alone:  # the chords that one voice implies are the planner's to find
+        plan = replace(plan, sections=[replace(each, chords=None) for each in plan.sections])
     return LeadSheet(replace(score, plan=plan), heard.tuning, loudness, presence)
 
 
