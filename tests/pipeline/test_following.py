@@ -118,6 +118,11 @@ def test_the_recording_outranks_the_prompt_and_says_so(arranging, hearing):
     assert [section.bars for section in out.plans[0].sections] == [2, 1]
 
 
+def test_a_lift_in_the_prompt_starts_a_section(arranging, hearing):
+    [plan] = arranging.accompany(hearing(is_alone=True), "funk that builds up at 0:03").plans
+    assert plan.sections[0].intensity < plan.sections[-1].intensity
+
+
 def test_what_cannot_be_followed_is_refused_with_its_reason(arranging, planned, hearing):
     clip, silence = hearing(), (RATE, np.zeros(RATE))
     for call, message in [
@@ -145,6 +150,14 @@ def test_a_list_is_heard_and_each_keeps_its_length(arranging):
     out = arranging.accompany(clips, parts=["drums"])
     assert [each.shape for each in out.audios] == [(1, len(samples)) for _, samples in clips]
     assert [parts_of(score) for score in out.scores] == [{"drums"}] * 2
+
+
+def test_a_take_between_long_silences_is_followed(arranging):
+    samples, beats = song(4, tail=0.5)
+    out = arranging.accompany((RATE, np.pad(samples, 6 * RATE)), "funk", parts=["drums"])
+    [score], sounding = out.scores, np.flatnonzero(out.audios[0, 0]) / RATE
+    assert all(np.abs(np.array(score.beats) - 6 - beat).min() < 0.04 for beat in beats[:-1])
+    assert 5.8 < sounding[0] < 6 and 6 + beats[-1] < sounding[-1] < 8 + beats[-1]
 
 
 def test_a_cover_gives_the_tune_to_the_new_lead_on_the_inputs_beats(arranging, hearing, seeded):

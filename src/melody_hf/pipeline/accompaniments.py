@@ -13,6 +13,7 @@ from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length, resample
 from melody_hf.music.score import Score
 from melody_hf.music.score_changes import at_tempo
+from melody_hf.notices import collected
 from melody_hf.pipeline.edits import Edit, EditInput, to_vary
 from melody_hf.pipeline.following import accompanying_score, arranges
 from melody_hf.pipeline.formats import Format, converted
@@ -76,8 +77,9 @@ def _in_tune(session: Session, edit: Edit, score: Score, cents: float) -> Result
     cues = [cue._replace(seconds=cue.seconds * stretch) for cue in edit.cues]
     seconds = stretch * min(audio.seconds, score.duration + RING_SECONDS)
     performance = performance_of(at_tempo(score, score.plan.bpm / stretch), cues, seconds, False)
-    piece, form = condition_piece(edit.row, performance, None), Format(rate, len(audio.samples))
-    [result] = render_pieces(session, [piece], form, None, None)
+    with collected():  # the edit has warned of prompts that come too late
+        piece = condition_piece(edit.row, performance, None)
+    [result] = render_pieces(session, [piece], Format(rate, len(audio.samples)), None, None)
     samples = fit_length(resample(result.audio, as_if, rate), audio.samples.shape[-1])
     return result._replace(audio=samples)
 

@@ -22,7 +22,9 @@ from melody_hf.pipeline.pieces import composer_for
 from melody_hf.pipeline.request import Row
 from melody_hf.pipeline.scoring import can_arrange, rearranged
 from melody_hf.planning.constraints import Constraints
+from melody_hf.planning.filling import Edges, fill
 from melody_hf.planning.reshaping import band_in
+from melody_hf.planning.setups import setup_of
 from melody_hf.planning.shaping import RESTS_BELOW
 from melody_hf.prompts.embeddings import Cue
 from melody_hf.sampling.session import Models
@@ -62,21 +64,19 @@ def _harmonized(models: Models, row: Row, cues: list[Cue], sheet: LeadSheet) -> 
         Section(s.name, s.bars, s.chords and s.chords.replace(NO_CHORD, UNKNOWN), s.melody or "")
         for s in plan.sections
     ]
-    constraints = Constraints(plan=replace(plan, sections=sections, ending="none", casts={}))
+    context, given = composer_for(models, row).context, replace(plan, sections=sections, casts={})
     with collected():  # `_cast` gives the notices
-        filled = composer_for(models, replace(row, constraints=constraints)).piece(
-            cues[:1], None, False
-        )
-    assert filled.plan
+        setup = setup_of(context, cues[0].prompt, Constraints(plan=given), Plan())
     is_asked = row.facts.dynamics or row.constraints.intensity is not None
     sections = [
-        replace(own, chords=new.chords, intensity=None if is_asked else _full_band(old.intensity))
-        for old, own, new in zip(plan.sections, sections, filled.plan.sections, strict=True)
+        replace(new, intensity=None if is_asked else _full_band(old.intensity))
+        for old, new in zip(plan.sections, fill(sections, setup, Edges(), 0), strict=True)
     ]
-    return replace(plan, key=filled.plan.key, sections=sections, casts={})
+    return replace(given, key=setup.key.name if setup.key else None, sections=sections)
 
 
 def _full_band(intensity: float | None) -> float | None:
+    """At least that at which no part rests."""
     return None if intensity is None else max(intensity, *RESTS_BELOW.values())
 
 

@@ -18,6 +18,7 @@ from melody_hf.checks import check_duration
 from melody_hf.music.score import Score, score_from_midi
 from melody_hf.music.score_changes import SLACK, cut_score
 from melody_hf.music.score_tag import midi_of_tag
+from melody_hf.music.staves import note_rows, with_rows
 from melody_hf.music.tracks import DYING_SECONDS
 
 FRAME_SECONDS = 0.02
@@ -45,18 +46,28 @@ def lead_sheet(audio: Audio) -> LeadSheet:
         raise ValueError("The recording is silent, so there is nothing to follow.")
     if score := _own_score(audio):
         return LeadSheet(score, 0.0, loudness, presence)
-    heard = hear(mono)
+    # A long silence at either end would count against the beat.
+    start, end = np.flatnonzero(presence > SILENT / FULL)[[0, -1]] * FRAME_SECONDS
+    skipped, end = max(0, int(start - 0.2)), min(audio.seconds, float(end) + DYING_SECONDS)
+    heard = hear(mono[skipped * ANALYSIS_RATE : round(end * ANALYSIS_RATE)])
     if heard.score is None:
         raise ValueError(
             "The recording has no beat to follow. That takes a few bars which are played in time."
         )
-    end = np.flatnonzero(presence > SILENT / FULL)[-1] * FRAME_SECONDS
-    score = cut_score(heard.score, min(audio.seconds, end + DYING_SECONDS))
+    score = cut_score(_delayed(heard.score, skipped), end)
     dies_away = presence[-round(0.2 / FRAME_SECONDS) :].max() < 0.5
     plan = replace(score.plan, ending="final" if dies_away else "none")
     if heard.is_alone:  # the chords that one voice implies are the planner's to find
         plan = replace(plan, sections=[replace(each, chords=None) for each in plan.sections])
     return LeadSheet(replace(score, plan=plan), heard.tuning, loudness, presence)
+
+
+def _delayed(score: Score, seconds: float) -> Score:
+    staves = [
+        with_rows(each, note_rows(each) + np.array([seconds, 0, 0, 0])) for each in score.staves
+    ]
+    plan = replace(score.plan, first_beat=score.plan.first_beat + seconds)
+    return Score(staves, plan, [beat + seconds for beat in score.beats])
 
 
 def _presence(mono: np.ndarray) -> np.ndarray:
