@@ -208,9 +208,9 @@ def train(
         optimizer.step()
         optimizer.zero_grad()
         schedule.step()
-        if step % max(1, steps // 5) == 0:
+        if step % max(1, steps // 5) == 0 and (unseen := clips["validation"]):
             with torch.no_grad():
-                held = [losses_of(network, clips["validation"][at::20]) for at in range(20)]
+                held = [losses_of(network, unseen[at::20]) for at in range(len(unseen[:20]))]
             means = (f"{name} {np.mean([each[name] for each in held]):.3f}" for name in held[0])
             print(f"step {step}, held-out losses:", *means, flush=True)
 
