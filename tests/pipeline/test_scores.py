@@ -207,9 +207,9 @@ def test_an_edit_with_a_prompt_is_arranged_only_within_its_gap(arranging, tune, 
     assert not prompt or (1.9 < known[0] < 3 and known[-1] == pytest.approx(6, abs=0.1))
 
 
-def test_an_edit_has_no_score_and_takes_none(arranging, tmp_path):
+def test_an_extension_or_an_inpainting_has_no_score_and_takes_none(arranging, tmp_path):
     [path] = arranging("funk", score=duet()).save(tmp_path / "take.wav")
-    edits = {"extend": {"seconds": 1}, "inpaint": {"regions": [(0.5, 1)]}, "vary": {}}
+    edits = {"extend": {"seconds": 1}, "inpaint": {"regions": [(0.5, 1)]}}
     for verb, options in edits.items():
         edit = getattr(arranging, verb)(path, prompt="funk", **options)
         assert edit.scores is None

@@ -38,6 +38,11 @@ def recast(score: Score, band: Mapping[str, Sequence[str]]) -> Score:
     return _played_by(score, cast)
 
 
+def with_staves(score: Score, staves: Collection[Staff]) -> Score:
+    """With only these of its staves, and a plan that names no others."""
+    return _played_by(score, [[each.instrument] * (each in staves) for each in score.staves])
+
+
 def playable_by(score: Score, known: Collection[str]) -> Score:
     """With the nearest `known` instrument for each other one, and a notice of them."""
     cast, changes = [], {}
@@ -101,7 +106,7 @@ def _played_by(score: Score, cast: Sequence[Sequence[str]]) -> Score:
         successors[staff.part, staff.instrument] += names
         if staff.part == "lead" and names and names[0] != staff.instrument and staff.notes:
             pitches = note_rows(staff)[:, 2].astype(int)
-            tune_moves |= zip(pitches.tolist(), _in_reach(pitches, names[0]).tolist(), strict=True)
+            tune_moves |= zip(pitches.tolist(), in_reach(pitches, names[0]).tolist(), strict=True)
     sections = [
         _recast_section(each, successors, tune_moves, score.plan) for each in score.plan.sections
     ]
@@ -144,11 +149,12 @@ def _on(staff: Staff, name: str, plan: Plan) -> Staff:
         pitches = parse_key(plan.key or "C").tonic + 7 * np.isin(rows[:, 2], HIGH_DRUMS)
         rows[:, 2] = moved_into(pitches, new.low, new.high)
     else:
-        rows[:, 2] = _in_reach(rows[:, 2], name)
+        rows[:, 2] = in_reach(rows[:, 2], name)
     return with_rows(Staff(name, staff.part), rows)
 
 
-def _in_reach(pitches: np.ndarray, name: str) -> np.ndarray:
+def in_reach(pitches: np.ndarray, name: str) -> np.ndarray:
+    """Moved by octaves, to where that instrument can play them."""
     low, high = INSTRUMENTS[name].low, INSTRUMENTS[name].high
 
     def out_of_reach(shift: int) -> float:

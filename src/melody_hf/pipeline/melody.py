@@ -13,9 +13,10 @@ from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from melody_hf import checks
-from melody_hf.analysis.harmony import analyze
-from melody_hf.audio.channels import to_mono
+from melody_hf.analysis.hearing import hear
+from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
+from melody_hf.fitting.recording import Recording
 from melody_hf.kernels.precision import check_precision
 from melody_hf.models.arranger import Arranger
 from melody_hf.models.codecs import Codec
@@ -29,6 +30,7 @@ from melody_hf.music.plan import Plan
 from melody_hf.notices import warn
 from melody_hf.options import Options
 from melody_hf.pipeline import edits, pieces
+from melody_hf.pipeline.accompaniments import check_accompanies, render_accompaniments, to_accompany
 from melody_hf.pipeline.batches import render_in_batches
 from melody_hf.pipeline.compatibility import (
     check_fit,
@@ -36,7 +38,9 @@ from melody_hf.pipeline.compatibility import (
     check_reads_notes,
     check_request_fits,
 )
+from melody_hf.pipeline.covers import render_covers, to_cover
 from melody_hf.pipeline.fits import fit_each
+from melody_hf.pipeline.following import arranges
 from melody_hf.pipeline.formats import Format, output_format, plain_format
 from melody_hf.pipeline.given_score import with_changed_score
 from melody_hf.pipeline.keeping import with_sound_of_take
@@ -255,8 +259,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
 
     @staticmethod
     def analyze(audio: AudioInput) -> Plan:
-        """A recording's tempo, metre, key and chords, with None for what it cannot tell."""
-        return analyze(to_mono(load_audio(audio)))
+        """A recording's tempo, metre, key, sections, chords and tune, as far as it can tell."""
+        return hear(Recording(audio, ANALYSIS_RATE).mono).plan
 
     @runs_models
     @shows_options
@@ -317,10 +321,35 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         if options.get("bpm") is not None:
             raise ValueError("A variation keeps the input's rhythm, so it takes no bpm.")
         refuse(options, ARGUMENTS, "A variation keeps its input's notes")
-        if idle := [name for name in LM_SETTINGS if options.get(name) is not None]:
+        is_cover = strength and any(as_batch(prompt)) and arranges(self.components)
+        idle = [name for name in LM_SETTINGS if options.get(name) is not None]
+        if idle and not is_cover:
             warn(f"A variation keeps its input's tokens, so {' and '.join(idle)} can do nothing.")
-        render = partial(edits.render_variations, strength=strength)
-        return self._edit("vary", audio, prompt, options, edits.to_vary, render)
+        prepare = to_cover if is_cover else edits.to_vary
+        render = partial(render_covers, strength=strength)
+        return self._edit("vary", audio, prompt, options, prepare, render)
+
+    @runs_models
+    @shows_options
+    def accompany(
+        self,
+        audio: Inputs,
+        prompt: Prompts = None,
+        *,
+        mix: bool = False,
+        **options: Unpack[Options],
+    ) -> Returned:
+        """New parts for the input, or for each of a list, on its beats and its chords.
+
+        `parts` and `band` choose who plays. By default that is the prompt's band, without its lead.
+
+        Args:
+            mix: Add the input. Otherwise the result is the new parts alone.
+        """
+        check_accompanies(self.components)
+        refuse(options, checks.SET_BY_A_RECORDING, "An accompaniment follows its input")
+        render = partial(render_accompaniments, mix=mix)
+        return self._edit("accompany", audio, prompt, options, to_accompany, render)
 
     def fit(
         self,
@@ -458,9 +487,12 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         request = self._check(prompt, options, sources)
         session, reference = self._begin(request)
         inputs, samples = [], 0.0
-        for clip in map(load_audio, sources):
+        for number, clip in enumerate(map(load_audio, sources), 1):
             form = output_format(request, session.models, self._format, clip)
-            inputs.append(own := prepare(clip, form))
+            try:
+                inputs.append(own := prepare(clip, form))
+            except ValueError as error:
+                raise ValueError(f"Input {number}: {error}") if sources[1:] else error from None
             size = max(own.format.size(own.seconds), clip.samples.size)
             samples += size * len(request.rows) / len(sources)
             checks.check_output_size(len(request.rows), samples)
