@@ -38,7 +38,10 @@ def planned_url(planned_pipe):
 @pytest.fixture(scope="session")
 def scored_pipe(tmp_path_factory):
     folder = tmp_path_factory.mktemp("model") / "scored"
-    arranging_tiny().save_pretrained(folder)
+    pipe = arranging_tiny()
+    quick = {"num_inference_steps": 1, "guidance_scale": 1, "lm_guidance_scale": 1}
+    pipe.register_to_config(defaults=pipe.config.defaults | quick)
+    pipe.save_pretrained(folder)
     return MeLoDyPipeline.from_pretrained(folder)
 
 

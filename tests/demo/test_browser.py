@@ -66,9 +66,8 @@ class Visit:
             self.field(label.replace("_", " "), within).fill(str(text))
 
     def take(self, number):
-        return self.page.locator(
-            "#takes > li", has=self.page.locator(f"h3:text-matches('^{number}[.]')")
-        )
+        title = self.page.locator("#takes h3", has_text=re.compile(f"^{number}[.]"))
+        return title.locator("xpath=ancestor::li")
 
     def done(self, number):
         expect(self.facts(number)).to_contain_text(" s · ")
@@ -268,15 +267,9 @@ def test_every_option_counts_is_in_sight_and_can_be_cleared(
 
     visit.press("Clear all")
     visit.unfold("Options")
-    visit.press("Hum a tune")
-    expect(page.locator("#hum")).to_have_text("Stop recording")
-    began = page.evaluate("performance.now()")
     visit.use(visit.field("Layers"))
     visit.generate("band", Length=1)
     expect(visit.done(4)).to_contain_text("layers")
-    page.wait_for_function(f"performance.now() > {began} + 2000")  # the microphone's first notes
-    visit.press("Stop recording")
-    expect(chips).to_contain_text(re.compile(r"Tune: your humming, ([2-9]|\d\d+) notes"))
 
 
 @on_both_screens(quick="phone")
@@ -536,8 +529,9 @@ def test_each_control_of_the_score_revises_the_take_with_a_way_back(studio):
     assert (changed, "piano, lead" in own) == (["flute, lead"], True)
     chorus = take.get_by_role("button", name=re.compile(r"^Redo chorus, intensity \d+%"))
     redone, _, changed = revised(studio.use, chorus)
-    old, new = studio.samples(first), studio.samples(redone)
-    assert changed and np.array_equal(old[:, :24000], new[:, :24000])
+    assert changed
+    if not studio.by_keyboard:  # samples are slow to compare, and the same on any screen
+        assert np.array_equal(*(studio.samples(each)[:, :24000] for each in (first, redone)))
 
     studio.type(studio.tool(first, "Revise"), Length=6, Hits="0:03")
     expect(take.locator("[data-tool=revise]")).to_be_in_viewport(ratio=0.9)
@@ -579,7 +573,7 @@ def test_a_take_keeps_its_music_and_the_visitor_keeps_their_text(studio, gate):
     assert studio.save(first, "Save plan").path().read_text() == text
     edited = studio.adds(studio.press, "Play this plan", studio.tool(first, "Plan"))
     assert studio.lanes(edited).keys() == studio.lanes(first).keys()
-    assert studio.runs_python(edited)
+    assert studio.by_keyboard or studio.runs_python(edited)
     loop = studio.stored(studio.adds(studio.press, "Make a loop", studio.take(edited)))
     assert (loop["bpm"], loop["loop_start"], loop["chords"][0][2]) == (240, 0, "D")
 
@@ -601,12 +595,12 @@ def test_a_take_keeps_its_music_and_the_visitor_keeps_their_text(studio, gate):
 @pytest.mark.slow
 def test_an_upload_is_fitted_accompanied_extended_and_found_again(studio, scored_url):
     page, upload = studio.page, "Upload audio or MIDI"
-    soundfile.write("my song.wav", song(6, tail=1)[0], RATE)
+    soundfile.write("my song.wav", song(4, tail=1)[0], RATE)
     seconds = soundfile.info("my song.wav").duration
     first = studio.adds(studio.choose, upload, "my song.wav")
-    studio.type(take := studio.tool(first, "Fit or loop"), Length="0:09")
+    studio.type(take := studio.tool(first, "Fit or loop"), Length="0:07")
     fitted = studio.adds(studio.press, "Cut it to fit", take)
-    expect(studio.facts(fitted)).to_contain_text(re.compile("^9 s.*fitted"))
+    expect(studio.facts(fitted)).to_contain_text(re.compile("^7 s.*fitted"))
     loop = studio.adds(studio.press, "Make a loop", studio.tool(fitted, "Download"))
     assert studio.stored(loop)["loop_start"] == 0
     studio.use(studio.field("Bass", studio.tool(first, "Accompany")))
@@ -620,10 +614,14 @@ def test_an_upload_is_fitted_accompanied_extended_and_found_again(studio, scored
     position = float(studio.field("Position", longer).input_value())
     assert seconds - 2.01 < position <= seconds + 1
 
+    visitor = Visitor(scored_url)
     for lost in (first, number):
-        Visitor(scored_url).remove(studio.stored(lost)["id"])
+        visitor.remove(studio.stored(lost)["id"])
     studio.press("Remove", take)
-    page.reload()
+    if studio.by_keyboard:  # a reload is slow, and a download finds the loss too
+        studio.press("Save audio", studio.tool(number, "Download"))
+    else:
+        page.reload()
     studio.press("Make it again", longer)
     expect(longer).to_contain_text("upload it again")
     expect(longer.locator("h3")).to_have_text(f"{number}. my song")
@@ -634,7 +632,8 @@ def test_an_upload_is_fitted_accompanied_extended_and_found_again(studio, scored
     expect(studio.take(midi).locator("h3")).to_have_text(f"{midi}. duet")
     assert len(studio.lanes(midi)) == len(duet().staves)
 
-    studio.unfold("Options")
+    if not studio.field("Seed").count():
+        studio.unfold("Options")
     studio.press("Record")
     expect(page.locator("#record")).to_have_text("Stop recording")
     page.wait_for_timeout(2000)  # the microphone's first notes
@@ -642,10 +641,12 @@ def test_an_upload_is_fitted_accompanied_extended_and_found_again(studio, scored
     assert soundfile.read(io.BytesIO((file := studio.save(heard)).path().read_bytes()))[0].any()
     assert file.suggested_filename.startswith("your-recording")
     studio.press("Hum a tune")
+    expect(page.locator("#hum")).to_have_text("Stop recording")
     page.wait_for_timeout(2000)
     studio.adds(studio.press, "Stop recording")
-    expect(page.locator("#chips")).to_contain_text("Tune: your humming")
-    assert studio.runs_python(studio.adds(studio.generate, "harp", Length=2))
+    expect(page.locator("#chips")).to_contain_text(re.compile(r"humming, ([2-9]|\d\d+) notes"))
+    if not studio.by_keyboard:
+        assert studio.runs_python(studio.adds(studio.generate, "harp", Length=2))
 
 
 def test_takes_are_there_next_time_on_any_port_until_they_are_removed(page, pipe, tmp_path):
