@@ -62,7 +62,7 @@ def demo() -> None:
         browser = playwright.chromium.launch(
             executable_path=shutil.which("chromium"), args=[LOOPBACK_ONLY]
         )
-        page = browser.new_page(viewport={"width": 1200, "height": 740})
+        page = browser.new_page(viewport={"width": 1200, "height": 830})
         page.goto(server.local_url)
         form = page.locator("#create")
         form.get_by_text("Options", exact=True).click()
@@ -73,7 +73,7 @@ def demo() -> None:
             form.get_by_role("button", name="Generate").click()
             expect(page.locator(".take").first).to_contain_text(f"{seconds} s · ", timeout=300_000)
         form.get_by_text("Options", exact=True).click()
-        page.get_by_role("button", name="Download").first.click()
+        expect(page.locator(".take .lane").first).to_be_visible()
         page.evaluate("scrollTo(0, 0)")
         page.screenshot(path=picture)
     Image.open(picture).quantize(256, Image.Quantize.FASTOCTREE).save(picture, optimize=True)

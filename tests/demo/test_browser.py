@@ -234,7 +234,7 @@ def test_two_requests_both_play_early_and_survive_a_reload_and_an_outage(
 def test_every_option_counts_is_in_sight_and_can_be_cleared(
     visit, planned_pipe, seeded, tmp_path, tune
 ):
-    page, chips = visit.page, visit.page.locator("#chips")
+    chips = visit.page.locator("#chips")
     visit.unfold("Options")
     visit.field("Metre").select_option("3/4")
     visit.field("Ending").select_option("fade")
@@ -375,6 +375,9 @@ def test_a_take_is_changed_replanned_downloaded_and_made_again(visit, visitor):
     expect(take.locator("[data-part=error]")).to_contain_text("barz")
     visit.press("Restore the plan", take)
     expect(editor).to_have_value(text)
+    visit.press("Undo", take)
+    expect(editor).to_have_value(re.compile("barz"))
+    expect(take.locator(".lane")).to_have_count(0)  # this checkpoint has no scores
     editor.fill(text.replace('chords = "F#m', 'chords = "D'))
     visit.type(take, Played_as="flute")
     visit.press("Play this plan", take)

@@ -104,9 +104,7 @@ def test_the_midi_of_a_take_is_its_score(arranging, tmp_path):
     assert Score.load(write_download(take, "mid", None, False, downloads)) == duet()
 
 
-def test_a_lane_is_muted_within_its_part_and_the_take_can_still_be_redone(
-    scored_pipe, tmp_path, monkeypatch
-):
+def test_a_lane_is_muted_within_its_part_and_its_python_runs(scored_pipe, tmp_path, monkeypatch):
     band = {"lead": ["flute"], "harmony": ["piano", "flute"], "bass": ["bass guitar"]}
     plan = Plan(240, "C", "2/4", [Section("verse", 4, "C | G", "E5 G5 | D5:2", band)], "none")
     (scratch := tmp_path / "scratch").mkdir()
@@ -124,7 +122,7 @@ def test_a_lane_is_muted_within_its_part_and_the_take_can_still_be_redone(
     _, take, after = made(like=first, mute=["harmony piano"])
     assert after == {name: notes for name, notes in before.items() if name != "harmony piano"}
     assert (take.facts["loop_start"], take.facts["notices"]) == (0, [])
-    assert "score" not in read_recipe(take.sound())["also"]  # or its tune could not be redone
+    assert read_recipe(take.sound())["also"] == ["like", "plan"]  # the visitor gave no score
     with pytest.raises(ValueError, match="mute every lane"):
         made(like=first, mute=list(before))
 

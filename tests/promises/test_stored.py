@@ -251,3 +251,12 @@ def test_the_demo_lists_a_visitors_takes_and_makes_them_again(expected):
         (take,) = (json.loads(text) for text in texts if '"number":2' in text)
         start, end, name = take["chords"][0]
         assert (name, start) == ("C", 0) and end > 1.5
+
+        mine = page.locator("#takes > li", has_text="3. mine")
+        expect(mine).to_contain_text("Upload it again")
+        soundfile.write("mine.wav", [0.1, -0.1] * 8000, 8000)
+        with page.expect_file_chooser() as chooser:
+            page.get_by_role("button", name="Upload audio or MIDI").click()
+        chooser.value.set_files("mine.wav")
+        expect(mine.get_by_role("button", name="Play take 3")).to_be_enabled()
+        expect(page.locator("#takes > li")).to_have_count(3)

@@ -19,6 +19,7 @@ import gradio as gr
 import numpy as np
 import soundfile
 
+from melody_hf.checks import NOTE_FILES
 from melody_hf.demo import contents, limits, playback
 from melody_hf.demo.lanes import muting
 from melody_hf.demo.orders import Call, call_of
@@ -27,6 +28,7 @@ from melody_hf.demo.store import Take, TakeStore
 from melody_hf.demo.wording import in_page_words
 from melody_hf.music.score import Score
 from melody_hf.notices import collected
+from melody_hf.pipeline.takes import read_recipe
 
 logger = logging.getLogger(__name__)
 
@@ -218,7 +220,7 @@ class TakeQueue:
                 call.arguments["callback_on_audio"] = unfinished.add_sound
             outputs, later = self.runner.run(call, unfinished.set_progress)
             if unfinished.order.get("mute"):
-                _unmark_score(outputs)
+                _keep_authorship(inputs["like"], outputs)
                 later = [notice for notice in later if "prompt" not in notice]  # it was overruled
             draft.facts["notices"] = [*map(in_page_words, dict.fromkeys([*notices, *later]))]
             contents.write_outputs(draft, outputs)
@@ -239,11 +241,12 @@ class TakeQueue:
         return {"python": self.runner.python(call, names), "files": routes}
 
 
-def _unmark_score(outputs: Outputs) -> None:
-    """A revision leaves the chords and tune of a user's own score alone, and this is not one."""
+def _keep_authorship(source: Take, outputs: Outputs) -> None:
+    """`redo` spares the notes that a user gave. A score with a lane muted is no more theirs now."""
+    given = [name for name in read_recipe(source.sound())["also"] if name in NOTE_FILES]
     for output in outputs.values():
         for recipe in output.recipes or ():
-            recipe["also"] = [name for name in recipe["also"] if name != "score"]
+            recipe["also"] = [name for name in recipe["also"] if name not in NOTE_FILES] + given
 
 
 def _checked_input(field: str, take: Take | None) -> Take:

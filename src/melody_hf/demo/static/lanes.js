@@ -56,12 +56,10 @@ export class Lanes {
     const others = this.lanes.filter((other) => other !== lane);
     const fellows = others.filter((other) => other.part === part).map((other) => other.instrument);
     const on = (action, changes, how) =>
-      find(`[data-lane=${action}]`).addEventListener("click", () => this.revise(changes(), how()));
-    on("mute", () => ({ mute: [name] }), () => `without the ${instrument}`);
-    on("solo", () => ({ mute: others.map((other) => other.name) }), () => `the ${instrument} alone`);
-    // All of the lead play one tune.
-    const redo = fellows.length && part !== "lead" ? name : part;
-    on("redo", () => ({ redo }), () => (part === "lead" ? "with a new tune" : `with the ${instrument} anew`));
+      find(`[data-lane=${action}]`).addEventListener("click", () => this.revise(changes, how));
+    on("mute", { mute: [name] }, `without the ${instrument}`);
+    on("solo", { mute: others.map((other) => other.name) }, `the ${instrument} alone`);
+    on("redo", { redo: name }, `with the ${instrument} rewritten`);
     find("[data-lane=mute]").hidden = find("[data-lane=solo]").hidden = !others.length;
 
     // Arrow keys change a select at each step, so a button confirms the choice.
