@@ -6,7 +6,8 @@
 
 --midi plays MIDI files. --produced takes recordings that have a MIDI file of the same name.
 --catalogued takes the gathered recordings that have a tempo in their catalogue, and keeps that
-tempo from their first sound. Every second one of --midi and --catalogued drifts in tempo.
+tempo from their first sound. Every second one of --midi and --catalogued drifts in tempo. Many
+MIDI files state a wrong key, so their `scale` and `key` mean little.
 
   beats, downbeats  F-measure within 70 ms, beside that of librosa's tracker
   any level         the best of the beats' F-measures at the true tempo, its half and its double

@@ -155,7 +155,7 @@ class Options(TypedDict, total=False):
         str | None, Option('Such as "Cm7 F7 | Bbmaj7", repeated to fill the piece.', "text")
     ]
     melody: Annotated[
-        "AudioInput | None", Option("MIDI, or a hummed or played tune, for the lead.", "file")
+        "AudioInput | None", Option("MIDI, a hummed tune or a full mix, for the lead.", "file")
     ]
     form: Annotated[
         str | Sequence[str] | None,

@@ -18,7 +18,7 @@ INTERVALS = np.arange(14, 72)  # frames from beat to beat: 42 to 214 a minute
 LOW_BANDS, LOW_WEIGHT = 16, 2.4
 FLOOR = -1.5  # the least that it gains, so that the tempo goes on through a rest
 TEMPO_COST = 50.0  # of a change of tempo by a factor of e
-USUAL_INTERVAL, UNUSUAL_COST = 23, 0.8  # for a beat at half or double that tempo
+USUAL_INTERVAL, UNUSUAL_COST = 23, 0.8  # frames, and the cost of a beat at half or double that
 LEAST_PULSE = 0.55  # the beats' mean probability, under which there is no beat
 LEAST_TICK = 0.8  # unless nearly every beat has such a stroke, as those of a metronome have
 STIFFNESS = 0.5  # how much a beat's neighbours count against what is heard at it
@@ -67,7 +67,7 @@ def find_bars(accents: np.ndarray, beats_per_bar: int | None = None) -> tuple[in
 
 
 def _low_strokes(heard: Spectrogram) -> np.ndarray:
-    """From about 0 to 1, for each frame."""
+    """For each frame: 1 for a strong one, and a little under 0 for none."""
     levels = np.log1p(heard.bands.numpy().reshape(-1, BANDS)[:, :LOW_BANDS])
     rise = np.diff(levels, axis=0, prepend=levels[:1]).clip(0).mean(1)
     return np.tanh((rise - rise.mean()) / (2 * rise.std() + 0.05))
