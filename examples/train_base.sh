@@ -49,9 +49,9 @@ train vae 9000 excerpts --preset base --compile
 train semantic 1500 excerpts --preset base
 train mulan 2500 excerpts --preset base --compile
 train arranger 3000 scores --preset base
-train lm 5000 passages --preset base "${large[@]}"
+train lm 4500 passages --preset base "${large[@]}"
 train planner 2000 passages --preset base "${large[@]}"
-train dpd 8000 passages --preset base "${large[@]}"
-train distill 400 passages "${large[@]}"
-train polish 1500 passages "${large[@]}"
+train dpd 6532 passages --preset base --compile "${large[@]}"
+train distill 198 passages "${large[@]}"
+train polish 1567 passages "${large[@]}"
 train widener 1500 stereo --preset base

@@ -36,7 +36,7 @@ from tiny_models import (
 )
 
 from melody_hf import MeLoDyPipeline, Plan, Section, Timeline
-from melody_hf.audio.spectra import magnitudes
+from melody_hf.audio.spectra import magnitudes, mel_filters
 from melody_hf.cli import main
 from melody_hf.cli.loading import load_pipeline
 from melody_hf.models import capture
@@ -122,14 +122,18 @@ def distance(result, expected):
 
 
 def agreement(model, precision="fp32"):
-    """A batch's latents and spectra against the CPU's in fp32. Recovered phases may differ."""
+    """A batch's latents and band levels against the CPU's in fp32.
+
+    Not single bins: recovering the phase of a random decoder's spectra magnifies any rounding.
+    """
 
     def play():
         latents, audio = (
             pipe(["harp", "flute"], 1, generator=released.seeded(0), output_type=kind).audios
             for kind in ("latent", "pt")
         )
-        return latents, magnitudes(audio[:, 0], 1024, 256).numpy()
+        powers = magnitudes(audio[:, 0], 1024, 256).square() @ mel_filters(1024, 32, 24_000)
+        return latents, powers.sqrt().numpy()
 
     pipe = MeLoDyPipeline.from_pretrained(model, dtype=torch.float32)
     expected = play()

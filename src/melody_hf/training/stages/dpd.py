@@ -106,7 +106,7 @@ class DiffusionStage(Stage):
             12, 2e-3, 50_000, 10.0, "muon", options=SMALL_WINDOWS | {"lean_to_noise": 0.5}
         ),
         "base": Recipe(
-            192, 2e-3, 8000, 10.0, "muon", 100, 0.05, options=BASE_WINDOWS | {"lean_to_noise": 0.5}
+            192, 2e-3, 6500, 10.0, "muon", 100, 0.05, options=BASE_WINDOWS | {"lean_to_noise": 0.5}
         ),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
