@@ -39,19 +39,22 @@ stereo() {
   touch "$out/done/stereo"
 }
 
-# The large batches. A CPU takes the same examples in parts, to spare its memory.
-large=(--gradient_accumulation_steps 8)
-if python -c 'import sys, torch; sys.exit(not torch.cuda.is_available())'; then
-  large=(--mixed_precision bf16 --dataloader_num_workers "$(nproc)")
-fi
+has_gpu=$(python -c 'import torch; print(int(torch.cuda.is_available()))')
+batch() { # the flags for so many examples in a step; a CPU takes them in parts, to spare its memory
+  if ((has_gpu)); then
+    echo --train_batch_size "$1" --mixed_precision bf16 --dataloader_num_workers "$(nproc)"
+  else
+    echo --train_batch_size 12 --gradient_accumulation_steps $(($1 / 12))
+  fi
+}
 
 train vae 9000 excerpts --preset base --compile
 train semantic 1500 excerpts --preset base
 train mulan 2500 excerpts --preset base --compile
 train arranger 3000 scores --preset base
-train lm 4500 passages --preset base "${large[@]}"
-train planner 2000 passages --preset base "${large[@]}"
-train dpd 6532 passages --preset base --compile "${large[@]}"
-train distill 198 passages "${large[@]}"
-train polish 1567 passages "${large[@]}"
+train lm 4500 passages --preset base $(batch 96)
+train planner 2000 passages --preset base $(batch 48)
+train dpd 6532 passages --preset base --compile $(batch 192)
+train distill 198 passages $(batch 96)
+train polish 1567 passages $(batch 96)
 train widener 1500 stereo --preset base

@@ -32,7 +32,6 @@ AUTOCAST = (
 )
 
 operations = collections.Counter()
-waits = []  # each operation for which a real device would make the host wait
 like_cuda = False  # allows float64, which loss scaling uses
 _libraries = []
 
@@ -83,7 +82,7 @@ class OnDevice(torch.Tensor):
 # torch refuses these for any subclass, though a real device has them.
 for _method in ("data_ptr", "untyped_storage"):
     setattr(OnDevice, _method, lambda self, name=_method: getattr(self.host, name)())
-OnDevice.tolist = lambda self: (waits.append("tolist"), self.host.tolist())[1]
+OnDevice.tolist = lambda self: self.host.tolist()
 
 
 def _mapped(function, value):
@@ -114,8 +113,6 @@ def run(operation, args, kwargs):
     _check(operation, args, values, reads_device)
 
     result = operation(*host_args, **host_kwargs)
-    if reads_device and _makes_the_host_wait(operation, args, writes_device):
-        waits.append(operation)
     if operation.overloadpacket is ATEN.copy_:
         return args[0]
     if not writes_device:
@@ -124,16 +121,6 @@ def run(operation, args, kwargs):
     if operation._schema.is_mutable:
         return _python_dispatch.return_and_correct_aliasing(operation, args, kwargs, result)
     return result
-
-
-def _makes_the_host_wait(operation, args, writes_device):
-    """It hands values to the host, or its result's shape depends on them."""
-    if operation.overloadpacket is ATEN.copy_:
-        return not isinstance(args[0], OnDevice)
-    if operation.overloadpacket is ATEN.index:
-        return any(index is not None and index.dtype == torch.bool for index in args[1])
-    tags = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-    return not writes_device or bool(tags & set(operation.tags))
 
 
 def _check(operation, args, values, reads_device):

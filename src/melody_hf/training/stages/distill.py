@@ -57,7 +57,7 @@ class DistillationStage(DiffusionStage):
         "paper": Recipe(96, 2e-4, 20_000, 10.0, options={"student_steps": 2, "teacher_steps": 6}),
         "mini": Recipe(5, 2e-3, 1500, 10.0, "muon", options=MINI_WINDOWS | {"heard": 0.3}),
         "small": Recipe(6, 3e-3, 1500, 10.0, "muon", options=SMALL_WINDOWS | {"heard": 0.3}),
-        "base": Recipe(96, 2.5e-3, 200, 10.0, "muon", options=BASE_STUDENT | {"heard": 0.3}),
+        "base": Recipe(6, 2.5e-3, 1500, 10.0, "muon", options=BASE_STUDENT | {"heard": 0.3}),
         "tiny": Recipe(4, 2e-2, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {

@@ -24,6 +24,7 @@ MINI_WINDOWS = {"text_share": 0.6, "whole_every": 4}
 SMALL_WINDOWS = MINI_WINDOWS | {"corruption": 0.04}
 # Where a token and the notes disagree, it must learn to follow the notes.
 BASE_WINDOWS = {"text_share": 0.6, "corruption": 0.15}
+BASE_TEACHER = BASE_WINDOWS | {"lean_to_noise": 0.5}
 BASE_STUDENT = BASE_WINDOWS | {"whole_every": 2}
 # Four independent angles almost never give what sampling meets, so these are mixed in.
 SHARES = {"chunks": 0.1, "whole": 0.5, "continuation": 0.25, "inpainting": 0.15}
@@ -105,9 +106,7 @@ class DiffusionStage(Stage):
         "small": Recipe(
             12, 2e-3, 50_000, 10.0, "muon", options=SMALL_WINDOWS | {"lean_to_noise": 0.5}
         ),
-        "base": Recipe(
-            192, 2e-3, 6500, 10.0, "muon", 100, 0.05, options=BASE_WINDOWS | {"lean_to_noise": 0.5}
-        ),
+        "base": Recipe(12, 2e-3, 100_000, 10.0, "muon", 100, 0.05, options=BASE_TEACHER),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {

@@ -53,7 +53,7 @@ class LanguageModelStage(Stage):
         ),
         "mini": Recipe(16, 3e-3, 3500, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
         "small": Recipe(24, 2.5e-3, 30_000, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
-        "base": Recipe(96, 2.5e-3, 4500, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
+        "base": Recipe(24, 2.5e-3, 30_000, 10.0, "muon", weight_decay=0.1, options=SMALL_WINDOWS),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {

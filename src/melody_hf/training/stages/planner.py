@@ -55,7 +55,7 @@ class PlannerStage(Stage):
     recipes: ClassVar = {
         "paper": Recipe(96, 1e-3, 20_000, 10.0, warmup_steps=500, weight_decay=0.1),
         "small": Recipe(32, 3e-3, 1500, 10.0, "muon", weight_decay=0.1),
-        "base": Recipe(48, 3e-3, 2000, 10.0, "muon", weight_decay=0.1),
+        "base": Recipe(32, 3e-3, 3000, 10.0, "muon", weight_decay=0.1),
         "mini": Recipe(32, 3e-3, 1500, 10.0, "muon", weight_decay=0.1),
         "tiny": Recipe(4, 5e-3, 20, 2.0, warmup_steps=2, options={"word_dropout": 0.0}),
     }

@@ -89,7 +89,7 @@ class PolishingStage(DiffusionStage):
         "paper": Recipe(96, 2e-4, 20_000, 10.0),
         "mini": Recipe(8, 5e-3, 1000, 10.0, "muon", options=MINI_WINDOWS),
         "small": Recipe(8, 5e-3, 1000, 10.0, "muon", options=SMALL_WINDOWS),
-        "base": Recipe(96, 3e-3, 1500, 10.0, "muon", options=BASE_STUDENT),
+        "base": Recipe(8, 3e-3, 1500, 10.0, "muon", options=BASE_STUDENT),
         "tiny": Recipe(4, 2e-2, 20, 2.0, warmup_steps=2, options={"text_share": 0.5}),
     }
     option_defaults: ClassVar = {"guidance": 1.0, **WINDOW_OPTIONS}
