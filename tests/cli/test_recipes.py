@@ -39,9 +39,9 @@ def test_the_first_example(tmp_path, monkeypatch):
 
 def test_six_cues_on_one_theme(follow, base):
     def opening(plan):
-        """Its first notes' degrees of the scale."""
+        """Its first notes' degrees of the scale. The shortest cue closes on the tonic after them."""
         key, degrees = parse_key(plan.key), (0, 1, 1, 2, 2, 3, 3, 4, 5, 5, 6, 6)
-        return [degrees[(note.pitch - key.tonic) % 12] for note in melody_in_beats(plan)][:5]
+        return [degrees[(note.pitch - key.tonic) % 12] for note in melody_in_beats(plan)][:4]
 
     follow("Six cues", base)
     cues = [load_take(path).plan for path in Path("soundtrack").glob("*.wav")]
