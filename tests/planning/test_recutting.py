@@ -105,3 +105,11 @@ def test_bars_are_found_again_after_a_daw_has_moved_and_rounded_them():
     new = replace(new, staves=[Staff("tuba", "bass", rounded)])
     assert matches(new, old) == [(0, 16, 0), (16, 92, 40)]
     assert matches(new, old, stale=[(4, 8)])[:2] == [(0, 4, 0), (8, 16, 8)]
+
+
+@pytest.mark.parametrize(("seconds", "hits"), [(30, [15]), (30, []), (7.9, []), (47, [20])])
+def test_a_last_bar_that_was_cut_short_leaves_no_hole(seconds, hits):
+    notes = [(beat / 2, 0.5, 40, 90) for beat in range(14)]
+    plan = Plan(120, "C", "4/4", [Section("verse", 3.5, CHORDS["intro"])], "none")
+    score, _ = recut(Score([Staff("tuba", "bass", notes)], plan), seconds, hits, True, loop=False)
+    assert np.diff([*(note.start for note in score.staves[0].notes), seconds]).max() < 0.7

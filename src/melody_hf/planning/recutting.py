@@ -35,6 +35,7 @@ PHRASE = 4  # bars
 PHRASE_COSTS = (0.15, 5.0, 3.5, 5.0)  # of a cut before each bar of a phrase
 NEW_TEMPO, TEMPO_STEP = 1.8, 20.0  # no samples can stay; and for each unit of its logarithm
 RING = 1.2  # for the square of the seconds by which the ending is longer or shorter
+HOLE = 50.0  # silence where the music went on: any jump is better
 SHORTEST_RING = 0.5  # seconds
 MOST_LINES = 256  # between which a long piece may jump
 
@@ -238,7 +239,7 @@ class _Form:
     def _gap_costs(self, beats: float) -> np.ndarray:
         """Of playing each bar for `beats`. A shorter one is filled out with a rest."""
         missing = (beats - self.lengths) / self.beats
-        return np.where(missing > SAME_BEAT, 1 + 4 * missing, 0)
+        return np.where(missing > SAME_BEAT, HOLE * (1 + missing), 0)
 
     def _hit_costs(self, seconds: float) -> np.ndarray:
         """Of playing each bar on a hit. Best is the one that is there already, and then a lift."""
