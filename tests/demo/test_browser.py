@@ -603,7 +603,7 @@ def test_an_upload_is_fitted_accompanied_extended_and_found_again(studio, scored
     first = studio.adds(studio.choose, upload, "my song.wav")
     studio.type(take := studio.tool(first, "Fit or loop"), Length="0:07")
     fitted = studio.adds(studio.press, "Cut it to fit", take)
-    expect(studio.facts(fitted)).to_contain_text(re.compile("^7 s.*fitted"))
+    expect(studio.facts(fitted)).to_contain_text(re.compile("^7 s · 124 bpm.*fitted"))
     loop = studio.adds(studio.press, "Make a loop", studio.tool(fitted, "Download"))
     assert studio.stored(loop)["loop_start"] == 0
     studio.use(studio.field("Bass", studio.tool(first, "Accompany")))

@@ -31,7 +31,8 @@ def write_outputs(draft: Take, outputs: Outputs) -> None:
     mix = outputs["mix"]
     audio = Audio(np.asarray(mix.audios[0]), mix["sample_rate"])
     [loop_start], [bpm] = mix.loop_starts or [None], mix.bpms or [None]
-    _describe(draft, audio, mix.plans[0] if mix.plans else Plan(bpm=bpm))
+    plan = mix.plans[0] if mix.plans else Plan(bpm=bpm)
+    _describe(draft, audio, analyze(to_mono(audio)) if mix.fits else plan)
     if score := mix.scores and mix.scores[0]:
         (draft.folder / SCORE).write_bytes(score_to_midi(score))
     draft.facts["loop_start"] = loop_start and player_frames(loop_start, audio.sample_rate)

@@ -24,6 +24,7 @@ export class Lanes {
     const sections = document.createElement("div");
     Object.assign(sections, { className: "sections", role: "group", ariaLabel: "Sections and intensity" });
     sections.append(...intensities.map((each, index) => this.section(each, names[index], seconds)));
+    sections.hidden = intensities.every(([, , name, intensity]) => !name && intensity === null);
     this.root.replaceChildren(sections, ...lanes.map((lane) => this.lane(lane, seconds)));
   }
 
