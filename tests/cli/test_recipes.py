@@ -39,7 +39,7 @@ def test_the_first_example(tmp_path, monkeypatch):
 
 def test_six_cues_on_one_theme(follow, base):
     def opening(plan):
-        """Its first notes' degrees of the scale. The shortest cue closes on the tonic after them."""
+        """Its first notes' degrees of the scale. The shortest cue then closes on the tonic."""
         key, degrees = parse_key(plan.key), (0, 1, 1, 2, 2, 3, 3, 4, 5, 5, 6, 6)
         return [degrees[(note.pitch - key.tonic) % 12] for note in melody_in_beats(plan)][:4]
 
