@@ -22,8 +22,9 @@ def place(components: Mapping[str, Any], device: torch.device) -> None:
 
 
 def _is_faster_on_cpu(model: torch.nn.Module, device: torch.device) -> bool:
-    is_uncaptured_lm = isinstance(model, SemanticLM) and not is_capturing(device)
-    if isinstance(model, SentenceModel) or is_uncaptured_lm:
+    if isinstance(model, SemanticLM) and is_capturing(device):
+        return False
+    if isinstance(model, SentenceModel | SemanticLM):
         size = sum(weight.numel() for weight in model.llama.layers.parameters())
         return size < WORTH_LAUNCHING and model.dtype == torch.float32  # which that call needs
     return False

@@ -16,7 +16,8 @@ from melody_hf.kernels.precision import fast_dtype
 from melody_hf.training.sharding import is_sharded
 
 MOMENTUM, BETAS = 0.9, (0.9, 0.98)
-PLAIN_ADAM: dict[str, Any] = {"eps": 1e-9, "amsgrad": False, "maximize": False}
+ADAM: dict[str, Any] = {"beta1": BETAS[0], "beta2": BETAS[1], "eps": 1e-9}
+ADAM |= {"amsgrad": False, "maximize": False}
 NARROWEST = 64  # input and output layers narrower than this are left to AdamW
 
 
@@ -76,10 +77,9 @@ class Muon(torch.optim.Optimizer):
     def _adam(
         self, weights: list[Tensor], gradients: list[Tensor], lr: float, decay: float
     ) -> None:
-        moments = self._kept("mean", weights), self._kept("square", weights)
+        means, squares = self._kept("mean", weights), self._kept("square", weights)
         steps = self._kept("step", weights, lambda _: torch.zeros(()))
-        rates = {"beta1": BETAS[0], "beta2": BETAS[1], "lr": lr, "weight_decay": decay}
-        adamw(weights, gradients, *moments, [], steps, **rates, **PLAIN_ADAM)
+        adamw(weights, gradients, means, squares, [], steps, lr=lr, weight_decay=decay, **ADAM)
 
     def _kept(
         self, name: str, weights: list[Tensor], start: Callable[[Tensor], Tensor] = torch.zeros_like
