@@ -122,6 +122,15 @@ def between(frames: np.ndarray, start: float, end: float) -> np.ndarray:
     return frames[first : max(first + 1, round(signals.FRAME_RATE * end))].sum(0)
 
 
+def bass_class(audio: np.ndarray, cents: float, start: float, end: float) -> int:
+    """Of the note from E1 to G3 whose first six harmonics are strongest."""
+    span = audio[round(start * RATE) : round(end * RATE)]
+    spectrum = np.abs(np.fft.rfft(span * np.hanning(len(span)), 4 * RATE)) ** 0.5
+    pitches, harmonics = np.arange(28, 56), np.arange(1, 7)
+    hertz = 440 * 2 ** ((pitches[:, None] + cents / 100 - 69) / 12) * harmonics
+    return pitches[(spectrum[np.rint(4 * hertz).astype(int)] @ 0.85**harmonics).argmax()] % 12
+
+
 def chord_at(score: Score, seconds: float) -> Chord | None:
     beat = score.beats_at(seconds)
     found = (chord for start, end, chord in chords_in_beats(score.plan) if start <= beat < end)
@@ -143,11 +152,10 @@ def of_accompaniment(take: Take, score: Score, audio: np.ndarray, is_lone: bool)
     yield "beats on the player's", share_near(struck, np.array(true.beats))
     yield "beats on the player's beats or halves", share_near(struck, eighths)
     yield "within 10 cents", abs((tuning(audio) - take.cents + 50) % 100 - 50) < 10
-    bass = chroma(audio, take.cents, 38, 200)
     for line in bar_lines(true.plan)[4:]:
         start, end = true.seconds_at([line, line + 1])
         if end < SECONDS and (chord := chord_at(true, (start + end) / 2)):
-            played = between(bass, start, end).argmax()
+            played = bass_class(audio, take.cents, max(0, start), end)
             yield "bars that start with the bass on the player's chord", played in chord.classes
             yield "and on its root or its bass", played in (chord.root, chord.bass)
     for start, end, pitch in take.tune if is_lone else ():
@@ -186,11 +194,11 @@ def real(pipe: MeLoDyPipeline, args: argparse.Namespace) -> Figures:
         attacks = ONSET_STEP * find_peaks(curve, np.quantile(curve, 0.9), distance=20)[0]
         yield "tracks: beats on an attack", share_near(struck_beats(score, audio), attacks)
         yield "tracks: any time on an attack", share_near(np.arange(0, SECONDS, 0.013), attacks)
-        own, bass = chroma(track, tuning(track)), chroma(audio, tuning(track), 38, 200)
+        own = chroma(track, cents := tuning(track))
         for line in bar_lines(score.plan)[:-1]:
-            if (span := score.seconds_at([line, line + 1]))[0] > 0:
+            if (span := score.seconds_at([line, line + 1]))[0] > 0 and span[1] < SECONDS:
                 strongest = between(own, *span).argsort()[-3:]
-                is_among = between(bass, *span).argmax() in strongest
+                is_among = bass_class(audio, cents, *span) in strongest
                 yield "tracks: bars that start with the bass among their 3 strongest", is_among
 
 
