@@ -152,6 +152,17 @@ def test_a_list_is_heard_and_each_keeps_its_length(arranging):
     assert [parts_of(score) for score in out.scores] == [{"drums"}] * 2
 
 
+def test_a_tune_with_no_beat_is_covered_over_a_steady_one(arranging, hearing, monkeypatch):
+    audio, tune = hearing(), [(0.7, 1.4, 72), (1.53, 2.6, 76), (2.9, 3.5, 79)]
+    heard = replace(lead_sheets.hear(None), score=None, tune=tune)
+    monkeypatch.setattr(lead_sheets, "hear", lambda _: heard)
+    with collected() as notices:
+        [score] = arranging.vary(audio, "solo flute").scores
+    assert any("keeps its own" in notice for notice in notices)
+    for note, (start, _, pitch) in zip(score.staves[0].notes, tune, strict=True):
+        assert note.pitch == pitch and note.start == pytest.approx(start, abs=0.15)
+
+
 def test_a_take_between_long_silences_is_followed(arranging):
     samples, beats = song(4, tail=0.5)
     out = arranging.accompany((RATE, np.pad(samples, 6 * RATE)), "funk", parts=["drums"])

@@ -18,7 +18,7 @@ NOT_ARRANGED = "It is played in the prompt's sound, and not arranged anew."
 def to_cover(audio: Audio, form: Format) -> EditInput:
     source = to_vary(audio, form)
     try:
-        return source._replace(sheet=lead_sheet(audio))
+        return source._replace(sheet=lead_sheet(audio, needs_beat=False))
     except ValueError as error:
         warn(f"{error} {NOT_ARRANGED}")
         return source

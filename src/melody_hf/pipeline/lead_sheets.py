@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from melody_hf.analysis.hearing import hear
+from melody_hf.analysis.hearing import Heard, hear
+from melody_hf.analysis.tune import on_grid, tempo_of
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.loudness import SILENCE
 from melody_hf.audio.mastering import loudness_of
@@ -15,11 +16,14 @@ from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length
 from melody_hf.checks import check_duration
+from melody_hf.music.plan import Plan, Section
 from melody_hf.music.score import Score, score_from_midi
 from melody_hf.music.score_changes import SLACK, cut_score
 from melody_hf.music.score_tag import midi_of_tag
 from melody_hf.music.staves import note_rows, with_rows
 from melody_hf.music.tracks import DYING_SECONDS
+from melody_hf.music.tunes import excerpt, format_tune
+from melody_hf.notices import warn
 
 FRAME_SECONDS = 0.02
 FULL, SILENT = 0.4, 0.1  # of the recording's usual level
@@ -37,7 +41,7 @@ class LeadSheet(NamedTuple):
         return float(np.argmax(self.presence > SILENT / FULL)) * FRAME_SECONDS
 
 
-def lead_sheet(audio: Audio) -> LeadSheet:
+def lead_sheet(audio: Audio, needs_beat: bool = True) -> LeadSheet:
     """Raises a ValueError that says why, if the recording cannot be followed."""
     check_duration("The recording's length", audio.seconds)
     mono = to_mono(audio)
@@ -50,6 +54,9 @@ def lead_sheet(audio: Audio) -> LeadSheet:
     start, end = np.flatnonzero(presence > SILENT / FULL)[[0, -1]] * FRAME_SECONDS
     skipped, end = max(0, int(start - 0.2)), min(audio.seconds, float(end) + DYING_SECONDS)
     heard = hear(mono[skipped * ANALYSIS_RATE : round(end * ANALYSIS_RATE)])
+    if heard.score is None and heard.tune and not needs_beat:
+        warn("The recording has no beat to follow, so the band keeps its own under the tune.")
+        heard = replace(heard, score=_on_steady_beats(heard, end - skipped))
     if heard.score is None:
         raise ValueError(
             "The recording has no beat to follow. That takes a few bars which are played in time."
@@ -60,6 +67,17 @@ def lead_sheet(audio: Audio) -> LeadSheet:
     if heard.is_alone:  # the chords that one voice implies are the planner's to find
         plan = replace(plan, sections=[replace(each, chords=None) for each in plan.sections])
     return LeadSheet(replace(score, plan=plan), heard.tuning, loudness, presence)
+
+
+def _on_steady_beats(heard: Heard, seconds: float) -> Score:
+    """Its tune in 4/4, at the tempo that suits the notes best. Its chords are left open."""
+    starts, ends, pitches = np.array(heard.tune).T
+    bpm, origin = tempo_of(starts, None)
+    first_beat = origin % (240 / bpm) - 240 / bpm
+    firsts, lasts, count = ((t - first_beat) * bpm / 60 for t in (starts, ends, seconds))
+    melody = format_tune(excerpt(on_grid(firsts, lasts, pitches), 0, int(count)), 4, None)
+    section = Section(None, count / 4, None, melody)
+    return Score([], Plan(bpm, heard.plan.key, "4/4", [section], first_beat=first_beat))
 
 
 def _delayed(score: Score, seconds: float) -> Score:
