@@ -74,7 +74,8 @@ def _on_steady_beats(heard: Heard, seconds: float) -> Score:
     starts, ends, pitches = np.array(heard.tune).T
     bpm, origin = tempo_of(starts, None)
     first_beat = origin % (240 / bpm) - 240 / bpm
-    firsts, lasts, count = ((t - first_beat) * bpm / 60 for t in (starts, ends, seconds))
+    firsts, lasts = ((times - first_beat) * bpm / 60 for times in (starts, ends))
+    count = (seconds - first_beat) * bpm / 60
     melody = format_tune(excerpt(on_grid(firsts, lasts, pitches), 0, int(count)), 4, None)
     section = Section(None, count / 4, None, melody)
     return Score([], Plan(bpm, heard.plan.key, "4/4", [section], first_beat=first_beat))
