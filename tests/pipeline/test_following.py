@@ -183,6 +183,12 @@ def test_a_cover_gives_the_tune_to_the_new_lead_on_the_inputs_beats(arranging, h
     assert all(abs(note.start - BEATS[int(old.start)]) < 0.002 for note, old in pairs)
 
 
+def test_the_lm_writes_a_covers_tokens(arranging, hearing):
+    with mock.patch.object(arranging.lm, "embed", wraps=arranging.lm.embed) as embed:
+        arranging.vary(hearing(), "funk")
+    assert any(call.args[0].notes is not None for call in embed.call_args_list)
+
+
 def test_only_a_prompt_and_some_strength_make_a_cover(arranging, planned, hearing):
     audio = hearing()
     assert arranging.vary(audio, "funk", strength=0).scores is None

@@ -39,10 +39,11 @@ Batch = Sequence[Conditioning]
 
 
 class Original(NamedTuple):
-    """Music whose tokens are kept. Its latents, noised to `angle`, replace pure noise."""
+    """Music whose latents, noised to `angle`, replace pure noise."""
 
     passage: Passage
     angle: float
+    keeps_tokens: bool = True
 
 
 class Sampler:
@@ -76,7 +77,7 @@ class Sampler:
         while done < count:
             span = self._begin_span(batch, count - done)
             ahead = after if after and done + span == count else nothing
-            if original:
+            if original and original.keeps_tokens:
                 tokens = original.passage.tokens[:, done : done + span]
                 self.session.progress(LM_SHARE * span / TOKEN_RATE)
             else:

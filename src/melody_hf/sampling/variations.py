@@ -33,7 +33,10 @@ def sample_variation(
 
     # Timbre changes only near π/2, so the angle rises steeply with the strength.
     share = 1 - (1 - strength) ** 5 if is_cover else math.sin(strength * math.pi / 2)
-    original = Original(passage, share * math.pi / 2)
+    # The input's tokens hold its own notes and style, so a new score needs new ones.
+    plans = batch[0].plans
+    has_score = bool(plans and plans.entries[0][1].score)
+    original = Original(passage, share * math.pi / 2, keeps_tokens=not has_score)
     passages = Sampler(session).generate(batch, count, original=original)
     new = decode_passages(session, passages, length)
 
