@@ -6,7 +6,7 @@ python examples/train_listener.py prepared src/melody_hf/analysis/listener.safet
 
 Only clips with a score are used, since their labels are exact. The corpus keeps one tempo and has
 no singer, so examples are warped in time, and some get a voice. The shipped weights' log is
-train_listener.log.
+logs/listener.log.
 """
 
 import argparse
