@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # The recipe of melody-base: bash examples/train_base.sh [FOLDER [SHARE [STAGE...]]]
-# Run it again to go on after an interruption. SHARE scales the corpora and every stage's steps: 0.002
+# Run it again to go on after an interruption. SHARE scales the corpora and every stage's steps: 0.0005
 # tries it out. With STAGEs named, only those run, so that each core can take its own.
 # Needs the train extra, a C++ compiler, and what docs/corpus.md lists.
 set -euo pipefail

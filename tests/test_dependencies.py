@@ -25,6 +25,7 @@ def imported_libraries():
     return {module.partition(".")[0] for module in modules} - {
         *sys.stdlib_module_names,
         "melody_hf",
+        "triton",  # torch's CUDA builds bring their own
     }
 
 

@@ -577,7 +577,7 @@ def test_a_take_keeps_its_music_and_the_visitor_keeps_their_text(studio, gate):
     edited = studio.adds(studio.press, "Play this plan", studio.tool(first, "Plan"))
     assert studio.lanes(edited).keys() == studio.lanes(first).keys()
     assert studio.by_keyboard or studio.runs_python(edited)
-    loop = studio.stored(studio.adds(studio.press, "Make a loop", studio.take(edited)))
+    loop = studio.stored(studio.adds(studio.press, "Make a loop", studio.tool(edited, "Download")))
     assert (loop["bpm"], loop["loop_start"], loop["chords"][0][2]) == (240, 0, "D")
 
     studio.type(Prompt="🎺🥁", Length=1)

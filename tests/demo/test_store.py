@@ -238,6 +238,7 @@ def test_nothing_is_replaced_or_deleted_while_it_is_polled_or_sent(
 @pytest.mark.parametrize("use", ["piece", "download", "edit"])
 def test_a_take_is_not_deleted_while_it_is_read(visitor, scratch, windows_faults, monkeypatch, use):
     take = visitor.make(**SHORT)
+    content = (scratch / "takes" / take / "mix.wav").read_bytes()
     is_open, may_go_on = threading.Event(), threading.Event()
 
     def held(original):
@@ -263,7 +264,10 @@ def test_a_take_is_not_deleted_while_it_is_read(visitor, scratch, windows_faults
         with pytest.raises(ValueError, match="in use"):
             visitor.remove(take)
         monkeypatch.setattr(limits, "DISK_MEGABYTES", 0)
-        visitor.finish(visitor.order(**SHORT))  # which tidies
+        if use == "edit":  # each tidies; an order would wait for this one's check
+            visitor.upload(content)
+        else:
+            visitor.finish(visitor.order(**SHORT))
         assert visitor.facts(take)["state"] == "done"
     assert using.result() is not None
     visitor.remove(take)

@@ -50,4 +50,4 @@ def test_a_negative_prompt_counts_even_if_it_is_unlike_the_prompt(plain):
 
 def test_a_variation_says_that_it_has_no_use_for_the_lms_settings(plain, tune):
     with pytest.warns(UserWarning, match="so temperature can do nothing"):
-        plain.vary((24_000, tune(1)), "harp", temperature=0.5)
+        plain.vary((24_000, tune(1)), temperature=0.5)

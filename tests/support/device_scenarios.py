@@ -99,7 +99,7 @@ def readme():
     assert moves == 1
     exec(code, {"DEVICE": DEVICE})
     assert main(shlex.split(re.search(r"melody-hf (generate .*)", text)[1])) == 0
-    for name in re.findall(r'save\("(.*?)"', code):
+    for name in re.findall(r'save\("(.*?wav)"', code):
         assert soundfile.read(name)[0].std() > 0.01
 
 

@@ -50,5 +50,6 @@ def test_it_learns_a_figure_from_midi_files_and_plays_it_over_new_chords(
 
 
 def test_it_is_refused_for_an_lm_that_reads_no_notes(workshop_class, midi_folder, tmp_path):
+    start = "--pretrained_model_name_or_path=melody-small"
     with pytest.raises(NothingToLearnError, match="LM reads no notes"):
-        train(workshop_class, ArrangerStage, midi_folder, tmp_path, 1)
+        train(workshop_class, ArrangerStage, midi_folder, tmp_path, 1, start)

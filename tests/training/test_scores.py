@@ -55,7 +55,9 @@ class HeardPitches(FeatureCache):
         return [np.abs(each @ tones).argmax(1) for each in frames]
 
     def latents(self, with_variance):
-        return [2 * np.eye(8)[tokens].repeat(2, 0) for tokens in self.tokens()]
+        latents = [2 * torch.eye(8)[tokens.repeat(2)] for tokens in self.tokens()]
+        vae = self.pipe.vae
+        return self.features("pitches", vae, vae, lambda clips: [latents[clip] for clip in clips])
 
 
 def stage_on(data, stage_class, seconds, cache_class=HeardPitches):

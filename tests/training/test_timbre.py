@@ -26,7 +26,10 @@ class OneSoundEach(FeatureCache):
         return [np.ones((1, 8), np.float32)] * len(self.data)
 
     def latents(self, with_variance):
-        return [np.tile(3 * np.eye(8)[clip], (100, 1)) for clip in range(len(self.data))]
+        def compute(clips):
+            return [3 * torch.eye(8)[clip].expand(100, -1) for clip in clips]
+
+        return self.features("one-sound", self.pipe.vae, self.pipe.vae, compute)
 
 
 def test_the_loss_falls_with_a_reference_and_not_without(tmp_path, tune):
