@@ -52,7 +52,7 @@ class StoredPipeline(DiffusionPipeline):
         """Load "melody-base", "melody-small", "melody-mini", a folder or a Hub id.
 
         `dtype=torch.float32` also sets `precision` to "fp32". `device_map` names one device, or is
-        "balanced" for the best one, with small LMs on the CPU.
+        "balanced" for the best one, with a small planner and arranger on the CPU.
         """
         name = os.fspath(pretrained_model_name_or_path)
         device_map = kwargs.pop("device_map", None)
