@@ -3,6 +3,7 @@
 import multiprocessing
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -111,8 +112,9 @@ def test_forked_workers_get_seeds_of_their_own_unless_they_seed_torch(tiny):
                 torch.manual_seed(seed)
             queue.put(tiny("harp", 0.1).seeds[0])
 
+        time.sleep(0.2)  # a thread that was just joined may still hold a lock of the BLAS library
         for _ in range(3):
-            worker = context.Process(target=work)
+            worker = context.Process(target=work, daemon=True)
             worker.start()
             worker.join(60)
             assert worker.exitcode == 0
