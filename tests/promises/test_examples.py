@@ -10,6 +10,7 @@ import contextlib
 import importlib.util
 import io
 import json
+import random
 import re
 import runpy
 import shutil
@@ -73,7 +74,7 @@ FEWER = {
 STAND_INS = {
     r"\bhours=[\d.]+": "hours=0.0001",
     r"47\.5(, hits=\[| --hits )12": r"7.5\g<1>3",
-    r'(boss fight, rock"(?:, | --duration ))16': r"\g<1>5",
+    r'(boss fight, rock"(?:, | --duration ))16': r"\g<1>12",
     "--preset paper": "--pretrained_model_name_or_path paper-shaped",
     "--caption-model google/flan-t5-small": "--caption-model captioner --tagger tagger",
 }
@@ -242,6 +243,8 @@ def models(tmp_path_factory):
 def reader(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
+    # A command draws its own seed, and a short loop at a slow tempo moves to a whole bar.
+    monkeypatch.setattr("secrets.randbelow", random.Random(1).randrange)
     yield Reader(monkeypatch)
     AcceleratorState._reset_state(reset_partial_state=True)
 
