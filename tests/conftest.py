@@ -170,3 +170,9 @@ def hub(monkeypatch, tmp_path):
             monkeypatch.setattr(constants, name, value)
         yield server
         server.shutdown()
+
+
+@pytest.fixture
+def all_is_long(monkeypatch):
+    """Even a second of audio is kept in a temporary file, as an hour would be."""
+    monkeypatch.setattr("melody_hf.audio.blocks.IN_MEMORY", 1000)

@@ -1,12 +1,14 @@
 """Mixing channels down without losing the music, and converting between layouts."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from melody_hf.audio.blocks import blocks, concatenate
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
-from melody_hf.audio.resample import resample
+from melody_hf.audio.resample import resample_blocks
 
 SMALLEST_OFFSET = 0.05  # of a channel's RMS; a smaller mean is part of the music
 CANCELLING = 2.0  # channels are out of phase if flipping some gives this many times the power
@@ -24,9 +26,12 @@ class Downmix(NamedTuple):
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         """(channels, N) -> (N,)."""
-        if not self.is_plain_mean:
-            samples = (samples - self.offsets) * self.signs
-        return samples.mean(0)
+        return concatenate(self.mixed_blocks(samples))
+
+    def mixed_blocks(self, samples: np.ndarray) -> Iterator[np.ndarray]:
+        is_plain = self.is_plain_mean
+        for block in blocks(samples):
+            yield (block if is_plain else (block - self.offsets) * self.signs).mean(0)
 
 
 class ChannelStatistics:
@@ -39,8 +44,9 @@ class ChannelStatistics:
 
     def add(self, block: np.ndarray) -> None:
         self.count += block.shape[1]
-        self.sums += block.sum(1, dtype=np.float64)
-        self.products += np.einsum("an,bn->ab", block, block, dtype=np.float64)
+        block = block.astype(np.float64)
+        self.sums += block.sum(1)
+        self.products += np.einsum("an,bn->ab", block, block)
 
     def downmix(self) -> Downmix:
         means = self.sums / max(1, self.count)
@@ -57,17 +63,20 @@ class ChannelStatistics:
 
 def find_downmix(samples: np.ndarray) -> Downmix:
     statistics = ChannelStatistics(len(samples))
-    statistics.add(samples)
+    for block in blocks(samples):
+        statistics.add(block)
     return statistics.downmix()
 
 
 def to_mono(audio: Audio, rate: int = ANALYSIS_RATE) -> np.ndarray:
     """(N,) at `rate`, with no DC offset and with no channel cancelling another."""
-    return resample(find_downmix(audio.samples)(audio.samples), audio.sample_rate, rate)
+    mono = find_downmix(audio.samples).mixed_blocks(audio.samples)
+    return concatenate(resample_blocks(mono, audio.sample_rate, rate))
 
 
 def with_channels(samples: np.ndarray, channels: int) -> np.ndarray:
     """(..., C, N) -> (..., channels, N). Another count than C gets the mean on every channel."""
     if samples.shape[-2] == channels:
         return samples
-    return samples.mean(-2, keepdims=True).repeat(channels, -2)
+    means = (block.mean(-2, keepdims=True) for block in blocks(samples))
+    return concatenate(mean.repeat(channels, -2) for mean in means)

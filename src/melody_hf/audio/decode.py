@@ -14,6 +14,7 @@ import av
 import numpy as np
 import soundfile
 
+from melody_hf.audio.blocks import blocks
 from melody_hf.audio.markup import Markup, from_tags
 from melody_hf.audio.mp3 import FRAMES
 from melody_hf.audio.ogg import find_links, find_sound
@@ -132,9 +133,10 @@ class AudioFile:
         length = 0
         try:
             for interleaved in self._interleaved():
-                check_finite(interleaved, self.name)
+                block = np.ascontiguousarray(interleaved.T)
+                check_finite(block, self.name)
                 length += len(interleaved)
-                yield np.ascontiguousarray(interleaved.T)
+                yield block
         except (av.FFmpegError, soundfile.LibsndfileError) as error:
             seconds = length / self.sample_rate
             raise self._unreadable(f"it is damaged after {seconds:.1f} s") from error
@@ -267,7 +269,7 @@ def _open(path: PathLike | bytes) -> BinaryIO:
 
 
 def check_finite(samples: np.ndarray, name: str) -> None:
-    if not np.isfinite(samples).all():
+    if not all(np.isfinite(block).all() for block in blocks(samples)):
         raise ValueError(
             f"Cannot read {name}: it has non-finite samples (NaN or infinity). Remove them first."
         )

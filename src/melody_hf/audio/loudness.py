@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from melody_hf.audio.blocks import blocks
+
 TARGET_RMS = 0.1  # -20 dBFS: the level of the models' input and output
 SILENCE = 1e-5  # RMS; levelling anything quieter would only raise noise
 _KNEE = 0.8
@@ -10,11 +12,9 @@ _CEILING = 0.999  # still below full scale when rounded to 16 bits
 
 def rms(samples: np.ndarray) -> float:
     """The root mean square over all axes; 0 for no samples."""
-    flat = np.ravel(samples)
-    if flat.size == 0:
-        return 0.0
-    # einsum sums in float64 without making a float64 copy of what may be hours of audio.
-    return float(np.sqrt(np.einsum("n,n->", flat, flat, dtype=np.float64) / flat.size))
+    flats = map(np.ravel, blocks(samples))
+    energy = sum(np.einsum("n,n->", flat, flat, dtype=np.float64) for flat in flats)
+    return float(np.sqrt(energy / max(1, samples.size)))
 
 
 def gain_to_working_level(samples: np.ndarray) -> float:

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 import av
 import numpy as np
 
+from melody_hf.audio.blocks import BLOCK, blocks
 from melody_hf.audio.markup import SCORE_TAG, Markup, picture_format, to_tags
 
 # The frames that FFmpeg has no name for, under Vorbis's.
@@ -22,7 +23,6 @@ FRAMES = {
     SCORE_TAG: f"id3v2_priv.{SCORE_TAG}",  # a private frame, which players do not show
 }
 _MAX_CHAPTERS = 255
-_BLOCK = 1 << 15
 
 
 def write_mp3(file: BinaryIO, samples: np.ndarray, rate: int, markup: Markup) -> None:
@@ -33,10 +33,10 @@ def write_mp3(file: BinaryIO, samples: np.ndarray, rate: int, markup: Markup) ->
         stream.codec_context.bit_rate = channel_bit_rate * len(samples)
         container.set_chapters(list(_chapters(markup, rate, samples.shape[1])))
         _write_tags(container, markup, rate)
-        for start in range(0, samples.shape[1], _BLOCK):
-            block = np.ascontiguousarray(samples[:, start : start + _BLOCK].clip(-1, 1))
-            frame = av.AudioFrame.from_ndarray(block, format="fltp", layout=layout)
-            frame.sample_rate, frame.pts = rate, start
+        for number, block in enumerate(blocks(samples)):
+            planes = np.ascontiguousarray(block)
+            frame = av.AudioFrame.from_ndarray(planes, format="fltp", layout=layout)
+            frame.sample_rate, frame.pts = rate, number * BLOCK
             container.mux(_with_whole_delay(stream.encode(frame)))
         container.mux(_with_whole_delay(stream.encode(None)))
 

@@ -2,22 +2,23 @@
 
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from melody_hf.audio.blocks import blocks, concatenate
 from melody_hf.audio.decode import AudioFile, check_finite, check_sample_rate, full_scale
 from melody_hf.audio.markup import Markup, within
 from melody_hf.files import PathLike
 
 MAX_INPUT_SECONDS = 7200
-MAX_SAMPLES = 2**31  # over all channels: 8 GB in memory
+MAX_SAMPLES = 2**31  # over all channels: 8 GB
 _MAX_CHANNELS = 8  # of an array: an axis longer than this is taken for time
 
 
 class Audio(NamedTuple):
-    samples: np.ndarray  # float32, (channels, N)
+    samples: np.ndarray  # float32, (channels, N). They may be long: see `blocks`.
     sample_rate: int
     markup: Markup = Markup()  # what its file said: tags, tempo, key, loop, markers and recipe
 
@@ -78,16 +79,19 @@ def split_inputs(sources: AudioInput | Sequence[AudioInput]) -> list[Any]:
 
 
 def _from_file(file: AudioFile, max_seconds: float) -> Audio:
-    with file:
-        max_seconds = min(max_seconds, MAX_SAMPLES // (file.sample_rate * file.channels))
-        check_length(file.stated_seconds, max_seconds, file.name)
-        blocks, length = [], 0
+    max_seconds = min(max_seconds, MAX_SAMPLES // (file.sample_rate * file.channels))
+
+    def checked_blocks() -> Iterator[np.ndarray]:
+        length = 0
         for block in file.blocks():
             length += block.shape[1]
             check_length(length / file.sample_rate, max_seconds, file.name)
-            blocks.append(block)
-        markup = within(file.read_markup(), length / file.sample_rate)
-    return Audio(np.concatenate(blocks, axis=1), file.sample_rate, markup)
+            yield block
+
+    with file:
+        check_length(file.stated_seconds, max_seconds, file.name)
+        audio = Audio(concatenate(checked_blocks()), file.sample_rate)
+        return audio._replace(markup=within(file.read_markup(), audio.seconds))
 
 
 def _from_array(array: Any, rate: Any, max_seconds: float, channels_first: bool = False) -> Audio:
@@ -98,16 +102,17 @@ def _from_array(array: Any, rate: Any, max_seconds: float, channels_first: bool 
         )
     rate = int(float(rate))
     check_sample_rate(rate, "the audio")
-    samples = _as_float(array)
+    samples = _as_numbers(array)
     if samples.size == 0:
         raise ValueError("The audio is empty: its array has no samples.")
     samples = samples if channels_first and samples.ndim == 2 else _channels_first(samples)
     check_length(samples.shape[1] / rate, max_seconds, "the audio")
+    samples = concatenate(map(full_scale, blocks(samples)))
     check_finite(samples, "the audio")
-    return Audio(np.ascontiguousarray(samples), rate)
+    return Audio(samples, rate)
 
 
-def _as_float(array: Any) -> np.ndarray:
+def _as_numbers(array: Any) -> np.ndarray:
     if hasattr(array, "detach"):  # a torch tensor, perhaps in bfloat16, which NumPy lacks
         array = (array.float() if array.is_floating_point() else array).detach().cpu().numpy()
     samples = np.asarray(array)
@@ -121,7 +126,7 @@ def _as_float(array: Any) -> np.ndarray:
                 "in ±1."
             )
         samples = samples.astype(np.int16)
-    return full_scale(samples)
+    return samples
 
 
 def _channels_first(samples: np.ndarray) -> np.ndarray:

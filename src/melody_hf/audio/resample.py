@@ -1,10 +1,11 @@
 """Changing the sample rate."""
 
-import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import soxr
+
+from melody_hf.audio.blocks import blocks, concatenate, rows
 
 
 def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
@@ -14,9 +15,9 @@ def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
     samples = np.asarray(samples, dtype=np.float32)
     if from_rate == to_rate:
         return samples
-    rows = np.ascontiguousarray(samples).reshape(math.prod(samples.shape[:-1]), samples.shape[-1])
-    result = np.stack([soxr.resample(row, from_rate, to_rate) for row in rows])
-    return result.reshape(*samples.shape[:-1], result.shape[-1])
+    streams = (resample_blocks(blocks(row), from_rate, to_rate) for row in rows(samples))
+    flat = concatenate(block for stream in streams for block in stream)
+    return flat.reshape(*samples.shape[:-1], -1)
 
 
 def resample_blocks(

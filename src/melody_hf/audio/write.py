@@ -1,7 +1,6 @@
 """Writing WAV, FLAC, MP3 and Ogg. The codecs load on first use, to keep `check_output` quick."""
 
 import errno
-import io
 import os
 import shutil
 import struct
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from melody_hf.audio.blocks import blocks, concatenate, peak
 from melody_hf.audio.markup import SOFTWARE, Markup, within
 from melody_hf.audio.resample import resample
 from melody_hf.audio.vorbis_comments import copy_flac, copy_ogg
@@ -25,7 +25,6 @@ _SUBTYPES = {None: "VORBIS", 16: "PCM_16", 24: "PCM_24", 32: "FLOAT"}
 _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 _MAX_WAV_TAG_BYTES = 2000  # libsndfile drops a longer text when it reads one
 _CEILING = 0.999
-_BLOCK = 1 << 15  # libsndfile's Vorbis encoder overflows the stack on one long write
 
 
 def check_output(path: PathLike, bits: int | None = None) -> None:
@@ -83,9 +82,9 @@ def write_audio(
     if samples.dtype.kind != "f" or samples.ndim != 2 or len(samples) > _MAX_CHANNELS["WAV"]:
         given = f"{samples.dtype} as {samples.shape}"
         raise ValueError(f"Cannot write {path}: give floats as (channels, N), not {given}.")
-    if not (samples.size and np.isfinite(samples).all()):
+    if not (samples.size and np.isfinite(highest := peak(samples))):
         raise ValueError(f"Cannot write {path}: the audio is empty, or has non-finite samples.")
-    kind = _FORMATS[Path(path).suffix.lower()]
+    kind, original = _FORMATS[Path(path).suffix.lower()], samples
     if len(samples) > _MAX_CHANNELS[kind]:
         from melody_hf.audio.channels import find_downmix
 
@@ -95,13 +94,14 @@ def write_audio(
     rate = _supported_rate(kind, int(sample_rate))
     samples = resample(samples, sample_rate, rate)
     markup = _storable(within(markup or Markup(), samples.shape[1] / rate))
-    peak = max(samples.max(), -samples.min())
-    if kind == "WAV" and bits is None and (peak > 1 or markup.has_floats):
+    highest = highest if samples is original else peak(samples)
+    if kind == "WAV" and bits is None and (highest > 1 or markup.has_floats):
         bits = 32
-    if peak > 1 and bits != 32:  # as a loud MP3's do. One gain for all distorts nothing.
-        samples = samples * np.float32(_CEILING / peak)
+    if highest > 1 and bits != 32:  # as a loud MP3's do. One gain for all distorts nothing.
+        gain = _CEILING / np.float32(highest)
+        samples = concatenate(block * gain for block in blocks(samples))
         warn(
-            f"{path} is turned down by {20 * np.log10(peak / _CEILING):.2f} dB, since its peaks "
+            f"{path} is turned down by {20 * np.log10(1 / gain):.2f} dB, since its peaks "
             "would clip. A .wav of floats keeps the level."
         )
     if kind in _BITS and bits is None:
@@ -124,10 +124,13 @@ def _write(
         id3 = id3_tag(replace(markup, loop=None, recipe=None, score=None), rate)
         add_to_wav(path, markup, id3, rate, samples.shape[1])
     else:
-        _write_sndfile(path, kind, bits, samples, rate, {})
-        untagged = io.BytesIO(path.read_bytes())
-        with path.open("wb") as file:
-            (copy_flac if kind == "FLAC" else copy_ogg)(untagged, file, markup, rate)
+        untagged = path.with_suffix(".untagged")
+        try:
+            _write_sndfile(untagged, kind, bits, samples, rate, {})
+            with untagged.open("rb") as source, path.open("wb") as file:
+                (copy_flac if kind == "FLAC" else copy_ogg)(source, file, markup, rate)
+        finally:
+            untagged.unlink(missing_ok=True)
 
 
 def _storable(markup: Markup) -> Markup:
@@ -157,8 +160,8 @@ def _supported_rate(kind: str, rate: int) -> int:
 
 
 def fits_16_bits(samples: np.ndarray) -> bool:
-    blocks = np.array_split(samples, 1 + samples.shape[1] // _BLOCK, axis=1)
-    return not any((block * 2**15 % 1).any() for block in blocks)
+    steps = (block * 2**15 for block in blocks(samples))
+    return all(np.array_equal(each, np.rint(each)) for each in steps)
 
 
 def _write_sndfile(
@@ -173,14 +176,13 @@ def _write_sndfile(
         with soundfile.SoundFile(path, "w", rate, channels, subtype, format=kind) as file:
             for key, text in tags.items():
                 setattr(file, key, text)
-            for start in range(0, samples.shape[1], _BLOCK):
-                block = samples[:, start : start + _BLOCK].T
+            for block in blocks(samples):  # one long write overflows the stack of Vorbis's encoder
                 # Rounded here, with the reader's scale, to make a round trip exact.
                 if bits in (16, 24):
                     full = 2 ** (bits - 1)
                     steps = np.rint(block * full).clip(-full, full - 1).astype(np.int32)
                     block = steps << (32 - bits)
-                file.write(block)
+                file.write(np.stack(list(block), 1))
     except soundfile.LibsndfileError as error:
         # libsndfile reports any failed write as a "System error", or as a fault of its encoder.
         is_full = shutil.disk_usage(path.parent).free < 1 << 20
