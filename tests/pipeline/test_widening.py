@@ -60,7 +60,7 @@ def test_each_verb_gives_two_different_channels_with_no_warning(planned):
 @pytest.mark.parametrize("width", [0, 0.3])
 def test_an_extension_takes_its_inputs_width_and_bandwidth(planned, seeded, width):
     rng, gains = np.random.default_rng(1), np.array([1, 1, 1, 1, 1, 0.8, 0.6, 0.4, 0.01])
-    mid, side = (equalised(rng.normal(0, 0.1, 192_000), gains, 48_000) for _ in range(2))
+    mid, side = equalised(rng.normal(0, 0.1, (2, 192_000)), gains, gains, 48_000)
     clip = np.stack([mid + width * side, mid - width * side])
     left, right = planned.extend((48_000, clip), seconds=4, generator=seeded()).audios[
         0, :, 210_000:

@@ -17,18 +17,18 @@ from melody_hf.files import explaining_full_disk
 
 BLOCK = 1 << 15  # samples of each channel: few enough for the processor's cache
 IN_MEMORY = 1 << 24  # samples in all, above which an array is long: 3 minutes of stereo
-_RELEASE_EVERY = 64 * BLOCK
+_RELEASE_EVERY = 1 << 21
 
 
 class _Mapping(mmap.mmap):
     """Ours. Releasing a caller's own mapping could undo their changes to it."""
 
 
-def blocks(samples: np.ndarray) -> Iterator[np.ndarray]:
+def blocks(samples: np.ndarray, size: int = BLOCK) -> Iterator[np.ndarray]:
     """Views of (..., N) along its last axis, at least one."""
-    for start in range(0, samples.shape[-1] or 1, BLOCK):
-        yield samples[..., start : start + BLOCK]
-        if (start + BLOCK) % _RELEASE_EVERY == 0:
+    for start in range(0, samples.shape[-1] or 1, size):
+        yield samples[..., start : start + size]
+        if (start + size) % _RELEASE_EVERY < size:
             release(samples)
     release(samples)
 
@@ -59,14 +59,34 @@ def concatenate(parts: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """A new float32 array of arrays that have one shape."""
+    """Of float32 arrays that have one shape. A single one is not copied."""
+    if len(arrays) == 1:
+        return arrays[0][None]
     flat = concatenate(row for array in arrays for row in rows(array))
     return flat.reshape(len(arrays), *arrays[0].shape)
+
+
+def padded(samples: np.ndarray, before: int, after: int) -> np.ndarray:
+    """A new array, with so many zeros on each side."""
+    zeros = np.broadcast_to(np.float32(0), (*samples.shape[:-1], max(before, after)))
+    return concatenate([zeros[..., :before], samples, zeros[..., :after]])
 
 
 def silence(channels: int, length: int) -> np.ndarray:
     """A part for `concatenate`, which takes no memory."""
     return np.broadcast_to(np.float32(0), (channels, length))
+
+
+def scaled(samples: np.ndarray, gain: float | np.ndarray) -> np.ndarray:
+    """A new array. `gain` is the same at all times."""
+    return concatenate(block * np.asarray(gain, np.float32) for block in blocks(samples))
+
+
+def envelope(gains: np.ndarray, step: float, length: int, first: float = 0) -> Iterator[np.ndarray]:
+    """Blocks of a line through `gains`, which are `step` samples apart from sample `first` on."""
+    places, gains = first + step * np.arange(len(gains), dtype=float), gains.astype(float)
+    for start in range(0, length, BLOCK):
+        yield np.interp(np.arange(start, min(start + BLOCK, length)), places, gains)
 
 
 def peak(samples: np.ndarray) -> float:

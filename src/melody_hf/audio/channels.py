@@ -28,10 +28,14 @@ class Downmix(NamedTuple):
         """(channels, N) -> (N,)."""
         return concatenate(self.mixed_blocks(samples))
 
+    def aligned(self, block: np.ndarray) -> np.ndarray:
+        """Its channels, ready to be mixed."""
+        return (block - self.offsets) * self.signs
+
     def mixed_blocks(self, samples: np.ndarray) -> Iterator[np.ndarray]:
         is_plain = self.is_plain_mean
         for block in blocks(samples):
-            yield (block if is_plain else (block - self.offsets) * self.signs).mean(0)
+            yield (block if is_plain else self.aligned(block)).mean(0)
 
 
 class ChannelStatistics:

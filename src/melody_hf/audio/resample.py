@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import soxr
 
-from melody_hf.audio.blocks import blocks, concatenate, rows
+from melody_hf.audio.blocks import blocks, concatenate, padded, rows
 
 
 def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
@@ -39,6 +39,4 @@ def resample_blocks(
 def fit_length(samples: np.ndarray, length: int) -> np.ndarray:
     """Cut the last axis to `length`, or pad it with zeros."""
     missing = length - samples.shape[-1]
-    if missing <= 0:
-        return samples[..., :length]
-    return np.pad(samples, [(0, 0)] * (samples.ndim - 1) + [(0, missing)])
+    return padded(samples, 0, missing) if missing > 0 else samples[..., :length]

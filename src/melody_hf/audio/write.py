@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from melody_hf.audio.blocks import blocks, concatenate, peak
+from melody_hf.audio.blocks import blocks, peak, scaled
 from melody_hf.audio.markup import SOFTWARE, Markup, within
 from melody_hf.audio.resample import resample
 from melody_hf.audio.vorbis_comments import copy_flac, copy_ogg
@@ -98,10 +98,9 @@ def write_audio(
     if kind == "WAV" and bits is None and (highest > 1 or markup.has_floats):
         bits = 32
     if highest > 1 and bits != 32:  # as a loud MP3's do. One gain for all distorts nothing.
-        gain = _CEILING / np.float32(highest)
-        samples = concatenate(block * gain for block in blocks(samples))
+        samples = scaled(samples, _CEILING / np.float32(highest))
         warn(
-            f"{path} is turned down by {20 * np.log10(1 / gain):.2f} dB, since its peaks "
+            f"{path} is turned down by {20 * np.log10(highest / _CEILING):.2f} dB, since its peaks "
             "would clip. A .wav of floats keeps the level."
         )
     if kind in _BITS and bits is None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
+from melody_hf.audio.blocks import blocks, concatenate, envelope, peak, scaled
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.mastering import loudness_of
 from melody_hf.audio.rates import ANALYSIS_RATE
@@ -53,9 +54,8 @@ def render_accompaniments(session: Session, edits: list[Edit], mix: bool) -> lis
     parts = _under(played.audio, audio.sample_rate, sheet)
     samples = parts
     if mix:
-        samples = parts + audio.samples
-        ceiling = max(1.0, float(np.abs(audio.samples).max()))
-        samples *= min(1.0, ceiling / float(np.abs(samples).max()))
+        samples = concatenate(map(np.add, blocks(parts), blocks(audio.samples)))
+        samples = scaled(samples, min(1.0, max(1.0, peak(audio.samples)) / peak(samples)))
     result = played._replace(
         audio=converted(samples[None], audio.sample_rate, form)[0],
         sample_rate=form.sample_rate,
@@ -90,9 +90,8 @@ def _under(parts: np.ndarray, rate: int, sheet: LeadSheet) -> np.ndarray:
     held = maximum_filter1d(
         sheet.presence, ring, mode="nearest", origin=ring // 2 - 4
     )  # 3 frames ahead
-    frames = np.arange(parts.shape[-1]) / (rate * FRAME_SECONDS)
-    fades = np.interp(frames, np.arange(len(held)), uniform_filter1d(held, 3))
-    parts = parts * fades.astype(np.float32)
+    fades = envelope(uniform_filter1d(held, 3), rate * FRAME_SECONDS, parts.shape[-1])
+    parts = concatenate(map(np.multiply, blocks(parts), fades))
     own = loudness_of(to_mono(Audio(parts, rate))[None], ANALYSIS_RATE)
     gain = 10 ** ((sheet.loudness - UNDER - own) / 20) if np.isfinite(own) else 1.0
-    return parts * np.float32(min(gain, PEAK / (float(np.abs(parts).max()) + 1e-9)))
+    return scaled(parts, min(gain, PEAK / (peak(parts) + 1e-9)))

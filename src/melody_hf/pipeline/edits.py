@@ -9,6 +9,7 @@ from torch import Tensor
 
 from melody_hf.analysis.beats import Beat
 from melody_hf.analysis.harmony import plan_around
+from melody_hf.audio.blocks import concatenate, padded
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
@@ -58,8 +59,7 @@ def to_extend(audio: Audio, form: Format, seconds: float, side: str) -> EditInpu
     if side == "end":
         region = audio.seconds, (audio.samples.shape[-1] + added) / rate
         return EditInput(audio, known, [region], gaps.music_at_end(audio), form, side)
-    padded = np.pad(audio.samples, ((0, 0), (added, 0)))
-    moved = Audio(padded, rate, audio.markup.delayed(added / rate))
+    moved = Audio(padded(audio.samples, added, 0), rate, audio.markup.delayed(added / rate))
     known = replace(known, first_beat=known.first_beat + added / rate)
     regions = [(0.0, added / rate)]
     return EditInput(moved, known, regions, gaps.music_around(moved, regions), form, side)
@@ -112,8 +112,8 @@ def render_gaps(session: Session, edits: list[Edit]) -> list[Result]:
     """Fill each region of one batch's input, in turn."""
     models, source = session.models, edits[0].input
     samples, rate = source.audio.samples, source.audio.sample_rate
-    result = np.zeros((len(edits), len(samples), round(source.seconds * rate)), np.float32)
-    result[..., : samples.shape[-1]] = samples
+    added = round(source.seconds * rate) - samples.shape[-1]
+    result = padded(np.broadcast_to(samples, (len(edits), *samples.shape)), 0, added)
     limits = [*(start for start, _ in source.regions[1:]), source.seconds]
     music, arranged = [], []
     for region, limit in zip(source.regions, limits, strict=True):
@@ -128,7 +128,7 @@ def render_gaps(session: Session, edits: list[Edit]) -> list[Result]:
         ]
         music.append(fill_gap(session, batch, context, result, gap))
         arranged.append(arrangements)
-    outputs, new = converted(result, rate, source.format), np.concatenate(music, -1)
+    outputs, new = converted(result, rate, source.format), concatenate(music)
     return [
         _result(edit, audio, Audio(own, models.codec.sample_rate), arrangements)
         for edit, audio, own, *arrangements in zip(edits, outputs, new, *arranged, strict=True)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from melody_hf.audio.blocks import blocks, peak, stack
 from melody_hf.audio.channels import find_downmix, with_channels
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
@@ -63,8 +64,10 @@ def samples_in(seconds: float, rate: int) -> int:
 def converted(audio: np.ndarray, rate: int, form: Format, length: int | None = None) -> np.ndarray:
     """(B, C, N) at `rate`, in the output's format."""
     if audio.shape[1] not in (1, form.channels):
-        audio = np.stack([find_downmix(row)(row)[None] for row in audio])
+        audio = stack([find_downmix(row)(row)[None] for row in audio])
     if rate != form.sample_rate:
-        ceiling = max(1.0, float(np.abs(audio).max()))  # resampling can overshoot
-        audio = resample(audio, rate, form.sample_rate).clip(-ceiling, ceiling)
+        ceiling = max(1.0, peak(audio))  # resampling can overshoot
+        audio = resample(audio, rate, form.sample_rate)
+        for block in blocks(audio):
+            block.clip(-ceiling, ceiling, out=block)
     return with_channels(fit_length(audio, length or max(1, audio.shape[-1])), form.channels)

@@ -98,7 +98,8 @@ class MeLoDyPipelineOutput(BaseOutput):
         return replace(self, **own)
 
     def _samples(self, index: int) -> np.ndarray:
-        return torch.as_tensor(self.audios[index]).cpu().numpy()
+        samples = self.audios[index]
+        return samples.cpu().numpy() if isinstance(samples, torch.Tensor) else samples
 
     def _rate(self, index: int) -> int:
         assert self.sample_rate is not None

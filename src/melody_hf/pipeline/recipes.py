@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from melody_hf.audio.blocks import blocks, rows
 from melody_hf.audio.markup import RECIPE_VERSION, SOFTWARE
 from melody_hf.pipeline.request import Request, Row
 from melody_hf.sampling.session import Models
@@ -64,4 +65,8 @@ def recipe_of(verb: str, request: Request, models: Models | Snapshot, row: Row) 
 
 def fingerprint(samples: np.ndarray) -> str:
     """By which a replay can tell whether it has made the same samples."""
-    return hashlib.sha256(np.ascontiguousarray(samples, np.float32).data).hexdigest()[:16]
+    digest = hashlib.sha256()
+    for row in rows(samples):
+        for block in blocks(row):
+            digest.update(np.ascontiguousarray(block, np.float32).data)
+    return digest.hexdigest()[:16]

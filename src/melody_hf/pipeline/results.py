@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from melody_hf.audio.blocks import blocks, stack
+from melody_hf.audio.channels import with_channels
 from melody_hf.audio.markup import Markup
 from melody_hf.audio.mastering import gain_to_loudness
 from melody_hf.audio.rates import ANALYSIS_RATE
@@ -49,7 +51,8 @@ def as_output(
     if request.loudness is not None:
         for each in results:
             gain = gain_to_loudness(each.audio, each.sample_rate, request.loudness, each.loop_start)
-            np.multiply(each.audio, gain, out=each.audio)
+            for block, own in zip(blocks(each.audio), blocks(gain), strict=True):
+                block *= own
     for each in results:
         revision = each.row.revision
         if revision and each.new_music and not (revision.keeps_sound or revision.take.is_of_layers):
@@ -84,7 +87,7 @@ def _likeness_to_prompt(models: Models, result: Result) -> float:
     """The cosine between their MuLan embeddings."""
     if (music := result.new_music) is None:
         return 0.0
-    mono = resample(music.samples.mean(0), music.sample_rate, ANALYSIS_RATE)
+    mono = resample(with_channels(music.samples, 1)[0], music.sample_rate, ANALYSIS_RATE)
     return float(models.encoder.audio(mono) @ result.prompt.target)
 
 
@@ -93,8 +96,7 @@ def _batch_of(results: list[Result], as_tensors: bool) -> Any:
     audios = [each.audio for each in results]
     if len({(each.audio.shape, each.sample_rate) for each in results}) > 1:
         return [*map(torch.from_numpy, audios)] if as_tensors else audios
-    batch = audios[0][None] if len(audios) == 1 else np.stack(audios)
-    return torch.from_numpy(batch) if as_tensors else batch
+    return torch.from_numpy(stack(audios)) if as_tensors else stack(audios)
 
 
 def _unless_all_none(values: list[Any]) -> list[Any] | None:

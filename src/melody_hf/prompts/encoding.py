@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from melody_hf.audio.blocks import scaled
 from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.models.mulan import MuLanModel, pool_states
 from melody_hf.models.planner import Planner
@@ -91,7 +92,7 @@ class PromptEncoder:
         """Of samples at `ANALYSIS_RATE`, at any level."""
         if not mono.size:
             mono = np.zeros(1, np.float32)
-        levelled = torch.from_numpy(mono * np.float32(gain_to_working_level(mono)))
+        levelled = torch.from_numpy(scaled(mono, gain_to_working_level(mono)))
         return self.mulan.embed_audio(levelled[None].to(self.device))[0]
 
     def blend(self, blend: Blend, is_wanted: bool = True) -> Tensor:

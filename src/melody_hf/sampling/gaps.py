@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from melody_hf.analysis.beats import Beat
+from melody_hf.audio.blocks import blocks, release, scaled
 from melody_hf.audio.channels import find_downmix
 from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
 from melody_hf.audio.rates import TOKEN_RATE
@@ -87,7 +88,8 @@ def fill_gap(
     ramp = LEVEL_RAMP_SECONDS * form.rate
     ramps = ramp if joined else 0, ramp if after else 0
     tone_ramps = None if batch[0].cues[0].prompt.texts else ramps
-    patch = fitted(session.models, form, new, length, context.wider, tone_ramps) / context.gain
+    patch = fitted(session.models, form, new, length, context.wider, tone_ramps)
+    patch = scaled(patch, 1 / context.gain)
     level = form.level(context.nearest)
     if (
         context.takes_level
@@ -115,6 +117,7 @@ def music_around(audio: Audio, regions: list[Region]) -> Audio:
         parts.append(audio.excerpt(max(earlier, start - reach), start))
         parts.append(audio.excerpt(end, min(later, end + reach)))
     kept = _joined(*parts)
+    release(audio.samples)
     return kept if kept.samples.size else audio.excerpt(0, CONTEXT_SECONDS)
 
 
@@ -205,10 +208,13 @@ def _splice(result: np.ndarray, patch: np.ndarray, rate: int, gap: Gap) -> None:
     fade_in = round(gap.start * rate) - span.start
     fade_out = max(0, span.stop - round(gap.end * rate))
     fade_edges(patch, start=not fade_in, end=not fade_out)
-    weight = np.ones(patch.shape[-1], np.float32)
-    weight[:fade_in] = np.linspace(0, 1, fade_in, endpoint=False)
-    weight[len(weight) - fade_out :] = np.linspace(1, 0, fade_out, endpoint=False)
-    result[..., span] = weight * patch + (1 - weight) * result[..., span]
+    old = result[..., span]
+    rising = slice(fade_in), np.linspace(0, 1, fade_in, endpoint=False)
+    falling = slice(patch.shape[-1] - fade_out, None), np.linspace(1, 0, fade_out, endpoint=False)
+    for edge, weight in (rising, falling):
+        patch[..., edge] = weight * patch[..., edge] + (1 - weight) * old[..., edge]
+    for target, block in zip(blocks(old), blocks(patch), strict=True):
+        target[:] = block
 
 
 def _joined(*parts: Audio) -> Audio:

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from melody_hf.audio.channels import with_channels
 from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.resample import resample
 from melody_hf.models.codecs import Codec
@@ -13,7 +14,7 @@ from melody_hf.sampling.windows import Passage
 
 def for_analysis(samples: np.ndarray, codec: Codec) -> np.ndarray:
     """The codec's (..., channels, N) as mono at `ANALYSIS_RATE`."""
-    return resample(samples.mean(-2), codec.sample_rate, ANALYSIS_RATE)
+    return resample(with_channels(samples, 1)[..., 0, :], codec.sample_rate, ANALYSIS_RATE)
 
 
 def encode_recording(session: Session, samples: np.ndarray) -> EncodedAudio:

@@ -1,9 +1,11 @@
 """Fitting new music to a user's recording: its rate, channels, polarity, offset and level."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from melody_hf.audio.blocks import blocks, concatenate, scaled, stack
 from melody_hf.audio.channels import Downmix, with_channels
 from melody_hf.audio.loudness import SILENCE, rms, soft_limit
 from melody_hf.audio.read import Audio
@@ -11,7 +13,7 @@ from melody_hf.audio.resample import fit_length, resample
 from melody_hf.models.codecs import Codec
 from melody_hf.models.widener import WIDE_RATE
 from melody_hf.sampling.session import Models
-from melody_hf.sampling.tone import match_tone, match_width
+from melody_hf.sampling.tone import match_tone, match_width, sampled
 from melody_hf.sampling.widening import widen
 
 LARGEST_BOOST = 10.0
@@ -36,7 +38,7 @@ class InputFormat:
     def to_codec(self, audio: Audio) -> np.ndarray:
         """(codec's channels, N) at the codec's rate."""
         if self.keeps_channels:
-            samples = (audio.samples - self.downmix.offsets) * self.downmix.signs
+            samples = concatenate(map(self.downmix.aligned, blocks(audio.samples)))
         else:
             samples = self.downmix(audio.samples)[None]
         samples = resample(samples, self.rate, self.codec.sample_rate)
@@ -52,14 +54,15 @@ class InputFormat:
 
     def spread(self, new: np.ndarray, like: Audio) -> np.ndarray:
         """Put `new` on the recording's channels, each with its level in `like` and its offset."""
-        gains = self.downmix.signs.copy()
+        gains, offsets = self.downmix.signs.copy(), self.downmix.offsets
         level = self.level(like)
         if level > SILENCE and not self.keeps_channels:
             # A side makes each channel louder than the mix, and widened music has its own.
-            own = rms(new) / max(rms(new.mean(1)), 1e-9) if new.shape[1] > 1 else 1
-            for channel, samples in enumerate(like.samples - self.downmix.offsets):
-                gains[channel] *= min(rms(samples) / level, len(gains)) / max(own, 1)
-        return soft_limit(new * gains + self.downmix.offsets)
+            own = rms(new) / max(rms(with_channels(new, 1)), 1e-9) if new.shape[1] > 1 else 1
+            for channel, samples in enumerate(like.samples):
+                centred = concatenate(block - offsets[channel] for block in blocks(samples))
+                gains[channel] *= min(rms(centred) / level, len(gains)) / max(own, 1)
+        return concatenate(soft_limit(block * gains + offsets) for block in blocks(new))
 
 
 def fitted(
@@ -77,24 +80,28 @@ def fitted(
     """
     if models.widener is None:
         return form.at_rate(new, length)
-    heard = (like.samples - form.downmix.offsets) * form.downmix.signs
+    heard = form.downmix.aligned(sampled(like.samples))
     heard = with_channels(heard, 2 if len(heard) == 2 else 1)
     rate = models.codec.sample_rate
     if widener := models.widener_for(form.rate, len(heard)):
         new, rate = with_channels(widen(widener, models.device, new), len(heard)), WIDE_RATE
-    rows = fit_length(resample(new, rate, form.rate), length)
+    new = fit_length(resample(new, rate, form.rate), length)
     if like.seconds < 1 or rms(heard) <= SILENCE or not length:
-        return rows
-    rows = np.stack([match_width(row, heard, form.rate) for row in rows])
+        return new
+    new = stack([match_width(row, heard, form.rate) for row in new])
     if tone_ramps is None:
-        return rows
-    toned = np.stack([match_tone(row, heard, form.rate) for row in rows])
-    return rows + _ramped(length, *tone_ramps) * (toned - rows)
+        return new
+    return _ramped(new, stack([match_tone(row, heard, form.rate) for row in new]), *tone_ramps)
 
 
-def _ramped(length: int, ramp_in: float, ramp_out: float) -> np.ndarray:
-    place = np.arange(1, length + 1, dtype=np.float32)
-    return np.minimum(place / max(ramp_in, 1), place[::-1] / max(ramp_out, 1)).clip(0, 1)
+def _ramped(plain: np.ndarray, changed: np.ndarray, ramp_in: float, ramp_out: float) -> np.ndarray:
+    """`changed`, whose edges are made to come from `plain` and go back to it."""
+    length = plain.shape[-1]
+    first, last = (np.arange(min(length, math.ceil(ramp))) for ramp in (ramp_in, ramp_out))
+    edges = np.union1d(first, length - 1 - last)
+    weight = np.minimum((edges + 1) / max(ramp_in, 1), (length - edges) / max(ramp_out, 1))
+    changed[..., edges] += (1 - weight.clip(0, 1)) * (plain[..., edges] - changed[..., edges])
+    return changed
 
 
 def match_level(new: np.ndarray, level: float, ramp_in: float, ramp_out: float) -> np.ndarray:
@@ -102,10 +109,9 @@ def match_level(new: np.ndarray, level: float, ramp_in: float, ramp_out: float) 
 
     The gain starts and ends at 1 and ramps over so many samples, which keeps a join continuous.
     """
-    weight = _ramped(new.shape[-1], ramp_in, ramp_out)
-    ratios = np.array([level / max(rms(row.mean(0)), 1e-9) for row in new], np.float32)
+    ratios = np.array([level / max(rms(with_channels(row, 1)), 1e-9) for row in new])
     gains = ratios.clip(0, LARGEST_BOOST)[:, None, None]
-    return new * (1 + weight * (gains - 1))
+    return _ramped(new, scaled(new, gains), ramp_in, ramp_out)
 
 
 def ending_seconds(audio: Audio) -> float:
@@ -114,8 +120,8 @@ def ending_seconds(audio: Audio) -> float:
     count = min(audio.samples.shape[-1] // size, round(ENDING_SECONDS * BLOCKS))
     if count < 2 * BLOCKS:
         return 0.0
-    blocks = audio.samples[:, -count * size :].reshape(len(audio.samples), count, size)
-    powers = blocks.var(-1).mean(0)
+    quarters = audio.samples[:, -count * size :].reshape(len(audio.samples), count, size)
+    powers = quarters.var(-1).mean(0)
     if powers.max() < SILENCE**2:
         return 0.0
     last_audible = np.flatnonzero(powers > 1e-5 * powers.max())[-1]

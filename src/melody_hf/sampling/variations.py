@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from melody_hf.audio.channels import find_downmix
+from melody_hf.audio.blocks import concatenate, scaled
+from melody_hf.audio.channels import find_downmix, with_channels
 from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length
@@ -27,9 +28,10 @@ def sample_variation(
     samples = form.to_codec(audio)
     length = max(1, samples.shape[-1])
     count = math.ceil(length / codec.token_length)
-    gain = gain_to_working_level(samples.mean(0))
-    whole_tokens = fit_length(gain * samples, count * codec.token_length)
-    passage = encode_recording(session, whole_tokens[None]).passage
+    gain = gain_to_working_level(with_channels(samples, 1))
+    samples = fit_length(scaled(samples, gain), count * codec.token_length)
+    passage = encode_recording(session, samples[None]).passage
+    del samples
 
     # Timbre changes only near π/2, so the angle rises steeply with the strength.
     share = 1 - (1 - strength) ** 5 if is_cover else math.sin(strength * math.pi / 2)
@@ -38,9 +40,10 @@ def sample_variation(
     has_score = bool(plans and plans.entries[0][1].score)
     original = Original(passage, share * math.pi / 2, keeps_tokens=not has_score)
     passages = Sampler(session).generate(batch, count, original=original)
-    new = decode_passages(session, passages, length)
+    new = concatenate([decode_passages(session, passages, length)])  # out of memory, if it is long
 
     tone_ramps = None if is_cover else (0, 0)
-    result = fitted(session.models, form, new, audio.samples.shape[-1], audio, tone_ramps) / gain
+    result = fitted(session.models, form, new, audio.samples.shape[-1], audio, tone_ramps)
+    result = scaled(result, 1 / gain)
     result = match_level(result, form.level(audio), 0, 0)
     return fade_edges(form.spread(result, audio)), new

@@ -4,6 +4,7 @@ import numpy as np
 import soxr
 import torch
 
+from melody_hf.audio.blocks import blocks, concatenate
 from melody_hf.audio.channels import with_channels
 from melody_hf.audio.loudness import soft_limit
 from melody_hf.models.widener import HOP, WIDE_RATE, Widener
@@ -36,8 +37,10 @@ def widen(
 ) -> np.ndarray:
     """(B, 1, N) -> (B, 2, 2N). Music that `loops` does so afterwards too."""
     margin = widener.context + HOP
-    padded = np.pad(music, ((0, 0), (0, 0), (margin, margin)), "wrap" if loops else "constant")
-    wide = WideningStream(widener, device, len(music)).push(padded)
+    around = music[..., np.arange(-margin, margin) % music.shape[-1]] * loops
+    before, after = np.split(around, 2, -1)
+    tiles = blocks(concatenate([before, music, after]), TILE)
+    wide = concatenate(map(WideningStream(widener, device, len(music)).push, tiles))
     return wide[..., 2 * margin : 2 * (margin + music.shape[-1])]
 
 
