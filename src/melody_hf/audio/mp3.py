@@ -23,13 +23,17 @@ FRAMES = {
     SCORE_TAG: f"id3v2_priv.{SCORE_TAG}",  # a private frame, which players do not show
 }
 _MAX_CHAPTERS = 255
+# LAME's own default, 5, shapes the noise. At our bit rates that takes twice as long, for no gain
+# that benchmarks/mp3.py can find.
+QUALITY = 7
 
 
 def write_mp3(file: BinaryIO, samples: np.ndarray, rate: int, markup: Markup) -> None:
     layout = "mono" if len(samples) == 1 else "stereo"
     channel_bit_rate = 128_000 if rate >= 32000 else 80_000 if rate >= 16000 else 32_000
     with av.open(file, "w", format="mp3") as container:
-        stream: Any = container.add_stream("libmp3lame", rate=rate, layout=layout)
+        options = {"compression_level": str(QUALITY)}
+        stream: Any = container.add_stream("libmp3lame", rate, options, layout=layout)
         stream.codec_context.bit_rate = channel_bit_rate * len(samples)
         container.set_chapters(list(_chapters(markup, rate, samples.shape[1])))
         _write_tags(container, markup, rate)
