@@ -2,8 +2,15 @@
 
     python benchmarks/fitting.py --music FOLDER... [--only shorter loops]
 
-It takes the first 20 recordings of one to six minutes, in a shuffled order. The beat that the
-measures need comes from `analyze`'s tracker, of which fitting knows nothing.
+It takes the first 20 recordings of one to six minutes, in a shuffled order. The beats that the
+measures need come from `analyze`'s tracker, of which fitting knows nothing.
+
+  seams        the spectrum's change across 80 ms at a join, over that one and two bars away
+  mid-fade     the same in the middle of its fade
+  uncut        the same at the two places in the input; bar lines, at the nearest one there
+  sides        how far the two places' log spectra are apart within 0.1 s of the join
+  beat error   by how much the beat that spans a join is too long or too short, where the tracker
+               is sure of the beats around both places
 """
 
 import itertools
@@ -12,12 +19,16 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import torch
 from editing import seam_ratio
 from harness import RATE, load_pipeline, make_parser, report, seeded
 
-from melody_hf.analysis.beats import Beat, estimate_beat
+from melody_hf.analysis.beats import estimate_beat
+from melody_hf.analysis.spectrogram import spectrogram
+from melody_hf.analysis.tracking import Pulse, find_bars, track
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio, load_audio
+from melody_hf.audio.spectra import log_mel
 from melody_hf.fitting.report import Fit, Join
 
 # The share of the recording's length, or else the seconds, and whether it is a loop.
@@ -30,6 +41,7 @@ CASES = {
 }
 REACH = 10  # seconds on each side of a seam
 BAR_WITHOUT_BEAT = 2.0
+SURE, SURE_BEATS = 0.5, 4  # the mean probability of so many beats on each side of a place
 
 Figures = dict[str, list]
 
@@ -46,14 +58,6 @@ def around(mono: np.ndarray, seconds: float, loop: bool = False) -> np.ndarray:
     """With that moment at REACH."""
     places = round(seconds * RATE) + np.arange(-REACH * RATE, REACH * RATE)
     return mono.take(places, mode="wrap" if loop else "clip")
-
-
-def steady_beat(mono: np.ndarray) -> Beat | None:
-    """If both halves of the recording have the same tempo, to 0.04%."""
-    first, second = (estimate_beat(half, RATE) for half in np.array_split(mono, 2))
-    if first and second and abs(first.bpm / second.bpm - 1) < 4e-4:
-        return Beat((first.bpm + second.bpm) / 2, first.beats_per_bar)
-    return None
 
 
 def keeps_its_samples(given: Audio, result: np.ndarray, fit: Fit, loop: bool) -> bool:
@@ -77,6 +81,13 @@ def measure_join(figures: Figures, join: Join, mono: np.ndarray, joined: np.ndar
     bar = beat.beats_per_bar * 60 / beat.bpm if beat else BAR_WITHOUT_BEAT
     line = REACH + ((beat.first_beat - REACH + bar / 2) % bar - bar / 2 if beat else 0)
     figures["seams"].append(seam_ratio(joined, REACH, bar))
+    fade = join.changed[1] - join.changed[0]
+    figures["fades"].append(fade)
+    figures["mid-fade"].append(seam_ratio(joined, REACH - fade / 2, bar))
+    mels = log_mel(torch.from_numpy(np.stack([left, resumed])), RATE)
+    figures["sides"].append(
+        float(mels.diff(dim=0)[0, 100 * REACH - 10 :][:21].square().mean()) ** 0.5
+    )
     figures["uncut"].append(np.mean([seam_ratio(each, REACH, bar) for each in (left, resumed)]))
     figures["bar lines"].append(seam_ratio(left, line, bar))
     elsewhere = around(mono, (join.leaves + len(mono) / RATE / 3) % (len(mono) / RATE))
@@ -92,10 +103,19 @@ def measure_join(figures: Figures, join: Join, mono: np.ndarray, joined: np.ndar
     figures["kinds"].append(join.kind)
 
 
-def measure_beats(figures: Figures, join: Join, beat: Beat) -> None:
-    beats = (join.resumes - join.leaves) * beat.bpm / 60
-    figures["beat errors"].append(abs(beats - round(beats)) * 60_000 / beat.bpm)
-    figures["whole bars"].append(round(beats) % beat.beats_per_bar == 0)
+def measure_beats(figures: Figures, join: Join, pulse: Pulse) -> None:
+    places, numbers = [join.leaves, join.resumes], np.arange(len(pulse.beats))
+    left, resumed = np.interp(places, pulse.beats, numbers)
+    if (
+        min(pulse.strengths[abs(numbers - at) <= SURE_BEATS].mean() for at in (left, resumed))
+        < SURE
+    ):
+        return
+    period = np.interp(left, numbers, np.gradient(pulse.beats))
+    figures["beat errors"].append(1000 * period * abs(resumed - left - round(resumed - left)))
+    downbeats = find_bars(pulse.accents)[1]
+    [bars] = np.diff(np.interp([left, resumed], downbeats, np.arange(len(downbeats))))
+    figures["whole bars"].append(abs(bars - round(bars)) < 1 / 16)
 
 
 def report_case(name: str, figures: Figures) -> None:
@@ -111,12 +131,14 @@ def report_case(name: str, figures: Figures) -> None:
     report(f"{name}: joins", str(dict(Counter(figures["kinds"]))))
     report(f"{name}: seams, as median (ninth decile)", spread("seams"))
     report(f"{name}: uncut, bar lines, blind cuts", spread("uncut", "bar lines", "blind"))
+    report(f"{name}: mid-fade, and the fade in seconds", spread("mid-fade", "fades"))
+    report(f"{name}: sides", spread("sides"))
     report(f"{name}: level step in dB, and uncut", spread("steps", "own steps"))
     if any(figures["silence"]):
         report(f"{name}: silence added, in seconds", spread("silence"))
     if errors := figures["beat errors"]:
         figures["on beat"] = [error <= 20 for error in errors]
-        report(f"{name}: steady tracks' beat error, in ms", spread("beat errors"))
+        report(f"{name}: beat error, in ms", spread("beat errors"))
         report(f"{name}: within 20 ms; whole bars", f"{count('on beat')}; {count('whole bars')}")
 
 
@@ -129,7 +151,7 @@ def main() -> None:
     cases: dict[str, Figures] = {name: defaultdict(list) for name in args.only}
     for seed, given in enumerate(itertools.islice(recordings(args.music), args.limit)):
         mono, rate = to_mono(given), given.sample_rate
-        beat = steady_beat(mono)
+        pulse = track(spectrogram(mono))
         for name, figures in cases.items():
             share, seconds, loop = CASES[name]
             seconds = share * given.seconds if share else seconds
@@ -142,8 +164,8 @@ def main() -> None:
             result = to_mono(Audio(samples, rate))
             for join in {(join.leaves, join.resumes): join for join in fit.joins}.values():
                 measure_join(figures, join, mono, around(result, join.at, loop))
-                if beat:
-                    measure_beats(figures, join, beat)
+                if pulse:
+                    measure_beats(figures, join, pulse)
     for name, figures in cases.items():
         report_case(name, figures)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from songs import BAR, RATE, song, two_sounds
+from songs import BAR, BEAT, RATE, song, two_sounds
 
 from melody_hf.audio.markup import Markup
 from melody_hf.audio.read import Audio, load_audio
@@ -10,7 +10,6 @@ from melody_hf.audio.write import write_audio
 from melody_hf.fitting import jumps
 from melody_hf.fitting.fit import check_fit, fit_recording
 from melody_hf.fitting.joins import crossfaded
-from melody_hf.fitting.recording import Recording
 
 pytestmark = pytest.mark.filterwarnings("error")
 SONG, BEATS = song()
@@ -18,7 +17,7 @@ SONG, BEATS = song()
 
 def fit(samples, seconds=None, loop=False, rate=RATE, markup=None, bridge=None):
     given = Audio(np.atleast_2d(samples).astype(np.float32), rate, markup or Markup())
-    result, report = fit_recording(Recording(given), seconds, loop, bridge)
+    result, report = fit_recording(given, seconds, loop, bridge)
     assert loop or result.samples.shape == (len(given.samples), round(seconds * rate))
     assert_only_joins_changed(given, result, report, loop)
     return result, report
@@ -41,10 +40,10 @@ def assert_only_joins_changed(given, result, report, loop):
 
 def assert_on_the_same_beat_of_the_bar(report, beats):
     for join in report.joins:
-        left, resumed = (np.abs(beats - at).argmin() for at in (join.leaves, join.resumes))
-        leads = beats[left] - join.leaves, beats[resumed] - join.resumes
-        assert (left - resumed) % 4 == 0 and join.kind == "clean"
-        assert 0 < leads[0] < 0.04 and abs(leads[0] - leads[1]) < 0.01
+        left, resumed = np.interp([join.leaves, join.resumes], beats, np.arange(len(beats)))
+        assert abs((left - resumed + 2) % 4 - 2) * BEAT < 0.01 and join.kind == "clean"
+        attacks_in_fade = beats[int(left)] > join.leaves - (join.at - join.changed[0]) - 0.02
+        assert not attacks_in_fade
 
 
 @pytest.mark.parametrize("seconds", np.random.default_rng(0).uniform(18, 130, 8).round(3))
@@ -95,6 +94,14 @@ def test_a_loop_that_misses_its_length_says_so():
         fit(SONG, 6.9, loop=True)
 
 
+def test_a_loop_takes_a_fair_join_to_be_near_its_length():
+    """Its chords come round after four bars, but a voice makes only sixteen an exact repeat."""
+    time = np.arange(len(SONG)) / RATE
+    voice = 0.04 * np.sin(2 * np.pi * 900 * 2 ** (time // BAR % 16 / 12) * time)
+    result, _ = fit(SONG + voice * (time < BEATS[-1]), 12.5 * BAR, loop=True)
+    assert round(result.seconds / BAR, 1) == 12
+
+
 def test_silence_is_no_loop():
     result, _ = fit(np.concatenate([SONG[: 20 * RATE], np.zeros(30 * RATE), SONG]), 8, loop=True)
     assert result.samples.std() > 0.5 * SONG.std()
@@ -116,6 +123,26 @@ def test_a_fade_between_unrelated_sounds_keeps_the_level_and_does_not_clip():
     old, new = np.random.default_rng(0).uniform(-1, 1, (2, 1, 30_000))
     assert crossfaded(old / 4, new / 4)[0, 12_000:18_000].std() == pytest.approx(0.144, rel=0.04)
     assert np.abs(crossfaded(old, new)).max() <= 1
+
+
+@pytest.mark.parametrize("phases", np.random.default_rng(0).uniform(0, 2 * np.pi, (4, 3)))
+def test_each_note_of_a_chord_sounds_through_a_fade_whatever_its_phase(phases):
+    turns = 2 * np.pi * np.outer([220, 331, 467], np.arange(RATE // 10)) / RATE
+    old, new = (np.sin(turns + each).sum(0)[None] / 4 for each in (0, phases[:, None]))
+    window = np.pad(np.hanning(800), 400)
+    levels = np.abs(np.exp(1j * turns) @ (window * crossfaded(old, new)[0])) / window.sum()
+    assert levels == pytest.approx(np.full(3, 1 / 8), rel=0.12)
+
+
+@pytest.mark.parametrize(("seconds", "loop"), [(33.2, False), (72, False), (16, True)])
+def test_a_join_cuts_off_no_held_note(seconds, loop):
+    """A voice holds a new pitch in each bar, and breathes in its third beat."""
+    time = np.arange(len(SONG)) / RATE
+    bars = time / BAR + 0.3
+    sings = np.interp(bars % 1, [0, 0.02, 0.78, 0.8], [0, 1, 1, 0]) * (time < BEATS[-1])
+    voice = 0.05 * sings * np.sin(2 * np.pi * 900 * 2 ** (bars // 1 * 7 % 24 / 12) * time)
+    for join in fit(SONG + voice, seconds, loop)[1].joins:
+        assert not sings[round(join.leaves * RATE) - RATE // 20 :][: RATE // 20].min()
 
 
 def test_a_small_change_takes_no_join():
@@ -150,9 +177,16 @@ def test_a_files_own_loop_is_used():
 
 def test_a_file_gives_what_its_samples_give_and_stays_in_16_bits(tmp_path):
     write_audio(tmp_path / "a.flac", np.stack([SONG, SONG / 2]), RATE, bits=16)
-    from_file, _ = fit_recording(Recording(tmp_path / "a.flac"), 32.5, False, None)
+    from_file, _ = fit_recording(load_audio(tmp_path / "a.flac"), 32.5, False, None)
     assert np.array_equal(from_file.samples, fit(load_audio(tmp_path / "a.flac")[0], 32.5)[0][0])
     assert not (from_file.samples * 2**15 % 1).any()
+
+
+@pytest.mark.parametrize(("seconds", "loop"), [(18, False), (90, False), (None, True)])
+def test_a_long_recording_is_cut_like_a_short_one(request, seconds, loop):
+    in_memory, _ = fit([SONG, SONG / 2], seconds, loop)
+    request.getfixturevalue("all_is_long")
+    assert np.array_equal(fit([SONG, SONG / 2], seconds, loop)[0].samples, in_memory.samples)
 
 
 def test_only_a_join_that_is_not_clean_is_bridged():

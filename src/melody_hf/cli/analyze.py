@@ -15,14 +15,14 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 
 
 def run_analyze(args: argparse.Namespace) -> None:
-    from melody_hf.audio.rates import ANALYSIS_RATE
-    from melody_hf.fitting.recording import Recording
+    from melody_hf.audio.channels import to_mono
+    from melody_hf.audio.read import load_audio
     from melody_hf.music.plan import MIDI_SUFFIXES, check_plan_name, plan_to_text
 
     if args.output:
         check_plan_name(args.output)
         check_writable(args.output)
-    mono = Recording(args.audio, ANALYSIS_RATE).mono
+    mono = to_mono(load_audio(args.audio))
     from melody_hf.analysis.hearing import hear, with_chords
 
     heard = hear(mono)

@@ -43,16 +43,16 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 
 def run_fit(args: argparse.Namespace) -> None:
     """One input that cannot be fitted does not stop the others."""
+    from melody_hf.audio.read import load_audio
     from melody_hf.audio.write import warn_of_lost_loop, write_audio
     from melody_hf.fitting.fit import check_fit, fit_recording
-    from melody_hf.fitting.recording import Recording
 
     check_fit(args.seconds, args.loop, "--seconds")
     targets, bridge = _checked_targets(args), None if args.no_bridge else _bridge(args)
     failures = []
     for source, target in zip(args.audio, targets, strict=True):
         try:
-            clip, fit = fit_recording(Recording(source), args.seconds, args.loop, bridge)
+            clip, fit = fit_recording(load_audio(source), args.seconds, args.loop, bridge, source)
         except ValueError as error:
             failures.append(str(error))
             continue

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from melody_hf.audio.read import Audio
 from melody_hf.checks import SHORTEST_LOOP
 from melody_hf.fitting.features import Features, find_last_note
-from melody_hf.fitting.joins import Cut, aligned
+from melody_hf.fitting.joins import Cut, cut_for
 from melody_hf.fitting.jumps import JUMP, find_jumps
-from melody_hf.fitting.recording import Recording
 from melody_hf.fitting.routes import SHORTEST_RUN, Goal, best_route, cost_of_joins, starts
 
 KEPT_SECONDS, KEPT_SHARE = 5.0, 0.25  # of the opening and of the ending: the smaller of the two
@@ -18,6 +18,7 @@ SHORTEST_SIDE = 0.5  # seconds of either, if nothing else will do
 # added there as silence: at most the smaller of these two.
 SILENCE_SECONDS, SILENCE_SHARE = 3.0, 0.1
 LOOP_TOLERANCE = 0.1  # of the length that was asked for
+MISS_COST = 0.3  # of a loop outside that, so that only a poor join makes one
 LOOP_STARTS = 200  # how many loops the search begins with
 
 
@@ -29,10 +30,10 @@ class Cuts(NamedTuple):
     end: int
 
 
-def cuts_for_length(recording: Recording, features: Features, seconds: float) -> Cuts | None:
+def cuts_for_length(audio: Audio, features: Features, seconds: float) -> Cuts | None:
     """They miss the length by no more than the ending can make up. None if no cuts do."""
     start, end = features.sound
-    quiet, silence = recording.seconds - end, min(SILENCE_SECONDS, SILENCE_SHARE * seconds)
+    quiet, silence = audio.seconds - end, min(SILENCE_SECONDS, SILENCE_SHARE * seconds)
     music = min(seconds, end) - start
     kept = min(KEPT_SECONDS, KEPT_SHARE * music)
     ending = np.clip(end - find_last_note(features), kept, LAST_NOTE_SHARE * music)
@@ -43,41 +44,46 @@ def cuts_for_length(recording: Recording, features: Features, seconds: float) ->
         cost = 0.08 * np.square(added.clip(min=0)) + 0.002 * np.abs(added) + idle
         return np.where((added >= -quiet - 1e-6) & (added <= silence), cost, np.inf)
 
-    spare = recording.seconds - seconds
+    spare = audio.seconds - seconds
     wanted = (spare - quiet, spare + silence) if spare > 0 else (-spare - silence, quiet - spare)
-    jumps, cuts = _jumps_of(recording, features, wanted, reach=seconds)
-    whole = starts(*np.array([[start + kept], [end], [recording.seconds], [0.0]]))
+    jumps, cuts = _jumps_of(audio, features, wanted, reach=seconds)
+    whole = starts(*np.array([[start + kept], [end], [audio.seconds], [0.0]]))
     goal = Goal(seconds + quiet, ending, cost_of_length)
     while route := best_route(whole, jumps, goal):
         taken = route[1]
-        unaligned = set(taken) - cuts.keys()
-        for index in unaligned:
-            cuts[index] = cut = aligned(jumps[index], recording, features)
-            jumps["leaves"][index], jumps["resumes"][index] = np.divide(cut[:2], recording.rate)
-        # Aligning moves a jump by some milliseconds, after which its route may no longer do.
+        was_cut = set(taken) <= cuts.keys()
+        bounds = start + kept - SHORTEST_RUN, end - ending + SHORTEST_RUN
+        for index, room in _rooms(taken, jumps, bounds).items():
+            cuts[index] = cuts.get(index) or cut_for(jumps[index], room, audio, features)
+            places = np.divide(cuts[index][:2], audio.sample_rate)
+            jumps["leaves"][index], jumps["resumes"][index] = places
+        # Cutting changes a jump by some milliseconds, after which its route may no longer do.
         gained = np.sum(jumps["leaves"][taken] - jumps["resumes"][taken])
-        if not unaligned or cost_of_length(recording.seconds + gained) < np.inf:
-            return Cuts(0, [cuts[index] for index in taken], recording.length)
+        if was_cut or cost_of_length(audio.seconds + gained) < np.inf:
+            return Cuts(0, [cuts[index] for index in taken], audio.samples.shape[1])
     if not start + 2 * SHORTEST_SIDE <= seconds < end:
         return None
     # No two onsets are the right distance apart, so the middle is taken out.
-    leaves = round((start + seconds) / 2 * recording.rate)
-    resumes = leaves + round((end - seconds) * recording.rate)
-    fade = round(SHORTEST_SIDE / 2 * recording.rate)
-    return Cuts(0, [Cut(leaves, resumes, fade, is_rough=True)], recording.length)
+    leaves = round((start + seconds) / 2 * audio.sample_rate)
+    resumes = leaves + round((end - seconds) * audio.sample_rate)
+    fade = round(SHORTEST_SIDE / 2 * audio.sample_rate)
+    return Cuts(0, [Cut(leaves, resumes, fade, is_rough=True)], audio.samples.shape[1])
 
 
-def cuts_for_loop(recording: Recording, features: Features, seconds: float | None) -> Cuts | None:
+def cuts_for_loop(audio: Audio, features: Features, seconds: float | None) -> Cuts | None:
     """The last cut leads back to the start. Without `seconds`, a longer loop is a better one."""
-    if seconds is None and (own := _own_loop(recording)):
+    if seconds is None and (own := _own_loop(audio)):
         return Cuts(own.resumes, [own], own.resumes)
-    target = seconds or recording.seconds
+    target = seconds or audio.seconds
     wanted = target * (1 - LOOP_TOLERANCE if seconds else 0.5), target * (1 + LOOP_TOLERANCE)
-    jumps, cuts = _jumps_of(recording, features, wanted, reach=np.inf)
+    jumps, cuts = _jumps_of(audio, features, wanted, reach=np.inf)
 
     def cost_of_length(lengths: np.ndarray) -> np.ndarray:
         error = np.log(lengths.clip(min=1e-3) / target)
-        return 0.1 * np.square(error / (LOOP_TOLERANCE if seconds else 1.0))
+        if seconds is None:
+            return 0.1 * np.square(error)
+        misses = np.abs(lengths / seconds - 1) > LOOP_TOLERANCE
+        return 0.05 * np.square(error / LOOP_TOLERANCE) + MISS_COST * misses
 
     backward = np.flatnonzero(jumps["leaves"] > jumps["resumes"])
     if not len(backward):
@@ -90,24 +96,41 @@ def cuts_for_loop(recording: Recording, features: Features, seconds: float | Non
     goal = Goal(wanted[1], SHORTEST_RUN, cost_of_length)
     route = best_route(loops, jumps if seconds else jumps[:0], goal)
     assert route is not None  # a loop may have any length
-    indices = [*route[1], backward[best[route[0]]]]
-    cuts |= {each: aligned(jumps[each], recording, features) for each in {*indices} - cuts.keys()}
-    start = cuts[indices[-1]].resumes
-    return Cuts(start, [cuts[index] for index in indices], start)
+    taken = np.append(route[1], backward[best[route[0]]])
+    bounds = jumps["resumes"][taken[-1]], jumps["leaves"][taken[0]]
+    for index, room in _rooms(taken, jumps, bounds).items():
+        cuts[index] = cuts.get(index) or cut_for(jumps[index], room, audio, features)
+    start = cuts[taken[-1]].resumes
+    return Cuts(start, [cuts[index] for index in taken], start)
+
+
+def _rooms(
+    taken: np.ndarray, jumps: np.ndarray, bounds: tuple[float, float]
+) -> dict[int, np.ndarray]:
+    """How far each jump may slide back and on, in a route that plays between `bounds`.
+
+    The joins at the two ends of a run each get half of the seconds that it can spare.
+    """
+    route = jumps[taken]
+    runs = np.append(route["leaves"], bounds[1]) - np.append(bounds[0], route["resumes"])
+    room = (np.stack([runs[:-1], runs[1:]], 1) - SHORTEST_RUN) / 2
+    return {each: room[taken == each].min(0) for each in set(taken)}
 
 
 def _jumps_of(
-    recording: Recording, features: Features, wanted: tuple[float, float], reach: float
+    audio: Audio, features: Features, wanted: tuple[float, float], reach: float
 ) -> tuple[np.ndarray, dict[int, Cut]]:
-    """And the cuts of those that need no aligning, by their indices."""
-    jumps, own = find_jumps(features, wanted, reach), _own_loop(recording)
+    """And the cuts of those that are exact already, by their indices."""
+    jumps, own = find_jumps(features, wanted, reach), _own_loop(audio)
     if not own:
         return jumps, {}
-    jump = np.array([(own.leaves / recording.rate, own.resumes / recording.rate, 0, False)], JUMP)
+    jump = np.array(
+        [(own.leaves / audio.sample_rate, own.resumes / audio.sample_rate, 0, False)], JUMP
+    )
     return np.concatenate([jumps, jump]), {len(jumps): own}
 
 
-def _own_loop(recording: Recording) -> Cut | None:
+def _own_loop(audio: Audio) -> Cut | None:
     """A file's loop points are a perfect jump, unless they only hold one note of a sampler."""
-    loop = recording.markup.loop_samples(recording.rate)
-    return Cut(loop.stop, loop.start, 0) if len(loop) >= SHORTEST_LOOP * recording.rate else None
+    loop = audio.markup.loop_samples(audio.sample_rate)
+    return Cut(loop.stop, loop.start, 0) if len(loop) >= SHORTEST_LOOP * audio.sample_rate else None

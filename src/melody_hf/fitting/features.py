@@ -6,8 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from melody_hf.audio.loudness import rms
-from melody_hf.fitting.recording import MONO_RATE
 
+MONO_RATE = 16_000
 FPS, SPECTRUM_FPS = 100, 50
 _SHORT_FFT, _LONG_FFT = 512, 2048
 _BAND_EDGES = np.unique(np.geomspace(1, _SHORT_FFT // 2, 40).astype(int))
@@ -16,6 +16,7 @@ _SEMITONES = 49 * 2 ** ((np.arange(89) - 0.5) / 12)  # their edges in hertz, fro
 _NOTE_EDGES = np.unique(np.ceil(_SEMITONES * _LONG_FFT / MONO_RATE).astype(int))
 QUIET = -38.0  # the level at which a decay counts as over
 CLOSEST_ONSETS = 0.15  # seconds
+SHARP_ATTACK = 0.15  # one that a fade would blur
 WEAKEST_ONSET = 0.4  # of the strongest within a second. Anything less is the middle of a note.
 
 
@@ -25,6 +26,7 @@ class Features(NamedTuple):
     spectrum: np.ndarray  # log levels in semitones, at SPECTRUM_FPS
     rhythm: np.ndarray  # how fast each register rises
     attack: np.ndarray  # how far the rise of all registers stands above its surroundings
+    calm: np.ndarray  # the seconds since the last sharp attack before the frame
     level: np.ndarray  # over about a second, in dB above the recording's mean
     sound: tuple[float, float]  # the seconds at which it rises out of the quiet, and falls back
 
@@ -41,15 +43,14 @@ def find_features(mono: np.ndarray) -> Features:
     level, momentary = (10 * np.log10(_smoothed(power, seconds)) for seconds in (2.0, 0.1))
     sounding = np.flatnonzero(momentary > QUIET)
     sound = sounding[0] / FPS, min(sounding[-1] / FPS, len(mono) / MONO_RATE)
-    return Features(np.log1p(notes / 2), np.stack(registers, 1), attack, level, sound)
+    spectrum, rhythm = np.log1p(notes / 2), np.stack(registers, 1)
+    return Features(spectrum, rhythm, attack, _since_last(attack), level, sound)
 
 
 def find_onsets(features: Features) -> np.ndarray:
     """In seconds. Music with no attacks gets some too, wherever it happens to rise most."""
-    ripple = 1e-5 * (
-        np.arange(len(features.attack)) % 37 == 0
-    )  # so that a perfectly even tone has peaks
-    curve = features.attack + ripple
+    ripple = np.arange(len(features.attack)) % 37 == 0  # so that a perfectly even tone has peaks
+    curve = features.attack + 1e-5 * ripple
     is_peak = (curve == strongest_within(curve, CLOSEST_ONSETS)) & (curve > 0)
     is_strong = curve >= WEAKEST_ONSET * strongest_within(curve, 1.0)
     return np.flatnonzero(is_peak & is_strong & (features.level > QUIET)) / FPS
@@ -67,6 +68,12 @@ def find_last_note(features: Features) -> float:
 def strongest_within(curve: np.ndarray, seconds: float) -> np.ndarray:
     reach = round(seconds * FPS)
     return sliding_window_view(np.pad(curve, reach, "edge"), 2 * reach + 1).max(1)
+
+
+def _since_last(attack: np.ndarray) -> np.ndarray:
+    frames = np.arange(len(attack))
+    peaks = np.flatnonzero((attack == strongest_within(attack, 0.03)) & (attack > SHARP_ATTACK))
+    return (frames - np.append(0, peaks)[np.searchsorted(peaks, frames)]) / FPS
 
 
 def _band_levels(samples: np.ndarray, size: int, hop: int, edges: np.ndarray) -> np.ndarray:

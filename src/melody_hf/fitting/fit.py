@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from melody_hf import checks
+from melody_hf.audio.blocks import concatenate, release, silence
+from melody_hf.audio.channels import to_mono
 from melody_hf.audio.loudness import SILENCE, rms
 from melody_hf.audio.markup import Markup
 from melody_hf.audio.read import Audio
+from melody_hf.files import PathLike
 from melody_hf.fitting.cutting import LOOP_TOLERANCE, Cuts, cuts_for_length, cuts_for_loop
-from melody_hf.fitting.features import find_features
+from melody_hf.fitting.features import MONO_RATE, find_features
 from melody_hf.fitting.joins import crossfaded, in_format_of
-from melody_hf.fitting.recording import Recording
 from melody_hf.fitting.report import Fit, Join, clock
 from melody_hf.fitting.routes import PHRASE_SECONDS
 from melody_hf.notices import warn
@@ -46,18 +48,22 @@ def check_fit(seconds: float | None, loop: bool, name: str = "seconds") -> None:
 
 
 def fit_recording(
-    recording: Recording, seconds: float | None, loop: bool, bridge: Bridge | None
+    audio: Audio,
+    seconds: float | None,
+    loop: bool,
+    bridge: Bridge | None,
+    name: PathLike = "the audio",
 ) -> tuple[Audio, Fit]:
     """Without a `bridge`, a join that is not clean stays as it is, with a warning."""
-    rate = recording.rate
-    checks.check_output_size(1, (seconds or recording.seconds) * rate * recording.channels)
+    rate = audio.sample_rate
+    checks.check_output_size(1, (seconds or audio.seconds) * rate * len(audio.samples))
     length = round((seconds or 0) * rate)
-    route = _find_cuts(recording, seconds and length / rate, loop)
+    route = _find_cuts(audio, seconds and length / rate, loop, name)
     runs = _runs_of(route)
     played = sum(run.end - run.start for run in runs)
     if loop:
         length = played
-    samples = _spliced(recording, route, runs, length)
+    samples = _spliced(audio, route, runs, length)
     joins = []
     for cut, run in zip(route.cuts, runs[1:], strict=True):
         changed, kind = (run.at - cut.fade, run.at), "rough" if cut.is_rough else "clean"
@@ -66,30 +72,30 @@ def fit_recording(
             changed, kind = (min(start, changed[0]), end), "bridged"
         span = changed[0] / rate, changed[1] / rate
         joins.append(Join(run.at / rate, cut.leaves / rate, cut.resumes / rate, span, kind))
-    _warn_of_flaws(recording.name, joins, seconds, length / rate)
-    markup = _moved(recording.markup, runs, rate)
+    _warn_of_flaws(name, joins, seconds, length / rate)
+    markup = _moved(audio.markup, runs, rate)
     if loop:
         markup = replace(markup, loop=(0.0, length / rate))
     return Audio(samples, rate, markup), Fit(joins, (length - played) / rate)
 
 
-def _find_cuts(recording: Recording, seconds: float | None, loop: bool) -> Cuts:
-    name = recording.name
-    if rms(recording.mono) < SILENCE:
+def _find_cuts(audio: Audio, seconds: float | None, loop: bool, name: PathLike) -> Cuts:
+    mono = to_mono(audio, MONO_RATE)
+    if rms(mono) < SILENCE:
         raise ValueError(f"Cannot fit {name}: it is silent.")
-    if seconds == recording.seconds and not loop:
-        return Cuts(0, [], recording.length)
+    if seconds == audio.seconds and not loop:
+        return Cuts(0, [], audio.samples.shape[1])
     too_short = (
         f"Cannot fit {name}: it has too little music to repeat. Use `extend` to make more of it."
     )
-    if recording.seconds < checks.SHORTEST_LOOP:
+    if audio.seconds < checks.SHORTEST_LOOP:
         raise ValueError(too_short)
-    features = find_features(recording.mono)
+    features = find_features(mono)
     if loop or seconds is None:
-        route = cuts_for_loop(recording, features, seconds)
+        route = cuts_for_loop(audio, features, seconds)
     else:
-        route = cuts_for_length(recording, features, seconds)
-        if route is None and seconds < recording.seconds:
+        route = cuts_for_length(audio, features, seconds)
+        if route is None and seconds < audio.seconds:
             raise ValueError(
                 f"Cannot fit {name} to {seconds:g} s: no join keeps both its opening, which starts "
                 f"at {features.sound[0]:.1f} s, and its ending. Ask for a longer result."
@@ -109,19 +115,18 @@ def _runs_of(route: Cuts) -> list[Run]:
     return runs
 
 
-def _spliced(recording: Recording, route: Cuts, runs: list[Run], length: int) -> np.ndarray:
+def _spliced(audio: Audio, route: Cuts, runs: list[Run], length: int) -> np.ndarray:
     """(channels, length). Runs that are too long in all are cut short, and else silence follows."""
-    samples = np.zeros((recording.channels, length), np.float32)
-    lead_ins = {cut: np.zeros((len(samples), cut.fade), np.float32) for cut in route.cuts}
-    requests = [(run.start, samples[:, run.at :][:, : run.end - run.start]) for run in runs]
-    recording.copy(requests + [(cut.resumes - cut.fade, own) for cut, own in lead_ins.items()])
+    parts = [audio.samples[:, run.start : run.end][:, : length - run.at] for run in runs]
+    missing = length - sum(run.end - run.start for run in runs)
+    samples = concatenate([*parts, silence(len(audio.samples), max(missing, 0))])
     for cut, run in zip(route.cuts, runs[1:], strict=True):
         if cut.fade:
             fading = samples[:, run.at - cut.fade : run.at]
-            fading[:] = crossfaded(fading, lead_ins[cut])
-    last = runs[-1]
-    if last.at + last.end - last.start > length:
-        fading = samples[:, -round(LAST_FADE_SECONDS * recording.rate) :]
+            fading[:] = crossfaded(fading, audio.samples[:, cut.resumes - cut.fade : cut.resumes])
+            release(samples)
+    if missing < 0:
+        fading = samples[:, -round(LAST_FADE_SECONDS * audio.sample_rate) :]
         fading[:] = in_format_of(fading, fading * np.linspace(1, 0, fading.shape[1]))
     return samples
 
@@ -141,6 +146,7 @@ def _bridge(bridge: Bridge, result: Audio, at: int, loop: bool) -> tuple[int, in
     changed = np.flatnonzero((new != excerpt).any(0))
     start, end = int(changed[0]), int(changed[-1]) + 1
     samples[:, (first + np.arange(start, end)) % length] = in_format_of(excerpt, new[:, start:end])
+    release(samples)
     return first + start, first + end
 
 
@@ -158,7 +164,7 @@ def _moved(markup: Markup, runs: list[Run], rate: int) -> Markup:
     return replace(markup, markers=markers, loop=loop, recipe=None, score=None)
 
 
-def _warn_of_flaws(name: str, joins: list[Join], asked: float | None, seconds: float) -> None:
+def _warn_of_flaws(name: PathLike, joins: list[Join], asked: float | None, seconds: float) -> None:
     for kind, outcome in (("rough", "it may be heard"), ("bridged", "the model made a bridge")):
         if times := [clock(join.at) for join in joins if join.kind == kind]:
             others = f" and {len(times) - 1} more" * (len(times) > 1)

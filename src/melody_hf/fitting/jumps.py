@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from melody_hf.fitting.differences import LEAST_DISTANCE, broken_notes, usual_distance
 from melody_hf.fitting.features import FPS, SPECTRUM_FPS, Features, find_onsets, strongest_within
 
 CONTEXT_SECONDS = 6.0  # on each side
@@ -19,7 +20,8 @@ ZONES = 32  # each probe keeps its best match in each of so many parts of the re
 MOST_PAIRS, MOST_WANTED = 700, 200
 LEVEL_STEP = 6.0  # the dB between two places that count as much as unrelated notes
 UNSEEN = 0.7  # the mismatch that is assumed of context beyond the recording's ends
-OFF_PERIOD = 2.0  # how much more a mismatch counts over a length at which nothing else repeats
+OFF_PERIOD = 3.0  # the mismatch of a length at which nothing else repeats
+BROKEN_WEIGHT = 0.6  # of the notes that a join would break, against the likeness around it
 ROUGH = 1.2  # two places whose spectra mismatch by more have no clean join
 
 # From `leaves` to `resumes`, in seconds of the recording.
@@ -58,6 +60,8 @@ def find_jumps(features: Features, wanted: tuple[float, float], reach: float) ->
         return np.empty(0, JUMP)
     probes = probes[np.linspace(0, len(probes) - 1, min(len(probes), MOST_PROBES)).astype(int)]
     pairs = _best_matches(features, probes, onsets, wanted)
+    broken = broken_notes(features, pairs["leaves"] * FPS, pairs["resumes"] * FPS)
+    pairs["mismatch"] += BROKEN_WEIGHT * broken / usual_distance(features)
     pairs = pairs[np.argsort(pairs["mismatch"], kind="stable")]
     lengths = pairs["resumes"] - pairs["leaves"]
     is_wanted = (lengths >= wanted[0]) & (lengths <= wanted[1])
@@ -80,10 +84,10 @@ def _best_matches(
     features: Features, probes: np.ndarray, onsets: np.ndarray, wanted: tuple[float, float]
 ) -> np.ndarray:
     """Forward jumps: in each zone a probe's best, and its best of a wanted length."""
-    spectrum = _Track(features.spectrum, SPECTRUM_FPS, step=0.12, least_variance=0.02)
+    spectrum = _Track(features.spectrum, SPECTRUM_FPS, step=0.12, least_variance=LEAST_DISTANCE)
     rhythm = _Track(features.rhythm, FPS, step=0.04, least_variance=0.001)
     probed_spectra, probed_rhythms = _sides(spectrum, probes), _sides(rhythm, probes)
-    factors = 1 + OFF_PERIOD * _off_period(features)
+    off_period = _off_period(features)
     found = []
     for zone in np.array_split(onsets, min(ZONES, len(onsets))):
         notes = _mismatch(probed_spectra, _sides(spectrum, zone))
@@ -94,8 +98,8 @@ def _best_matches(
         pairs["leaves"] = np.minimum(probes[:, None], zone)
         pairs["resumes"] = np.maximum(probes[:, None], zone)
         lengths = pairs["resumes"] - pairs["leaves"]
-        factor = factors[np.rint(lengths * FPS).astype(int)]
-        pairs["mismatch"] = factor * (notes + beats + levels) / 2
+        off = off_period[np.rint(lengths * FPS).astype(int)]
+        pairs["mismatch"] = (notes + beats + levels) / 2 + OFF_PERIOD * off
         pairs["is_rough"] = notes + levels > ROUGH
         for low, high in ((0, np.inf), wanted):
             is_allowed = (lengths >= max(low, SHORTEST_JUMP)) & (lengths <= high)

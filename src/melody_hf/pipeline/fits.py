@@ -1,12 +1,13 @@
 """Fitted recordings as the pipeline's output."""
 
+import os
 from typing import Any
 
-import numpy as np
-
 from melody_hf import checks
+from melody_hf.audio.blocks import stack
+from melody_hf.audio.read import load_audio
+from melody_hf.files import user_path
 from melody_hf.fitting.fit import Bridge, check_fit, fit_recording
-from melody_hf.fitting.recording import Recording
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
 
 
@@ -15,17 +16,18 @@ def fit_each(
 ) -> MeLoDyPipelineOutput:
     check_fit(seconds, loop)
     clips, fits, paths, size = [], [], [], 0.0
-    for recording in map(Recording, sources):
-        size += (seconds or recording.seconds) * recording.rate * recording.channels
+    for source in sources:
+        audio, is_file = load_audio(source), isinstance(source, str | os.PathLike)
+        size += (seconds or audio.seconds) * audio.sample_rate * len(audio.samples)
         checks.check_output_size(len(sources), size)
-        clip, fit = fit_recording(recording, seconds, loop, bridge)
+        clip, fit = fit_recording(audio, seconds, loop, bridge, source if is_file else "the audio")
         clips.append(clip)
         fits.append(fit)
-        paths += [recording.path.absolute()] if recording.path else []
+        paths += [user_path(source).absolute()] if is_file else []
     audios: Any = [clip.samples for clip in clips]
     rates = [clip.sample_rate for clip in clips]
     if len({(clip.samples.shape, clip.sample_rate) for clip in clips}) == 1:
-        audios = audios[0][None] if len(audios) == 1 else np.stack(audios)
+        audios = stack(audios)
     return MeLoDyPipelineOutput(
         audios=audios,
         sample_rate=rates[0] if len(set(rates)) == 1 else rates,

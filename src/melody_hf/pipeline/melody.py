@@ -14,9 +14,8 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from melody_hf import checks
 from melody_hf.analysis.hearing import hear
-from melody_hf.audio.rates import ANALYSIS_RATE
+from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
-from melody_hf.fitting.recording import Recording
 from melody_hf.kernels.precision import check_precision
 from melody_hf.models.arranger import Arranger
 from melody_hf.models.codecs import Codec
@@ -260,7 +259,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     @staticmethod
     def analyze(audio: AudioInput) -> Plan:
         """A recording's tempo, metre, key, sections, chords and tune, as far as it can tell."""
-        return hear(Recording(audio, ANALYSIS_RATE).mono).plan
+        return hear(to_mono(load_audio(audio))).plan
 
     @runs_models
     @shows_options
