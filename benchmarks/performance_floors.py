@@ -18,11 +18,12 @@ from scipy.fft import rfft
 from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 
 from melody_hf import MeLoDyPipeline
+from melody_hf.audio.mp3 import QUALITY
 
 RATE = 48_000
 SAMPLE_SECONDS = 30  # each floor is measured on so much music, and scaled
 BLOCK = 1 << 15  # libsndfile's Vorbis encoder cannot take a whole recording at once
-MP3_BIT_RATE = 256_000  # as ours
+MP3_BIT_RATE, MP3_OPTIONS = 256_000, {"compression_level": str(QUALITY)}  # as ours
 
 
 def best_time(work: Callable[[], object]) -> float:
@@ -40,7 +41,7 @@ def write_plainly(path: Path, samples: np.ndarray) -> None:
         frame = av.AudioFrame.from_ndarray(samples.reshape(1, -1), "flt", "stereo")
         frame.sample_rate = RATE
         with av.open(path, "w") as container:
-            stream = container.add_stream("libmp3lame", RATE, bit_rate=MP3_BIT_RATE)
+            stream = container.add_stream("libmp3lame", RATE, MP3_OPTIONS, bit_rate=MP3_BIT_RATE)
             container.mux(stream.encode(frame) + stream.encode(None))
         return
     with soundfile.SoundFile(path, "w", RATE, 2) as file:

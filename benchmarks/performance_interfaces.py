@@ -1,7 +1,6 @@
 """Doing a case's work as a user would, through each interface, and measuring what it costs."""
 
 import contextlib
-import ctypes
 import functools
 import gc
 import os
@@ -25,6 +24,7 @@ from performance_floors import RATE
 from melody_hf import MeLoDyPipeline, MeLoDyPipelineOutput, Plan, Score
 from melody_hf.audio.read import load_audio
 from melody_hf.jobs.flags import ARGUMENT_OF_FLAG
+from melody_hf.jobs.process import release_memory
 from melody_hf.options import dashed
 
 MELODY_HF = [sys.executable, "-m", "melody_hf"]
@@ -102,7 +102,7 @@ class Python(Interface):
         else:
             call = functools.partial(self._call, work.verb, dict(work.arguments), seed, output)
         gc.collect()
-        ctypes.CDLL(None).malloc_trim(0)  # what earlier rows freed would count as this one's
+        release_memory()  # what earlier rows freed would count as this one's
         return cost_in(os.getpid(), call)
 
     def _call(self, verb: str, arguments: dict[str, Any], seed: int, output: Path) -> None:

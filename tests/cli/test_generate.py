@@ -1,3 +1,4 @@
+import platform
 import struct
 import subprocess
 import sys
@@ -175,3 +176,28 @@ def test_a_rate_and_channels_can_be_asked_for(model):
         (24_000, 2),
         48_000,
     )
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="The settings are glibc's.")
+def test_a_commands_threads_reuse_each_others_memory_and_can_give_it_back():
+    code = """
+import threading, psutil
+from melody_hf.jobs.process import release_memory, starting_up
+with starting_up():
+    start, kept, stop = psutil.Process().memory_info().rss, [], threading.Event()
+def work(done):
+    blocks = [b"x" * 50_000 for _ in range(1000)]
+    kept.append(b"x" * 50_000)
+    del blocks
+    done.set()
+    stop.wait()
+for _ in range(4):
+    threading.Thread(target=work, args=[done := threading.Event()]).start()
+    done.wait()
+print(psutil.Process().memory_info().rss - start)
+release_memory()
+print(psutil.Process().memory_info().rss - start)
+stop.set()
+"""
+    held, left = map(int, subprocess.check_output([sys.executable, "-c", code]).split())
+    assert left < 20e6 < held < 80e6

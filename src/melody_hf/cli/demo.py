@@ -8,6 +8,7 @@ from pathlib import Path
 
 from melody_hf.checks import check_number
 from melody_hf.files import real_path
+from melody_hf.jobs.process import starting_up
 from melody_hf.storage.defaults import DEFAULT_MODEL
 
 EXPIRING = "Takes expire, and are deleted when the demo stops. To keep them, give --takes FOLDER."
@@ -42,14 +43,15 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.port is not None:
         check_number("--port", args.port, 1, 65535)
-    from melody_hf.demo import zero_gpu  # isort: skip (it must come before torch)
-    from melody_hf.cli.loading import load_pipeline
-    from melody_hf.demo.server import serving
-
     takes = takes_folder(args)
     model = args.model or os.environ.get("MELODY_MODEL")
     lora = args.lora or os.environ.get("MELODY_LORA")
-    pipe = load_pipeline(model, lora, "cpu" if zero_gpu() else args.device)
+    with starting_up():
+        from melody_hf.demo import zero_gpu  # isort: skip (it must come before torch)
+        from melody_hf.cli.loading import load_pipeline
+        from melody_hf.demo.server import serving
+
+        pipe = load_pipeline(model, lora, "cpu" if zero_gpu() else args.device)
     # So that the temporary files are removed then too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with serving(pipe, lora, args.host, args.port, takes) as page:

@@ -21,6 +21,7 @@ from melody_hf.demo.runner import PipelineRunner
 from melody_hf.demo.store import TakeStore
 from melody_hf.demo.takes import TakeQueue
 from melody_hf.demo.web import page_routes
+from melody_hf.jobs.process import release_memory
 from melody_hf.kernels.placement import place
 from melody_hf.pipeline.melody import MeLoDyPipeline
 
@@ -86,6 +87,7 @@ def serving(
 def _keep_tidy(store: TakeStore, closed: threading.Event) -> None:
     while not closed.wait(TIDYING_SECONDS):
         store.tidy()
+        release_memory()
 
 
 def _await_workers() -> None:
