@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import gradio as gr
-from PIL import Image
 
 from melody_hf.audio.read import Audio
 from melody_hf.checks import NOTE_FILES
@@ -26,7 +25,7 @@ from melody_hf.notices import collected
 from melody_hf.options import OPTIONS
 from melody_hf.pipeline.formats import plain_format
 
-Clip = tuple[str, Image.Image, str]  # the file, its picture, and Python that makes the same
+Clip = tuple[str, str, str]  # the file, its picture, and Python that makes the same
 PROGRESS = gr.Progress()  # Gradio finds the request that it belongs to
 RECORDINGS = ("audio", "reference_audio")
 FILES = (*RECORDINGS, *NOTE_FILES, "like")
@@ -108,9 +107,10 @@ def make_clip(
     outputs, notices = runner.run(call, progress)
     _tell(notices)
     path, mix = _save(outputs, _new_path(store, call.arguments.get("prompt"))), outputs["mix"]
-    picture = spectrogram(Audio(mix["audios"][0], mix["sample_rate"]), call.changed)
+    picture, audio = path.with_suffix(".webp"), Audio(mix["audios"][0], mix["sample_rate"])
+    spectrogram(audio, call.changed).save(picture, method=0)  # the quickest
     names = {name: each.name for name, each in call.arguments.items() if isinstance(each, Path)}
-    return str(path), picture, runner.python(call, names)
+    return str(path), str(picture), runner.python(call, names)
 
 
 def make_plan(

@@ -92,10 +92,10 @@ def _settings(runner: PipelineRunner, expires: bool) -> dict[str, Any]:
 def _clip_routes(
     runner: PipelineRunner, store: TakeStore, component_of: Callable[..., Any]
 ) -> None:
-    sound, file = gr.Audio(label="Result"), gr.File(label="File")
+    file = gr.File(label="Result")  # for an Audio, Gradio would start ffprobe on each result
     beside = [gr.Image(label="Spectrogram"), gr.Code(label="Python")]
     for verb, parameters in api.ROUTES.items():
-        results = [file] if verb in api.PLANNING else [file if verb == "layers" else sound, *beside]
+        results = [file] if verb in api.PLANNING else [file, *beside]
         inputs = [component_of(name, default) for name, default in parameters.items()]
         answer = api.route(verb, runner, store)
         gr.Button().click(answer, inputs, results, api_name=verb, **ONE_AT_A_TIME)
