@@ -1,6 +1,11 @@
 """`generate --sheet`."""
 
 import json
+import os
+import random
+import signal
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +17,8 @@ from melody_hf import MeLoDyPipeline, Plan
 from melody_hf.audio.markup import Markup
 from melody_hf.audio.write import write_audio
 from melody_hf.cli import main
+from melody_hf.jobs.rehearsal import planning_may_refuse, request_of
+from melody_hf.notices import collected
 
 SHEET = ("generate", "--sheet=a.csv", "-o", "out")
 
@@ -62,10 +69,13 @@ def test_a_sheet_makes_only_what_is_missing_or_changed(run):
         ("b,,1,", "prompt is empty"),
         ("b,harp,soon,", "duration is 'soon'"),
         ("b,harp,1,verse verse verse verse verse verse", "6 sections"),
+        ("b,harp at 900 bpm,1,", "bpm must be"),
+        ("b,harp for 2 hours,,", "length in the prompt"),
+        ("b,500 bars of harp in 7/4 at 30 bpm,,", "length of 500 bars"),
     ],
 )
 def test_a_bad_row_is_named_before_any_is_played(run, monkeypatch, tune, tmp_path, row, message):
-    monkeypatch.setattr(MeLoDyPipeline, "__call__", lambda *_, **__: pytest.fail("It played."))
+    monkeypatch.setattr(MeLoDyPipeline, "_render", lambda *_, **__: pytest.fail("It played."))
     Path("out").mkdir()
     Path("out/link").symlink_to(tmp_path)
     write_audio("out/mine.wav", tune(0.1), 24_000)
@@ -184,3 +194,85 @@ def test_a_row_named_like_a_layer_is_not_taken_for_a_stale_one(run):
         "out/a-bass-bass.wav",
         "out/a.wav",
     ]
+
+
+def test_only_rows_that_planning_may_refuse_are_planned_ahead(run, monkeypatch, recipe_in):
+    seeds = []
+    monkeypatch.setattr(
+        MeLoDyPipeline, "plan", lambda _, generator, **__: seeds.append(generator.initial_seed())
+    )
+    Path("a.csv").write_text("file,prompt,key,form,intensity\na,harp,Am,,0.3\nb,oboe,,verse,\n")
+    assert run(*SHEET, "--duration=1")[0] == 0
+    assert seeds == [recipe_in("out/b.wav")["seed"]]
+
+
+def test_planning_follows_every_request_that_is_not_planned_ahead(planned):
+    rng, followed = random.Random(0), 0
+    words = ["", "", "no drums", "in F# minor", "in 7/8", "at 300 bpm", "for 0.2 s", "a loop"]
+    words += ["2 bars", "chords C F G", "lifts at 0:01", "drops at 0:30", "drums only", "stinger"]
+    options = {
+        "audio_duration": [0.3, 1, 1.4, 3],
+        "bpm": [30, 300],
+        "loop": [True],
+        "key": ["Eb", "D dorian"],
+        "time_signature": ["1/4", "12/8", "31/16"],
+        "ending": ["final", "fade"],
+        "parts": [["drums"], ["lead", "bass"]],
+        "intensity": [0, 1, {0: 0.1, 9: 0.9}],
+        "negative_prompt": ["piano, drums, bass"],
+    }
+    for _ in range(120):
+        arguments = {name: rng.choice(x) for name, x in options.items() if rng.random() < 0.4}
+        arguments["prompt"] = ", ".join(["piano", *rng.sample(words, 2)])
+        try:
+            [row] = request_of(planned, "__call__", arguments).rows
+        except ValueError:
+            continue
+        if not planning_may_refuse(row):
+            with collected():
+                followed += planned.plan(**arguments).duration > 0
+    assert followed > 15
+
+
+def test_a_row_is_saved_while_the_next_is_played_and_a_signal_waits_for_it(run, monkeypatch):
+    is_playing, render, sync = threading.Event(), MeLoDyPipeline._render, os.fsync
+
+    def second_row_is_stopped(pipe, verb, request, *rest):
+        if request.rows[0].label == "oboe":
+            is_playing.set()
+            signal.raise_signal(signal.SIGTERM)
+        return render(pipe, verb, request, *rest)
+
+    def late_sync(file):
+        assert is_playing.wait(60)
+        time.sleep(0.1)
+        sync(file)
+
+    monkeypatch.setattr(MeLoDyPipeline, "_render", second_row_is_stopped)
+    monkeypatch.setattr(os, "fsync", late_sync)
+    Path("a.csv").write_text("file,prompt,duration\na,harp,0.5\nb,oboe,0.5\n")
+    before = signal.getsignal(signal.SIGTERM)
+    with pytest.raises(SystemExit, match="143"):
+        run(*SHEET, "--midi")
+    assert sorted(path.name for path in Path("out").glob("[!.]*")) == ["a.mid", "a.wav"]
+    assert signal.getsignal(signal.SIGTERM) == before
+
+
+def test_a_row_that_cannot_be_saved_is_named(run, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    Path("a.csv").write_text("file,prompt,duration\na,harp,0.5\nb,oboe,0.5\n")
+    code, out, err = run(*SHEET)
+    assert (code, out, list(Path("out").glob("[!.]*"))) == (1, "", [])
+    assert "line 2: Cannot write out/a.wav" in err
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_progress_is_shown_on_a_terminal(run, monkeypatch, is_terminal):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
+    Path("a.csv").write_text("file,prompt,duration\na,harp,0.5\n")
+    _, out, err = run(*SHEET)
+    assert out == "out/a.wav\n"
+    assert [step in err for step in ("Reading", "Checking", "Making")] == [is_terminal] * 3

@@ -6,11 +6,10 @@ All that can be checked is checked before torch loads.
 import argparse
 import contextlib
 import functools
-import gc
 import math
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +19,7 @@ from melody_hf.cli.info import band_text, printable
 from melody_hf.files import user_path
 from melody_hf.jobs.flags import EDIT_FLAGS, FLAGS, MOMENT, Flags
 from melody_hf.jobs.job import Job, Music, generator_of, job_of, play
+from melody_hf.jobs.process import starting_up
 from melody_hf.options import dashed
 
 if TYPE_CHECKING:
@@ -77,8 +77,7 @@ def run(args: argparse.Namespace) -> None:
     if "sheet" in flags:
         from melody_hf.jobs.sheet import run_sheet
 
-        for paths, music in run_sheet(flags, lambda name: load(flags | {"model": name}), _say):
-            report(paths, music)
+        run_sheet(flags, lambda name: load(flags | {"model": name}), _say, report)
     elif "stream" in flags:
         _stream(flags)
     elif "like" in flags:
@@ -98,30 +97,14 @@ def _make(job: Job) -> None:
 
 
 def load(flags: Flags) -> "MeLoDyPipeline":
-    with _collector_paused():
+    with starting_up():
         from melody_hf.cli.loading import load_pipeline
 
         pipe = load_pipeline(flags.get("model"), flags.get("lora"), flags.get("device"))
     if "lora_weight" in flags:
         pipe.set_adapters(pipe.get_active_adapters(), flags["lora_weight"])
-    pipe.set_progress_bar_config(disable=None)  # only on a terminal
+    pipe.set_progress_bar_config(disable=None, leave=None)  # on a terminal; kept if alone
     return pipe
-
-
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """The libraries make a million objects that last, and looking through them again and again for
-    garbage is a quarter of a cold start.
-    """
-    if "diffusers.pipelines" in sys.modules or not gc.isenabled():
-        yield
-        return
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 def _say(line: str) -> None:

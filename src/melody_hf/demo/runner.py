@@ -1,11 +1,10 @@
 """Calling the pipeline for a visitor."""
 
-import copy
 import math
 import threading
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 
@@ -14,12 +13,12 @@ from melody_hf.demo import limits
 from melody_hf.demo.listing import python_of
 from melody_hf.demo.orders import Call
 from melody_hf.jobs.job import mix_layers
+from melody_hf.jobs.rehearsal import request_of
 from melody_hf.music.plan import Plan
 from melody_hf.notices import collected
 from melody_hf.pipeline.melody import MeLoDyPipeline
 from melody_hf.pipeline.output import MeLoDyPipelineOutput
-from melody_hf.pipeline.request import Request, Row
-from melody_hf.prompts.tempo import split_tempo
+from melody_hf.pipeline.request import Row
 from melody_hf.sampling.settings import Settings, defaults_of
 
 # ZeroGPU charges 1.5 times the seconds that are asked for, and an anonymous visitor has 120 a day.
@@ -29,10 +28,6 @@ CALLBACK = "callback_on_step_end"
 UNSHAPING = {"key", "time_signature", "ending", "parts", "band"}  # these leave the length alone
 Outputs = dict[str, MeLoDyPipelineOutput]  # "mix", and each layer if there are any
 Progress = Callable[[float], object]  # it may raise a ValueError, to stop the work
-
-
-class _Checked(Exception):
-    """Carries a request that has passed the pipeline's checks."""
 
 
 class PipelineRunner:
@@ -58,7 +53,11 @@ class PipelineRunner:
         """
         if call.method == "fit":  # which has no request
             return call
-        request = self._request_of(call)
+        arguments = call.arguments | {"generator": generator_of(call)}
+        try:
+            request = request_of(self.pipe, call.method, arguments)
+        except ValueError as error:
+            raise ValueError(limits.without_paths(str(error), *call.files)) from None
         row, steps = request.rows[0], request.settings.num_inference_steps
         call = call._replace(steps=steps)
         if "like" in call.arguments:  # whose recipe anyone may have written
@@ -66,8 +65,6 @@ class PipelineRunner:
             texts = (text for _, blend in row.texts for text in blend)
             limits.checked_text("".join(texts), "The take's prompt")
             limits.checked_text("".join(row.negative), "The take's negative prompt")
-        if self.pipe.lm.config.beat_clock:
-            split_tempo(row.texts[0][1])  # which checks a tempo in the prompt
         if row.constraints.melody:
             limits.check_tune(row.constraints.melody)
         if "audio" not in call.arguments:
@@ -105,23 +102,6 @@ class PipelineRunner:
         new = self._passes(call) * (call.seconds or limits.GUESSED_SECONDS)
         work = size * new * (0.04 + 0.015 * call.steps) + 0.03 * call.source_seconds
         return min(LONGEST_GPU_CALL, math.ceil(4 + work))
-
-    def _request_of(self, call: Call) -> Request:
-        """Every verb checks its request before `_begin`, where a copy of the pipeline stops."""
-
-        def stop(request: Request) -> NoReturn:
-            raise _Checked(request)
-
-        rehearsal = copy.copy(self.pipe)
-        rehearsal.__dict__["_begin"] = stop
-        try:
-            with collected():  # the notices come again
-                getattr(rehearsal, call.method)(**call.arguments, generator=generator_of(call))
-        except _Checked as checked:
-            return checked.args[0]
-        except ValueError as error:
-            raise ValueError(limits.without_paths(str(error), *call.files)) from None
-        raise AssertionError(f"{call.method} ran with no request.")
 
     def _known_seconds(self, row: Row) -> float | None:
         """A tune, a form or chords may make a piece of any length, and a loop outlast its own."""

@@ -35,10 +35,14 @@ def job_of(verb: str, flags: Flags) -> Job:
     return Job(verb, flags, arguments_of(flags))
 
 
+def new_seed() -> int:
+    return secrets.randbelow(2**31)
+
+
 def generator_of(seed: int | None) -> "torch.Generator":
     import torch
 
-    return torch.Generator().manual_seed(secrets.randbelow(2**31) if seed is None else seed)
+    return torch.Generator().manual_seed(new_seed() if seed is None else seed)
 
 
 def check_model(pipe: "MeLoDyPipeline", job: Job) -> None:

@@ -3,19 +3,33 @@
 import contextlib
 import functools
 import hashlib
+import signal
+import sys
 import tempfile
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
+from tqdm import tqdm
 
 from melody_hf.audio.read import Audio, load_audio
 from melody_hf.files import file_hash, is_ours, locked, real_path
 from melody_hf.jobs.cues import NOT_WITH_A_SHEET, read_cues
 from melody_hf.jobs.delivery import check_targets, deliver, layer_path, remove_layers, targets_of
 from melody_hf.jobs.flags import INPUT_FLAGS, Flags, inputs_of
-from melody_hf.jobs.job import Job, Music, add_to_recipes, check_model, generator_of, job_of, play
+from melody_hf.jobs.job import (
+    Job,
+    Music,
+    add_to_recipes,
+    check_model,
+    generator_of,
+    job_of,
+    new_seed,
+    play,
+)
+from melody_hf.jobs.rehearsal import planning_may_refuse, request_of
 from melody_hf.music.plan import Plan, plan_from_text
 from melody_hf.music.score import Score
 from melody_hf.notices import collected, warn
@@ -27,21 +41,23 @@ from melody_hf.storage.defaults import SHIPPED_MODELS
 if TYPE_CHECKING:
     from melody_hf.pipeline.melody import MeLoDyPipeline
 
+Row = TypeVar("Row")
 Loader = Callable[[str | None], "MeLoDyPipeline"]  # by a model's name, or None for the default
+Reporter = Callable[[list[Path], Music | None], None]  # is given each row's new files
 UNMARKED = ("output", "sheet", "device", "overwrite_input", "midi")
 
 
 class DueRow(NamedTuple):
     where: str
-    flags: Flags  # with the seed that its files have, and their model if they must stay
+    flags: (
+        Flags  # with a seed, which is its files' if it has any; and their model if they must stay
+    )
     mark: str
     approved: list[Path]  # its files, if they must stay the same music
 
 
-def run_sheet(
-    flags: Flags, load: Loader, say: Callable[[str], None]
-) -> Iterator[tuple[list[Path], Music | None]]:
-    """Yield each row's new files. No row's inputs stay in memory, so each pass reads them anew."""
+def run_sheet(flags: Flags, load: Loader, say: Callable[[str], None], report: Reporter) -> None:
+    """No row's inputs stay in memory, so each pass reads them anew."""
     folder = flags.get("output")
     if folder is None or folder.is_file() or flags.keys() & NOT_WITH_A_SHEET:
         others = ", ".join(map(dashed, NOT_WITH_A_SHEET))
@@ -56,7 +72,7 @@ def run_sheet(
     inputs = list({path for row in rows.values() for path in inputs_of(row)})
     with locked(folder / ".sheet.lock", f"Another run is writing to {folder}."):
         due = {}
-        for where, row in rows.items():
+        for where, row in _counted(rows.items(), "Reading"):
             with _naming(where), collected():  # the warnings come again when it is played
                 job_of("generate", row)
                 if found := _due(where, row):
@@ -65,37 +81,66 @@ def run_sheet(
         say(f"{len(due)} of {len(rows)} rows to make.")
         if due:
             named = inputs + [row["output"] for row in rows.values()]
-            yield from _make(functools.cache(load), list(due.values()), named)
+            _make(functools.cache(load), list(due.values()), named, report)
         for where, row in rows.items():
             if where not in due:
                 with _naming(where):
-                    written = _export_midi(row, inputs)
-                yield written, None
+                    report(_export_midi(row, inputs), None)
 
 
-def _make(load: Loader, due: list[DueRow], named: list[Path]) -> Iterator[tuple[list[Path], Music]]:
-    for row in due:
+def _counted(rows: Collection[Row], step: str) -> Iterable[Row]:
+    """With a progress bar, on a terminal."""
+    return tqdm(rows, step, unit="row", leave=False, disable=None)
+
+
+def _make(load: Loader, due: list[DueRow], named: list[Path], report: Reporter) -> None:
+    """Each row is saved while the next is played."""
+    for row in _counted(due, "Checking"):
         pipe = load(row.flags.get("model"))
         with _naming(row.where), collected():
             _rehearse(pipe, job_of("generate", row.flags))
-    kept = []
-    for row in due:
+    from melody_hf.kernels.threads import consume_beside  # which needs torch, as `load` did
+
+    kept: list[Path] = []
+
+    def played(row: DueRow) -> tuple[DueRow, Music]:
         with _naming(row.where):
-            music = play(load(row.flags.get("model")), job_of("generate", row.flags))
+            return row, play(load(row.flags.get("model")), job_of("generate", row.flags))
+
+    def save(made: tuple[DueRow, Music]) -> None:
+        row, music = made
+        with _naming(row.where):
             takes = targets_of(row.flags, row.flags["output"]).takes
             if not all(_holds(x, music, takes.index(x)) for x in row.approved):
-                kept += row.approved
-                continue
+                kept.extend(row.approved)
+                return
             add_to_recipes(music, mark=row.mark)
             written = deliver(row.flags, music)
             remove_layers(row.flags["output"], keep=written + named)
-        yield written, music
+        with tqdm.external_write_mode():
+            report(written, music)
+
+    with _exiting_on_sigterm():
+        consume_beside(map(played, _counted(due, "Making")), save)
     if kept:
         raise ValueError(
             f"Could not repeat the takes in {', '.join(map(str, kept))}, so they are left as they "
             "are. Another machine or release made them, or they were edited. Delete a file to get "
             "a new take."
         )
+
+
+@contextlib.contextmanager
+def _exiting_on_sigterm() -> Iterator[None]:
+    """By an exception, as on Ctrl-C, so that the row which is being saved is finished."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def _holds(path: Path, music: Music, index: int) -> bool:
@@ -137,7 +182,7 @@ def _due(where: str, row: Flags) -> DueRow | None:
     recipes = {path: _marked_recipe(path) for path in takes if path.exists()}
     contents = _with_contents(row)
     if not recipes:
-        return DueRow(where, row, _mark(contents), [])
+        return DueRow(where, {"seed": new_seed()} | row, _mark(contents), [])
     first = next(iter(recipes.values()))
     unnamed = contents | {"model": None}
     if row.get("model") == first["model"] and _is_redelivery(unnamed, first):
@@ -212,8 +257,7 @@ def _notes_in(take: Path) -> Score | Plan:
 def _rehearse(pipe: "MeLoDyPipeline", job: Job) -> None:
     """All that can go wrong before the first sound."""
     check_model(pipe, job)
-    if pipe.lm.config.plan_tracks:
-        arguments: Any = job.arguments | {"num_waveforms_per_prompt": 1}
-        pipe.plan(**arguments, generator=generator_of(job.flags.get("seed")))
-    elif "reference_audio" in job.flags:
-        load_audio(job.flags["reference_audio"])
+    arguments: Any = job.arguments | {"num_waveforms_per_prompt": 1}
+    [row] = request_of(pipe, "__call__", arguments).rows
+    if pipe.lm.config.plan_tracks and planning_may_refuse(row):
+        pipe.plan(**arguments, generator=generator_of(job.flags["seed"]))
