@@ -50,7 +50,7 @@ UNMARKED = ("output", "sheet", "device", "overwrite_input", "midi")
 class DueRow(NamedTuple):
     where: str
     flags: (
-        Flags  # with a seed, which is its files' if it has any; and their model if they must stay
+        Flags  # with its files' seed or a new one, and their model if they must stay
     )
     mark: str
     approved: list[Path]  # its files, if they must stay the same music
