@@ -216,6 +216,9 @@ class Options(TypedDict, total=False):
     plan_guidance_scale: Annotated[
         float | None, Option("Guidance on the LM for the plan's notes alone; 1 is none.")
     ]
+    lm_passes: Annotated[
+        int | None, Option("The LM's passes over a score's window; 0 is token by token.")
+    ]
     temperature: Annotated[float | None, Option("Of the LM's sampling.", "number", (0, math.inf))]
     top_k: Annotated[int | None, Option("The LM samples from so many tokens; 0 is all.")]
     top_p: Annotated[float | None, Option("The LM samples from tokens of this total probability.")]

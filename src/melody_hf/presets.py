@@ -89,7 +89,8 @@ BASE: Preset = SMALL | {
     "lm": SMALL["lm"] | _transformer(256, 3, 4, 640) | {"note_tracks": True},
     "dpd": SMALL["dpd"] | {"note_tracks": True, "timbre_reference": True},
     "arranger": {},
-    "pipeline": {"num_inference_steps": 6, "guidance_scale": 1.0, "temperature": 0.8},
+    "pipeline": {"num_inference_steps": 6, "guidance_scale": 1.0, "temperature": 0.8}
+    | {"lm_passes": 1},
     "format": {"sample_rate": 48_000, "channels": 2},
 }
 

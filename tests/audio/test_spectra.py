@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from melody_hf.audio import descriptors
-from melody_hf.audio.phase import KnownAudio, reconstruct
+from melody_hf.audio.phase import KnownAudio, _chained, reconstruct
 from melody_hf.audio.spectra import istft, magnitudes, stft
 
 
@@ -23,6 +23,20 @@ def test_the_phase_estimate_is_far_better_than_chance_and_rounds_improve_it(tune
         inconsistency(reconstruct(wanted, 240, rounds, noise), wanted) for rounds in (0, 16)
     )
     assert refined < at_once < by_chance / 3
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 8, 13, 50])
+def test_halving_the_frames_gives_what_a_loop_does(count, seeded):
+    generator = seeded(count)
+    source = torch.randint(7, (2, count, 7), generator=generator)
+    carried = (torch.rand(1, count, 1, generator=generator) < 0.8).float()
+    step = torch.randn(2, count, 7, generator=generator)
+    expected = step.clone()
+    for frame in range(1, count):
+        expected[:, frame] += carried[:, frame] * expected[:, frame - 1].gather(
+            -1, source[:, frame]
+        )
+    torch.testing.assert_close(_chained(source, carried, step), expected)
 
 
 def test_a_held_note_carries_on_in_phase_with_known_samples(seeded):

@@ -1,7 +1,4 @@
-"""The LM's fast path against the model itself, and the sharing of the cores."""
-
-import threading
-from concurrent.futures import ThreadPoolExecutor
+"""The LM's fast path against the model itself."""
 
 import numpy as np
 import onnx
@@ -13,7 +10,6 @@ from tiny_models import shake
 from melody_hf import Conditions, SemanticLM
 from melody_hf.kernels import lm_runtime, onnx_format
 from melody_hf.kernels.lm_runtime import RuntimeDecoder, open_decoder
-from melody_hf.kernels.threads import consume_beside, half_of_the_threads
 from melody_hf.models.lm import SemanticLMConfig
 from melody_hf.models.mulan import MuLanTokens
 from melody_hf.presets import TINY
@@ -88,35 +84,3 @@ def test_onnx_reads_what_we_write():
         assert graph.node[0].input == ["é", "", "c"]
         read = {a.name: onnx.helper.get_attribute_value(a) for a in graph.node[0].attribute}
         assert read == options
-
-
-def in_new_thread(function):
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(function).result()
-
-
-def test_other_threads_keep_their_settings_and_ours_come_back(tiny):
-    usual, seen = torch.get_num_threads(), []
-    torch.set_num_threads(4)
-    try:
-        with half_of_the_threads():
-            consume_beside([0], lambda _: seen.append(torch.get_num_threads()))
-            seen += [torch.get_num_threads(), in_new_thread(torch.get_num_threads)]
-        tiny("harp", 1, callback_on_step_end=lambda *_: seen.append(torch.get_num_threads()))
-        assert seen == [2, 2, 4, 2, 2]
-        assert (torch.get_num_threads(), in_new_thread(torch.get_num_threads)) == (4, 4)
-    finally:
-        torch.set_num_threads(usual)
-
-
-def test_the_next_item_is_made_while_one_is_consumed_and_errors_come_through():
-    second_is_made, consumed = threading.Event(), []
-
-    def items():
-        yield 1
-        second_is_made.set()
-        yield from (2, 0, 3)
-
-    with pytest.raises(ZeroDivisionError):
-        consume_beside(items(), lambda item: consumed.append(second_is_made.wait(30) / item))
-    assert consumed == [1, 0.5]

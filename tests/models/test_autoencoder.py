@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from melody_hf import AngleScheduler, AudioAutoencoderKL
+from melody_hf.audio.phase import KnownAudio
 from melody_hf.models.codecs.base import LatentDistribution
 from melody_hf.models.codecs.spectral import carry_residual
 from melody_hf.models.codecs.waveform import Conv
@@ -61,8 +62,10 @@ def test_a_decoding_stream_yields_every_sample_once(shake, sizes):
 def test_what_the_codec_misses_in_known_audio_dies_away_on_both_sides():
     weight = torch.ones(300 * 240)
     weight[20 * 240 : 280 * 240] = 0
-    known = torch.where(torch.arange(300) < 150, 1.0, -1.0).view(1, 300, 1)
-    carried = carry_residual(torch.zeros(1, 300, 1), known, weight).flatten()
+    frames = KnownAudio(weight[None], weight).frames(240, reach=2)
+    assert frames.tolist() == [*range(18), *range(282, 300)]
+    known = torch.where(frames < 150, 1.0, -1.0).view(1, -1, 1)
+    carried = carry_residual(torch.zeros(1, 300, 1), known, frames).flatten()
     assert carried[[0, 17, 150, 282, 299]].tolist() == pytest.approx([1, 1, 0, -1, -1], abs=0.01)
     assert -0.05 < carried.diff().min() <= carried.diff().max() <= 1e-6
 

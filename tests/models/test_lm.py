@@ -9,7 +9,7 @@ from melody_hf.models.conditions import Conditions
 from melody_hf.models.lm import SemanticLMConfig
 from melody_hf.models.mulan import MuLanTokens
 from melody_hf.sampling.settings import Settings
-from melody_hf.sampling.tokens import sample, write_window
+from melody_hf.sampling.tokens import sample, write_in_passes, write_window
 
 SMALL = {
     "hidden_size": 16,
@@ -53,6 +53,23 @@ def test_cached_and_uncached_decoding_agree(lm, prompt, known, ahead, scale):
         guided, blank = (lm(window, each, gap).logits[:, known + step] for each in passes)
         window[:, known + step] = (blank + scale * (guided - blank) + gumbel[:, step]).argmax(-1)
     assert torch.equal(cached, window[:, known : known + 12])
+
+
+@pytest.mark.parametrize(("known", "ahead", "scale"), [(0, 0, 1), (5, 4, 1), (5, 0, 3)])
+def test_each_pass_settles_another_token(prompt, shake, known, ahead, scale):
+    torch.manual_seed(0)
+    planned = {"style_size": 4, "beat_clock": True, "plan_tracks": True, "token_streams": 2}
+    lm = shake(SemanticLM(SemanticLMConfig(**SMALL, **planned)), 0.4)
+    conditions = Conditions(*prompt, torch.tensor([True, True]), CLOCK)
+    if scale != 1:
+        conditions = conditions.followed_by(Conditions(*prompt, ~conditions.conditioned, CLOCK))
+    before, after = torch.randint(100, (2, known)), torch.randint(100, (2, ahead))
+    window, bias = (lm, conditions, before, after, torch.randn(2, 12, 20)), torch.randn(2, 12, 20)
+    expected = write_window(*window, Settings(lm_guidance_scale=scale), bias)
+    for passes in (1, 3, 12):
+        tokens = write_in_passes(*window, Settings(lm_guidance_scale=scale, lm_passes=passes), bias)
+        assert torch.equal(tokens[:, :passes], expected[:, :passes])
+        assert passes > 1 or not torch.equal(tokens, expected)
 
 
 @pytest.mark.parametrize("rows", [1, 2, 9])

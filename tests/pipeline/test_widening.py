@@ -1,17 +1,22 @@
 """Stereo and the top octave, whatever the widener's weights."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 from melody_hf.audio.resample import resample
+from melody_hf.pipeline import pieces
 from melody_hf.sampling import widening
 from melody_hf.sampling.tone import equalised, octaves
 
-CPU = torch.device("cpu")
 WIDE = {"sample_rate": 48_000, "channels": 2}
+
+
+def models_of(pipe):
+    return SimpleNamespace(widener=pipe.widener, device=pipe.device, precision=pipe.precision)
 
 
 def decibels(samples, rate=48_000):
@@ -25,7 +30,7 @@ def noise():
 
 @torch.no_grad()
 def test_the_mono_sum_is_the_input_with_a_top_octave_and_the_bass_is_central(planned, noise):
-    left, right = widening.widen(planned.widener, CPU, noise)[0]
+    left, right = widening.widen(models_of(planned), noise)[0]
     mid, side = (left + right) / 2, (left - right) / 2
     low, original = (
         resample(x, rate, 20_000) for x, rate in ((mid, 48_000), (noise[0, 0], 24_000))
@@ -40,10 +45,22 @@ def test_the_mono_sum_is_the_input_with_a_top_octave_and_the_bass_is_central(pla
 def test_tiles_and_chunks_leave_no_seam_and_a_loop_stays_one(planned, noise, monkeypatch):
     whole = planned.widener(torch.from_numpy(np.tile(noise[0], 3))).numpy()[..., 96_000:192_000]
     monkeypatch.setattr(widening, "TILE", 9600)
-    np.testing.assert_allclose(widening.widen(planned.widener, CPU, noise, True), whole, atol=1e-5)
-    stream = widening.WideningStream(planned.widener, CPU, 1)
+    np.testing.assert_allclose(widening.widen(models_of(planned), noise, True), whole, atol=1e-5)
+    stream = widening.WideningStream(models_of(planned), 1)
     chunks = [stream.push(part) for part in np.split(np.tile(noise, 3), [100, 7001, 50_000], -1)]
     np.testing.assert_allclose(np.concatenate(chunks, -1)[..., 96_000:192_000], whole, atol=1e-5)
+
+
+@pytest.mark.parametrize("seconds", [0.01, 1.003, 12])
+@torch.no_grad()
+def test_a_piece_is_widened_as_it_comes_to_its_last_sample(planned, seeded, seconds, monkeypatch):
+    monkeypatch.setattr(pieces, "fade_edges", lambda audio: audio)
+    narrow, parts = planned("jazz", seconds, generator=seeded()).audios, []
+    wide = planned("jazz", seconds, generator=seeded(), callback_on_audio=parts.append, **WIDE)
+    length = wide.audios.shape[-1]
+    expected = widening.widen(models_of(planned), narrow)[..., :length]
+    np.testing.assert_allclose(wide.audios[..., 500:], expected[..., 500:], atol=1e-4)
+    assert np.array_equal(np.concatenate(parts, -1)[:, :length], wide.audios[0])
 
 
 def test_each_verb_gives_two_different_channels_with_no_warning(planned):

@@ -133,8 +133,8 @@ def test_a_revision_hears_the_take_only_where_the_same_players_play(arranging, t
 
 
 def test_a_layer_gets_nothing_of_the_bands_sound(arranging, take, clip):
-    with timbres() as found:
-        layers = arranging.layers(like=take)
+    with timbres() as found:  # with a callback, the layers are played in turn
+        layers = arranging.layers(like=take, callback_on_step_end=lambda *_: None)
     assert heard(found[-12::4]) == [False] * 3  # each one's first window
     own, whole = (x.audios[0, 0, 4 * RATE : 5 * RATE] for x in (layers["harmony"], take))
     assert np.corrcoef(own, whole)[0, 1] < 0.999  # the piano is alone there, after a chorus

@@ -74,6 +74,7 @@ def arranging_tiny(seed=0):
     pipe = scored_tiny(seed)
     config = ArrangerConfig(**TINY["arranger"], text_size=16, instruments=INSTRUMENTS)
     pipe.register_modules(arranger=shake(Arranger(config)))
+    pipe.register_to_config(defaults=pipe.config.defaults | {"lm_passes": 1})
     return pipe
 
 

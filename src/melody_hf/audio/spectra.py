@@ -10,20 +10,25 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+ALL = slice(None)
 
-def stft(audio: Tensor, size: int, hop: int) -> Tensor:
-    """(..., N) -> complex (..., ceil(N / hop), size / 2 + 1), under a Hann window."""
+
+def stft(audio: Tensor, size: int, hop: int, frames: Tensor | slice = ALL) -> Tensor:
+    """(..., N) -> complex (..., ceil(N / hop), size / 2 + 1) under a Hann window, or `frames`."""
     left = (size - hop) // 2
     padded = F.pad(audio.float(), (left, size - hop - left + -audio.shape[-1] % hop))
     window = torch.hann_window(size, device=audio.device)
-    return torch.fft.rfft(padded.unfold(-1, size, hop) * window)
+    windowed = padded.unfold(-1, size, hop)[..., frames, :] * window
+    if not windowed.numel():  # MKL refuses these
+        return windowed[..., : size // 2 + 1].to(torch.complex64)
+    return torch.fft.rfft(windowed)
 
 
 def istft(spectrum: Tensor, hop: int) -> Tensor:
     """The least-squares inverse of `stft`."""
     count, size = spectrum.shape[-2], 2 * (spectrum.shape[-1] - 1)
     window = torch.hann_window(size, device=spectrum.device)
-    audio = _overlap_add(torch.fft.irfft(spectrum) * window, hop)
+    audio = _overlap_add(torch.fft.irfft(spectrum).mul_(window), hop)
     coverage = _overlap_add(window.square().expand(count, size), hop)
     kept = slice((size - hop) // 2, (size - hop) // 2 + count * hop)
     return audio[..., kept] / coverage[kept]
@@ -42,8 +47,8 @@ def power(spectrum: Tensor) -> Tensor:
     return spectrum.real.square() + spectrum.imag.square()
 
 
-def magnitudes(audio: Tensor, size: int, hop: int) -> Tensor:
-    return (power(stft(audio, size, hop)) + 1e-12).sqrt()  # `abs` has no gradient at zero
+def magnitudes(audio: Tensor, size: int, hop: int, frames: Tensor | slice = ALL) -> Tensor:
+    return (power(stft(audio, size, hop, frames)) + 1e-12).sqrt()  # `abs` has no gradient at zero
 
 
 @functools.cache

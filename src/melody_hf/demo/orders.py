@@ -46,7 +46,7 @@ FIELDS |= {
     "num_waveforms_per_prompt": OPTIONS["num_waveforms_per_prompt"]._replace(
         limits=(1, limits.COPIES)
     ),
-    "top_k": OPTIONS["top_k"]._replace(kind="whole"),
+    **{name: OPTIONS[name]._replace(kind="whole") for name in ("lm_passes", "top_k")},
     **{
         name: OPTIONS[name]._replace(kind="number")
         for name in ("guided_share", "lm_guidance_scale", "plan_guidance_scale", "top_p")

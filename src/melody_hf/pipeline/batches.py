@@ -1,5 +1,6 @@
 """Putting outputs in batches, under one progress bar."""
 
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -7,6 +8,7 @@ from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
+from melody_hf.kernels.threads import shares_cores, side_by_side, stop_if_abandoned
 from melody_hf.pipeline.edits import Edit
 from melody_hf.pipeline.pieces import PlannedPiece
 from melody_hf.pipeline.results import Result
@@ -24,18 +26,26 @@ def render_in_batches(
     outputs: Sequence[Output],
     bar_options: Mapping[str, Any],
 ) -> list[Result]:
-    batches = defaultdict(list)
+    alike = defaultdict(list)
     for output in outputs:
-        batches[output.batch_key].append(output)
-    total = sum(batch[0].new_seconds for batch in batches.values())
-    results = []
+        alike[output.batch_key].append(output)
+    batches = list(alike.values())
+    # A callback gets each batch whole, and one step after another.
+    is_shared = shares_cores(session.models.dpd, session.models.device) and not session.on_step
+    if is_shared:
+        batches = [half for batch in batches for half in (batch[::2], batch[1::2]) if half]
+    total, lock = sum(batch[0].new_seconds for batch in batches), threading.Lock()
     with tqdm(**{"total": total, "bar_format": BAR_FORMAT, **bar_options}) as bar:
 
         def advance(seconds: float) -> None:
-            bar.update(min(seconds, max(0, total - bar.n - 1e-6)))
+            stop_if_abandoned()
+            with lock:
+                bar.update(min(seconds, max(0, total - bar.n - 1e-6)))
 
-        for batch in batches.values():
+        def rendered(batch: list[Output]) -> list[Result]:
             generators = [output.row.generator for output in batch]
-            results += render(replace(session, generators=generators, progress=advance), batch)
+            return render(replace(session, generators=generators, progress=advance), batch)
+
+        by_batch = side_by_side(rendered, batches) if is_shared else list(map(rendered, batches))
         advance(total)
-    return results
+    return [result for results in by_batch for result in results]

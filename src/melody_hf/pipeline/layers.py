@@ -13,6 +13,7 @@ from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length
 from melody_hf.audio.spectra import magnitudes, mel_filters, project
 from melody_hf.checks import check_loudness
+from melody_hf.kernels.threads import side_by_side
 from melody_hf.music.plan import PARTS
 from melody_hf.notices import collected, warn
 from melody_hf.pipeline.options import Options
@@ -37,8 +38,9 @@ def play_layers(
     seconds: float | None,
     loop: bool | None,
     options: Options,
+    is_shared: bool,
 ) -> dict[str, MeLoDyPipelineOutput]:
-    """The whole piece is played too, to learn its balance."""
+    """The whole piece is played too, to learn its balance. Two parts may share the cores."""
     given: dict[str, Any] = dict(options)
     loudness = given.pop("loudness", None)
     check_loudness(loudness)
@@ -58,11 +60,11 @@ def play_layers(
     # A layer lends no samples or timbre. Even in a bar of one part, the whole band rings on.
     whole = whole.noting(layer=True)
     shared = {name: given[name] for name in NOT_IN_A_RECIPE if name in given}
+    parts = list(recipe["band"] or given.get("parts") or PARTS)
+    each = side_by_side if is_shared and not given.get("callback_on_step_end") else map
     with collected():  # the mix has given the same warnings
-        takes = {
-            part: play(like=whole, parts=[part], **shared)
-            for part in recipe["band"] or given.get("parts") or PARTS
-        }
+        played = each(lambda part: play(like=whole, parts=[part], **shared), parts)
+        takes = dict(zip(parts, played, strict=True))
     solos = {part: fit_length(take.audios[0], mix.audios.shape[-1]) for part, take in takes.items()}
     layers = balanced(solos, mix.audios[0], rate, loudness, mix.loop_starts and mix.loop_starts[0])
     recipe["arguments"] |= {} if loudness is None else {"loudness": loudness}

@@ -17,6 +17,7 @@ from melody_hf.analysis.hearing import hear
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
 from melody_hf.kernels.precision import check_precision
+from melody_hf.kernels.threads import shares_cores
 from melody_hf.models.arranger import Arranger
 from melody_hf.models.codecs import Codec
 from melody_hf.models.dpd import DualPathDiffusionModel
@@ -191,8 +192,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
                 Default: only if the prompt asks for a loop.
             latents: The noise to start from, shaped like the result of `output_type="latent"`.
             callback_on_audio: Gets each stretch (channels, N) of one piece as soon as it is made,
-                to play early: before `loudness` and rests, and without the last 0.2 s. A loop comes
-                whole. It may be called on another thread.
+                to play early: before `loudness` and rests, and if it is resampled without the last
+                few samples. A loop comes whole. It may be called on another thread.
         """
         request = self._check_piece(prompt, audio_duration, loop, options, latents)
         if callback_on_audio and (len(request.rows) > 1 or request.output_type == "latent"):
@@ -254,7 +255,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         check_follows_plan(self.lm.config, ["layers()"])
         snapshot, fixed = self.snapshot(), copy.copy(self)
         fixed.__dict__.update(lm=snapshot.lm, dpd=snapshot.dpd)  # the same LoRAs for every part
-        return play_layers(fixed, prompt, audio_duration, loop, options)
+        is_shared = shares_cores(self.dpd, self._execution_device)
+        return play_layers(fixed, prompt, audio_duration, loop, options, is_shared)
 
     @staticmethod
     def analyze(audio: AudioInput) -> Plan:

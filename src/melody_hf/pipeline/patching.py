@@ -78,9 +78,9 @@ def _in_format(models: Models, kept: Kept, form: Format) -> np.ndarray:
     """The take's (channels, N), widened if it is narrow and the format has room."""
     samples, rate = kept.audio.samples[None], kept.audio.sample_rate
     is_narrow = rate <= NARROW_RATE < form.sample_rate or samples.shape[1] < form.channels
-    if is_narrow and (widener := models.widener_for(*form)):
+    if is_narrow and models.widener_for(*form):
         narrow = converted(samples, rate, Format(NARROW_RATE, 1))
-        samples, rate = widen(widener, models.device, narrow, kept.loop_start == 0), WIDE_RATE
+        samples, rate = widen(models, narrow, kept.loop_start == 0), WIDE_RATE
     return converted(samples, rate, form)[0]
 
 

@@ -36,7 +36,7 @@ from melody_hf.sampling.loops import sample_loop
 from melody_hf.sampling.matching import match_level
 from melody_hf.sampling.sampler import Sampler
 from melody_hf.sampling.session import Models, Session
-from melody_hf.sampling.widening import OutputStream, widen
+from melody_hf.sampling.widening import FormatStream
 from melody_hf.sampling.windows import Passage, join
 
 RELEASE_SECONDS, ATTACK_SECONDS = 0.15, 0.02
@@ -73,7 +73,8 @@ class PlannedPiece(NamedTuple):
         if self.kept:
             return self.row.index
         cue_times = tuple(cue.seconds for cue in self.conditioning.cues)
-        return self.new_seconds, self.intro_seconds, cue_times, tuple(self.conditioning.stops)
+        times = self.new_seconds, self.intro_seconds, cue_times, tuple(self.conditioning.stops)
+        return times, self.conditioning.is_scored
 
 
 def composer_for(models: Models, row: Row) -> Composer:
@@ -138,14 +139,12 @@ def render_pieces(
         if on_audio:
             on_audio(music[0].copy())
     else:
-        rate = models.codec.sample_rate
-        length = samples_in(seconds, rate)
+        length, is_wide = samples_in(seconds, models.codec.sample_rate), models.widener_for(*form)
+        rate = WIDE_RATE if is_wide else models.codec.sample_rate
         passages = _sample(session, pieces, length, noise)
-        early = OutputStream(models, *form) if on_audio else None
+        early = FormatStream(rate, *form) if on_audio else None
         listener = (lambda part: on_audio(early.push(part))) if on_audio and early else None
-        music = decode_passages(session, passages, length, listener=listener)
-        if widener := models.widener_for(*form):
-            music, rate = widen(widener, models.device, music), WIDE_RATE
+        music = decode_passages(session, passages, length, listener=listener, widens=bool(is_wide))
         music = fade_edges(converted(music, rate, form, samples_in(seconds, form.sample_rate)))
     results = []
     for piece, audio in zip(pieces, music, strict=True):

@@ -9,6 +9,7 @@ import torch
 from melody_hf.audio.rates import TOKEN_RATE
 from melody_hf.kernels.threads import threads_for
 from melody_hf.models.plan_sequence import PlanSequence
+from melody_hf.models.widener import WIDE_RATE
 from melody_hf.music.plan import next_bar_line
 from melody_hf.pipeline.formats import Format
 from melody_hf.pipeline.pieces import composer_for
@@ -24,7 +25,7 @@ from melody_hf.sampling.conditioning import Conditioning
 from melody_hf.sampling.decoding import fade_edges, open_decoder, to_samples
 from melody_hf.sampling.sampler import Sampler
 from melody_hf.sampling.session import Session
-from melody_hf.sampling.widening import OutputStream
+from melody_hf.sampling.widening import FormatStream, WideningStream
 from melody_hf.sampling.windows import join
 
 REMEMBERED_SECONDS = 12.0  # more than a window
@@ -46,7 +47,10 @@ class MusicStream(Iterator[np.ndarray]):
         self._session, self._row = session, row
         self._chunk_tokens = round(chunk_seconds * TOKEN_RATE)
         self._sampler, self._decoder = Sampler(session), open_decoder(session)
-        self._output = OutputStream(models, *form)
+        self._widening = WideningStream(models, 1) if models.widener_for(*form) else None
+        self._output = FormatStream(
+            WIDE_RATE if self._widening else models.codec.sample_rate, *form
+        )
         self._timbre = reference.timbre_for(row) if reference else None
         self._steered: list[list[Cue]] = []  # from any thread, until the next chunk
 
@@ -85,8 +89,9 @@ class MusicStream(Iterator[np.ndarray]):
             plans = self._plans if self._composer else None
             conditioning = Conditioning(self._cues, plans, timbre=self._timbre)
             latents = join(*self._sampler.generate([conditioning], self._chunk_tokens)).latents
-            decoded = self._decoder.push(models.codec.denormalize(latents))
-            return fade_edges(self._output.push(to_samples(decoded)), start=now == 0, end=False)
+            music = to_samples(self._decoder.push(models.codec.denormalize(latents)))
+            music = self._widening.push(music) if self._widening else music
+            return fade_edges(self._output.push(music), start=now == 0, end=False)
 
     def _plan_until(self, seconds: float) -> None:
         """With a plan, a new prompt waits for the next bar line."""

@@ -26,6 +26,11 @@ class Conditioning:
     timbre: Tensor | None = None
     earlier_timbres: Mapping[Lineup, Tensor] = field(default_factory=dict)
 
+    @property
+    def is_scored(self) -> bool:
+        """Whether every note is known. A batch's outputs agree in this."""
+        return bool(self.plans and all(tracks.score for _, tracks in self.plans.entries))
+
 
 def window_conditions(
     batch: Sequence[Conditioning],

@@ -1,17 +1,21 @@
 """From the sampler's passages to samples, in the codec's own rate and channels."""
 
 from collections.abc import Callable, Iterable
+from contextlib import closing
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from melody_hf.audio.blocks import concatenate
 from melody_hf.audio.loudness import soft_limit
 from melody_hf.kernels.precision import fast_dtype
-from melody_hf.kernels.threads import consume_beside, shares_cores
+from melody_hf.kernels.threads import map_beside, shares_cores
 from melody_hf.models.codecs.stream import DecodingStream
 from melody_hf.sampling.session import Session
+from melody_hf.sampling.widening import WideningStream
 from melody_hf.sampling.windows import Passage
 
 EASE_SECONDS = 0.3
@@ -53,25 +57,26 @@ def decode_passages(
     before: EncodedAudio | None = None,
     after: EncodedAudio | None = None,
     listener: Callable[[np.ndarray], object] | None = None,
+    widens: bool = False,
 ) -> np.ndarray:
     """The first `length` samples (B, channels, N), in phase with the music before and after.
 
     Passages are decoded as they come, so memory does not grow with their number. `listener` gets
-    each one's samples.
+    each one's samples. If it `widens` them too, they are (B, 2, 2N).
     """
     codec = session.models.codec
     decoder = open_decoder(session, before)
-    audio = np.zeros((len(session.generators), codec.channels, length), np.float32)
+    widening = WideningStream(session.models, len(session.generators)) if widens else None
     filled, ease = 0, round(EASE_SECONDS * codec.sample_rate / codec.hop_length)
     undecoded = length
 
-    def decode(passage: Passage) -> None:
+    def decode(passage: Passage) -> list[np.ndarray]:
         nonlocal filled, undecoded
         is_first = undecoded == length
         undecoded -= passage.length * codec.token_length
         is_last = undecoded <= 0
         if filled == length:
-            return
+            return []
         latents = passage.latents
         if not codec.has_phase:  # an offset would distort latents that carry phase
             if before and is_first:
@@ -87,18 +92,17 @@ def decode_passages(
             following = codec.denormalize(after.passage.latents[..., : codec.look_ahead])
             known = after.samples[..., : codec.look_ahead * codec.hop_length]
             samples = decoder.finish(torch.cat([latents, following], -1), known)
-        samples = samples[..., : length - filled]
-        audio[..., filled : filled + samples.shape[-1]] = to_samples(samples)
+        part = to_samples(samples[..., : length - filled])
+        filled += part.shape[-1]
+        part = widening.push(part, is_last=filled == length) if widening else part
         if listener:
-            listener(audio[..., filled : filled + samples.shape[-1]].copy())
-        filled += samples.shape[-1]
+            listener(part)
+        return [part]
 
-    if shares_cores(session.models.dpd, session.models.device):
-        consume_beside(passages, decode)
-    else:
-        for passage in passages:
-            decode(passage)
-    return audio
+    if not shares_cores(session.models.dpd, session.models.device):
+        return concatenate(chain.from_iterable(map(decode, passages)))
+    with closing(map_beside(decode, passages)) as parts:
+        return concatenate(chain.from_iterable(parts))
 
 
 def to_samples(decoded: Tensor) -> np.ndarray:

@@ -59,7 +59,7 @@ def guided_velocity(
             calls.append((outputs, encoded))
 
     def predict(latents: Tensor, angles: Tensor) -> Tensor:
-        with fast:
+        with fast, torch.inference_mode():
             results = [dpd(latents[outputs], angles, encoded).sample for outputs, encoded in calls]
         by_pass = [result.float().unflatten(0, (-1, size)) for result in results]
         velocities = torch.cat(by_pass, 1)  # (1 or 2, B, D, L)

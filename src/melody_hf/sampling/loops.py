@@ -46,11 +46,11 @@ def sample_loop(
     whole.latents[..., -frames:].lerp_(lead_in, torch.linspace(0, 1, frames, device=lead_in.device))
 
     before, audio = (part.cpu() for part in _decode_circle(session, whole, start, lead))
-    own_rate, widener = session.models.codec.sample_rate, session.models.widener_for(rate, channels)
-    if widener:
-        own_rate, device = WIDE_RATE, session.models.device
-        audio = torch.from_numpy(widen(widener, device, to_samples(audio), loops=True))
-        before = torch.from_numpy(widen(widener, device, to_samples(before))) if intro else before
+    models, own_rate = session.models, session.models.codec.sample_rate
+    if models.widener_for(rate, channels):
+        own_rate = WIDE_RATE
+        audio = torch.from_numpy(widen(models, to_samples(audio), loops=True))
+        before = torch.from_numpy(widen(models, to_samples(before))) if intro else before
     # Resampling by FFT treats the signal as periodic, so it makes no seam.
     loop = to_samples(torch.fft.irfft(torch.fft.rfft(audio), length) * (length / audio.shape[-1]))
     if not intro:

@@ -83,8 +83,8 @@ def fitted(
     heard = form.downmix.aligned(sampled(like.samples))
     heard = with_channels(heard, 2 if len(heard) == 2 else 1)
     rate = models.codec.sample_rate
-    if widener := models.widener_for(form.rate, len(heard)):
-        new, rate = with_channels(widen(widener, models.device, new), len(heard)), WIDE_RATE
+    if models.widener_for(form.rate, len(heard)):
+        new, rate = with_channels(widen(models, new), len(heard)), WIDE_RATE
     new = fit_length(resample(new, rate, form.rate), length)
     if like.seconds < 1 or rms(heard) <= SILENCE or not length:
         return new

@@ -8,13 +8,14 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.kernels.precision import autocast
 from melody_hf.prompts.embeddings import Cue
 from melody_hf.sampling.callbacks import call_step_hook
 from melody_hf.sampling.conditioning import Conditioning, window_conditions
@@ -27,12 +28,13 @@ from melody_hf.sampling.denoising import (
 )
 from melody_hf.sampling.session import Session
 from melody_hf.sampling.timbre import TimbreMemory
-from melody_hf.sampling.tokens import plan_gains, write_window
+from melody_hf.sampling.tokens import plan_gains, write_in_passes, write_window
 from melody_hf.sampling.windows import Passage, join, plan_windows
 
 # All that the models see of the past when the prompt changes. With more, they follow the past.
 TOKENS_AT_CHANGE = 4
 SHORTEST_SPAN = 25  # tokens
+SCORED_CONTEXT = 25  # tokens; where the notes are known, the past need only give their sound
 LM_SHARE = 0.3  # of the progress bar
 
 Batch = Sequence[Conditioning]
@@ -44,6 +46,12 @@ class Original(NamedTuple):
     passage: Passage
     angle: float
     keeps_tokens: bool = True
+
+
+def _window_sizes(config: Any, is_scored: bool) -> tuple[int, int]:
+    """The most tokens of a window of the model with `config`, and the most that are earlier."""
+    most = SCORED_CONTEXT if is_scored else config.context_tokens
+    return config.window_tokens, min(most, config.context_tokens)
 
 
 class Sampler:
@@ -71,7 +79,7 @@ class Sampler:
         They lead into `after`. `noise` (B, D, L) replaces the first frames of the noise drawn.
         """
         models, nothing = self.session.models, self.session.empty_passage()
-        sizes = models.dpd.config.window_tokens, models.dpd.config.context_tokens
+        sizes = _window_sizes(models.dpd.config, batch[0].is_scored)
         angle = original.angle if original else math.pi / 2  # δ_T
         done = 0
         while done < count:
@@ -137,31 +145,48 @@ class Sampler:
     def _write_tokens(self, batch: Batch, count: int, after: Tensor) -> Tensor:
         """The next tokens (B, count), which lead into `after`."""
         session, lm = self.session, self.session.models.lm
-        is_guided = session.settings.lm_guidance_scale != 1
+        is_in_passes = session.settings.lm_passes > 0 and batch[0].is_scored
+        # A pass multiplies large matrices, and a row rounds the same way in any batch only alone.
+        groups = [slice(i, i + 1) for i in range(len(batch))] if is_in_passes else [slice(None)]
         tokens, done = self._recent.tokens, 0
-        sizes = lm.config.window_tokens, lm.config.context_tokens
+        sizes = _window_sizes(lm.config, is_in_passes)
         for window in plan_windows(self._recent.length, count, after.shape[1], *sizes):
             start = self.seconds + (done - window.before) / TOKEN_RATE
-            slots = sum(window) + 1
-            conditions = window_conditions(batch, self._cues, start, slots, lm.config, is_guided)
-            bias = None
-            if (pull := session.settings.plan_guidance_scale - 1) and batch[0].plans:
-                wanted = conditions.rows(torch.arange(len(batch), device=tokens.device))
-                bias = pull * plan_gains(lm, wanted).narrow(1, window.before, window.new)
             uniform = session.draw(torch.rand, window.new, lm.config.vocab_size)
-            new = write_window(
-                lm,
-                conditions,
-                before=tokens[:, tokens.shape[1] - window.before :],
-                after=after[:, : window.after],
-                gumbel=-(-uniform.log()).log(),
-                settings=session.settings,
-                bias=bias,
-                is_fast=session.models.precision == "auto",
-            )
-            tokens, done = torch.cat([tokens, new], 1), done + window.new
+            before, gumbel = tokens[:, tokens.shape[1] - window.before :], -(-uniform.log()).log()
+            new = []
+            for rows in groups:
+                own = before[rows], after[rows, : window.after], gumbel[rows]
+                new.append(self._write(batch[rows], self._cues[rows], start, *own, is_in_passes))
+            tokens, done = torch.cat([tokens, torch.cat(new)], 1), done + window.new
             session.progress(LM_SHARE * window.new / TOKEN_RATE)
         return tokens[:, self._recent.length :]
+
+    def _write(
+        self,
+        batch: Batch,
+        cues: Sequence[Cue],
+        start: float,
+        before: Tensor,
+        after: Tensor,
+        gumbel: Tensor,
+        is_in_passes: bool,
+    ) -> Tensor:
+        """The new tokens of the window that begins at the second `start`."""
+        models, settings = self.session.models, self.session.settings
+        lm, known, count = models.lm, before.shape[1], gumbel.shape[1]
+        slots, is_guided = known + count + after.shape[1] + 1, settings.lm_guidance_scale != 1
+        conditions = window_conditions(batch, cues, start, slots, lm.config, is_guided)
+        bias = None
+        if (pull := settings.plan_guidance_scale - 1) and batch[0].plans:
+            wanted = conditions.rows(torch.arange(len(batch), device=before.device))
+            bias = pull * plan_gains(lm, wanted).narrow(1, known, count)
+        arguments = lm, conditions, before, after, gumbel, settings, bias
+        if not is_in_passes:
+            return write_window(*arguments, is_fast=models.precision == "auto")
+        # A GPU gains nothing from half precision here, and would round to other tokens.
+        with autocast(models.device, models.precision if before.is_cpu else "fp32"):
+            return write_in_passes(*arguments)
 
     def _begin_span(self, batch: Batch, limit: int) -> int:
         """Take up the cue that is due, and count the tokens until the next cue or stop."""

@@ -44,21 +44,14 @@ def write_window(
     inputs, times = lm.arrange(window, prefix, offsets, window.new_full((len(window),), ahead))
     next_offsets = offsets.unflatten(0, (passes, batch))[:, :, known + 1 :]
 
-    scale = settings.lm_guidance_scale
     streams, vocab_size = lm.config.token_streams, lm.config.vocab_size
-    gumbel = gumbel.to(device).unflatten(-1, (streams, -1))
-    bias = None if bias is None else bias.to(device).unflatten(-1, (streams, -1))
+    choose = _chooser(lm, gumbel, settings, bias)
     firsts = torch.arange(0, vocab_size, vocab_size // streams, device=device)
     written = window.new_zeros(batch, count, streams)
 
     def write(logits: Tensor, step: slice | Tensor) -> Tensor:
         """Sample one step's tokens into `written`, and return the next slot's input."""
-        if passes == 2:
-            logits = torch.lerp(logits[batch:], logits[:batch], scale)
-        logits = logits.view(batch, 1, streams, -1)
-        if bias is not None:
-            logits = logits + bias[:, step]
-        written[:, step] = choice = sample(logits, gumbel[:, step], settings)
+        written[:, step] = choice = choose(logits[:, None], step)
         embedded = lm.llama.embed_tokens(choice + firsts).sum(2)
         return (embedded + next_offsets[:, :, step]).flatten(0, 1)
 
@@ -70,6 +63,58 @@ def write_window(
         for step in range(count):
             unread = write(decoder.advance(unread), slice(step, step + 1))
     return pack_streams(written, vocab_size).to(before.device)
+
+
+@torch.inference_mode()
+def write_in_passes(
+    lm: SemanticLM,
+    conditions: Conditions,
+    before: Tensor,
+    after: Tensor,
+    gumbel: Tensor,
+    settings: Settings,
+    bias: Tensor | None = None,
+) -> Tensor:
+    """Like `write_window`, by Jacobi iteration. Not in the paper.
+
+    The expert drafts all tokens at once. In each pass the LM reads the draft, and draws every token
+    again with the same noise. As many passes as tokens give `write_window`'s result. With the notes
+    known, one sounds as good.
+    """
+    assert lm.expert is not None
+    known, count, ahead = before.shape[1], gumbel.shape[1], after.shape[1]
+    prefix, offsets = lm.embed(conditions, known + count + ahead + 1)
+    choose, new = _chooser(lm, gumbel, settings, bias), slice(known, known + count)
+
+    def drawn(logits: Tensor) -> Tensor:
+        choices = choose(logits[:, new].float(), slice(None))
+        return pack_streams(choices, lm.config.vocab_size).to(before.device)
+
+    tokens = drawn(lm.expert(offsets))
+    for _ in range(settings.lm_passes):
+        window = torch.cat([before, tokens, after, tokens[:, :1]], 1).to(offsets.device)
+        window = window.repeat(len(offsets) // len(window), 1)
+        gaps = window.new_full((len(window),), ahead)
+        tokens = drawn(lm.predict(window, prefix, offsets, gaps).logits)
+    return tokens
+
+
+def _chooser(
+    lm: SemanticLM, gumbel: Tensor, settings: Settings, bias: Tensor | None
+) -> Callable[[Tensor, slice | Tensor], Tensor]:
+    """From the logits (B or 2B, T, V) of some steps to their choices (B, T, streams)."""
+    batch, by_stream = len(gumbel), (lm.config.token_streams, -1)
+    gumbel = gumbel.to(lm.device).unflatten(-1, by_stream)
+    bias = None if bias is None else bias.to(lm.device)
+
+    def choose(logits: Tensor, steps: slice | Tensor) -> Tensor:
+        if len(logits) > batch:
+            logits = torch.lerp(logits[batch:], logits[:batch], settings.lm_guidance_scale)
+        if bias is not None:
+            logits = logits + bias[:, steps]
+        return sample(logits.unflatten(-1, by_stream), gumbel[:, steps], settings)
+
+    return choose
 
 
 def _write_captured(

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from melody_hf.audio.phase import KnownAudio, reconstruct
-from melody_hf.audio.spectra import magnitudes
+from melody_hf.audio.spectra import ALL, magnitudes
 
 FFT_SIZE, FFT_HOP, COMPRESSION = 1536, 240, 0.3
 BINS = FFT_SIZE // 2 + 1
@@ -14,9 +14,10 @@ RESIDUAL_FRAMES = 25  # the time constant of `carry_residual`
 TYPICAL_VALUE = 0.5  # of a compressed magnitude at the working level
 
 
-def compressed_magnitudes(audio: Tensor) -> Tensor:
+def compressed_magnitudes(audio: Tensor, frames: Tensor | slice = ALL) -> Tensor:
     """(B, N) -> (B, frames, BINS)."""
-    return magnitudes(audio, FFT_SIZE, FFT_HOP).log().mul(COMPRESSION).exp()  # faster than `pow`
+    plain = magnitudes(audio, FFT_SIZE, FFT_HOP, frames)
+    return plain.log().mul(COMPRESSION).exp()  # faster than `pow`
 
 
 def expanded(compressed: Tensor) -> Tensor:
@@ -29,27 +30,28 @@ def recover_audio(
 ) -> Tensor:
     """Compressed magnitudes (B, frames, BINS) -> (B, N), in phase with the `known` samples."""
     if known:
-        decoded = carry_residual(decoded, compressed_magnitudes(known.samples), known.weight)
+        heard = known._replace(weight=known.weight.ceil())
+        # Further out, a window is nearly zero.
+        frames = heard.frames(FFT_HOP, reach=FFT_SIZE // (2 * FFT_HOP) - 1)
+        decoded = carry_residual(decoded, compressed_magnitudes(known.samples, frames), frames)
     device = generator.device if generator else None
     noise = torch.rand(decoded.shape, generator=generator, device=device).to(decoded.device)
     return reconstruct(expanded(decoded), FFT_HOP, rounds, noise, known)
 
 
-def carry_residual(decoded: Tensor, known: Tensor, weight: Tensor) -> Tensor:
+def carry_residual(decoded: Tensor, known: Tensor, frames: Tensor) -> Tensor:
     """Fade the codec's error on known audio into the new frames, so that it does not stop at once.
 
-    `decoded` and `known` are compressed magnitudes (B, frames, BINS); `weight` (N,) is above zero
-    on known samples.
+    Both are compressed magnitudes (B, frames, BINS), but `known` has only those `frames`.
     """
-    unknown = (weight.view(1, -1, FFT_HOP) == 0).any(-1).float()
-    reach = FFT_SIZE // (2 * FFT_HOP) - 1  # further out, a window is nearly zero
-    whole = F.max_pool1d(unknown, 2 * reach + 1, 1, reach)[0] == 0
-    frames = torch.arange(len(whole), device=whole.device)
-    distance = (frames[:, None] - frames[whole]).abs()  # (frames, known frames)
-    if not distance.numel():
+    if not len(frames):
         return decoded
-    share = (-distance / 2).softmax(-1) * (-distance.amin(-1, keepdim=True) / RESIDUAL_FRAMES).exp()
-    return torch.where(whole[:, None], known, decoded + share @ (known - decoded)[:, whole])
+    distance = (torch.arange(decoded.shape[1], device=frames.device)[:, None] - frames).abs()
+    nearest = distance.amin(-1, keepdim=True)
+    # The limits keep denormal numbers out, which make a CPU's products very slow.
+    share = ((nearest - distance) / 2).clamp(min=-20).softmax(-1)
+    share = share * (-nearest / RESIDUAL_FRAMES).clamp(min=-20).exp()
+    return (decoded + share @ (known - decoded[:, frames])).index_copy(1, frames, known)
 
 
 class ConvNeXtBlock(nn.Module):

@@ -205,7 +205,12 @@ class SemanticLM(LocalKernelsModel):
         """Logits for each of `tokens` (B, T), given those before it and the last `ahead` (B,)."""
         if ahead is None:
             ahead = tokens.new_zeros(len(tokens))
-        prefix, offsets = self.embed(conditions, tokens.shape[1])
+        return self.predict(tokens, *self.embed(conditions, tokens.shape[1]), ahead)
+
+    def predict(
+        self, tokens: Tensor, prefix: Prefix, offsets: Tensor, ahead: Tensor
+    ) -> SemanticLMOutput:
+        """`forward`, with the conditions as `embed` gives them."""
         inputs, times = self.arrange(tokens, prefix, offsets, ahead)
         hidden = self._run(inputs, times)
         first = self.config.num_quantizers
