@@ -8,6 +8,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -99,16 +100,9 @@ def _make(load: Loader, due: list[DueRow], named: list[Path], report: Reporter) 
         pipe = load(row.flags.get("model"))
         with _naming(row.where), collected():
             _rehearse(pipe, job_of("generate", row.flags))
-    from melody_hf.kernels.threads import consume_beside  # which needs torch, as `load` did
-
     kept: list[Path] = []
 
-    def played(row: DueRow) -> tuple[DueRow, Music]:
-        with _naming(row.where):
-            return row, play(load(row.flags.get("model")), job_of("generate", row.flags))
-
-    def save(made: tuple[DueRow, Music]) -> None:
-        row, music = made
+    def save(row: DueRow, music: Music) -> None:
         with _naming(row.where):
             takes = targets_of(row.flags, row.flags["output"]).takes
             if not all(_holds(x, music, takes.index(x)) for x in row.approved):
@@ -120,8 +114,14 @@ def _make(load: Loader, due: list[DueRow], named: list[Path], report: Reporter) 
         with tqdm.external_write_mode():
             report(written, music)
 
-    with _exiting_on_sigterm():
-        consume_beside(map(played, _counted(due, "Making")), save)
+    with _exiting_on_sigterm(), ThreadPoolExecutor(1) as saver:
+        saving = saver.submit(lambda: None)
+        for row in _counted(due, "Making"):
+            with _naming(row.where):
+                music = play(load(row.flags.get("model")), job_of("generate", row.flags))
+            saving.result()  # which raises its error, and keeps only two rows in memory
+            saving = saver.submit(save, row, music)
+        saving.result()
     if kept:
         raise ValueError(
             f"Could not repeat the takes in {', '.join(map(str, kept))}, so they are left as they "
