@@ -4,10 +4,12 @@
 
 It prints the table of docs/performance.md, which has the method. It needs Linux, the `test` extra,
 and a folder with an hour of Ogg files in stereo at 48 kHz, such as Debian's `singularity-music`.
+The model must play scores.
 """
 
 import contextlib
 import os
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -60,7 +62,8 @@ def main() -> None:
     warnings.simplefilter("ignore", UserWarning)  # notices about the music
     pipe = load_pipeline(args.model)
     processor = f"{len(os.sched_getaffinity(0))} cores, {torch.backends.cpu.get_cpu_capability()}"
-    print(f"{args.model}; {processor}; torch {torch.__version__}\n\n{HEADER}", flush=True)
+    print(f"{args.model}; {processor}; torch {torch.__version__}", file=sys.stderr)
+    print(HEADER, flush=True)
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as servers:
         inputs = Inputs(pipe, args.music, Path(folder))
         opened = {name: INTERFACES[name](pipe, args.model, servers) for name in args.through}

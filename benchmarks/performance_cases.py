@@ -20,12 +20,12 @@ PROMPT, COVER = "warm indie folk for a road trip", "slow dub with melodica"
 STYLES = ("surf rock", "baroque strings", "dark synthwave", "latin jazz", "music box lullaby")
 FIRST_SECOND = 60
 CLIP_SECONDS = 4  # of each piece in a batch or a sheet
-HOUR = 3600
+PIECE, RECORDING, HOUR = (10, 100), (24, 240), 3600  # seconds
 EVERYWHERE = ("Python", "command", "HTTP")
 
 
 class Work(NamedTuple):
-    verb: str  # the pipeline's, or one that the interfaces know: "save", "read" or "sheet"
+    verb: str  # the pipeline's, or one of the interfaces': "save", "read", "copy", "sheet"
     arguments: dict[str, Any]  # by their names in Python
     floor: float
     suffix: str = ".wav"  # of the file that it ends in
@@ -182,25 +182,25 @@ def notes(inputs: Inputs, seconds: int, suffix: str) -> Work:
 class Case(NamedTuple):
     label: str
     work: Callable[[Inputs, int], Work]
-    sizes: tuple[int, ...] = (10, 100)
+    sizes: tuple[int, ...] = PIECE
     interfaces: tuple[str, ...] = EVERYWHERE
 
 
-given, RECORDING = functools.partial, (24, 240)
+given = functools.partial
 FORMATS = {"WAV": ".wav", "FLAC": ".flac", "MP3": ".mp3", "Ogg": ".ogg"}
 CASES = {
     "generate": Case("Generate 10 s", piece),
     "loop": Case("A loop of 10 s", given(piece, loop=True)),
     "batch": Case("A batch of 2, of 4 s each", batch, (2, 20), ("Python", "command")),
     "reference": Case("10 s, from as long a reference", reference),
-    "layers": Case("Four layers of 5 s", layers, (5, 50)),
+    "layers": Case("5 s in four layers", layers, (5, 50)),
     "first-sound": Case("A stream's first 3 s", given(piece, verb="stream"), (3,)),
     "stream": Case("Stream 9 s", given(piece, verb="stream"), (9, 90), ("Python", "command")),
     "plan": Case("Plan 18 s", plan, (18, 180), ("Python", "HTTP")),
     "score": Case("Play a score of 10 s", score),
     "revise": Case("Redo the last section of 10 s", revise),
     "extend": Case("Extend 24 s by 4 s", extend, RECORDING),
-    "inpaint": Case("Inpaint 4 s of 24 s", inpaint, RECORDING),
+    "inpaint": Case("Inpaint 24 s, in a gap of 4 s", inpaint, RECORDING),
     "vary": Case("Vary 10 s", given(replay, verb="vary")),
     "cover": Case("Cover 10 s", given(replay, verb="vary", prompt=COVER)),
     "accompany": Case("Accompany 10 s", given(replay, verb="accompany", prompt=PROMPT)),
@@ -215,13 +215,13 @@ CASES = {
         for work in (save, read)
         for name, suffix in FORMATS.items()
     },
-    "midi": Case("Read and save MIDI of 10 s", given(notes, suffix=".mid"), interfaces=("Python",)),
-    "toml": Case("Read and save its plan", given(notes, suffix=".toml"), interfaces=("Python",)),
+    "midi": Case("Read and save 10 s of MIDI", given(notes, suffix=".mid"), PIECE, ("Python",)),
+    "toml": Case("Read and save 10 s of a plan", given(notes, suffix=".toml"), PIECE, ("Python",)),
     **{
         f"hour-{work.__name__}": Case(label, work, (HOUR,), ("command",))
         for label, work in {
             "Extend an hour by 4 s": extend,
-            "Inpaint 4 s of an hour": inpaint,
+            "Inpaint an hour, in a gap of 4 s": inpaint,
             "Fit an hour to three quarters": fit,
             "Analyse an hour": analyze,
         }.items()

@@ -50,9 +50,7 @@ UNMARKED = ("output", "sheet", "device", "overwrite_input", "midi")
 
 class DueRow(NamedTuple):
     where: str
-    flags: (
-        Flags  # with its files' seed or a new one, and their model if they must stay
-    )
+    flags: Flags  # with its files' seed or a new one, and their model if they must stay
     mark: str
     approved: list[Path]  # its files, if they must stay the same music
 
