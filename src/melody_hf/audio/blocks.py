@@ -66,6 +66,12 @@ def stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return flat.reshape(len(arrays), *arrays[0].shape)
 
 
+def overwrite(target: np.ndarray, samples: np.ndarray) -> None:
+    """`target[:] = samples`, which have the same length."""
+    for block, own in zip(blocks(target), blocks(samples), strict=True):
+        block[:] = own
+
+
 def padded(samples: np.ndarray, before: int, after: int) -> np.ndarray:
     """A new array, with so many zeros on each side."""
     zeros = np.broadcast_to(np.float32(0), (*samples.shape[:-1], max(before, after)))

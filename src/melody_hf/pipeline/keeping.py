@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from melody_hf.audio.channels import to_mono
+from melody_hf.audio.channels import to_mono, with_channels
 from melody_hf.audio.loudness import gain_to_working_level, rms
 from melody_hf.checks import Region
 from melody_hf.models.plan_sequence import PlanSequence
@@ -45,14 +45,15 @@ def with_sound_of_take(models: Models, piece: PlannedPiece, has_latents: bool) -
     piece = piece._replace(conditioning=conditioning)
     if not found:
         is_as_full = not changes & (PLAYERS | {"plan", "score"})
-        return piece._replace(level=rms(take.audio.samples.mean(0)) if is_as_full else None)
+        level = rms(with_channels(take.audio.samples, 1)) if is_as_full else None
+        return piece._replace(level=level)
     loop_start = PlanSequence([(0.0, take.tracks)]).intro_seconds if take.is_loop else None
     return piece._replace(kept=Kept(take.audio, loop_start, found))
 
 
 def _timbres(models: Models, take: Take) -> dict[Lineup, Tensor]:
     """Of each line-up's longest section. One that the take lacks would get others' sound."""
-    tracks, gain = take.tracks, gain_to_working_level(take.audio.samples.mean(0))
+    tracks, gain = take.tracks, gain_to_working_level(with_channels(take.audio.samples, 1))
     excerpts = {}
     for section in sorted(tracks.plan.sections, key=lambda section: section.bars):
         start, end = tracks.played_at(section.start or 0), tracks.played_at(section.end or 0)

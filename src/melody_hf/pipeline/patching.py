@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from melody_hf.audio.blocks import concatenate, overwrite, silence
+from melody_hf.audio.channels import with_channels
 from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.audio.read import Audio
-from melody_hf.audio.resample import fit_length
 from melody_hf.checks import checked_regions
 from melody_hf.models.widener import NARROW_RATE, WIDE_RATE
 from melody_hf.music.score_changes import SLACK
@@ -53,12 +54,12 @@ def patched(
         begins, length = max(start, intro), first + period
         runs.append(Match(begins + period / rate, end + period / rate, at + begins - start))
         conditioning = in_loop_time(conditioning, intro, period / rate, stretch=1.0)
-    result = np.zeros((1, form.channels, max(length, round(runs[-1].end * rate))), np.float32)
+    result = concatenate([silence(form.channels, max(length, round(runs[-1].end * rate)))])[None]
     regions = _lay_out(result[0], source, rate, runs, kept)
     if intro == 0 and runs[0].start > SLACK:  # the second pass plays those bars
         del regions[0]
 
-    gain, total = gain_to_working_level(source.mean(0)), result.shape[-1] / rate
+    gain, total = gain_to_working_level(with_channels(source, 1)), result.shape[-1] / rate
     regions = checked_regions(regions, total) if regions else []
     for region, (limit, _) in itertools.pairwise([*regions, (total, total)]):
         gap = Gap(*region, limit, origin=intro or 0.0)
@@ -68,7 +69,7 @@ def patched(
         _fade_cut_edges(result, rate, runs, kept, conditioning)
         return result
     count = min(round((begins - intro + LEAD_IN) * rate), result.shape[-1] - length)
-    result[..., first : first + count] = result[..., length : length + count]
+    overwrite(result[..., first : first + count], result[..., length : length + count])
     if begins > intro + SLACK:
         hand_over(result[..., :first], result[..., first:length], rate)
     return result[..., :length]
@@ -101,10 +102,11 @@ def _lay_out(
         else:
             regions.append((max(0.0, before.end - JOIN), run.start - early))
         first, last = round((run.start - early) * rate), round(run.end * rate)
-        own = source[:, round((run.source - early) * rate) :]
-        if 0 < (missing := last - first - own.shape[-1]) <= 2:  # by rounding; a zero would click
-            own = np.pad(own, ((0, 0), (0, missing)), "edge")
-        result[:, first:last] = fit_length(own, last - first)
+        own = source[:, round((run.source - early) * rate) :][:, : last - first]
+        reached = first + own.shape[-1]
+        overwrite(result[:, first:reached], own)
+        # Rounding may leave a sample or two, where a zero would click.
+        result[:, reached:last] = own[:, -1:] if last - reached <= 2 else 0
     if (total := result.shape[-1] / rate) - runs[-1].end > SLACK:
         regions.append((max(0.0, runs[-1].end - LEAD_IN), total))
     return regions

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from melody_hf.audio.blocks import blocks, scaled
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.loudness import rms
 from melody_hf.audio.rates import ANALYSIS_RATE
@@ -36,7 +37,7 @@ def is_same_music(audio: Audio, earlier: Audio) -> bool:
     old = to_mono(earlier)
     new = fit_length(to_mono(audio), len(old))
     seconds = max(1, len(old) // ANALYSIS_RATE)  # two takes may part at any time
-    blocks = (np.array_split(each / (rms(each) + 1e-9), seconds) for each in (old, new))
+    parts = (blocks(scaled(x, 1 / (rms(x) + 1e-9)), -(-len(x) // seconds)) for x in (old, new))
     return all(
-        np.mean(a * b) + QUIET >= SAME_MUSIC * rms(a) * rms(b) for a, b in zip(*blocks, strict=True)
+        np.mean(a * b) + QUIET >= SAME_MUSIC * rms(a) * rms(b) for a, b in zip(*parts, strict=True)
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from melody_hf.analysis.beats import Beat
-from melody_hf.audio.blocks import blocks, release, scaled
+from melody_hf.audio.blocks import overwrite, release, scaled
 from melody_hf.audio.channels import find_downmix
 from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
 from melody_hf.audio.rates import TOKEN_RATE
@@ -213,8 +213,7 @@ def _splice(result: np.ndarray, patch: np.ndarray, rate: int, gap: Gap) -> None:
     falling = slice(patch.shape[-1] - fade_out, None), np.linspace(1, 0, fade_out, endpoint=False)
     for edge, weight in (rising, falling):
         patch[..., edge] = weight * patch[..., edge] + (1 - weight) * old[..., edge]
-    for target, block in zip(blocks(old), blocks(patch), strict=True):
-        target[:] = block
+    overwrite(old, patch)
 
 
 def _joined(*parts: Audio) -> Audio:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from melody_hf.audio.blocks import concatenate, scaled
+from melody_hf.audio.blocks import scaled
 from melody_hf.audio.channels import find_downmix, with_channels
 from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.audio.read import Audio
@@ -40,7 +40,7 @@ def sample_variation(
     has_score = bool(plans and plans.entries[0][1].score)
     original = Original(passage, share * math.pi / 2, keeps_tokens=not has_score)
     passages = Sampler(session).generate(batch, count, original=original)
-    new = concatenate([decode_passages(session, passages, length)])  # out of memory, if it is long
+    new = decode_passages(session, passages, length)
 
     tone_ramps = None if is_cover else (0, 0)
     result = fitted(session.models, form, new, audio.samples.shape[-1], audio, tone_ramps)
