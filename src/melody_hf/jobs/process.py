@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import gc
+import os
 import platform
 import sys
 from collections.abc import Iterator
@@ -12,6 +13,9 @@ from collections.abc import Iterator
 # fetched again page by page for the next window.
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 HEAP = {M_ARENA_MAX: 1, M_MMAP_THRESHOLD: 32 << 20, M_TRIM_THRESHOLD: 128 << 20}
+# In bf16, torch and oneDNN each keep a kernel for the last 1024 shapes, and nearly every window has
+# new ones. Over a long piece that comes to 0.5 GB.
+KERNEL_CACHES = {"LRU_CACHE_CAPACITY": "128", "ONEDNN_PRIMITIVE_CACHE_CAPACITY": "128"}
 
 
 def _glibc() -> ctypes.CDLL | None:
@@ -31,6 +35,8 @@ def starting_up() -> Iterator[None]:
     if glibc := _glibc():
         for setting, value in HEAP.items():
             glibc.mallopt(setting, value)
+    for name, size in KERNEL_CACHES.items():
+        os.environ.setdefault(name, size)
     gc.disable()
     try:
         yield
