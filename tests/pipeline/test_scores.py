@@ -185,7 +185,7 @@ def test_layers_play_the_staves_of_one_score(arranging, seeded):
 
 
 def test_a_stream_is_arranged_as_it_goes(arranging):
-    with mock.patch.object(scoring, "write_score", wraps=scoring.write_score) as write:
+    with mock.patch.object(scoring, "ScoreWriter", wraps=scoring.ScoreWriter) as write:
         stream = arranging.stream("funk", 1, band=["bass guitar"], bpm=60, form="intro")
         next(stream)
         stream.steer("jazz")
@@ -193,7 +193,8 @@ def test_a_stream_is_arranged_as_it_goes(arranging):
             for _ in range(4):
                 next(stream)
     first, second = (call.args for call in write.call_args_list)
-    assert first[1].first_beat == 0 < second[1].first_beat and not first[2][0].equal(second[2][0])
+    assert first[1].plan.first_beat == 0 < second[1].plan.first_beat
+    assert not first[2][0].equal(second[2][0])
     assert len(notes_read(embed))
 
 

@@ -22,7 +22,7 @@ from melody_hf.music.keys import Key
 from melody_hf.music.score import Staff
 from melody_hf.music.swing import SWINGS, Swing, swung
 from melody_hf.planning import arranging
-from melody_hf.planning.arranging import rewrite_score, write_score
+from melody_hf.planning.arranging import ScoreWriter, write_score
 
 BAND = {"lead": ["flute"], "harmony": ["piano", "oboe"], "bass": ["tuba"], "drums": ["drums"]}
 BASS, PIANO, KIT = Chair("bass", "bass guitar"), Chair("harmony", "piano"), Chair("drums", "drums")
@@ -188,10 +188,10 @@ def test_a_seed_gives_one_score_and_the_prompt_changes_it(arranger):
 def test_arranging_some_again_leaves_every_other_note(arranger, sections, parts):
     steady = Score((), song())
     rubato = dataclasses.replace(steady, beats=np.array(steady.beats) ** 1.05)
-    score = rewrite_score(arranger, rubato, [None] * 3, 0)
+    score = ScoreWriter(arranger, rubato, [None] * 3, 0).write()
     chairs = [Chair(staff.part, staff.instrument) for staff in score.staves if staff.part in parts]
     places = set(itertools.product(sections or range(3), chairs))
-    again = rewrite_score(arranger, score, [None] * 3, 1, places=places)
+    again = ScoreWriter(arranger, score, [None] * 3, 1, places=places).write()
     assert (again.plan, again.beats) == (score.plan, score.beats)
     for section, part in itertools.product(range(3), BAND):
         is_chosen = part in parts and section in (sections or range(3))
@@ -233,3 +233,12 @@ def test_an_inner_voice_that_doubles_another_is_written_again(arranger, monkeypa
     plan = Plan(120, "C major", "4/4", [Section("verse", 1, "C", "", {"harmony": ["oboe"]})])
     (staff,) = arranged(arranger, plan).staves
     assert len(drafts) == 4 and [note.pitch for note in staff.notes] == drafts[1][:, 2].tolist()
+
+
+def test_a_score_that_is_written_as_it_is_needed_is_the_same(arranger):
+    plan = song()
+    writer, whole = ScoreWriter(arranger, Score((), plan), [None] * 3, 0), arranged(arranger, plan)
+    first = writer.write(through=0)
+    assert 0 < max(n.start for staff in first.staves for n in staff.notes) < plan.sections[0].end
+    writer.write(through=1)
+    assert writer.write() == whole

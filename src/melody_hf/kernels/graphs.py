@@ -31,7 +31,8 @@ def kept(owner: Any, weights: Sequence[Tensor], build: Callable[[], Built]) -> B
     They are compared by a checksum, since LoRAs and `.data` change them without torch's knowing.
     """
     with torch.no_grad(), torch.autocast("cpu", enabled=False):
-        sums = [(w @ torch.arange(w.shape[-1]).cos()).flatten() for w in weights]
+        probe = torch.arange(max(w.shape[-1] for w in weights)).cos()
+        sums = [(w @ probe[: w.shape[-1]]).flatten() for w in weights]
     checksum = torch.cat(sums)
     last, built = _kept.get(owner, (None, None))
     # Sums differ in their last bits with the number of threads.

@@ -4,6 +4,7 @@ A note lasts one beat unless a length follows its colon. `r` is a rest, `-` hold
 and `|` ends a bar. C4 is middle C.
 """
 
+import functools
 import itertools
 import math
 import re
@@ -44,6 +45,11 @@ def excerpt(notes: Iterable[TuneNote], start: float, end: float) -> list[TuneNot
 
 def parse_tune(text: str, beats_per_bar: int) -> list[TuneNote]:
     """A bar that is not full ends in a rest. With no `|` at all, the notes run on over the bars."""
+    return list(_parsed(text, beats_per_bar))
+
+
+@functools.lru_cache(64)  # a plan's tunes are read again at each step from plan to tracks
+def _parsed(text: str, beats_per_bar: int) -> list[TuneNote]:
     notes: list[TuneNote] = []
     sounds_until = None
     for index, bar in enumerate(plain_signs(text).strip("|").split("|")):

@@ -1,6 +1,7 @@
 """From a plan to the score that the LM and DPD play."""
 
-from collections.abc import Container
+import math
+from collections.abc import Container, Iterator
 from dataclasses import replace
 
 from torch import Tensor
@@ -12,7 +13,7 @@ from melody_hf.music.score import Score, score_from_midi, score_to_midi
 from melody_hf.music.score_changes import cut_score
 from melody_hf.music.tracks import Tracks
 from melody_hf.pipeline.request import Row
-from melody_hf.planning.arranging import rewrite_score, write_score
+from melody_hf.planning.arranging import ScoreWriter, write_score
 from melody_hf.planning.composer import Arrangement
 from melody_hf.prompts.embeddings import Cue, EncodedPrompt, cues_from
 from melody_hf.prompts.encoding import PromptEncoder
@@ -28,11 +29,17 @@ def with_score(models: Models, row: Row, arrangement: Arrangement) -> Arrangemen
     return performance_of(_arranged(models, row, plan, cues), cues, seconds, row.loop)
 
 
-def movement_with_score(models: Models, row: Row, tracks: Tracks, cue: Cue) -> Tracks:
-    """The same for a stream's next sections."""
-    if not can_arrange(models, tracks.plan):
-        return tracks
-    return _tracks_of(_arranged(models, row, tracks.plan, [cue]))
+def movement_with_score(
+    models: Models, row: Row, tracks: Tracks, cue: Cue
+) -> Iterator[tuple[float, Tracks]]:
+    """The same for a stream's next sections, one at a time, each with the second where it ends."""
+    if not (models.arranger and can_arrange(models, tracks.plan)):
+        yield math.inf, tracks
+        return
+    styles, seed = _styles(models, tracks.plan, [cue]), row.generator.initial_seed()
+    writer = ScoreWriter(models.arranger, Score((), tracks.plan), styles, seed)
+    for index, section in enumerate(tracks.plan.sections):
+        yield section.end or 0.0, _tracks_of(writer.write(through=index))
 
 
 def passage_with_score(
@@ -54,7 +61,7 @@ def rearranged(
     if models.arranger is None:
         raise ValueError("This change needs new notes, and the checkpoint has no arranger.")
     styles, seed = _styles(models, score.plan, cues), row.generator.initial_seed()
-    return rewrite_score(models.arranger, score, styles, seed, row.loop, places)
+    return ScoreWriter(models.arranger, score, styles, seed, row.loop, places).write()
 
 
 def performance_of(score: Score, cues: list[Cue], seconds: float, loop: bool) -> Arrangement:

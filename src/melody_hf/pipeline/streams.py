@@ -1,5 +1,6 @@
 """Endless music that can be steered while it plays."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from melody_hf.kernels.threads import threads_for
 from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.models.widener import WIDE_RATE
 from melody_hf.music.plan import next_bar_line
+from melody_hf.music.tracks import Tracks
 from melody_hf.pipeline.formats import Format
 from melody_hf.pipeline.pieces import composer_for
 from melody_hf.pipeline.prompting import encode_cues
@@ -59,6 +61,8 @@ class MusicStream(Iterator[np.ndarray]):
         self._unplanned = cues_from(cues, 0.0)
         self._composer = composer_for(models, row) if models.lm.config.plan_tracks else None
         self._plans = PlanSequence()
+        self._unarranged: Iterator[tuple[float, Tracks]] = iter(())  # of the latest movement
+        self._movement_start = self._arranged = 0.0  # seconds
         self._plan_until(1 / TOKEN_RATE)  # so that a request that cannot be planned fails now
 
     @torch.no_grad()
@@ -103,6 +107,7 @@ class MusicStream(Iterator[np.ndarray]):
             return
         self._plans = self._plans.since(self._sampler.seconds - REMEMBERED_SECONDS)
         while True:
+            self._arrange_until(seconds)
             start, prompt = (self._plans.plan.duration or 0.0) if self._cues else 0.0, None
             if self._unplanned and self._unplanned[0].seconds <= min(start, seconds):
                 due, prompt, _ = self._unplanned.pop(0)
@@ -112,5 +117,11 @@ class MusicStream(Iterator[np.ndarray]):
             elif start >= seconds:
                 return
             tracks = self._composer.movement(prompt, start)
-            tracks = movement_with_score(self._session.models, self._row, tracks, self._cues[-1])
-            self._plans = self._plans.then(start, tracks)
+            sections = movement_with_score(self._session.models, self._row, tracks, self._cues[-1])
+            self._unarranged, self._movement_start, self._arranged = sections, start, -math.inf
+
+    def _arrange_until(self, seconds: float) -> None:
+        """A section is arranged only when it is due, so no chunk waits for a whole movement."""
+        while self._arranged < seconds and (section := next(self._unarranged, None)):
+            self._arranged, tracks = section
+            self._plans = self._plans.then(self._movement_start, tracks)

@@ -3,6 +3,7 @@
 Each of those has its own random stream, and is told what the band already plays there.
 """
 
+import math
 import zlib
 from collections import defaultdict
 from collections.abc import Container, Sequence
@@ -23,12 +24,13 @@ from melody_hf.models.arranger.context import (
     strain_numbers,
     swing_of,
 )
-from melody_hf.models.arranger.notation import Sentence
+from melody_hf.models.arranger.notation import CAPACITY, Sentence
 from melody_hf.models.arranger.playing import play_sentence, play_tune
 from melody_hf.models.arranger.strains import Strain, strains_of
 from melody_hf.music.instruments import INSTRUMENTS, nearest_instrument
 from melody_hf.music.plan import PARTS, Plan
 from melody_hf.music.score import Score, ScoreNote, Staff
+from melody_hf.planning.decoding import SentenceDecoder
 from melody_hf.planning.staves import StaffWriter, first_bars
 
 Styles = Sequence[Tensor | None]  # for each section, the text encoder's mean state of its prompt
@@ -39,51 +41,54 @@ def write_score(
     arranger: Arranger, plan: Plan, styles: Styles, seed: int, loop: bool = False
 ) -> Score:
     """Each section of `plan` names the instruments of its parts."""
-    return rewrite_score(arranger, Score((), plan), styles, seed, loop)
+    return ScoreWriter(arranger, Score((), plan), styles, seed, loop).write()
 
 
-def rewrite_score(
-    arranger: Arranger,
-    score: Score,
-    styles: Styles,
-    seed: int,
-    loop: bool = False,
-    places: Container[tuple[int, Chair]] | None = None,
-) -> Score:
-    """With `places` arranged anew, by default all: each a section's index and a player.
+class ScoreWriter:
+    """Arranges the `places` of a score anew, by default all: each a section's index and a player.
 
     Every other note stays.
     """
 
-    def is_chosen(number: int, chair: Chair) -> bool:
-        return places is None or (strains[number].index, chair) in places
-
-    strains = strains_of(score.plan, loop)
-    notes: dict[Chair, list[ScoreNote]] = defaultdict(list)
-    for staff in score.staves:
-        owners = strain_numbers(notes_in_beats(score, staff)[:, 0], strains)
-        chair, pairs = Chair(staff.part, staff.instrument), zip(staff.notes, owners, strict=True)
-        notes[chair] += [note for note, number in pairs if not is_chosen(number, chair)]
-    band = _Band(arranger, _with_notes(score, notes), strains, styles, seed)
-    for number, strain in enumerate(strains):
-        for chair in chairs_of(strain):
-            if is_chosen(number, chair):
-                notes[chair] += _in_seconds(band.write(number, chair), strain, score)
-    return _with_notes(score, notes)
-
-
-class _Band:
-    """What each player has played so far. It starts with the notes of `kept`."""
-
     def __init__(
-        self, arranger: Arranger, kept: Score, strains: list[Strain], styles: Styles, seed: int
+        self,
+        arranger: Arranger,
+        score: Score,
+        styles: Styles,
+        seed: int,
+        loop: bool = False,
+        places: Container[tuple[int, Chair]] | None = None,
     ) -> None:
-        self.arranger, self.strains, self.styles, self.seed = arranger, strains, styles, seed
-        self.swing = swing_of(kept) if kept.staves else None
-        self.played = notes_by_strain(kept, strains)
+        self.arranger, self.styles, self.seed, self.places = arranger, styles, seed, places
+        self.strains, self.written = strains_of(score.plan, loop), 0
+        self.notes: dict[Chair, list[ScoreNote]] = defaultdict(list)
+        for staff in score.staves:
+            owners = strain_numbers(notes_in_beats(score, staff)[:, 0], self.strains)
+            chair = Chair(staff.part, staff.instrument)
+            pairs = zip(staff.notes, owners, strict=True)
+            self.notes[chair] += [note for note, at in pairs if not self._is_chosen(at, chair)]
+        self.score = _with_notes(score, self.notes)
+        self.swing = swing_of(self.score) if self.score.staves else None
+        self.played = notes_by_strain(self.score, self.strains)
         self.sentences: dict[Chair, list[Sentence]] = defaultdict(list)
+        self.decoder: SentenceDecoder | None = None
 
-    def write(self, number: int, chair: Chair) -> np.ndarray:
+    def write(self, through: float = math.inf) -> Score:
+        """Up to the end of the section with that index. Stopping there changes no later note."""
+        for strain in self.strains[self.written :]:
+            if strain.index > through:
+                break
+            for chair in chairs_of(strain):
+                if self._is_chosen(self.written, chair):
+                    notes = self._write_staff(self.written, chair)
+                    self.notes[chair] += _in_seconds(notes, strain, self.score)
+            self.written += 1
+        return _with_notes(self.score, self.notes)
+
+    def _is_chosen(self, number: int, chair: Chair) -> bool:
+        return self.places is None or (self.strains[number].index, chair) in self.places
+
+    def _write_staff(self, number: int, chair: Chair) -> np.ndarray:
         """An inner voice that mostly doubles another is written again, and the freest one kept."""
         label = zlib.crc32(repr(("arranger", number, *chair)).encode())
         rng, prompt = np.random.default_rng([self.seed, label]), self._prompt(number, chair)
@@ -102,7 +107,9 @@ class _Band:
     def _draft(
         self, strain: Strain, chair: Chair, prompt: Tensor, rng: np.random.Generator
     ) -> tuple[Sentence, np.ndarray]:
-        writer = StaffWriter(self.arranger, prompt, strain, INSTRUMENTS[chair.instrument], rng)
+        self.decoder = self.decoder or SentenceDecoder(self.arranger, prompt, CAPACITY)
+        self.decoder.restart(prompt)
+        writer = StaffWriter(self.decoder, strain, INSTRUMENTS[chair.instrument], rng)
         earlier, shared = self._returning(strain, chair)
         bass_lines = self.sentences[chair] if chair.part == "bass" else []  # keep their register
         floor = bass_lines[0].manner.get("floor") if bass_lines else None

@@ -24,6 +24,10 @@ class SentenceDecoder:
         self.runtime = open_decoder(model, model.positions(capacity, prompt.device), True)
         self._logits = np.zeros(0)
 
+    def restart(self, prompt: Tensor) -> None:
+        """For another sentence. Opening a decoder takes as long as ten tokens."""
+        self.prompt, self.runtime.filled = prompt, 0
+
     def chances_after(self, unread: Sequence[Sequence[int]], options: Sequence[int]) -> np.ndarray:
         """Of each of the token ids `options` being next, given that one of them is.
 

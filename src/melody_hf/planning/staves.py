@@ -4,9 +4,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-from torch import Tensor
 
-from melody_hf.models.arranger import Arranger
 from melody_hf.models.arranger.notation import (
     CAPACITY,
     IDS,
@@ -33,14 +31,13 @@ BAR: Word = "bar", None
 class StaffWriter:
     def __init__(
         self,
-        arranger: Arranger,
-        prompt: Tensor,
+        decoder: SentenceDecoder,
         strain: Strain,
         kind: InstrumentKind,
         rng: np.random.Generator,
     ) -> None:
         self.sentence, self.strain, self.kind, self.rng = Sentence(strain), strain, kind, rng
-        self.decoder = SentenceDecoder(arranger, prompt, CAPACITY)
+        self.decoder = decoder
 
     def write_manner(
         self, swing: Swing | None, earlier: Sentence | None, floor: int | None

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from melody_hf.models.arranger.pitches import ChordScale, scale_of
 from melody_hf.music.chords import Chord
@@ -49,11 +50,11 @@ class Strain:
     def players(self) -> Mapping[str, Sequence[str]]:
         return self.section.parts or {}
 
-    @property
+    @cached_property
     def bar_ticks(self) -> int:
         return _bar_beats(self.plan) * TICKS
 
-    @property
+    @cached_property
     def bars(self) -> int:
         return math.ceil(self.ticks / self.bar_ticks)
 
