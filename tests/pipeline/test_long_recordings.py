@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import soundfile
 
+from melody_hf import Plan, Section
 from melody_hf.audio.markup import Markup
 from melody_hf.audio.read import load_audio
 from melody_hf.audio.write import write_audio
+from melody_hf.planning.pieces import _check_playable
 
 EDITS = {
     "extend": {"seconds": 1},
@@ -76,3 +78,10 @@ def test_an_edit_outlives_its_input_and_may_replace_it(tiny, tmp_path, all_is_lo
         assert (kept.tags["artist"], kept.loop, kept.markers) == ("Zoë", (2, 5), ((3, "verse"),))
     path.unlink()
     np.testing.assert_array_equal(out.audios[0, :, 17_000:], samples[:, 1000:])
+
+
+def test_an_hour_can_be_followed_though_its_tempo_is_rounded():
+    hour = [Section("A", 60)] * 30
+    _check_playable(Plan(119.999, "C", "4/4", hour), None, False)
+    with pytest.raises(ValueError, match="at most 3600 seconds"):
+        _check_playable(Plan(119.9, "C", "4/4", hour), None, False)

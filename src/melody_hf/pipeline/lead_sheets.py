@@ -9,6 +9,7 @@ import numpy as np
 
 from melody_hf.analysis.hearing import Heard, hear
 from melody_hf.analysis.tune import on_grid, tempo_of
+from melody_hf.audio.blocks import blocks
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.loudness import SILENCE
 from melody_hf.audio.mastering import loudness_of
@@ -92,7 +93,8 @@ def _delayed(score: Score, seconds: float) -> Score:
 def _presence(mono: np.ndarray) -> np.ndarray:
     """Rests within the music do not lower it. All zeros for silence."""
     hop = round(FRAME_SECONDS * ANALYSIS_RATE)
-    levels = fit_length(mono, hop * (len(mono) // hop + 1)).reshape(-1, hop).std(1)
+    parts = blocks(fit_length(mono, hop * (len(mono) // hop + 1)), 100 * hop)
+    levels = np.concatenate([part.reshape(-1, hop).std(1) for part in parts])
     if levels.max() < SILENCE:
         return 0 * levels
     usual = np.median(levels[levels > SILENT * levels.max()])

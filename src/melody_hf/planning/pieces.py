@@ -4,7 +4,14 @@ import dataclasses
 import itertools
 import math
 
-from melody_hf.checks import BPMS, DEFAULT_SECONDS, MAX_BARS, SHORTEST_LOOP, check_duration
+from melody_hf.checks import (
+    BPMS,
+    DEFAULT_SECONDS,
+    MAX_BARS,
+    MAX_SECONDS,
+    SHORTEST_LOOP,
+    check_duration,
+)
 from melody_hf.models.clock import FASTEST, SLOWEST
 from melody_hf.music.changes import cut_to, with_only
 from melody_hf.music.phrases import tune_bars
@@ -169,7 +176,8 @@ def completed(
 
 def _check_playable(plan: Plan, seconds: float | None, loop: bool) -> None:
     duration = plan.duration or 0
-    check_duration("The plan's length", duration, loop)
+    is_longest = round(duration) == MAX_SECONDS  # a recording's rounded tempo may pass it a little
+    check_duration("The plan's length", MAX_SECONDS if is_longest else duration, loop)
     missing = 0 if seconds is None else seconds - duration
     if missing > SLACK or (loop and missing < -SLACK):
         raise ValueError(
