@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from melody_hf.audio.blocks import release
 from melody_hf.audio.loudness import rms
 
 MONO_RATE = 16_000
 FPS, SPECTRUM_FPS = 100, 50
 _SHORT_FFT, _LONG_FFT = 512, 2048
+_TILE = 256  # frames that are worked on at once: few enough for the processor's cache
 _BAND_EDGES = np.unique(np.geomspace(1, _SHORT_FFT // 2, 40).astype(int))
 _REGISTERS = [3, 8, 14, 20, 26]  # the bands at which all but the lowest begin
 _SEMITONES = 49 * 2 ** ((np.arange(89) - 0.5) / 12)  # their edges in hertz, from G1
@@ -78,12 +80,15 @@ def _since_last(attack: np.ndarray) -> np.ndarray:
 
 def _band_levels(samples: np.ndarray, size: int, hop: int, edges: np.ndarray) -> np.ndarray:
     """(frames, bands): magnitudes between the bins `edges`. Frame i is centred on i * hop."""
-    frames = sliding_window_view(np.pad(samples, size // 2, mode="reflect"), size)[::hop]
     window, bins = np.hanning(size).astype(np.float32), np.arange(size // 2 + 1)[:, None]
     members = ((edges[:-1] <= bins) & (bins < edges[1:])).astype(np.float32)
-    # Small enough to stay in the processor's cache.
-    pieces = np.array_split(frames, len(frames) // 256 + 1)
-    powers = [np.abs(np.fft.rfft(piece * window)) ** 2 @ members for piece in pieces]
+    last, powers = len(samples) - 1, []
+    for first in range(0, len(samples), _TILE * hop):
+        places = np.arange(first - size // 2, min(first + _TILE * hop, last + 1) + size // 2 - 1)
+        mirrored = samples[last - np.abs(last - np.abs(places))]
+        frames = sliding_window_view(mirrored, size)[::hop]
+        powers.append(np.abs(np.fft.rfft(frames * window)) ** 2 @ members)
+        release(samples)
     return np.sqrt(np.concatenate(powers))
 
 
