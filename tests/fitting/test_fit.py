@@ -89,17 +89,26 @@ def test_a_loop_is_long_unless_a_length_is_given_and_may_outlast_the_recording()
         assert round(result.seconds / BAR) in bars
 
 
-def test_a_loop_that_misses_its_length_says_so():
-    with pytest.warns(UserWarning, match=r"lasts 7\.74 s, and not 6\.9"):
-        fit(SONG, 6.9, loop=True)
+@pytest.mark.parametrize("bars", [1.55, 2.6, 3.55, 4.5])
+def test_a_loop_misses_its_length_and_says_so_rather_than_break_a_bar(bars):
+    with pytest.warns(UserWarning, match=rf"The best loop .* s, and not {bars * BAR:g}"):
+        assert_on_the_same_beat_of_the_bar(fit(SONG, bars * BAR, loop=True)[1], BEATS)
 
 
-def test_a_loop_takes_a_fair_join_to_be_near_its_length():
-    """Its chords come round after four bars, but a voice makes only sixteen an exact repeat."""
-    time = np.arange(len(SONG)) / RATE
-    voice = 0.04 * np.sin(2 * np.pi * 900 * 2 ** (time // BAR % 16 / 12) * time)
-    result, _ = fit(SONG + voice * (time < BEATS[-1]), 12.5 * BAR, loop=True)
-    assert round(result.seconds / BAR, 1) == 12
+@pytest.mark.parametrize(("bars", "allowed"), [(None, range(8, 28)), (9.2, (9, 10))])
+def test_a_loop_takes_a_fair_join_rather_than_be_too_short(bars, allowed):
+    """A loud voice never repeats itself, but for one passage of eight bars or of one."""
+    time, passage = np.arange(len(SONG)) / RATE, 8 if bars else 1
+    pitches = 700 * 2 ** np.random.default_rng(0).uniform(0, 2, 200)[(time // BEAT).astype(int)]
+    samples = SONG + 0.3 * np.sin(2 * np.pi * pitches * time) * (time < BEATS[-1])
+    first, end = (round(bar * BAR * RATE) for bar in (8, 8 + passage))
+    samples = np.insert(samples, first, np.tile(samples[first:end], 1 if bars else 3))
+    assert round(fit(samples, bars and bars * BAR, loop=True)[0].seconds / BAR) in allowed
+
+
+def test_noise_loops_at_the_shortest_length():
+    noise = np.random.default_rng(0).normal(0, 0.1, 20 * RATE)
+    assert fit(noise, 1, loop=True)[0].seconds == pytest.approx(1, rel=0.1)
 
 
 def test_silence_is_no_loop():

@@ -7,7 +7,7 @@ import numpy as np
 from melody_hf.audio.read import Audio
 from melody_hf.checks import SHORTEST_LOOP
 from melody_hf.fitting.features import Features, find_last_note
-from melody_hf.fitting.joins import Cut, cut_for
+from melody_hf.fitting.joins import MOST_ALIGNING, Cut, cut_for
 from melody_hf.fitting.jumps import JUMP, find_jumps
 from melody_hf.fitting.routes import SHORTEST_RUN, Goal, best_route, cost_of_joins, starts
 
@@ -18,7 +18,8 @@ SHORTEST_SIDE = 0.5  # seconds of either, if nothing else will do
 # added there as silence: at most the smaller of these two.
 SILENCE_SECONDS, SILENCE_SHARE = 3.0, 0.1
 LOOP_TOLERANCE = 0.1  # of the length that was asked for
-MISS_COST = 0.3  # of a loop outside that, so that only a poor join makes one
+LEAST_LOOP_SECONDS, LEAST_LOOP_SHARE = 20.0, 0.3  # where none was: the smaller of the two
+MISS_COST = 1.5  # of a loop that is neither, which only a poor join or a broken bar outweighs
 LOOP_STARTS = 200  # how many loops the search begins with
 
 
@@ -79,10 +80,12 @@ def cuts_for_loop(audio: Audio, features: Features, seconds: float | None) -> Cu
     jumps, cuts = _jumps_of(audio, features, wanted, reach=np.inf)
 
     def cost_of_length(lengths: np.ndarray) -> np.ndarray:
-        error = np.log(lengths.clip(min=1e-3) / target)
+        lengths = lengths.clip(min=1e-3)
+        error = np.log(lengths / target)
         if seconds is None:
-            return 0.1 * np.square(error)
-        misses = np.abs(lengths / seconds - 1) > LOOP_TOLERANCE
+            least = min(LEAST_LOOP_SECONDS, LEAST_LOOP_SHARE * audio.seconds)
+            return 0.1 * np.square(error) + MISS_COST * (lengths < least) * least / lengths
+        misses = np.abs(lengths - seconds) + MOST_ALIGNING > LOOP_TOLERANCE * seconds
         return 0.05 * np.square(error / LOOP_TOLERANCE) + MISS_COST * misses
 
     backward = np.flatnonzero(jumps["leaves"] > jumps["resumes"])
@@ -124,9 +127,8 @@ def _jumps_of(
     jumps, own = find_jumps(features, wanted, reach), _own_loop(audio)
     if not own:
         return jumps, {}
-    jump = np.array(
-        [(own.leaves / audio.sample_rate, own.resumes / audio.sample_rate, 0, False)], JUMP
-    )
+    leaves, resumes = np.divide(own[:2], audio.sample_rate)
+    jump = np.array([(leaves, resumes, 0, False)], JUMP)
     return np.concatenate([jumps, jump]), {len(jumps): own}
 
 

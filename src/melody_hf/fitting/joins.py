@@ -22,6 +22,7 @@ AFTER_ATTACK, BEFORE_ATTACK = 0.03, 0.015
 FADE_SHARE, SHORTEST_FADE, LONGEST_FADE = 0.25, 0.06, 1.0
 _BEAT_FRAMES, _BEAT_SHIFT = 200, 3  # on each side: what is compared, and how far it may move
 _WAVE_SECONDS, _WAVE_SHIFT = 0.2, 0.008  # likewise
+MOST_ALIGNING = _BEAT_SHIFT / FPS + _WAVE_SHIFT  # seconds by which a cut may differ from its jump
 
 
 class Cut(NamedTuple):

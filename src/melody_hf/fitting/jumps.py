@@ -20,7 +20,8 @@ ZONES = 32  # each probe keeps its best match in each of so many parts of the re
 MOST_PAIRS, MOST_WANTED = 700, 200
 LEVEL_STEP = 6.0  # the dB between two places that count as much as unrelated notes
 UNSEEN = 0.7  # the mismatch that is assumed of context beyond the recording's ends
-OFF_PERIOD = 3.0  # the mismatch of a length at which nothing else repeats
+CHANCE = 0.1  # the correlation that noise reaches at some lags
+OFF_PERIOD = 200.0  # how much more a mismatch counts over a length at which nothing else repeats
 BROKEN_WEIGHT = 0.6  # of the notes that a join would break, against the likeness around it
 ROUGH = 1.2  # two places whose spectra mismatch by more have no clean join
 
@@ -87,7 +88,7 @@ def _best_matches(
     spectrum = _Track(features.spectrum, SPECTRUM_FPS, step=0.12, least_variance=LEAST_DISTANCE)
     rhythm = _Track(features.rhythm, FPS, step=0.04, least_variance=0.001)
     probed_spectra, probed_rhythms = _sides(spectrum, probes), _sides(rhythm, probes)
-    off_period = _off_period(features)
+    factors = 1 + OFF_PERIOD * _off_period(features)
     found = []
     for zone in np.array_split(onsets, min(ZONES, len(onsets))):
         notes = _mismatch(probed_spectra, _sides(spectrum, zone))
@@ -98,8 +99,8 @@ def _best_matches(
         pairs["leaves"] = np.minimum(probes[:, None], zone)
         pairs["resumes"] = np.maximum(probes[:, None], zone)
         lengths = pairs["resumes"] - pairs["leaves"]
-        off = off_period[np.rint(lengths * FPS).astype(int)]
-        pairs["mismatch"] = (notes + beats + levels) / 2 + OFF_PERIOD * off
+        factor = factors[np.rint(lengths * FPS).astype(int)]
+        pairs["mismatch"] = factor * (notes + beats + levels) / 2
         pairs["is_rough"] = notes + levels > ROUGH
         for low, high in ((0, np.inf), wanted):
             is_allowed = (lengths >= max(low, SHORTEST_JUMP)) & (lengths <= high)
@@ -112,12 +113,15 @@ def _best_matches(
 def _off_period(features: Features) -> np.ndarray:
     """For each lag in frames: how much less the whole recording repeats there than at a lag nearby.
 
-    That tells whole bars from half bars where the tempo is steady, and is near 0 elsewhere.
+    That tells whole bars from half bars where the tempo is steady. It is weighted by how well the
+    recording repeats at all, and so is near 0 elsewhere.
     """
     rhythm, notes = _autocorrelation(features.rhythm), _autocorrelation(features.spectrum)
     places = np.arange(len(rhythm)) * SPECTRUM_FPS / FPS
     likeness = (rhythm + np.interp(places, np.arange(len(notes)), notes)) / 2
-    return strongest_within(likeness, 1.5) - strongest_within(likeness, 0.01)
+    likeness[: round(SHORTEST_JUMP * FPS) - 1] = -1  # all music is like itself at a small lag
+    nearby = strongest_within(likeness, 1.5)
+    return (nearby - strongest_within(likeness, 0.01)) * (nearby - CHANCE).clip(min=0)
 
 
 def _autocorrelation(frames: np.ndarray) -> np.ndarray:
