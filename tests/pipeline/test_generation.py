@@ -65,6 +65,11 @@ def test_windows_fit_and_only_the_last_looks_ahead(before, count, context):
     assert all(kept >= 50 for kept, *_ in plan[1:])
 
 
+def test_more_of_the_past_rounds_a_windows_length_up_as_far_as_there_is_any():
+    assert list(plan_windows(250, 301, 0, 250, 25, step=25)) == [(25, 225, 0), (49, 76, 0)]
+    assert list(plan_windows(30, 76, 0, 250, 25, step=25)) == [(30, 76, 0)]
+
+
 def test_known_frames_stay_clean_and_guidance_shares_a_batch(tiny):
     calls = []
     tiny.dpd.register_forward_pre_hook(lambda _, inputs: calls.append(inputs[:2]))

@@ -1,5 +1,7 @@
 """What a revision keeps of its take's sound: samples, timbre and level."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor
@@ -41,28 +43,30 @@ def with_sound_of_take(models: Models, piece: PlannedPiece, has_latents: bool) -
     _note_what_is_new(revision, found, gaps, bool(take.score and tracks.score), piece.new_seconds)
     if not revision.keeps_sound:
         return piece
-    conditioning = replace(piece.conditioning, earlier_timbres=_timbres(models, take))
-    piece = piece._replace(conditioning=conditioning)
+    mono = with_channels(take.audio.samples, 1)
+    gain = gain_to_working_level(mono)
+    timbres = _timbres(models, take, gain)
+    piece = piece._replace(conditioning=replace(piece.conditioning, earlier_timbre=timbres))
     if not found:
         is_as_full = not changes & (PLAYERS | {"plan", "score"})
-        level = rms(with_channels(take.audio.samples, 1)) if is_as_full else None
-        return piece._replace(level=level)
+        return piece._replace(level=rms(mono) if is_as_full else None)
     loop_start = PlanSequence([(0.0, take.tracks)]).intro_seconds if take.is_loop else None
-    return piece._replace(kept=Kept(take.audio, loop_start, found))
+    return piece._replace(kept=Kept(take.audio, loop_start, found, gain))
 
 
-def _timbres(models: Models, take: Take) -> dict[Lineup, Tensor]:
-    """Of each line-up's longest section. One that the take lacks would get others' sound."""
-    tracks, gain = take.tracks, gain_to_working_level(with_channels(take.audio.samples, 1))
-    excerpts = {}
+def _timbres(models: Models, take: Take, gain: float) -> Callable[[Lineup], Tensor | None]:
+    """Of a line-up's longest section. One that the take lacks would get others' sound."""
+    tracks, excerpts = take.tracks, {}
     for section in sorted(tracks.plan.sections, key=lambda section: section.bars):
         start, end = tracks.played_at(section.start or 0), tracks.played_at(section.end or 0)
         excerpts[tracks.lineup_at((start + end) / 2)] = start, min(end, start + LONGEST)
-    timbres = {
-        lineup: timbre_of(models, to_mono(take.audio.excerpt(*region)), gain)
-        for lineup, region in excerpts.items()
-    }
-    return {lineup: timbre for lineup, timbre in timbres.items() if timbre is not None}
+
+    @functools.cache
+    def timbre(lineup: Lineup) -> Tensor | None:
+        region = excerpts.get(lineup)
+        return timbre_of(models, to_mono(take.audio.excerpt(*region)), gain) if region else None
+
+    return timbre
 
 
 def _gaps(found: list[Match], seconds: float) -> list[Region]:

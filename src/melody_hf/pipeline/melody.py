@@ -16,6 +16,7 @@ from melody_hf import checks
 from melody_hf.analysis.hearing import hear
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
+from melody_hf.kernels.heap import warm_heap
 from melody_hf.kernels.precision import check_precision
 from melody_hf.kernels.threads import shares_cores
 from melody_hf.models.arranger import Arranger
@@ -116,6 +117,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
     ) -> None:
         """Without a `preset`, the settings are those of the pipeline that `dpd` comes from."""
         super().__init__()
+        warm_heap()
         self.register_modules(
             vae=vae,
             text_encoder=text_encoder,

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from melody_hf.audio.blocks import concatenate, overwrite, silence
-from melody_hf.audio.channels import with_channels
-from melody_hf.audio.loudness import gain_to_working_level
 from melody_hf.audio.read import Audio
 from melody_hf.checks import checked_regions
 from melody_hf.models.widener import NARROW_RATE, WIDE_RATE
@@ -32,6 +30,7 @@ class Kept(NamedTuple):
     audio: Audio  # the take's
     loop_start: float | None
     matches: list[Match]
+    gain: float  # to the level at which the models work
 
 
 def patched(
@@ -59,11 +58,11 @@ def patched(
     if intro == 0 and runs[0].start > SLACK:  # the second pass plays those bars
         del regions[0]
 
-    gain, total = gain_to_working_level(with_channels(source, 1)), result.shape[-1] / rate
+    total = result.shape[-1] / rate
     regions = checked_regions(regions, total) if regions else []
     for region, (limit, _) in itertools.pairwise([*regions, (total, total)]):
         gap = Gap(*region, limit, origin=intro or 0.0)
-        context = read_context(session, [Audio(result[0], rate)], gap, None, gain)
+        context = read_context(session, [Audio(result[0], rate)], gap, None, kept.gain)
         fill_gap(session, [conditioning], context, result, gap)
     if intro is None:
         _fade_cut_edges(result, rate, runs, kept, conditioning)

@@ -1,7 +1,7 @@
 """All that steers an output, and the `Conditions` that it gives for each window."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -24,7 +24,7 @@ class Conditioning:
     stops: Sequence[float] = ()  # seconds that no window may cross
     # Latents (frames, D) whose sound to keep: a recording's, or each line-up's in an earlier take.
     timbre: Tensor | None = None
-    earlier_timbres: Mapping[Lineup, Tensor] = field(default_factory=dict)
+    earlier_timbre: Callable[[Lineup], Tensor | None] | None = None
 
     @property
     def is_scored(self) -> bool:

@@ -14,7 +14,7 @@ from melody_hf.audio.read import Audio
 from melody_hf.checks import Region
 from melody_hf.sampling.decoding import EncodedAudio, decode_passages, fade_edges
 from melody_hf.sampling.listening import encode_recording, for_analysis
-from melody_hf.sampling.matching import InputFormat, ending_seconds, fitted, match_level
+from melody_hf.sampling.matching import InputFormat, ending_seconds, fitted, match_level, narrowed
 from melody_hf.sampling.sampler import Batch, Sampler
 from melody_hf.sampling.session import Session
 from melody_hf.sampling.windows import AFTER_TOKENS
@@ -76,13 +76,14 @@ def fill_gap(
 ) -> np.ndarray:
     """Replace `gap` of `result` (B, channels, N) in place.
 
-    Returns the new music as the codec made it.
+    Returns the new music in the codec's format.
     """
     form, before, after = context.format, context.before, context.after
     sampler = Sampler(session, gap.first - gap.origin, before.passage if before else None)
     passages = sampler.generate(batch, gap.tokens, after.passage if after else None)
     joined = before if context.adjoins else None
-    new = decode_passages(session, passages, gap.tokens * form.codec.token_length, joined, after)
+    count, widens = gap.tokens * form.codec.token_length, form.is_widened_by(session.models)
+    new = decode_passages(session, passages, count, joined, after, widens=widens)
 
     length = round(gap.last * form.rate) - round(gap.first * form.rate)
     ramp = LEVEL_RAMP_SECONDS * form.rate
@@ -98,7 +99,7 @@ def fill_gap(
     ):
         patch = match_level(patch, level, *ramps)
     _splice(result, form.spread(patch, context.nearest), form.rate, gap)
-    return new
+    return narrowed(session.models, form, new)
 
 
 def music_at_end(audio: Audio) -> Audio:

@@ -14,7 +14,6 @@ from melody_hf.models.codecs import Codec
 from melody_hf.models.widener import WIDE_RATE
 from melody_hf.sampling.session import Models
 from melody_hf.sampling.tone import match_tone, match_width, sampled
-from melody_hf.sampling.widening import widen
 
 LARGEST_BOOST = 10.0
 ENDING_SECONDS = 120.0  # how far back the music before a fade is looked for
@@ -34,6 +33,9 @@ class InputFormat:
     @property
     def keeps_channels(self) -> bool:
         return self.codec.channels == len(self.downmix.signs) > 1
+
+    def is_widened_by(self, models: Models) -> bool:
+        return models.widener_for(self.rate, len(self.downmix.signs)) is not None
 
     def to_codec(self, audio: Audio) -> np.ndarray:
         """(codec's channels, N) at the codec's rate."""
@@ -73,7 +75,7 @@ def fitted(
     like: Audio,
     tone_ramps: Ramps | None,
 ) -> np.ndarray:
-    """The codec's (B, C, N) as `length` samples at the recording's rate.
+    """The codec's (B, C, N), widened if `form` is, as `length` samples at the recording's rate.
 
     A pipeline with a widener also gives it the width and bandwidth of `like`; and its tone, if
     there are `tone_ramps` as for `match_level`.
@@ -83,8 +85,8 @@ def fitted(
     heard = form.downmix.aligned(sampled(like.samples))
     heard = with_channels(heard, 2 if len(heard) == 2 else 1)
     rate = models.codec.sample_rate
-    if models.widener_for(form.rate, len(heard)):
-        new, rate = with_channels(widen(models, new), len(heard)), WIDE_RATE
+    if form.is_widened_by(models):
+        new, rate = with_channels(new, len(heard)), WIDE_RATE
     new = fit_length(resample(new, rate, form.rate), length)
     if like.seconds < 1 or rms(heard) <= SILENCE or not length:
         return new
@@ -92,6 +94,13 @@ def fitted(
     if tone_ramps is None:
         return new
     return _ramped(new, stack([match_tone(row, heard, form.rate) for row in new]), *tone_ramps)
+
+
+def narrowed(models: Models, form: InputFormat, new: np.ndarray) -> np.ndarray:
+    """The same music at the codec's rate again, and in its channels."""
+    if not form.is_widened_by(models):
+        return new
+    return resample(with_channels(new, 1), WIDE_RATE, models.codec.sample_rate)
 
 
 def _ramped(plain: np.ndarray, changed: np.ndarray, ramp_in: float, ramp_out: float) -> np.ndarray:

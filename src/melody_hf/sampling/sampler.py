@@ -48,10 +48,12 @@ class Original(NamedTuple):
     keeps_tokens: bool = True
 
 
-def _window_sizes(config: Any, is_scored: bool) -> tuple[int, int]:
-    """The most tokens of a window of the model with `config`, and the most that are earlier."""
-    most = SCORED_CONTEXT if is_scored else config.context_tokens
-    return config.window_tokens, min(most, config.context_tokens)
+def _window_sizes(config: Any, is_scored: bool) -> tuple[int, int, int]:
+    """The `size`, `context` and `step` of `plan_windows`, for the model with `config`."""
+    if not is_scored:
+        return config.window_tokens, config.context_tokens, 1
+    # In bf16 a CPU compiles kernels for each new length, which takes a third as long as a window.
+    return config.window_tokens, min(SCORED_CONTEXT, config.context_tokens), SCORED_CONTEXT
 
 
 class Sampler:

@@ -11,6 +11,7 @@ from torch import Tensor
 from melody_hf.audio.loudness import SILENCE, gain_to_working_level, rms
 from melody_hf.audio.rates import ANALYSIS_RATE, TOKEN_RATE
 from melody_hf.audio.resample import resample
+from melody_hf.kernels.precision import autocast
 from melody_hf.music.tracks import Lineup
 from melody_hf.sampling.conditioning import Conditioning
 from melody_hf.sampling.session import Models
@@ -29,7 +30,8 @@ def timbre_of(models: Models, mono: np.ndarray, gain: float | None = None) -> Te
         return None
     codec, mono = models.codec, middle(mono) * np.float32(gain or gain_to_working_level(mono))
     audio = torch.from_numpy(resample(mono, ANALYSIS_RATE, codec.sample_rate)).to(models.device)
-    latents = codec.encode(audio.expand(1, codec.channels, -1)).latent_dist.mode()
+    with autocast(models.device, "fp32" if codec.has_phase else models.precision):
+        latents = codec.encode(audio.expand(1, codec.channels, -1)).latent_dist.mode()
     return codec.normalize(latents)[0].T.cpu().float()
 
 
@@ -49,7 +51,8 @@ class TimbreMemory:
         if row.timbre is not None:
             return row.timbre
         lineup = _lineup(row, seconds)
-        timbre = row.earlier_timbres.get(lineup, self._first_played.get(lineup))
+        timbre = row.earlier_timbre(lineup) if row.earlier_timbre else None
+        timbre = self._first_played.get(lineup) if timbre is None else timbre
         return timbre if timbre is None or len(timbre) >= SHORTEST * self._frame_rate else None
 
     def note(self, row: Conditioning, seconds: float, latents: Tensor) -> None:

@@ -11,7 +11,7 @@ from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length
 from melody_hf.sampling.decoding import decode_passages, fade_edges
 from melody_hf.sampling.listening import encode_recording
-from melody_hf.sampling.matching import InputFormat, fitted, match_level
+from melody_hf.sampling.matching import InputFormat, fitted, match_level, narrowed
 from melody_hf.sampling.sampler import Batch, Original, Sampler
 from melody_hf.sampling.session import Session
 
@@ -19,7 +19,7 @@ from melody_hf.sampling.session import Session
 def sample_variation(
     session: Session, batch: Batch, audio: Audio, strength: float, is_cover: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(B, channels, N) in the format of `audio`; and the same as the codec made it.
+    """(B, channels, N) in the format of `audio`; and the same in the codec's.
 
     A cover is to have another sound than `audio`.
     """
@@ -40,10 +40,10 @@ def sample_variation(
     has_score = bool(plans and plans.entries[0][1].score)
     original = Original(passage, share * math.pi / 2, keeps_tokens=not has_score)
     passages = Sampler(session).generate(batch, count, original=original)
-    new = decode_passages(session, passages, length)
+    new = decode_passages(session, passages, length, widens=form.is_widened_by(session.models))
 
     tone_ramps = None if is_cover else (0, 0)
     result = fitted(session.models, form, new, audio.samples.shape[-1], audio, tone_ramps)
     result = scaled(result, 1 / gain)
     result = match_level(result, form.level(audio), 0, 0)
-    return fade_edges(form.spread(result, audio)), new
+    return fade_edges(form.spread(result, audio)), narrowed(session.models, form, new)

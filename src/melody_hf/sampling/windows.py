@@ -40,11 +40,13 @@ class Window(NamedTuple):
     after: int  # known
 
 
-def plan_windows(before: int, count: int, after: int, size: int, context: int) -> Iterator[Window]:
+def plan_windows(
+    before: int, count: int, after: int, size: int, context: int, step: int = 1
+) -> Iterator[Window]:
     """The windows that `count` new tokens need between `before` and `after` known ones.
 
     A window has at most `size` tokens, of which at most `context` are earlier ones. Only the last
-    window sees the tokens after the gap.
+    window sees the tokens after the gap. More earlier ones round its length up to whole `step`s.
     """
     after = min(after, AFTER_TOKENS, size // 4)
     while count:
@@ -54,6 +56,7 @@ def plan_windows(before: int, count: int, after: int, size: int, context: int) -
         if after and room < count < 2 * room:
             new = math.ceil(count / 2)  # leaves the last window enough to lead into what follows
         ahead = after if new == count else 0
+        kept = min(before, kept + -(kept + new + ahead) % step)
         yield Window(min(kept, size - new - ahead), new, ahead)
         before += new
         count -= new
