@@ -20,7 +20,7 @@ NEARBY, NEARBY_WEIGHT, STEP_WEIGHT = np.linspace(-40, 40, 7), 0.15, 0.05
 AFTER_ATTACK, BEFORE_ATTACK = 0.03, 0.015
 # It takes a share of the time since the last one, so it is slow only in smooth music.
 FADE_SHARE, SHORTEST_FADE, LONGEST_FADE = 0.25, 0.06, 1.0
-_BEAT_FRAMES, _BEAT_SHIFT = 200, 3  # on each side: what is compared, and how far it may move
+_BEAT_FRAMES, _BEAT_SHIFT = 100, 5  # on each side: what is compared, and how far it may move
 _WAVE_SECONDS, _WAVE_SHIFT = 0.2, 0.008  # likewise
 MOST_ALIGNING = _BEAT_SHIFT / FPS + _WAVE_SHIFT  # seconds by which a cut may differ from its jump
 
