@@ -44,8 +44,9 @@ def match_tone(new: np.ndarray, like: np.ndarray, rate: int) -> np.ndarray:
 
 def octaves(samples: np.ndarray, rate: int) -> np.ndarray:
     """The power in each, which is never quite zero."""
-    frames = np.pad(samples, (0, -len(samples) % BLOCK)).reshape(-1, BLOCK) * np.hanning(BLOCK)
-    powers = np.square(np.abs(np.fft.rfft(frames))).mean(0)
+    frames = np.pad(samples, (0, -len(samples) % BLOCK)).reshape(-1, BLOCK)
+    spectra = scipy.fft.rfft(frames * np.hanning(BLOCK).astype(np.float32))
+    powers = np.square(np.abs(spectra)).mean(0)
     places = np.log2(np.fft.rfftfreq(BLOCK, 1 / rate)[1:] / CENTRES[0]).round().astype(int)
     inside = (places >= 0) & (places < len(CENTRES))
     return np.bincount(places[inside], powers[1:][inside], len(CENTRES)) + 1e-12
