@@ -217,8 +217,9 @@ def cuda_graphs(model):
     """Sampling, against the plain path."""
     pipe = MeLoDyPipeline.from_pretrained(model, dtype=torch.float32).to(DEVICE)
 
-    def play():
-        return pipe(["harp", "flute"], 1, generator=released.seeded(0), output_type="latent").audios
+    def play():  # the LM's passes over a score need no graph
+        options = {"generator": released.seeded(0), "output_type": "latent", "lm_passes": 0}
+        return pipe(["harp", "flute"], 1, **options).audios
 
     with mock.patch.dict(os.environ, {capture.SWITCH: "0"}):
         expected = play()

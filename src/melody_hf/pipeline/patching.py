@@ -62,7 +62,8 @@ def patched(
     regions = checked_regions(regions, total) if regions else []
     for region, (limit, _) in itertools.pairwise([*regions, (total, total)]):
         gap = Gap(*region, limit, origin=intro or 0.0)
-        context = read_context(session, [Audio(result[0], rate)], gap, None, kept.gain)
+        rows = [Audio(result[0], rate)]
+        context = read_context(session, rows, gap, None, kept.gain, conditioning.is_scored)
         fill_gap(session, [conditioning], context, result, gap)
     if intro is None:
         _fade_cut_edges(result, rate, runs, kept, conditioning)

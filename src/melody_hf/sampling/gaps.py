@@ -15,7 +15,7 @@ from melody_hf.checks import Region
 from melody_hf.sampling.decoding import EncodedAudio, decode_passages, fade_edges
 from melody_hf.sampling.listening import encode_recording, for_analysis
 from melody_hf.sampling.matching import InputFormat, ending_seconds, fitted, match_level, narrowed
-from melody_hf.sampling.sampler import Batch, Sampler
+from melody_hf.sampling.sampler import SCORED_CONTEXT, Batch, Sampler
 from melody_hf.sampling.session import Session
 from melody_hf.sampling.windows import AFTER_TOKENS
 
@@ -123,11 +123,17 @@ def music_around(audio: Audio, regions: list[Region]) -> Audio:
 
 
 def read_context(
-    session: Session, rows: list[Audio], gap: Gap, beat: Beat | None, own_gain: float | None = None
+    session: Session,
+    rows: list[Audio],
+    gap: Gap,
+    beat: Beat | None,
+    own_gain: float | None = None,
+    is_scored: bool = False,
 ) -> GapContext:
     """What the gap holds is never read. `beat` is the recording's, if it is known.
 
-    A take has its `own_gain` to the working level, so that its quiet bars stay quiet.
+    A take has its `own_gain` to the working level, so that its quiet bars stay quiet. If its
+    every note is known, the models read less of the past.
     """
     audio, codec = rows[0], session.models.codec
     kept_after = audio.excerpt(gap.end, gap.kept_until)
@@ -153,12 +159,13 @@ def read_context(
     form = InputFormat(audio.sample_rate, downmix, codec)
     earlier, later = np.stack([form.to_codec(row) for row in befores]), form.to_codec(after)
     hop = codec.token_length
-    encoded = [earlier[0, :, -BEFORE_TOKENS * hop :], later[:, : AFTER_TOKENS * hop]]
+    past = earlier[..., -(2 * SCORED_CONTEXT if is_scored else BEFORE_TOKENS) * hop :]
+    encoded = [past[0], later[:, : AFTER_TOKENS * hop]]
     gain = own_gain or gain_to_working_level(np.concatenate(encoded, -1).mean(0))
     return GapContext(
         form,
         gain,
-        before=_encode_before(session, gain * earlier),
+        before=_encode_before(session, gain * past),
         after=_encode_after(session, gain * later, gap),
         mono_before=for_analysis(earlier[0], codec),
         mono_after=for_analysis(later, codec),
@@ -172,7 +179,7 @@ def read_context(
 def _encode_before(session: Session, samples: np.ndarray) -> EncodedAudio | None:
     """Without the last token, which is replaced."""
     hop = session.models.codec.token_length
-    count = min(samples.shape[-1] // hop, BEFORE_TOKENS)
+    count = samples.shape[-1] // hop
     samples = samples[..., samples.shape[-1] - count * hop :]
     if not _is_usable(samples, count):
         return None
