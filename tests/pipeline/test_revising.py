@@ -342,3 +342,10 @@ def test_what_cannot_be_revised_is_refused_by_name(arranging, clip):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("change", [{}, {"redo": "drums"}, {"loudness": -30}, {"loop": True}])
+def test_a_takes_own_samples_are_only_read(arranging, clip, change):
+    frozen = replace(clip, audios=clip.audios.copy())
+    frozen.audios.flags.writeable = False
+    assert not np.shares_memory(arranging(like=frozen, **change).audios, frozen.audios)

@@ -94,7 +94,14 @@ def _from_file(file: AudioFile, max_seconds: float) -> Audio:
         return audio._replace(markup=within(file.read_markup(), audio.seconds))
 
 
-def _from_array(array: Any, rate: Any, max_seconds: float, channels_first: bool = False) -> Audio:
+def borrow_audio(array: Any, rate: Any) -> Audio:
+    """Like `load_audio`, but float32 samples are not copied. They must only be read."""
+    return _from_array(array, rate, MAX_INPUT_SECONDS, copy=False)
+
+
+def _from_array(
+    array: Any, rate: Any, max_seconds: float, channels_first: bool = False, copy: bool = True
+) -> Audio:
     if not isinstance(rate, numbers.Real) or not float(rate).is_integer() or float(rate) < 1:
         got = rate if isinstance(rate, numbers.Real) else f"a {type(rate).__name__}"
         raise ValueError(
@@ -107,7 +114,8 @@ def _from_array(array: Any, rate: Any, max_seconds: float, channels_first: bool 
         raise ValueError("The audio is empty: its array has no samples.")
     samples = samples if channels_first and samples.ndim == 2 else _channels_first(samples)
     check_length(samples.shape[1] / rate, max_seconds, "the audio")
-    samples = concatenate(map(full_scale, blocks(samples)))
+    if copy or samples.dtype != np.float32:
+        samples = concatenate(map(full_scale, blocks(samples)))
     check_finite(samples, "the audio")
     return Audio(samples, rate)
 

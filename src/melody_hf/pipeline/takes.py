@@ -111,7 +111,7 @@ def _of_file(name: str | os.PathLike[str]) -> Take:
 
 
 def _of_output(output: Any) -> Take:
-    from melody_hf.audio.read import load_audio
+    from melody_hf.audio.read import borrow_audio
 
     if not (getattr(output, "recipes", None) and getattr(output, "sample_rate", None)):
         raise ValueError(
@@ -120,7 +120,7 @@ def _of_output(output: Any) -> Take:
         )
     if (count := len(output.recipes)) > 1:
         raise ValueError(f"like has {count} takes. Choose one, as in like=out.take(0).")
-    audio = load_audio((output.sample_rate, output.audios[0]))
+    audio = borrow_audio(output.audios[0], output.sample_rate)
     recipe = _parsed(json.dumps(output.recipes[0]), "the take")
     return Take("The take", audio, recipe, None, (output.scores or [None])[0])
 
