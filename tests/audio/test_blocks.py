@@ -1,4 +1,3 @@
-import errno
 import mmap
 import pickle
 import tracemalloc
@@ -51,12 +50,8 @@ def test_a_callers_own_mapping_keeps_its_changes(tmp_path):
     assert blocks.peak(own) == own[7] == 3
 
 
-def test_a_full_temporary_folder_is_named(all_is_long, monkeypatch):
-    def full():
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(blocks, "TemporaryFile", full)
-    with pytest.raises(OSError, match=r"temporary folder .*TMPDIR.*No space left"):
+def test_a_full_temporary_folder_is_named(all_is_long, full_disk):
+    with pytest.raises(OSError, match=r"temporary folder .*TMPDIR.*Free some"), full_disk(20_000):
         load_audio((8000, noise(0, 8000)))
 
 

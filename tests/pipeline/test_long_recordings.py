@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import soundfile
+import torch
 
 from melody_hf import Plan, Section
 from melody_hf.audio.markup import Markup
@@ -63,6 +64,19 @@ def test_a_variation_holds_only_the_codecs_samples(planned, tune, all_is_long, m
     monkeypatch.setattr("melody_hf.sampling.tone.MOST_BLOCKS", 20)
     clip = 192_000, np.tile(tune(1, 192_000, 2), 30)
     assert most_memory(lambda: planned.vary(clip, strength=0)) < clip[1].nbytes
+
+
+def test_a_recording_is_encoded_in_parts_as_it_is_whole(tiny, tune, seeded, monkeypatch):
+    def noised_latents():
+        seen = []
+        hook = tiny.dpd.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
+        tiny.vary((24_000, tune(21)), strength=0.01, generator=seeded(), num_inference_steps=1)
+        hook.remove()
+        return torch.cat(seen, -1)
+
+    whole = noised_latents()
+    monkeypatch.setattr("melody_hf.sampling.listening.TOKENS_AT_ONCE", 200)
+    torch.testing.assert_close(noised_latents(), whole, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("suffix", ["wav", "flac"])

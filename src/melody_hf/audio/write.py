@@ -98,7 +98,7 @@ def write_audio(
     if kind == "WAV" and bits is None and (highest > 1 or markup.has_floats):
         bits = 32
     if highest > 1 and bits != 32:  # as a loud MP3's do. One gain for all distorts nothing.
-        samples = scaled(samples, _CEILING / np.float32(highest))
+        samples = scaled(samples, _CEILING / highest)
         warn(
             f"{path} is turned down by {20 * np.log10(highest / _CEILING):.2f} dB, since its peaks "
             "would clip. A .wav of floats keeps the level."
