@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from melody_hf.audio.blocks import blocks, concatenate, overwrite
 from melody_hf.audio.channels import with_channels
 from melody_hf.audio.loudness import soft_limit
 from melody_hf.audio.read import Audio
@@ -151,7 +152,8 @@ def render_pieces(
         for rest in _rests(piece.tracks) if piece.tracks else ():
             _mute(audio, form.sample_rate, rest)
         if piece.level:
-            audio[:] = soft_limit(match_level(audio[None], piece.level, 0, 0)[0])
+            levelled = match_level(audio[None], piece.level, 0, 0)[0]
+            overwrite(audio, concatenate(map(soft_limit, blocks(levelled))))
         results.append(_result(piece, audio, form.sample_rate, Audio(audio, form.sample_rate)))
     return results
 
