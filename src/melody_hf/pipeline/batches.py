@@ -30,8 +30,9 @@ def render_in_batches(
     for output in outputs:
         alike[output.batch_key].append(output)
     batches = list(alike.values())
-    # A callback gets each batch whole, and one step after another.
-    is_shared = shares_cores(session.models.dpd, session.models.device) and not session.on_step
+    # A callback gets each batch whole. An edit may read an hour's input before it can be stopped.
+    is_divisible = not session.on_step and isinstance(outputs[0], PlannedPiece)
+    is_shared = is_divisible and shares_cores(session.models.dpd, session.models.device)
     if is_shared:
         batches = [half for batch in batches for half in (batch[::2], batch[1::2]) if half]
     total, lock = sum(batch[0].new_seconds for batch in batches), threading.Lock()
