@@ -17,7 +17,7 @@ from typing import Any
 
 import torch
 from diffusers import AutoencoderSAME, StableAudio3DiTModel
-from harness import load_pipeline, make_parser, median_time, report, seeded
+from harness import load_pipeline, make_parser, report, seeded
 
 from melody_hf import MeLoDyPipeline, MeLoDyPipelineOutput
 from melody_hf.notices import collected
@@ -129,14 +129,15 @@ def peer(pipe: Pipe, rival: Pipe) -> None:
     codec = AutoencoderSAME().eval()
     frames = -(-SECONDS * codec.config.sampling_rate // codec.downsampling_ratio)
 
-    def generate() -> None:
+    def generate(steps: int = 8) -> None:
         latents, text = torch.randn(1, 256, frames), torch.randn(1, 257, 768)
-        for level in torch.linspace(1, 1 / 8, 8):
+        for level in torch.linspace(1, 1 / 8, 8)[:steps]:
             latents = latents - network(latents, level[None], text, text[:, 0]).sample / 8
         codec.decode(latents)
 
     def measure(kind: str) -> None:
-        seconds = median_time(generate, 1)
+        generate(steps=1)  # warms up
+        seconds, _ = timed(generate)
         figure = f"{seconds:.1f} s, {seconds / own:.0f} times our {own:.3f} s"
         report(f"Stable Audio 3 small in {kind}, {SECONDS} s", figure)
 
