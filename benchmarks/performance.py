@@ -29,7 +29,8 @@ LEAST_SECONDS, LEAST_GIGABYTES = 0.01, 0.05  # less is too little to measure gro
 
 
 def cells(cost: Cost, floor: float) -> list[str]:
-    return [f"{cost.seconds:#.3g} s", f"{cost.seconds / floor:.1f}", f"{cost.gigabytes:.2f} GB"]
+    memory = f"{cost.gigabytes:.2f} GB (+{cost.added:.2f})"
+    return [f"{cost.seconds:#.3g} s", f"{cost.seconds / floor:.1f}", memory]
 
 
 def outgrows(usual: float, large: float, least: float) -> bool:
@@ -49,7 +50,7 @@ def measure(case: Case, inputs: Inputs, interface: Interface) -> list[str]:
     start = interface.floor(works[0])
     if outgrows(*(cost.seconds - start for cost in costs), LEAST_SECONDS):
         row[3] = f"**{row[3]}!**"
-    if outgrows(*(cost.gigabytes - cost.at_rest for cost in costs), LEAST_GIGABYTES):
+    if outgrows(*(cost.added for cost in costs), LEAST_GIGABYTES):
         row[5] = f"**{row[5]}!**"
     return row
 

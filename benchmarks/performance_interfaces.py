@@ -42,6 +42,10 @@ class Cost(NamedTuple):
     gigabytes: float  # the process's peak
     at_rest: float = 0.0  # what it held before the work
 
+    @property
+    def added(self) -> float:
+        return max(0.0, self.gigabytes - self.at_rest)
+
 
 def peak_gigabytes(pid: int) -> float:
     """0 once it has ended."""
