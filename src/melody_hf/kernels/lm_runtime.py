@@ -41,6 +41,7 @@ class RuntimeDecoder:
         self.cache = np.zeros((2 * layers, batch, heads, slots, size), np.float32)
         self.last_slots, self.length = np.zeros(batch, np.int32), np.zeros(1, np.int32)
         self.logits = np.zeros((batch, 1, len(lm.head.weight)), np.float32)
+        self.inputs = np.zeros(0, np.float32)
         for name in ("cos", "sin", "last_slots", "length"):
             self.binding.bind_input(name, *_place(getattr(self, name)))
         for number, own in enumerate(self.cache):  # each grows in place
@@ -54,8 +55,10 @@ class RuntimeDecoder:
         if self.filled > len(self.cos):
             raise IndexError(f"The decoder has {len(self.cos)} slots, and they are full.")
         self.length[0], self.last_slots[:] = self.filled, self.filled - 1
-        hidden = np.ascontiguousarray(inputs.detach().numpy())
-        self.binding.bind_input("inputs", *_place(hidden))
+        if inputs.shape != self.inputs.shape:
+            self.inputs = np.zeros(inputs.shape, np.float32)
+            self.binding.bind_input("inputs", *_place(self.inputs))
+        self.inputs[:] = inputs.numpy(force=True)
         self.session.run_with_iobinding(self.binding)
         return torch.from_numpy(self.logits[:, 0].copy())
 

@@ -163,6 +163,11 @@ def parse_chords(
 
     With no `|` at all, each chord is a bar, as in "Am F"; or a beat, as in "C / / / G / / /".
     """
+    return list(_parsed(text, key, signature))
+
+
+@functools.lru_cache(maxsize=256)  # each change to a plan reads all its sections again
+def _parsed(text: str, key: Key | None, signature: TimeSignature | None) -> Sequence[Bar]:
     bars: list[Bar] = []
     for number, words in enumerate(_in_english(split_bars(text, signature)), 1):
         try:
@@ -174,6 +179,7 @@ def parse_chords(
     return bars
 
 
+@functools.lru_cache(maxsize=256)
 def mode_of_numerals(text: str) -> str | None:
     """Whether their tonic chord is "major" or "minor". None if `text` has no Roman numerals."""
     numerals = [re.fullmatch(_NUMERAL, word) for bar in split_bars(text) for word in bar]

@@ -20,23 +20,30 @@ class SentenceDecoder:
     """`prompt` is (1, hidden), and `capacity` the most tokens of a sentence."""
 
     def __init__(self, model: SentenceModel, prompt: Tensor, capacity: int) -> None:
-        self.model, self.prompt = model, prompt
+        self.model = model
         self.runtime = open_decoder(model, model.positions(capacity, prompt.device), True)
-        self._logits = np.zeros(0)
+        with torch.no_grad():
+            rows, firsts = model.table()
+        self._rows, self._firsts = _as_array(rows), np.array(firsts)
+        self._format, self._logits = (rows.device, rows.dtype), np.zeros(0)
+        self.restart(prompt)
 
     def restart(self, prompt: Tensor) -> None:
         """For another sentence. Opening a decoder takes as long as ten tokens."""
-        self.prompt, self.runtime.filled = prompt, 0
+        self._prompt, self.runtime.filled = _as_array(prompt), 0
 
     def chances_after(self, unread: Sequence[Sequence[int]], options: Sequence[int]) -> np.ndarray:
         """Of each of the token ids `options` being next, given that one of them is.
 
-        `unread` has the ids of each token that was written since the last call.
+        `unread` has the ids of each token that was written since the model last read.
         """
+        if len(options) == 1:
+            return np.ones(1)
         if unread:
-            ids = torch.tensor([unread]).to(self.prompt.device)
+            # The model's `embed`, which in torch would take half as long as all its layers.
+            inputs = self._rows[np.add([unread], self._firsts)].sum(-2) + self._prompt
             with torch.inference_mode():
-                latest = self.runtime.advance(self.model.embed(ids, self.prompt))
+                latest = self.runtime.advance(torch.from_numpy(inputs).to(*self._format))
             self._logits = latest[0].cpu().numpy()
         logits = self._logits[options].astype(float)
         if not np.isfinite(logits).all():
@@ -46,6 +53,10 @@ class SentenceDecoder:
             )
         weights = np.exp(logits - logits.max())
         return weights / weights.sum()
+
+
+def _as_array(values: Tensor) -> np.ndarray:
+    return values.detach().float().cpu().numpy()
 
 
 def draw_likely(chances: np.ndarray, floor: float, rng: np.random.Generator) -> int:

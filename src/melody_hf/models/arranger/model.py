@@ -3,8 +3,6 @@
 It reads the prompt through the text encoder and not through MuLan, so it trains on scores alone.
 """
 
-import itertools
-
 import torch.nn.functional as F
 from diffusers.utils.accelerate_utils import apply_forward_hook
 from torch import Tensor, nn
@@ -14,9 +12,6 @@ from melody_hf.models.arranger.context import CONTEXT_SIZE
 from melody_hf.models.arranger.notation import IDS, PLACE_SIZES
 from melody_hf.models.lm.model import causal_llama
 from melody_hf.models.sentences import SentenceModel
-
-WORD_GAIN, PLACE_GAIN = 12, 4  # so that an untrained prompt does not drown the tokens
-_FIRST_ROWS = [0, *itertools.accumulate(PLACE_SIZES.values())]
 
 
 class ArrangerConfig(PreTrainedConfig):
@@ -33,12 +28,13 @@ class ArrangerConfig(PreTrainedConfig):
 
 class Arranger(SentenceModel):
     config_class = ArrangerConfig
+    place_sizes, gains = tuple(PLACE_SIZES.values()), (12, 4)
 
     def __init__(self, config: ArrangerConfig) -> None:
         super().__init__(config)
         size = config.hidden_size
         self.llama = causal_llama(config, len(IDS))
-        self.places = nn.Embedding(_FIRST_ROWS[-1], size)
+        self.places = nn.Embedding(sum(self.place_sizes), size)
         self.from_text = nn.Linear(config.text_size, 2 * size, bias=False)
         self.from_context = nn.Linear(CONTEXT_SIZE, 2 * size)
         self.to_prompt = nn.Linear(2 * size, size)
@@ -52,9 +48,3 @@ class Arranger(SentenceModel):
         text = 4 * F.normalize(text.to(self.device).float(), dim=-1)
         both = self.from_context(context.to(self.dtype)) + self.from_text(text.to(self.dtype))
         return self.to_prompt(F.gelu(both))
-
-    def embed(self, tokens: Tensor, prompt: Tensor) -> Tensor:
-        """(B, T, ids) as in `Sentence.ids`, and (B, hidden) -> (B, T, hidden)."""
-        places = self.places(tokens[..., 1:] + tokens.new_tensor(_FIRST_ROWS[:-1])).sum(-2)
-        own = WORD_GAIN * self.llama.embed_tokens(tokens[..., 0]) + PLACE_GAIN * places
-        return own + prompt[:, None].to(own.dtype)

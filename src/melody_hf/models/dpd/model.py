@@ -127,6 +127,11 @@ class DualPathDiffusionModel(ModelMixin, ConfigMixin, PeftAdapterMixin):
         self.timbre_encoder = TimbreEncoder(latent_channels, size) if timbre_reference else None
         self.student_mark = nn.Parameter(torch.zeros(size)) if student else None
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """diffusers' own searches every layer, which takes half a millisecond."""
+        return self.angle_embedding.start.dtype
+
     @apply_forward_hook
     def condition(self, tokens: Tensor, conditions: Conditions | None = None) -> WindowCondition:
         """Encode a window's tokens (B, T) and conditions. Unconditional rows see only the clock."""

@@ -15,8 +15,6 @@ from melody_hf.models.lm.model import causal_llama
 from melody_hf.models.planner.notation import IDS, PLACES
 from melody_hf.models.sentences import SentenceModel
 
-TOKEN_GAIN = 6  # so that an untrained prompt does not drown the tokens
-
 
 class PlannerConfig(PreTrainedConfig):
     model_type = "melody_planner"
@@ -49,6 +47,7 @@ class PromptReader(nn.Module):
 
 class Planner(SentenceModel):
     config_class = PlannerConfig
+    place_sizes, gains = (PLACES,), (6, 6)
     topics: Tensor
 
     def __init__(self, config: PlannerConfig) -> None:
@@ -76,11 +75,6 @@ class Planner(SentenceModel):
     def embed_style(self, style: Tensor) -> Tensor:
         """MuLan's embeddings (B, E) -> (B, hidden). With a reading added, it is the prompt."""
         return self.style_projection(4 * style.to(self.device, self.dtype))
-
-    def embed(self, tokens: Tensor, prompt: Tensor) -> Tensor:
-        """(B, T, 2) pairs of `Token.ids`, and (B, hidden) -> (B, T, hidden)."""
-        own = self.llama.embed_tokens(tokens[..., 0]) + self.places(tokens[..., 1])
-        return TOKEN_GAIN * own + prompt[:, None].to(own.dtype)
 
     def familiarity(self, pooled: Tensor) -> Tensor:
         """(B, text_size) -> (B,): the cosine to the nearest cluster of the training captions."""
