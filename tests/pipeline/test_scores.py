@@ -16,6 +16,8 @@ from melody_hf.music.note_tracks import KEY, LOWEST_KEY, VELOCITY
 from melody_hf.music.score import Staff
 from melody_hf.notices import collected
 from melody_hf.pipeline import scoring
+from melody_hf.planning import filling
+from melody_hf.planning.arranging import write_score
 from melody_hf.storage import layout
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -196,6 +198,33 @@ def test_a_stream_is_arranged_as_it_goes(arranging):
     assert first[1].plan.first_beat == 0 < second[1].plan.first_beat
     assert not first[2][0].equal(second[2][0])
     assert len(notes_read(embed))
+
+
+def short_stream(pipe):
+    options = {"band": ["bass guitar"], "bpm": 240, "time_signature": "2/4"}
+    generator = torch.Generator().manual_seed(0)
+    return pipe.stream("funk", 1, form="intro build break", generator=generator, **options)
+
+
+def test_a_stream_plans_one_section_ahead_and_has_the_notes_of_the_whole_plan(arranging):
+    with mock.patch.object(scoring, "ScoreWriter", wraps=scoring.ScoreWriter) as write:
+        stream = short_stream(arranging)
+    plan = stream._plans.plan
+    assert [section.chords is not None for section in plan.sections] == [True, True, False]
+    stream._plan_until(plan.duration)
+    [(_, tracks)], (arranger, _, styles, seed) = stream._plans.entries, write.call_args.args
+    assert all(section.chords for section in tracks.plan.sections)
+    assert tracks.score == write_score(arranger, tracks.plan, styles, seed)
+
+
+def test_a_stream_that_is_interrupted_while_it_plans_goes_on_from_its_last_section(arranging):
+    stream = short_stream(arranging)
+    first, second, _ = stream._plans.plan.sections
+    interrupt = mock.patch.object(filling, "write_bars", side_effect=KeyboardInterrupt)
+    with interrupt, pytest.raises(KeyboardInterrupt):
+        stream._plan_until(second.end)
+    stream._plan_until(first.end + 0.1)
+    assert stream._plans.plan.first_beat == first.end
 
 
 @pytest.mark.parametrize("prompt", ["funk", None])

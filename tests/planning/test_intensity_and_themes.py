@@ -156,8 +156,8 @@ def test_a_stream_changes_its_intensity_too(planned, seeded, monkeypatch):
     plans, next_movement = [], pieces.next_movement
 
     def recorded(*arguments):
-        plans.append(next_movement(*arguments))
-        return plans[-1]
+        plans.extend(next_movement(*arguments))
+        return iter(plans)
 
     monkeypatch.setattr("melody_hf.planning.composer.next_movement", recorded)
     options = {"bpm": 60, "time_signature": "4/4", "parts": ["bass"], "generator": seeded(0)}

@@ -1,6 +1,6 @@
 """From a plan to the score that the LM and DPD play."""
 
-import math
+import itertools
 from collections.abc import Container, Iterator
 from dataclasses import replace
 
@@ -30,15 +30,19 @@ def with_score(models: Models, row: Row, arrangement: Arrangement) -> Arrangemen
 
 
 def movement_with_score(
-    models: Models, row: Row, tracks: Tracks, cue: Cue
+    models: Models, row: Row, movement: Iterator[Tracks], cue: Cue
 ) -> Iterator[tuple[float, Tracks]]:
     """The same for a stream's next sections, one at a time, each with the second where it ends."""
+    tracks = next(movement)
     if not (models.arranger and can_arrange(models, tracks.plan)):
-        yield math.inf, tracks
+        ends = (section.end or 0.0 for section in tracks.plan.sections)
+        yield from zip(ends, itertools.chain([tracks], movement), strict=True)
         return
-    styles, seed = _styles(models, tracks.plan, [cue]), row.generator.initial_seed()
-    writer = ScoreWriter(models.arranger, Score((), tracks.plan), styles, seed)
-    for index, section in enumerate(tracks.plan.sections):
+    plan, seed = tracks.plan, row.generator.initial_seed()
+    writer = ScoreWriter(models.arranger, Score((), plan), _styles(models, plan, [cue]), seed)
+    for index, section in enumerate(plan.sections):
+        if ahead := next(movement, None):  # the band leads into the next section's first chord
+            writer.follow(ahead.plan)
         yield section.end or 0.0, _tracks_of(writer.write(through=index))
 
 

@@ -1,6 +1,5 @@
 """Endless music that can be steered while it plays."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -61,8 +60,8 @@ class MusicStream(Iterator[np.ndarray]):
         self._unplanned = cues_from(cues, 0.0)
         self._composer = composer_for(models, row) if models.lm.config.plan_tracks else None
         self._plans = PlanSequence()
-        self._unarranged: Iterator[tuple[float, Tracks]] = iter(())  # of the latest movement
-        self._movement_start = self._arranged = 0.0  # seconds
+        self._unwritten: Iterator[tuple[float, Tracks]] = iter(())  # the latest movement's sections
+        self._movement_start = self._written = 0.0  # seconds
         self._plan_until(1 / TOKEN_RATE)  # so that a request that cannot be planned fails now
 
     @torch.no_grad()
@@ -107,8 +106,8 @@ class MusicStream(Iterator[np.ndarray]):
             return
         self._plans = self._plans.since(self._sampler.seconds - REMEMBERED_SECONDS)
         while True:
-            self._arrange_until(seconds)
-            start, prompt = (self._plans.plan.duration or 0.0) if self._cues else 0.0, None
+            self._write_until(seconds)
+            start, prompt = self._written, None
             if self._unplanned and self._unplanned[0].seconds <= min(start, seconds):
                 due, prompt, _ = self._unplanned.pop(0)
                 if self._cues:
@@ -116,12 +115,12 @@ class MusicStream(Iterator[np.ndarray]):
                 self._cues.append(Cue(start, prompt))
             elif start >= seconds:
                 return
-            tracks = self._composer.movement(prompt, start)
-            sections = movement_with_score(self._session.models, self._row, tracks, self._cues[-1])
-            self._unarranged, self._movement_start, self._arranged = sections, start, -math.inf
+            models, movement = self._session.models, self._composer.movement(prompt, start)
+            self._unwritten = movement_with_score(models, self._row, movement, self._cues[-1])
+            self._movement_start = self._written = start
 
-    def _arrange_until(self, seconds: float) -> None:
-        """A section is arranged only when it is due, so no chunk waits for a whole movement."""
-        while self._arranged < seconds and (section := next(self._unarranged, None)):
-            self._arranged, tracks = section
+    def _write_until(self, seconds: float) -> None:
+        """Each section is written when it is due, so no chunk waits for a whole movement."""
+        while self._written < seconds and (section := next(self._unwritten, None)):
+            self._written, tracks = section
             self._plans = self._plans.then(self._movement_start, tracks)

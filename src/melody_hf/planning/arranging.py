@@ -60,7 +60,7 @@ class ScoreWriter:
         places: Container[tuple[int, Chair]] | None = None,
     ) -> None:
         self.arranger, self.styles, self.seed, self.places = arranger, styles, seed, places
-        self.strains, self.written = strains_of(score.plan, loop), 0
+        self.loop, self.strains, self.written = loop, strains_of(score.plan, loop), 0
         self.notes: dict[Chair, list[ScoreNote]] = defaultdict(list)
         for staff in score.staves:
             owners = strain_numbers(notes_in_beats(score, staff)[:, 0], self.strains)
@@ -72,6 +72,10 @@ class ScoreWriter:
         self.played = notes_by_strain(self.score, self.strains)
         self.sentences: dict[Chair, list[Sentence]] = defaultdict(list)
         self.decoder: SentenceDecoder | None = None
+
+    def follow(self, plan: Plan) -> None:
+        """The same sections, more of which now have their chords and tunes."""
+        self.score, self.strains = replace(self.score, plan=plan), strains_of(plan, self.loop)
 
     def write(self, through: float = math.inf) -> Score:
         """Up to the end of the section with that index. Stopping there changes no later note."""

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -104,18 +105,18 @@ class Composer:
         plans = plans.then(max(start, origin), tracks)
         return Arrangement([cue._replace(beat=plans.beat) for cue in cues], end, plan, plans)
 
-    def movement(self, prompt: EncodedPrompt | None, start: float) -> Tracks:
-        """A stream's next sections. With no new `prompt`, the band plays on."""
+    def movement(self, prompt: EncodedPrompt | None, start: float) -> Iterator[Tracks]:
+        """A stream's `next_movement`. With no new `prompt`, the band plays on."""
         if prompt is not None:
             key = self._streaming[0].key if self._streaming else None
             constraints, kept = self._with_chords_of(prompt), Plan(key=key.name if key else None)
             self._streaming = setup_of(self.context, prompt, constraints, kept), constraints
         assert self._streaming is not None
         setup, constraints = self._streaming
-        plan = next_movement(setup, constraints, self._streamed_bars, start)
-        plan = with_bands(plan, [setup.cast], [start])
-        self._streamed_bars += sum(int(section.bars) for section in plan.sections)
-        return Tracks(plan).played_by(setup.band)
+        first = self._streamed_bars
+        for plan in next_movement(setup, constraints, first, start):
+            self._streamed_bars = first + sum(int(section.bars) for section in plan.sections)
+            yield Tracks(with_bands(plan, [setup.cast], [start])).played_by(setup.band)
 
     def bands(self, cues: list[Cue]) -> PlanSequence:
         """For a variation, whose notes are its input's: only who plays."""

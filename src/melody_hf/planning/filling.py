@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from melody_hf.models.planner.notation import Heading, notes_of, tune_in_bars
@@ -28,8 +28,10 @@ class Edges(NamedTuple):
     loops: bool = False  # the last chord leads to the first
 
 
-def fill(sections: Sequence[Section], setup: Setup, edges: Edges, label: object) -> list[Section]:
-    """A section that returns has the music of its first time."""
+def fill(
+    sections: Sequence[Section], setup: Setup, edges: Edges, label: object
+) -> Iterator[Section]:
+    """Each when it is asked for. A section that returns has the music of its first time."""
     filled: list[Section] = []
     predictor, beats = setup.predictor, setup.beats
     for index, section in enumerate(sections):
@@ -59,7 +61,7 @@ def fill(sections: Sequence[Section], setup: Setup, edges: Edges, label: object)
                     break
             measures = min(tries, key=lambda each: each[0])[1]
         filled.append(_written(section, measures, setup, closing))
-    return filled
+        yield filled[-1]
 
 
 def _similarity(measures: list[Measure], others: list[Section]) -> float:

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterator
 
 from melody_hf.checks import (
     BPMS,
@@ -125,8 +126,13 @@ def _course(
     return course_of(constraints, of_timeline(setups, starts) if is_one else words[0], start, end)
 
 
-def next_movement(setup: Setup, constraints: Constraints, first: int, start: float) -> Plan:
-    """A stream's next sections, after `first` bars, from the second `start` on."""
+def next_movement(
+    setup: Setup, constraints: Constraints, first: int, start: float
+) -> Iterator[Plan]:
+    """A stream's next sections, after `first` bars, from the second `start` on.
+
+    Each plan has them all, with the chords and the tune of one more.
+    """
     theme = drafting.theme_of(setup, constraints)
     unit = theme.bars if theme else 8
     bars = unit * max(1, round(drafting.MOVEMENT / 2 / setup.bar_seconds / unit))
@@ -136,18 +142,17 @@ def next_movement(setup: Setup, constraints: Constraints, first: int, start: flo
     turns = tuple(each for each in course.turns if each.seconds < start + bars * setup.bar_seconds)
     course, spans = on_bar_lines(course._replace(turns=turns), start, setup.bar_seconds, bars)
     stretch = Stretch(setup, course, first, bars, next_bar=first + bars, spans=spans)
-    sections = _filled(drafting.draft(stretch, constraints), stretch, Edges())
-    return plan_of(setup, sections, "none", start)
+    drafts, sections = drafting.draft(stretch, constraints), []
+    for section in _filled(drafts, stretch, Edges()):
+        sections.append(section)
+        yield plan_of(setup, sections + drafts[len(sections) :], "none", start)
 
 
-def _filled(drafts: list[Section], stretch: Stretch, edges: Edges) -> list[Section]:
+def _filled(drafts: list[Section], stretch: Stretch, edges: Edges) -> Iterator[Section]:
     sections = fill(drafts, stretch.setup, edges, stretch.first)
-    if not stretch.course.is_asked:
-        return sections
-    return [
-        with_plain_tune(section, stretch.setup) if draft.melody is None else section
-        for draft, section in zip(drafts, sections, strict=True)
-    ]
+    for draft, section in zip(drafts, sections, strict=True):
+        is_shaped = stretch.course.is_asked and draft.melody is None
+        yield with_plain_tune(section, stretch.setup) if is_shaped else section
 
 
 def completed(
@@ -171,7 +176,7 @@ def completed(
         last_seconds = plan.sections[-1].bars * setup.bar_seconds
         closing = layout.closing_beat(setup.bpm, setup.beats, last_seconds)
     sections = fill(plan.sections, setup, Edges(closing=closing, loops=loop), 0)
-    return dataclasses.replace(plan, sections=sections)
+    return dataclasses.replace(plan, sections=list(sections))
 
 
 def _check_playable(plan: Plan, seconds: float | None, loop: bool) -> None:
