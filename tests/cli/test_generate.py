@@ -10,6 +10,7 @@ import soundfile
 from tiny_models import shaken_tiny
 
 from melody_hf import cli
+from melody_hf.audio.write import write_audio
 from melody_hf.cli import main
 
 
@@ -201,3 +202,11 @@ stop.set()
 """
     held, left = map(int, subprocess.check_output([sys.executable, "-c", code]).split())
     assert left < 20e6 < held < 80e6
+
+
+@pytest.mark.slow
+def test_analysis_imports_no_library_of_models(tune, tmp_path):
+    write_audio(path := tmp_path / "a.wav", tune(4), 24_000)
+    modules = imports_of(f"from melody_hf.cli import main; main(['analyze', {str(path)!r}])")
+    assert "melody_hf.analysis.hearing" in modules
+    assert not modules & {"diffusers", "transformers"}

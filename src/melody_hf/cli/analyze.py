@@ -24,8 +24,10 @@ def run_analyze(args: argparse.Namespace) -> None:
         check_writable(args.output)
     mono = to_mono(load_audio(args.audio))
     from melody_hf.analysis.hearing import hear, with_chords
+    from melody_hf.kernels.threads import half_of_the_threads
 
-    heard = hear(mono)
+    with half_of_the_threads():
+        heard = hear(mono)
     if not args.output:
         print(plan_to_text(heard.plan).rstrip())
     elif heard.score and args.output.suffix.lower() in MIDI_SUFFIXES:

@@ -16,6 +16,7 @@ from melody_hf.demo.picture import strip
 from melody_hf.demo.playback import player_frames
 from melody_hf.demo.runner import Outputs
 from melody_hf.demo.store import PICTURE, SCORE, Take
+from melody_hf.kernels.threads import half_of_the_threads
 from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import Plan, chords_in_beats, plan_to_text
@@ -25,6 +26,7 @@ from melody_hf.pipeline.takes import Recipe, find_recipe, find_score
 from melody_hf.planning.constraints import check_constraints
 
 
+@half_of_the_threads()
 def write_outputs(draft: Take, outputs: Outputs) -> None:
     for layer, output in outputs.items():
         output.save(draft.sound(layer))
@@ -40,6 +42,7 @@ def write_outputs(draft: Take, outputs: Outputs) -> None:
     draft.facts["revisable"] = _is_piece(mix.recipes[0] if mix.recipes else None)
 
 
+@half_of_the_threads()
 def write_recording(draft: Take, content: bytes) -> None:
     """With its own samples, rate, channels and tags."""
     clip = limits.read_clip(content, "the clip")

@@ -17,6 +17,7 @@ from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.audio.spectra import log_mel
 from melody_hf.checks import Region
+from melody_hf.kernels.threads import half_of_the_threads
 
 INK = "#858b98"  # readable on the light page and on the dark one
 MARK = "#22d3ee"  # not in the colour map
@@ -25,6 +26,7 @@ STRIP_WIDTH = 1200
 FFT_SIZE, DARKEST, BRIGHTEST = 2048, -2.5, 5.5
 
 
+@half_of_the_threads()
 def spectrogram(audio: Audio, changed: Region | None = None) -> Image.Image:
     """On a transparent ground, with a frame around the seconds that `changed`."""
     seconds = audio.samples.shape[-1] / audio.sample_rate

@@ -8,12 +8,14 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
 from contextvars import ContextVar, copy_context
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 
-from melody_hf.models.dpd import DualPathDiffusionModel
 from melody_hf.notices import collected, warn
+
+if TYPE_CHECKING:  # `analyze` needs no diffusers
+    from melody_hf.models.dpd import DualPathDiffusionModel
 
 Item = TypeVar("Item")
 Made = TypeVar("Made")
@@ -24,12 +26,12 @@ _lock = threading.Lock()
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
-def shares_cores(dpd: DualPathDiffusionModel | None, device: torch.device) -> bool:
+def shares_cores(dpd: "DualPathDiffusionModel | None", device: torch.device) -> bool:
     return dpd is not None and device.type == "cpu" and dpd.config.hidden_size <= WIDEST
 
 
 def threads_for(
-    dpd: DualPathDiffusionModel | None, device: torch.device
+    dpd: "DualPathDiffusionModel | None", device: torch.device
 ) -> contextlib.AbstractContextManager[None]:
     return half_of_the_threads() if shares_cores(dpd, device) else contextlib.nullcontext()
 

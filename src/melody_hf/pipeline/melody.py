@@ -18,7 +18,7 @@ from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
 from melody_hf.kernels.heap import warm_heap
 from melody_hf.kernels.precision import check_precision
-from melody_hf.kernels.threads import shares_cores
+from melody_hf.kernels.threads import half_of_the_threads, shares_cores
 from melody_hf.models.arranger import Arranger
 from melody_hf.models.codecs import Codec
 from melody_hf.models.dpd import DualPathDiffusionModel
@@ -261,6 +261,7 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         return play_layers(fixed, prompt, audio_duration, loop, options, is_shared)
 
     @staticmethod
+    @half_of_the_threads()
     def analyze(audio: AudioInput) -> Plan:
         """A recording's tempo, metre, key, sections, chords and tune, as far as it can tell."""
         return hear(to_mono(load_audio(audio))).plan
