@@ -349,3 +349,14 @@ def test_a_takes_own_samples_are_only_read(arranging, clip, change):
     frozen = replace(clip, audios=clip.audios.copy())
     frozen.audios.flags.writeable = False
     assert not np.shares_memory(arranging(like=frozen, **change).audios, frozen.audios)
+
+
+def test_new_bars_keep_their_own_width_beside_narrower_ones(arranging):
+    def new_side(take):
+        out = arranging(like=take, redo="verse 2", generator=torch.Generator().manual_seed(2))
+        left, right = out.audios[0, :, round(4.5 * RATE) : round(5.5 * RATE)]
+        return (left - right).std() / (left + right).std()
+
+    wide = made(arranging, "funk", plan=SONG, channels=2)
+    narrow = replace(wide, audios=0.1 * wide.audios + 0.9 * wide.audios.mean(1, keepdims=True))
+    assert new_side(narrow) == pytest.approx(new_side(wide), rel=0.2)

@@ -66,7 +66,7 @@ class GapContext(NamedTuple):
     mono_before: np.ndarray  # at `ANALYSIS_RATE`, of the first row
     mono_after: np.ndarray
     nearest: Audio  # the seconds whose level the new music takes
-    wider: Audio  # those whose tone and width it takes
+    wider: Audio  # those whose tone and width it takes; none in a take
     adjoins: bool  # false if `before` is followed by a fade-out, which is skipped
     takes_level: bool  # false if the plan says how loud the new music is
 
@@ -132,8 +132,9 @@ def read_context(
 ) -> GapContext:
     """What the gap holds is never read. `beat` is the recording's, if it is known.
 
-    A take has its `own_gain` to the working level, so that its quiet bars stay quiet. If its
-    every note is known, the models read less of the past.
+    A take has its `own_gain` to the working level, so that its quiet bars stay quiet. Its new bars
+    keep their own tone and width too, as the old ones did. If its every note is known, the models
+    read less of the past.
     """
     audio, codec = rows[0], session.models.codec
     kept_after = audio.excerpt(gap.end, gap.kept_until)
@@ -170,7 +171,7 @@ def read_context(
         mono_before=for_analysis(earlier[0], codec),
         mono_after=for_analysis(later, codec),
         nearest=beside(LEVEL_SECONDS),
-        wider=beside(TONE_SECONDS),
+        wider=beside(TONE_SECONDS if own_gain is None else 0),
         adjoins=end == gap.start,
         takes_level=own_gain is None,
     )
