@@ -41,6 +41,11 @@ def test_an_absurd_scale_is_refused(planned, name):
         planned("jazz", 1, **{name: 1e12})
 
 
+def test_passes_are_not_ignored_in_silence_by_a_checkpoint_that_reads_no_notes(planned):
+    with pytest.warns(UserWarning, match="lm_passes can do nothing"):
+        planned.plan("jazz", 1, lm_passes=2)
+
+
 def test_a_callback_that_changes_the_embeddings_keeps_a_references_effect(planned, tune, seeded):
     def nudge(pipe, step, angle, tensors):
         return {"prompt_embeds": tensors["prompt_embeds"] * (1 + 1e-6)}  # the same MuLan tokens

@@ -442,6 +442,8 @@ class MeLoDyPipeline(StoredPipeline, MeLoDyLoraLoaderMixin):
         defaults = defaults_of(self.config.defaults, self.dpd and self.dpd.config.student)
         request = check_request(prompt, options, defaults, edited, durations)
         check_request_fits(self.lm.config, request)
+        if options.get("lm_passes") and not self.lm.config.note_tracks:
+            warn("This checkpoint reads no notes, so lm_passes can do nothing.")
         check_precision(self.precision)
         self.check_components()
         return request
