@@ -43,7 +43,7 @@ def with_sound_of_take(models: Models, piece: PlannedPiece, has_latents: bool) -
     _note_what_is_new(revision, found, gaps, bool(take.score and tracks.score), piece.new_seconds)
     if not revision.keeps_sound:
         return piece
-    mono = with_channels(take.audio.samples, 1)
+    mono = with_channels(take.audio.samples[:, ::7], 1)  # enough for its level
     gain = gain_to_working_level(mono)
     timbres = _timbres(models, take, gain)
     piece = piece._replace(conditioning=replace(piece.conditioning, earlier_timbre=timbres))
