@@ -41,9 +41,10 @@ class SentenceDecoder:
             return np.ones(1)
         if unread:
             # The model's `embed`, which in torch would take half as long as all its layers.
-            inputs = self._rows[np.add([unread], self._firsts)].sum(-2) + self._prompt
+            embedded = self._rows[np.add([unread], self._firsts)].sum(-2) + self._prompt
+            inputs = torch.from_numpy(embedded).to(*self._format)
             with torch.inference_mode():
-                latest = self.runtime.advance(torch.from_numpy(inputs).to(*self._format))
+                latest = self.runtime.advance(inputs)
             self._logits = latest[0].cpu().numpy()
         logits = self._logits[options].astype(float)
         if not np.isfinite(logits).all():
