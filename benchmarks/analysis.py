@@ -37,7 +37,7 @@ from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import load_audio
 from melody_hf.audio.resample import resample
 from melody_hf.corpus.sources.manifest import Library
-from melody_hf.corpus.sources.recordings import _catalogue_entry, list_recordings
+from melody_hf.corpus.sources.recordings import catalogue_entry, list_recordings
 from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import Plan, Section, chords_in_beats, melody_in_beats, sections_in_beats
@@ -110,7 +110,7 @@ def catalogued(sources: Path, seconds: float) -> Iterator[Case]:
     """Bar 1 is taken to start at the first sound, and to be in 4/4 unless it is a waltz's."""
     numbers, recordings = itertools.count(), list_recordings(Library(sources))
     for index in np.random.default_rng(0).permutation(len(recordings)):
-        entry = _catalogue_entry(recordings[index])
+        entry = catalogue_entry(recordings[index])
         if not (entry and 60 <= (bpm := entry["bpm"] or 0) <= 200):
             continue
         mono = to_mono(load_audio(recordings[index].path).excerpt(0, 1.1 * seconds))

@@ -1,225 +1,241 @@
-"""Train the listener, which `analyze` hears beats and tunes with, on a prepared corpus.
+"""Train the listener, which `analyze` hears beats, chords and tunes with.
 
-melody-hf corpus -o excerpts --hours 40 --excerpt 12 --sources sources
-melody-hf prepare excerpts -o prepared
-python examples/train_listener.py prepared src/melody_hf/analysis/listener.safetensors
+melody-hf corpus -o passages --hours 80 --excerpt 30 --seed 2 --sources sources
+melody-hf prepare passages -o prepared
+python examples/train_listener.py prepared listener.safetensors --sources sources
 
-Only clips with a score are used, since their labels are exact. The corpus keeps one tempo and has
-no singer, so examples are warped in time, and some get a voice. The shipped weights' log is
-logs/listener.log.
+Only clips with a score are used, since their labels are exact. Each example is heard at another
+tempo and pitch, and in another room. The shipped weights' log is logs/listener.log.
 """
 
 import argparse
-import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from listener_clips import FLOOR, STEP, Clip, draw_score, from_corpus, from_soundfont
 from safetensors.torch import save_file
-from scipy.signal import lfilter
 from torch import Tensor, nn
+from torch.optim.swa_utils import AveragedModel
 
-from melody_hf.analysis.listener import KEYS, LOWEST_KEY, Listener
-from melody_hf.analysis.spectrogram import BANDS, Spectrogram, spectrogram
-from melody_hf.audio.loudness import rms
-from melody_hf.audio.rates import ANALYSIS_RATE, TOKEN_RATE
+from melody_hf.analysis.listener import KEYS, LOWEST_KEY, WINDOW, Listener, Logits
+from melody_hf.analysis.spectrogram import BANDS, BINS, Spectrogram
+from melody_hf.audio.rates import TOKEN_RATE
+from melody_hf.corpus.sources.manifest import Library
 from melody_hf.data.dataset import PreparedDataset
-from melody_hf.kernels.precision import fast_dtype
-from melody_hf.music.score_beats import bar_lines, steady_beats
+from melody_hf.music.tempo_map import interpolate
 from melody_hf.training.muon import Muon
 
-SUNG, SUNG_ALONE = 0.15, 0.3  # the share of tunes that a voice doubles, and of those with no band
-BEATLESS = 0.04  # the share of examples that are cut up, so that they have no beat
-REST = KEYS  # the class of a frame with no tune
-rng = np.random.default_rng(0)
+FPS = 2 * TOKEN_RATE  # of the bands and the labels
+LENGTHS = (WINDOW // 3, 2 * WINDOW // 3, WINDOW)  # of the examples, in turn
+FREE_TIME = 0.04  # the share of examples that are warped until they have no beat
+# The weights at these shares of the schedule are averaged. After that it overfits: the corpus's
+# held-out losses go on falling, and those on other people's music rise.
+AVERAGED = (0.49, 0.795)
+NONE = -100  # a label that is not known
 
 
-class Clip(NamedTuple):
-    bands: np.ndarray  # (2 T, BANDS), in fp16 like the pitches
-    pitches: np.ndarray
-    beats: np.ndarray  # in seconds
-    is_downbeat: np.ndarray
-    tune: np.ndarray  # a row for each note: its start, its end and its pitch
+class Labels(NamedTuple):
+    """For each 20 ms."""
+
+    beat: Tensor  # its time, counted in beats
+    accent: Tensor  # of the nearest beat
+    has_form: Tensor
+    root: Tensor
+    classes: Tensor
+    pitch: Tensor
+    note: Tensor  # its start, which tells it from the last one
 
 
-def read_clip(data: PreparedDataset, index: int) -> Clip:
-    plan, score, start = data.plan(index), data.stored_score(index), data.start(index)
-    beats = np.array(score.beats) - start if score.beats else steady_beats(plan)
-    is_downbeat = np.isin(np.arange(len(beats)), bar_lines(plan).round(3))
-    leads = [staff.notes for staff in score.staves if staff.part == "lead"]
-    starts, lengths, pitches, _ = max(leads, key=len, default=np.zeros((0, 4))).T
-    # Of notes that start together, the last and highest one stays.
-    tune = np.stack([starts - start, starts - start + lengths, pitches], 1)
-    tune = tune[np.lexsort((pitches, (starts / 0.06).round()))]
-    audio = data.audio(index)
-    if len(tune) and rng.random() < SUNG:
-        is_alone = rng.random() < SUNG_ALONE
-        if is_alone:
-            tune[:, 2] -= 12 * round((np.median(tune[:, 2]) - rng.uniform(52, 72)) / 12)
-        voice = sing(tune, len(audio))
-        audio = voice * rng.uniform(0.03, 0.1) + audio * (not is_alone)
-    bands, pitches = (each.half().numpy() for each in spectrogram(audio))
-    return Clip(bands.reshape(-1, BANDS), pitches, beats, is_downbeat, tune)
+def label_rows(clip: Clip) -> np.ndarray:
+    """With the fields of `Labels` as its columns."""
+    times = (np.arange(2 * len(clip.levels)) + 0.5) / FPS
+    beats = interpolate(times, clip.beats, np.arange(len(clip.beats)))
+    accents = np.pad(clip.accents, 1, constant_values=NONE)
+    accents = accents.take(beats.round().astype(int) + 1, mode="clip")
+
+    def during(rows: np.ndarray, columns: list[int]) -> np.ndarray:
+        rows = np.vstack([np.full(rows.shape[1], -np.inf), rows])
+        latest = rows[np.searchsorted(rows[:, 0], times) - 1]
+        return np.where(times < latest[:, 1], latest[:, columns].T, NONE)
+
+    chords, tune = during(clip.chords, [2, 3]), during(clip.tune, [2, 0])
+    has_form = np.full(len(times), clip.has_form)
+    return np.vstack([beats, accents, has_form, chords, tune], dtype=np.float32).T
 
 
-def sing(tune: np.ndarray, length: int) -> np.ndarray:
-    """An unsteady voice of level one, with slides, vibrato, breath and a new vowel on each note."""
-    rate, hop = 200, ANALYSIS_RATE // 200
-    times = np.arange(length // hop + 1) / rate
-    note = (np.searchsorted(np.sort(tune[:, 0]), times, "right") - 1).clip(0)
+class Examples:
+    """All the clips in a row, on the device."""
 
-    def eased(values: np.ndarray, seconds: float) -> np.ndarray:
-        kept = math.exp(-1 / (seconds * rate))
-        return values[0] + lfilter([1 - kept], [1, -kept], values - values[0])
+    def __init__(self, clips: list[Clip], device: torch.device) -> None:
+        levels = torch.from_numpy(np.concatenate([clip.levels for clip in clips])).to(device)
+        self.bands, self.pitches = levels[:, : 2 * BANDS].reshape(-1, BANDS), levels[:, 2 * BANDS :]
+        self.labels = torch.from_numpy(np.concatenate(list(map(label_rows, clips)))).to(device)
+        self.lengths = torch.tensor([2 * len(clip.levels) for clip in clips], device=device)
+        self.starts = self.lengths.cumsum(0) - self.lengths
 
-    starts, ends, aims = (tune + rng.normal(0, [0.01, 0.02, 0.15], tune.shape))[note].T
-    since, is_open = times - starts, (starts < times) & (times < ends - rng.uniform(0, 0.08))
-    scoop = rng.exponential(0.6, len(tune))[note] * np.exp(-since.clip(0) / 0.05)
-    vibrato = rng.uniform(0, 0.7) * np.sin(rng.uniform(28, 42) * times) * (3 * since).clip(0, 1)
-    pitch = eased(aims - scoop, rng.uniform(0.005, 0.035)) + vibrato
-    level = eased(is_open * rng.uniform(0.5, 1, len(tune))[note], rng.uniform(0.008, 0.04))
-    hertz = 440 * 2 ** ((pitch - 69) / 12)
-    harmonics = np.arange(1, max(2, min(24, int(11_000 / hertz.max()))))
-    partials = 440 * 2 ** ((tune[:, 2:] - 69) / 12) * harmonics
-    formants = rng.uniform([300, 900, 2300], [900, 2200, 3400], (len(tune), 1, 3))
-    gains = 1 + rng.uniform(0, 5) * np.exp(-np.square((partials[..., None] - formants) / 200)).sum(
-        2
-    )
-    cycle = np.sin(np.outer(harmonics, np.arange(1024) * np.pi / 512))
-    vowels = gains / harmonics ** rng.uniform(0.8, 2.5) @ cycle
-    vowels /= vowels.std(1, keepdims=True)
-    phase = (np.cumsum(hertz.repeat(hop)) * (1024 / ANALYSIS_RATE)).astype(int) % 1024
-    breath = rng.uniform(0, 0.1) * rng.standard_normal(len(phase), np.float32)
-    voice = ((vowels[note.repeat(hop), phase] + breath) * level.repeat(hop))[:length]
-    return (voice / (rms(voice) + 1e-6)).astype(np.float32)
+    def draw(self, count: int, frames: int) -> tuple[Spectrogram, Labels]:
+        """At other tempi and pitches. Outside a clip there is silence."""
+        with self.lengths.device:
+            clips = torch.searchsorted(self.starts, torch.randint(1, len(self.bands), (count,))) - 1
+            starts, lengths = self.starts[clips, None], self.lengths[clips, None]
+            is_free = torch.rand(count, 1) < FREE_TIME
+            places = warped(lengths, 2 * frames, is_free)
+            is_inside = ((places > 0) & (places < lengths - 2))[..., None]
+            places = places.clamp(min=0).minimum(lengths - 2.01)
 
+            middles = (places.unflatten(1, (-1, 2)).mean(2) / 2 - 0.25).clamp(min=0)
+            bands = between(self.bands, starts, places, powers) * is_inside
+            pitches = between(self.pitches, starts // 2, middles, powers) * is_inside[:, ::2]
+            semitones = torch.randint(-5, 5, (count, 1))
+            bins = torch.arange(BINS) - 2 * semitones + 0.2 * torch.randn(count, 1)
+            pitches = pitches @ (1 - (torch.arange(BINS)[:, None] - bins[:, None]).abs()).relu()
 
-def warped_times(clip: Clip, frames: int) -> np.ndarray:
-    """The second of the clip that each half frame plays, at another and a drifting tempo."""
-    knots = rng.normal(0, rng.choice([0, 0.03, 0.08]), rng.integers(2, 8)) + rng.normal(0, 0.1)
-    speeds = np.exp(np.interp(np.linspace(0, len(knots) - 1, 2 * frames), range(len(knots)), knots))
-    times = speeds.cumsum() / (2 * TOKEN_RATE)
-    spare = len(clip.pitches) / TOKEN_RATE - times[-1]
-    return times + rng.uniform(-0.5, max(spare, 0) + 0.5)
-
-
-def played(clip: Clip, times: np.ndarray, semitones: int = 0) -> list[Tensor]:
-    """Its two spectra at those times, as powers. Outside the clip there is silence."""
-    spectra = []
-    for stored, places in (
-        (clip.bands, times * 2 * TOKEN_RATE),
-        (clip.pitches, times.reshape(-1, 2).mean(1) * TOKEN_RATE),
-    ):
-        rows = F.pad(torch.from_numpy(stored), (0, 0, 1, 2))
-        at = torch.from_numpy(places + 0.5).float().clamp(0, len(stored) + 1)
-        low = at.long()
-        spectra.append(
-            rows[low].float().lerp_(rows[low + 1].float(), (at - low)[:, None]).square_()
-        )
-    if semitones:
-        spectra[1] = F.pad(spectra[1], (2 * semitones, -2 * semitones))
-    return spectra
-
-
-def produced(examples: list[list[Tensor]], clutter: float) -> Spectrogram:
-    """A batch, each in another room, with other music behind it, an equaliser and some noise."""
-    count = len(examples)
-    decays = torch.empty(count, 1, 1).uniform_(0.4, 2.5)  # seconds for a fall of 60 dB
-    wet, behind = torch.rand(count, 1, 1) ** 3, clutter * torch.rand(count, 1, 1) ** 4
-    spectra = []
-    for powers in map(torch.stack, zip(*examples, strict=True)):
-        _, frames, bins = powers.shape
-        seconds = torch.arange(frames) * (len(examples[0][1]) / TOKEN_RATE / frames)
-        lags = seconds[:, None] - seconds
-        room = torch.exp(-13.8 * (lags.clamp(min=0) / decays).clamp(max=2)) * (lags > 0)
-        powers = torch.baddbmm(powers, room * (wet / room[:, -1:].sum(2, keepdim=True)), powers)
-        powers.addcmul_(behind, powers.roll(1, 0))
-        powers.addcmul_(10 ** torch.empty(count, 1, 1).uniform_(-5, -1), torch.rand(frames, bins))
-        gains = F.interpolate(0.55 * torch.randn(count, 1, 7), bins, mode="linear").exp()
-        spectra.append(powers.sqrt_().mul_(gains))
-    return Spectrogram(spectra[0].view(count, -1, 2 * BANDS), spectra[1])
-
-
-def beat_losses(network: nn.Module, clips: list[Clip], frames: int = 240) -> dict[str, Tensor]:
-    examples, targets = [], []
-    for clip in clips:
-        times = warped_times(clip, frames)
-        nearest = np.searchsorted((clip.beats[1:] + clip.beats[:-1]) / 2, times)
-        is_beat = np.exp(-0.5 * np.square((times - clip.beats[nearest]) / 0.022))
-        is_beat *= (times > -0.05) & (times < len(clip.pitches) / TOKEN_RATE)
-        if rng.random() < BEATLESS:
-            jumps = rng.uniform(0, 9, len(times)) * (
-                rng.random(len(times)) < rng.uniform(0.05, 0.1)
+            nearest = self.labels[starts + places.round().long()].where(is_inside, NONE)
+            labels = Labels(*nearest.long().unbind(2))
+            classes = (torch.arange(12) - semitones) % 12
+            return produced(bands, pitches), labels._replace(
+                beat=between(self.labels[:, :1], starts, places, Tensor.float)[..., 0],
+                accent=labels.accent.masked_fill(is_free, NONE),
+                root=((labels.root + semitones) % 12).where(labels.root >= 0, NONE),
+                classes=labels.classes[..., None] >> classes[:, None] & 1,
+                pitch=labels.pitch + semitones,
+                note=nearest[..., -1],
             )
-            times = (times + jumps.cumsum()) % (len(clip.pitches) / TOKEN_RATE)
-            is_beat *= 0
-        examples.append(played(clip, times))
-        targets.append([is_beat, clip.is_downbeat[nearest]])
-    is_beat, is_downbeat = torch.tensor(np.array(targets), dtype=torch.float32).unbind(1)
-    beats, downbeats = in_half_precision(network, produced(examples, clutter=0.05)).unbind(2)
+
+
+def powers(levels: Tensor) -> Tensor:
+    return (FLOOR * (STEP * levels).expm1()).square()
+
+
+def between(rows: Tensor, starts: Tensor, places: Tensor, read: Callable) -> Tensor:
+    before, after = (read(rows[starts + places.long() + step]) for step in (0, 1))
+    return before.lerp(after, places.frac()[..., None])
+
+
+def curves(count: int, length: int, knots: int) -> Tensor:
+    """Straight lines between so many normal numbers."""
+    return F.interpolate(torch.randn(count, 1, knots), length, mode="linear")[:, 0]
+
+
+def warped(lengths: Tensor, frames: int, is_free: Tensor) -> Tensor:
+    """Where in its clip each frame is, at a tempo that drifts over 3 s and wavers over 0.5 s."""
+    count = len(lengths)
+    drift, waver = (depth * torch.rand(count, 1) ** 2 for depth in (0.14, 0.04))
+    speeds = 0.13 * torch.randn(count, 1) + drift * curves(count, frames, frames // 150 + 1)
+    speeds += (waver + 0.6 * is_free) * curves(count, frames, frames // 25)
+    places = speeds.exp().cumsum(1)
+    spare = lengths - places[:, -1:]
+    return places + (spare.abs() + 2 * FPS) * torch.rand(count, 1) + spare.clamp(max=0) - FPS
+
+
+def produced(bands: Tensor, pitches: Tensor) -> Spectrogram:
+    """Of powers: each in another room, with other music behind it, an equaliser and some noise."""
+    count, frames, _ = pitches.shape
+    decays = torch.empty(count, 1, 1).uniform_(0.3, 3)  # seconds for a fall of 60 dB
+    wet, behind = 1.5 * torch.rand(count, 1, 1) ** 3, 0.1 * torch.rand(count, 1, 1) ** 6
+    noise = torch.empty(count, 1, 1).uniform_(-11, 0).exp()
+    spectra = []
+    for each in (bands, pitches):
+        _, steps, bins = each.shape
+        seconds = torch.arange(2 * steps)[:, None] * (frames / TOKEN_RATE / steps)
+        room = torch.exp(-13.8 * seconds / decays) * (seconds > 0)
+        response = torch.fft.rfft(room * wet / room.sum(1, keepdim=True), dim=1)
+        tail = torch.fft.irfft(torch.fft.rfft(each, 2 * steps, 1) * response, dim=1)[:, :steps]
+        each = each + tail.relu() + behind * each.roll(1, 0) + noise * torch.rand_like(each) ** 2
+        spectra.append(each.sqrt() * (0.6 * curves(count, bins, 7)).exp()[:, None])
+    return Spectrogram(spectra[0].reshape(count, frames, -1), spectra[1])
+
+
+def losses_of(logits: Logits[Tensor], labels: Labels) -> dict[str, Tensor]:
+    def binary(logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        return F.binary_cross_entropy_with_logits(logits.float(), targets.float(), weights.float())
+
+    def choice(logits: Tensor, targets: Tensor) -> Tensor:
+        return F.cross_entropy(logits.float().flatten(0, 1), targets.flatten(), reduction="none")
+
+    [speed] = torch.gradient(labels.beat, dim=1)
+    seconds_off = (labels.beat - labels.beat.round()) / (speed * FPS + 1e-6)
+    is_beat = torch.exp(-0.5 * (seconds_off / 0.022) ** 2) * (labels.accent >= 0)
+    beats, bars, sections = logits.beats.unbind(2)
+    # The rest have one label to a frame, that of its second half.
+    root, classes, keys, notes = (each[:, 1::2] for each in labels[3:])
+    keys = (keys - LOWEST_KEY).where((keys >= LOWEST_KEY) & (keys < LOWEST_KEY + KEYS), KEYS)
+    tune, onsets = F.pad(logits.tune, (0, 0, 0, 1)).unbind(3)
+    onsets = onsets.gather(2, keys[..., None])[..., 0]
+    has_form = (labels.accent > 0) & (labels.has_form > 0)
     return {
-        "beat": 5 * F.binary_cross_entropy_with_logits(beats, is_beat),
-        "downbeat": 5 * F.binary_cross_entropy_with_logits(downbeats, is_downbeat, is_beat),
+        "beat": 5 * binary(beats, is_beat, torch.ones_like(is_beat)),
+        "bar": 7 * binary(bars, labels.accent > 0, is_beat),
+        "section": 10 * binary(sections, labels.accent > 1, is_beat * has_form),
+        "root": 0.3 * choice(logits.chords[:, :, 0], root).mean(),
+        "chord": binary(logits.chords[:, :, 1], classes, root[..., None] >= 0),
+        "key": choice(tune, keys).mean(),
+        "onset": 2 * binary(onsets, notes != notes.roll(1, 1), keys < KEYS),
     }
 
 
-def tune_losses(network: nn.Module, clips: list[Clip], frames: int = 100) -> dict[str, Tensor]:
-    examples, keys = [], np.full((len(clips), frames), REST)
-    onsets = np.zeros(keys.shape, np.float32)
-    for row, clip in enumerate(clips):
-        times, semitones = warped_times(clip, frames), int(rng.integers(-5, 4))
-        examples.append(played(clip, times, semitones))
-        middles = times.reshape(-1, 2).mean(1)
-        for start, end, pitch in clip.tune:
-            first, last = np.searchsorted(middles, [start, max(end, start + 0.08)])
-            if 0 <= (key := pitch + semitones - LOWEST_KEY) < KEYS and last > first:
-                keys[row, first:last], onsets[row, first:last] = key, 0
-                onsets[row, first] = middles[first] - start < 0.06
-    target = torch.from_numpy(keys)
-    logits, starts = in_half_precision(network, produced(examples, clutter=0.25)).unbind(3)
-    starts = F.pad(starts, (0, 1)).gather(2, target[..., None])[..., 0]
-    is_onset, sounds = torch.from_numpy(onsets), (target != REST).float()
-    return {
-        "key": F.cross_entropy(F.pad(logits, (0, 1)).flatten(0, 1), target.flatten()),
-        "onset": 2 * F.binary_cross_entropy_with_logits(starts, is_onset, sounds),
-    }
+def step_losses(listener: Callable, source: Examples, step: int, frames: int) -> dict[str, Tensor]:
+    length, device = LENGTHS[step % len(LENGTHS)], source.labels.device.type
+    heard, labels = source.draw(max(1, frames // length), length)
+    with torch.autocast(device, torch.bfloat16, enabled=device == "cuda"):
+        logits = listener(heard)
+    return losses_of(logits, labels)
 
 
-def in_half_precision(network: nn.Module, heard: Spectrogram) -> Tensor:
-    with torch.autocast("cpu", enabled=fast_dtype(torch.device("cpu")) is not None):
-        return network(heard).float()
+def report(listener: Listener, unseen: Examples, step: int, frames: int) -> None:
+    with torch.no_grad(), torch.random.fork_rng():
+        torch.manual_seed(0)  # the same examples each time
+        held = [step_losses(listener.eval(), unseen, number, frames) for number in range(12)]
+    listener.train()
+    means = (f"{name} {sum(each[name] for each in held) / len(held):.3f}" for name in held[0])
+    print(f"step {step}, held-out losses:", *means, flush=True)
 
 
-def train(
-    network: nn.Module, losses_of: Callable, clips: dict[str, list[Clip]], steps: int, batch: int
-) -> None:
-    hidden = [weight for weight in network.parameters() if weight.ndim == 2 and len(weight) > 4]
-    others = [weight for weight in network.parameters() if all(weight is not h for h in hidden)]
-    optimizer = Muon([{"params": hidden, "orthogonal": True}, {"params": others}], 6e-3, 0.02)
+def optimizer_of(listener: Listener) -> Muon:
+    hidden = [each for each in listener.parameters() if each.ndim == 2 and min(each.shape) > 24]
+    others = [each for each in listener.parameters() if all(each is not h for h in hidden)]
+    return Muon([{"params": hidden, "orthogonal": True}, {"params": others}], 2e-3, 0.08)
+
+
+def train(examples: Examples, unseen: Examples | None, steps: int, frames: int) -> Listener:
+    torch.manual_seed(0)
+    listener = Listener().to(examples.labels.device)
+    compiled = torch.compile(listener, dynamic=False, disable=not examples.labels.is_cuda)
+    optimizer = optimizer_of(listener)
     schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: min((step + 1) / 30, 1, 1.5 * (1 - step / steps))
+        optimizer, lambda step: min((step + 1) / 100, 1, 1.3 * (1 - step / steps))
     )
-    for step in range(1, steps + 1):
-        drawn = [clips["train"][index] for index in rng.integers(len(clips["train"]), size=batch)]
-        sum(losses_of(network, drawn).values()).backward()
-        nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+    kept, average = [round(share * steps) for share in AVERAGED], AveragedModel(listener)
+    for step in range(1, kept[-1] + 1):
+        sum(step_losses(compiled, examples, step, frames).values()).backward()
+        nn.utils.clip_grad_norm_(listener.parameters(), 1.0, error_if_nonfinite=step < 10)
         optimizer.step()
         optimizer.zero_grad()
         schedule.step()
-        if step % max(1, steps // 5) == 0 and (unseen := clips["validation"]):
-            with torch.no_grad():
-                held = [losses_of(network, unseen[at::20]) for at in range(len(unseen[:20]))]
-            means = (f"{name} {np.mean([each[name] for each in held]):.3f}" for name in held[0])
-            print(f"step {step}, held-out losses:", *means, flush=True)
+        if unseen and step % max(1, steps // 10) == 0:
+            report(listener, unseen, step, frames)
+        if step in kept:
+            average.update_parameters(listener)
+    return average.module
 
 
-def read_clips(data: PreparedDataset, split: str) -> list[Clip]:
+def corpus_clips(data: PreparedDataset, split: str) -> list[Clip]:
     indices = data.indices(split)
     indices = indices[data.has_score(indices) & data.has_whole_plan(indices)]
-    print(f"{split}: {len(indices)} clips", flush=True)
-    return [read_clip(data, index) for index in indices]
+    return [from_corpus(data, index) for index in indices]
+
+
+def soundfont_clips(sources: Path, count: int) -> list[Clip]:
+    fonts = (*Library(sources).files("fluid"), *Library(sources).files("musescore"))
+    library, clips = Library(sources, fonts), []
+    for number in range(count):
+        rng = np.random.default_rng(number)
+        clips.append(from_soundfont(draw_score(library, rng), fonts[number % len(fonts)], rng))
+    return [clip for clip in clips if clip]
 
 
 if __name__ == "__main__":
@@ -228,13 +244,17 @@ if __name__ == "__main__":
     )
     parser.add_argument("prepared")
     parser.add_argument("output")
-    parser.add_argument("--beat_steps", type=int, default=2000)
-    parser.add_argument("--tune_steps", type=int, default=5000)
+    parser.add_argument("--sources", type=Path, help="with them, a soundfont plays more --scores")
+    parser.add_argument("--scores", type=int, default=5100, help="default: %(default)s")
+    parser.add_argument("--steps", type=int, default=19_400, help="default: %(default)s")
+    parser.add_argument("--frames", type=int, default=18_000, help="a step; default: %(default)s")
     args = parser.parse_args()
     data = PreparedDataset(args.prepared)
-    clips = {split: read_clips(data, split) for split in ("train", "validation")}
-    torch.manual_seed(0)
-    listener = Listener()
-    train(listener.beats, beat_losses, clips, args.beat_steps, batch=12)
-    train(listener.tune, tune_losses, clips, args.tune_steps, batch=8)
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    played = soundfont_clips(args.sources, args.scores) if args.sources else []
+    examples = Examples(corpus_clips(data, "train") + played, device)
+    unseen = corpus_clips(data, "validation")
+    listener = train(
+        examples, Examples(unseen, device) if unseen else None, args.steps, args.frames
+    )
     save_file(listener.half().state_dict(), args.output)

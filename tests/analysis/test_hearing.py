@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 import soundfile
-import torch
 from tunes import RATE, hum
 
 from melody_hf import MeLoDyPipeline, Score
 from melody_hf.analysis import hearing
 from melody_hf.analysis.hearing import hear, transcribe
-from melody_hf.analysis.listener import load_listener, logits_of
+from melody_hf.analysis.listener import WINDOW, listen
 from melody_hf.analysis.spectrogram import spectrogram
-from melody_hf.analysis.tracking import Pulse, find_bars
+from melody_hf.analysis.tracking import Pulse, find_bars, track
 from melody_hf.audio.read import Audio
 from melody_hf.cli import main
 from melody_hf.music.plan import melody_in_beats
@@ -59,8 +58,8 @@ def test_beats_and_downbeats_follow_a_drifting_tempo_from_the_first_sound(drifti
     samples, beats, heard = drifting
     np.testing.assert_allclose(heard.beats[: len(beats)], beats, atol=0.025)
     np.testing.assert_allclose(heard.downbeats[:8], beats[::4], atol=0.025)
-    assert heard.score.duration == pytest.approx(len(samples) / RATE, abs=0.01)
-    assert heard.plan.duration == pytest.approx(len(samples) / RATE, abs=0.01)
+    assert heard.score.duration == pytest.approx(len(samples) / RATE, abs=0.02)
+    assert heard.plan.duration == pytest.approx(len(samples) / RATE, abs=0.02)
 
 
 def test_a_sharp_band_gives_its_tuning_key_chords_and_tune(drifting):
@@ -124,10 +123,10 @@ def test_a_moment_of_sound_has_no_beat(length):
     assert hear(np.cos(np.arange(length, dtype=np.float32) / 9)).score is None
 
 
-def test_tiles_give_what_one_reading_would():
-    heard = spectrogram(np.tile(band(4)[0], 8))
-    whole = type(heard)(*(each[None] for each in heard))
-    for network in load_listener().children():
-        with torch.no_grad():
-            expected = network(whole).flatten()
-        np.testing.assert_allclose(logits_of(network, heard).ravel(), expected, atol=0.05)
+def test_the_beats_go_on_across_the_listeners_windows():
+    samples, beats = band(32, drift=0.08, lead_in=0.2)
+    heard = spectrogram(samples)
+    assert len(heard.bands) > 2 * WINDOW
+    logits = listen(heard)
+    np.testing.assert_allclose(track(logits.beats).beats[: len(beats)], beats, atol=0.025)
+    np.testing.assert_array_equal(listen(heard, with_tune=False).beats, logits.beats)

@@ -14,8 +14,9 @@ def test_the_script_writes_weights_that_can_replace_the_shipped_ones(
     workshop, tmp_path, monkeypatch
 ):
     path = tmp_path / "listener.safetensors"
-    flags = ["--beat_steps=1", "--tune_steps=1"]
+    flags = ["--steps=2", "--frames=250"]
     monkeypatch.setattr(sys, "argv", [str(SCRIPT), str(workshop.data), str(path), *flags])
+    monkeypatch.syspath_prepend(SCRIPT.parent)
     runpy.run_path(str(SCRIPT), run_name="__main__")
     new, shipped = load_file(path), load_file(WEIGHTS)
     assert {name: each.shape for name, each in new.items()} == {

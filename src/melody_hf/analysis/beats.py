@@ -30,6 +30,7 @@ def estimate_beat(
     tap. The metre (3 or 4) and the downbeat are a best guess.
     """
     # These need torch, and most modules that name a `Beat` do not.
+    from melody_hf.analysis.listener import listen
     from melody_hf.analysis.spectrogram import spectrogram
     from melody_hf.analysis.tracking import find_bars, track
 
@@ -42,7 +43,8 @@ def estimate_beat(
         )
     if level < SILENCE:
         return None
-    if (pulse := track(spectrogram(resample(mono, rate, ANALYSIS_RATE)), bpm)) is None:
+    logits = listen(spectrogram(resample(mono, rate, ANALYSIS_RATE)), with_tune=False)
+    if (pulse := track(logits.beats, bpm)) is None:
         return None
     tempi = np.array([bpm]) if bpm else _tempi_near(pulse.beats)
     fits = np.exp(2j * np.pi * np.outer(tempi / 60, pulse.beats)) @ pulse.strengths

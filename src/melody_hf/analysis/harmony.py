@@ -24,6 +24,7 @@ BASS_NOTES, NOTES = 24, 66  # counted from `LOWEST_NOTE`
 PENALTIES = {"": 0.0, "m": 0.0, "7": 0.05, "m7": 0.05, "maj7": 0.07, "dim": 0.06, "sus4": 0.08}
 CHORDS = [Chord(root, quality) for root in range(12) for quality in PENALTIES]
 BASS_WEIGHT, IN_KEY = 0.25, 0.06
+LISTENER_WEIGHT, TONE_WEIGHT = 0.25, 0.2  # of its logits; of a chord's notes against its root
 CHANGE_COSTS = (0.08, 0.3, 0.5)  # on a bar line, in the middle of a bar, and on another beat
 FREE_STEP, FREE_COSTS = 5, (0.5, 0.5, 0.5)  # with no beat: frames in a step, and a change's costs
 LEAST_TONE = 0.25  # the strength of notes under which a beat has no chord
@@ -54,13 +55,19 @@ def plan_on_beat(mono: np.ndarray, beat: Beat | None) -> Plan:
 
 
 def key_and_chords(
-    mono: np.ndarray, edges: np.ndarray, beats: int, tuning: float
+    mono: np.ndarray, logits: np.ndarray, edges: np.ndarray, beats: int, tuning: float
 ) -> tuple[Key | None, list[Bar]]:
-    """For bars of so many `beats`, between the seconds `edges`. Neither, if no notes stand out."""
+    """For bars of so many `beats`, between the seconds `edges`. Neither, if no notes stand out.
+
+    `logits` are the listener's `chords`.
+    """
     notes = _notes(mono, tuning)
     if (tonic := _scale(notes)) is None:
         return None, []
-    bars = _chords(notes, edges * TOKEN_RATE, beats, tonic, CHANGE_COSTS)
+    roots, classes = _by_beat(logits, edges * TOKEN_RATE).transpose(1, 0, 2)
+    heard = [roots[:, c.root] + TONE_WEIGHT * classes[:, list(c.classes)].sum(1) for c in CHORDS]
+    hints = LISTENER_WEIGHT * np.stack(heard, 1)
+    bars = _chords(notes, edges * TOKEN_RATE, beats, tonic, CHANGE_COSTS, hints)
     return _key(tonic, notes, bars), bars
 
 
@@ -147,13 +154,23 @@ def _key(major_tonic: int, notes: np.ndarray, bars: list[Bar]) -> Key:
     return max((Key(major_tonic, "major"), Key((major_tonic + 9) % 12, "minor")), key=weight)
 
 
+def _by_beat(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The mean of the rows between each two frames, or zeros where there are none."""
+    totals = np.concatenate([np.zeros((1, *values.shape[1:])), values.cumsum(0, dtype=float)])
+    frames = np.rint(edges).astype(int).clip(0, len(values))
+    return (np.diff(totals[frames], axis=0).T / np.diff(frames).clip(1)).T
+
+
 def _chords(
-    notes: np.ndarray, edges: np.ndarray, beats: int, tonic: int, change_costs: tuple[float, ...]
+    notes: np.ndarray,
+    edges: np.ndarray,
+    beats: int,
+    tonic: int,
+    change_costs: tuple[float, ...],
+    hints: np.ndarray | float = 0.0,
 ) -> list[Bar]:
     """The likeliest path through the chords, for beats between the frames `edges`."""
-    totals = np.concatenate([np.zeros((1, NOTES)), notes.cumsum(0, dtype=float)])
-    frames = np.rint(edges).astype(int).clip(0, len(notes))
-    by_beat = np.diff(totals[frames], axis=0) / np.diff(frames).clip(1)[:, None]
+    by_beat = _by_beat(notes, edges)
     upper, bass = np.sqrt(_classes(by_beat)), _classes(by_beat[:, :BASS_NOTES])
     upper -= upper.mean(1, keepdims=True)
     strength = np.linalg.norm(upper, axis=1)
@@ -163,11 +180,11 @@ def _chords(
     templates = np.stack([_template(chord.classes) for chord in CHORDS], 1)
     fits = upper @ templates / (strength[:, None] + 0.2 * usual)
     shares = bass / (bass.sum(1, keepdims=True) + 0.1 * by_beat.sum(1, keepdims=True) + 1e-9)
-    fits += BASS_WEIGHT * shares[:, [chord.root for chord in CHORDS]] + priors
+    fits += BASS_WEIGHT * shares[:, [chord.root for chord in CHORDS]] + priors + hints
     places = np.arange(len(fits)) % beats
     costs = np.select([places == 0, 2 * places == beats], change_costs[:2], change_costs[2])
     slots: list[Slot] = [CHORDS[index] for index in best_path(fits, costs)]
-    has_frames = np.diff(frames).reshape(-1, beats).any(1)
+    has_frames = np.diff(np.rint(edges).clip(0, len(notes))).reshape(-1, beats).any(1)
     is_toneless = (strength.reshape(-1, beats).max(1) < LEAST_TONE * usual) & has_frames
     return [
         (NO_CHORD,) if toneless else tuple(slots[bar * beats : (bar + 1) * beats])

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from melody_hf.analysis.harmony import key_and_chords, plan_without_beat
+from melody_hf.analysis.listener import Logits, listen
 from melody_hf.analysis.sections import find_sections
 from melody_hf.analysis.spectrogram import Spectrogram, find_tuning, spectrogram
 from melody_hf.analysis.tracking import Pulse, find_bars, track
@@ -67,12 +68,13 @@ def hear(mono: np.ndarray) -> Heard:
         return Heard(none, none, 4, 0.0, Plan(), None)
     tuning = find_tuning(mono)
     heard = spectrogram(mono, tuning)
-    tune, is_alone = tune_of(mono, heard)
-    if (pulse := track(heard)) is None:
+    logits = listen(heard)
+    tune, is_alone = tune_of(mono, heard, logits.tune)
+    if (pulse := track(logits.beats)) is None:
         return Heard(none, none, 4, tuning, plan_without_beat(mono, tuning), None, tune, is_alone)
     metre, downbeats = find_bars(pulse.accents)
     beats, lines = _grid(pulse, downbeats, metre, len(mono) / ANALYSIS_RATE)
-    plan = _plan(mono, heard, beats, lines, metre, tuning, tune, is_alone)
+    plan = _plan(mono, heard, logits, beats, lines, metre, tuning, tune, is_alone)
     notes = [ScoreNote(start, end - start, pitch, VELOCITY) for start, end, pitch in tune]
     score = Score([Staff("piano", "lead", notes)], plan, beats.tolist())
     sounding = _sounding(heard, beats)
@@ -157,6 +159,7 @@ def _grid(
 def _plan(
     mono: np.ndarray,
     heard: Spectrogram,
+    logits: Logits[np.ndarray],
     beats: np.ndarray,
     lines: np.ndarray,
     metre: int,
@@ -174,8 +177,8 @@ def _plan(
     if is_alone:
         key, chords = estimate_key(class_weights(notes)), list[Bar]()
     else:
-        key, chords = key_and_chords(mono, edges, metre, tuning)
-    names = dict(find_sections(heard, edges[::metre]))
+        key, chords = key_and_chords(mono, logits.chords, edges, metre, tuning)
+    names = dict(find_sections(heard, logits.beats[:, 2], edges[::metre]))
     after_short_bars = np.flatnonzero(np.diff(lines[:-1]) < metre) + 1
     sections, name = [], None
     cuts = sorted({*names, *after_short_bars.tolist(), len(lines) - 1})

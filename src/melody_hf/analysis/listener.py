@@ -1,11 +1,13 @@
-"""The listener: two small networks that read a spectrogram, for the beats and for the tune.
+"""The listener: a small network that reads a spectrogram for its beats, chords and tune.
 
-`examples/train_listener.py` trains them on the corpus.
+Convolutions that are the same for every key find the notes. A transformer reads those over half a
+minute, and tells the keys what it found. `examples/train_listener.py` trains it.
 """
 
 import functools
 import math
 from pathlib import Path
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,14 +16,24 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from melody_hf.analysis.spectrogram import BANDS, BINS, LOWEST_PITCH, Spectrogram, tiles
+from melody_hf.attention import attend, rotate, rotation
 
 WEIGHTS = Path(__file__).with_name("listener.safetensors")
 LOWEST_KEY, KEYS = 45, 56  # that a tune may use
 LEVEL_FRAMES = 125  # over which the level is evened out
 QUIETEST = 1.0  # about 35 dB under the working level; anything softer is not raised to it
-CHANGE_SPANS = (3, 6, 12, 25, 50)  # frames on each side, over which the harmony is compared
-HARMONICS = (1 / 2, 2 / 3, 1, 3 / 2, 2, 3, 4, 5, 6)
-MARGIN = 150  # frames that a network sees on each side of one
+HARMONICS = (1 / 2, 2 / 3, 1, 3 / 2, 2, 3, 4, 5, 6, 8)
+WINDOW, MARGIN = 750, 75  # frames that it reads at once, and those at each end that are context
+HEAD_SIZE, DROPOUT = 32, 0.1
+Array = TypeVar("Array", Tensor, np.ndarray)
+
+
+class Logits(NamedTuple, Generic[Array]):
+    """For T frames of 40 ms."""
+
+    beats: Array  # (2 T, 3): a beat; if so, that it starts a bar; if so, that it starts a section
+    chords: Array  # (T, 2, 12): the root, among the pitch classes; and that each is in the chord
+    tune: Array  # (T, KEYS, 2): each key against a rest; and if so, that its note starts
 
 
 class Convolution(nn.Linear):
@@ -46,32 +58,27 @@ class TemporalBlock(nn.Module):
         self.output = nn.Linear(width, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.output(self.convolution(self.norm(x)).relu())
+        hidden = self.convolution(self.norm(x)[:, :, None]).relu()[:, :, 0]
+        return x + self.output(F.dropout(hidden, DROPOUT, self.training))
 
 
-class BeatNetwork(nn.Module):
-    """A temporal convolutional network, on cues that do not depend on the key."""
-
-    def __init__(self, width: int = 96) -> None:
+class AttentionBlock(nn.Module):
+    def __init__(self, width: int) -> None:
         super().__init__()
-        self.input = nn.Linear(3 * BANDS + BINS // 23 + 2 * len(CHANGE_SPANS), width)
-        dilations = (1, 2, 4, 8, 16, 32, 1, 3, 6, 12, 24)
-        self.blocks = nn.Sequential(*(TemporalBlock(width, each) for each in dilations))
-        self.output = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 4))
+        self.norm = nn.LayerNorm(width)
+        self.input, self.output = nn.Linear(width, 3 * width), nn.Linear(width, width)
 
-    def forward(self, heard: Spectrogram) -> Tensor:
-        """(B, 2 T, 2): the logits of a beat in each 20 ms, and of its being a downbeat if so."""
-        with torch.autocast("cpu", enabled=False):
-            bands, pitches = _levels(heard.bands, 400), _levels(heard.pitches, 30)
-            new_notes = _rise(pitches, 2).unflatten(2, (-1, 23)).mean(3)
-            bass, chroma = pitches[..., :54], pitches[..., 40:160].unflatten(2, (-1, 24)).sum(2)
-            changes = torch.cat([_changes(bass), _changes(chroma)], 2)
-            cues = torch.cat([bands[..., :BANDS] / 4, _strokes(bands), 6 * new_notes, changes], 2)
-        hidden = self.blocks(self.input(cues)[:, :, None])
-        return self.output(hidden).reshape(len(cues), -1, 2)
+    def forward(self, x: Tensor) -> Tensor:
+        heads = self.input(self.norm(x)).unflatten(2, (3, -1, HEAD_SIZE))
+        query, key, value = heads.permute(2, 0, 3, 1, 4)
+        positions = rotation(torch.arange(x.shape[1], device=x.device), HEAD_SIZE, base=2000)
+        attended = attend(rotate(query, positions), rotate(key, positions), value)
+        return x + self.output(
+            F.dropout(attended.transpose(1, 2).flatten(2), DROPOUT, self.training)
+        )
 
 
-class TuneBlock(nn.Module):
+class KeyBlock(nn.Module):
     """Each key looks at its neighbours, and at the most that any key has."""
 
     def __init__(self, width: int, dilation: tuple[int, int]) -> None:
@@ -80,40 +87,44 @@ class TuneBlock(nn.Module):
         self.rivals = nn.Sequential(TemporalBlock(width, 3 * dilation[0]), nn.Linear(width, width))
 
     def forward(self, x: Tensor) -> Tensor:
-        strongest = F.max_pool2d(x.permute(0, 3, 1, 2), (1, KEYS)).permute(0, 2, 3, 1)
-        return x + self.convolution((x + self.rivals(strongest)).relu())
-
-
-class TuneNetwork(nn.Module):
-    """The same convolutions for every key, on the levels of its harmonics."""
-
-    def __init__(self, width: int = 32) -> None:
-        super().__init__()
-        self.input = nn.Linear(4 * len(HARMONICS), width)
-        self.strokes = nn.Linear(2 * BANDS, width)
-        self.register = nn.Linear(2, width)
-        dilations = ((1, 1), (2, 2), (4, 5), (8, 3), (1, 12))
-        self.blocks = nn.Sequential(*(TuneBlock(width, each) for each in dilations))
-        self.output = nn.Linear(width, 2)
-
-    def forward(self, heard: Spectrogram) -> Tensor:
-        """(B, T, KEYS, 2): the logits of each key against a rest, and of its starting if so."""
-        pitches = F.pad(_levels(heard.pitches, 100) / 2, (0, 2 * KEYS))
-        rise, columns = 2 * (pitches - F.pad(pitches, (0, 0, 1, -1))), []
-        for harmonic in HARMONICS:
-            first = 2 * (LOWEST_KEY - LOWEST_PITCH) + round(24 * math.log2(harmonic))
-            reads = (pitches, first - 1), (pitches, first), (pitches, first + 1), (rise, first)
-            columns += [levels[..., at : at + 2 * KEYS : 2] for levels, at in reads]
-        height = torch.linspace(-1, 1, KEYS)[:, None] ** torch.tensor([1, 2])
-        strokes = self.strokes(_strokes(_levels(heard.bands, 400)))[:, :, None]
-        hidden = self.input(torch.stack(columns, 3)) + strokes + self.register(height)
-        return self.output(self.blocks(hidden))
+        return x + self.convolution((x + self.rivals(_strongest(x))[:, :, None]).relu())
 
 
 class Listener(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, width: int = 192, key_width: int = 48, depth: int = 6) -> None:
         super().__init__()
-        self.beats, self.tune = BeatNetwork(), TuneNetwork()
+        self.harmonics = nn.Linear(4 * len(HARMONICS), key_width)
+        self.strokes, self.register = nn.Linear(2 * BANDS, key_width), nn.Linear(2, key_width)
+        self.notes = nn.Sequential(*(KeyBlock(key_width, d) for d in ((1, 1), (2, 12), (1, 7))))
+        self.summary = nn.Linear(key_width, 4)
+        self.input = nn.Linear(4 * BANDS + BINS + 4 * KEYS + key_width, width)
+        self.transformer = nn.Sequential()
+        for layer in range(depth):
+            self.transformer.extend([TemporalBlock(width, 2 ** (layer % 4)), AttentionBlock(width)])
+        self.transformer.append(nn.LayerNorm(width))
+        self.beats, self.chords = nn.Linear(width, 6), nn.Linear(width, 24)
+        self.advice = nn.Linear(width, 2 * key_width)
+        self.line = nn.Sequential(*(KeyBlock(key_width, d) for d in ((4, 2), (8, 3), (1, 12))))
+        self.tune = nn.Linear(key_width, 2)
+
+    def forward(self, heard: Spectrogram, with_tune: bool = True) -> Logits[Tensor]:
+        """Of a batch. Without the tune, which takes a third of the time, it has no keys."""
+        bands, pitches = _levels(heard.bands, 400), _levels(heard.pitches, 100) / 2
+        strokes = 2 * _change(bands.reshape(len(bands), -1, BANDS)).relu().reshape(bands.shape)
+        height = torch.linspace(-1, 1, KEYS, device=bands.device)
+        keys = self.harmonics(_by_key(pitches)) + self.strokes(strokes)[:, :, None]
+        keys = self.notes(keys + self.register(torch.stack([height, height**2], 1)))
+        cues = bands / 4, strokes, pitches, self.summary(keys).flatten(2), _strongest(keys)
+        frames = self.transformer(self.input(torch.cat(cues, 2)).float())
+        gain, offset = self.advice(frames)[:, :, None].chunk(2, 3)
+        line = (
+            self.line(torch.addcmul(offset, keys, 1 + gain.tanh())) if with_tune else keys[:, :, :0]
+        )
+        return Logits(
+            self.beats(frames).reshape(len(frames), -1, 3),
+            self.chords(frames).unflatten(2, (2, 12)),
+            self.tune(line),
+        )
 
 
 @functools.cache
@@ -121,17 +132,22 @@ def load_listener() -> Listener:
     with torch.device("meta"):  # which draws no random numbers
         listener = Listener()
     listener.load_state_dict(load_file(WEIGHTS), assign=True)
-    return listener.float()
+    return listener.float().eval()
 
 
-@torch.no_grad()
-def logits_of(network: nn.Module, heard: Spectrogram) -> np.ndarray:
-    """Its output for one whole recording, which it reads tile by tile."""
-    outputs = []
-    for read, kept, _ in tiles(len(heard.bands), MARGIN, size=1500):
-        [logits] = network(Spectrogram(heard.bands[None, read], heard.pitches[None, read]))
-        outputs.append(logits.unflatten(0, (read.stop - read.start, -1))[kept].flatten(0, 1))
-    return torch.cat(outputs).float().numpy()
+@torch.inference_mode()
+def listen(heard: Spectrogram, with_tune: bool = True) -> Logits[np.ndarray]:
+    """To one whole recording, in windows of equal length."""
+    frames = len(heard.bands)
+    # Gathering the windows in a list would fragment the heap, by 0.6 GB in an hour.
+    whole = [torch.empty(frames, *shape) for shape in ((2, 3), (2, 12), (KEYS * with_tune, 2))]
+    count = max(1, math.ceil((frames - 2 * MARGIN) / (WINDOW - 2 * MARGIN)))
+    for read, kept, written in tiles(frames, MARGIN, math.ceil(frames / count)):
+        window = Spectrogram(heard.bands[None, read], heard.pitches[None, read])
+        for output, logits in zip(whole, load_listener()(window, with_tune), strict=True):
+            output[written] = logits.reshape(read.stop - read.start, *output.shape[1:])[kept]
+    beats, chords, tune = (each.numpy() for each in whole)
+    return Logits(beats.reshape(-1, 3), chords, tune)
 
 
 def _levels(magnitudes: Tensor, gain: float) -> Tensor:
@@ -141,23 +157,21 @@ def _levels(magnitudes: Tensor, gain: float) -> Tensor:
     return (magnitudes * (gain * (mean.mT + QUIETEST**2).rsqrt()) + 1).log()
 
 
-def _rise(levels: Tensor, frames: int) -> Tensor:
-    return (levels - F.pad(levels, (0, 0, frames, 0))[:, :-frames]).relu()
+def _strongest(keys: Tensor) -> Tensor:
+    """(B, T, KEYS, D) -> (B, T, D). Compiled in half precision, `amax` has a gradient of NaN."""
+    return keys.max(2).values if keys.requires_grad else keys.amax(2)
 
 
-def _strokes(bands: Tensor) -> Tensor:
-    """How much each band rises, in each half of the frame."""
-    return 2 * _rise(bands.reshape(len(bands), -1, BANDS), 1).reshape(bands.shape)
+def _change(levels: Tensor) -> Tensor:
+    return levels - F.pad(levels, (0, 0, 1, -1))
 
 
-def _changes(notes: Tensor) -> Tensor:
-    """(B, T, spans): how far the notes after each frame are from those before it."""
-    frames, reach = notes.shape[1], max(CHANGE_SPANS)
-    totals = F.pad(notes - notes.mean(2, keepdim=True), (0, 0, reach + 1, reach)).cumsum(1)
-    distances = []
-    for span in CHANGE_SPANS:
-        sums = totals[:, span:] - totals[:, :-span]
-        sums = sums * (sums.square().sum(2, keepdim=True) + 0.1 * span**2).rsqrt()
-        before, after = sums[:, reach - span :][:, :frames], sums[:, reach:][:, :frames]
-        distances.append(4 * (after - before).norm(dim=2))
-    return torch.stack(distances, 2)
+def _by_key(pitches: Tensor) -> Tensor:
+    """(B, T, KEYS, 4 HARMONICS): the levels at and beside each one, and its change."""
+    pitches = F.pad(pitches, (0, 2 * KEYS))
+    change, columns = 2 * _change(pitches), []
+    for harmonic in HARMONICS:
+        first = 2 * (LOWEST_KEY - LOWEST_PITCH) + round(24 * math.log2(harmonic))
+        reads = (pitches, first - 1), (pitches, first), (pitches, first + 1), (change, first)
+        columns += [levels[..., at : at + 2 * KEYS : 2] for levels, at in reads]
+    return torch.stack(columns, 3)

@@ -18,8 +18,11 @@ def best_path(fits: np.ndarray, costs: np.ndarray | float) -> np.ndarray:
     return path
 
 
-def cheapest_cuts(rows: np.ndarray, costs: np.ndarray) -> list[int]:
-    """The edges of stretches of `rows`, each of which costs its spread and `costs[its length]`."""
+def cheapest_cuts(
+    rows: np.ndarray, costs: np.ndarray, gains: np.ndarray | None = None
+) -> list[int]:
+    """The edges of stretches of `rows`, each of which costs its spread and `costs[its length]`,
+    less `gains[its end]`."""
     rows = np.pad(rows - rows[0], ((1, 0), (0, 0)))
     sums, squares = rows.cumsum(0), np.square(rows).sum(1).cumsum()
     totals, sources = np.zeros(len(rows)), np.zeros(len(rows), int)
@@ -28,6 +31,7 @@ def cheapest_cuts(rows: np.ndarray, costs: np.ndarray) -> list[int]:
         explained = np.square(sums[end] - sums[starts]).sum(1) / (end - starts)
         options = totals[starts] + squares[end] - squares[starts] - explained + costs[end - starts]
         totals[end], sources[end] = options.min(), starts[options.argmin()]
+        totals[end] -= 0 if gains is None else gains[end]
     edges = [len(rows) - 1]
     while edges[-1]:
         edges.append(int(sources[edges[-1]]))

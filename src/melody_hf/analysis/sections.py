@@ -14,21 +14,26 @@ REGISTERS = 10  # so few that a change of chord hardly shows in them
 CHORD_BINS = slice(16, 136)  # five octaves from C2
 # What a section costs by its bars, in squared steps from one bar to the next.
 COSTS, ODD_COST = {8: 0.75, 16: 0.75, 4: 0.85, 12: 1.0, 24: 1.0, 32: 1.0}, 2.8
+OPENING_WEIGHT, OPENING_BIAS = 1.0, 1.0  # what the listener's logit takes off that
 LEAST_STEP = 0.01  # between bars; anything less is not heard
 SAME = 0.6  # two sections are one if their bars differ by under this share of any two bars'
 
 
-def find_sections(heard: Spectrogram, lines: np.ndarray) -> list[tuple[int, str | None]]:
+def find_sections(
+    heard: Spectrogram, openings: np.ndarray, lines: np.ndarray
+) -> list[tuple[int, str | None]]:
     """The first bar and the letter of each, given the seconds of the bar lines and of the end.
 
-    A section keeps its sound: how loud and how busy each register is.
+    A section keeps its sound: how loud and how busy each register is. `openings` are the
+    listener's logits, for each 20 ms, that a bar which starts there starts a section.
     """
     frames = np.rint(lines * TOKEN_RATE).astype(int).clip(0, len(heard.bands) - 1)
     levels = np.log1p(10 * heard.bands.numpy().reshape(-1, BANDS))
     rises = np.diff(levels, axis=0, prepend=levels[:1]).clip(0)
     registers = (each.reshape(len(each), REGISTERS, -1).mean(2) for each in (levels, rises))
     sound = np.hstack([_in_steps(_by_bar(each, 2 * frames)) for each in registers]) / np.sqrt(2)
-    edges = cheapest_cuts(sound, np.array([COSTS.get(n, ODD_COST) for n in range(LONGEST + 1)]))
+    costs = np.array([COSTS.get(bars, ODD_COST) for bars in range(LONGEST + 1)])
+    edges = cheapest_cuts(sound, costs, OPENING_WEIGHT * (openings[2 * frames] + OPENING_BIAS))
     if len(edges) == 2:
         return [(0, None)]
     notes = _by_bar(np.log1p(heard.pitches.numpy()[:, CHORD_BINS]), frames)

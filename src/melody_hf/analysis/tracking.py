@@ -6,23 +6,18 @@ import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.special import expit
 
-from melody_hf.analysis.listener import load_listener, logits_of
 from melody_hf.analysis.paths import best_path
-from melody_hf.analysis.spectrogram import BANDS, Spectrogram
 from melody_hf.audio.rates import TOKEN_RATE
 
 FPS = 2 * TOKEN_RATE
 SHORTEST = 3.0  # seconds, in which a beat can be found
 INTERVALS = np.arange(14, 72)  # frames from beat to beat: 42 to 214 a minute
-# A beat gains its logit, and more for a stroke in the low bands, which tells it from an off-beat.
-LOW_BANDS, LOW_WEIGHT = 16, 2.4
-FLOOR = -1.5  # the least that it gains, so that the tempo goes on through a rest
-TEMPO_COST = 50.0  # of a change of tempo by a factor of e
-USUAL_INTERVAL, UNUSUAL_COST = 23, 0.8  # frames, and the cost of a beat at half or double that
-LEAST_PULSE = 0.55  # the beats' mean probability, under which there is no beat
-LEAST_TICK = 0.8  # unless nearly every beat has such a stroke, as those of a metronome have
+FLOOR = -3.0  # the least logit of a beat, so that the tempo goes on through a rest
+TEMPO_COST = 100.0  # of a change of tempo by a factor of e
+USUAL_INTERVAL, UNUSUAL_COST = 25, 0.8  # frames, and the cost of a beat at half or double that
+LEAST_CLARITY = 0.28  # under which there is no beat
 STIFFNESS = 0.5  # how much a beat's neighbours count against what is heard at it
-ODD_BAR_COST = 12.0
+ODD_BAR_COST = 20.0
 METRES = {4: 1.0, 3: 0.0}  # each with its head start
 
 
@@ -32,22 +27,19 @@ class Pulse(NamedTuple):
     accents: np.ndarray  # the logit of its being a downbeat
 
 
-def track(heard: Spectrogram, bpm: float | None = None) -> Pulse | None:
-    """None if there is no beat to follow. With a `bpm`, it stays near that, and finds one."""
-    if len(heard.bands) < SHORTEST * TOKEN_RATE:
+def track(heard: np.ndarray, bpm: float | None = None) -> Pulse | None:
+    """Of the listener's `beats`. None if there is no beat, unless a `bpm` says where to look."""
+    if len(heard) < SHORTEST * FPS:
         return None
-    logits, accents = logits_of(load_listener().beats, heard).T
+    logits, accents, _ = heard.T
     intervals = INTERVALS if bpm is None else round(60 * FPS / bpm) + np.arange(-1, 2)
-    strokes = _low_strokes(heard)
-    frames = _beat_frames(np.maximum(logits + LOW_WEIGHT * strokes, FLOOR), intervals)
+    frames = _beat_frames(np.maximum(logits, FLOOR), intervals)
     if len(frames) < 3:
         return None
     around = frames[:, None] + np.arange(-2, 3)
     chances = expit(logits).take(around, mode="clip") + 1e-6
     strengths = chances.max(1)
-    is_heard = np.sort(strengths)[len(frames) // 3 :].mean() >= LEAST_PULSE  # a third may be faint
-    is_ticked = np.quantile(strokes.take(around, mode="clip").max(1), 0.15) >= LEAST_TICK
-    if not (bpm or is_heard or is_ticked):
+    if not bpm and _clarity(strengths, expit(logits)) < LEAST_CLARITY:
         return None
     times = (np.average(around, 1, chances) + 0.5) / FPS
     return Pulse(_smoothed(times, strengths), strengths, accents[frames])
@@ -66,11 +58,11 @@ def find_bars(accents: np.ndarray, beats_per_bar: int | None = None) -> tuple[in
     return max(choices, key=lambda choice: choice[0])[1:]
 
 
-def _low_strokes(heard: Spectrogram) -> np.ndarray:
-    """For each frame: 1 for a strong one, and a little under 0 for none."""
-    levels = np.log1p(heard.bands.numpy().reshape(-1, BANDS)[:, :LOW_BANDS])
-    rise = np.diff(levels, axis=0, prepend=levels[:1]).clip(0).mean(1)
-    return np.tanh((rise - rise.mean()) / (2 * rise.std() + 0.05))
+def _clarity(strengths: np.ndarray, chances: np.ndarray) -> float:
+    """How sure the beats are, times their share of all that sounds like one, as raindrops do."""
+    sureness = np.sort(strengths)[len(strengths) // 3 :].mean()  # a third may be faint
+    is_peak = (chances[1:-1] > chances[:-2]) & (chances[1:-1] >= chances[2:])
+    return sureness * min(1, strengths.sum() / (chances[1:-1][is_peak].sum() + 1e-6))
 
 
 def _beat_frames(gains: np.ndarray, intervals: np.ndarray) -> np.ndarray:

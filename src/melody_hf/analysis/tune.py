@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, log_softmax
 
 from melody_hf.analysis.humming import hummed_notes
-from melody_hf.analysis.listener import KEYS, LOWEST_KEY, load_listener, logits_of
+from melody_hf.analysis.listener import KEYS, LOWEST_KEY
 from melody_hf.analysis.paths import best_path
 from melody_hf.analysis.spectrogram import Spectrogram
 from melody_hf.audio.rates import ANALYSIS_RATE, TOKEN_RATE
@@ -14,24 +14,26 @@ from melody_hf.music.tunes import TuneNote
 
 Played = list[tuple[float, float, int]]  # each note's start and end in seconds, and its pitch
 
-CHANGE_COST, REST_COST = 1.5, 2.0  # in logits: of a new note, and of each frame with none
+CHANGE_COST, REST_COST = 1.5, 4.0  # in logits: of a new note, and of each frame with none
 REPEAT = 0.5  # the probability at which a held key is struck again
 SHORTEST_NOTE = 2  # frames
 LONGEST_SOLO, PROBE = 300, 12  # seconds: of a lone voice, and in which it is told from a band
 LEAST_FILLED, LEAST_AGREEMENT = 0.75, 0.8
+HIGHEST_BASS = 57
 USUAL_BPM = 100.0
 
 
-def tune_of(mono: np.ndarray, heard: Spectrogram) -> tuple[Played, bool]:
+def tune_of(mono: np.ndarray, heard: Spectrogram, logits: np.ndarray) -> tuple[Played, bool]:
     """Its notes, and whether they sound alone. A lone voice is followed more finely, by YIN."""
-    notes = notes_in_mix(heard)
+    notes = notes_in_mix(logits)
     if len(mono) <= LONGEST_SOLO * ANALYSIS_RATE and _is_alone(mono, heard, notes):
         return hummed_notes(mono)[0], True
     return notes, False
 
 
-def notes_in_mix(heard: Spectrogram) -> Played:
-    keys, onsets = logits_of(load_listener().tune, heard).reshape(-1, KEYS, 2).transpose(2, 0, 1)
+def notes_in_mix(logits: np.ndarray) -> Played:
+    """Of the listener's `tune`."""
+    keys, onsets = logits.transpose(2, 0, 1)
     fits = log_softmax(np.pad(keys, ((0, 0), (0, 1)), constant_values=-REST_COST), 1)
     path = best_path(fits, CHANGE_COST)
     struck = expit(onsets[np.arange(len(path)), path.clip(max=KEYS - 1)])
@@ -54,7 +56,8 @@ def _is_alone(mono: np.ndarray, heard: Spectrogram, notes: Played) -> bool:
     times = np.arange(0, PROBE, 1 / TOKEN_RATE)
     lone, tune = _pitches_at(hummed, times), _pitches_at(notes, start + times)
     is_too_low = lone < LOWEST_KEY  # for the listener, which may hear its octave or nothing
-    is_judged = np.where(is_too_low, ~np.isnan(tune), ~np.isnan(lone))
+    # It may miss a whistle too. In between, a pitch that it does not hear is a bass or a chord's.
+    is_judged = ~np.isnan(lone + np.where(is_too_low | (lone > HIGHEST_BASS), tune, 0))
     agrees = (np.abs(tune - lone - 12 * is_too_low) <= 1)[is_judged]
     return filled >= LEAST_FILLED and agrees.sum() >= LEAST_AGREEMENT * len(agrees)
 

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from melody_hf.attention import Rotation
 from melody_hf.kernels.products import product, weight_of
-from melody_hf.models.attention import Rotation
 from melody_hf.models.lm.model import SemanticLM
 from melody_hf.models.sentences import SentenceModel
 

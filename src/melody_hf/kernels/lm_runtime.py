@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from melody_hf.attention import Rotation
 from melody_hf.kernels.graphs import Graph, kept, suits_runtime
 from melody_hf.kernels.lm_decoder import Decoder, matrices_of
 from melody_hf.kernels.onnx_format import EXTRA
 from melody_hf.kernels.products import weight_of
-from melody_hf.models.attention import Rotation
 from melody_hf.models.lm.model import SemanticLM
 from melody_hf.models.sentences import SentenceModel
 

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import LlamaModel
 
-from melody_hf.models.attention import Rotation, rotation
+from melody_hf.attention import Rotation, rotation
 from melody_hf.models.base import LocalKernelsModel
 
 

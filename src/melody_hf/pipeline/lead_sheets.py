@@ -39,7 +39,7 @@ class LeadSheet(NamedTuple):
     @property
     def start(self) -> float:
         """The second of its first sound."""
-        return float(np.argmax(self.presence > SILENT / FULL)) * FRAME_SECONDS
+        return _sounding(self.presence)[0]
 
 
 def lead_sheet(audio: Audio, needs_beat: bool = True) -> LeadSheet:
@@ -52,8 +52,8 @@ def lead_sheet(audio: Audio, needs_beat: bool = True) -> LeadSheet:
     if score := _own_score(audio):
         return LeadSheet(score, 0.0, loudness, presence)
     # A long silence at either end would count against the beat.
-    start, end = np.flatnonzero(presence > SILENT / FULL)[[0, -1]] * FRAME_SECONDS
-    skipped, end = max(0, int(start - 0.2)), min(audio.seconds, float(end) + DYING_SECONDS)
+    start, end = _sounding(presence)
+    skipped, end = max(0, int(start - 0.2)), min(audio.seconds, end + DYING_SECONDS)
     heard = hear(mono[skipped * ANALYSIS_RATE : round(end * ANALYSIS_RATE)])
     if heard.score is None and heard.tune and not needs_beat:
         warn("The recording has no beat to follow, so the band keeps its own under the tune.")
@@ -100,6 +100,11 @@ def _presence(mono: np.ndarray) -> np.ndarray:
     usual = np.median(levels[levels > SILENT * levels.max()])
     so_far, to_come = np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1]
     return (np.minimum(so_far, to_come) / (FULL * usual)).clip(max=1)
+
+
+def _sounding(presence: np.ndarray) -> list[float]:
+    """The seconds of the first and the last sound."""
+    return (np.flatnonzero(presence > SILENT / FULL)[[0, -1]] * FRAME_SECONDS).tolist()
 
 
 def _own_score(audio: Audio) -> Score | None:

@@ -39,7 +39,8 @@ def orthogonalize_shared(matrices: Tensor) -> None:
         matrices.copy_(orthogonalize(matrices))
         return
     shares = matrices.chunk(distributed.get_world_size())
-    for own in shares[distributed.get_rank() :][:1]:
+    if distributed.get_rank() < len(shares):
+        own = shares[distributed.get_rank()]
         own.copy_(orthogonalize(own))
     for rank, share in enumerate(shares):
         distributed.broadcast(share, rank)

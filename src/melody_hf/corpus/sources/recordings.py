@@ -55,7 +55,7 @@ def describe_recording(recording: GatheredRecording) -> dict[str, Any]:
     folder = recording.name.partition("/")[0] if "/" in recording.name else ""
     title = _words(own.get("title") or recording.path.stem)
     about, described = [own.get("genre", ""), folder], []
-    if entry := _catalogue_entry(recording):
+    if entry := catalogue_entry(recording):
         about = re.split(
             "[,/]", f"{entry['genre']},{entry['feel'] or ''},{entry['instruments'] or ''}"
         )
@@ -73,7 +73,7 @@ def describe_recording(recording: GatheredRecording) -> dict[str, Any]:
     }
 
 
-def _catalogue_entry(recording: GatheredRecording) -> sqlite3.Row | None:
+def catalogue_entry(recording: GatheredRecording) -> sqlite3.Row | None:
     """The one that has the recording's title and length."""
     entries = _read_catalogue(recording.catalogue) if recording.catalogue else {}
     if entry := entries.get(_plain(recording.path.stem)):

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from melody_hf.models.attention import Rotation, attend, rotate
+from melody_hf.attention import Rotation, attend, rotate
 from melody_hf.models.dpd.segments import merge_segments, repeat_segments
 from melody_hf.models.dpd.sru import SRULayer
 

@@ -12,8 +12,8 @@ from diffusers.utils import BaseOutput
 from diffusers.utils.accelerate_utils import apply_forward_hook
 from torch import Tensor, nn
 
+from melody_hf.attention import Rotation, rotation
 from melody_hf.audio.rates import TOKEN_RATE
-from melody_hf.models.attention import Rotation, rotation
 from melody_hf.models.clock import CLOCK_SIZE, clock_features
 from melody_hf.models.conditions import Conditions
 from melody_hf.models.dpd import blocks

@@ -12,8 +12,8 @@ from diffusers.utils.accelerate_utils import apply_forward_hook
 from torch import Tensor, nn
 from transformers import AttentionInterface, LlamaConfig, LlamaModel, PreTrainedConfig
 
+from melody_hf.attention import Rotation, attend, rotation
 from melody_hf.audio.rates import TOKEN_RATE
-from melody_hf.models.attention import Rotation, attend, rotation
 from melody_hf.models.base import LocalKernelsModel
 from melody_hf.models.clock import BEAT_CLASSES, CLOCK_SIZE, clock_features
 from melody_hf.models.conditions import Conditions

@@ -1,4 +1,4 @@
-"""Rotary positions and attention, shared by DPD and the LM."""
+"""Rotary positions and attention, shared by DPD, the LM and the listener."""
 
 import torch
 import torch.nn.functional as F
