@@ -12,6 +12,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from melody_hf.kernels import placement
 from melody_hf.models import capture
+from melody_hf.pipeline import batches
 
 
 @pytest.fixture
@@ -26,6 +27,7 @@ def traced(monkeypatch):
     def turn_on():
         monkeypatch.setenv(capture.SWITCH, "1")
         monkeypatch.setattr(capture, "run_and_capture", trace)
+        monkeypatch.setattr(batches, "shares_cores", lambda *_: False)  # as on a GPU
         return names
 
     return turn_on

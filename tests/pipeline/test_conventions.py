@@ -59,8 +59,9 @@ def test_latents_are_the_noise_that_denoising_starts_from(tiny, seeded):
     tiny.dpd.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0][0]))
     out = tiny(["a", "b"], 12, latents=noise, num_inference_steps=1, output_type="latent")
     assert out.audios.shape == noise.shape
-    assert torch.equal(torch.stack(seen[:2]), noise[..., :500])
-    assert torch.equal(torch.stack(seen[2:])[..., -100:], noise[..., 500:])
+    assert len(seen) == 4  # in any order, since the two rows are made side by side
+    for part in (*noise[..., :500], *noise[..., 500:]):
+        assert any(torch.equal(window[:, -part.shape[1] :], part) for window in seen)
 
 
 def test_a_callback_gets_the_tensors_that_it_asks_for_and_may_change_the_prompt(tiny, play):

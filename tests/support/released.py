@@ -11,6 +11,7 @@ import io
 import itertools
 import runpy
 import shlex
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -189,9 +190,11 @@ def weight_digests(folder):
 
 def parser_of(script=None):
     """The parser of a script, or else of `melody-hf`, caught when it is about to parse."""
-    with mock.patch.object(
+    caught = mock.patch.object(
         argparse.ArgumentParser, "parse_known_args", autospec=True, side_effect=SystemExit
-    ) as parse:
+    )
+    beside = [str(script.parent)] if script else []  # as when Python runs it
+    with caught as parse, mock.patch("sys.path", beside + sys.path):
         try:
             runpy.run_path(str(script), run_name="__main__") if script else main([])
         except SystemExit:
