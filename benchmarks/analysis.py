@@ -41,7 +41,7 @@ from melody_hf.corpus.sources.recordings import catalogue_entry, list_recordings
 from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import Plan, Section, chords_in_beats, melody_in_beats, sections_in_beats
-from melody_hf.music.score import Score
+from melody_hf.music.score import Score, is_saved_score
 from melody_hf.music.score_beats import bar_lines
 
 HOP = 120  # of the onset curves that align a recording with its beats
@@ -88,22 +88,34 @@ def from_midi(folder: Path, soundfont: Path, seconds: float) -> Iterator[Case]:
 
 
 def produced(folders: list[Path], seconds: float) -> Iterator[Case]:
-    """A recording may start up to 2 s from its MIDI file, which their onsets show."""
     files = sorted(path for folder in folders for path in folder.iterdir())
     scores = {path.stem: path for path in files if path.suffix == ".mid"}
     for path in files:
         if path.suffix in (".ogg", ".flac", ".wav", ".mp3") and path.stem in scores:
-            mono, score = (
-                to_mono(load_audio(path).excerpt(0, seconds)),
-                Score.load(scores[path.stem]),
-            )
-            heard = librosa.onset.onset_strength(y=mono, sr=RATE, hop_length=HOP, n_fft=512)
-            starts = [note.start for staff in score.staves for note in staff.notes]
-            written = np.histogram(starts, np.arange(len(heard) + 1) * HOP / RATE)[0] ** 0.5
-            reach = 2 * RATE // HOP
-            likeness = correlate(np.pad(heard - heard.mean(), reach), written, "valid")
-            lag = (likeness.argmax() - reach) * HOP / RATE
-            yield "produced", mono, Score([], score.plan, np.array(score.beats) + lag)
+            mono = to_mono(load_audio(path).excerpt(0, seconds))
+            score = Score.load(scores[path.stem])
+            late = 0 if is_saved_score(scores[path.stem].read_bytes()) else lag(mono, score)
+            yield "produced", mono, Score([], score.plan, np.add(score.beats, late))
+
+
+def lag(mono: np.ndarray, score: Score) -> float:
+    """Up to 2 s. The pitch classes find it roughly, since onsets alone fit any beat as well."""
+    times, reach = np.arange(len(mono) // HOP + 1) * HOP / RATE, 2 * RATE // HOP
+    classes, starts = np.zeros((12, len(times))), np.zeros(len(times) + 1)
+    for staff in score.staves:
+        for start, length, pitch, _ in staff.notes:
+            first, last = np.searchsorted(times, [start, start + min(length, 1)])
+            classes[pitch % 12, first:last] += staff.part != "drums"
+            starts[first] += 1
+
+    def likeness(heard: np.ndarray, written: np.ndarray) -> np.ndarray:
+        return correlate(np.pad(heard - heard.mean(), reach), written**0.5, "valid")
+
+    chroma = librosa.feature.chroma_stft(y=mono, sr=RATE, hop_length=HOP, tuning=0)
+    onsets = librosa.onset.onset_strength(y=mono, sr=RATE, hop_length=HOP, n_fft=512)
+    lags = np.arange(-reach, reach + 1) * HOP / RATE
+    rough = lags[sum(map(likeness, chroma, classes)).argmax()] if classes.any() else 0
+    return lags[np.where(abs(lags - rough) < 0.15, likeness(onsets, starts[:-1]), -np.inf).argmax()]
 
 
 def catalogued(sources: Path, seconds: float) -> Iterator[Case]:
