@@ -24,6 +24,7 @@ from editing import seam_ratio
 from harness import RATE, load_pipeline, make_parser, report, seeded
 
 from melody_hf.analysis.beats import estimate_beat
+from melody_hf.analysis.listener import listen
 from melody_hf.analysis.spectrogram import spectrogram
 from melody_hf.analysis.tracking import Pulse, find_bars, track
 from melody_hf.audio.channels import to_mono
@@ -151,7 +152,7 @@ def main() -> None:
     cases: dict[str, Figures] = {name: defaultdict(list) for name in args.only}
     for seed, given in enumerate(itertools.islice(recordings(args.music), args.limit)):
         mono, rate = to_mono(given), given.sample_rate
-        pulse = track(spectrogram(mono))
+        pulse = track(listen(spectrogram(mono), with_tune=False).beats)
         for name, figures in cases.items():
             share, seconds, loop = CASES[name]
             seconds = share * given.seconds if share else seconds
