@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from melody_hf.analysis.spectrogram import BANDS, BINS, LOWEST_PITCH, Spectrogram, tiles
 from melody_hf.attention import attend, rotate, rotation
+from melody_hf.threads import side_by_side
 
 WEIGHTS = Path(__file__).with_name("listener.safetensors")
 LOWEST_KEY, KEYS = 45, 56  # that a tune may use
@@ -135,17 +136,21 @@ def load_listener() -> Listener:
     return listener.float().eval()
 
 
-@torch.inference_mode()
+@torch.no_grad()
 def listen(heard: Spectrogram, with_tune: bool = True) -> Logits[np.ndarray]:
     """To one whole recording, in windows of equal length."""
-    frames = len(heard.bands)
+    frames, listener = len(heard.bands), load_listener()
     # Gathering the windows in a list would fragment the heap, by 0.6 GB in an hour.
     whole = [torch.empty(frames, *shape) for shape in ((2, 3), (2, 12), (KEYS * with_tune, 2))]
-    count = max(1, math.ceil((frames - 2 * MARGIN) / (WINDOW - 2 * MARGIN)))
-    for read, kept, written in tiles(frames, MARGIN, math.ceil(frames / count)):
+
+    def listen_to(tile: tuple[slice, slice, slice]) -> None:
+        read, kept, written = tile
         window = Spectrogram(heard.bands[None, read], heard.pitches[None, read])
-        for output, logits in zip(whole, load_listener()(window, with_tune), strict=True):
+        for output, logits in zip(whole, listener(window, with_tune), strict=True):
             output[written] = logits.reshape(read.stop - read.start, *output.shape[1:])[kept]
+
+    count = max(1, math.ceil((frames - 2 * MARGIN) / (WINDOW - 2 * MARGIN)))
+    side_by_side(listen_to, list(tiles(frames, MARGIN, math.ceil(frames / count))))
     beats, chords, tune = (each.numpy() for each in whole)
     return Logits(beats.reshape(-1, 3), chords, tune)
 

@@ -24,7 +24,7 @@ def run_analyze(args: argparse.Namespace) -> None:
         check_writable(args.output)
     mono = to_mono(load_audio(args.audio))
     from melody_hf.analysis.hearing import hear, with_chords
-    from melody_hf.kernels.threads import half_of_the_threads
+    from melody_hf.threads import half_of_the_threads
 
     with half_of_the_threads():
         heard = hear(mono)

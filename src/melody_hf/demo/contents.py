@@ -16,7 +16,6 @@ from melody_hf.demo.picture import strip
 from melody_hf.demo.playback import player_frames
 from melody_hf.demo.runner import Outputs
 from melody_hf.demo.store import PICTURE, SCORE, Take
-from melody_hf.kernels.threads import half_of_the_threads
 from melody_hf.music.chords import Chord
 from melody_hf.music.keys import parse_key
 from melody_hf.music.plan import Plan, chords_in_beats, plan_to_text
@@ -24,6 +23,7 @@ from melody_hf.music.score import Score, score_to_midi
 from melody_hf.pipeline.sources import known_plan
 from melody_hf.pipeline.takes import Recipe, find_recipe, find_score
 from melody_hf.planning.constraints import check_constraints
+from melody_hf.threads import half_of_the_threads
 
 
 @half_of_the_threads()

@@ -17,7 +17,7 @@ from melody_hf.audio.rates import ANALYSIS_RATE
 from melody_hf.audio.read import Audio
 from melody_hf.audio.spectra import log_mel
 from melody_hf.checks import Region
-from melody_hf.kernels.threads import half_of_the_threads
+from melody_hf.threads import half_of_the_threads
 
 INK = "#858b98"  # readable on the light page and on the dark one
 MARK = "#22d3ee"  # not in the colour map

@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
-from melody_hf.kernels.threads import shares_cores, side_by_side, stop_if_abandoned
+from melody_hf.kernels.placement import shares_cores
 from melody_hf.pipeline.edits import Edit
 from melody_hf.pipeline.pieces import PlannedPiece
 from melody_hf.pipeline.results import Result
 from melody_hf.sampling.session import Session
+from melody_hf.threads import side_by_side, stop_if_abandoned
 
 BAR_FORMAT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total:.1f} s of music [{elapsed}<{remaining}]"
 

@@ -13,7 +13,6 @@ from melody_hf.audio.read import Audio
 from melody_hf.audio.resample import fit_length
 from melody_hf.audio.spectra import magnitudes, mel_filters, project
 from melody_hf.checks import check_loudness
-from melody_hf.kernels.threads import side_by_side
 from melody_hf.music.plan import PARTS
 from melody_hf.notices import collected, warn
 from melody_hf.pipeline.options import Options
@@ -23,6 +22,7 @@ from melody_hf.pipeline.replays import warn_unless_repeated
 from melody_hf.pipeline.request import as_list
 from melody_hf.pipeline.takes import Take, load_take
 from melody_hf.prompts.forms import Prompt
+from melody_hf.threads import side_by_side
 
 QUIETEST = 0.3  # of the loudest layer's level
 PEAK = 0.98

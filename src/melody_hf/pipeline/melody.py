@@ -17,8 +17,8 @@ from melody_hf.analysis.hearing import hear
 from melody_hf.audio.channels import to_mono
 from melody_hf.audio.read import Audio, AudioInput, load_audio, split_inputs
 from melody_hf.kernels.heap import warm_heap
+from melody_hf.kernels.placement import shares_cores
 from melody_hf.kernels.precision import check_precision
-from melody_hf.kernels.threads import half_of_the_threads, shares_cores
 from melody_hf.models.arranger import Arranger
 from melody_hf.models.codecs import Codec
 from melody_hf.models.dpd import DualPathDiffusionModel
@@ -69,6 +69,7 @@ from melody_hf.storage.lora import MeLoDyLoraLoaderMixin
 from melody_hf.storage.pipeline import StoredPipeline
 from melody_hf.storage.previous import advice_on_previous
 from melody_hf.storage.snapshot import Snapshot
+from melody_hf.threads import half_of_the_threads
 
 Returned = MeLoDyPipelineOutput | tuple[Any]
 Inputs = AudioInput | Sequence[AudioInput]

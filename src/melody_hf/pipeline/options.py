@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast, get_args
 
 import torch
 
-from melody_hf.kernels.threads import threads_for
+from melody_hf.kernels.placement import threads_for
 from melody_hf.options import OPTIONS, Options
 from melody_hf.storage.pipeline import StoredPipeline
 

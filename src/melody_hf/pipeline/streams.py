@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from melody_hf.audio.rates import TOKEN_RATE
-from melody_hf.kernels.threads import threads_for
+from melody_hf.kernels.placement import threads_for
 from melody_hf.models.plan_sequence import PlanSequence
 from melody_hf.models.widener import WIDE_RATE
 from melody_hf.music.plan import next_bar_line

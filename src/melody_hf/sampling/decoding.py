@@ -11,12 +11,13 @@ from torch import Tensor
 
 from melody_hf.audio.blocks import concatenate
 from melody_hf.audio.loudness import soft_limit
+from melody_hf.kernels.placement import shares_cores
 from melody_hf.kernels.precision import fast_dtype
-from melody_hf.kernels.threads import map_beside, shares_cores
 from melody_hf.models.codecs.stream import DecodingStream
 from melody_hf.sampling.session import Session
 from melody_hf.sampling.widening import WideningStream
 from melody_hf.sampling.windows import Passage
+from melody_hf.threads import map_beside
 
 EASE_SECONDS = 0.3
 EDGE_FADE = 120  # samples

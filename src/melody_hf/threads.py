@@ -8,32 +8,17 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
 from contextvars import ContextVar, copy_context
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import torch
 
 from melody_hf.notices import collected, warn
 
-if TYPE_CHECKING:  # `analyze` needs no diffusers
-    from melody_hf.models.dpd import DualPathDiffusionModel
-
 Item = TypeVar("Item")
 Made = TypeVar("Made")
-# A wider DPD's operations are so long that its threads lose little by waiting.
-WIDEST = 512
 AHEAD = 4  # items that may wait, since some take longer to make and others to work on
 _lock = threading.Lock()
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
-
-
-def shares_cores(dpd: "DualPathDiffusionModel | None", device: torch.device) -> bool:
-    return dpd is not None and device.type == "cpu" and dpd.config.hidden_size <= WIDEST
-
-
-def threads_for(
-    dpd: "DualPathDiffusionModel | None", device: torch.device
-) -> contextlib.AbstractContextManager[None]:
-    return half_of_the_threads() if shares_cores(dpd, device) else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

@@ -10,9 +10,9 @@ import pytest
 import torch
 from tiny_models import base_tiny
 
-from melody_hf.kernels.threads import AHEAD, half_of_the_threads, map_beside, side_by_side
 from melody_hf.notices import collected, warn
 from melody_hf.sampling.sampler import Sampler
+from melody_hf.threads import AHEAD, half_of_the_threads, map_beside, side_by_side
 
 
 def our_threads():
