@@ -11,7 +11,8 @@ from melody_hf.fitting import jumps
 from melody_hf.fitting.fit import check_fit, fit_recording
 from melody_hf.fitting.joins import crossfaded
 
-pytestmark = pytest.mark.filterwarnings("error")
+# A ResourceWarning comes when the garbage of any earlier test is collected.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 SONG, BEATS = song()
 
 

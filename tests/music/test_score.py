@@ -15,7 +15,8 @@ from melody_hf.music.plan import Plan, Section
 from melody_hf.music.score import Score, Staff, is_saved_score, score_from_midi, score_to_midi
 from melody_hf.music.score_beats import bar_lines, steady_beats
 
-pytestmark = pytest.mark.filterwarnings("error")
+# A ResourceWarning comes when the garbage of any earlier test is collected.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 BAND = {"lead": ["flute"], "harmony": ["ukulele"], "bass": ["808 bass"], "drums": ["maracas"]}
 VERSE = Section("verse", 2, "Cmaj7 | Am", "E5:4 | C5:2 A4:2", BAND, intensity=0.3)
 CHORUS = Section("chorus", 2, "F6 | G", "A5:4 | G5:4", BAND, intensity=0.9)

@@ -10,7 +10,8 @@ from melody_hf.music.score import Score, Staff
 from melody_hf.music.score_casting import playable_by, recast
 from melody_hf.music.score_changes import at_tempo, cut_score, score_with_only, transposed_score
 
-pytestmark = pytest.mark.filterwarnings("error")
+# A ResourceWarning comes when the garbage of any earlier test is collected.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 PARTS = {"lead": ["violin"], "harmony": ["harp", "viola"], "bass": ["tuba"], "drums": ["drums"]}
 PLAN = Plan(
     120, "C major", "4/4", [Section("verse", 2, "C | G", "G3 E4 G4 C5 | D5 E5", PARTS)], "final"

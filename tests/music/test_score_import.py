@@ -10,7 +10,8 @@ from melody_hf.music.score import score_from_midi, score_to_midi
 from melody_hf.music.score_beats import bar_lines
 from melody_hf.music.tunes import parse_tune
 
-pytestmark = pytest.mark.filterwarnings("error")
+# A ResourceWarning comes when the garbage of any earlier test is collected.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 MELODY = "C5 D5 E5 G5 | F5 E5 D5 B4 | A4 C5 E5 C5 | A4 C5 F5 C5"
 TUNE = parse_tune(MELODY, 4)
 CHORDS = ((48, 52, 55), (47, 50, 55), (48, 52, 57), (48, 53, 57))

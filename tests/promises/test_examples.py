@@ -75,6 +75,7 @@ STAND_INS = {
     r"\bhours=[\d.]+": "hours=0.0001",
     r"47\.5(, hits=\[| --hits )12": r"7.5\g<1>3",
     r'(boss fight, rock"(?:, | --duration ))16': r"\g<1>12",
+    "calm harp,6": "calm harp in 4/4,6",  # an untrained planner may draw a bar that cannot fit
     "--preset paper": "--pretrained_model_name_or_path paper-shaped",
     "--caption-model google/flan-t5-small": "--caption-model captioner --tagger tagger",
 }

@@ -79,7 +79,7 @@ def write_in_passes(
 
     The expert drafts all tokens at once. In each pass the LM reads the draft, and draws every token
     again with the same noise. As many passes as tokens give `write_window`'s result. With the notes
-    known, one sounds as good.
+    known, one measures as well.
     """
     assert lm.expert is not None
     known, count, ahead = before.shape[1], gumbel.shape[1], after.shape[1]
