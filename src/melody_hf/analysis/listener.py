@@ -163,7 +163,7 @@ def _levels(magnitudes: Tensor, gain: float) -> Tensor:
 
 
 def _strongest(keys: Tensor) -> Tensor:
-    """(B, T, KEYS, D) -> (B, T, D). Compiled in half precision, `amax` has a gradient of NaN."""
+    """(B, T, KEYS, D) -> (B, T, D). With `amax`, compiled training in bf16 gave NaN."""
     return keys.max(2).values if keys.requires_grad else keys.amax(2)
 
 

@@ -74,13 +74,13 @@ def overwrite(target: np.ndarray, samples: np.ndarray) -> None:
 
 def padded(samples: np.ndarray, before: int, after: int) -> np.ndarray:
     """A new array, with so many zeros on each side."""
-    zeros = np.broadcast_to(np.float32(0), (*samples.shape[:-1], max(before, after)))
-    return concatenate([zeros[..., :before], samples, zeros[..., :after]])
+    shape = samples.shape[:-1]
+    return concatenate([silence(*shape, before), samples, silence(*shape, after)])
 
 
-def silence(channels: int, length: int) -> np.ndarray:
+def silence(*shape: int) -> np.ndarray:
     """A part for `concatenate`, which takes no memory."""
-    return np.broadcast_to(np.float32(0), (channels, length))
+    return np.broadcast_to(np.float32(0), shape)
 
 
 def scaled(samples: np.ndarray, gain: float | np.ndarray) -> np.ndarray:

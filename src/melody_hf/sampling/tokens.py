@@ -34,15 +34,15 @@ def write_window(
     """
     batch, count, _ = gumbel.shape
     known, ahead = before.shape[1], after.shape[1]
-    passes = len(conditions.prompt.codes) // batch
+    copies = len(conditions.prompt.codes) // batch
     blank = before.new_zeros(batch, count)
     # A slot holds the token before its own, so the last of `after` needs one more slot.
-    window = torch.cat([before, blank, after, blank[:, :1]], 1).repeat(passes, 1)
+    window = torch.cat([before, blank, after, blank[:, :1]], 1).repeat(copies, 1)
     prefix, offsets = lm.embed(conditions, window.shape[1])
     device = offsets.device  # a small LM may be on the CPU, and the other models on a GPU
     window = window.to(device)
     inputs, times = lm.arrange(window, prefix, offsets, window.new_full((len(window),), ahead))
-    next_offsets = offsets.unflatten(0, (passes, batch))[:, :, known + 1 :]
+    next_offsets = offsets.unflatten(0, (copies, batch))[:, :, known + 1 :]
 
     streams, vocab_size = lm.config.token_streams, lm.config.vocab_size
     choose = _chooser(lm, gumbel, settings, bias)
